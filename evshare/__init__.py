@@ -1,0 +1,39 @@
+"""Energy sharing between EV charging stations: a Gymnasium environment, controllers and an evaluator."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+
+from evshare import data
+from evshare.data import Battery, Link, Scenario, Station, Tariff, load_scenario
+from evshare.errors import EvshareError
+
+if TYPE_CHECKING:
+    from evshare.catalog import make_policy
+    from evshare.evaluate import compare
+
+__version__ = "0.1.0"
+__all__ = [
+    "Battery",
+    "EvshareError",
+    "Link",
+    "Scenario",
+    "Station",
+    "Tariff",
+    "compare",
+    "data",
+    "load_scenario",
+    "make_policy",
+]
+
+gymnasium.register("evshare/EVShare-v0", entry_point="evshare.envs.env:EVShareEnv")
+
+# Loaded on first use, so that making an environment does not pay for pandas or the solvers.
+_LAZY = {"compare": "evshare.evaluate", "make_policy": "evshare.catalog"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(import_module(_LAZY[name]), name)
+    raise AttributeError(f"module 'evshare' has no attribute {name!r}")

@@ -1,0 +1,35 @@
+"""Scenarios: their types, the file format, the generator, and readers of users' files."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from evshare.data.loading import ScenarioLike, load_scenario
+from evshare.data.parts import Battery, Link, Station, Tariff, all_pairs, ring
+from evshare.data.scenario import Scenario
+
+if TYPE_CHECKING:
+    from evshare.data.series import read_series
+    from evshare.data.synthetic import synthetic_scenario
+
+__all__ = [
+    "Battery",
+    "Link",
+    "Scenario",
+    "ScenarioLike",
+    "Station",
+    "Tariff",
+    "all_pairs",
+    "load_scenario",
+    "read_series",
+    "ring",
+    "synthetic_scenario",
+]
+
+# Loaded on first use: they need pandas or numba.
+_LAZY = {"read_series": "series", "synthetic_scenario": "synthetic"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY:
+        return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

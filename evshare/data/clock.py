@@ -1,0 +1,41 @@
+"""Time zones, and the local clock of a run of slots."""
+
+import re
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from evshare.arrays import Floats
+from evshare.errors import EvshareError
+
+DAY_S = 86_400
+WEEK_S = 7 * DAY_S
+_EPOCH_AFTER_MONDAY_S = 3 * DAY_S  # 1970-01-01 was a Thursday
+OFFSET = re.compile(r"(?:UTC|GMT)?\s*([+-])(\d{1,2})(?::?(\d\d))?", re.IGNORECASE)
+
+
+def time_zone(name: str) -> tzinfo:
+    """A zone from its IANA name or from an offset such as `UTC+10` or `-07:00`."""
+    try:
+        if match := OFFSET.fullmatch(name):
+            offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+            return timezone(offset if match[1] == "+" else -offset)
+        return ZoneInfo(name)
+    except (KeyError, ValueError, TypeError, OSError):
+        raise EvshareError(
+            f"Unknown timezone {name!r}. Use a name such as 'Europe/Berlin', or an offset such as 'UTC+10'."
+        ) from None
+
+
+def seconds_into_week(utc_s: Floats, zone: tzinfo) -> Floats:
+    """Local seconds since Monday 00:00, for ascending Unix times."""
+
+    def offsets_s(times_s: Floats) -> Floats:
+        local = (datetime.fromtimestamp(time_s, UTC).astimezone(zone) for time_s in times_s.tolist())
+        return np.array([(moment.utcoffset() or timedelta()).total_seconds() for moment in local])
+
+    # Asking the zone about every slot is slow, so do it only where daily probes show a clock change.
+    probes = offsets_s(np.arange(utc_s[0], utc_s[-1] + DAY_S, DAY_S))
+    offset_s = probes[0] if np.ptp(probes) == 0 else offsets_s(utc_s)
+    return (utc_s + offset_s + _EPOCH_AFTER_MONDAY_S) % WEEK_S

@@ -1,0 +1,32 @@
+"""The largest inputs that evshare accepts. Each is checked before memory is taken for it."""
+
+from evshare.errors import EvshareError
+
+STATIONS = 10_000
+LINKS = 200_000
+SLOTS = 6_000_000
+STATION_SLOTS = 120_000_000
+EPISODE_VALUES = 50_000_000  # (stations + links) × slots of one episode
+
+ENVIRONMENTS = 1_000_000
+BATCH_VALUES = 20_000_000  # environments × (stations + links)
+EPISODE_BYTES = 4 << 30  # of the episodes that a batch plays at once
+
+# Beyond these, an observation would leave its bounds.
+PRICE_PER_KWH = 1e6
+POWER_KW = 1e9
+
+
+def check_limit(what: str, count: int, limit: int, fix: str) -> None:
+    if count > limit:
+        raise EvshareError(f"{count:,} {what} is past the limit of {limit:,}. {fix}")
+
+
+def check_links(links: int) -> None:
+    check_limit("links", links, LINKS, "Link each station to its neighbours only.")
+
+
+def check_size(stations: int, slots: int) -> None:
+    check_limit("stations", stations, STATIONS, "Use fewer stations.")
+    check_limit("slots", slots, SLOTS, "Use longer slots or a shorter span.")
+    check_limit("stations × slots", stations * slots, STATION_SLOTS, "Use fewer stations or a shorter span.")

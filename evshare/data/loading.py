@@ -1,0 +1,37 @@
+"""From whatever a user names as a scenario to a `Scenario`."""
+
+import os
+from functools import lru_cache
+from pathlib import Path
+
+from evshare.data.scenario import Scenario
+from evshare.errors import EvshareError, check_whole
+
+ScenarioLike = Scenario | str | os.PathLike[str]
+BUILT_IN = ("paper", "volatile")
+
+
+def load_scenario(scenario: ScenarioLike = "paper", stations: int | None = None) -> Scenario:
+    """A built-in scenario by name, a scenario file by path, or a `Scenario` as it is."""
+    if isinstance(scenario, str) and scenario in BUILT_IN:
+        return _built_in(scenario, 3 if stations is None else check_whole("stations", stations, 1))
+    if stations is not None:
+        raise EvshareError(
+            f"stations sizes a built-in scenario only ({', '.join(BUILT_IN)}). Leave it out for your own."
+        )
+    if isinstance(scenario, Scenario):
+        return scenario
+    if not isinstance(scenario, str | os.PathLike) or not Path(scenario).is_file():
+        raise EvshareError(
+            f"No scenario {str(scenario)!r}. Give the path of a scenario file, or one of: {', '.join(BUILT_IN)}."
+        )
+    from evshare.data.scenario_file import read_scenario_file
+
+    return read_scenario_file(Path(scenario))
+
+
+@lru_cache(maxsize=2)
+def _built_in(name: str, stations: int) -> Scenario:
+    from evshare.data.synthetic import synthetic_scenario
+
+    return synthetic_scenario(name, stations)
