@@ -1,0 +1,145 @@
+"""The Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.error import ResetNeeded
+
+from evshare.arrays import Floats
+from evshare.data import ScenarioLike, load_scenario
+from evshare.data.scenario import Window
+from evshare.envs import dynamics
+from evshare.envs.simulator import Simulator
+from evshare.errors import check_choice
+
+RENDER_MODES = ["rgb_array", "ansi"]
+
+
+class EVShareEnv(gym.Env[Floats, Floats]):
+    """EV charging stations with PV and batteries, which trade with each other and with the grid.
+
+    ## Arguments
+
+    | Name | Default | Meaning |
+    |---|---|---|
+    | scenario | "paper" | a built-in name, a path or a `Scenario` |
+    | stations | 3 | the size of a built-in scenario |
+    | split | "train" | where `reset` draws from: "train", "test" or "all" |
+    | sharing | "links" | "links": the action sets the flows; "auto": surplus is routed to deficit; "off" |
+
+    `reset(options={"episode": k})` picks any episode.
+
+    ## Action: float32 in [-1, 1], for N stations and L links
+
+    | Entries | Meaning |
+    |---|---|
+    | N | battery: +1 charges and −1 discharges at full power |
+    | N | shedding ratio r; zero or less sheds nothing |
+    | L, with sharing="links" | flow as a share of the link's limit; positive when its first station buys |
+
+    All zeros does nothing. What cannot be done is projected on what can. The grid takes the balance.
+
+    ## Observation: float32, 7 shared entries and then 6 for each station
+
+    | Entry | Value | Bounds |
+    |---|---|---|
+    | 0, 1 | buy and sell price: asinh(price / 0.05) / 2 | ±10 |
+    | 2, 3 | sine and cosine of the local time of day | ±1 |
+    | 4, 5 | sine and cosine of the local time of week | ±1 |
+    | 6 | share of the episode gone | 0, 1 |
+    | 7 + 6i + 0, 1, 2 | PV, demand and flexible demand: asinh(kW / 20) / 2 | 0, 10 |
+    | 7 + 6i + 3 | stored energy E, from its lower to its upper bound | 0, 1 |
+    | 7 + 6i + 4 | shedding queue: H / (H + 25) | 0, 1 |
+    | 7 + 6i + 5 | shedding budget left: β − Σr / episode slots | ±1 |
+
+    `codec` converts both to and from physical quantities.
+
+    ## Reward and ending
+
+    The reward is minus the community's cost in the slot. An episode is truncated after its last slot,
+    and never terminates.
+
+    ## Info
+
+    | Key | Value |
+    |---|---|
+    | cost | the constraint signal: r, averaged over stations |
+    | projected | whether the action had to be changed |
+    | requested_battery_kw, requested_shed_ratio, requested_flow_kw | what the action asked for |
+    | battery_kw, shed_ratio, flow_kw | what was done |
+    | grid_kw, stored_kwh | per station: bought from the grid, and stored after the slot |
+    | station_costs | [component, station], for grid, sharing, battery and shedding |
+    | episode_index | the episode; from `reset` only |
+    """
+
+    metadata = {"render_modes": RENDER_MODES, "render_fps": 12}  # noqa: RUF012
+
+    def __init__(
+        self,
+        scenario: ScenarioLike = "paper",
+        stations: int | None = None,
+        split: str = "train",
+        sharing: str = "links",
+        render_mode: str | None = None,
+    ) -> None:
+        if render_mode is not None:
+            check_choice("render_mode", render_mode, RENDER_MODES)
+        self.render_mode = render_mode
+        self.scenario = load_scenario(scenario, stations)
+        self.sharing = sharing
+        self._simulator = Simulator(self.scenario, 1, sharing, split)
+        self.system, self.codec = self._simulator.system, self._simulator.codec
+        self.action_space = self.codec.action_space()
+        self.observation_space = self.codec.observation_space()
+        self.resets = 0
+        self.future_was_read = False
+        self._running = False
+        self._record: Floats | None = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Floats, dict[str, Any]]:
+        super().reset(seed=seed)
+        episode = self._simulator.choose_episode(self.np_random, options)
+        self._simulator.restart([0], [episode])
+        self.resets += 1
+        self._running, self._record = True, None
+        return self._simulator.observe()[0], {"episode_index": episode}
+
+    def step(self, action: Floats) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
+        if not self._running:
+            raise ResetNeeded("No episode is running. Call env.reset() first.")
+        observations, records, ended = self._simulator.step(action, ())
+        self._record = record = records[0]
+        self._running = not ended
+        return observations[0], record.item(dynamics.REWARD), False, ended > 0, self._simulator.info(record)
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        from evshare.envs import render
+
+        now = self.scenario.time_of(self._first_slot() + int(self._simulator.cursor[0, 1]))
+        seen = self.codec.decode_observation(self._simulator.observe()[0])
+        last = None if self._record is None else self._simulator.info(self._record)
+        draw = render.as_text if self.render_mode == "ansi" else render.as_image
+        return draw(render.Frame(self.system, self.scenario.currency, now, seen, last))
+
+    def past(self, slots: int) -> Window:
+        """Up to `slots` slots of data from just before the episode. Any policy may read them."""
+        stop = self._first_slot()
+        dropped = (k + 1 for k in self.scenario.dropped_episodes if k * self.system.episode_slots < stop)
+        return self.scenario.window(
+            max(stop - slots, max(dropped, default=0) * self.system.episode_slots), stop
+        )
+
+    def future(self) -> Window:
+        """The whole episode in advance. This is the one door to the future; results mark who used it."""
+        self.future_was_read = True
+        first = self._first_slot()
+        return self.scenario.window(first, first + self.system.episode_slots)
+
+    def _first_slot(self) -> int:
+        if not self.resets:
+            raise ResetNeeded("No episode has started. Call env.reset() first.")
+        return int(self._simulator.episode[0]) * self.system.episode_slots

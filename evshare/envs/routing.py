@@ -1,0 +1,141 @@
+"""Moves energy from surplus to deficit over links with limits."""
+
+import numpy as np
+
+from evshare.arrays import Flags, Floats, Ints, compiled
+from evshare.envs.system import LINK, PEER, SIGN, Network
+
+DUST_KWH = 1e-10  # less than this is rounding error
+_UNSEEN, _ROOT = -2, -1
+
+
+@compiled
+def route(network: Network, position: Floats, flow: Floats) -> None:
+    """Fill `flow` with the most trade that the links allow, given each station's deficit (+) or surplus (−).
+
+    No station trades past its own position, so none resells grid energy, and no flow runs in a circle.
+    Where the links allow it, the short side of the market is shared in proportion to position.
+    """
+    flow[:] = 0.0
+    deficit = surplus = 0.0
+    for kwh in position:
+        deficit += max(kwh, 0.0)
+        surplus += max(-kwh, 0.0)
+    traded = min(deficit, surplus)
+    if traded <= DUST_KWH:
+        return
+    need = np.empty(len(position))
+    for i in range(len(need)):
+        need[i] = position[i] * traded / (deficit if position[i] > 0 else surplus)
+    if trade_directly(network, np.arange(len(need)), np.ones(len(need), np.bool_), need, flow):
+        return
+    everyone, inside = np.arange(len(need)), np.ones(len(need), np.bool_)
+    max_flow(network, everyone, inside, need, flow)
+    for i in range(len(need)):
+        need[i] += position[i] * (1 - traded / (deficit if position[i] > 0 else surplus))
+    max_flow(network, everyone, inside, need, flow)
+    cancel_circles(network, flow)
+
+
+@compiled
+def trade_directly(network: Network, members: Ints, inside: Flags, need: Floats, flow: Floats) -> bool:
+    """Let each buyer among `members` take from each linked seller in proportion. True if that meets all needs.
+
+    It settles a fully linked, uncongested group in one pass, and is a head start for any other.
+    """
+    wanted, total = need.copy(), 0.0
+    for i in members:
+        total += max(need[i], 0.0)
+    unmet = 0.0
+    for i in members:
+        if wanted[i] <= 0:
+            continue
+        for arc in range(network.starts[i], network.starts[i + 1]):
+            peer, link = network.arcs[arc, PEER], network.arcs[arc, LINK]
+            if inside[peer] and wanted[peer] < 0:
+                kwh = min(-wanted[peer] * wanted[i] / total, network.limit_kwh[link])
+                flow[link] = network.arcs[arc, SIGN] * kwh
+                need[i] -= kwh
+                need[peer] += kwh
+        unmet += abs(need[i])
+    return unmet <= DUST_KWH
+
+
+@compiled
+def max_flow(network: Network, members: Ints, inside: Flags, need: Floats, flow: Floats) -> Flags:
+    """Add to `flow` until no surplus in `need` can reach a deficit, using only stations that are `inside`.
+
+    Returns the stations that the stranded surplus can still reach: one side of a minimum cut.
+    """
+    arcs, limit_kwh = network.arcs, network.limit_kwh
+    via, source = np.empty(len(need), np.int64), np.empty(len(need), np.int64)
+    queue = np.empty(len(members), np.int64)
+    while True:
+        via[:] = _UNSEEN
+        size = 0
+        for i in members:
+            if need[i] < -DUST_KWH:
+                via[i], queue[size] = _ROOT, i
+                size += 1
+        head = 0
+        while head < size < len(members):
+            i = queue[head]
+            head += 1
+            for arc in range(network.starts[i], network.starts[i + 1]):
+                peer, link = arcs[arc, PEER], arcs[arc, LINK]
+                room = limit_kwh[link] + arcs[arc, SIGN] * flow[link]
+                if inside[peer] and via[peer] == _UNSEEN and room > DUST_KWH:
+                    via[peer], source[peer], queue[size] = arc, i, peer
+                    size += 1
+        moved = False
+        for buyer in queue[:size]:
+            kwh, i = need[buyer], buyer
+            while via[i] != _ROOT and kwh > DUST_KWH:
+                link = arcs[via[i], LINK]
+                kwh = min(kwh, limit_kwh[link] + arcs[via[i], SIGN] * flow[link])
+                i = source[i]
+            kwh = min(kwh, -need[i])
+            if kwh > DUST_KWH:
+                need[buyer] -= kwh
+                need[i] += kwh
+                i = buyer
+                while via[i] != _ROOT:
+                    flow[arcs[via[i], LINK]] -= arcs[via[i], SIGN] * kwh
+                    i = source[i]
+                moved = True
+        if not moved:
+            return via != _UNSEEN
+
+
+@compiled
+def cancel_circles(network: Network, flow: Floats) -> None:
+    """Net out every circular flow. No station's imports change, so no bill does."""
+    arcs, stations = network.arcs, len(network.starts) - 1
+    next_arc = network.starts[:-1].copy()
+    depth_of = np.full(stations, _UNSEEN)  # the place on the path; `stations` once no circle passes through
+    path = np.empty(stations, np.int64)
+    for root in range(stations):
+        if depth_of[root] != _UNSEEN:
+            continue
+        depth, path[0], depth_of[root] = 0, root, 0
+        while depth >= 0:
+            i = path[depth]
+            arc = next_arc[i]
+            if arc == network.starts[i + 1]:
+                depth_of[i] = stations
+                depth -= 1
+                continue
+            peer = arcs[arc, PEER]
+            if depth_of[peer] == stations or arcs[arc, SIGN] * flow[arcs[arc, LINK]] <= 0:
+                next_arc[i] += 1
+            elif depth_of[peer] == _UNSEEN:
+                depth += 1
+                path[depth], depth_of[peer] = peer, depth
+            else:
+                first, kwh = depth_of[peer], np.inf
+                for j in path[first : depth + 1]:
+                    kwh = min(kwh, abs(flow[arcs[next_arc[j], LINK]]))
+                for j in path[first : depth + 1]:
+                    flow[arcs[next_arc[j], LINK]] -= arcs[next_arc[j], SIGN] * kwh
+                    depth_of[j] = _UNSEEN
+                depth = depth_of[peer] = first

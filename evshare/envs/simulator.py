@@ -1,0 +1,157 @@
+"""The state of a batch of environments, and the episode data that the dynamics read."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import ArrayLike
+
+from evshare.arrays import Floats, Ints
+from evshare.data import Scenario, limits
+from evshare.data.clock import WEEK_S
+from evshare.data.scenario import Window
+from evshare.envs import dynamics
+from evshare.envs.codec import Codec
+from evshare.envs.system import INITIAL_KWH, System
+from evshare.errors import EvshareError, check_choice, check_whole
+
+SHARING_MODES = ("links", "auto", "off")
+CACHE_BYTES = 64 << 20  # episodes that no environment is playing are kept up to this size
+
+
+class Simulator:
+    """`size` environments of one scenario. The Gymnasium, vector and PettingZoo interfaces all hold one."""
+
+    def __init__(
+        self, scenario: Scenario, size: int = 1, sharing: str = "links", split: str = "train"
+    ) -> None:
+        check_choice("sharing", sharing, SHARING_MODES)
+        self.scenario, self.sharing = scenario, sharing
+        self.size = check_whole("num_envs", size, 1, limits.ENVIRONMENTS)
+        self.split_episodes, self._split_note = scenario.episodes_or_all(split)
+        self.system = system = System.of(scenario, linked=sharing != "off")
+        self.codec = Codec(system, flows_in_action=sharing == "links")
+        n, links = system.stations, system.links
+        self._record_size = dynamics.TOTALS + dynamics.STATION_BLOCKS * n + len(dynamics.LINK_FIELDS) * links
+        limits.check_limit(
+            "environments × (stations + links)", size * (n + links), limits.BATCH_VALUES, "Lower num_envs."
+        )
+        self.fields = _record_fields(n, links)
+        self._costs = slice(dynamics.TOTALS + len(dynamics.STATION_FIELDS) * n, self._record_size - 2 * links)
+
+        # One page of rows per episode. The extra row is the observation after the last slot.
+        self._page_rows = system.episode_slots + 1
+        page_bytes = self._page_rows * (8 * (2 + 3 * n) + 4 * self.codec.observation_size)
+        self._pages = min(scenario.episode_count, max(size, CACHE_BYTES // page_bytes))
+        limits.check_limit(
+            "bytes of episodes in play", self._pages * page_bytes, limits.EPISODE_BYTES, "Lower num_envs."
+        )
+        self.episode = np.full(size, -1)
+        self.cursor = np.zeros((size, 2), np.int64)
+        self.cursor[:, 1] = system.episode_slots
+        self.state = np.zeros((size, n, 3))
+        self._allocate()
+
+    def _allocate(self) -> None:
+        system, rows = self.system, self._pages * self._page_rows
+        self._page_of: dict[int, int] = {}
+        self._inputs = np.zeros((rows, 2 + 3 * system.stations))
+        self._templates = np.zeros((rows, self.codec.observation_size), np.float32)
+        self._fixed: tuple[Any, ...] = (
+            *(
+                system.params,
+                *system.network,
+                self.sharing == "auto",
+                system.slot_hours,
+                system.episode_slots,
+            ),
+            *(self._inputs, self._templates, self.cursor, self.state),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        derived = ("_page_of", "_inputs", "_templates", "_fixed")
+        return {key: value for key, value in vars(self).items() if key not in derived}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._allocate()
+        self._point(np.flatnonzero(self.episode >= 0))
+
+    def choose_episode(self, rng: Generator, options: dict[str, Any] | None = None) -> int:
+        """The episode that `options` names, or one drawn from the split."""
+        if options and options.get("episode") is not None:
+            return self.scenario.check_episode(options["episode"])
+        if self._split_note:
+            warnings.warn(self._split_note, stacklevel=3)
+            self._split_note = None
+        return self.split_episodes[rng.integers(len(self.split_episodes))]
+
+    def restart(self, envs: Sequence[int] | Ints, episodes: Sequence[int] | Ints) -> None:
+        chosen = np.asarray(envs)
+        self.episode[chosen] = episodes
+        self.cursor[chosen, 1] = 0
+        self.state[chosen] = 0.0
+        self.state[chosen, :, 0] = self.system.params[:, INITIAL_KWH]
+        self._point(chosen)
+
+    def _point(self, envs: Ints) -> None:
+        self.cursor[envs, 0] = [self._page(k) * self._page_rows for k in self.episode[envs].tolist()]
+
+    def _page(self, episode: int) -> int:
+        if episode in self._page_of:
+            return self._page_of[episode]
+        page = len(self._page_of)
+        if page == self._pages:
+            page = self._page_of.pop(next(k for k in self._page_of if k not in self.episode))
+        # The last row repeats the last slot: the true next one belongs to another episode, maybe a test one.
+        window = Window(
+            *(np.concatenate([part, part[-1:]]) for part in self.scenario.episode_window(episode))
+        )
+        window.week_s[-1] = (window.week_s[-1] + self.system.slot_hours * 3600) % WEEK_S
+        rows = slice(page * self._page_rows, (page + 1) * self._page_rows)
+        self._inputs[rows] = np.column_stack(window[:-1])
+        self.codec.write_inputs(window, np.arange(self._page_rows), self._templates[rows])
+        self._page_of[episode] = page
+        return page
+
+    def observe(self) -> Floats:
+        observations = np.empty((self.size, self.codec.observation_size), np.float32)
+        system = self.system
+        dynamics.observe(
+            system.params, system.episode_slots, self._templates, self.cursor, self.state, observations
+        )
+        return observations
+
+    def step(self, actions: ArrayLike, batch: tuple[int, ...]) -> tuple[Floats, Floats, int]:
+        """Step with actions of shape `batch` + (action size,). Returns observations, records and endings."""
+        entries = self.codec.checked(actions, batch).reshape(self.size, -1)
+        observations = np.empty((self.size, self.codec.observation_size), np.float32)
+        records = np.empty((self.size, self._record_size))
+        ended = dynamics.step_batch(*self._fixed, entries, observations, records)  # type: ignore[call-arg]
+        if ended < 0:
+            env = -1 - ended
+            raise EvshareError(
+                f"The action{f' of environment {env}' if batch else ''} is NaN or infinite at entry "
+                f"{np.argmin(np.isfinite(entries[env]))}. Nothing was stepped; pass finite values in [-1, 1]."
+            )
+        return observations, records, ended
+
+    def info(self, record: Floats) -> dict[str, Any]:
+        """One environment's record by name. The arrays are views of it."""
+        info: dict[str, Any] = {name: record[part] for name, part in self.fields}
+        info["station_costs"] = record[self._costs].reshape(len(dynamics.COMPONENTS), -1)
+        info["cost"] = record.item(dynamics.MEAN_SHED_RATIO)
+        info["projected"] = record.item(dynamics.PROJECTED) > 0
+        return info
+
+
+def _record_fields(stations: int, links: int) -> list[tuple[str, slice]]:
+    blocks = [(dynamics.STATION_FIELDS, dynamics.TOTALS, stations)]
+    blocks.append((dynamics.LINK_FIELDS, dynamics.TOTALS + dynamics.STATION_BLOCKS * stations, links))  # type: ignore[arg-type]
+    return [
+        (name, slice(first + k * width, first + (k + 1) * width))
+        for names, first, width in blocks
+        for k, name in enumerate(names)
+    ]
