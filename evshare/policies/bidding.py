@@ -1,0 +1,37 @@
+"""The base of the controllers that differ only in what they bid."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from evshare.policies.admm import AdmmMarket, AdmmSettings
+from evshare.policies.base import BasePolicy
+from evshare.policies.market import CentralMarket, Market
+
+
+class MarketPolicy(BasePolicy):
+    """Clears its bids centrally, or by ADMM where it is given settings for that."""
+
+    def __init__(self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None) -> None:
+        super().__init__(env)
+        network = self.system.network
+        self.market: Market = AdmmMarket(network, admm) if admm else CentralMarket(network)
+
+    @property
+    def rho(self) -> float | None:
+        """ADMM's penalty per kWh, as a multiple of buy − sell."""
+        return self.market.rho if isinstance(self.market, AdmmMarket) else None
+
+    @property
+    def iterations(self) -> list[int]:
+        """The ADMM iterations of each slot of the episode so far."""
+        return self.market.iterations if isinstance(self.market, AdmmMarket) else []
+
+    def start(self) -> None:
+        self.market.start()
+
+    def diagnostics(self) -> dict[str, float]:
+        return self.market.diagnostics()
+
+    def close(self) -> None:
+        self.market.close()

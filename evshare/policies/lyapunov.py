@@ -1,0 +1,214 @@
+"""The online controller of Yan and Chen: each slot solves their problem P3."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from evshare.arrays import Floats, compiled
+from evshare.data.scenario import MIN_SPREAD
+from evshare.envs.codec import QUEUE, STORED, Reading
+from evshare.envs.dynamics import battery_room_kwh
+from evshare.envs.system import (
+    BETA,
+    CHARGE_KWH,
+    DISCHARGE_KWH,
+    ETA_CHARGE,
+    ETA_DISCHARGE,
+    MAX_KWH,
+    MIN_KWH,
+    WEAR,
+    System,
+)
+from evshare.errors import EvshareError, check_flag, check_number
+from evshare.policies.admm import AdmmSettings
+from evshare.policies.base import Decision
+from evshare.policies.bidding import MarketPolicy
+from evshare.policies.curves import BID_COLUMNS, MOST_SHED_RATIO, SHED_PRICE, VALUE, battery_prices, make_curves
+from evshare.policies.market import PRICE
+
+W_OVER_V = 0.01  # the paper gives no w; this keeps the promise on two measured years
+RANGE_DAYS = 28
+SPIKE_PERCENT = 10  # one spike inside the price range would make V tiny and the batteries useless
+
+
+def usual_price_range(buy: Floats, sell: Floats) -> tuple[float, float]:
+    """The lowest sell price and highest buy price seen, without the spikes."""
+    low = float(np.percentile(sell, SPIKE_PERCENT))
+    return low, max(float(np.percentile(buy, 100 - SPIKE_PERCENT)), low + MIN_SPREAD)
+
+
+def full_steps_kwh(params: Floats) -> tuple[Floats, Floats]:
+    """How far a slot at full power moves each station's stored energy: up, and down."""
+    return params[:, ETA_CHARGE] * params[:, CHARGE_KWH], params[:, DISCHARGE_KWH] / params[:, ETA_DISCHARGE]
+
+
+def largest_v(params: Floats, price_range: tuple[float, float]) -> float:
+    """V_max = min η_c (E_max − E_min − η_c c_max − g_max / η_d) / (c_b^max − c_s^min); 1 with no battery."""
+    span = params[:, MAX_KWH] - params[:, MIN_KWH]
+    headroom = (params[:, ETA_CHARGE] * (span - sum(full_steps_kwh(params))))[span > 0]
+    return float(headroom.min() / (price_range[1] - price_range[0])) if len(headroom) else 1.0
+
+
+def perturbation_kwh(params: Floats, V: float, highest_price: float) -> Floats:
+    """θ = E_min + g_max / η_d + V (c_b^max + wear) / η_c."""
+    reserve = params[:, MIN_KWH] + full_steps_kwh(params)[1]
+    return reserve + V * (highest_price + params[:, WEAR]) / params[:, ETA_CHARGE]
+
+
+def check_assumption_a1(system: System) -> None:
+    step = np.maximum(*full_steps_kwh(system.params))
+    span = system.params[:, MAX_KWH] - system.params[:, MIN_KWH]
+    for i in np.flatnonzero((2 * step >= span) & system.has_battery):
+        raise EvshareError(
+            f"The battery of station {system.names[i]!r} breaks assumption A1 of the Lyapunov controller: one "
+            f"slot can move {step[i]:.3g} kWh, and its range of {span[i]:.3g} kWh must be over twice that. "
+            "Use shorter slots, a lower charge_kw and discharge_kw, or the adaptive policy."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class LyapunovBidder:
+    """P3 divided by V: a stored kWh is worth (θ − E) / V, and a unit of shedding ratio costs w H / V."""
+
+    params: Floats
+    theta: Floats
+    V: float
+    w: float
+    enforce_bounds: bool = True
+
+    def __call__(self, reading: Reading) -> Floats:
+        _, buy, sell, stations = reading
+        return _curves(self.params, self.theta, self.V, self.w, stations, buy, sell, self.enforce_bounds)
+
+    def for_station(self, i: int) -> "LyapunovBidder":
+        return replace(self, params=self.params[i : i + 1].copy(), theta=self.theta[i : i + 1].copy())
+
+
+class LyapunovPolicy(MarketPolicy):
+    """Drift plus penalty, with no forecast.
+
+    `V` defaults to `V_share` × V_max, and `w` to `w_over_V` × V. The price range behind V_max and θ is the
+    scenario's `price_range`, or else the usual range of the four weeks before the episode. Prices can
+    then leave it, so the battery's bounds stay in the slot problem unless `enforce_bounds` is off.
+    """
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        V: float | None = None,
+        V_share: float = 1.0,
+        w: float | None = None,
+        w_over_V: float = W_OVER_V,
+        enforce_bounds: bool = True,
+        admm: AdmmSettings | None = None,
+    ) -> None:
+        super().__init__(env, admm)
+        check_assumption_a1(self.system)
+        self._given_V = None if V is None else check_number("V", V, 0, above=True)
+        self._given_w = None if w is None else check_number("w", w, 0)
+        self._V_share = check_number("V_share (V over V_max)", V_share, 0, 1, above=True)
+        self._w_over_V = check_number("w_over_V", w_over_V, 0)
+        self._enforce_bounds = check_flag("enforce_bounds", enforce_bounds)
+        self._bidder: LyapunovBidder | None = None
+        self._prices_seen: list[tuple[float, float]] | None = None
+        self.bound_hits = 0  # station-slots of the episode in which a battery bound changed the decision
+        if self.system.price_range:
+            self._tune(self.system.price_range)
+        elif self.env.resets:
+            self.start()
+
+    @property
+    def bidder(self) -> LyapunovBidder:
+        if self._bidder is None:
+            raise EvshareError(
+                "V and θ follow from prices that the policy has yet to see. Reset the environment and the "
+                "policy first (in episode 0, take a step too), or declare tariff.price_range."
+            )
+        return self._bidder
+
+    @property
+    def V(self) -> float:
+        return self.bidder.V
+
+    @property
+    def w(self) -> float:
+        return self.bidder.w
+
+    @property
+    def theta(self) -> Floats:
+        return self.bidder.theta
+
+    @property
+    def V_max(self) -> float:
+        return largest_v(self.bidder.params, self.price_range)
+
+    @property
+    def gap_bound(self) -> float:
+        """A / V: on i.i.d. states, the most by which the long-run cost per slot exceeds the optimum."""
+        params = self.system.params
+        drift = np.sum(np.maximum(*full_steps_kwh(params)) ** 2) + self.w * np.sum(1 + params[:, BETA] ** 2)
+        return float(drift / 2 / self.V)
+
+    def start(self) -> None:
+        super().start()
+        self.bound_hits, self._prices_seen = 0, None
+        if self.system.price_range:
+            return
+        past = self.env.past(round(RANGE_DAYS * self.system.slots_per_day))
+        if len(past.buy) >= self.system.slots_per_day:
+            self._tune(usual_price_range(past.buy, past.sell))
+        else:
+            self._prices_seen = list(zip(past.buy, past.sell, strict=True))
+
+    def _tune(self, price_range: tuple[float, float]) -> None:
+        params = self.system.params
+        V_max = largest_v(params, price_range)
+        V = self._given_V or self._V_share * V_max
+        if V_max * (1 + 1e-9) < V and self.system.has_battery.any():
+            raise EvshareError(
+                f"V = {V:g} is above V_max = {V_max:.6g}, the most at which prices from {price_range[0]:.3g} to "
+                f"{price_range[1]:.3g} keep the batteries in range. Lower V, or set V_share, which is V over V_max."
+            )
+        w = self._w_over_V * V if self._given_w is None else self._given_w
+        self.price_range = price_range
+        self._bidder = LyapunovBidder(params, perturbation_kwh(params, V, price_range[1]), V, w, self._enforce_bounds)
+
+    def decide(self, reading: Reading) -> Decision:
+        if self._prices_seen is not None:  # with no history, follow the range seen so far, hour by hour
+            self._prices_seen.append((reading.buy, reading.sell))
+            if self._bidder is None or reading.slot % max(round(1 / self.system.slot_hours), 1) == 0:
+                self._tune(usual_price_range(*np.array(self._prices_seen).T))
+        bidder = self.bidder
+        clearing = self.market.clear(bidder, reading)
+        self.bound_hits += _bound_hits(bidder.params, bidder.theta, bidder.V, reading.stations, clearing.outcome)
+        return clearing.decision
+
+    def diagnostics(self) -> dict[str, float]:
+        figures = {key: getattr(self, key) for key in ("V", "V_max", "w", "gap_bound", "bound_hits")}
+        return figures | super().diagnostics()
+
+
+@compiled
+def _curves(
+    params: Floats, theta: Floats, V: float, w: float, stations: Floats, buy: float, sell: float, bounded: bool
+) -> Floats:
+    bids = np.zeros((len(params), BID_COLUMNS))
+    for i in range(len(params)):
+        bids[i, VALUE] = (theta[i] - stations[i, STORED]) / V
+        bids[i, SHED_PRICE] = w * stations[i, QUEUE] / V
+        bids[i, MOST_SHED_RATIO] = 1.0
+    return make_curves(params, stations, buy, sell, bids, bounded)
+
+
+@compiled
+def _bound_hits(params: Floats, theta: Floats, V: float, stations: Floats, outcome: Floats) -> int:
+    hits = 0
+    for i in range(len(params)):
+        charge, discharge = battery_room_kwh(params, i, stations[i, STORED])
+        charge_below, discharge_above = battery_prices(params, i, (theta[i] - stations[i, STORED]) / V)
+        hits += (charge < params[i, CHARGE_KWH] and outcome[PRICE, i] < charge_below) or (
+            discharge < params[i, DISCHARGE_KWH] and outcome[PRICE, i] > discharge_above
+        )
+    return hits
