@@ -139,7 +139,11 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         first = self._first_slot()
         return self.scenario.window(first, first + self.system.episode_slots)
 
-    def _first_slot(self) -> int:
+    @property
+    def episode(self) -> int:
         if not self.resets:
             raise ResetNeeded("No episode has started. Call env.reset() first.")
-        return int(self._simulator.episode[0]) * self.system.episode_slots
+        return int(self._simulator.episode[0])
+
+    def _first_slot(self) -> int:
+        return self.episode * self.system.episode_slots

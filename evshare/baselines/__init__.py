@@ -1,0 +1,1 @@
+"""What controllers are measured against: floors, greedy rules, MPC and the offline optimum."""

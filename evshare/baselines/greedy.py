@@ -1,0 +1,48 @@
+"""The paper's baselines B1 and B2."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from evshare.arrays import Floats
+from evshare.envs.codec import Reading
+from evshare.envs.dynamics import ROUNDING
+from evshare.envs.system import BETA, Network
+from evshare.errors import check_number
+from evshare.policies import BasePolicy, Decision
+from evshare.policies.curves import BID_COLUMNS, MOST_SHED_RATIO, VALUE, make_curves
+from evshare.policies.market import CentralMarket
+
+_ABOVE_ANY_PRICE = 1e12
+
+
+class GreedyPolicy(BasePolicy):
+    """B1: each station, alone, charges at full power while the buy price is below `threshold`, and
+    otherwise minimises this slot's cost. It keeps r ≤ β in every slot."""
+
+    shares = False
+
+    def __init__(self, env: gym.Env[Any, Any], threshold: float = 0.1) -> None:
+        super().__init__(env)
+        self.threshold = check_number("threshold", threshold)
+        alone = Network.build(self.system.stations, np.empty(0, int), np.empty(0))
+        self._market = CentralMarket(self.system.network if self.shares else alone)
+        self._bids = np.zeros((self.system.stations, BID_COLUMNS))
+        self._bids[:, MOST_SHED_RATIO] = self.system.params[:, BETA]
+
+    def _curves(self, reading: Reading) -> Floats:
+        # The margin keeps a price exactly at the threshold from rounding to below it.
+        cheap = reading.buy < self.threshold - ROUNDING * abs(self.threshold)
+        self._bids[:, VALUE] = _ABOVE_ANY_PRICE if cheap else 0.0
+        return make_curves(self.system.params, reading.stations, reading.buy, reading.sell, self._bids, True)
+
+    def decide(self, reading: Reading) -> Decision:
+        decision = self._market.clear(self._curves, reading).decision
+        return decision if self.shares else decision._replace(flow_kwh=np.zeros(self.system.links))
+
+
+class GreedySharingPolicy(GreedyPolicy):
+    """B2: as B1, but minimising the community's cost with sharing."""
+
+    shares = True

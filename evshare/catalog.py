@@ -1,0 +1,115 @@
+"""The policies by name, and `make_policy`."""
+
+import importlib
+import inspect
+import os
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+
+from evshare.errors import EvshareError, suggest
+from evshare.policies import AdmmSettings
+
+PAPER_POLICIES = ("greedy", "greedy-sharing", "mpc", "lyapunov-admm", "offline")
+
+
+class Entry(NamedTuple):
+    factory: str  # module:name, imported on use, so that only MPC and offline load cvxpy
+    admm: bool = False  # whether it also takes the fields of AdmmSettings
+    preset: Mapping[str, Any] = {}
+
+
+CATALOG = {
+    "idle": Entry("evshare.baselines.floors:IdlePolicy"),
+    "random": Entry("evshare.baselines.floors:RandomPolicy"),
+    "greedy": Entry("evshare.baselines.greedy:GreedyPolicy"),
+    "greedy-sharing": Entry("evshare.baselines.greedy:GreedySharingPolicy"),
+    "mpc": Entry("evshare.baselines.mpc:MpcPolicy"),
+    "offline": Entry("evshare.baselines.offline:OfflinePolicy"),
+    "lyapunov": Entry("evshare.policies.lyapunov:LyapunovPolicy"),
+    "lyapunov-admm": Entry("evshare.policies.lyapunov:LyapunovPolicy", admm=True),
+}
+
+
+class Spec(NamedTuple):
+    """A policy as text names it: `name:key=value:key=value`, where the name may be `package.module:factory`."""
+
+    name: str
+    options: dict[str, Any]
+
+    @classmethod
+    def parse(cls, text: str) -> "Spec":
+        name, *pieces = text.strip().split(":")
+        if name not in CATALOG:
+            if not pieces or "=" in pieces[0]:
+                raise EvshareError(
+                    f"Unknown policy {name!r}. {suggest(name, CATALOG)} For your own, write package.module:factory."
+                )
+            name += ":" + pieces.pop(0)
+        options: dict[str, str] = {}
+        for piece in pieces:
+            key, equals, value = piece.partition("=")
+            if equals and key.isidentifier():
+                options[key] = value
+            elif options:  # a colon inside a value, as in C:\agent.npz or tcp://host:8786
+                options[next(reversed(options))] += ":" + piece
+            else:
+                raise EvshareError(f"In the policy {text!r}, write {piece!r} as key=value.")
+        return cls(name, {key: _literal(value) for key, value in options.items()})
+
+    @property
+    def entry(self) -> Entry:
+        return CATALOG.get(self.name, Entry(self.name))
+
+    def factory(self) -> Callable[..., Any]:
+        module, _, name = self.entry.factory.partition(":")
+        if self.name not in CATALOG and os.getcwd() not in sys.path:
+            sys.path.append(os.getcwd())  # as `python -m` would; an installed command does not
+        try:
+            return getattr(importlib.import_module(module), name)
+        except Exception as error:
+            raise EvshareError(
+                f"Cannot load the policy {self.name!r}: {error}. Name one of {', '.join(CATALOG)}; or "
+                "package.module:factory, where the module is installed or in the current folder."
+            ) from error
+
+    def known_options(self) -> list[str] | None:
+        """The options that the policy takes, or None if it takes any."""
+        parameters = list(inspect.signature(self.factory()).parameters.values())[1:]
+        if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+            return None
+        own = [parameter.name for parameter in parameters if parameter.name != "admm"]
+        return own + [field.name for field in fields(AdmmSettings) if self.entry.admm]
+
+    def check(self) -> None:
+        known = self.known_options()
+        for key in self.options:
+            if known is not None and key not in known:
+                hint = suggest(key, known) if known else "It takes none."
+                raise EvshareError(f"The policy {self.name!r} has no option {key!r}. {hint}")
+
+    def build(self, env: gym.Env[Any, Any]) -> Any:
+        self.check()
+        options = {**self.entry.preset, **self.options}
+        if self.entry.admm:
+            given = {field.name: options.pop(field.name) for field in fields(AdmmSettings) if field.name in options}
+            options["admm"] = AdmmSettings(**given)
+        return self.factory()(env, **options)
+
+
+def make_policy(name: str, env: gym.Env[Any, Any], **options: Any) -> Any:
+    """The policy `name` for `env`. It follows the `Policy` protocol; docs/policies.md lists the options."""
+    spec = Spec.parse(name)
+    return Spec(spec.name, spec.options | options).build(env)
+
+
+def _literal(text: str) -> Any:
+    for convert in (int, float):
+        try:
+            return convert(text)
+        except ValueError:
+            pass
+    return {"true": True, "false": False, "none": None}.get(text.lower(), text)
