@@ -95,7 +95,9 @@ class Spec(NamedTuple):
         self.check()
         options = {**self.entry.preset, **self.options}
         if self.entry.admm:
-            given = {field.name: options.pop(field.name) for field in fields(AdmmSettings) if field.name in options}
+            given = {
+                field.name: options.pop(field.name) for field in fields(AdmmSettings) if field.name in options
+            }
             options["admm"] = AdmmSettings(**given)
         return self.factory()(env, **options)
 

@@ -15,7 +15,9 @@ class IdlePolicy(BasePolicy):
     """No battery, no shedding and no trade: the grid covers everything."""
 
     def decide(self, reading: Reading) -> Decision:
-        return Decision(np.zeros(self.system.stations), np.zeros(self.system.stations), np.zeros(self.system.links))
+        return Decision(
+            np.zeros(self.system.stations), np.zeros(self.system.stations), np.zeros(self.system.links)
+        )
 
 
 class RandomPolicy(BasePolicy):

@@ -17,7 +17,9 @@ class MpcPolicy(BasePolicy):
 
     def __init__(self, env: gym.Env[Any, Any], horizon: int = 6) -> None:
         super().__init__(env)
-        self._program = Program(self.system, min(check_whole("horizon", horizon) + 1, self.system.episode_slots))
+        self._program = Program(
+            self.system, min(check_whole("horizon", horizon) + 1, self.system.episode_slots)
+        )
 
     def start(self) -> None:
         self._future = self.env.future()

@@ -23,7 +23,9 @@ class OfflinePolicy(BasePolicy):
         self._future = future = self.env.future()
         budget = params[:, BETA] * self.system.episode_slots
         end_value = float(np.median(future.buy))
-        self._plan = self._program.solve(future, params[:, INITIAL_KWH], np.ones(len(params)), budget, end_value)
+        self._plan = self._program.solve(
+            future, params[:, INITIAL_KWH], np.ones(len(params)), budget, end_value
+        )
 
     @property
     def lower_bound(self) -> float:
@@ -32,7 +34,9 @@ class OfflinePolicy(BasePolicy):
 
     def decide(self, reading: Reading) -> Decision:
         check_on_course(self._future, reading)
-        return follow(self.system, reading, self._plan.stored_kwh[reading.slot], self._plan.shed_ratio[reading.slot])
+        return follow(
+            self.system, reading, self._plan.stored_kwh[reading.slot], self._plan.shed_ratio[reading.slot]
+        )
 
     def diagnostics(self) -> dict[str, float]:
         return {"lower_bound": self.lower_bound}

@@ -68,8 +68,12 @@ class Program:
         return np.tile(self.system.params[:, column], (self.slots, 1))
 
     def _battery(self) -> list[cp.Constraint]:
-        gain = cp.multiply(self._column(ETA_CHARGE), self._charge) - self._discharge / self._column(ETA_DISCHARGE)
-        before = sparse.eye(self.slots, k=-1) @ self._stored + cp.outer(np.eye(self.slots, 1)[:, 0], self._start_kwh)
+        gain = cp.multiply(self._column(ETA_CHARGE), self._charge) - self._discharge / self._column(
+            ETA_DISCHARGE
+        )
+        before = sparse.eye(self.slots, k=-1) @ self._stored + cp.outer(
+            np.eye(self.slots, 1)[:, 0], self._start_kwh
+        )
         return [
             self._stored == before + gain,
             self._stored >= self._column(MIN_KWH),
@@ -101,7 +105,9 @@ class Program:
         shedding = cp.sum(cp.multiply(self._column(ALPHA), cp.square(self._shed)))
         return grid + wear + shedding - self._end_value @ self._stored[-1]
 
-    def solve(self, window: Window, start_kwh: Floats, most_ratio: Floats, budget: Floats, end_value: float) -> Plan:
+    def solve(
+        self, window: Window, start_kwh: Floats, most_ratio: Floats, budget: Floats, end_value: float
+    ) -> Plan:
         """The best plan in which r ≤ `most_ratio` in each slot and Σr ≤ `budget`, at each station."""
         live, flexible = len(window.buy), window.flexible_kwh
 
@@ -113,7 +119,10 @@ class Program:
         self._buy.value, self._sell.value = padded(window.buy, 1.0), padded(window.sell)
         self._live.value = padded(np.ones(live))
         self._net_load.value = padded(window.demand_kwh - window.pv_kwh)
-        self._ratio_per_kwh.value, self._most_shed.value = padded(ratio_per_kwh), padded(most_ratio * flexible)
+        self._ratio_per_kwh.value, self._most_shed.value = (
+            padded(ratio_per_kwh),
+            padded(most_ratio * flexible),
+        )
         self._start_kwh.value, self._budget.value = start_kwh, budget
         self._end_value.value = np.full(len(start_kwh), end_value)
         with warnings.catch_warnings():
@@ -124,7 +133,9 @@ class Program:
             except cp.SolverError as error:
                 raise EvshareError(f"The solver failed. Check the units of the scenario. ({error})") from None
         if self._problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            raise EvshareError(f"The solver ended as {self._problem.status}. Check the units of the scenario.")
+            raise EvshareError(
+                f"The solver ended as {self._problem.status}. Check the units of the scenario."
+            )
 
         ratio = np.clip(self._shed.value[:live] * ratio_per_kwh, 0, most_ratio)
         ratio *= np.minimum(budget / np.maximum(ratio.sum(axis=0), 1e-300), 1)  # the solver's tolerance
@@ -143,7 +154,9 @@ def follow(system: System, reading: Reading, stored_kwh: Floats, shed_ratio: Flo
     battery_kwh = np.clip(battery_kwh, -params[:, DISCHARGE_KWH], params[:, CHARGE_KWH])
     shed_ratio = np.where(seen[:, FLEXIBLE] > 0, shed_ratio, 0.0)
     flow_kwh = np.empty(system.links)
-    route(system.network, seen[:, DEMAND] - seen[:, PV] - shed_ratio * seen[:, FLEXIBLE] + battery_kwh, flow_kwh)
+    route(
+        system.network, seen[:, DEMAND] - seen[:, PV] - shed_ratio * seen[:, FLEXIBLE] + battery_kwh, flow_kwh
+    )
     return Decision(battery_kwh, shed_ratio, flow_kwh)
 
 

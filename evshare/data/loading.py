@@ -25,6 +25,10 @@ def load_scenario(scenario: ScenarioLike = "paper", stations: int | None = None)
         raise EvshareError(
             f"No scenario {str(scenario)!r}. Give the path of a scenario file, or one of: {', '.join(BUILT_IN)}."
         )
+    if Path(scenario).suffix == ".npz":
+        from evshare.data.snapshot import read_snapshot
+
+        return read_snapshot(Path(scenario))
     from evshare.data.scenario_file import read_scenario_file
 
     return read_scenario_file(Path(scenario))

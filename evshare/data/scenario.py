@@ -233,7 +233,9 @@ class Scenario(Immutable):
             for key in (f.name for f in fields(part)):
                 value = getattr(part, key)
                 if key not in ("stations", "tariff", "stamps", "notes"):
-                    digest.update(value if isinstance(value, np.ndarray) else f"{key}={value!r}".encode())
+                    digest.update(
+                        value.data if isinstance(value, np.ndarray) else f"{key}={value!r}".encode()
+                    )
         return digest.hexdigest()
 
 

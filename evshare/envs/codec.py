@@ -4,7 +4,7 @@ The scales are constants. Scales taken from the data would let the future into t
 would tie a trained agent to one scenario.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -136,10 +136,10 @@ class Codec:
         self.action_size = 2 * system.stations + self.flows
         self.observation_size = HEADER + PER_STATION * system.stations
 
-    def action_space(self) -> Box:
+    def action_space(self) -> "Box[Any]":
         return Box(-1.0, 1.0, (self.action_size,), np.float32)
 
-    def observation_space(self) -> Box:
+    def observation_space(self) -> "Box[Any]":
         wide, stations = SQUASHED_BOUND, self.system.stations
         low = [-wide, -wide, -1, -1, -1, -1, 0] + [0, 0, 0, 0, 0, -1] * stations
         high = [wide, wide, 1, 1, 1, 1, 1] + [wide, wide, wide, 1, 1, 1] * stations

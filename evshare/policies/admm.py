@@ -43,7 +43,9 @@ class AdmmSettings:
         starts = network.starts[first : stop + 1]
         limit_kwh = network.limit_kwh[network.arcs[starts[0] : starts[-1], LINK]]
         reoptimise = self.repair == "reoptimise"
-        return LocalStations(starts - starts[0], limit_kwh, self.rho_for(network), self.warm_start, reoptimise)
+        return LocalStations(
+            starts - starts[0], limit_kwh, self.rho_for(network), self.warm_start, reoptimise
+        )
 
 
 class AdmmMarket:

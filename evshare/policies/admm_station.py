@@ -37,7 +37,9 @@ class Stations(Protocol):
 class LocalStations:
     """Any number of stations in this process. Station i owns the arcs from `starts[i]` up to `starts[i + 1]`."""
 
-    def __init__(self, starts: Ints, limit_kwh: Floats, rho: float, warm_start: bool, reoptimise: bool) -> None:
+    def __init__(
+        self, starts: Ints, limit_kwh: Floats, rho: float, warm_start: bool, reoptimise: bool
+    ) -> None:
         self._starts, self._each = starts, np.arange(len(starts) - 1)
         self._ledger = np.zeros((LEDGER_ROWS, len(limit_kwh)))
         self._ledger[LIMIT] = limit_kwh
@@ -68,7 +70,9 @@ class LocalStations:
 
 
 @compiled
-def _offer(starts: Ints, each: Ints, ledger: Floats, curves: Floats, buy: float, sell: float, rho: float) -> None:
+def _offer(
+    starts: Ints, each: Ints, ledger: Floats, curves: Floats, buy: float, sell: float, rho: float
+) -> None:
     """Minimise each station's part of P3 plus Σ ρ/2 (e − ε + d/ρ)², with ρ = `rho` × (buy − sell).
 
     At a local price λ, each offer is ε − d/ρ + (λ − mid-market) / ρ, cut to the link's limit. Taking the

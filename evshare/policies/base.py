@@ -32,11 +32,13 @@ class Decision(NamedTuple):
 
 def unwrap(env: gym.Env[Any, Any]) -> EVShareEnv:
     """The evshare environment inside wrappers, or inside a vector of one."""
-    if len(inner := getattr(env, "envs", ())) == 1:
+    if len(inner := getattr(env, "envs", [])) == 1:
         env = inner[0]
     core = getattr(env, "unwrapped", None)
     if not isinstance(core, EVShareEnv):
-        raise EvshareError(f'A policy needs one environment from gym.make("evshare/EVShare-v0"), not {env!r:.80}.')
+        raise EvshareError(
+            f'A policy needs one environment from gym.make("evshare/EVShare-v0"), not {env!r:.80}.'
+        )
     return core
 
 

@@ -33,7 +33,9 @@ def affordable_ratio(stations: Floats, i: int) -> float:
 
 
 @compiled
-def make_curves(params: Floats, stations: Floats, buy: float, sell: float, bids: Floats, bounded: bool) -> Floats:
+def make_curves(
+    params: Floats, stations: Floats, buy: float, sell: float, bids: Floats, bounded: bool
+) -> Floats:
     """The curves of stations whose readings are `stations`. `bounded` keeps stored energy within its range."""
     curves = np.empty((len(params), CURVE_COLUMNS))
     tie = ROUNDING * (abs(buy) + abs(sell))  # a station indifferent up to rounding stays idle
@@ -93,7 +95,9 @@ def decide_at(curves: Floats, i: int, price: float, step_share: float) -> tuple[
 
 
 @compiled
-def _excess(curves: Floats, order: Ints, first: int, stop: int, price: float, supply: float) -> tuple[float, float]:
+def _excess(
+    curves: Floats, order: Ints, first: int, stop: int, price: float, supply: float
+) -> tuple[float, float]:
     before = after = -supply
     for k in range(first, stop):
         before += demand_at(curves, order[k], price, 0.0)

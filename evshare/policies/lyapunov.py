@@ -25,7 +25,14 @@ from evshare.errors import EvshareError, check_flag, check_number
 from evshare.policies.admm import AdmmSettings
 from evshare.policies.base import Decision
 from evshare.policies.bidding import MarketPolicy
-from evshare.policies.curves import BID_COLUMNS, MOST_SHED_RATIO, SHED_PRICE, VALUE, battery_prices, make_curves
+from evshare.policies.curves import (
+    BID_COLUMNS,
+    MOST_SHED_RATIO,
+    SHED_PRICE,
+    VALUE,
+    battery_prices,
+    make_curves,
+)
 from evshare.policies.market import PRICE
 
 W_OVER_V = 0.01  # the paper gives no w; this keeps the promise on two measured years
@@ -173,7 +180,9 @@ class LyapunovPolicy(MarketPolicy):
             )
         w = self._w_over_V * V if self._given_w is None else self._given_w
         self.price_range = price_range
-        self._bidder = LyapunovBidder(params, perturbation_kwh(params, V, price_range[1]), V, w, self._enforce_bounds)
+        self._bidder = LyapunovBidder(
+            params, perturbation_kwh(params, V, price_range[1]), V, w, self._enforce_bounds
+        )
 
     def decide(self, reading: Reading) -> Decision:
         if self._prices_seen is not None:  # with no history, follow the range seen so far, hour by hour
@@ -182,7 +191,9 @@ class LyapunovPolicy(MarketPolicy):
                 self._tune(usual_price_range(*np.array(self._prices_seen).T))
         bidder = self.bidder
         clearing = self.market.clear(bidder, reading)
-        self.bound_hits += _bound_hits(bidder.params, bidder.theta, bidder.V, reading.stations, clearing.outcome)
+        self.bound_hits += _bound_hits(
+            bidder.params, bidder.theta, bidder.V, reading.stations, clearing.outcome
+        )
         return clearing.decision
 
     def diagnostics(self) -> dict[str, float]:
@@ -192,7 +203,14 @@ class LyapunovPolicy(MarketPolicy):
 
 @compiled
 def _curves(
-    params: Floats, theta: Floats, V: float, w: float, stations: Floats, buy: float, sell: float, bounded: bool
+    params: Floats,
+    theta: Floats,
+    V: float,
+    w: float,
+    stations: Floats,
+    buy: float,
+    sell: float,
+    bounded: bool,
 ) -> Floats:
     bids = np.zeros((len(params), BID_COLUMNS))
     for i in range(len(params)):

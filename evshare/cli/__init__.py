@@ -1,0 +1,33 @@
+"""The `evshare` command. Each subcommand parses its arguments and calls the library."""
+
+import warnings
+from typing import Any
+
+import click
+
+from evshare import __version__
+from evshare.cli.evaluate import compare
+from evshare.errors import EvshareError
+
+
+class _Commands(click.Group):
+    """Shows bad input as a message instead of a traceback."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+                return super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # click ends quietly
+        except (EvshareError, OSError) as error:
+            raise click.ClickException(str(error)) from None
+        except KeyboardInterrupt:
+            click.echo("\nInterrupted. What was saved under --out is kept.", err=True)
+            ctx.exit(130)
+
+
+@click.group(cls=_Commands, commands=[compare], context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__)
+def main() -> None:
+    """Compare controllers for energy sharing between EV charging stations."""

@@ -1,0 +1,73 @@
+"""Reads the policies, episodes and seeds that a comparison is asked for."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+from evshare.catalog import PAPER_POLICIES, Spec
+from evshare.data import Scenario
+from evshare.data.scenario import SPLITS
+from evshare.errors import EvshareError, check_whole
+
+Policies = str | Iterable[Any] | Mapping[str, Any] | None
+Numbers = str | int | Iterable[int]
+
+
+def labelled_policies(policies: Policies) -> dict[str, Any]:
+    """By label: a checked `Spec`, a policy object or a factory."""
+    if policies is None:
+        policies = PAPER_POLICIES
+    if isinstance(policies, str):
+        policies = [name.strip() for name in policies.split(",") if name.strip()]
+    elif not isinstance(policies, Iterable):
+        policies = [policies]
+    pairs = list(policies.items()) if isinstance(policies, Mapping) else [(_label(p), p) for p in policies]
+    if not pairs:
+        raise EvshareError("There is no policy to run. Name at least one, such as greedy.")
+    labelled = {}
+    for label, policy in pairs:
+        if label in labelled:
+            raise EvshareError(f"The policy {label!r} is listed twice. Drop one, or label them with a dict.")
+        if isinstance(policy, str):
+            policy = Spec.parse(policy)
+        if isinstance(policy, Spec):
+            policy.check()
+        elif not hasattr(policy, "predict") and not callable(policy):
+            raise EvshareError(
+                f"{policy!r:.80} is not a policy. Pass a name, an object with a predict method, or a "
+                "function that makes one from an environment."
+            )
+        labelled[label] = policy
+    return labelled
+
+
+def _label(policy: Any) -> str:
+    return policy if isinstance(policy, str) else getattr(policy, "__name__", type(policy).__name__)
+
+
+def whole_numbers(key: str, given: Numbers, other_forms: str = "") -> list[int]:
+    if isinstance(given, str):
+        try:
+            given = [int(piece) for piece in given.split(",")]
+        except ValueError:
+            raise EvshareError(f"{key} must be {other_forms}numbers such as 3,7; not {given!r}.") from None
+    listed = [given] if isinstance(given, Integral) or not isinstance(given, Iterable) else given
+    numbers = [check_whole(key, number) for number in listed]
+    if not numbers or len(set(numbers)) < len(numbers):
+        raise EvshareError(f"{key} must list at least one number, and each only once; not {numbers}.")
+    return numbers
+
+
+def chosen_episodes(scenario: Scenario, episodes: Numbers | None) -> tuple[list[int], list[str]]:
+    """The episodes, and notes on how they came about. None is the first test episode."""
+    if episodes is None or (isinstance(episodes, str) and episodes in SPLITS):
+        numbers, note = scenario.episodes_or_all(episodes or "test")
+        notes = [note] if note else []
+        if spare := scenario.slots % scenario.episode_slots:
+            notes.append(
+                f"The last {spare / scenario.slots_per_day:.3g} days fill no episode and are not used."
+            )
+        return (numbers[:1] if episodes is None else numbers), notes
+    return [
+        scenario.check_episode(k) for k in whole_numbers("episodes", episodes, "test, train, all or ")
+    ], []
