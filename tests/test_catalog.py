@@ -1,0 +1,96 @@
+"""What must hold for every policy in the catalog."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from evshare import EvshareError, compare, make_policy
+from evshare.catalog import Spec
+from evshare.envs import EVShareEnv
+from evshare.evaluate import rollout
+from tests.helpers import random_scenario, short_days
+
+ONLINE = ["idle", "random", "greedy", "greedy-sharing", "lyapunov", "lyapunov-admm"]
+EVERY = [*ONLINE, "mpc", "offline"]
+
+
+@pytest.mark.parametrize("sharing", ["links", "auto", "off"])
+@pytest.mark.parametrize("seed", range(5))
+def test_every_policy_is_feasible_and_none_that_keeps_the_promise_beats_the_bound(seed, sharing):
+    result = compare(random_scenario(seed), EVERY, sharing=sharing)
+    table = result.summary
+    assert not result.failures
+    assert not table[["battery_violations", "balance_violations", "link_violations"]].to_numpy().any()
+    assert not table["projected_slots"].drop("random").any()
+    assert table["keeps_shed_limit"].drop(["random", "lyapunov", "lyapunov-admm"]).all()
+    assert table["adjusted_cost"][table["keeps_shed_limit"]].min() >= result.lower_bound - 1e-5
+    assert list(table.index[table["sees_future"]]) == ["mpc", "offline"]
+
+
+def with_another_future(scenario, slot):
+    def changed(series):
+        return np.concatenate([series[:slot], series[slot:][::-1] * 3 + 1])
+
+    stations = [replace(s, demand_kw=changed(s.demand_kw), pv_kw=changed(s.pv_kw)) for s in scenario.stations]
+    return replace(
+        scenario, stations=stations, tariff=replace(scenario.tariff, buy=changed(scenario.tariff.buy))
+    )
+
+
+@pytest.mark.parametrize("episode", [0, 7])
+@pytest.mark.parametrize("name", [*ONLINE, "offline"])
+def test_future_data_changes_no_earlier_action_of_an_online_policy(name, episode):
+    scenario, actions = short_days("volatile"), []
+    for version in (scenario, with_another_future(scenario, 144 * episode + 80)):
+        env = EVShareEnv(version)
+        actions.append(np.hstack(rollout(env, make_policy(name, env), episode)[:3])[:80])
+    assert np.array_equal(*actions) == (name != "offline")
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_a_policy_carries_nothing_from_one_episode_to_the_next(name):
+    env = EVShareEnv(short_days("volatile", episode_days=0.25))
+    used = make_policy(name, env)
+    rollout(env, used, 2)
+    np.testing.assert_array_equal(
+        rollout(env, used, 9).grid_kw, rollout(env, make_policy(name, env), 9).grid_kw
+    )
+
+
+def test_episode_start_resets_and_a_batch_of_one_keeps_its_shape():
+    env = EVShareEnv(short_days())
+    observation, _ = env.reset(seed=0)
+    policy = make_policy("random", env)
+    first, second = policy.predict(observation)[0], policy.predict(observation)[0]
+    again, _ = policy.predict(observation[None], episode_start=np.array([True]))
+    assert again.shape == (1, 9) and np.array_equal(again[0], first) and not np.array_equal(first, second)
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "options"),
+    [
+        ("mpc:horizon=12", "mpc", {"horizon": 12}),
+        ("lyapunov-admm:rho=0.2:warm_start=false", "lyapunov-admm", {"rho": 0.2, "warm_start": False}),
+        ("my.module:make:path=C:\\a.npz", "my.module:make", {"path": "C:\\a.npz"}),
+    ],
+)
+def test_specs_are_parsed(text, name, options):
+    assert Spec.parse(text) == (name, options)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("gredy", "Did you mean 'greedy'"),
+        ("mpc:horizn=3", "Did you mean 'horizon'"),
+        ("mpc:3", "key=value"),
+        ("mpc:horizon=-1", "horizon must be at least 0"),
+        ("lyapunov:max_iterations=3", "no option 'max_iterations'"),
+        ("lyapunov-admm:max_iterations=many", "whole number"),
+        ("no.such:thing", "Cannot load"),
+    ],
+)
+def test_bad_names_and_options_are_explained(name, message):
+    with pytest.raises(EvshareError, match=message):
+        make_policy(name, EVShareEnv(short_days()))
