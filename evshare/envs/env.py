@@ -133,6 +133,11 @@ class EVShareEnv(gym.Env[Floats, Floats]):
             max(stop - slots, max(dropped, default=0) * self.system.episode_slots), stop
         )
 
+    def clock(self) -> Floats:
+        """Local seconds since Monday 00:00, for each slot of the episode and for its end."""
+        first = self._first_slot()
+        return self.scenario.week_seconds(first, first + self.system.episode_slots + 1)
+
     def future(self) -> Window:
         """The whole episode in advance. This is the one door to the future; results mark who used it."""
         self.future_was_read = True

@@ -10,6 +10,12 @@ _UNSEEN, _ROOT = -2, -1
 
 
 @compiled
+def repaired(mine: float, theirs: float) -> float:
+    """What I import: the smaller of two opposite offers; nothing if they point one way, or one is missing."""
+    return np.sign(mine) * min(abs(mine), abs(theirs)) if mine * theirs < 0 else 0.0
+
+
+@compiled
 def route(network: Network, position: Floats, flow: Floats) -> None:
     """Fill `flow` with the most trade that the links allow, given each station's deficit (+) or surplus (−).
 

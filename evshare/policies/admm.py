@@ -6,7 +6,7 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints, compiled
 from evshare.envs.codec import Reading
-from evshare.envs.routing import DUST_KWH, cancel_circles
+from evshare.envs.routing import DUST_KWH, cancel_circles, repaired
 from evshare.envs.system import LINK, MIRROR, SIGN, Network
 from evshare.errors import check_choice, check_flag, check_number, check_whole
 from evshare.policies.admm_station import LocalStations, Stations
@@ -90,12 +90,6 @@ class AdmmMarket:
 
     def close(self) -> None:
         self.stations.close()
-
-
-@compiled
-def repaired(mine: float, theirs: float) -> float:
-    """What I import: the smaller of two opposite offers; nothing if they point one way, or one is missing."""
-    return np.sign(mine) * min(abs(mine), abs(theirs)) if mine * theirs < 0 else 0.0
 
 
 @compiled

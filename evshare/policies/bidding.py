@@ -4,9 +4,14 @@ from typing import Any
 
 import gymnasium as gym
 
+from evshare.envs.system import Network
 from evshare.policies.admm import AdmmMarket, AdmmSettings
 from evshare.policies.base import BasePolicy
 from evshare.policies.market import CentralMarket, Market
+
+
+def make_market(network: Network, admm: AdmmSettings | None) -> Market:
+    return AdmmMarket(network, admm) if admm else CentralMarket(network)
 
 
 class MarketPolicy(BasePolicy):
@@ -14,8 +19,7 @@ class MarketPolicy(BasePolicy):
 
     def __init__(self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None) -> None:
         super().__init__(env)
-        network = self.system.network
-        self.market: Market = AdmmMarket(network, admm) if admm else CentralMarket(network)
+        self.market = make_market(self.system.network, admm)
 
     @property
     def rho(self) -> float | None:

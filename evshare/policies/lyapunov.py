@@ -87,7 +87,8 @@ class LyapunovBidder:
 
     def __call__(self, reading: Reading) -> Floats:
         _, buy, sell, stations = reading
-        return _curves(self.params, self.theta, self.V, self.w, stations, buy, sell, self.enforce_bounds)
+        bids = _bids(self.theta, self.V, self.w, stations)
+        return make_curves(self.params, stations, buy, sell, bids, self.enforce_bounds)
 
     def for_station(self, i: int) -> "LyapunovBidder":
         return replace(self, params=self.params[i : i + 1].copy(), theta=self.theta[i : i + 1].copy())
@@ -201,23 +202,24 @@ class LyapunovPolicy(MarketPolicy):
         return figures | super().diagnostics()
 
 
+def bids_for_any_battery(params: Floats, price_range: tuple[float, float], stations: Floats) -> Floats:
+    """The default controller's bids. A battery too fast for assumption A1 is valued as a slower one."""
+    span, step = params[:, MAX_KWH] - params[:, MIN_KWH], np.maximum(*full_steps_kwh(params))
+    slowed = params.copy()
+    too_fast = (2 * step >= span) & (span > 0)
+    slowed[too_fast, CHARGE_KWH : DISCHARGE_KWH + 1] *= (span[too_fast] / (4 * step[too_fast]))[:, None]
+    V = largest_v(slowed, price_range)
+    return _bids(perturbation_kwh(slowed, V, price_range[1]), V, W_OVER_V * V, stations)
+
+
 @compiled
-def _curves(
-    params: Floats,
-    theta: Floats,
-    V: float,
-    w: float,
-    stations: Floats,
-    buy: float,
-    sell: float,
-    bounded: bool,
-) -> Floats:
-    bids = np.zeros((len(params), BID_COLUMNS))
-    for i in range(len(params)):
+def _bids(theta: Floats, V: float, w: float, stations: Floats) -> Floats:
+    bids = np.zeros((len(theta), BID_COLUMNS))
+    for i in range(len(theta)):
         bids[i, VALUE] = (theta[i] - stations[i, STORED]) / V
         bids[i, SHED_PRICE] = w * stations[i, QUEUE] / V
         bids[i, MOST_SHED_RATIO] = 1.0
-    return make_curves(params, stations, buy, sell, bids, bounded)
+    return bids
 
 
 @compiled

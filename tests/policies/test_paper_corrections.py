@@ -7,7 +7,7 @@ from evshare import Battery, Link, Scenario, Station, Tariff, compare, make_poli
 from evshare.data import all_pairs
 from evshare.envs import EVShareEnv
 from evshare.evaluate import rollout
-from evshare.policies.admm import repaired
+from evshare.envs.routing import repaired
 from tests.helpers import assert_no_resale_or_circles, random_scenario
 
 CONTROLLERS = ["greedy", "greedy-sharing", "mpc", "offline", "lyapunov", "lyapunov-admm"]
