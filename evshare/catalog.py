@@ -14,6 +14,7 @@ from evshare.errors import EvshareError, suggest
 from evshare.policies import AdmmSettings
 
 PAPER_POLICIES = ("greedy", "greedy-sharing", "mpc", "lyapunov-admm", "offline")
+DAY_AHEAD = {"horizon_hours": 24, "forecast": "past", "terminal_value": "median", "shedding": "budget"}
 
 
 class Entry(NamedTuple):
@@ -28,9 +29,12 @@ CATALOG = {
     "greedy": Entry("evshare.baselines.greedy:GreedyPolicy"),
     "greedy-sharing": Entry("evshare.baselines.greedy:GreedySharingPolicy"),
     "mpc": Entry("evshare.baselines.mpc:MpcPolicy"),
+    "mpc-day-ahead": Entry("evshare.baselines.mpc:MpcPolicy", preset=DAY_AHEAD),
     "offline": Entry("evshare.baselines.offline:OfflinePolicy"),
     "lyapunov": Entry("evshare.policies.lyapunov:LyapunovPolicy"),
     "lyapunov-admm": Entry("evshare.policies.lyapunov:LyapunovPolicy", admm=True),
+    "adaptive": Entry("evshare.policies.adaptive:AdaptivePolicy"),
+    "adaptive-admm": Entry("evshare.policies.adaptive:AdaptivePolicy", admm=True),
 }
 
 

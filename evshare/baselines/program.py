@@ -1,7 +1,7 @@
 """The convex program over a run of slots that MPC and the offline optimum both solve."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -32,6 +32,9 @@ from evshare.policies import Decision
 # size: a gigabyte for a week of three stations. Past this many station-slots it is cheaper to go without.
 MOST_CACHED = 1000
 
+# Six digits in half the time, for a program that is solved in every slot.
+QUICK = {"iterative_refinement_enable": False, "tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-7}
+
 
 class Plan(NamedTuple):
     """An optimum. Arrays are [slot, station]."""
@@ -44,14 +47,14 @@ class Plan(NamedTuple):
 class Program:
     """Minimises cost, less the value of the energy gained, over up to `slots` slots. It is built once."""
 
-    def __init__(self, system: System, slots: int) -> None:
+    def __init__(self, system: System, slots: int, quick: bool = False) -> None:
         limits.check_limit(
             "(stations + links) × slots in one convex program",
             (system.stations + system.links) * slots,
             limits.PROGRAM_VALUES,
             "Leave out offline, shorten the horizon of mpc, or use fewer links.",
         )
-        self.system, self.slots = system, slots
+        self.system, self.slots, self._quick = system, slots, quick
         shape = (slots, system.stations)
         self._is_large = slots * system.stations > MOST_CACHED
         self._buy, self._sell, self._live = (cp.Parameter(slots) for _ in range(3))
@@ -125,21 +128,26 @@ class Program:
         )
         self._start_kwh.value, self._budget.value = start_kwh, budget
         self._end_value.value = np.full(len(start_kwh), end_value)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the status is checked below
-            try:
-                # No warm start: a result must not depend on what the object solved before.
-                self._problem.solve(solver=cp.CLARABEL, warm_start=False, ignore_dpp=self._is_large)
-            except cp.SolverError as error:
-                raise EvshareError(f"The solver failed. Check the units of the scenario. ({error})") from None
-        if self._problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-            raise EvshareError(
-                f"The solver ended as {self._problem.status}. Check the units of the scenario."
-            )
+        if not (self._quick and self._solved(QUICK)) and not self._solved({}):
+            raise EvshareError("The solver found no optimum. Check the units and sizes in the scenario.")
 
         ratio = np.clip(self._shed.value[:live] * ratio_per_kwh, 0, most_ratio)
         ratio *= np.minimum(budget / np.maximum(ratio.sum(axis=0), 1e-300), 1)  # the solver's tolerance
         return Plan(self._problem.value + end_value * start_kwh.sum(), self._stored.value[:live], ratio)
+
+    def _solved(self, settings: dict[str, Any]) -> bool:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the status says the same
+            try:
+                # No warm start: a result must not depend on what the object solved before.
+                self._problem.solve(
+                    solver=cp.CLARABEL, warm_start=False, ignore_dpp=self._is_large, **settings
+                )
+            except cp.SolverError:
+                return False
+        return self._problem.status == cp.OPTIMAL or (
+            not settings and self._problem.status == cp.OPTIMAL_INACCURATE
+        )
 
 
 def follow(system: System, reading: Reading, stored_kwh: Floats, shed_ratio: Floats) -> Decision:

@@ -6,8 +6,8 @@ import pytest
 from evshare import Battery, Link, Scenario, Station, Tariff, compare, make_policy
 from evshare.data import all_pairs
 from evshare.envs import EVShareEnv
-from evshare.evaluate import rollout
 from evshare.envs.routing import repaired
+from evshare.evaluate import rollout
 from tests.helpers import assert_no_resale_or_circles, random_scenario
 
 CONTROLLERS = ["greedy", "greedy-sharing", "mpc", "offline", "lyapunov", "lyapunov-admm"]
