@@ -64,7 +64,7 @@ def squash(value: ArrayLike, scale: float) -> Floats:
 
 
 @compiled
-def _unsquash(entry: float, scale: float) -> float:
+def unsquash(entry: float, scale: float) -> float:
     return np.sinh(2.0 * np.float64(entry)) * scale
 
 
@@ -89,14 +89,14 @@ def read_observation(
     for i in range(len(params)):
         at = HEADER + PER_STATION * i
         for column in range(STORED):
-            stations[i, column] = _unsquash(observation[at + column], POWER_SCALE_KW * slot_hours)
+            stations[i, column] = unsquash(observation[at + column], POWER_SCALE_KW * slot_hours)
         span_kwh = params[i, MAX_KWH] - params[i, MIN_KWH]
         stations[i, STORED] = params[i, MIN_KWH] + span_kwh * observation[at + STORED]
         queue = np.float64(observation[at + QUEUE])
         stations[i, QUEUE] = QUEUE_SCALE * queue / max(1 - queue, 1e-8)
         stations[i, BUDGET] = np.float64(observation[at + BUDGET]) * episode_slots
     slot = round(np.float64(observation[PROGRESS]) * episode_slots)
-    return slot, _unsquash(observation[BUY], PRICE_SCALE), _unsquash(observation[SELL], PRICE_SCALE)
+    return slot, unsquash(observation[BUY], PRICE_SCALE), unsquash(observation[SELL], PRICE_SCALE)
 
 
 @compiled
@@ -162,13 +162,16 @@ class Codec:
                 kwh, POWER_SCALE_KW * self.system.slot_hours
             )
 
-    def read(self, observation: Floats) -> Reading:
-        system = self.system
+    def check_observation(self, observation: Floats) -> None:
         if observation.shape != (self.observation_size,):
             raise EvshareError(
                 f"An observation of this environment has shape ({self.observation_size},), "
                 f"not {observation.shape}. Pass what its reset or step returned."
             )
+
+    def read(self, observation: Floats) -> Reading:
+        self.check_observation(observation)
+        system = self.system
         stations = np.empty((system.stations, PER_STATION))
         header = read_observation(
             system.params, system.slot_hours, system.episode_slots, observation, stations

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-from evshare.arrays import Floats, Ints
+from evshare.arrays import Flags, Floats, Ints
 from evshare.data import Scenario, limits
 from evshare.data.clock import WEEK_S
 from evshare.data.scenario import Window
@@ -115,6 +115,9 @@ class Simulator:
         self.codec.write_inputs(window, np.arange(self._page_rows), self._templates[rows])
         self._page_of[episode] = page
         return page
+
+    def ended(self) -> Flags:
+        return self.cursor[:, 1] == self.system.episode_slots
 
     def observe(self) -> Floats:
         observations = np.empty((self.size, self.codec.observation_size), np.float32)
