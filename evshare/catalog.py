@@ -12,6 +12,7 @@ import gymnasium as gym
 
 from evshare.errors import EvshareError, suggest
 from evshare.policies import AdmmSettings
+from evshare.policies.learned import SHIPPED_PPO
 
 PAPER_POLICIES = ("greedy", "greedy-sharing", "mpc", "lyapunov-admm", "offline")
 DAY_AHEAD = {"horizon_hours": 24, "forecast": "past", "terminal_value": "median", "shedding": "budget"}
@@ -35,6 +36,8 @@ CATALOG = {
     "lyapunov-admm": Entry("evshare.policies.lyapunov:LyapunovPolicy", admm=True),
     "adaptive": Entry("evshare.policies.adaptive:AdaptivePolicy"),
     "adaptive-admm": Entry("evshare.policies.adaptive:AdaptivePolicy", admm=True),
+    "learned": Entry("evshare.policies.learned:LearnedPolicy"),
+    "ppo": Entry("evshare.policies.learned:LearnedPolicy", preset={"path": SHIPPED_PPO}),
 }
 
 

@@ -11,8 +11,19 @@ from evshare.envs import EVShareEnv
 from evshare.evaluate import rollout
 from tests.helpers import random_scenario, short_days
 
-ONLINE = ["idle", "random", "greedy", "greedy-sharing", "lyapunov", "lyapunov-admm"]
-EVERY = [*ONLINE, "mpc", "offline"]
+ONLINE = [
+    "idle",
+    "random",
+    "greedy",
+    "greedy-sharing",
+    "lyapunov",
+    "lyapunov-admm",
+    "adaptive",
+    "adaptive-admm",
+]
+ONLINE += ["mpc-day-ahead:horizon=8"]
+SEERS = ["mpc", "mpc:forecast=noisy:shedding=budget", "offline"]
+EVERY = ONLINE + SEERS
 
 
 @pytest.mark.parametrize("sharing", ["links", "auto", "off"])
@@ -25,7 +36,7 @@ def test_every_policy_is_feasible_and_none_that_keeps_the_promise_beats_the_boun
     assert not table["projected_slots"].drop("random").any()
     assert table["keeps_shed_limit"].drop(["random", "lyapunov", "lyapunov-admm"]).all()
     assert table["adjusted_cost"][table["keeps_shed_limit"]].min() >= result.lower_bound - 1e-5
-    assert list(table.index[table["sees_future"]]) == ["mpc", "offline"]
+    assert list(table.index[table["sees_future"]]) == SEERS
 
 
 def with_another_future(scenario, slot):
@@ -39,7 +50,7 @@ def with_another_future(scenario, slot):
 
 
 @pytest.mark.parametrize("episode", [0, 7])
-@pytest.mark.parametrize("name", [*ONLINE, "offline"])
+@pytest.mark.parametrize("name", [*ONLINE, "ppo", "offline"])
 def test_future_data_changes_no_earlier_action_of_an_online_policy(name, episode):
     scenario, actions = short_days("volatile"), []
     for version in (scenario, with_another_future(scenario, 144 * episode + 80)):
@@ -48,7 +59,7 @@ def test_future_data_changes_no_earlier_action_of_an_online_policy(name, episode
     assert np.array_equal(*actions) == (name != "offline")
 
 
-@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.parametrize("name", [*EVERY, "ppo"])
 def test_a_policy_carries_nothing_from_one_episode_to_the_next(name):
     env = EVShareEnv(short_days("volatile", episode_days=0.25))
     used = make_policy(name, env)

@@ -16,7 +16,7 @@ from evshare.errors import EvshareError
 from evshare.evaluate.audit import audit
 from evshare.evaluate.rollout import Trajectory, rollout
 from evshare.files import open_archive, write_archive
-from evshare.policies import BasePolicy
+from evshare.policies.base import EpisodePolicy
 
 KIND, FORMAT = "run", 1
 
@@ -109,7 +109,7 @@ def _execute(scenario: Scenario, task: Task) -> Run:
 
 def _own_env(policy: object, scenario: Scenario) -> EVShareEnv | None:
     """A ready-made evshare policy reads the past from the environment it was made for, so play that one."""
-    if not isinstance(policy, BasePolicy):
+    if not isinstance(policy, EpisodePolicy):
         return None
     if policy.env.scenario.fingerprint != scenario.fingerprint:
         raise EvshareError("This policy was made for another scenario. Pass its name or its factory instead.")

@@ -3,5 +3,14 @@
 from evshare.policies.admm import AdmmSettings
 from evshare.policies.base import BasePolicy, Decision, Policy
 from evshare.policies.lyapunov import LyapunovPolicy
+from evshare.policies.wrappers import BidWrapper, DirectWrapper
 
-__all__ = ["AdmmSettings", "BasePolicy", "Decision", "LyapunovPolicy", "Policy"]
+__all__ = [
+    "AdmmSettings",
+    "BasePolicy",
+    "BidWrapper",
+    "Decision",
+    "DirectWrapper",
+    "LyapunovPolicy",
+    "Policy",
+]

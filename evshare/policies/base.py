@@ -42,8 +42,8 @@ def unwrap(env: gym.Env[Any, Any]) -> EVShareEnv:
     return core
 
 
-class BasePolicy(ABC):
-    """A policy for one environment. Subclasses write `decide`, and `start` if they keep any state."""
+class EpisodePolicy(ABC):
+    """A policy tied to one environment. It notices when that is reset, and starts afresh."""
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         self.env = unwrap(env)
@@ -51,8 +51,8 @@ class BasePolicy(ABC):
         self._started_at_reset = -1
 
     @abstractmethod
-    def decide(self, reading: Reading) -> Decision:
-        """This slot's decisions."""
+    def act(self, observation: Floats) -> Floats:
+        """The action for one float32 observation."""
 
     def start(self) -> None:  # noqa: B027
         """Prepare for the episode that the environment has just begun."""
@@ -76,5 +76,16 @@ class BasePolicy(ABC):
             self.reset()
         entries = np.ascontiguousarray(observation, np.float32)
         batched = entries.ndim == 2 and len(entries) == 1
-        action = self.codec.write(*self.decide(self.codec.read(entries[0] if batched else entries)))
+        action = self.act(entries[0] if batched else entries)
         return (action[None] if batched else action), state
+
+
+class BasePolicy(EpisodePolicy):
+    """A policy in physical units. Subclasses write `decide`, and `start` if they keep any state."""
+
+    @abstractmethod
+    def decide(self, reading: Reading) -> Decision:
+        """This slot's decisions."""
+
+    def act(self, observation: Floats) -> Floats:
+        return self.codec.write(*self.decide(self.codec.read(observation)))

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,3 +61,21 @@ def test_on_a_measured_year(year):
     cost = result.summary["adjusted_cost"]
     assert all(map(result.keeps_constraints, policies)) and cost.min() >= result.lower_bound
     assert cost["lyapunov-admm"] <= 1.0025 * cost["lyapunov"] < cost["greedy-sharing"]
+
+
+def test_a_terminal_value_makes_mpc_store_what_it_cannot_use_in_its_window():
+    scenario = hourly([0.1, 0.1, 0.1], 0, battery=LOSSLESS)
+    result = compare(scenario, ["mpc:horizon=1", "mpc:horizon=1:terminal_value=0.2"])
+    assert [result.trajectory(name).stored_kwh[-1, 0] for name in result.policies] == pytest.approx(
+        [0, 10], abs=1e-4
+    )
+
+
+def test_forecasts_from_the_past_are_exact_where_days_repeat_and_noise_costs_money():
+    hours = np.arange(24 * 4) % 24
+    days = replace(hourly(0.2 + 0.1 * np.sin(hours / 3.8), 3.0 + hours % 5, battery=LOSSLESS), episode_days=1)
+    kinds = ["past", "exact", "noisy:noise=0", "noisy:noise=1"]
+    table = compare(days, [f"mpc-day-ahead:forecast={kind}" for kind in kinds], 3).summary
+    past, exact, quiet, noisy = table["adjusted_cost"]
+    assert [past, quiet] == pytest.approx([exact, exact], rel=1e-4) and noisy > 1.005 * exact
+    assert list(table["sees_future"]) == [False, True, True, True]
