@@ -25,5 +25,5 @@ $(VENV)/core-installed: setup.cfg constraints.txt | $(BIN)/python
 	@touch $@
 
 $(VENV)/all-installed: setup.cfg constraints.txt | $(BIN)/python
-	$(INSTALL) ".[dev]"
+	$(INSTALL) ".[dev,train,multiagent]"
 	@touch $@ $(VENV)/core-installed

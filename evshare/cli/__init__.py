@@ -7,6 +7,7 @@ import click
 
 from evshare import __version__
 from evshare.cli.evaluate import compare
+from evshare.cli.train import train
 from evshare.errors import EvshareError
 
 
@@ -27,7 +28,9 @@ class _Commands(click.Group):
             ctx.exit(130)
 
 
-@click.group(cls=_Commands, commands=[compare], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands, commands=[compare, train], context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__)
 def main() -> None:
     """Compare controllers for energy sharing between EV charging stations."""

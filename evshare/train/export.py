@@ -1,0 +1,48 @@
+"""From a Stable-Baselines3 model to an `Agent` of plain arrays."""
+
+from typing import Any
+
+import numpy as np
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from evshare.envs import Codec, System
+from evshare.errors import EvshareError
+from evshare.policies.control import Controls
+from evshare.policies.learned import ACTIVATIONS, FEATURE_CLIP, Agent, fit_of
+
+
+def export_agent(
+    model: BaseAlgorithm, system: System, control: str, origin: dict[str, Any] | None = None
+) -> Agent:
+    """The deterministic actor of a PPO or SAC `MlpPolicy` trained behind `BidWrapper` or `DirectWrapper`."""
+    controls = Controls(Codec(system, flows_in_action=False), control)
+    if (model.observation_space, model.action_space) != (
+        controls.observation_space(),
+        controls.action_space(),
+    ):
+        raise EvshareError(
+            "The model's spaces are not those of this scenario behind BidWrapper or DirectWrapper."
+        )
+    if not isinstance(model, PPO | SAC) or model.use_sde:
+        raise EvshareError("Only PPO and SAC models without use_sde can be exported.")
+    policy: Any = model.policy
+    if isinstance(model, PPO):
+        hidden, head, last = list(policy.mlp_extractor.policy_net), policy.action_net, "clip"
+    else:
+        hidden, head, last = list(policy.actor.latent_pi), policy.actor.mu, "tanh"
+    activations = [type(layer).__name__.lower() for layer in hidden[1::2]]
+    normaliser: Any = model.get_vec_normalize_env()
+    normalises = normaliser is not None and normaliser.norm_obs
+    if set(activations) - set(ACTIVATIONS) or (normalises and normaliser.clip_obs != FEATURE_CLIP):
+        raise EvshareError(f"Only Tanh and ReLU layers, with clip_obs={FEATURE_CLIP:g}, can be exported.")
+
+    layers = [*hidden[::2], head]
+    weights, biases = (
+        [getattr(layer, name).detach().cpu().numpy().copy() for layer in layers]
+        for name in ("weight", "bias")
+    )
+    mean, scale = np.zeros(weights[0].shape[1]), np.ones(weights[0].shape[1])
+    if normalises:
+        mean, scale = normaliser.obs_rms.mean.copy(), np.sqrt(normaliser.obs_rms.var + normaliser.epsilon)
+    return Agent(control, fit_of(system), mean, scale, weights, biases, [*activations, last], origin or {})

@@ -1,0 +1,165 @@
+"""Trains an agent on training episodes, and keeps the one that does best on others held back from them."""
+
+import copy
+import os
+import time
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import VecNormalize
+from tqdm import tqdm
+
+from evshare.data import Scenario, ScenarioLike, load_scenario
+from evshare.envs import System
+from evshare.errors import EvshareError, check_choice, check_number, check_whole
+from evshare.evaluate import compare
+from evshare.policies.control import CONTROLS
+from evshare.policies.learned import FEATURE_CLIP, LearnedPolicy, fit_of, misfit
+from evshare.train.algorithms import ALGORITHMS, DISCOUNT_HOURS
+from evshare.train.arena import Arena
+from evshare.train.checkpoint import Checkpoint
+from evshare.train.export import export_agent
+from evshare.train.vec_env import EVShareVecEnv
+
+HOLD_BACK_EVERY = 5
+REFERENCES = ("greedy-sharing", "adaptive")
+
+
+@dataclass(frozen=True)
+class TrainSettings:
+    algorithm: str = "ppo"
+    control: str = "bids"
+    seed: int = 0
+    steps: int | None = None  # in all, counting those before a resumption; the default suits the algorithm
+    minutes: float | None = None  # stop this call after so long, whatever the steps
+
+    def __post_init__(self) -> None:
+        check_choice("algorithm", self.algorithm, ALGORITHMS)
+        check_choice("control", self.control, CONTROLS)
+        check_whole("seed", self.seed, 0, 2**31)
+        if self.steps is not None:
+            check_whole("steps", self.steps, 1)
+        if self.minutes is not None:
+            check_number("minutes", self.minutes, 0, above=True)
+
+
+def split_training_episodes(scenario: Scenario) -> tuple[list[int], list[int]]:
+    """Episodes to learn from and to validate on. A single training episode has to serve as both."""
+    episodes = scenario.episodes("train")
+    if not episodes:
+        raise EvshareError(f"{scenario.name} has no training episode. Supply more data.")
+    held_back = episodes[2::HOLD_BACK_EVERY] or episodes[-1:]
+    return [k for k in episodes if k not in held_back] or episodes, held_back
+
+
+def train(
+    scenario: ScenarioLike | Sequence[ScenarioLike],
+    out: str | os.PathLike[str],
+    settings: TrainSettings | None = None,
+    progress: bool = False,
+) -> Path:
+    """Train on one scenario or several, or resume the run in `out`. Returns the best agent's file."""
+    settings = settings or TrainSettings()
+    scenarios = [
+        load_scenario(s)
+        for s in ([scenario] if isinstance(scenario, str | os.PathLike | Scenario) else scenario)
+    ]
+    for other in scenarios[1:]:
+        if reason := misfit(fit_of(System.of(scenarios[0])), System.of(other)):
+            raise EvshareError(f"One agent cannot serve {other.name} too: {reason}. Train them apart.")
+    identity = {key: value for key, value in asdict(settings).items() if key not in ("steps", "minutes")}
+    checkpoint = Checkpoint(Path(out), identity | {"scenario": [s.fingerprint for s in scenarios]})
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # the networks are too small to gain from more, and a seed then fixes the result
+    try:
+        _Session(scenarios, settings, checkpoint, progress).run()
+    finally:
+        torch.set_num_threads(threads)
+    return checkpoint.agent_file
+
+
+class _Session(BaseCallback):
+    def __init__(
+        self, scenarios: list[Scenario], settings: TrainSettings, checkpoint: Checkpoint, progress: bool
+    ) -> None:
+        super().__init__()
+        self._scenarios, self._settings, self._checkpoint = scenarios, settings, checkpoint
+        self._started = time.monotonic()
+        self._earlier_seconds = checkpoint.curve[-1]["seconds"] if checkpoint.curve else 0.0
+        self._algorithm = algorithm = ALGORITHMS[settings.algorithm]
+        self._steps = settings.steps or algorithm.steps
+        size = max(algorithm.environments // len(scenarios), 1)
+        batches = [EVShareVecEnv(size, s, episodes=split_training_episodes(s)[0]) for s in scenarios]
+        self._system = batches[0].simulator.system
+        gamma = float(np.exp(-self._system.slot_hours / DISCOUNT_HOURS))
+        self._env = VecNormalize(Arena(batches, settings.control), gamma=gamma, clip_obs=FEATURE_CLIP)
+        self.model = self._resumed_model() if checkpoint.resumes else self._new_model(gamma)
+        self._bar = tqdm(
+            total=self._steps,
+            initial=self.model.num_timesteps,
+            unit="step",
+            unit_scale=True,
+            disable=None if progress else True,
+        )
+
+    def _new_model(self, gamma: float) -> Any:
+        settings = copy.deepcopy(self._algorithm.settings)  # Stable-Baselines3 writes into policy_kwargs
+        return self._algorithm.model(
+            "MlpPolicy", self._env, gamma=gamma, seed=self._settings.seed, device="cpu", **settings
+        )
+
+    def _resumed_model(self) -> Any:
+        self._checkpoint.restore(self._env)
+        model = self._algorithm.model.load(self._checkpoint.model_file, self._env, device="cpu")
+        model.set_random_seed((self._settings.seed + model.num_timesteps) % 2**31)
+        if hasattr(model, "learning_starts"):  # SAC's replay buffer is not saved, so let it refill
+            model.learning_starts += model.num_timesteps
+        return model
+
+    def run(self) -> None:
+        try:
+            if not self._checkpoint.curve:
+                self._validate()
+            if (left := self._steps - self.model.num_timesteps) > 0:
+                self.model.learn(left, callback=self, reset_num_timesteps=False)
+            if self.model.num_timesteps > self._checkpoint.curve[-1]["steps"]:
+                self._validate()
+        finally:
+            self._checkpoint.save(self.model, self._env)
+            self._bar.close()
+        self._checkpoint.draw_curve(
+            {name: self._validation_cost(name) for name in REFERENCES}, self._scenarios[0].currency
+        )
+
+    def _on_rollout_start(self) -> None:
+        if (
+            self.model.num_timesteps - self._checkpoint.curve[-1]["steps"]
+            >= self._algorithm.steps_per_validation
+        ):
+            self._validate()
+
+    def _on_step(self) -> bool:
+        self._bar.update(min(self.model.num_timesteps, self._steps) - self._bar.n)
+        return (
+            self._settings.minutes is None or time.monotonic() - self._started < 60 * self._settings.minutes
+        )
+
+    def _validate(self) -> None:
+        steps, names = self.model.num_timesteps, [s.name for s in self._scenarios]
+        origin = asdict(self._settings) | {"steps": self._steps, "kept_at_step": steps, "scenarios": names}
+        agent = export_agent(self.model, self._system, self._settings.control, origin)
+        cost = self._validation_cost(partial(LearnedPolicy, path=agent))
+        seconds = self._earlier_seconds + time.monotonic() - self._started
+        self._checkpoint.add(agent, {"steps": steps, "seconds": seconds, "validation_cost": cost})
+        self._checkpoint.save(self.model, self._env)
+        self._bar.set_postfix(validation=f"{cost:.2f}", best=f"{self._checkpoint.best_cost():.2f}")
+
+    def _validation_cost(self, policy: Any) -> float:
+        results = (compare(s, {"it": policy}, split_training_episodes(s)[1]) for s in self._scenarios)
+        return sum(result.total("it", "adjusted_cost") for result in results)
