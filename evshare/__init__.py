@@ -27,7 +27,11 @@ __all__ = [
     "make_policy",
 ]
 
-gymnasium.register("evshare/EVShare-v0", entry_point="evshare.envs.env:EVShareEnv")
+gymnasium.register(
+    "evshare/EVShare-v0",
+    entry_point="evshare.envs.env:EVShareEnv",
+    vector_entry_point="evshare.envs.vector:EVShareVectorEnv",
+)
 
 # Loaded on first use, so that making an environment does not pay for pandas or the solvers.
 _LAZY = {"compare": "evshare.evaluate", "make_policy": "evshare.catalog"}

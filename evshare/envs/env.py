@@ -100,7 +100,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats, dict[str, Any]]:
         super().reset(seed=seed)
-        episode = self._simulator.choose_episode(self.np_random, options)
+        episode = self._simulator.choose_episode(self.np_random, (options or {}).get("episode"))
         self._simulator.restart([0], [episode])
         self.resets += 1
         self._running, self._record = True, None
@@ -117,13 +117,9 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     def render(self) -> Any:
         if self.render_mode is None:
             return None
-        from evshare.envs import render
+        from evshare.envs.render import draw
 
-        now = self.scenario.time_of(self._first_slot() + int(self._simulator.cursor[0, 1]))
-        seen = self.codec.decode_observation(self._simulator.observe()[0])
-        last = None if self._record is None else self._simulator.info(self._record)
-        draw = render.as_text if self.render_mode == "ansi" else render.as_image
-        return draw(render.Frame(self.system, self.scenario.currency, now, seen, last))
+        return draw(self._simulator, 0, self._record, self.render_mode)
 
     def past(self, slots: int) -> Window:
         """Up to `slots` slots of data from just before the episode. Any policy may read them."""

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from evshare.arrays import Floats
 from evshare.envs.codec import Observation
+from evshare.envs.simulator import Simulator
 from evshare.envs.system import MAX_KWH, System
 
 MOST_NAMED = 12  # beyond this many stations, names would overlap
@@ -32,7 +34,15 @@ class Frame(NamedTuple):
         return powers | {"battery": self.last["battery_kw"], "peers": peers, "grid": self.last["grid_kw"]}
 
 
-def as_text(frame: Frame) -> str:
+def draw(simulator: Simulator, env: int, record: Floats | None, mode: str) -> Any:
+    scenario, system = simulator.scenario, simulator.system
+    now = scenario.time_of(int(simulator.episode[env] * system.episode_slots + simulator.cursor[env, 1]))
+    seen = simulator.codec.decode_observation(simulator.observe()[env])
+    frame = Frame(system, scenario.currency, now, seen, None if record is None else simulator.info(record))
+    return _as_text(frame) if mode == "ansi" else _as_image(frame)
+
+
+def _as_text(frame: Frame) -> str:
     columns = {f"{name} kW": kw for name, kw in frame.powers_kw().items()}
     columns |= {"stored kWh": frame.seen.stored_kwh, "queue": frame.seen.queue}
     width = max(len("station"), *map(len, frame.system.names))
@@ -42,7 +52,7 @@ def as_text(frame: Frame) -> str:
     return "\n".join([*lines, "Battery, peers and grid are those of the last slot.\n"])
 
 
-def as_image(frame: Frame) -> np.ndarray:
+def _as_image(frame: Frame) -> np.ndarray:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 

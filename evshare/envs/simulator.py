@@ -79,17 +79,17 @@ class Simulator:
         self._allocate()
         self._point(np.flatnonzero(self.episode >= 0))
 
-    def choose_episode(self, rng: Generator, options: dict[str, Any] | None = None) -> int:
-        """The episode that `options` names, or one drawn from the split."""
-        if options and options.get("episode") is not None:
-            return self.scenario.check_episode(options["episode"])
+    def choose_episode(self, rng: Generator, asked: object = None) -> int:
+        """The episode asked for, or else one drawn from the split."""
+        if asked is not None:
+            return self.scenario.check_episode(asked)
         if self._split_note:
             warnings.warn(self._split_note, stacklevel=3)
             self._split_note = None
         return self.split_episodes[rng.integers(len(self.split_episodes))]
 
     def restart(self, envs: Sequence[int] | Ints, episodes: Sequence[int] | Ints) -> None:
-        chosen = np.asarray(envs)
+        chosen = np.asarray(envs, int)
         self.episode[chosen] = episodes
         self.cursor[chosen, 1] = 0
         self.state[chosen] = 0.0
@@ -148,6 +148,14 @@ class Simulator:
         info["cost"] = record.item(dynamics.MEAN_SHED_RATIO)
         info["projected"] = record.item(dynamics.PROJECTED) > 0
         return info
+
+    def infos(self, records: Floats) -> dict[str, Any]:
+        """As `info`, with a row for each environment."""
+        infos: dict[str, Any] = {name: records[:, part] for name, part in self.fields}
+        infos["station_costs"] = records[:, self._costs].reshape(len(records), len(dynamics.COMPONENTS), -1)
+        infos["cost"] = records[:, dynamics.MEAN_SHED_RATIO]
+        infos["projected"] = records[:, dynamics.PROJECTED] > 0
+        return infos
 
 
 def _record_fields(stations: int, links: int) -> list[tuple[str, slice]]:

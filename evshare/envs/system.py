@@ -36,13 +36,17 @@ class Network(NamedTuple):
         return cls(ends, np.array(limit_kwh, dtype=float), starts, arcs)
 
     @property
+    def stations(self) -> int:
+        return len(self.starts) - 1
+
+    @property
     def owners(self) -> Ints:
         """The station that owns each arc."""
-        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+        return np.repeat(np.arange(self.stations), np.diff(self.starts))
 
     def imports(self, flow: Floats) -> Floats:
         """What each station takes from its peers, for flows given as [slot, link]."""
-        stations = len(self.starts) - 1
+        stations = self.stations
         buyers, sellers = self.ends.T
         offsets = stations * np.arange(len(flow))[:, None]
         bought, sold = (

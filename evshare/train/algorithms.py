@@ -42,7 +42,9 @@ ALGORITHMS = {
             "batch_size": 512,
             "learning_starts": 2_000,
             "learning_rate": LinearSchedule(1e-3, 1e-4, 1.0),
-            "n_steps": 8,  # a stored kWh pays off many slots later
+            # A stored kWh pays off many slots later, so let values travel back quickly.
+            "n_steps": 3,
+            "tau": 0.03,
             "ent_coef": "auto_0.01",
             "policy_kwargs": {"net_arch": [64, 64]},
         },

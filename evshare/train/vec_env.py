@@ -69,7 +69,8 @@ class EVShareVecEnv(BatchVecEnv):
     def restart(self, envs: Ints) -> Floats:
         """Begin new episodes in some environments. Returns the observations of all."""
         self.simulator.restart(
-            envs, [self.simulator.choose_episode(self._rngs[k], self._options[k]) for k in envs]
+            envs,
+            [self.simulator.choose_episode(self._rngs[k], self._options[k].get("episode")) for k in envs],
         )
         return self.simulator.observe()
 

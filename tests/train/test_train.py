@@ -77,7 +77,7 @@ def test_the_native_vec_env_matches_the_dummy_one():
         )
 
 
-@pytest.mark.parametrize(("algorithm", "steps"), [("ppo", 20_000), ("sac", 24_000)])
+@pytest.mark.parametrize(("algorithm", "steps"), [("ppo", 20_000), ("sac", 16_000)])
 def test_training_improves_an_agent(small, tmp_path, algorithm, steps):
     file = train(cheap_nights(), tmp_path, TrainSettings(algorithm, "direct", steps=steps))
     result = compare(cheap_nights(), {"agent": f"learned:path={file}", "offline": "offline"}, "test")
