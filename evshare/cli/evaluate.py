@@ -20,6 +20,8 @@ from evshare.cli import options
 @click.option("--seeds", default="0", metavar="0,1,2", help="Seeds for policies that draw at random.")
 @click.option("--sharing", default="links", metavar="links|auto|off", help="The environment's sharing mode.")
 @options.jobs
+@options.scheduler
+@options.resume
 @click.option("--out", type=options.FOLDER, metavar="DIR", help="Write results, trajectories and plots here.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of tables.")
 def compare(
@@ -30,6 +32,8 @@ def compare(
     seeds: str,
     sharing: str,
     jobs: int,
+    scheduler: str | None,
+    resume: bool,
     out: Path | None,
     as_json: bool,
 ) -> None:
@@ -45,6 +49,8 @@ def compare(
             seeds=seeds,
             sharing=sharing,
             jobs=jobs,
+            scheduler=scheduler,
+            resume=resume,
             out=out,
             progress=True,
         )

@@ -12,3 +12,9 @@ scenario = click.option(
 stations = click.option("--stations", type=int, metavar="N", help="The size of a built-in scenario.")
 episodes = click.option("--episodes", metavar="test|train|all|3,7", help="Default: the first test episode.")
 jobs = click.option("--jobs", type=int, default=1, metavar="N", help="Local processes to use.")
+scheduler = click.option(
+    "--scheduler", metavar="ADDRESS", help="A Dask scheduler to run on, as tcp://HOST:PORT."
+)
+resume = click.option(
+    "--resume/--fresh", default=True, help="Reuse matching runs saved under --out (default), or not."
+)

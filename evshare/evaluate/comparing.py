@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from evshare.data import Scenario, ScenarioLike, load_scenario
+from evshare.data import ScenarioLike, load_scenario
 from evshare.envs.simulator import SHARING_MODES
 from evshare.errors import EvshareError, check_choice, check_whole
 from evshare.evaluate.comparison import Comparison
@@ -15,7 +15,7 @@ from evshare.evaluate.request import Numbers, Policies, chosen_episodes, labelle
 from evshare.evaluate.runs import Failure, Run, Task
 from evshare.evaluate.storage import check_results_folder, save_results
 from evshare.evaluate.store import RunStore
-from evshare.evaluate.sweep import sweep
+from evshare.evaluate.sweep import Finished, sweep
 
 TRAJECTORY_BYTES = 256 << 20  # past this, only the trajectories of the first episode stay in memory
 
@@ -33,14 +33,18 @@ def compare(
     seeds: Numbers = 0,
     sharing: str = "links",
     jobs: int = 1,
+    scheduler: str | None = None,
     out: str | os.PathLike[str] | None = None,
+    resume: bool = True,
     progress: bool = False,
 ) -> Comparison:
     """Run policies on a scenario, and audit what they did.
 
     `policies` holds names such as "mpc:horizon=12", policy objects, or functions from an environment to a
     policy; a dict labels them. The default is the paper's five. `episodes` is "test", "train", "all" or
-    numbers; the default is the first test episode. With `out`, results are written to that folder.
+    numbers; the default is the first test episode. `jobs` spreads the runs over local processes, and
+    `scheduler` over a Dask cluster. With `out`, each run is saved there as it ends, and unless `resume` is
+    off, runs already there with the same data, settings and code are not repeated.
     A policy that fails is left out and named in `failures`; if all fail, that is an error.
     """
     labelled, seed_list = labelled_policies(policies), whole_numbers("seeds", seeds)
@@ -57,7 +61,10 @@ def compare(
         for episode in numbers
         for seed in seed_list
     ]
-    ended = _run_all(loaded, tasks, jobs, RunStore(folder, loaded) if folder else None, progress)
+    store = RunStore(folder, loaded, tasks) if folder else None
+    saved = {k: run for k in range(len(tasks)) if store and resume and (run := store.find(k))}
+    waiting = {k: task for k, task in enumerate(tasks) if k not in saved}
+    ended = _collect(sweep(loaded, waiting, jobs, scheduler), tasks, saved, store, progress)
 
     failures: dict[str, str] = {}
     for task, outcome in zip(tasks, ended, strict=True):
@@ -75,18 +82,20 @@ def compare(
     return result
 
 
-def _run_all(
-    scenario: Scenario, tasks: list[Task], jobs: int, store: RunStore | None, progress: bool
+def _collect(
+    finished: Finished, tasks: list[Task], saved: dict[int, Run], store: RunStore | None, progress: bool
 ) -> list[Run | Failure]:
-    ended: dict[int, Run | Failure] = {}
+    ended: dict[int, Run | Failure] = dict(saved)
     held_bytes = 0
-    bar = tqdm(total=len(tasks), unit="run", leave=False, disable=None if progress else True)
-    with bar, closing(sweep(scenario, tasks, jobs)) as finished:
+    bar = tqdm(
+        total=len(tasks), initial=len(saved), unit="run", leave=False, disable=None if progress else True
+    )
+    with bar, closing(finished):
         for k, outcome in finished:
             ended[k] = outcome
             if isinstance(outcome, Run):
                 if store:
-                    store.keep(tasks[k], outcome)
+                    store.keep(k, outcome)
                 held_bytes += sum(array.nbytes for array in outcome.trajectory())
                 is_first = (outcome.episode, outcome.seed) == (tasks[0].episode, tasks[0].seed)
                 if held_bytes > TRAJECTORY_BYTES and (store or not is_first):

@@ -83,10 +83,9 @@ class Comparison:
     @cached_property
     def by_episode(self) -> pd.DataFrame:
         """One row per policy, episode and seed, with the policy's diagnostics."""
-        keys = ["policy", "episode", "seed"]
-        index = pd.MultiIndex.from_tuples(
-            [(run.label, run.episode, run.seed) for run in self.runs], names=keys
-        )
+        levels: list[list[Any]] = [self.policies, self.episodes, self.seeds]
+        codes = np.indices([len(level) for level in levels]).reshape(3, -1)  # in this order, not alphabetical
+        index = pd.MultiIndex(levels, codes, names=["policy", "episode", "seed"])
         return pd.DataFrame([run.diagnostics | run.scores for run in self.runs], index)
 
     @cached_property

@@ -5,7 +5,6 @@ import os
 import platform
 import shlex
 import shutil
-from importlib.metadata import version
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -16,9 +15,10 @@ from evshare.errors import EvshareError
 from evshare.evaluate.comparison import FORMAT, KIND, Comparison
 from evshare.evaluate.export import write_tables
 from evshare.evaluate.runs import Run
+from evshare.evaluate.store import RUNS, library_versions
 from evshare.files import check_folder, read_json, write_text
 
-RESULTS, SCENARIO, RUNS = "results.json", "scenario.npz", "runs"
+RESULTS, SCENARIO = "results.json", "scenario.npz"
 WRITTEN = (RESULTS, SCENARIO, "summary.csv", "episodes.csv", "stations.csv", "trajectories", "figures")
 
 
@@ -40,8 +40,7 @@ def save_results(result: Comparison, folder: Path) -> None:
     document = result.to_dict() | {
         "rerun": _rerun_command(result),
         "scenario_fingerprint": result.scenario.fingerprint,
-        "versions": {"evshare": __version__, "python": platform.python_version()}
-        | {name: version(name) for name in ("numpy", "numba", "cvxpy", "clarabel", "gymnasium")},
+        "versions": {"evshare": __version__, "python": platform.python_version()} | library_versions(),
         "run_files": [[run.label, run.file.name] for run in result.runs if run.file],
     }
     _set_aside(folder, document)
