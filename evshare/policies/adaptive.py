@@ -1,5 +1,6 @@
 """A controller that learns what to bid from the past, and needs no forecast and no tuning."""
 
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -8,8 +9,9 @@ import numpy as np
 from evshare.arrays import Floats, compiled
 from evshare.envs.codec import BUDGET, DEMAND, FLEXIBLE, PV, STORED, Reading
 from evshare.envs.system import ALPHA, BETA, CHARGE_KWH, DISCHARGE_KWH, MAX_KWH, MIN_KWH
+from evshare.errors import EvshareError
 from evshare.policies import lyapunov, outlook
-from evshare.policies.admm import AdmmSettings
+from evshare.policies.admm_settings import AdmmSettings
 from evshare.policies.base import Decision
 from evshare.policies.bidding import MarketPolicy, make_market
 from evshare.policies.curves import (
@@ -38,8 +40,11 @@ class AdaptivePolicy(MarketPolicy):
     spreads the budget over the dearest slots. Until it has seen a day, it bids as the Lyapunov controller."""
 
     def __init__(self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None) -> None:
+        if admm and admm.scheduler:
+            raise EvshareError("Only lyapunov-admm can run its stations on a cluster. Leave out scheduler.")
         super().__init__(env, admm)
-        self._pool = Pool(self.system, make_market(self.system.network, admm))
+        dry_run = admm and replace(admm, seed=admm.seed + 1, record_messages=False)  # with faults of its own
+        self._pool = Pool(self.system, make_market(self.system.network, dry_run))
         self._shed_per_price = 1 / (2 * self.system.params[:, ALPHA] + 1e-12)
         self._usual_ratio = np.minimum(2 * self.system.params[:, BETA], 1)  # idle slots spend no budget
         self._batteries = np.flatnonzero(self.system.has_battery).tolist()
@@ -52,7 +57,7 @@ class AdaptivePolicy(MarketPolicy):
         super().start()
         system = self.system
         past = self.env.past(outlook.history_slots(system.slot_hours))
-        self._pool.start()
+        self._pool.start(self.env.episode)
         net_kwh = past.demand_kwh - past.pv_kwh - self._usual_shed(past.buy[:, None], past.flexible_kwh)
         parts = np.reshape([self._pool.parts(row) for row in np.ascontiguousarray(net_kwh)], net_kwh.shape)
         series = np.vstack([past.buy, past.sell, parts.T])

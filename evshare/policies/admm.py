@@ -1,68 +1,42 @@
 """Clears the market by truncated ADMM. The exchange relays link offers, and sees nothing else."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from evshare.arrays import Floats, Ints, compiled
 from evshare.envs.codec import Reading
 from evshare.envs.routing import DUST_KWH, cancel_circles, repaired
-from evshare.envs.system import LINK, MIRROR, SIGN, Network
-from evshare.errors import check_choice, check_flag, check_number, check_whole
-from evshare.policies.admm_station import LocalStations, Stations
+from evshare.envs.system import LINK, MIRROR, PEER, SIGN, Network
+from evshare.policies.admm_settings import AdmmSettings
 from evshare.policies.market import Bidder, Clearing
 
 
-@dataclass(frozen=True)
-class AdmmSettings:
-    """The paper's variant is `warm_start=False, repair="grid"`."""
+class Message(NamedTuple):
+    """All that passes between two stations, known by number. The offer is positive to buy."""
 
-    max_iterations: int = 4
-    tolerance_kwh: float = 1e-4
-    rho: float | None = None  # per kWh, as a multiple of buy − sell; by default it follows the links
-    warm_start: bool = True  # carry ε and d / ρ over from the last slot
-    repair: str = "reoptimise"  # or "grid": keep the battery and shedding of the last iteration
-
-    def __post_init__(self) -> None:
-        check_whole("max_iterations", self.max_iterations, 1)
-        check_number("tolerance_kwh", self.tolerance_kwh, 0)
-        if self.rho is not None:
-            check_number("rho", self.rho, 0, above=True)
-        check_flag("warm_start", self.warm_start)
-        check_choice("repair", self.repair, ("reoptimise", "grid"))
-
-    def rho_for(self, network: Network) -> float:
-        if self.rho is not None:
-            return float(self.rho)
-        # A station answers a price on all its links at once, so more links need a stiffer penalty.
-        links_per_station = len(network.arcs) / (len(network.starts) - 1)
-        return max(0.1, 0.03 * links_per_station)
-
-    def local_stations(self, network: Network, first: int, stop: int) -> LocalStations:
-        """The ADMM state of the stations from `first` up to `stop`."""
-        starts = network.starts[first : stop + 1]
-        limit_kwh = network.limit_kwh[network.arcs[starts[0] : starts[-1], LINK]]
-        reoptimise = self.repair == "reoptimise"
-        return LocalStations(
-            starts - starts[0], limit_kwh, self.rho_for(network), self.warm_start, reoptimise
-        )
+    slot: int
+    sender: int
+    receiver: int
+    offer_kwh: float
 
 
 class AdmmMarket:
-    """Runs the rounds of each slot between `stations`."""
+    """Runs the rounds of each slot between the stations."""
 
-    def __init__(self, network: Network, settings: AdmmSettings, stations: Stations | None = None) -> None:
+    def __init__(self, network: Network, settings: AdmmSettings) -> None:
         self.network, self.settings = network, settings
         self.rho = settings.rho_for(network)
-        self.stations = stations or settings.local_stations(network, 0, len(network.starts) - 1)
+        self.stations = settings.stations(network)
         self.iterations: list[int] = []  # one count per slot of the episode
         self.residuals_kwh: list[float] = []  # one per iteration of the last slot
+        self.messages: list[Message] = []  # of the episode, with `record_messages`
         self._agreed = np.zeros(len(network.arcs))
 
-    def start(self) -> None:
-        self.iterations = []
+    def start(self, episode: int) -> None:
+        self.iterations, self.messages = [], []
         self._agreed[:] = 0.0
-        self.stations.start()
+        self.stations.start(episode)
 
     def clear(self, bidder: Bidder, reading: Reading) -> Clearing:
         stations, settings, arcs = self.stations, self.settings, self.network.arcs
@@ -72,6 +46,7 @@ class AdmmMarket:
         self.residuals_kwh = residuals = []
         offers, again = stations.open(bidder, reading), True
         while again:
+            self._record(reading.slot, offers)
             residuals.append(_relay(arcs, offers, self._agreed, heard, imports))
             again = residuals[-1] > settings.tolerance_kwh and len(residuals) < settings.max_iterations
             offers = stations.hear(heard, again)
@@ -81,8 +56,19 @@ class AdmmMarket:
         # A withdrawal can leave the next station along overcommitted. With no circles, that soon ends.
         while True:
             kept, outcome = stations.accept(imports)
+            self._record(reading.slot, kept)
             if not _withdraw(arcs, kept, imports, flow):
                 return Clearing(outcome, flow)
+
+    def _record(self, slot: int, offers: Floats) -> None:
+        if self.settings.record_messages:
+            sent = zip(
+                self.network.owners.tolist(),
+                self.network.arcs[:, PEER].tolist(),
+                offers.tolist(),
+                strict=True,
+            )
+            self.messages += [Message(slot, *message) for message in sent if not np.isnan(message[2])]
 
     def diagnostics(self) -> dict[str, float]:
         counts = self.iterations or [0]

@@ -18,7 +18,7 @@ _MOST_PASSES = 60  # as bisection, this exhausts float64
 class Stations(Protocol):
     """All stations, as the exchange sees them. Arrays hold one value per arc; NaN is a missing message."""
 
-    def start(self) -> None:
+    def start(self, episode: int) -> None:
         """Begin an episode."""
 
     def open(self, bidder: Bidder, reading: Reading) -> Floats:
@@ -43,22 +43,21 @@ class LocalStations:
         self._starts, self._each = starts, np.arange(len(starts) - 1)
         self._ledger = np.zeros((LEDGER_ROWS, len(limit_kwh)))
         self._ledger[LIMIT] = limit_kwh
-        self._offers = self._ledger[OFFER]
         self._rho, self._warm_start, self._reoptimise = rho, warm_start, reoptimise
 
-    def start(self) -> None:
+    def start(self, episode: int) -> None:
         self._ledger[OFFER:] = 0.0
 
     def open(self, bidder: Bidder, reading: Reading) -> Floats:
         if not self._warm_start:
-            self.start()
+            self._ledger[OFFER:] = 0.0
         self._slot = (self._starts, self._each, self._ledger, bidder(reading), reading.buy, reading.sell)
         _offer(*self._slot, self._rho)
-        return self._offers
+        return self._ledger[OFFER]
 
     def hear(self, heard: Floats, answer: bool) -> Floats:
         _hear(*self._slot, self._rho, heard, answer)
-        return self._offers
+        return self._ledger[OFFER]
 
     def accept(self, imports: Floats) -> tuple[Floats, Floats]:
         kept, outcome = imports.copy(), np.empty((OUTCOME_ROWS, len(self._each)))

@@ -5,7 +5,8 @@ from typing import Any
 import gymnasium as gym
 
 from evshare.envs.system import Network
-from evshare.policies.admm import AdmmMarket, AdmmSettings
+from evshare.policies.admm import AdmmMarket
+from evshare.policies.admm_settings import AdmmSettings
 from evshare.policies.base import BasePolicy
 from evshare.policies.market import CentralMarket, Market
 
@@ -32,7 +33,7 @@ class MarketPolicy(BasePolicy):
         return self.market.iterations if isinstance(self.market, AdmmMarket) else []
 
     def start(self) -> None:
-        self.market.start()
+        self.market.start(self.env.episode)
 
     def diagnostics(self) -> dict[str, float]:
         return self.market.diagnostics()

@@ -22,8 +22,8 @@ from evshare.envs.system import (
     System,
 )
 from evshare.errors import EvshareError, check_flag, check_number
-from evshare.policies.admm import AdmmSettings
-from evshare.policies.base import Decision
+from evshare.policies.admm_settings import AdmmSettings
+from evshare.policies.base import Decision, unwrap
 from evshare.policies.bidding import MarketPolicy
 from evshare.policies.curves import (
     BID_COLUMNS,
@@ -112,13 +112,13 @@ class LyapunovPolicy(MarketPolicy):
         enforce_bounds: bool = True,
         admm: AdmmSettings | None = None,
     ) -> None:
-        super().__init__(env, admm)
-        check_assumption_a1(self.system)
+        check_assumption_a1(unwrap(env).system)
         self._given_V = None if V is None else check_number("V", V, 0, above=True)
         self._given_w = None if w is None else check_number("w", w, 0)
         self._V_share = check_number("V_share (V over V_max)", V_share, 0, 1, above=True)
         self._w_over_V = check_number("w_over_V", w_over_V, 0)
         self._enforce_bounds = check_flag("enforce_bounds", enforce_bounds)
+        super().__init__(env, admm)
         self._bidder: LyapunovBidder | None = None
         self._prices_seen: list[tuple[float, float]] | None = None
         self.bound_hits = 0  # station-slots of the episode in which a battery bound changed the decision

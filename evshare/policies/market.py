@@ -17,6 +17,7 @@ Bidder = Callable[[Reading], Floats]
 
 # Rows of a market's outcome, which has a column for each station.
 BATTERY_KWH, SHED_RATIO, PRICE, OUTCOME_ROWS = range(4)
+ABSENT = (0.0, 0.0, np.nan)  # the column of a station that takes no part
 
 
 class Clearing(NamedTuple):
@@ -29,7 +30,7 @@ class Clearing(NamedTuple):
 
 
 class Market(Protocol):
-    def start(self) -> None: ...
+    def start(self, episode: int) -> None: ...
 
     def clear(self, bidder: Bidder, reading: Reading) -> Clearing: ...
 
@@ -44,7 +45,7 @@ class CentralMarket:
     def __init__(self, network: Network) -> None:
         self.network = network
 
-    def start(self) -> None:
+    def start(self, episode: int) -> None:
         pass
 
     def clear(self, bidder: Bidder, reading: Reading) -> Clearing:

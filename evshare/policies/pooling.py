@@ -29,8 +29,8 @@ class Pool:
         self._curves[:, DISCHARGE + KWH] = system.params[:, DISCHARGE_KWH]
         self._reading = Reading(slot=0, buy=1.0, sell=0.0, stations=np.empty(0))
 
-    def start(self) -> None:
-        self._market.start()
+    def start(self, episode: int) -> None:
+        self._market.start(episode)
 
     def parts(self, net_kwh: Floats) -> Floats:
         """What is left of each station's net load in one slot, after trading."""

@@ -1,0 +1,118 @@
+"""Sweeps and stations on a real Dask cluster, on the loopback address."""
+
+import os
+import signal
+import socket
+
+import numpy as np
+import pytest
+
+from evshare import EvshareError, cluster, compare, make_policy
+from evshare.envs import EVShareEnv
+from evshare.evaluate import rollout
+from evshare.evaluate.audit import audit
+from tests.evaluate.test_sweep import HERE, POLICIES, assert_same_results
+from tests.helpers import short_days
+
+pytest.importorskip("distributed", reason="needs the cluster extra")
+
+
+@pytest.fixture(scope="module")
+def running():
+    with cluster.connect("local", local_workers=3) as client:
+        yield client
+
+
+@pytest.fixture
+def client(running):
+    running.wait_for_workers(3, timeout=60)  # a killed worker is replaced
+    return running
+
+
+class Meddling:
+    """A policy that does something to a station's process before certain slots."""
+
+    def __init__(self, policy, client, station, signals):
+        self.policy, self.client, self.station, self.signals, self.slot = policy, client, station, signals, 0
+
+    def predict(self, observation, **_):
+        if self.slot == 1:
+            worker = self.policy.market.stations.workers[self.station]
+            self.pid = self.client.run(os.getpid, workers=[worker])[worker]
+        if self.slot in self.signals:
+            os.kill(self.pid, self.signals[self.slot])
+        self.slot += 1
+        return self.policy.predict(observation)
+
+
+def test_a_sweep_equals_the_serial_one_although_a_worker_is_killed_midway(client, tmp_path):
+    policies = [*POLICIES, f"{HERE}:troubled:how=die:unless={tmp_path / 'killed'}"]
+    spread = compare(short_days(), policies, [1, 2, 3], scheduler=client.scheduler.address)
+    assert (tmp_path / "killed").exists() and not spread.failures
+    assert_same_results(spread, compare(short_days(), policies, [1, 2, 3]))
+
+
+def test_actors_give_the_in_process_dispatch_and_exchange_only_offers(client, monkeypatch):
+    from distributed import Actor
+
+    calls, lookup = [], Actor.__getattr__
+
+    def spy(actor, name):
+        method = lookup(actor, name)
+        return lambda *args: calls.append((actor.key, name, args)) or method(*args)
+
+    monkeypatch.setattr(Actor, "__getattr__", spy)
+    env = EVShareEnv(short_days("volatile", episode_days=0.5))  # episode 1 retunes V as it goes
+    here = make_policy("lyapunov-admm", env, record_messages=True)
+    apart = make_policy(
+        "lyapunov-admm", env, record_messages=True, scheduler=client.scheduler.address, timeout_s=60
+    )
+    np.testing.assert_equal(rollout(env, apart, 1), rollout(env, here, 1))
+    assert len(set(apart.market.stations.workers)) == 3
+    apart.close()
+
+    messages = apart.market.messages
+    assert messages == here.market.messages and len(messages) > 72 * 6
+    assert messages[0]._fields == ("slot", "sender", "receiver", "offer_kwh")
+    stations = list(dict.fromkeys(key for key, _, _ in calls))
+    offers = {(message.receiver, message.offer_kwh) for message in messages}
+    for key, name, args in calls:
+        i = stations.index(key)
+        if name == "hear":
+            assert all((i, kwh) in offers for kwh in args[0])
+        elif name == "accept":
+            assert args[0].shape == (2,)
+        else:
+            assert args[0] is None or np.array_equal(args[0].params, env.system.params[i : i + 1])
+            assert name == "configure" or args[1].stations.shape == (1, 6)
+
+
+def play_with(client, scenario, signals, timeout_s):
+    env = EVShareEnv(scenario)
+    policy = make_policy("lyapunov-admm", env, scheduler=client.scheduler.address, timeout_s=timeout_s)
+    played = rollout(env, Meddling(policy, client, 0, signals), 1)
+    policy.close()
+    checked = audit(env.system, scenario.episode_window(1), played)
+    assert checked[:4] == (0, 0, 0, 0)
+    return played, checked
+
+
+def test_with_a_stations_worker_killed_the_week_ends_with_every_constraint_kept(client):
+    played, checked = play_with(client, short_days(episode_days=7), {100: signal.SIGKILL}, timeout_s=5)
+    assert played.flow_kw[:100, :2].any() and played.battery_kw[:100, 0].any()
+    assert not played.flow_kw[100:, :2].any() and not played.battery_kw[100:, 0].any()
+    assert played.flow_kw[100:, 2].any() and checked.keeps_shed_limit
+
+
+def test_a_station_that_is_late_sits_out_and_comes_back(client):
+    played, _ = play_with(client, short_days(), {40: signal.SIGSTOP, 60: signal.SIGCONT}, timeout_s=2)
+    assert not played.flow_kw[40:60, :2].any() and not played.battery_kw[40:60, 0].any()
+    assert played.flow_kw[60:, :2].any()
+
+
+def test_a_scheduler_that_does_not_answer_is_explained(monkeypatch):
+    monkeypatch.setattr(cluster, "CONNECT_S", 1)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        with pytest.raises(EvshareError, match="No Dask scheduler answers"):
+            compare(short_days(), "idle", scheduler=f"tcp://127.0.0.1:{reserved.getsockname()[1]}")
