@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: $(VENV)/core-installed
 	$(BIN)/evshare compare --out results
 
 test: $(VENV)/all-installed
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+bench: $(VENV)/core-installed
+	$(BIN)/python -m benchmarks.speed
 
 lint: $(VENV)/all-installed
 	$(BIN)/ruff check .
@@ -25,5 +28,5 @@ $(VENV)/core-installed: setup.cfg constraints.txt | $(BIN)/python
 	@touch $@
 
 $(VENV)/all-installed: setup.cfg constraints.txt | $(BIN)/python
-	$(INSTALL) ".[dev,train,multiagent]"
+	$(INSTALL) ".[dev,train,multiagent,cluster]"
 	@touch $@ $(VENV)/core-installed

@@ -15,7 +15,6 @@ from evshare.data import Scenario
 from evshare.errors import EvshareError
 from evshare.evaluate.runs import Run, Task
 
-
 RUNS = "runs"
 
 
