@@ -114,12 +114,15 @@ def max_flow(network: Network, members: Ints, inside: Flags, need: Floats, flow:
 
 
 @compiled
-def cancel_circles(network: Network, flow: Floats) -> None:
-    """Net out every circular flow. No station's imports change, so no bill does."""
+def cancel_circles(network: Network, flow: Floats) -> Ints:
+    """Net out every circular flow. No station's imports change, so no bill does.
+
+    Returns the stations in an order in which each comes after all that supply it.
+    """
     arcs, stations = network.arcs, len(network.starts) - 1
     next_arc = network.starts[:-1].copy()
     depth_of = np.full(stations, _UNSEEN)  # the place on the path; `stations` once no circle passes through
-    path = np.empty(stations, np.int64)
+    path, order, done = np.empty(stations, np.int64), np.empty(stations, np.int64), 0
     for root in range(stations):
         if depth_of[root] != _UNSEEN:
             continue
@@ -128,7 +131,8 @@ def cancel_circles(network: Network, flow: Floats) -> None:
             i = path[depth]
             arc = next_arc[i]
             if arc == network.starts[i + 1]:
-                depth_of[i] = stations
+                depth_of[i], order[done] = stations, i
+                done += 1
                 depth -= 1
                 continue
             peer = arcs[arc, PEER]
@@ -145,3 +149,4 @@ def cancel_circles(network: Network, flow: Floats) -> None:
                     flow[arcs[next_arc[j], LINK]] -= arcs[next_arc[j], SIGN] * kwh
                     depth_of[j] = _UNSEEN
                 depth = depth_of[peer] = first
+    return order

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evshare.arrays import Floats, Ints, frozen
+from evshare.arrays import Floats, Ints, compiled
 from evshare.data import Scenario, Station
 
 # Columns of `System.params`. Energies are kWh, and the two battery rates are kWh per slot.
@@ -46,14 +46,17 @@ class Network(NamedTuple):
 
     def imports(self, flow: Floats) -> Floats:
         """What each station takes from its peers, for flows given as [slot, link]."""
-        stations = self.stations
-        buyers, sellers = self.ends.T
-        offsets = stations * np.arange(len(flow))[:, None]
-        bought, sold = (
-            np.bincount((offsets + end).ravel(), flow.ravel(), len(flow) * stations)
-            for end in (buyers, sellers)
-        )
-        return (bought - sold).reshape(-1, stations).astype(float)
+        return _imports(self.ends, self.stations, np.ascontiguousarray(flow, float))
+
+
+@compiled
+def _imports(ends: Ints, stations: int, flow: Floats) -> Floats:
+    imports = np.zeros((len(flow), stations))
+    for t in range(len(flow)):
+        for link in range(len(ends)):
+            imports[t, ends[link, 0]] += flow[t, link]
+            imports[t, ends[link, 1]] -= flow[t, link]
+    return imports
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +99,7 @@ class System:
 
     @property
     def has_battery(self) -> np.ndarray:
-        return frozen(self.params[:, MAX_KWH] > self.params[:, MIN_KWH])
+        return self.params[:, MAX_KWH] > self.params[:, MIN_KWH]
 
 
 def _parameters(station: Station, slot_hours: float) -> list[float | None]:

@@ -71,5 +71,8 @@ def _projected_slots(system: System, played: Trajectory) -> int:
         (played.requested_shed_ratio, played.shed_ratio, 1.0),
         (played.requested_flow_kw, played.flow_kw, system.network.limit_kwh / system.slot_hours),
     )
-    changed = [np.any(np.abs(asked - done) > ROUNDING * scale, axis=1) for asked, done, scale in pairs]
-    return int(np.count_nonzero(np.any(changed, axis=0)))
+    changed = np.zeros(len(played.grid_kw), bool)
+    for asked, done, scale in pairs:
+        slots = np.any(asked != done, axis=1)  # few, and subtracting all flows of a large community is slow
+        changed[slots] |= np.any(np.abs(asked[slots] - done[slots]) > ROUNDING * scale, axis=1)
+    return int(np.count_nonzero(changed))

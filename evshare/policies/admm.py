@@ -52,12 +52,11 @@ class AdmmMarket:
             offers = stations.hear(heard, again)
         self.iterations.append(len(residuals))
 
-        _net_out(*self.network, imports, flow)
-        # A withdrawal can leave the next station along overcommitted. With no circles, that soon ends.
-        while True:
+        order = _net_out(*self.network, imports, flow)
+        while True:  # at most twice, and once more for each station that falls silent meanwhile
             kept, outcome = stations.accept(imports)
             self._record(reading.slot, kept)
-            if not _withdraw(arcs, kept, imports, flow):
+            if not _withdraw(self.network.starts, arcs, order, kept, imports, flow):
                 return Clearing(outcome, flow)
 
     def _record(self, slot: int, offers: Floats) -> None:
@@ -94,20 +93,49 @@ def _relay(arcs: Ints, offers: Floats, agreed: Floats, heard: Floats, imports: F
 
 
 @compiled
-def _net_out(ends: Ints, limit_kwh: Floats, starts: Ints, arcs: Ints, imports: Floats, flow: Floats) -> None:
-    for arc in range(len(arcs)):
-        flow[arcs[arc, LINK]] = arcs[arc, SIGN] * imports[arc]
-    cancel_circles(Network(ends, limit_kwh, starts, arcs), flow)
+def _net_out(ends: Ints, limit_kwh: Floats, starts: Ints, arcs: Ints, imports: Floats, flow: Floats) -> Ints:
+    _write_flows(arcs, imports, flow)
+    order = cancel_circles(Network(ends, limit_kwh, starts, arcs), flow)
     for arc in range(len(arcs)):
         imports[arc] = arcs[arc, SIGN] * flow[arcs[arc, LINK]]
+    return order
 
 
 @compiled
-def _withdraw(arcs: Ints, kept: Floats, imports: Floats, flow: Floats) -> bool:
-    """Cut each flow to what both ends stand by. True if that changed any."""
-    changed = False
+def _write_flows(arcs: Ints, imports: Floats, flow: Floats) -> None:
     for arc in range(len(arcs)):
-        kwh = repaired(kept[arc], kept[arcs[arc, MIRROR]])
-        changed |= abs(kwh - imports[arc]) > DUST_KWH
-        imports[arc], flow[arcs[arc, LINK]] = kwh, arcs[arc, SIGN] * kwh
-    return changed
+        flow[arcs[arc, LINK]] = arcs[arc, SIGN] * imports[arc]
+
+
+@compiled
+def _withdraw(starts: Ints, arcs: Ints, order: Ints, kept: Floats, imports: Floats, flow: Floats) -> bool:
+    """Cut the flows until no station's net trade is more than it stands by. True if that changed any.
+
+    A station that loses supply passes the cut on to its buyers, so one sweep goes downstream; cuts in
+    demand go upstream in another. Net trades only move towards zero, which suits every station.
+    """
+    net, changed = np.zeros(len(order)), False
+    for i in range(len(order)):
+        for arc in range(starts[i], starts[i + 1]):
+            if np.isnan(kept[arc]):
+                changed |= imports[arc] != 0
+                imports[arc] = imports[arcs[arc, MIRROR]] = 0.0
+            else:
+                changed |= abs(kept[arc] - imports[arc]) > DUST_KWH * (1 + abs(kept[arc]))
+                net[i] += kept[arc]
+    if not changed:
+        return False
+    for side in (-1.0, 1.0):  # sales, then purchases
+        for k in range(len(order)):
+            i = order[k] if side < 0 else order[-1 - k]
+            this_side, covered = 0.0, max(side * net[i], 0.0)
+            for arc in range(starts[i], starts[i + 1]):
+                this_side += max(side * imports[arc], 0.0)
+                covered += max(-side * imports[arc], 0.0)
+            if this_side > covered:
+                for arc in range(starts[i], starts[i + 1]):
+                    if side * imports[arc] > 0:
+                        imports[arc] *= covered / this_side
+                        imports[arcs[arc, MIRROR]] = -imports[arc]
+    _write_flows(arcs, imports, flow)
+    return True

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from evshare.arrays import Floats, Ints, compiled
+from evshare.arrays import Floats
 from evshare.envs import System
 from evshare.envs.codec import Reading
 from evshare.envs.system import CHARGE_KWH, DISCHARGE_KWH
@@ -20,7 +20,7 @@ class Pool:
     """
 
     def __init__(self, system: System, market: Market) -> None:
-        self._ends, self._market = system.network.ends, market
+        self._network, self._market = system.network, market
         self._curves = np.zeros((system.stations, CURVE_COLUMNS))
         self._charge_kwh = system.params[:, CHARGE_KWH]
         self._curves[:, STOP_CHARGING + HIGH] = self._curves[:, DISCHARGE] = 0.5
@@ -36,13 +36,4 @@ class Pool:
         """What is left of each station's net load in one slot, after trading."""
         self._curves[:, BASE] = net_kwh + self._charge_kwh
         flow_kwh = self._market.clear(lambda _: self._curves, self._reading).flow_kwh
-        return _after_trade(self._ends, net_kwh, flow_kwh)
-
-
-@compiled
-def _after_trade(ends: Ints, net_kwh: Floats, flow_kwh: Floats) -> Floats:
-    left = net_kwh.copy()
-    for link in range(len(ends)):
-        left[ends[link, 0]] -= flow_kwh[link]
-        left[ends[link, 1]] += flow_kwh[link]
-    return left
+        return net_kwh - self._network.imports(flow_kwh[None])[0]
