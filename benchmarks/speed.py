@@ -58,7 +58,9 @@ def stepper(env: Any, steps: int) -> Callable[[], None]:
 def steps_per_second(envs: int, steps: int) -> Figures:
     make: Any = gym.make if envs == 1 else partial(gym.make_vec, num_envs=envs)
     works = {"ours": stepper(make(ENV_ID), steps), "cartpole": stepper(make("CartPole-v1"), steps)}
-    return {name: envs * steps / seconds for name, seconds in best_seconds(works, 8).items()}
+    return {
+        name: envs * steps / seconds for name, seconds in best_seconds(works, 15 if envs > 1 else 150).items()
+    }
 
 
 def ev2gym() -> Figures:
@@ -67,9 +69,13 @@ def ev2gym() -> Figures:
 
     package = Path(str(find_spec("ev2gym").submodule_search_locations[0]))  # type: ignore[union-attr,index]
     settings = yaml.safe_load((package / "example_config_files" / "V2GProfitPlusLoads.yaml").read_text())
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        Path("three.yaml").write_text(yaml.safe_dump(settings | {"number_of_charging_stations": 3}))
-        works = {"ev2gym": stepper(EV2Gym("three.yaml"), 1120), "ours": stepper(gym.make(ENV_ID), 1120)}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(package.parent),
+    ):  # its data paths are relative
+        file = Path(folder, "three.yaml")
+        file.write_text(yaml.safe_dump(settings | {"number_of_charging_stations": 3}))
+        works = {"ev2gym": stepper(EV2Gym(str(file)), 1120), "ours": stepper(gym.make(ENV_ID), 1120)}
         return {name: 1120 / seconds for name, seconds in best_seconds(works, 3).items()}
 
 
@@ -108,7 +114,7 @@ Row = tuple[str, str, str, str, bool, float]  # work, result, baseline, target, 
 
 
 def environment_rows() -> Iterator[Row]:
-    for envs, steps, work in ((1, 20_160, "One environment, 3 stations"), (1024, 2018, "1,024 environments")):
+    for envs, steps, work in ((1, 2016, "One environment, 3 stations"), (1024, 2018, "1,024 environments")):
         rate = measure(steps_per_second, envs, steps)
         ratio = rate["ours"] / rate["cartpole"]
         baseline = f"CartPole {rate['cartpole']:,.0f}"

@@ -31,6 +31,7 @@ gymnasium.register(
     "evshare/EVShare-v0",
     entry_point="evshare.envs.env:EVShareEnv",
     vector_entry_point="evshare.envs.vector:EVShareVectorEnv",
+    disable_env_checker=True,  # the environment checks every action itself, and the wrapper costs time
 )
 
 # Loaded on first use, so that making an environment does not pay for pandas or the solvers.

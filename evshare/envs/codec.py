@@ -101,7 +101,8 @@ def read_observation(
 
 @compiled
 def battery_request_kwh(params: Floats, i: int, entry: float) -> float:
-    return entry * (params[i, CHARGE_KWH] if entry > 0 else params[i, DISCHARGE_KWH])
+    # No branch: exploring agents' signs are unpredictable, which slowed a batch by a third.
+    return max(entry, 0.0) * params[i, CHARGE_KWH] + min(entry, 0.0) * params[i, DISCHARGE_KWH]
 
 
 @compiled

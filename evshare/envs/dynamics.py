@@ -48,6 +48,14 @@ def battery_room_kwh(params: Floats, i: int, stored_kwh: float) -> tuple[float, 
 
 
 @compiled
+def _all_finite(values: Floats) -> bool:
+    finite = 0
+    for k in range(len(values)):  # counting, with no early exit, vectorises
+        finite += abs(values[k]) < np.inf
+    return finite == len(values)
+
+
+@compiled
 def step_batch(
     params: Floats,
     ends: Ints,
@@ -74,14 +82,13 @@ def step_batch(
     Returns how many environments have just ended; or −1 − env, with nothing changed, where the action
     of `env` is not finite. The network comes as four arrays, which numba unpacks faster than a tuple.
     """
-    for env in range(len(actions)):
-        poison = 0.0
-        for k in range(actions.shape[1]):
-            poison += 0.0 * actions[env, k]
-        if poison != 0.0 and cursor[env, 1] < episode_slots:
-            return -1 - env
+    if not _all_finite(actions.ravel()):
+        for env in range(len(actions)):
+            if cursor[env, 1] < episode_slots and not _all_finite(actions[env]):
+                return -1 - env
 
-    n, links = len(params), len(ends)
+    # The masks change nothing, but prove to the compiler that no index is negative.
+    n, links = len(params) & 0xFFFFFF, len(ends) & 0xFFFFFF
     per_hour = 1 / slot_hours
     asked_flows = TOTALS + STATION_BLOCKS * n
     position, imported, flow = np.empty(n), np.empty(n), np.empty(links)
@@ -90,7 +97,7 @@ def step_batch(
         if cursor[env, 1] == episode_slots:
             records[env] = 0.0
             continue
-        row = cursor[env, 0] + cursor[env, 1]
+        row = (cursor[env, 0] + cursor[env, 1]) & 0xFFFFFFFF
         buy, sell = inputs[row, 0], inputs[row, 1]
         projected, shed_sum, total = False, 0.0, 0.0
 
@@ -102,7 +109,7 @@ def step_batch(
             charge = min(max(asked_kwh, 0.0), most_charge)
             discharge = min(max(-asked_kwh, 0.0), most_discharge)
             asked_ratio = max(actions[env, n + i], 0.0)
-            ratio = min(asked_ratio, 1.0) if flexible > 0 else 0.0
+            ratio = min(asked_ratio, 1.0) * (flexible > 0)
             shed = ratio * flexible
             projected |= abs(charge - discharge - asked_kwh) > ROUNDING * params[i, MAX_KWH]
             projected |= asked_ratio - ratio > ROUNDING

@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import pairwise
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,9 @@ from evshare.envs.system import INITIAL_KWH, System
 from evshare.errors import EvshareError, check_choice, check_whole
 
 SHARING_MODES = ("links", "auto", "off")
+FIELD_NAMES = dynamics.STATION_FIELDS + dynamics.LINK_FIELDS
+INFO_KEYS = (*FIELD_NAMES, "station_costs", "cost", "projected")
+FLOAT32 = np.dtype(np.float32)
 CACHE_BYTES = 64 << 20  # episodes that no environment is playing are kept up to this size
 
 
@@ -38,8 +43,13 @@ class Simulator:
         limits.check_limit(
             "environments × (stations + links)", size * (n + links), limits.BATCH_VALUES, "Lower num_envs."
         )
-        self.fields = _record_fields(n, links)
-        self._costs = slice(dynamics.TOTALS + len(dynamics.STATION_FIELDS) * n, self._record_size - 2 * links)
+        station_blocks = [dynamics.TOTALS + k * n for k in range(dynamics.STATION_BLOCKS + 1)]
+        link_blocks = [station_blocks[-1] + k * links for k in range(len(dynamics.LINK_FIELDS) + 1)]
+        named = [*pairwise(station_blocks[: len(dynamics.STATION_FIELDS) + 1]), *pairwise(link_blocks)]
+        self._cut_fields = itemgetter(*(slice(*bounds) for bounds in named))
+        self._cut_batch = itemgetter(*((..., slice(*bounds)) for bounds in named))
+        self._costs_shape = (len(dynamics.COMPONENTS), n)
+        self._costs = slice(station_blocks[len(dynamics.STATION_FIELDS)], station_blocks[-1])
 
         # One page of rows per episode. The extra row is the observation after the last slot.
         self._page_rows = system.episode_slots + 1
@@ -52,6 +62,7 @@ class Simulator:
         self.cursor = np.zeros((size, 2), np.int64)
         self.cursor[:, 1] = system.episode_slots
         self.state = np.zeros((size, n, 3))
+        self._actions = np.empty((size, self.codec.action_size))
         self._allocate()
 
     def _allocate(self) -> None:
@@ -129,7 +140,13 @@ class Simulator:
 
     def step(self, actions: ArrayLike, batch: tuple[int, ...]) -> tuple[Floats, Floats, int]:
         """Step with actions of shape `batch` + (action size,). Returns observations, records and endings."""
-        entries = self.codec.checked(actions, batch).reshape(self.size, -1)
+        entries = self._actions
+        is_usual = (
+            type(actions) is np.ndarray
+            and actions.dtype is FLOAT32
+            and actions.shape == (*batch, entries.shape[1])
+        )
+        entries[...] = actions if is_usual else self.codec.checked(actions, batch)
         observations = np.empty((self.size, self.codec.observation_size), np.float32)
         records = np.empty((self.size, self._record_size))
         ended = dynamics.step_batch(*self._fixed, entries, observations, records)  # type: ignore[call-arg]
@@ -143,26 +160,26 @@ class Simulator:
 
     def info(self, record: Floats) -> dict[str, Any]:
         """One environment's record by name. The arrays are views of it."""
-        info: dict[str, Any] = {name: record[part] for name, part in self.fields}
-        info["station_costs"] = record[self._costs].reshape(len(dynamics.COMPONENTS), -1)
-        info["cost"] = record.item(dynamics.MEAN_SHED_RATIO)
-        info["projected"] = record.item(dynamics.PROJECTED) > 0
-        return info
+        # Spelled out: a loop over the names would add a tenth to the time of a step.
+        asked_battery, asked_shed, battery, shed, grid, stored, asked_flow, flow = self._cut_fields(record)
+        return {
+            "requested_battery_kw": asked_battery,
+            "requested_shed_ratio": asked_shed,
+            "battery_kw": battery,
+            "shed_ratio": shed,
+            "grid_kw": grid,
+            "stored_kwh": stored,
+            "requested_flow_kw": asked_flow,
+            "flow_kw": flow,
+            "station_costs": record[self._costs].reshape(self._costs_shape),
+            "cost": record.item(dynamics.MEAN_SHED_RATIO),
+            "projected": record.item(dynamics.PROJECTED) > 0,
+        }
 
     def infos(self, records: Floats) -> dict[str, Any]:
         """As `info`, with a row for each environment."""
-        infos: dict[str, Any] = {name: records[:, part] for name, part in self.fields}
-        infos["station_costs"] = records[:, self._costs].reshape(len(records), len(dynamics.COMPONENTS), -1)
+        infos: dict[str, Any] = dict(zip(FIELD_NAMES, self._cut_batch(records), strict=True))
+        infos["station_costs"] = records[:, self._costs].reshape(-1, *self._costs_shape)
         infos["cost"] = records[:, dynamics.MEAN_SHED_RATIO]
         infos["projected"] = records[:, dynamics.PROJECTED] > 0
         return infos
-
-
-def _record_fields(stations: int, links: int) -> list[tuple[str, slice]]:
-    blocks = [(dynamics.STATION_FIELDS, dynamics.TOTALS, stations)]
-    blocks.append((dynamics.LINK_FIELDS, dynamics.TOTALS + dynamics.STATION_BLOCKS * stations, links))  # type: ignore[arg-type]
-    return [
-        (name, slice(first + k * width, first + (k + 1) * width))
-        for names, first, width in blocks
-        for k, name in enumerate(names)
-    ]

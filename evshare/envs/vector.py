@@ -14,8 +14,10 @@ from evshare.arrays import Flags, Floats
 from evshare.data import ScenarioLike, load_scenario
 from evshare.envs import dynamics
 from evshare.envs.env import RENDER_MODES, EVShareEnv
-from evshare.envs.simulator import Simulator
+from evshare.envs.simulator import INFO_KEYS, Simulator
 from evshare.errors import EvshareError, check_choice
+
+MASK_KEYS = tuple(f"_{key}" for key in INFO_KEYS)
 
 
 class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
@@ -83,12 +85,12 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
     def step(self, actions: Floats) -> tuple[Floats, Floats, Flags, Flags, dict[str, Any]]:
         simulator, mode = self._simulator, self.autoreset_mode
         waiting = simulator.ended()
-        any_waiting = waiting.any()
+        any_waiting = np.count_nonzero(waiting)
         if any_waiting and (mode is not AutoresetMode.NEXT_STEP or len(self._rngs) < self.num_envs):
             raise ResetNeeded("Some environments have no episode running. Call reset first.")
         observations, records, ended = simulator.step(actions, (self.num_envs,))
         self._records, stepped = records, ~waiting
-        truncated = simulator.ended() & stepped
+        truncated = simulator.ended() & stepped if ended else np.zeros(self.num_envs, bool)
         infos = self._infos(records, stepped)
         if any_waiting:
             observations, restarted = self._restart(waiting)
@@ -112,10 +114,13 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
 
     def _infos(self, records: Floats, present: Flags) -> dict[str, Any]:
         """Gymnasium's layout: each key holds a row per environment, and `_key` says which rows count."""
-        if not present.any():
+        if not np.count_nonzero(present):
             return {}
         infos = self._simulator.infos(records)
-        return infos | {f"_{key}": present.copy() for key in infos}
+        masks = np.empty((len(infos), self.num_envs), bool)
+        masks[:] = present
+        infos.update(zip(MASK_KEYS, masks, strict=False))
+        return infos
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:
