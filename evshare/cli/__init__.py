@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from evshare import __version__
+from evshare.cli.data import init, inspect
 from evshare.cli.evaluate import compare
 from evshare.cli.train import train
 from evshare.errors import EvshareError
@@ -29,7 +30,9 @@ class _Commands(click.Group):
 
 
 @click.group(
-    cls=_Commands, commands=[compare, train], context_settings={"help_option_names": ["-h", "--help"]}
+    cls=_Commands,
+    commands=[compare, init, inspect, train],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)
 def main() -> None:

@@ -8,7 +8,8 @@ from evshare.data.parts import Battery, Link, Station, Tariff, all_pairs, ring
 from evshare.data.scenario import Scenario
 
 if TYPE_CHECKING:
-    from evshare.data.series import read_series
+    from evshare.data.reading.series import read_series
+    from evshare.data.reading.sessions import read_sessions
     from evshare.data.synthetic import synthetic_scenario
 
 __all__ = [
@@ -21,12 +22,17 @@ __all__ = [
     "all_pairs",
     "load_scenario",
     "read_series",
+    "read_sessions",
     "ring",
     "synthetic_scenario",
 ]
 
 # Loaded on first use: they need pandas or numba.
-_LAZY = {"read_series": "series", "synthetic_scenario": "synthetic"}
+_LAZY = {
+    "read_series": "reading.series",
+    "read_sessions": "reading.sessions",
+    "synthetic_scenario": "synthetic",
+}
 
 
 def __getattr__(name: str) -> Any:

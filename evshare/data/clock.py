@@ -39,3 +39,9 @@ def seconds_into_week(utc_s: Floats, zone: tzinfo) -> Floats:
     probes = offsets_s(np.arange(utc_s[0], utc_s[-1] + DAY_S, DAY_S))
     offset_s = probes[0] if np.ptp(probes) == 0 else offsets_s(utc_s)
     return (utc_s + offset_s + _EPOCH_AFTER_MONDAY_S) % WEEK_S
+
+
+def standard_offset_s(name: str) -> float:
+    """A zone's offset from UTC outside summer time."""
+    winter_and_summer = (datetime(2024, month, 1, tzinfo=time_zone(name)).utcoffset() for month in (1, 7))
+    return min((offset or timedelta()).total_seconds() for offset in winter_and_summer)

@@ -13,6 +13,11 @@ ENVIRONMENTS = 1_000_000
 BATCH_VALUES = 20_000_000  # environments × (stations + links)
 EPISODE_BYTES = 4 << 30  # of the episodes that a batch plays at once
 
+FILE_BYTES = 256 << 20  # of one data file, unpacked
+FILE_ROWS = 6_000_000
+FILE_CELLS = 50_000_000
+SCENARIO_FILE_BYTES = 16 << 20
+
 # Beyond these, an observation would leave its bounds.
 PRICE_PER_KWH = 1e6
 POWER_KW = 1e9
@@ -31,3 +36,10 @@ def check_size(stations: int, slots: int) -> None:
     check_limit("stations", stations, STATIONS, "Use fewer stations.")
     check_limit("slots", slots, SLOTS, "Use longer slots or a shorter span.")
     check_limit("stations × slots", stations * slots, STATION_SLOTS, "Use fewer stations or a shorter span.")
+
+
+def check_file(size_bytes: int = 0, rows: int = 0, cells: int = 0) -> None:
+    fix = "Export fewer columns, or split the file: a list of files is read as one."
+    check_limit("bytes (or more, once unpacked)", size_bytes, FILE_BYTES, fix)
+    check_limit("rows", rows, FILE_ROWS, fix)
+    check_limit("cells", cells, FILE_CELLS, fix)

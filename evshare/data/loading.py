@@ -29,9 +29,9 @@ def load_scenario(scenario: ScenarioLike = "paper", stations: int | None = None)
         from evshare.data.snapshot import read_snapshot
 
         return read_snapshot(Path(scenario))
-    from evshare.data.scenario_file import read_scenario_file
+    from evshare.data.scenario_file import read_with_sources
 
-    return read_scenario_file(Path(scenario))
+    return read_with_sources(Path(scenario))[0]
 
 
 @lru_cache(maxsize=2)

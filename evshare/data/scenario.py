@@ -68,9 +68,7 @@ class Scenario(Immutable):
         limits.check_size(len(self.stations), 0)
         if not isinstance(self.tariff, Tariff):
             raise EvshareError("tariff must be a Tariff, such as Tariff(buy=0.2, sell=0.05).")
-        name, count = Counter(self.names).most_common(1)[0]
-        if count > 1:
-            raise EvshareError(f"{count} stations have the name {name!r}. Give each its own.")
+        check_names(self.names)
 
     def _check_links(self) -> None:
         limits.check_links(len(self.links))
@@ -243,3 +241,9 @@ def _cut(series: Series, first: int, stop: int) -> Floats:
     if isinstance(series, np.ndarray):
         return series[first:stop].astype(np.float64)
     return np.full(stop - first, series)
+
+
+def check_names(names: Sequence[str]) -> None:
+    for name, count in Counter(names).most_common(1):
+        if count > 1:
+            raise EvshareError(f"{count} stations have the name {name!r}. Give each its own.")

@@ -4,47 +4,74 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from evshare.data import limits
+from evshare.data.assembly import Key, assemble
 from evshare.data.parts import Battery, Link, Station, Tariff, all_pairs
-from evshare.data.scenario import Scenario
-from evshare.data.schema import FileSource, ScenarioTable, SharingTable, parse_scenario
-from evshare.data.series import read_series
+from evshare.data.reading import raw
+from evshare.data.reading.measured import Measured
+from evshare.data.reading.options import blaming
+from evshare.data.scenario import Scenario, check_names
+from evshare.data.schema import FileSource, SessionSource, SharingTable, Table, parse_scenario
 from evshare.errors import EvshareError
 
 POWERS = ("demand", "pv", "min_demand")
 
 
-def read_scenario_file(path: Path) -> Scenario:
+def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
+    """The scenario, and its series as they were before they were put on the slots."""
+    with blaming(path):
+        table = parse_scenario(_document(path))
+        names = [station.name for station in table.station]
+        limits.check_size(len(names), 0)
+        check_names(names)
+        links = _links(table.sharing, names)
+        owners: dict[str, Table] = {"tariff": table.tariff} | {
+            f"station {s.name!r}": s for s in table.station
+        }
+        sources = {
+            Key(owner, role): value
+            for owner, part in owners.items()
+            for role, value in part
+            if isinstance(value, FileSource | SessionSource)
+        }
+        assembly = assemble(table, sources, path.parent)
+
+        def keys_of(owner: str, part: Table) -> dict[str, Any]:
+            given = part.given().items()
+            return {
+                role + "_kw" * (role in POWERS): assembly.series.get(Key(owner, role), value)
+                for role, value in given
+            }
+
+        stations = []
+        for station in table.station:
+            keys = keys_of(f"station {station.name!r}", station)
+            if station.battery:
+                with blaming(f"Station {station.name!r}: battery"):
+                    keys["battery"] = Battery(**station.battery.given())
+            stations.append(Station(**keys))
+        settings = {
+            "name": table.name or path.stem,
+            "slot_minutes": table.slot_minutes,
+            "episode_days": table.episode_days,
+        }
+        return Scenario(
+            stations, Tariff(**keys_of("tariff", table.tariff)), links, **settings | assembly.settings
+        ), assembly.sources
+
+
+def _document(path: Path) -> dict[str, Any]:
+    limits.check_limit("bytes", path.stat().st_size, limits.SCENARIO_FILE_BYTES, "Is this a scenario file?")
+    text, encoding = raw.decode(path.read_bytes(), None)
+    if encoding == raw.LEGACY:  # names and paths would depend on a guess
+        raise EvshareError("its encoding is a legacy code page. Save it as UTF-8.")
     try:
-        return _build(parse_scenario(tomllib.loads(path.read_text("utf-8-sig"))), path)
-    except (EvshareError, tomllib.TOMLDecodeError) as error:
-        raise EvshareError(f"{path}: {error}") from None
-
-
-def _build(table: ScenarioTable, path: Path) -> Scenario:
-    def resolve(value: Any) -> Any:
-        if isinstance(value, FileSource):
-            return read_series(path.parent / value.file, value.column, value.unit)
-        return value
-
-    stations = []
-    for station in table.station:
-        keys = {k + "_kw" * (k in POWERS): resolve(value) for k, value in station.given().items()}
-        if station.battery:
-            try:
-                keys["battery"] = Battery(**station.battery.given())
-            except EvshareError as error:
-                raise EvshareError(f"Station {station.name!r}: battery: {error}") from None
-        stations.append(Station(**keys))
-    return Scenario(
-        stations,
-        Tariff(**{key: resolve(value) for key, value in table.tariff.given().items()}),
-        _links(table.sharing, [station.name for station in stations]),
-        name=table.name or path.stem,
-        slot_minutes=table.slot_minutes,
-        timezone=table.timezone,
-        currency=table.currency,
-        episode_days=table.episode_days,
-    )
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise EvshareError(
+            f"it is not valid TOML: {error}. Numbers take a decimal point, text takes straight quotes, and "
+            "paths take / or single quotes. `evshare init` writes an example."
+        ) from None
 
 
 def _links(sharing: SharingTable | None, names: list[str]) -> tuple[Link, ...]:
@@ -57,7 +84,7 @@ def _links(sharing: SharingTable | None, names: list[str]) -> tuple[Link, ...]:
         return sharing.limit_kw
 
     if sharing.links is None:
-        return all_pairs(list(dict.fromkeys(names)), common_limit_kw())
+        return all_pairs(names, common_limit_kw())
     for link in sharing.links:
         if len(link) not in (2, 3) or not all(isinstance(name, str) for name in link[:2]):
             raise EvshareError(f'sharing.links: write ["A", "B"] or ["A", "B", limit_kw], not {link!r}.')

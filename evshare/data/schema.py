@@ -1,9 +1,13 @@
 """The keys and types of a scenario file, format 1. The parts that they build check the values."""
 
+import re
+from dataclasses import fields
+from datetime import date, datetime
 from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Discriminator, Tag, ValidationError
+from pydantic import BaseModel, ConfigDict, Discriminator, Tag, ValidationError, create_model
 
+from evshare.data.reading.options import SeriesOptions, SessionOptions
 from evshare.errors import EvshareError, suggest
 
 FORMAT = 1
@@ -17,18 +21,32 @@ class Table(BaseModel):
         return {key: getattr(self, key) for key in self.model_fields_set}
 
 
-class FileSource(Table):
-    file: str
-    column: str
-    unit: str
+def _with_options(name: str, options: type, **own: Any) -> Any:
+    """A source table whose keys are a reader's options, so that the two cannot drift apart."""
+    keys = {field.name: (field.type | None, None) for field in fields(options)}  # type: ignore[operator]
+    return create_model(
+        name, __base__=Table, align=(bool | None, None), shift_days=(float | None, None), **keys, **own
+    )  # type: ignore[call-overload]
+
+
+FileSource = _with_options("FileSource", SeriesOptions, file=(str | list[str], ...))
+SessionSource = _with_options(
+    "SessionSource",
+    SessionOptions,
+    sessions=(str | list[str], ...),
+    site=(str | int | list[str | int] | None, None),
+)
 
 
 def _source_kind(value: object) -> str:
-    return "(file)" if isinstance(value, dict) else "(number)"
+    return "(number)" if not isinstance(value, dict) else "(sessions)" if "sessions" in value else "(file)"
 
 
 Source = Annotated[
-    Annotated[float, Tag("(number)")] | Annotated[FileSource, Tag("(file)")], Discriminator(_source_kind)
+    Annotated[float, Tag("(number)")]
+    | Annotated[FileSource, Tag("(file)")]
+    | Annotated[SessionSource, Tag("(sessions)")],  # type: ignore[valid-type]
+    Discriminator(_source_kind),
 ]
 
 
@@ -69,10 +87,15 @@ class SharingTable(Table):
 class ScenarioTable(Table):
     format: int
     name: str | None = None
-    timezone: str = "UTC"
+    timezone: str | None = None
     slot_minutes: float = 10.0
-    currency: str = "USD"
+    currency: str | None = None
     episode_days: float = 7.0
+    start: datetime | date | None = None
+    end: datetime | date | None = None
+    align: bool = False
+    max_gap_minutes: float = 180.0
+    long_gaps: str = "error"
     tariff: TariffTable
     sharing: SharingTable | None = None
     station: list[StationTable]
@@ -80,6 +103,7 @@ class ScenarioTable(Table):
 
 _TABLES: dict[str, type[Table]] = {
     "(file)": FileSource,
+    "(sessions)": SessionSource,
     "battery": BatteryTable,
     "station": StationTable,
     "tariff": TariffTable,
@@ -103,7 +127,11 @@ def parse_scenario(document: dict[str, Any]) -> ScenarioTable:
 
 def _explain(problem: Any) -> str:
     place = problem["loc"]
-    steps = (f"[{s + 1}]" if isinstance(s, int) else f".{s}" for s in place if not str(s).startswith("("))
+    steps = (
+        f"[{s + 1}]" if isinstance(s, int) else f".{s}"
+        for s in place
+        if not re.match(r"\(|str$|int$|list\[|date(time)?$", str(s))
+    )
     key = "".join(steps).lstrip(".")
     if problem["type"] == "extra_forbidden":
         table = next((_TABLES[step] for step in reversed(place[:-1]) if step in _TABLES), ScenarioTable)

@@ -1,0 +1,64 @@
+"""The commands that help with a user's own data."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import click
+
+from evshare.errors import EvshareError
+
+IMAGE_TYPES = (".png", ".pdf", ".svg")
+
+
+@click.command()
+@click.argument("path", type=click.Path(path_type=Path), default="scenario.toml")
+def init(path: Path) -> None:
+    """Write a commented scenario that runs as it stands. PATH is a .toml file or a folder."""
+    from evshare.data.starter import write_starter
+
+    file, series_file = write_starter(path)
+    click.echo(f"Wrote {file} and {series_file}. Next: evshare compare --scenario {file}")
+
+
+@click.command()
+@click.argument("file")
+@click.option("--column")
+@click.option("--unit")
+@click.option("--timezone", help="Of stamps that state none.")
+@click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Keep only these rows.")
+@click.option("--stamp", metavar="start|end", help="Which end of its interval a stamp marks.")
+@click.option("--dayfirst/--monthfirst", default=None)
+@click.option("--time-column")
+@click.option("--time-format", help="For strptime.")
+@click.option("--decimal", metavar=".|,")
+@click.option("--encoding")
+@click.option("--sheet")
+@click.option("--start-column", help="Of a session log, as are the five that follow.")
+@click.option("--end-column")
+@click.option("--duration-column")
+@click.option("--duration-unit", metavar="h|min|s")
+@click.option("--energy-column")
+@click.option("--site-column")
+@click.option("--out", type=click.Path(path_type=Path), metavar="IMAGE|DIR", help="Plot the series here.")
+def inspect(file: str, where: tuple[str, ...], out: Path | None, **given: Any) -> None:
+    """Show how a series file, a session log or a scenario is understood."""
+    from evshare.data.inspection import Inspection
+    from evshare.data.reading.options import SeriesOptions, SessionOptions
+
+    if not all("=" in condition for condition in where):
+        raise EvshareError("Write --where as COLUMN=VALUE.")
+    if out and out.suffix and out.suffix.lower() not in IMAGE_TYPES and not out.is_dir():
+        raise EvshareError(f"--out must be a folder, or end in one of {', '.join(IMAGE_TYPES)}.")
+    given["where"] = dict(condition.split("=", 1) for condition in where)
+
+    def options_of(kind: Any) -> Any:
+        return kind(**{field.name: given[field.name] for field in fields(kind) if field.name in given})
+
+    inspection = Inspection(file, options_of(SeriesOptions), options_of(SessionOptions))
+    for line in inspection.lines():
+        click.echo(line)
+    if out:
+        image = out if out.suffix.lower() in IMAGE_TYPES else out / "inspect.png"
+        inspection.draw(image)
+        click.echo(f"\nThe plot is {image}")

@@ -1,0 +1,1 @@
+"""Readers of the files that users have: series, and logs of charging sessions."""

@@ -1,0 +1,74 @@
+"""Moves a series from other years onto the days of a scenario."""
+
+from dataclasses import replace
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
+
+import numpy as np
+
+from evshare.data.clock import standard_offset_s, time_zone
+from evshare.data.reading.measured import Measured
+from evshare.data.reading.zones import moment, offset_name
+from evshare.errors import EvshareError
+
+YEAR_DAYS = 365.2425
+REACH_DAYS = 7  # where the matching day is just outside the source, one this near stands in
+
+
+def aligned(source: Measured, first_s: float, last_s: float, zone: str, keep_weekdays: bool) -> Measured:
+    """Each day from `first_s` to `last_s` takes the same day of the nearest year that the source has.
+
+    Local time of day is kept, so a source from another place has its noon at noon. With `keep_weekdays`
+    the day moves by whole weeks and follows summer time, as people do; without, it follows the sun.
+    """
+    is_elsewhere = source.zone is not None and standard_offset_s(source.zone) != standard_offset_s(zone)
+    names = (zone, source.zone if is_elsewhere and source.zone else zone)
+    here, there = (
+        time_zone(name if keep_weekdays else offset_name(standard_offset_s(name))) for name in names
+    )
+    years = range(
+        *(
+            datetime.fromtimestamp(s, UTC).year + side
+            for s, side in ((source.start_s[0], -1), (source.end_s[-1], 2))
+        )
+    )
+    step = 7 if keep_weekdays else 1
+    nudges = sorted(range(-REACH_DAYS, REACH_DAYS + 1, step), key=abs)
+
+    pieces = []
+    day = datetime.fromtimestamp(first_s, here).date()
+    while (begin_s := _at(day, 0, here)) < last_s:
+        end_s = _at(day + timedelta(1), 0, here)
+        nearest_first = sorted((year - day.year for year in years), key=abs)
+        moves = [
+            step * round(k * YEAR_DAYS / step) if keep_weekdays else _years_in_days(day, k)
+            for k in nearest_first
+        ]
+        for move in (move + nudge for nudge in nudges for move in moves):
+            shift_s = _at(day, 12, here) - _at(day + timedelta(move), 12, there)
+            low_s, high_s = max(begin_s, first_s) - shift_s, min(end_s, last_s) - shift_s
+            if source.start_s[0] <= low_s and high_s <= source.end_s[-1]:
+                part = slice(
+                    np.searchsorted(source.end_s, low_s, "right"), np.searchsorted(source.start_s, high_s)
+                )
+                times_s = [
+                    edge[part].clip(low_s, high_s) + shift_s for edge in (source.start_s, source.end_s)
+                ]
+                pieces.append(np.array([*times_s, source.values[part]]))
+                break
+        day += timedelta(1)
+    if not sum(piece.size for piece in pieces):
+        raise EvshareError(
+            f"it runs from {source.span()}, which has no time of year in common with the other series, "
+            f"{moment(first_s)} to {moment(last_s)}. Supply the same season, or move it with shift_days."
+        )
+    start_s, end_times_s, values = np.hstack(pieces)
+    note = f"Aligned from {source.span()}, keeping {'weekdays' if keep_weekdays else 'dates'} and local time of day."
+    return replace(source, start_s=start_s, end_s=end_times_s, values=values).noted(note)
+
+
+def _at(day: date, hour: int, zone: tzinfo) -> float:
+    return datetime.combine(day, time(hour), zone).timestamp()
+
+
+def _years_in_days(day: date, years: int) -> int:
+    return (date(day.year + years, day.month, 28 if (day.month, day.day) == (2, 29) else day.day) - day).days

@@ -1,0 +1,107 @@
+"""The options that settle what a file leaves open. They are the keys of a source in a scenario file too."""
+
+import codecs
+import glob
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from evshare.data.clock import time_zone
+from evshare.errors import EvshareError, check_choice, check_flag, check_number
+
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    unit: str | None = None
+    timezone: str | None = None  # of stamps that state none
+    where: Mapping[str, object] | None = None  # keep the rows with these values in these columns
+    scale: float = 1.0
+    dayfirst: bool | None = None
+    time_format: str | None = None  # for strptime, where the stamps are not recognised
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        check_number("scale", self.scale)
+        if self.timezone is not None:
+            time_zone(self.timezone)
+        if self.dayfirst is not None:
+            check_flag("dayfirst", self.dayfirst)
+        if self.decimal is not None:
+            check_choice("decimal", self.decimal, (".", ","))
+        if not isinstance(self.where, Mapping | None):
+            raise EvshareError(
+                f'where must map columns to values, as in {{"node": "NORTH"}}; not {self.where!r}.'
+            )
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+        except LookupError:
+            raise EvshareError(
+                f"Unknown encoding {self.encoding!r}. Try cp1252, cp1250 or shift_jis."
+            ) from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesOptions(FileOptions):
+    column: str | None = None
+    time_column: str | None = None
+    stamp: str | None = None  # whether a stamp is its interval's "start" or "end"
+    peak_kw: float | None = None  # the output at 1,000 W/m², to turn irradiance into power
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.stamp is not None:
+            check_choice("stamp", self.stamp, ("start", "end"))
+        if self.peak_kw is not None:
+            check_number("peak_kw", self.peak_kw, 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SessionOptions(FileOptions):
+    start_column: str | None = None
+    end_column: str | None = None
+    duration_column: str | None = None
+    duration_unit: str | None = None  # "h", "min" or "s", for plain numbers
+    energy_column: str | None = None
+    site_column: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.duration_unit is not None:
+            check_choice("duration_unit", self.duration_unit, ("h", "min", "s"))
+
+
+def expand(paths: Paths, folder: Path = Path()) -> list[Path]:
+    """The files that a path, a glob or a list of them names, relative to `folder`."""
+    files = []
+    for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        path = folder / os.path.expanduser(given)
+        if path.is_dir():
+            raise EvshareError(f"{path} is a folder. Name a file, or a glob such as {path / '*.csv'}.")
+        found = (
+            [path]
+            if path.exists()
+            else [folder / name for name in sorted(glob.glob(os.path.expanduser(given), root_dir=folder))]
+        )
+        if not found:
+            raise EvshareError(f"There is no file {path}. Check the path.")
+        files += found
+    if not files:
+        raise EvshareError("The list of files is empty. Name at least one.")
+    return list(dict.fromkeys(files))
+
+
+@contextmanager
+def blaming(what: object) -> Iterator[None]:
+    """Put a file's or key's name in front of any message raised inside."""
+    try:
+        yield
+    except EvshareError as error:
+        raise EvshareError(f"{what}: {error}") from None
+    except OSError as error:
+        raise EvshareError(f"{what}: it cannot be read: {error.strerror or error}.") from None

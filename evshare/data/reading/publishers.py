@@ -1,0 +1,78 @@
+"""What known publishers leave unsaid in their files. Each is recognised by its header, and only sets defaults."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from evshare.data.reading.table import Table, folded
+from evshare.data.reading.zones import offset_name
+
+
+class Publisher(NamedTuple):
+    name: str
+    marks: tuple[str, ...]  # each of these patterns matches some column
+    column: str = ""  # the pattern of the usual column
+    units: Mapping[str, str] = {}  # by pattern
+    timezone: str | None = None
+    stamp: str | None = None
+    where: Mapping[str, object] = {}
+    dayfirst: bool | None = None
+    published_stamp: str = (
+        ""  # `dayfirst` holds only for stamps like this: a spreadsheet may have rewritten them
+    )
+
+
+PUBLISHERS = (
+    Publisher(
+        "AEMO", ("settlementdate", "rrp"), "rrp", {"rrp": "per_MWh", "totaldemand": "MW"}, "UTC+10", "end"
+    ),
+    Publisher(
+        "California ISO",
+        ("intervalstarttime gmt", "lmp type"),
+        "mw|value|prc",
+        {"mw|value|prc": "per_MWh"},
+        where={"LMP_TYPE": "LMP"},
+    ),
+    Publisher(
+        "ENTSO-E",
+        (r"mtu( \(.*\))?",),
+        "day-ahead price.*",
+        dayfirst=True,
+        published_stamp=r"\d\d/\d\d/\d{4} \d\d:\d\d:00.* - .*",
+    ),
+    Publisher(
+        "SMARD.de",
+        ("datum( von)?|(start )?date", r".*(resolutions?|aufl.{1,2}sung(en)?)"),
+        timezone="Europe/Berlin",
+    ),
+    Publisher("NSRDB", ("year", "minute", "ghi"), "ghi"),
+    Publisher("PVWatts", ("month", r"ac system output \(w\)"), "ac system output.*"),
+    Publisher(
+        "PJM",
+        ("datetime beginning (utc|ept)", "pnode (id|name)"),
+        "total lmp (rt|da)",
+        {r".*(lmp|price) (rt|da)": "per_MWh"},
+        dayfirst=False,
+        published_stamp=r"[1-9]\d?/[1-9]\d?/\d{4} \d\d?:\d\d:\d\d [ap]m",
+    ),
+)
+UNKNOWN = Publisher("", ())
+
+
+def matching(pattern: str, names: list[str]) -> list[str]:
+    return [name for name in names if re.fullmatch(pattern, folded(name))]
+
+
+def recognise(table: Table) -> Publisher:
+    publisher = next((p for p in PUBLISHERS if all(matching(mark, table.names) for mark in p.marks)), UNKNOWN)
+    if not any(matching(publisher.published_stamp, table.sample[name][:1]) for name in table.of_kind("date")):
+        publisher = publisher._replace(dayfirst=None)
+    return publisher
+
+
+def solar_zone(table: Table) -> str | None:
+    """The standard time nearest to the longitude above the header, for a typical year that states no zone."""
+    for key, sign in ((r"long(itude)?( \(dd\))?", 1), (r"long(itude)? \(deg w\)", -1)):
+        if re.fullmatch(r"-?\d+([.,]\d+)?", degrees := table.stated(key) or ""):
+            return offset_name(3600 * round(sign * float(degrees.replace(",", ".")) / 15))
+    return None

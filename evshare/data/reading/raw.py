@@ -1,0 +1,129 @@
+"""From a file on disk to text or rows: archives, encodings, spreadsheets and Parquet."""
+
+import codecs
+import gzip
+import io
+import warnings
+import zipfile
+import zlib
+from datetime import date, datetime, time, timedelta
+from pathlib import Path
+
+import pandas as pd
+
+from evshare.data import limits
+from evshare.errors import EvshareError, check_choice
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+LEGACY = "cp1252"
+
+
+def unpacked(path: Path) -> bytes:
+    """A file's bytes, out of gzip or a zip of one file. The content decides, not the name."""
+    limits.check_file(path.stat().st_size)
+    with path.open("rb") as file:
+        content = file.read(limits.FILE_BYTES + 1)
+    try:
+        if content.startswith(b"\x1f\x8b"):
+            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limits.FILE_BYTES + 1)
+        elif content.startswith(b"PK\x03\x04"):
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                members = [member for member in archive.infolist() if not member.is_dir()]
+                limits.check_file(sum(member.file_size for member in members))
+                if len(members) == 1:
+                    content = archive.read(members[0])
+    except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, RuntimeError) as error:
+        raise EvshareError(f"the archive is damaged or cut short ({error}). Download it again.") from None
+    limits.check_file(len(content))
+    return content
+
+
+def decode(content: bytes, encoding: str | None) -> tuple[str, str]:
+    """The text with Unix line ends, and the encoding that it had."""
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise EvshareError("this is an old .xls workbook, or an encrypted one. Save it as .xlsx or CSV.")
+    head = content[:400]
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), encoding)
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeError as error:
+        if encoding:
+            raise EvshareError(
+                f"it is not valid {encoding} ({error}). Set encoding, or save it as UTF-8."
+            ) from None
+        text, encoding = content.decode(LEGACY, errors="replace"), LEGACY
+    text = text.rstrip("\x00\x1a")
+    if "\x00" in text:
+        raise EvshareError("it is not text. Give a CSV, TSV, gzip, zip, xlsx or Parquet file.")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n"), encoding or "utf-8"
+
+
+def workbook_cells(content: bytes, sheet: str | None) -> pd.DataFrame:
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles, which do not matter here
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        for page in book.worksheets:
+            page.reset_dimensions()  # exporters often state them wrongly
+        filled = [
+            page.title
+            for page in book.worksheets
+            if any(map(any, page.iter_rows(max_row=50, values_only=True)))
+        ]
+        if sheet is None and len(filled) > 1:
+            raise EvshareError(
+                f"the workbook has several sheets: {', '.join(filled)}. Choose one with sheet."
+            )
+        check_choice("sheet", sheet := sheet or (filled or book.sheetnames)[0], book.sheetnames)
+        rows, width = [], 0
+        for row in book[sheet].iter_rows(values_only=True):
+            rows.append([_cell_text(cell) for cell in row])
+            width = max(width, len(row))
+            limits.check_file(cells=len(rows) * width)
+    except EvshareError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its XML and zip readers raise
+        raise EvshareError(
+            f"it is neither an xlsx workbook nor a zip of one file ({error}). Unpack it, or save it as CSV."
+        ) from None
+    return pd.DataFrame(rows, dtype=object).fillna("")
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, datetime):  # a spreadsheet's times are fractions of a day, a little off the second
+        return (cell + timedelta(milliseconds=500)).isoformat(" ", "seconds")
+    if isinstance(cell, timedelta):
+        minutes, seconds = divmod(round(cell.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+    return "" if cell is None else cell.isoformat() if isinstance(cell, date | time) else str(cell)
+
+
+def parquet_cells(content: bytes) -> pd.DataFrame:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    try:
+        file = parquet.ParquetFile(io.BytesIO(content))
+        meta = file.metadata
+        size = sum(meta.row_group(k).total_byte_size for k in range(meta.num_row_groups))
+        limits.check_file(size, meta.num_rows, meta.num_rows * meta.num_columns)
+        table = file.read()
+        columns = {}
+        for name, column in zip(table.column_names, table.columns, strict=True):
+            if pa.types.is_duration(column.type):
+                columns[name] = [_cell_text(cell) for cell in column.to_pylist()]
+            elif not pa.types.is_nested(column.type):
+                columns[name] = column.cast(pa.string()).fill_null("").to_pylist()
+    except pa.ArrowException as error:
+        raise EvshareError(f"the Parquet file is damaged ({error}). Export it again.") from None
+    return pd.DataFrame(columns, dtype=object)

@@ -1,0 +1,300 @@
+"""Finds the table in a file: its separator, its header and its rows, all still as text."""
+
+import csv
+import io
+import json
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+
+import pandas as pd
+
+from evshare.data import limits
+from evshare.data.reading import raw
+from evshare.data.reading.numbers import looks_numeric
+from evshare.data.reading.options import FileOptions
+from evshare.data.reading.stamps import looks_like_clock, looks_like_date
+from evshare.data.reading.units import is_only_a_unit
+from evshare.errors import EvshareError, suggest
+
+SAMPLE_ROWS = 400  # the header must be in the first half of these
+SEPARATORS = "\t;|,"  # the comma last, because it is also a decimal mark
+
+
+def folded(text: object) -> str:
+    """A name without differences of case, spacing or Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", str(text)).replace("_", " ").casefold().split())
+
+
+def cell_kind(text: str) -> str:
+    if not text:
+        return "empty"
+    return (
+        "date"
+        if looks_like_date(text)
+        else "clock"
+        if looks_like_clock(text)
+        else "number"
+        if looks_numeric(text)
+        else "text"
+    )
+
+
+@dataclass(eq=False)
+class Table:
+    cells: pd.DataFrame  # text, indexed by the row's number in the file
+    layout: str  # how the file was read, in words
+    preamble: list[list[str]] = field(default_factory=list)  # the rows above the header
+    points_are_decimal: bool = True  # false where 1.234 could be a thousand and more
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.cells.columns)
+
+    @cached_property
+    def sample(self) -> dict[str, list[str]]:
+        """Cells from all over each column."""
+        rows = self.cells.iloc[:: max(len(self.cells) // 97, 1)]
+        return {name: [cell.strip() for cell in rows[name]] for name in self.names}
+
+    @cached_property
+    def kinds(self) -> dict[str, str]:
+        return {name: _main_kind([cell_kind(cell) for cell in cells]) for name, cells in self.sample.items()}
+
+    def of_kind(self, kind: str) -> list[str]:
+        return [name for name in self.names if self.kinds[name] == kind]
+
+    def text(self, name: str) -> pd.Series:
+        return pd.Series([cell.strip() for cell in self.cells[name].tolist()], self.cells.index, object, name)
+
+    def find(self, wanted: object, key: str = "column") -> str:
+        """The column called `wanted`: exactly, or but for case, or up to a bracket."""
+        tests = (
+            lambda name: name == wanted,
+            lambda name: folded(name) == folded(wanted),
+            lambda name: re.match(re.escape(folded(wanted)) + r" ?[(\[]", folded(name)),
+        )
+        for test in tests:
+            matches = [name for name in self.names if test(name)]
+            if len(matches) > 1 or (matches and f"{matches[0]} #2" in self.names):
+                raise EvshareError(
+                    f"{key} {wanted!r} fits several columns. Rename one, or give its full name."
+                )
+            if matches:
+                return matches[0]
+        raise EvshareError(
+            f"there is no {key} {wanted!r}. {suggest(wanted, self.names)} {' '.join(self.notes)}".strip()
+        )
+
+    def rows_where(self, where: Mapping[str, object]) -> "Table":
+        table = self
+        for column, wanted in where.items():
+            text = table.text(table.find(column, "column for where"))
+            values = text.unique()
+            kept = [value for value in values if folded(value) in (folded(wanted), f"{wanted}.0")]
+            if not kept:
+                raise EvshareError(
+                    f"where: no row has {column} = {wanted!r}. {suggest(wanted, list(values))}"
+                )
+            table = replace(table, cells=table.cells[text.isin(kept)])
+        return table
+
+    def stated(self, key: str) -> str | None:
+        """A fact from above the header, which stands beside its key, or under it in a row of keys."""
+        for r, row in enumerate(self.preamble):
+            for c, cell in enumerate(row):
+                name, colon, rest = cell.lstrip("# ").partition(":")
+                if re.fullmatch(key, folded(name)):
+                    if colon and rest.strip():
+                        return rest.strip()
+                    beside = sum(map(bool, row)) == 2
+                    place = row[c + 1 :] if beside else [below[c] for below in self.preamble[r + 1 : r + 2]]
+                    return place[0] if place else None
+        return None
+
+
+def read_table(path: Path, options: FileOptions) -> Table:
+    content = raw.unpacked(path)
+    if content.startswith(b"PAR1"):
+        cells = raw.parquet_cells(content)
+        return _with_rows(Table(cells.set_axis(cells.index + 1), "Parquet"))
+    if content.startswith(b"PK\x03\x04"):
+        return _under_header(raw.workbook_cells(content, options.sheet), "xlsx")
+    text, encoding = raw.decode(content, options.encoding)
+    if re.match(r'\s*(\{\s*"|\[\s*\{)', text):
+        table = _json_table(text)
+    else:
+        separator = _separator(text)
+        table = _under_header(_text_cells(text, separator), f"{encoding} text, separated by {separator!r}")
+        table.points_are_decimal = separator == ","
+    if encoding == raw.LEGACY and not options.encoding:
+        table.notes.append("It is not UTF-8, and was read as cp1252; if names look wrong, set encoding.")
+    return table
+
+
+def _json_table(text: str) -> Table:
+    try:
+        document = json.loads(text)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise EvshareError(f"the JSON is broken or cut short ({error}). Download it again.") from None
+    items = document.get("_items") if isinstance(document, dict) else document
+    if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
+        raise EvshareError("the JSON must be a list of records, or hold one under _items as ACN-Data's does.")
+    rows = [
+        {key: str(value) for key, value in item.items() if not isinstance(value, dict | list | None)}
+        for item in items
+    ]
+    return _with_rows(Table(pd.DataFrame(rows, range(1, len(rows) + 1), dtype=object).fillna(""), "JSON"))
+
+
+def _sample_rows(text: str, separator: str) -> list[list[str]]:
+    lines = text[: 1 << 20].split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS]
+    return [
+        next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True))
+        for line in lines
+        if line.strip()
+    ]
+
+
+def _separator(text: str) -> str:
+    for separator in SEPARATORS:
+        rows = _sample_rows(text, separator)
+        if not rows:
+            raise EvshareError("it is empty.")
+        body = [
+            sum(bool(cell.strip()) for cell in row)
+            for row in rows[len(rows) // 2 :]
+            if any(map(str.strip, row))
+        ]
+        if sum(filled > 1 for filled in body) > len(body) / 4:
+            return separator
+    raise EvshareError(
+        "it has one column only. It needs times and values, separated by commas, semicolons or tabs."
+    )
+
+
+def _text_cells(text: str, separator: str) -> pd.DataFrame:
+    rows, width = text.count("\n") + 1, max(map(len, _sample_rows(text, separator))) + 1
+    limits.check_file(rows=rows, cells=rows * (width - 1))
+    try:
+        return pd.read_csv(
+            io.StringIO(text),
+            sep=separator,
+            names=range(width),
+            index_col=False,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except pd.errors.ParserError as error:
+        cause = str(error).strip().removeprefix("Error tokenizing data. C error: ")
+        raise EvshareError(
+            f"its rows are uneven, or a quote is left open ({cause}). Repair that row."
+        ) from None
+
+
+def _main_kind(kinds: list[str]) -> str:
+    counts = Counter(kind for kind in kinds if kind != "empty")
+    # Dashes and "n/a" are text, so a column of numbers may be mostly text.
+    return next(
+        (kind for kind in ("date", "clock", "number") if counts[kind] > counts.total() / 4),
+        "text" if counts else "empty",
+    )
+
+
+def _under_header(cells: pd.DataFrame, layout: str) -> Table:
+    cells = cells.set_axis(cells.index + 1)
+    top = {number: [cell.strip() for cell in row] for number, *row in cells.head(SAMPLE_ROWS).itertuples()}
+    top = {number: row for number, row in top.items() if any(row)}
+    if not top:
+        raise EvshareError("it is empty.")
+    header, first = _find_header(list(top.values()))
+    numbers, rows = list(top), list(top.values())
+    names = [f"column {c + 1}" for c in range(cells.shape[1])] if header is None else list(rows[header])
+    if header is not None and header + 1 < first and _is_units_row(rows[header + 1]):
+        names = [
+            f"{name} [{unit.strip('[]()')}]" if unit else name
+            for name, unit in zip(names, rows[header + 1], strict=True)
+        ]
+
+    body = cells.loc[numbers[first] :]
+    last_named = max(c for c, name in enumerate(names) if name)
+    for c in range(last_named + 1, len(names)):
+        if len(spilled := body.index[body[c].str.strip() != ""]):
+            raise EvshareError(
+                f"row {spilled[0]} has more fields than the header. If it has decimal commas between "
+                "separating commas, export it with semicolons or decimal points."
+            )
+    used = [c for c in range(last_named + 1) if names[c] or any(row[c] for row in rows[first:])]
+    if header is None:
+        used = [c for c in used if any(row[c] for row in rows[first:])]
+    else:  # files pasted together repeat the header
+        body = body[
+            (body[used[0]] != cells.loc[numbers[header], used[0]])
+            | (body[used[-1]] != cells.loc[numbers[header], used[-1]])
+        ]
+    seen: Counter[str] = Counter()
+    unique = []
+    for c in used:
+        seen[name := " ".join(names[c].lstrip("#").split()) or f"column {c + 1}"] += 1
+        unique.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+    layout += "; no header" if header is None else f"; header in row {numbers[header]}"
+    return _with_rows(
+        Table(body[used].set_axis(unique, axis=1), layout, rows[: first if header is None else header])
+    )
+
+
+def _find_header(rows: list[list[str]]) -> tuple[int | None, int]:
+    """Where the header and the first data row are. Data rows are known by the column that holds the time."""
+    kinds = [[cell_kind(cell) for cell in row] for row in rows]
+    body = [_main_kind(list(column)) for column in zip(*kinds[len(rows) // 2 :], strict=True)]
+    lead = next((body.index(kind) for kind in ("date", "number") if kind in body), None)
+    if lead is None:
+        raise EvshareError(
+            f"it has no rows of dates or numbers. It ends with {' '.join(rows[-1]).strip()!r:.80}."
+        )
+    is_data = [row[lead] == body[lead] for row in kinds]
+    columns = [c for c, kind in enumerate(body) if kind != "empty"]
+    filled = [sum(bool(row[c]) or c == lead for c in columns) for row in rows]
+    # A title may hold a date too, but then a row of nothing but names follows it.
+    is_names = [
+        filled[r] == len(columns) and set(kinds[r]) <= {"text", "empty"} and not _is_units_row(rows[r])
+        for r in range(len(rows))
+    ]
+    first = next(
+        r for r in range(len(rows)) if is_data[r] and (any(is_names[:r]) or not any(is_names[r : r + 5]))
+    )
+    above = [
+        r
+        for r in range(first)
+        if filled[r] > 1 and not (r and filled[r - 1] == len(columns) and _is_units_row(rows[r]))
+    ]
+    header = max(above, key=lambda r: (filled[r], "number" not in kinds[r], r), default=None)
+    if header is not None:  # rows with a broken time may come first; they are for the reader to report
+        first = next(
+            r for r in range(header + 1, first + 1) if r == first or (filled[r] > 1 and "number" in kinds[r])
+        )
+    return header, first
+
+
+def _is_units_row(row: list[str]) -> bool:
+    units = [is_only_a_unit(cell) for cell in row[1:] if cell]
+    return sum(units) > len(units) / 2 and not re.search(
+        r"time|date|stamp|start|zeit|datum", row[0], re.IGNORECASE
+    )
+
+
+def _with_rows(table: Table) -> Table:
+    blank = table.cells
+    for name in table.names:
+        blank = blank[[not cell.strip() for cell in blank[name].tolist()]] if len(blank) else blank
+    table.cells = table.cells.drop(blank.index)
+    if table.cells.empty:
+        raise EvshareError("it has no rows of data.")
+    return table

@@ -1,0 +1,253 @@
+"""Finds where a table keeps its time, and turns that into intervals in UTC."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from evshare.arrays import Flags, Floats
+from evshare.data.clock import DAY_S, standard_offset_s, time_zone
+from evshare.data.reading.options import SeriesOptions
+from evshare.data.reading.publishers import Publisher, matching, solar_zone
+from evshare.data.reading.stamps import Stamps, parse_stamps
+from evshare.data.reading.table import Table, folded
+from evshare.data.reading.units import stated_unit
+from evshare.data.reading.zones import offset_name, offset_seconds, stated_zone, to_utc
+from evshare.errors import EvshareError
+
+END_WORDS = (
+    r"(?<![a-z])(end|ending|ende|bis|to|until|stop|fin|he)(?![a-z])|end(time|date)|(interval|period|hour)end"
+)
+TIME_NAMES = r".*(time|date|stamp|epoch|unix|zeit|datum).*|ts"
+PARTS = {
+    "year": "year|yr|yyyy|jahr",
+    "month": "month|mo|mm|monat",
+    "day": "day|dy|dd|tag",
+    "hour": r"(delivery |opr )?(hour|hr|hh|he|stunde)( ?(ending|beginning|of day))?( \(.*\))?",
+    "minute": "minutes?|min|mi",
+}
+NOMINAL_YEAR, NOMINAL_LEAP_YEAR = 2001, 2000
+MOST_FOOTER_ROWS = 10
+STEADY_RUN = 12  # this many equal distances in a row are a step of their own, not gaps
+
+
+class Written(NamedTuple):
+    """A table's times as they are written."""
+
+    stamps: Stamps
+    columns: list[str]
+    are_ends: bool
+    typical_year: bool = False
+
+
+class Timeline(NamedTuple):
+    utc_s: Floats  # the stamp of each row; NaN for a row to leave out
+    are_ends: bool
+    columns: list[str]
+    zone: str | None  # the local zone, where the file or an option gives it
+    typical_year: bool
+    notes: list[str]
+
+
+def find_zone(table: Table, column: str) -> str | None:
+    return stated_zone(column) or stated_zone(table.stated("time ?zone|zeitzone") or "")
+
+
+def with_zone_column(table: Table, stamps: Stamps) -> tuple[Stamps, str | None]:
+    """Stamps with the offsets of a zone column where they have none, and the local zone that either shows."""
+    offset_s = stamps.offset_s
+    for name in matching(r"(start )?(time ?zone|tz|utc offset)", table.names)[:1]:
+        text = table.text(name)
+        beside = text.map({cell: offset_seconds(cell) for cell in text.unique()}).to_numpy(float)
+        if np.isnan(beside).all():
+            return stamps, stated_zone(text.iloc[0]) if text.nunique() == 1 else None
+        stamps, offset_s = stamps._replace(offset_s=np.where(np.isnan(offset_s), beside, offset_s)), beside
+    return stamps, offset_name(np.nanmin(offset_s)) if np.any(np.nan_to_num(offset_s)) else None
+
+
+def unknown_zone(table: Table, column: str, rows: Flags) -> EvshareError:
+    row = table.cells.index[np.argmax(rows)]
+    return EvshareError(
+        f"{table.cells.loc[row, column]!r} in row {row}, column {column!r}, is in no known time zone. "
+        'Set timezone, such as "Europe/Berlin", "UTC" or "UTC+10".'
+    )
+
+
+def read_timeline(
+    table: Table, options: SeriesOptions, publisher: Publisher, usual_zone: str | None, values: Floats
+) -> Timeline:
+    """`usual_zone` is the last resort. `values` tell a clock change's empty or equal rows from mistakes."""
+    written = _written(table, options, publisher.dayfirst if options.dayfirst is None else options.dayfirst)
+    column, notes = written.columns[0], _check_readable(table, written)
+    stamps, shown_zone = with_zone_column(table, written.stamps)
+    stated = find_zone(table, " ".join(written.columns))
+    is_local = np.isnan(stamps.offset_s) & ~np.isnan(stamps.local_s)
+    # A column headed UTC is in UTC; the option then tells where the place is.
+    zone = (stated if stated == "UTC" else options.timezone or stated) or publisher.timezone or shown_zone
+    if is_local.any() and np.isfinite(stamps.offset_s).any() and not options.timezone:
+        raise unknown_zone(table, column, is_local)
+    if is_local.any() and zone is None:
+        zone = usual_zone or (solar_zone(table) if written.typical_year else None)
+        if zone is None:
+            raise unknown_zone(table, column, is_local)
+        notes.append(f"It states no time zone, and was read in {zone}; set timezone if that is wrong.")
+    if written.typical_year and zone:  # such files keep standard time all year
+        zone = offset_name(standard_offset_s(zone))
+
+    stamp = options.stamp or publisher.stamp
+    are_ends = stamp == "end" if stamp else written.are_ends
+    utc_s = stamps.local_s - stamps.offset_s
+    if zone and is_local.any():
+        local_s = np.where(is_local, stamps.local_s, np.nan)
+        utc_s = np.where(is_local, _from_local(local_s, zone, are_ends, values, table.cells.index), utc_s)
+    place = options.timezone or (shown_zone if zone == "UTC" else zone)
+    return Timeline(utc_s, are_ends, written.columns, place, written.typical_year, notes)
+
+
+def time_columns(table: Table) -> list[str]:
+    """Every column that could be part of the time."""
+    named = matching("|".join([*PARTS.values(), TIME_NAMES]), table.names)
+    return [
+        *table.of_kind("date"),
+        *table.of_kind("clock"),
+        *(name for name in named if stated_unit(name) is None),
+    ]
+
+
+def _is_end(name: str) -> bool:
+    return bool(re.search(END_WORDS, folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))))
+
+
+def _written(table: Table, options: SeriesOptions, dayfirst: bool | None) -> Written:
+    parts = {part: names[0] for part, pattern in PARTS.items() if (names := matching(pattern, table.names))}
+    dated = [table.find(options.time_column, "time_column")] if options.time_column else table.of_kind("date")
+    if not dated and {"month", "day"} <= set(parts):
+        return _from_parts(table, parts)
+    dated = dated or matching(TIME_NAMES, table.names) or table.names[:1]
+
+    def preference(name: str) -> tuple[object, ...]:
+        cell = table.sample[name][0]
+        states_zone = bool(re.search(r":\d\d.*(Z|[+-]\d\d:?\d\d)$", cell)) or stated_zone(name) == "UTC"
+        return -round(np.log2(len(set(table.sample[name])))), _is_end(name), not states_zone
+
+    column = min(dated, key=preference)
+    text = table.text(column)
+    clocks = sorted(table.of_kind("clock"), key=_is_end)
+    has_clock = any(
+        re.search(r"\d[:h]\d\d", cell) and not re.search(r"[ T]0?0:00(:00)?$", cell)
+        for cell in table.sample[column]
+    )
+    if clocks and not has_clock:
+        stamps = parse_stamps(text, dayfirst, options.time_format, table.text(clocks[0]))
+        return Written(stamps, [column, clocks[0]], _is_end(clocks[0]))
+    stamps = parse_stamps(text, dayfirst, options.time_format)
+    if "hour" in parts and not np.any(np.nan_to_num(stamps.local_s) % DAY_S):
+        seconds, are_ends = _time_of_day(table, parts)
+        return Written(stamps._replace(local_s=stamps.local_s + seconds), [column, parts["hour"]], are_ends)
+    return Written(stamps, [column], _is_end(column))
+
+
+def _whole(table: Table, name: str) -> Floats:
+    return pd.to_numeric(table.text(name).str.replace(",", "."), errors="coerce").to_numpy(float)
+
+
+def _time_of_day(table: Table, parts: dict[str, str]) -> tuple[Floats, bool]:
+    hour, minute = (
+        _whole(table, parts[key]) if key in parts else np.zeros(len(table.cells))
+        for key in ("hour", "minute")
+    )
+    counts_to_24 = bool(np.any(hour == 24)) and not np.any(minute > 0)
+    seconds = np.where(
+        (hour >= 0) & (hour <= 24) & (minute >= 0) & (minute < 60), 3600 * hour + 60 * minute, np.nan
+    )
+    return seconds, counts_to_24 or _is_end(parts.get("hour", ""))
+
+
+def _from_parts(table: Table, parts: dict[str, str]) -> Written:
+    month, day = _whole(table, parts["month"]), _whole(table, parts["day"])
+    year = _whole(table, parts["year"]) if "year" in parts else np.zeros(len(month))
+    pairs = pd.DataFrame({"month": month, "year": year}).dropna().drop_duplicates()
+    # A typical year has no year, or takes each month from a different one.
+    typical = "year" not in parts or (pairs["month"].is_unique and pairs["year"].nunique() > 2)
+    if typical:
+        year = np.full(len(month), NOMINAL_LEAP_YEAR if np.any((month == 2) & (day == 29)) else NOMINAL_YEAR)
+    dates = pd.to_datetime(pd.DataFrame({"year": year, "month": month, "day": day}), errors="coerce")
+    seconds, are_ends = _time_of_day(table, parts)
+    local_s = (dates - pd.Timestamp(0)).dt.total_seconds().to_numpy() + seconds
+    return Written(Stamps(local_s, np.full(len(month), np.nan)), list(parts.values()), are_ends, typical)
+
+
+def _check_readable(table: Table, written: Written) -> list[str]:
+    """Rows with no time are an error, except for comments and a footer. Returns a note on those."""
+    unread = np.flatnonzero(np.isnan(written.stamps.local_s))
+    last_read = np.flatnonzero(~np.isnan(written.stamps.local_s)).max(initial=-1)
+    for k in unread:
+        row = table.cells.iloc[k]
+        text = " ".join(row[written.columns]).strip()
+        in_footer = (
+            0 <= last_read < k
+            and len(table.cells) - last_read <= MOST_FOOTER_ROWS + 1
+            and not text[:1].isdigit()
+        )
+        if not in_footer and not (last_read >= 0 and row.iloc[0].lstrip().startswith("#")):
+            raise EvshareError(
+                f"{text!r:.60} in row {row.name}, column {written.columns[0]!r}, is not a date and time. Correct "
+                'it; or set time_column, dayfirst, or time_format such as "%d/%m/%Y %H:%M".'
+            )
+    return (
+        [f"{len(unread)} comment or footer rows, from row {table.cells.index[unread[0]]}, were skipped."]
+        if len(unread)
+        else []
+    )
+
+
+def _from_local(local_s: Floats, zone: str, are_ends: bool, values: Floats, rows: pd.Index) -> Floats:
+    utc_s = _across_clock_changes(local_s, zone, values, rows)
+
+    def faults(times_s: Floats) -> int:
+        return len(times_s) - len(np.unique(times_s[~np.isnan(times_s)]))
+
+    if are_ends:  # "hour ending" labels count on from the interval's start, whatever the clock does meanwhile
+        labelled_s = _across_clock_changes(local_s - 1, zone, values, rows) + 1
+        utc_s = min(utc_s, labelled_s, key=faults)
+    for k in np.flatnonzero(np.isnan(utc_s) & ~np.isnan(local_s) & ~np.isnan(values)):
+        raise EvshareError(
+            f"row {rows[k]} is at {pd.Timestamp(local_s[k], unit='s')}, which the clocks of {zone} skipped. If the "
+            f'file ignores summer time, set timezone to "{offset_name(standard_offset_s(zone))}".'
+        )
+    return utc_s
+
+
+def _across_clock_changes(local_s: Floats, zone: str, values: Floats, rows: pd.Index) -> Floats:
+    """In the hour that repeats, only the order of the rows tells the first pass from the second."""
+    first, second = (to_utc(local_s, time_zone(zone), first_pass) for first_pass in (True, False))
+    repeats = np.flatnonzero(first < second)
+    if not len(repeats):
+        return first
+    moves = np.sign(np.diff(local_s[first == second]))
+    direction = moves[moves != 0].mean() if moves.any() else 1.0
+    seen = pd.DataFrame({"time": local_s, "value": values}).iloc[repeats].groupby("time")
+    if abs(direction) < 0.8 and seen["value"].nunique().max() > 1:
+        raise EvshareError(
+            f"row {rows[repeats[0]]} is in the hour that {zone} repeats, and the rows are in no order, so its two "
+            "passes cannot be told apart. Export the file in order or with UTC times; with several nodes, set where."
+        )
+    again = repeats[seen.cumcount(ascending=direction >= 0).to_numpy() % 2 == 1]
+    first[again] = second[again]
+    return first
+
+
+def interval_seconds(times_s: Floats, are_ends: bool) -> Floats:
+    """The length of each interval, for ascending distinct stamps. The step may change along the way."""
+    if len(times_s) < 2:
+        raise EvshareError(
+            "it has only one time, so the length of its interval is unknown. Supply more rows."
+        )
+    if are_ends:
+        return interval_seconds(-times_s[::-1], False)[::-1]
+    distances = pd.Series(np.diff(times_s))
+    run = distances.groupby(distances.diff().ne(0).cumsum()).transform("size")
+    common = distances.mode()[0] if (run > 1).any() else distances.quantile(0.5, interpolation="lower")
+    step = distances.where(run >= STEADY_RUN).ffill().bfill().fillna(common).to_numpy()
+    return np.append(np.where(distances < 1.5 * step, distances, step), step[-1])

@@ -1,0 +1,110 @@
+"""Units: what a header states, and the factors to kW, W/m² and currency per kWh."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+from evshare.errors import EvshareError, suggest
+
+PRICE, POWER, IRRADIANCE = "per kWh", "kW", "W/m²"
+
+
+class Unit(NamedTuple):
+    quantity: str
+    factor: float
+    per_interval: bool = False  # an energy, to be divided by its interval's hours
+
+
+UNITS = {
+    "per_kWh": Unit(PRICE, 1),
+    "per_MWh": Unit(PRICE, 1e-3),
+    "cents_per_kWh": Unit(PRICE, 1e-2),
+    "W": Unit(POWER, 1e-3),
+    "kW": Unit(POWER, 1),
+    "MW": Unit(POWER, 1e3),
+    "Wh": Unit(POWER, 1e-3, True),
+    "kWh": Unit(POWER, 1, True),
+    "MWh": Unit(POWER, 1e3, True),
+    "W/m2": Unit(IRRADIANCE, 1),
+    "kW/m2": Unit(IRRADIANCE, 1e3),
+    "Wh/m2": Unit(IRRADIANCE, 1, True),
+}
+_BY_FOLDED = {name.lower(): name for name in UNITS}
+_CURRENCIES = {"€": "EUR", "£": "GBP"} | {
+    code.lower(): code
+    for code in ("EUR", "USD", "GBP", "AUD", "CAD", "CHF", "DKK", "NOK", "SEK", "PLN", "JPY")
+}
+_CENTS = r"(?<![a-z])(?:c|ct|cts|cents?|p|pence|ore|øre|öre|rp|¢)(?![a-z])"
+_PRICE_WORDS = r"price|preis|prix|precio|tariff|lmp|\$|" + "|".join(
+    rf"(?<![a-z]){word}(?![a-z])" for word in _CURRENCIES
+)
+
+
+def _plain(text: str) -> str:
+    text = re.sub(
+        r"(?<=[a-z]{2})(?=[kM]Wh?\b)|(?<=[kM]Wh)(?=[A-Z])", " ", unicodedata.normalize("NFKC", text)
+    )
+    return text.lower().replace("_", " ").replace("^", "")
+
+
+def named_unit(given: str) -> str:
+    """The unit that an option names, in any letter case."""
+    name = _BY_FOLDED.get(_plain(str(given)).replace(" ", "_")) or (
+        stated_unit(given) if is_only_a_unit(str(given)) else None
+    )
+    if name is None:
+        raise EvshareError(f"Unknown unit {given!r}. {suggest(given, UNITS)}")
+    return name
+
+
+def stated_unit(header: str) -> str | None:
+    """The unit that a header states, preferring what stands in brackets."""
+    whole = _plain(header)
+    for text in [*reversed(re.findall(r"[(\[]([^)\]]*)[)\]]", whole)), whole]:
+        # "8 kW" is a rating, not the column's unit.
+        found = re.search(
+            r"(?<![a-z\d])(?<!\d )([km]?wh?)(?![a-z\d])(?: ?(?:/|per)? ?(m2|m-2|sqm))?( ?(?:/|per ) ?[a-z]+)?",
+            text,
+        )
+        if not found:
+            continue
+        unit, per_area, per_other = found.groups()
+        if per_other:
+            return None
+        if per_area:
+            return _BY_FOLDED.get(f"{unit}/m2")
+        if unit.endswith("h") and (
+            re.search(r"(/|\bper) ?$", text[: found.start()]) or re.search(_PRICE_WORDS, whole)
+        ):
+            if re.search(_CENTS, text):
+                return "cents_per_kWh" if unit == "kwh" else None
+            return _BY_FOLDED.get(f"per_{unit}")
+        return None if re.search(r"(/|\bper) ?$", text[: found.start()]) else _BY_FOLDED[unit]
+    return None
+
+
+def is_only_a_unit(text: str) -> bool:
+    return bool(re.fullmatch(r"[(\[]?(\S{1,4} ?/ ?)?[km]?wh?(/m2)?[)\]]?", _plain(text)))
+
+
+def stated_currency(header: str) -> str | None:
+    return next(
+        (_CURRENCIES[word] for word in re.findall(r"[a-z]+|[€£]", _plain(header)) if word in _CURRENCIES),
+        None,
+    )
+
+
+def settle_unit(given: str | None, stated: str | None, column: str) -> str:
+    """The option, or else what the file states. Size is never a guide."""
+    if given is None:
+        if stated is None:
+            raise EvshareError(
+                f"column {column!r} does not state its unit. Set unit to one of: {', '.join(UNITS)}."
+            )
+        return stated
+    unit = named_unit(given)
+    if stated not in (None, unit) and not is_only_a_unit(column):  # a bare "MW" is often just a column's name
+        raise EvshareError(
+            f"unit is {unit}, but column {column!r} is in {stated}. Leave out unit, or correct the header."
+        )
+    return unit

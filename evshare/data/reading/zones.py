@@ -1,0 +1,85 @@
+"""Time zones as files state them, and the step from local clocks to UTC."""
+
+import re
+from datetime import tzinfo
+
+import numpy as np
+import pandas as pd
+
+from evshare.arrays import Flags, Floats
+from evshare.data.clock import OFFSET, time_zone
+from evshare.errors import EvshareError
+
+# Hours ahead of UTC. CST, IST and the like are left out: they mean different things in different places.
+_ABBREVIATIONS = {
+    "Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2,
+    "EEST": 3, "JST": 9, "AEST": 10, "AEDT": 11, "EDT": -4, "EST": -5, "CDT": -5, "MDT": -6, "MST": -7,
+    "PDT": -7, "PST": -8,
+}  # fmt: skip
+# In a header, these stand for a whole year's clock, summer time included.
+_PREVAILING = {
+    "CET": "Europe/Brussels", "CEST": "Europe/Brussels", "MEZ": "Europe/Berlin", "EET": "Europe/Athens",
+    "WET": "Europe/Lisbon", "BST": "Europe/London", "EPT": "America/New_York", "CPT": "America/Chicago",
+    "MPT": "America/Denver", "PPT": "America/Los_Angeles",
+}  # fmt: skip
+
+
+def offset_seconds(text: str) -> float | None:
+    """The offset that "Z", "+01:00", "UTC-7" or "CEST" stands for."""
+    text = re.sub(r"\s*[(\[].*", "", text) or text.strip("()[]")
+    if match := OFFSET.fullmatch(text):
+        return (
+            (3600 * int(match[2]) + 60 * int(match[3] or 0)) * (1 if match[1] == "+" else -1)
+            if int(match[2]) <= 14
+            else None
+        )
+    hours = _ABBREVIATIONS.get(text.upper())
+    return None if hours is None else 3600 * hours
+
+
+def offset_name(seconds: float) -> str:
+    hours, minutes = divmod(round(abs(seconds) / 60), 60)
+    return f"UTC{'-' if seconds < 0 else '+'}{hours:02}:{minutes:02}" if seconds else "UTC"
+
+
+def stated_zone(text: str) -> str | None:
+    """The zone that a header or a title names."""
+    if re.fullmatch(r"[+-]?\d\d?([.,]\d+)?", text):
+        return offset_name(3600 * float(text.replace(",", ".")))
+    for name in re.findall(r"[A-Za-z]{3,}/[A-Za-z_]{3,}(?:[+-]\d+)?", text):
+        try:
+            time_zone(name)
+            return name
+        except EvshareError:
+            continue
+    if match := re.search(r"(?:UTC|GMT) ?[+-]\d\d?(?::?\d\d)?", text, re.IGNORECASE):
+        return offset_name(offset_seconds(match[0]) or 0)
+    for word in re.findall(r"[A-Z]{3,}", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).upper()):
+        if word in _PREVAILING or (word in _ABBREVIATIONS and word != "WEST"):
+            return _PREVAILING.get(word) or offset_name(3600 * _ABBREVIATIONS[word])
+    return None
+
+
+def to_utc(local_s: Floats, zone: tzinfo, first_pass: Flags | bool, skipped: str = "NaT") -> Floats:
+    """Unix times for local ones. In the hour that repeats, `first_pass` says which; the skipped hour is NaN."""
+    index = pd.DatetimeIndex(
+        np.where(np.isnan(local_s), np.iinfo(np.int64).min, np.nan_to_num(local_s).astype(np.int64)).astype(
+            "datetime64[s]"
+        )
+    )
+    aware = index.tz_localize(
+        zone, ambiguous=np.broadcast_to(first_pass, len(index)).copy(), nonexistent=skipped
+    )
+    return np.where(aware.isna(), np.nan, aware.as_unit("s").asi8)
+
+
+def as_index(utc_s: Floats) -> pd.DatetimeIndex:
+    return (
+        pd.DatetimeIndex(np.round(utc_s).astype(np.int64).astype("datetime64[s]"), name="time")
+        .as_unit("ns")
+        .tz_localize("UTC")
+    )
+
+
+def moment(utc_s: float) -> str:
+    return f"{pd.Timestamp(round(utc_s), unit='s'):%Y-%m-%d %H:%M} UTC"
