@@ -92,6 +92,22 @@ def week(policy: str, repeats: int, stations: int, neighbours: int | None = None
     return best_seconds({"seconds": work}, repeats) | {"cost": costs[0]}
 
 
+def reading(years: int) -> Figures:
+    """Five-minute prices in local time, with both clock changes."""
+    import pandas as pd
+
+    times = pd.date_range("2010-01-01", periods=105_120 * years, freq="5min", tz="Europe/Berlin").tz_localize(
+        None
+    )
+    prices = np.random.default_rng(0).normal(80, 40, len(times)).round(2)
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "prices.csv")
+        pd.DataFrame({"Time (CET)": times, "Node": "A", "EUR/MWh": prices}).to_csv(file, index=False)
+        return best_seconds(
+            {"seconds": lambda: evshare.data.read_series(file), "pandas": lambda: pd.read_csv(file)}, 3
+        )
+
+
 def start_up() -> Figures:
     codes = {"ours": FIRST_STEP, "bare": "import gymnasium, numba"}
     works = {
@@ -190,12 +206,27 @@ def controller_rows() -> Iterator[Row]:
         )
 
 
+def reader_rows() -> Iterator[Row]:
+    one, ten = measure(reading, 1), measure(reading, 10)
+    baseline = f"bare `read_csv` {one['pandas']:.2f} s"
+    yield (
+        "Reading a year of 5-minute data",
+        f"{one['seconds']:.2f} s",
+        baseline,
+        "2 s",
+        one["seconds"] <= 2,
+        one["megabytes"],
+    )
+    ratio = ten["seconds"] / one["seconds"]
+    yield "Reading ten years", f"{ratio:.1f}× time", "one year", "12×", ratio <= 12, ten["megabytes"]
+
+
 def main() -> int:
     measure(week, "adaptive-admm", 1, 3)  # compile, so that no row pays for it in memory
     measure(week, "lyapunov", 1, 3)
     print("| Work | Result | Baseline | Target | Met | Peak MB |\n|---|---|---|---|---|---|")
     missed = False
-    for rows in (environment_rows, controller_rows):
+    for rows in (environment_rows, controller_rows, reader_rows):
         for *texts, met, megabytes in rows():
             print("| " + " | ".join([*texts, "yes" if met else "NO", f"{megabytes:.0f}"]) + " |", flush=True)
             missed |= not met

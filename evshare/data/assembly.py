@@ -127,7 +127,8 @@ class _Reader:
             raise EvshareError("this is irradiance. Set peak_kw to the output of the panels at 1,000 W/m².")
         if measured.quantity != (units.PRICE if role in PRICES else units.POWER):
             raise EvshareError(
-                f"it needs a {'price' if role in PRICES else 'power'}, but the values are {measured.quantity}. Check column and unit."
+                f"it needs a {'price' if role in PRICES else 'power'}, but the values are "
+                f"{measured.quantity}. Check column and unit."
             )
         return measured if role in PRICES else _not_negative(measured, NIGHT_DRAW * (role == "pv"))
 
@@ -206,7 +207,8 @@ def _account_for_gaps(
         return measured, set()
     if table.long_gaps == "error":
         raise EvshareError(
-            f"it has no data from {moment(gaps[is_long][0, 0])} to {moment(gaps[is_long][0, 1])} ({is_long.sum():,} long gaps "
+            f"it has no data from {moment(gaps[is_long][0, 0])} to {moment(gaps[is_long][0, 1])} "
+            f"({is_long.sum():,} long gaps "
             'in all). Set long_gaps = "drop" to leave out those episodes, or raise max_gap_minutes to fill them.'
         )
     bounds_s = edges_s[::episode_slots]

@@ -13,7 +13,8 @@ from evshare.data.reading.measured import Measured
 from evshare.data.reading.options import SeriesOptions, SessionOptions, blaming, expand
 from evshare.data.reading.publishers import matching, recognise
 from evshare.data.reading.series import column_unit, measure_series, value_columns
-from evshare.data.reading.sessions import read_log, session_columns
+from evshare.data.reading.session_columns import session_columns
+from evshare.data.reading.sessions import read_log
 from evshare.data.reading.table import Table, read_table
 from evshare.data.reading.zones import as_index, moment
 from evshare.data.scenario_file import read_with_sources
@@ -110,7 +111,8 @@ class Inspection:
                 else "none"
             )
         facts["values"] = (
-            f"mean {np.average(values, weights=hours):.7g}, from {values.min():.7g} to {values.max():.7g} ({measured.quantity})"
+            f"mean {np.average(values, weights=hours):.7g}, from {values.min():.7g} to "
+            f"{values.max():.7g} ({measured.quantity})"
         )
         if measured.quantity == units.POWER:
             facts["total"] = f"{values @ hours:,.3f} kWh"
@@ -122,9 +124,18 @@ class Inspection:
         scenario, sources = (
             read_with_sources(Path(self._target)) if is_file else (load_scenario(self._target), {})
         )
-        yield f"{scenario.name}: stations: {len(scenario.stations)}; links: {len(scenario.links)}; currency: {scenario.currency}"
-        yield f"span: {scenario.time_of(0):%Y-%m-%d %H:%M} to {scenario.time_of(scenario.slots):%Y-%m-%d %H:%M}, zone {scenario.timezone}"
-        yield f"step: {scenario.slots:,} slots of {scenario.slot_minutes:g} minutes, {scenario.episode_slots:,} to an episode"
+        yield (
+            f"{scenario.name}: stations: {len(scenario.stations)}; links: {len(scenario.links)}; "
+            f"currency: {scenario.currency}"
+        )
+        yield (
+            f"span: {scenario.time_of(0):%Y-%m-%d %H:%M} to "
+            f"{scenario.time_of(scenario.slots):%Y-%m-%d %H:%M}, zone {scenario.timezone}"
+        )
+        yield (
+            f"step: {scenario.slots:,} slots of {scenario.slot_minutes:g} minutes, "
+            f"{scenario.episode_slots:,} to an episode"
+        )
         for split in ("train", "test"):
             yield f"{split} episodes: {', '.join(map(str, scenario.episodes(split))) or 'none'}"
         yield from (f"note: {note}" for note in scenario.notes)
@@ -139,7 +150,10 @@ class Inspection:
             total = f", {measured.values.sum() * scenario.slot_hours:,.1f} kWh" * (
                 measured.quantity == units.POWER
             )
-            yield f"  {name}: mean {measured.values.mean():.4g}, highest {measured.values.max():.4g} {measured.quantity}{total}"
+            yield (
+                f"  {name}: mean {measured.values.mean():.4g}, highest {measured.values.max():.4g} "
+                f"{measured.quantity}{total}"
+            )
 
     def draw(self, path: Path) -> None:
         import matplotlib

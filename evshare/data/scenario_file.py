@@ -50,7 +50,7 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
                 with blaming(f"Station {station.name!r}: battery"):
                     keys["battery"] = Battery(**station.battery.given())
             stations.append(Station(**keys))
-        settings = {
+        settings: dict[str, Any] = {
             "name": table.name or path.stem,
             "slot_minutes": table.slot_minutes,
             "episode_days": table.episode_days,

@@ -44,7 +44,7 @@ def _source_kind(value: object) -> str:
 
 Source = Annotated[
     Annotated[float, Tag("(number)")]
-    | Annotated[FileSource, Tag("(file)")]
+    | Annotated[FileSource, Tag("(file)")]  # type: ignore[valid-type]
     | Annotated[SessionSource, Tag("(sessions)")],  # type: ignore[valid-type]
     Discriminator(_source_kind),
 ]

@@ -68,7 +68,7 @@ def test_series_that_do_not_overlap_show_their_spans(build):
 
 def test_aligning_keeps_weekdays_and_the_clock_for_demand_and_dates_for_pv(build):
     def clock(index):
-        return 100.0 * index.dayofweek + index.hour
+        return 100.0 * index.day_of_week + index.hour
 
     there = pd.date_range("2019-01-01", "2020-01-01", freq="h", tz="America/Denver")
     sun = pd.date_range("2021-01-01", "2022-01-01", freq="h", tz="Etc/GMT+7")

@@ -95,6 +95,7 @@ def test_workbooks_parquet_zip_and_globs(tmp_path):
     ("header", "options", "value"),
     [
         ("load_kW", {}, 6), ("Load [W]", {}, 0.006), ("MW", {}, 6000), ("Energy (kWh)", {}, 24), ("Wh", {}, 0.024),
+        ("Energy (k Wh)", {}, 24), ("E [kW-h]", {}, 24),
         ("ct/kWh", {}, 0.06), ("GHI (W/m²)", {}, 6), ("GHI", {"unit": "W/m2", "peak_kw": 50}, 0.3),
         ("x", {"unit": "mwh", "scale": 0.5}, 12000), ("MW", {"unit": "per_MWh"}, 0.006),
     ],
@@ -145,26 +146,61 @@ PJM = "datetime_beginning_utc,datetime_beginning_ept,pnode_id,pnode_name,total_l
     for k, node in ((1, "A"), (2, "B"))
 )
 LAYOUTS = {
-    "AEMO": ("REGION,SETTLEMENTDATE,TOTALDEMAND,RRP\nX,2030/01/01 00:05:00,1,10\nX,2030/01/01 00:10:00,1,20\n", {}, "2029-12-31 14:00", "5min", [0.01, 0.02]),
+    "AEMO": (
+        "REGION,SETTLEMENTDATE,TOTALDEMAND,RRP\nX,2030/01/01 00:05:00,1,10\nX,2030/01/01 00:10:00,1,20\n",
+        {},
+        "2029-12-31 14:00",
+        "5min",
+        [0.01, 0.02],
+    ),
     "California ISO": (
         "INTERVALSTARTTIME_GMT,OPR_DT,OPR_HR,LMP_TYPE,MW\n"
-        + "".join(f"2030-01-01T0{h}:00:00-00:00,2030-01-01,{h - 7},{kind},{h * k}\n" for h in (9, 8) for k, kind in enumerate(["MCC", "LMP"])),
-        {}, "2030-01-01 08:00", "h", [0.008, 0.009],
+        + "".join(
+            f"2030-01-01T0{h}:00:00-00:00,2030-01-01,{h - 7},{kind},{h * k}\n"
+            for h in (9, 8)
+            for k, kind in enumerate(["MCC", "LMP"])
+        ),
+        {},
+        "2030-01-01 08:00",
+        "h",
+        [0.008, 0.009],
     ),
     "ENTSO-E": (
         '"MTU (CET/CEST)","Day-ahead Price [EUR/MWh]"\n'
-        + "".join(f'"31.03.2030 0{h}:00 - 31.03.2030 0{h + 1}:00","{v}"\n' for h, v in ((1, 5), (2, ""), (3, 7))),
-        {}, "2030-03-31 00:00", "h", [0.005, 0.007],
+        + "".join(
+            f'"31.03.2030 0{h}:00 - 31.03.2030 0{h + 1}:00","{v}"\n' for h, v in ((1, 5), (2, ""), (3, 7))
+        ),
+        {},
+        "2030-03-31 00:00",
+        "h",
+        [0.005, 0.007],
     ),
     "SMARD.de": (
         "Datum von;Datum bis;Last [MWh] Originalauflösungen;Rest [MWh] Originalauflösungen\n"
         "01.02.2030 00:00;01.02.2030 01:00;1.000,50;-\n01.02.2030 01:00;01.02.2030 02:00;2,00;-\n",
-        {"column": "last"}, "2030-01-31 23:00", "h", [1000500, 2000],
+        {"column": "last"},
+        "2030-01-31 23:00",
+        "h",
+        [1000500, 2000],
     ),
-    "NSRDB": ("Source,Time Zone,GHI Units\nNSRDB,-5,w/m2\nYear,Month,Day,Hour,Minute,DNI,GHI\n2030,7,1,9,0,1,300\n2030,7,1,9,30,1,400\n", {}, "2030-07-01 14:00", "30min", [300, 400]),
-    "PVWatts": ('PVWatts\nLongitude (DD),-105.2\n,Jan,0\n\nMonth,Day,Hour,Albedo,AC System Output (W)\n7,1,9,0.2,1500\n7,1,10,0.2,2500\n', {}, "2001-07-01 16:00", "h", [1.5, 2.5]),
+    "NSRDB": (
+        "Source,Time Zone,GHI Units\nNSRDB,-5,w/m2\nYear,Month,Day,Hour,Minute,DNI,GHI\n"
+        "2030,7,1,9,0,1,300\n2030,7,1,9,30,1,400\n",
+        {},
+        "2030-07-01 14:00",
+        "30min",
+        [300, 400],
+    ),
+    "PVWatts": (
+        "PVWatts\nLongitude (DD),-105.2\n,Jan,0\n\nMonth,Day,Hour,Albedo,AC System Output (W)\n"
+        "7,1,9,0.2,1500\n7,1,10,0.2,2500\n",
+        {},
+        "2001-07-01 16:00",
+        "h",
+        [1.5, 2.5],
+    ),
     "PJM": (PJM, {"where": {"pnode_name": "b"}}, "2025-03-04 05:00", "h", [0.02, 0.021]),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("publisher", LAYOUTS)

@@ -20,12 +20,26 @@ def acn(start, done, end, kwh, site):
 
 
 LOGS = {
-    "ends": "start,end,energy_kwh,site\n2019-03-25T10:15Z,2019-03-25T11:15Z,8,A\n2019-03-25T10:30Z,2019-03-25T11:00Z,3,B\n",
-    "minutes": "Standort;Beginn (MEZ);Dauer [min];Energie [Wh]\nA;25.03.2019 11:15;60;8.000,0\nB;25.03.2019 11:30;30;3.000,0\n",
-    "split": "Date,Start Time,End Time,Time Zone,kWh,Location\n3/25/2019,3:15 AM,4:15 AM,PDT,8,A\n3/25/2019,3:30 AM,4:00 AM,PDT,3,B\n",
+    "unix times": (
+        "start,end,kWh,site\n1553508900,1553512500,8,A\n1553509800,1553511600,1.5,B\n"
+        "1553509800,1553511600,1.5,b\n"
+    ),
+    "ends": (
+        "start,end,energy_kwh,site\n2019-03-25T10:15Z,2019-03-25T11:15Z,8,A\n"
+        "2019-03-25T10:30Z,2019-03-25T11:00Z,3,B\n"
+    ),
+    "minutes": (
+        "Standort;Beginn (MEZ);Dauer [min];Energie [Wh]\nA;25.03.2019 11:15;60;8.000,0\n"
+        "B;25.03.2019 11:30;30;3.000,0\n"
+    ),
+    "split": (
+        "Date,Start Time,End Time,Time Zone,kWh,Location\n3/25/2019,3:15 AM,4:15 AM,PDT,8,A\n"
+        "3/25/2019,3:30 AM,4:00 AM,PDT,3,B\n"
+    ),
     "charging time": (
         "Station_Name,Start_Date___Time,Start_Time_Zone,End_Date___Time,Charging_Time__hh_mm_ss_,Energy__kWh_\n"
-        "A,2019/03/25 10:15:00+00,MDT,2019/03/25 19:00:00+00,1:00:00,8\nB,2019/03/25 10:30:00+00,MDT,2019/03/25 11:00:00+00,0:00:00,3\n"
+        "A,2019/03/25 10:15:00+00,MDT,2019/03/25 19:00:00+00,1:00:00,8\n"
+        "B,2019/03/25 10:30:00+00,MDT,2019/03/25 11:00:00+00,0:00:00,3\n"
     ),
     "ACN-Data": json.dumps(
         {"_items": [acn("10:15", "11:15", "18:00", 8, "A"), acn("10:30", None, "11:00", 3, "B")]}
@@ -42,6 +56,7 @@ def read(tmp_path):
     return read
 
 
+@pytest.mark.filterwarnings("ignore:1 site names differ")
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 @pytest.mark.parametrize("layout", LOGS)
 def test_energy_is_spread_over_the_charging_time(read, layout, encoding):
@@ -52,7 +67,10 @@ def test_energy_is_spread_over_the_charging_time(read, layout, encoding):
 
 def test_rows_that_cannot_be_used_are_counted_and_reported(read):
     good = LOGS["ends"].partition("\n")[2]
-    bad = "2019-03-25T10:00Z,2019-03-25T11:00Z,0,A\nnever,,2,A\n2019-03-25T10:00Z,2019-03-25T09:00Z,2,A\n2019-03-25T10:00Z,,-1,A\n"
+    bad = (
+        "2019-03-25T10:00Z,2019-03-25T11:00Z,0,A\nnever,,2,A\n2019-03-25T10:00Z,2019-03-25T09:00Z,2,A\n"
+        "2019-03-25T10:00Z,,-1,A\n"
+    )
     with pytest.warns(UserWarning, match="no readable start is row 7"):
         demand = read(LOGS["ends"] + good + bad)
     assert demand.sum().sum() / 2 == 22 and demand.attrs["sessions"] == 4

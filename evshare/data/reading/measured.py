@@ -40,4 +40,5 @@ class Measured:
         following = self.values[(k + 1).clip(max=len(self.values) - 1)]
         values = np.where(cuts[:-1] < self.end_s[k], self.values[k], (self.values[k] + following) / 2)
         slot = np.searchsorted(edges_s, cuts[:-1], "right") - 1
-        return np.bincount(slot, values * (np.diff(cuts) / np.diff(edges_s)[slot]), len(edges_s) - 1)
+        shares = np.diff(cuts) / np.diff(edges_s)[slot]
+        return np.bincount(slot, values * shares, len(edges_s) - 1).astype(float)

@@ -96,7 +96,7 @@ def workbook_cells(content: bytes, sheet: str | None) -> pd.DataFrame:
         raise EvshareError(
             f"it is neither an xlsx workbook nor a zip of one file ({error}). Unpack it, or save it as CSV."
         ) from None
-    return pd.DataFrame(rows, dtype=object).fillna("")
+    return pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
 
 
 def _cell_text(cell: object) -> str:

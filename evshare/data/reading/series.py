@@ -166,7 +166,10 @@ def _conflict(parts: list[_Part], one: pd.Series, other: pd.Series) -> EvshareEr
     fix = "Remove one. If it is a clock change, set timezone to a named zone; if several nodes, set where."
     for name in (name for name in labels if cells_b.get(name, cells_a[name]) != cells_a[name]):
         choices = ", ".join(table.text(name).unique()[:12])
-        fix = f'Column {name!r} has several values ({choices}). Choose one with where, as in {{ "{name}" = "{cells_a[name].strip()}" }}.'
+        fix = (
+            f"Column {name!r} has several values ({choices}). Choose one with where, as in "
+            f'{{ "{name}" = "{cells_a[name].strip()}" }}.'
+        )
         break
     places = (
         f"rows {row_a} and {row_b}"

@@ -1,9 +1,9 @@
 """Turns a log of charging sessions into demand."""
 
-import re
 import warnings
 from collections import Counter
 from dataclasses import dataclass
+from datetime import datetime, time, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -12,37 +12,17 @@ import pandas as pd
 
 from evshare.arrays import Floats
 from evshare.data import limits
-from evshare.data.clock import DAY_S, time_zone
+from evshare.data.clock import time_zone
 from evshare.data.reading import units
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.options import Paths, SessionOptions, blaming, expand
-from evshare.data.reading.publishers import UNKNOWN, matching
+from evshare.data.reading.publishers import UNKNOWN
 from evshare.data.reading.series import TableReader, column_numbers, column_unit
-from evshare.data.reading.stamps import Stamps, parse_stamps
+from evshare.data.reading.session_columns import LogClock, duration_s, session_columns
 from evshare.data.reading.table import Table, folded, read_table
-from evshare.data.reading.timeline import find_zone, unknown_zone, with_zone_column
-from evshare.data.reading.zones import as_index, to_utc
+from evshare.data.reading.zones import as_index
 from evshare.errors import EvshareError, check_number
 
-# Patterns for each column's name, best first.
-NAMES = {
-    "start": (r"(?!.*(zone|dis ?connect))(.*(start|begin|connect|plug ?-?in|arriv).*|von|from)",),
-    "charging_end": (r".*(done ?charging|charg\w* ?(end|stop|complete)|end of charg).*",),
-    "charging_time": (r"(active )?(charg\w* ?(time|duration|hours|minutes)|ladedauer|ladezeit).*",),
-    "end": (r"(?!.*zone)(.*(\bend|stop|disconnect|plug ?-?out|unplug|depart|finish).*|bis|to)",),
-    "duration": (r".*(duration|dauer).*",),
-    "energy": (
-        r"(?!.*(request|price|cost|rate|saving)).*(energ|kwh).*",
-        r"(?!.*request).*(\b[km]?wh\b|consum|verbrauch).*",
-    ),
-    "site": (
-        r"site ?(name)?|standort",
-        "site ?id",
-        r"(location|station|ladestation)( ?name)?",
-        r"(location|station|charger|charge ?point|evse) ?(id|name)?",
-    ),
-}
-DURATION_UNITS = {"h": r"h|hrs?|hours?|stunden", "min": r"mins?|minutes?|minuten", "s": r"s|secs?|seconds?"}
 ONE_SITE = "all"
 NO_ENERGY = "with no energy"
 LONGEST_S = 90 * 86400  # a longer session is a mistyped date
@@ -64,24 +44,19 @@ class Log:
     def demand(self, sites: list[str] | None = None) -> Measured:
         """Each session's energy spread evenly over its time, over the whole days that the log touches."""
         chosen = self.sessions if sites is None else self.sessions[self.sessions["site"].isin(sites)]
-        first, last = (
-            pd.Timestamp(s, unit="s", tz=time_zone(self.zone or "UTC"))
-            for s in (self.sessions["start_s"].min(), self.sessions["end_s"].max() - 1)
-        )
-        days_s = [
-            day.tz_localize(first.tz, ambiguous=True, nonexistent="shift_forward").timestamp()
-            for day in (
-                first.tz_localize(None).floor("D"),
-                last.tz_localize(None).floor("D") + pd.Timedelta(days=1),
-            )
-        ]
+        zone = time_zone(self.zone or "UTC")
+        first = datetime.fromtimestamp(self.sessions["start_s"].min(), zone).date()
+        after = datetime.fromtimestamp(self.sessions["end_s"].max() - 1e-3, zone).date() + timedelta(1)
+        days_s = [datetime.combine(day, time(), zone).timestamp() for day in (first, after)]
         edges_s, at = np.unique(
             np.concatenate([chosen["start_s"], chosen["end_s"], days_s]), return_inverse=True
         )
         kw = (chosen["kwh"] * 3600 / (chosen["end_s"] - chosen["start_s"])).to_numpy()
 
         def running(each: Floats) -> Floats:
-            return np.cumsum(np.bincount(at[:-2], np.concatenate([each, -each]), len(edges_s)))[:-1]
+            return np.cumsum(np.bincount(at[:-2], np.concatenate([each, -each]), len(edges_s)), dtype=float)[
+                :-1
+            ]
 
         # The count is exact, so an idle station is at zero and not at a rounding error.
         power = np.where(running(np.ones(len(kw))) > 0, running(kw).clip(min=0), 0.0)
@@ -96,7 +71,7 @@ def read_sessions(
     """Demand in kW, with a column for each site, indexed by UTC slot starts. Energy is conserved.
 
     `options` are the other fields of `SessionOptions`. `attrs` holds `sessions`, the rows used;
-    `skipped`, the others by reason; and `notes`. A warning tells of rows that could not be read.
+    `skipped`, the others by reason; and `notes`. A warning tells of unreadable rows and of guesses.
     """
     slot_s = 60 * check_number("slot_minutes", slot_minutes, 0, above=True)
     log = read_log(expand(path), SessionOptions(timezone=timezone, **options))
@@ -115,7 +90,7 @@ def read_sessions(
         "skipped": log.skipped,
         "notes": list(log.notes),
     }
-    if set(log.skipped) - {NO_ENERGY}:
+    if set(log.skipped) - {NO_ENERGY} or len(log.notes) > bool(log.skipped):
         warnings.warn(" ".join(log.notes), stacklevel=2)
     return table
 
@@ -130,6 +105,12 @@ def read_log(
     sessions = pd.concat([log.sessions.assign(file=k) for k, log in enumerate(logs)])
     skipped = sum((Counter(log.skipped) for log in logs), Counter())
     notes = list(dict.fromkeys(note for log in logs for note in log.notes))
+    spellings = sessions["site"].groupby(sessions["site"].map(folded).to_numpy()).transform("first")
+    if respelled := np.sum(spellings.to_numpy() != sessions["site"].to_numpy()):
+        notes.append(
+            f"{respelled:,} site names differ from another only in case or spacing, and count as it."
+        )
+    sessions["site"] = spellings.to_numpy()
     key = ["start_s", "end_s", "kwh", "site"]
     # Exports that overlap repeat sessions. Within one file, twins may be two cars.
     from_earlier_file = (sessions.groupby(key)["file"].transform("min") < sessions["file"]).to_numpy()
@@ -141,38 +122,6 @@ def read_log(
         reasons = "; ".join(f"{count:,} {reason}" for reason, count in skipped.items())
         notes.insert(0, f"{len(sessions):,} sessions are used. Rows left out: {reasons}.")
     return Log(sessions, dict(skipped), logs[0].zone, logs[0].facts, tuple(notes))
-
-
-def session_columns(table: Table, options: SessionOptions) -> dict[str, str]:
-    """The column for each role that the table has."""
-    spaced = {re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name): name for name in table.names}
-    given = {role: name for role in NAMES if (name := getattr(options, f"{role}_column", None))}
-    found = {role: table.find(name, f"{role}_column") for role, name in given.items()}
-    for role, patterns in NAMES.items():
-        if role in found or (role not in ("start", "energy", "site") and {"end", "duration"} & set(given)):
-            continue
-        for pattern in patterns:
-            names = [
-                spaced[name] for name in matching(pattern, list(spaced)) if spaced[name] not in found.values()
-            ]
-            if role in ("start", "charging_end", "end"):
-                names = [name for name in names if table.kinds[name] == "date"] or [
-                    name for name in names if table.kinds[name] == "clock" and role != "start"
-                ]
-            elif role != "site":
-                names = [name for name in names if table.kinds[name] in ("number", "clock")]
-            if len(names) > 1 and role == "energy":
-                raise EvshareError(
-                    f"several columns could hold the energy: {', '.join(names)}. Set energy_column."
-                )
-            if names:
-                found[role] = names[0]
-                break
-    if "start" not in found and (
-        dates := [name for name in table.of_kind("date") if name not in found.values()]
-    ):
-        found["start"] = dates[0]
-    return found
 
 
 def _read_one(table: Table, options: SessionOptions, usual_zone: str | None) -> Log:
@@ -197,14 +146,12 @@ def _read_one(table: Table, options: SessionOptions, usual_zone: str | None) -> 
         column_numbers(table, columns["energy"], options.decimal, strict=False) * unit.factor * options.scale
     )
 
-    clock = _Clock(table, options, usual_zone, columns)
+    clock = LogClock(table, options, usual_zone, columns)
     start_s = clock.utc_s("start")
     end_s, instant = np.full(len(kwh), np.nan), np.zeros(len(kwh), bool)
     for role in ends:  # the time spent charging where it is known, and else the time plugged in
         candidate = (
-            clock.utc_s(role)
-            if role.endswith("end")
-            else start_s + _duration_s(table, columns[role], options)
+            clock.utc_s(role) if role.endswith("end") else start_s + duration_s(table, columns[role], options)
         )
         end_s = np.where(np.isnan(end_s) & (candidate > start_s), candidate, end_s)
         instant |= candidate == start_s
@@ -233,83 +180,3 @@ def _read_one(table: Table, options: SessionOptions, usual_zone: str | None) -> 
     sessions = pd.DataFrame({"start_s": start_s, "end_s": end_s, "kwh": kwh, "site": site})[usable]
     facts = {f"{role.replace('_', ' ')} from": name for role, name in columns.items()}
     return Log(sessions, skipped, clock.zone, facts, tuple(notes))
-
-
-class _Clock:
-    """The time columns of a log in UTC. They are parsed together, so that one settles the date order of all."""
-
-    def __init__(
-        self, table: Table, options: SessionOptions, usual_zone: str | None, columns: dict[str, str]
-    ) -> None:
-        roles = [role for role in ("start", "charging_end", "end") if role in columns]
-        texts = [self._whole_stamps(table, columns, role) for role in roles]
-        stamps = parse_stamps(pd.concat(texts), options.dayfirst, options.time_format)
-        self.notes: list[str] = []
-        self._utc_s, self.zone = {}, options.timezone
-        for role, *parts in zip(roles, *(np.split(values, len(roles)) for values in stamps), strict=True):
-            (local_s, offset_s), shown_zone = with_zone_column(table, Stamps(*parts))
-            if (
-                table.kinds[columns[role]] == "clock" and role != "start"
-            ):  # an end with no date may be tomorrow
-                local_s = local_s + DAY_S * (local_s < stamps.local_s[: len(local_s)])
-            stated = find_zone(table, columns[role]) or find_zone(table, columns["start"])
-            zone = (stated if stated == "UTC" else options.timezone or stated) or shown_zone
-            is_local = np.isnan(offset_s) & ~np.isnan(local_s)
-            self._utc_s[role] = local_s - offset_s
-            if is_local.any():
-                if zone is None and (zone := usual_zone):
-                    self.notes.append(
-                        f"It states no time zone, and was read in {zone}; set timezone if that is wrong."
-                    )
-                if zone is None:
-                    raise unknown_zone(table, columns[role], is_local)
-                first, second = (
-                    to_utc(local_s, time_zone(zone), side, "shift_forward") for side in (True, False)
-                )
-                too_early = first <= self._utc_s["start"] if role != "start" else False
-                self._utc_s[role] = np.where(is_local, np.where(too_early, second, first), local_s - offset_s)
-            self.zone = self.zone or (shown_zone if zone == "UTC" else zone)
-
-    @staticmethod
-    def _whole_stamps(table: Table, columns: dict[str, str], role: str) -> pd.Series:
-        """Join a date and a time of day that stand in columns of their own."""
-        column = columns[role]
-        text = table.text(column)
-        if table.kinds[column] == "clock":
-            return table.text(columns["start"]) + " " + text
-        clocks = [
-            name
-            for name in matching(
-                NAMES[role][0] + ("|time|uhrzeit" * (role == "start")), table.of_kind("clock")
-            )
-        ]
-        if clocks and not any(
-            re.search(r":\d\d", cell) and not cell.endswith(" 00:00:00") for cell in table.sample[column]
-        ):
-            return text.str.removesuffix(" 00:00:00") + " " + table.text(clocks[0])
-        return text
-
-    def utc_s(self, role: str) -> Floats:
-        return self._utc_s[role]
-
-
-def _duration_s(table: Table, column: str, options: SessionOptions) -> Floats:
-    if table.kinds[column] == "clock":
-        parts = (
-            table.text(column)
-            .str.extract(r"^(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d(?:\.\d+)?))?$")
-            .astype(float)
-        )
-        in_minutes = re.search(r"(?<!h[: ])\bmm[: ]ss", folded(column))
-        return (parts.fillna({0: 0, 3: 0}) @ np.array([DAY_S, 3600, 60, 1])).to_numpy() / (
-            60 if in_minutes else 1
-        )
-    words = folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column))
-    unit = options.duration_unit or next(
-        (u for u, pattern in DURATION_UNITS.items() if re.search(rf"\b({pattern})\b", words)), None
-    )
-    if unit is None:
-        raise EvshareError(
-            f'column {column!r} does not state its unit. Set duration_unit to "h", "min" or "s".'
-        )
-    return column_numbers(table, column, options.decimal, strict=False) * {"h": 3600, "min": 60, "s": 1}[unit]

@@ -23,7 +23,11 @@ _MONTH_NAMES = (  # how they start in English, German, French, Spanish, Italian 
     "jul|juil|lug", "aug|aoû|aou|ago", "sep|set", "oct|okt|ott", "nov", "dec|dez|déc|dic",
 )  # fmt: skip
 _TIME_STARTS = re.compile(
-    r"(?:[\s,_]+|(?<=\d)[Tt:](?=\d{4}|\d\d:\d\d:|(?<=[Tt])\d))(?=\d{1,2}(?:[:h]\d\d|\s*[AaPp]\.?[Mm]|\.\d\d(?:\.\d\d)?$)|(?<=[Tt:])\d|(?<=\d{8} )\d{4})"
+    r"[\s,_]+(?=\d{1,2}(?:[:h]\d\d|\s*[ap]\.?m|\.\d\d(?:\.\d\d)?$))"  # 13:00, 1 pm, 13.00
+    r"|(?<=\d)T(?=\d)"  # ISO 8601
+    r"|(?<=\d{8})[: ](?=\d{4})"  # 20240131:1300
+    r"|(?<=\d{4}):(?=\d\d:\d\d:)",  # 31/Jan/2024:13:00:00
+    re.IGNORECASE,
 )
 _RANGE_TAIL = re.compile(r"(?:\s+(?:-|to|bis)\s+|\s*[–—]\s*|/(?=\d{4}-\d\d-)).*")
 _CLOCK = re.compile(
@@ -124,7 +128,8 @@ def _days(texts: list[str], dayfirst: bool | None, rows: pd.Index) -> Floats:
         (len(texts) == 1 and "-" in texts[0]) or not np.ptp(year) >= np.ptp(chosen)
     ):
         raise EvshareError(
-            f'{place(np.isfinite(year))} may start with the year. Set dayfirst, or time_format such as "%y-%m-%d %H:%M".'
+            f"{place(np.isfinite(year))} may start with the year. Set dayfirst, or time_format such "
+            'as "%y-%m-%d %H:%M".'
         )
     # Dates with points have the day first wherever they are used.
     undecided = np.isfinite(day + month) & (day != month) & np.array(["." not in text for text in texts])

@@ -15,10 +15,8 @@ import pandas as pd
 
 from evshare.data import limits
 from evshare.data.reading import raw
-from evshare.data.reading.numbers import looks_numeric
+from evshare.data.reading.header import cell_kind, find_header, is_units_row, main_kind
 from evshare.data.reading.options import FileOptions
-from evshare.data.reading.stamps import looks_like_clock, looks_like_date
-from evshare.data.reading.units import is_only_a_unit
 from evshare.errors import EvshareError, suggest
 
 SAMPLE_ROWS = 400  # the header must be in the first half of these
@@ -28,20 +26,6 @@ SEPARATORS = "\t;|,"  # the comma last, because it is also a decimal mark
 def folded(text: object) -> str:
     """A name without differences of case, spacing or Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", str(text)).replace("_", " ").casefold().split())
-
-
-def cell_kind(text: str) -> str:
-    if not text:
-        return "empty"
-    return (
-        "date"
-        if looks_like_date(text)
-        else "clock"
-        if looks_like_clock(text)
-        else "number"
-        if looks_numeric(text)
-        else "text"
-    )
 
 
 @dataclass(eq=False)
@@ -64,7 +48,7 @@ class Table:
 
     @cached_property
     def kinds(self) -> dict[str, str]:
-        return {name: _main_kind([cell_kind(cell) for cell in cells]) for name, cells in self.sample.items()}
+        return {name: main_kind([cell_kind(cell) for cell in cells]) for name, cells in self.sample.items()}
 
     def of_kind(self, kind: str) -> list[str]:
         return [name for name in self.names if self.kinds[name] == kind]
@@ -199,25 +183,16 @@ def _text_cells(text: str, separator: str) -> pd.DataFrame:
         ) from None
 
 
-def _main_kind(kinds: list[str]) -> str:
-    counts = Counter(kind for kind in kinds if kind != "empty")
-    # Dashes and "n/a" are text, so a column of numbers may be mostly text.
-    return next(
-        (kind for kind in ("date", "clock", "number") if counts[kind] > counts.total() / 4),
-        "text" if counts else "empty",
-    )
-
-
 def _under_header(cells: pd.DataFrame, layout: str) -> Table:
     cells = cells.set_axis(cells.index + 1)
     top = {number: [cell.strip() for cell in row] for number, *row in cells.head(SAMPLE_ROWS).itertuples()}
     top = {number: row for number, row in top.items() if any(row)}
     if not top:
         raise EvshareError("it is empty.")
-    header, first = _find_header(list(top.values()))
+    header, first = find_header(list(top.values()))
     numbers, rows = list(top), list(top.values())
     names = [f"column {c + 1}" for c in range(cells.shape[1])] if header is None else list(rows[header])
-    if header is not None and header + 1 < first and _is_units_row(rows[header + 1]):
+    if header is not None and header + 1 < first and is_units_row(rows[header + 1]):
         names = [
             f"{name} [{unit.strip('[]()')}]" if unit else name
             for name, unit in zip(names, rows[header + 1], strict=True)
@@ -247,46 +222,6 @@ def _under_header(cells: pd.DataFrame, layout: str) -> Table:
     layout += "; no header" if header is None else f"; header in row {numbers[header]}"
     return _with_rows(
         Table(body[used].set_axis(unique, axis=1), layout, rows[: first if header is None else header])
-    )
-
-
-def _find_header(rows: list[list[str]]) -> tuple[int | None, int]:
-    """Where the header and the first data row are. Data rows are known by the column that holds the time."""
-    kinds = [[cell_kind(cell) for cell in row] for row in rows]
-    body = [_main_kind(list(column)) for column in zip(*kinds[len(rows) // 2 :], strict=True)]
-    lead = next((body.index(kind) for kind in ("date", "number") if kind in body), None)
-    if lead is None:
-        raise EvshareError(
-            f"it has no rows of dates or numbers. It ends with {' '.join(rows[-1]).strip()!r:.80}."
-        )
-    is_data = [row[lead] == body[lead] for row in kinds]
-    columns = [c for c, kind in enumerate(body) if kind != "empty"]
-    filled = [sum(bool(row[c]) or c == lead for c in columns) for row in rows]
-    # A title may hold a date too, but then a row of nothing but names follows it.
-    is_names = [
-        filled[r] == len(columns) and set(kinds[r]) <= {"text", "empty"} and not _is_units_row(rows[r])
-        for r in range(len(rows))
-    ]
-    first = next(
-        r for r in range(len(rows)) if is_data[r] and (any(is_names[:r]) or not any(is_names[r : r + 5]))
-    )
-    above = [
-        r
-        for r in range(first)
-        if filled[r] > 1 and not (r and filled[r - 1] == len(columns) and _is_units_row(rows[r]))
-    ]
-    header = max(above, key=lambda r: (filled[r], "number" not in kinds[r], r), default=None)
-    if header is not None:  # rows with a broken time may come first; they are for the reader to report
-        first = next(
-            r for r in range(header + 1, first + 1) if r == first or (filled[r] > 1 and "number" in kinds[r])
-        )
-    return header, first
-
-
-def _is_units_row(row: list[str]) -> bool:
-    units = [is_only_a_unit(cell) for cell in row[1:] if cell]
-    return sum(units) > len(units) / 2 and not re.search(
-        r"time|date|stamp|start|zeit|datum", row[0], re.IGNORECASE
     )
 
 

@@ -63,7 +63,7 @@ def with_zone_column(table: Table, stamps: Stamps) -> tuple[Stamps, str | None]:
         if np.isnan(beside).all():
             return stamps, stated_zone(text.iloc[0]) if text.nunique() == 1 else None
         stamps, offset_s = stamps._replace(offset_s=np.where(np.isnan(offset_s), beside, offset_s)), beside
-    return stamps, offset_name(np.nanmin(offset_s)) if np.any(np.nan_to_num(offset_s)) else None
+    return stamps, offset_name(float(np.nanmin(offset_s))) if np.any(np.nan_to_num(offset_s)) else None
 
 
 def unknown_zone(table: Table, column: str, rows: Flags) -> EvshareError:

@@ -44,7 +44,8 @@ def _plain(text: str) -> str:
     text = re.sub(
         r"(?<=[a-z]{2})(?=[kM]Wh?\b)|(?<=[kM]Wh)(?=[A-Z])", " ", unicodedata.normalize("NFKC", text)
     )
-    return text.lower().replace("_", " ").replace("^", "")
+    text = text.lower().replace("_", " ").replace("^", "")
+    return re.sub(r"\b([km]) ?w(?:[ .·*-]?(h)r?)?\b", r"\1w\2", text)  # "k Wh" must not pass for "Wh"
 
 
 def named_unit(given: str) -> str:

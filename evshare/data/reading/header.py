@@ -1,0 +1,72 @@
+"""Tells a file's header from the titles above it and the data below."""
+
+import re
+from collections import Counter
+
+from evshare.data.reading.numbers import looks_numeric
+from evshare.data.reading.stamps import looks_like_clock, looks_like_date
+from evshare.data.reading.units import is_only_a_unit
+from evshare.errors import EvshareError
+
+
+def cell_kind(text: str) -> str:
+    if not text:
+        return "empty"
+    return (
+        "date"
+        if looks_like_date(text)
+        else "clock"
+        if looks_like_clock(text)
+        else "number"
+        if looks_numeric(text)
+        else "text"
+    )
+
+
+def main_kind(kinds: list[str]) -> str:
+    counts = Counter(kind for kind in kinds if kind != "empty")
+    # Dashes and "n/a" are text, so a column of numbers may be mostly text.
+    return next(
+        (kind for kind in ("date", "clock", "number") if counts[kind] > counts.total() / 4),
+        "text" if counts else "empty",
+    )
+
+
+def find_header(rows: list[list[str]]) -> tuple[int | None, int]:
+    """Where the header and the first data row are. Data rows are known by the column that holds the time."""
+    kinds = [[cell_kind(cell) for cell in row] for row in rows]
+    body = [main_kind(list(column)) for column in zip(*kinds[len(rows) // 2 :], strict=True)]
+    lead = next((body.index(kind) for kind in ("date", "number") if kind in body), None)
+    if lead is None:
+        raise EvshareError(
+            f"it has no rows of dates or numbers. It ends with {' '.join(rows[-1]).strip()!r:.80}."
+        )
+    is_data = [row[lead] == body[lead] for row in kinds]
+    columns = [c for c, kind in enumerate(body) if kind != "empty"]
+    filled = [sum(bool(row[c]) or c == lead for c in columns) for row in rows]
+    # A title may hold a date too, but then a row of nothing but names follows it.
+    is_names = [
+        filled[r] == len(columns) and set(kinds[r]) <= {"text", "empty"} and not is_units_row(rows[r])
+        for r in range(len(rows))
+    ]
+    first = next(
+        r for r in range(len(rows)) if is_data[r] and (any(is_names[:r]) or not any(is_names[r : r + 5]))
+    )
+    above = [
+        r
+        for r in range(first)
+        if filled[r] > 1 and not (r and filled[r - 1] == len(columns) and is_units_row(rows[r]))
+    ]
+    header = max(above, key=lambda r: (filled[r], "number" not in kinds[r], r), default=None)
+    if header is not None:  # rows with a broken time may come first; they are for the reader to report
+        first = next(
+            r for r in range(header + 1, first + 1) if r == first or (filled[r] > 1 and "number" in kinds[r])
+        )
+    return header, first
+
+
+def is_units_row(row: list[str]) -> bool:
+    units = [is_only_a_unit(cell) for cell in row[1:] if cell]
+    return sum(units) > len(units) / 2 and not re.search(
+        r"time|date|stamp|start|zeit|datum", row[0], re.IGNORECASE
+    )
