@@ -1,0 +1,65 @@
+"""Prints each policy's gap to the lower bound on the test weeks of some scenarios, as a Markdown table.
+
+python benchmarks/leaderboard.py paper volatile [FILE ...]
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+import evshare
+from evshare.evaluate import Comparison
+from evshare.evaluate.text import money, percent
+
+POLICIES = (
+    "idle",
+    "greedy",
+    "greedy-sharing",
+    "mpc",
+    "lyapunov",
+    "lyapunov-admm",
+    "lyapunov-admm:message_loss=0.2",
+    "ppo",
+    "mpc-day-ahead",
+    "adaptive-admm",
+    "adaptive",
+    "mpc-day-ahead:forecast=exact",
+    "offline",
+)
+
+
+def cell(result: Comparison, policy: str) -> str:
+    if policy in result.failures:
+        return "failed"
+    broken = "" if result.keeps_constraints(policy) else ", breaks a constraint"
+    return percent(result.scores(policy)["gap"], 2) + broken
+
+
+def table(results: list[Comparison], policies: list[str]) -> str:
+    rows = [["Policy", "Sees the future", *(result.scenario.name for result in results)]]
+    rows.append(["---", "---", *["--:"] * len(results)])
+    for policy in policies:
+        sees = any(r.scores(policy)["sees_future"] for r in results if policy in r.policies)
+        rows.append([f"`{policy}`", "yes" * sees, *(cell(result, policy) for result in results)])
+    rows.append(["Lower bound", "", *(f"{money(r.lower_bound or 0)} {r.scenario.currency}" for r in results)])
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scenarios", nargs="*", default=["paper", "volatile"])
+    parser.add_argument("--policies", default=",".join(POLICIES), help="offline is always added")
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--out", type=Path, help="keep the results here, so that a run can be resumed")
+    asked = parser.parse_args()
+    names = list(dict.fromkeys([*asked.policies.split(","), "offline"]))
+    try:
+        scenarios = [evshare.load_scenario(scenario) for scenario in asked.scenarios]
+        outs = [asked.out and asked.out / scenario.name for scenario in scenarios]
+        compared = [
+            evshare.compare(scenario, names, "test", jobs=asked.jobs, out=out, progress=True)
+            for scenario, out in zip(scenarios, outs, strict=True)
+        ]
+    except evshare.EvshareError as error:
+        sys.exit(f"Error: {error}")
+    print(table(compared, names))
