@@ -5,8 +5,9 @@ import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,29 @@ def check_folder(path: Path) -> None:
         probe.unlink()
     except OSError as error:
         raise EvshareError(f"Cannot write to the folder {path}: {error.strerror}. Choose another.") from None
+
+
+def claim_folder(folder: Path, names: Sequence[str], kind: str, newest: int) -> dict[str, Any] | None:
+    """Refuse a folder in which writing `names` would overwrite somebody else's files.
+
+    The first name is a JSON record of this `kind`, which marks the others as ours. Returns it, if it is there.
+    """
+    check_folder(folder)
+    if (folder / names[0]).exists():
+        return read_json(folder / names[0], kind, newest)
+    for path in filter(Path.exists, (folder / name for name in names)):
+        raise EvshareError(f"{path} is in the way of the {kind}. Move it, or choose another folder.")
+    return None
+
+
+def set_aside(folder: Path, names: Sequence[str]) -> Path:
+    """Move the files of `claim_folder` to a new folder earlier/N, and return that."""
+    place = next(path for n in count(1) if not (path := folder / "earlier" / str(n)).exists())
+    place.mkdir(parents=True)
+    for name in reversed(names):
+        if (folder / name).exists():
+            os.replace(folder / name, place / name)
+    return place
 
 
 def check_format(path: Path, header: object, kind: str, newest: int) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import json
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -19,43 +20,39 @@ from evshare.cli import options
 @options.episodes
 @click.option("--seeds", default="0", metavar="0,1,2", help="Seeds for policies that draw at random.")
 @click.option("--sharing", default="links", metavar="links|auto|off", help="The environment's sharing mode.")
+@click.option(
+    "--bills",
+    metavar="nash|shapley",
+    help="Set each station's bill against its cost alone, and divide the gain. It reruns each policy.",
+)
+@click.option(
+    "--shapley-samples", type=int, metavar="N", help="Orders to sample past 8 stations. Default: 16."
+)
 @options.jobs
 @options.scheduler
 @options.resume
-@click.option("--out", type=options.FOLDER, metavar="DIR", help="Write results, trajectories and plots here.")
+@click.option(
+    "--out", type=options.FOLDER, metavar="DIR", help="Write the report, results and CSV files here."
+)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of tables.")
-def compare(
-    scenario: str,
-    stations: int | None,
-    policies: str | None,
-    episodes: str | None,
-    seeds: str,
-    sharing: str,
-    jobs: int,
-    scheduler: str | None,
-    resume: bool,
-    out: Path | None,
-    as_json: bool,
-) -> None:
+def compare(as_json: bool, **given: Any) -> None:
     """Run policies on the same episodes, and compare cost and constraints."""
     from evshare import evaluate
+    from evshare.evaluate.storage import REPORT
 
     with redirect_stdout(sys.stderr):  # a user's policy may print
-        result = evaluate.compare(
-            scenario,
-            policies,
-            episodes,
-            stations=stations,
-            seeds=seeds,
-            sharing=sharing,
-            jobs=jobs,
-            scheduler=scheduler,
-            resume=resume,
-            out=out,
-            progress=True,
-        )
+        result = evaluate.compare(**{k: v for k, v in given.items() if v is not None}, progress=True)
     click.echo(json.dumps(result.to_dict()) if as_json else result)
-    if out:
-        click.echo(f"\nResults are in {out}", err=True)
+    if given["out"]:
+        click.echo(f"\nThe report is {given['out'] / REPORT}", err=True)
     if result.failures:
         sys.exit(1)
+
+
+@click.command()
+@click.argument("folder", type=options.FOLDER, metavar="DIR")
+def report(folder: Path) -> None:
+    """Draw the report again from the results that `compare --out DIR` saved."""
+    from evshare import evaluate
+
+    click.echo(f"The report is {evaluate.write_report(evaluate.load_results(folder), folder)}")

@@ -210,17 +210,14 @@ class Scenario(Immutable):
         first = self.check_episode(episode) * self.episode_slots
         return self.window(first, first + self.episode_slots)
 
-    def subset(self, names: Sequence[str]) -> "Scenario":
-        """The named stations on their own, with the links among them."""
-        for name in names:
-            check_choice("station", name, self.names)
-        kept = set(names)
-        return replace(
-            self,
-            stations=[station for station in self.stations if station.name in kept],
-            links=[link for link in self.links if link.first in kept and link.second in kept],
-            slots=self.slots,
-        )
+    def divided(self, groups: Sequence[int]) -> "Scenario":
+        """Stations trade only within their group. Links are closed, not removed, so the spaces stay the same."""
+        group = dict(zip(self.names, groups, strict=True))
+        links = [
+            link if group[link.first] == group[link.second] else replace(link, limit_kw=0)
+            for link in self.links
+        ]
+        return replace(self, links=links)
 
     @cached_property
     def fingerprint(self) -> str:

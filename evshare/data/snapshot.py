@@ -12,6 +12,7 @@ from evshare.data.scenario import Scenario
 from evshare.files import open_archive, write_archive
 
 KIND, FORMAT = "scenario", 1
+SNAPSHOT_FILE = "scenario.npz"
 
 
 def write_snapshot(scenario: Scenario, path: Path) -> None:

@@ -16,6 +16,7 @@ from evshare.data.parts import Battery, Station, Tariff, ring
 from evshare.data.scenario import Scenario
 from evshare.errors import check_choice, check_whole
 
+SYNTHETIC = "The data is synthetic."
 SLOTS_PER_HOUR = 6
 SLOTS_PER_DAY = 24 * SLOTS_PER_HOUR
 MOST_FULLY_LINKED = 100  # larger communities get a ring with RING_NEIGHBOURS links each
@@ -73,7 +74,7 @@ def synthetic_scenario(
         links,
         name=name,
         slot_minutes=60 / SLOTS_PER_HOUR,
-        notes=["The data is synthetic."],
+        notes=[SYNTHETIC],
     )
 
 

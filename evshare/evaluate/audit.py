@@ -20,6 +20,7 @@ from evshare.envs.system import (
 from evshare.evaluate.rollout import Trajectory
 
 SLACK = 1e-9  # relative; float64 sums of a few terms stay far inside it
+VIOLATIONS = ("battery_violations", "balance_violations", "link_violations")
 
 
 class Audit(NamedTuple):

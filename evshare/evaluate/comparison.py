@@ -10,13 +10,15 @@ import pandas as pd
 from evshare.data import Scenario
 from evshare.envs.dynamics import COMPONENTS
 from evshare.errors import EvshareError, check_choice
+from evshare.evaluate.audit import VIOLATIONS
+from evshare.evaluate.paired import paired_differences
 from evshare.evaluate.rollout import Trajectory
 from evshare.evaluate.runs import Run
+from evshare.evaluate.text import describe
 
 KIND, FORMAT = "results", 1
 BASELINE = "greedy"
 COSTS = ("total_cost", "adjusted_cost", "shared_kwh", "seconds")
-VIOLATIONS = ("battery_violations", "balance_violations", "link_violations")
 
 
 @dataclass(eq=False, repr=False)
@@ -28,12 +30,22 @@ class Comparison:
     seeds: list[int]
     sharing: str
     runs: list[Run]  # by policy, then episode, then seed
-    failures: dict[str, str] = field(default_factory=dict)  # policies left out, and why
+    failures: dict[str, str] = field(default_factory=dict)  # why a policy, or its bills, are left out
     notes: list[str] = field(default_factory=list)
+    bills: pd.DataFrame | None = None  # one row per policy and station, one column per rule
+    billing: dict[str, Any] = field(default_factory=dict)  # the arguments of `compare` that gave them
 
     @cached_property
     def policies(self) -> list[str]:
         return list(dict.fromkeys(run.label for run in self.runs))
+
+    @property
+    def baseline(self) -> str:
+        """What differences are taken from: greedy, or else the first policy."""
+        return BASELINE if BASELINE in self.policies else self.policies[0]
+
+    def failure_messages(self) -> list[str]:
+        return [f"{policy} failed {why}" for policy, why in self.failures.items()]
 
     def runs_of(self, policy: str) -> list[Run]:
         check_choice("policy", policy, self.policies)
@@ -89,6 +101,18 @@ class Comparison:
         return pd.DataFrame([run.diagnostics | run.scores for run in self.runs], index)
 
     @cached_property
+    def episode_costs(self) -> pd.DataFrame:
+        """Adjusted cost, with a row for each episode and a column for each policy."""
+        means = self.by_episode["adjusted_cost"].groupby(["episode", "policy"]).mean().unstack()
+        return means.loc[self.episodes, self.policies]
+
+    def paired(self, baseline: str | None = None) -> pd.DataFrame:
+        """Each policy's adjusted cost per episode less the baseline's: `mean`, a 95% bootstrap interval from
+        `low` to `high`, and the number of episodes that it is `cheaper_in`."""
+        check_choice("policy", baseline or self.baseline, self.policies)
+        return paired_differences(self.episode_costs, baseline or self.baseline)
+
+    @cached_property
     def by_station(self) -> pd.DataFrame:
         """One row per policy and station: the four components of its cost, and their sum."""
         tables = {}
@@ -138,6 +162,8 @@ class Comparison:
             "sharing": self.sharing,
             "lower_bound": self.lower_bound,
             "policies": {policy: self.scores(policy) | self._details(policy) for policy in self.policies},
+            "bills": None if self.bills is None else self.bills.reset_index().to_dict("records"),
+            "billing": self.billing,
             "failures": self.failures,
             "notes": self.notes,
         }
@@ -152,6 +178,4 @@ class Comparison:
         }
 
     def __repr__(self) -> str:
-        from evshare.evaluate.text import describe
-
         return describe(self)

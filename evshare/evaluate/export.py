@@ -31,8 +31,10 @@ def write_tables(result: Comparison, folder: Path) -> None:
         ("summary", result.summary),
         ("episodes", result.by_episode),
         ("stations", result.by_station),
+        ("bills", result.bills),
     ):
-        write_csv(table.reset_index(), folder / f"{name}.csv")
+        if table is not None:
+            write_csv(table.reset_index(), folder / f"{name}.csv")
     for run in result.runs:
         # The number keeps apart labels that differ only in characters that a file name cannot hold.
         slug = re.sub(r"[^\w.=-]+", "_", run.label, flags=re.ASCII)[:60]

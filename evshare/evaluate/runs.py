@@ -21,12 +21,16 @@ from evshare.policies.base import EpisodePolicy
 KIND, FORMAT = "run", 1
 
 
+Groups = tuple[int, ...]  # a number for each station; links between different numbers are closed
+
+
 class Task(NamedTuple):
     label: str
     policy: Any  # a Spec, a policy object, or a function from an environment to one
     episode: int
     seed: int
     sharing: str
+    groups: Groups = ()  # such a run keeps its totals only
 
 
 class Totals(NamedTuple):
@@ -60,7 +64,8 @@ class Run:
 
     def save(self, file: Path) -> None:
         header = {key: getattr(self, key) for key in ("episode", "seed", "scores", "diagnostics")}
-        arrays = self.totals._asdict() | {f"played.{k}": v for k, v in self.trajectory()._asdict().items()}
+        played = self.played._asdict() if self.played else {}
+        arrays = self.totals._asdict() | {f"played.{key}": array for key, array in played.items()}
         write_archive(file, {"kind": KIND, "format": FORMAT} | header, arrays)
         self.file = file
 
@@ -85,7 +90,7 @@ def attempt(scenario: Scenario, task: Task) -> Run | Failure:
 
 
 def _execute(scenario: Scenario, task: Task) -> Run:
-    source = task.policy
+    source, scenario = task.policy, scenario.divided(task.groups) if task.groups else scenario
     if isinstance(source, Spec) and "seed" in (source.known_options() or ()):
         source = Spec(source.name, {"seed": task.seed} | source.options)
     started = time.perf_counter()
@@ -139,4 +144,6 @@ def _score(env: EVShareEnv, task: Task, played: Trajectory, seconds: float, figu
         "sees_future": env.future_was_read,
     } | audit(system, window, played)._asdict()
     diagnostics = {key: float(value) for key, value in figures.items()}
-    return Run(task.label, task.episode, task.seed, scores, diagnostics, totals, played)
+    return Run(
+        task.label, task.episode, task.seed, scores, diagnostics, totals, None if task.groups else played
+    )

@@ -65,7 +65,7 @@ class RunStore:
             else uuid.uuid4().hex
             for label, policy in {task.label: task.policy for task in tasks}.items()
         }
-        keys = ((setting, policies[task.label], task.episode, task.seed, task.sharing) for task in tasks)
+        keys = ((setting, task._replace(label="", policy=policies[task.label])) for task in tasks)
         self._files = [
             folder / RUNS / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.npz" for key in keys
         ]
@@ -75,7 +75,8 @@ class RunStore:
         """The saved run of the k-th task. A missing or damaged one is simply run again."""
         try:
             run = Run.load(self._files[k], self._tasks[k].label)
-            run.trajectory()
+            if not self._tasks[k].groups:
+                run.trajectory()
         except EvshareError:
             return None
         return run

@@ -1,9 +1,20 @@
 """A comparison in words and plain tables, for the terminal and the report."""
 
-from collections.abc import Sequence
+from __future__ import annotations
 
+import shlex
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from evshare.data import Scenario
+from evshare.data.snapshot import SNAPSHOT_FILE
 from evshare.envs.dynamics import COMPONENTS
-from evshare.evaluate.comparison import VIOLATIONS, Comparison
+from evshare.evaluate.audit import VIOLATIONS
+
+if TYPE_CHECKING:
+    from evshare.evaluate.comparison import Comparison
 
 Table = list[list[str]]  # the first row is the header
 MOST_STATION_ROWS = 6
@@ -21,16 +32,24 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def heading(result: Comparison) -> str:
-    scenario = result.scenario
+def listed(words: Sequence[object], most: int = 13) -> str:
+    shown = words if len(words) <= most else [*words[:3], "...", words[-1]]
+    return ", ".join(map(str, shown)) + (f" ({len(words)} in all)" if len(words) > most else "")
+
+
+def heading(scenario: Scenario, episodes: list[int], seeds: int = 1) -> str:
     days = scenario.episode_slots / scenario.slots_per_day
     return (
         f"{scenario.name}: {counted(len(scenario.stations), 'station')}; "
-        f"episode{'s' * (len(result.episodes) > 1)} {', '.join(map(str, result.episodes))} "
-        f"({days:.3g} day{'s' * (days != 1)}{' each' * (len(result.episodes) > 1)})"
-        + (f"; mean of {len(result.seeds)} seeds" if len(result.seeds) > 1 else "")
+        f"episode{'s' * (len(episodes) > 1)} {listed(episodes)} "
+        f"({days:.3g} day{'s' * (days != 1)}{' each' * (len(episodes) > 1)})"
+        + (f"; mean of {seeds} seeds" if seeds > 1 else "")
         + f"; costs in {scenario.currency}"
     )
+
+
+def marked(result: Comparison, policy: str) -> str:
+    return policy + " *" * result.scores(policy)["sees_future"]
 
 
 def summary_table(result: Comparison) -> Table:
@@ -41,7 +60,7 @@ def summary_table(result: Comparison) -> Table:
         row = result.scores(policy)
         rows.append(
             [
-                policy + " *" * row["sees_future"],
+                marked(result, policy),
                 money(row["total_cost"]),
                 money(row["adjusted_cost"]),
                 percent(row["saving"]),
@@ -61,9 +80,41 @@ def cost_table(result: Comparison, by_station: bool) -> Table:
     costs = result.by_station[[*COMPONENTS, "total_cost"]]
     if not by_station:
         costs = costs.groupby("policy", sort=False).sum()
-    header = [*costs.index.names, *COMPONENTS, "total"]
-    names = costs.index.to_frame().to_numpy().tolist()
-    return [header] + [[*name, *map(money, row)] for name, row in zip(names, costs.to_numpy(), strict=True)]
+    return money_table(costs.rename(columns={"total_cost": "total"}))
+
+
+def money_table(amounts: pd.DataFrame) -> Table:
+    header = [name.replace("_", " ") for name in (*amounts.index.names, *amounts.columns)]
+    names = amounts.index.to_frame().to_numpy().tolist()
+    return [header] + [[*name, *map(money, row)] for name, row in zip(names, amounts.to_numpy(), strict=True)]
+
+
+def extra_over_alone(bills: pd.DataFrame) -> pd.DataFrame:
+    """For each rule, how much more each station pays than alone, to the cent."""
+    rules = bills.drop(columns=["alone", "shapley_error"], errors="ignore")
+    return rules.sub(bills["alone"], axis=0).round(2)
+
+
+def losers_table(bills: pd.DataFrame) -> Table:
+    """For each policy: the community's gain, and how many stations each rule leaves worse off than alone."""
+    extra = extra_over_alone(bills)
+    rows = [["policy", "gain", *(f"worse off: {rule.replace('_', ' ')}" for rule in extra)]]
+    for policy, own in bills.groupby("policy", sort=False):
+        losers = (extra.loc[own.index] > 0).sum()
+        rows.append([policy, money((own["alone"] - own["mid_market"]).sum()), *map(str, losers)])
+    return rows
+
+
+def rerun_command(result: Comparison) -> str:
+    lists: dict[str, Any] = {
+        "policies": dict.fromkeys([*result.policies, *result.failures]),
+        "episodes": result.episodes,
+        "seeds": result.seeds,
+    }
+    flags = {"scenario": SNAPSHOT_FILE, "sharing": result.sharing}
+    flags |= {flag: ",".join(map(str, values)) for flag, values in lists.items()} | result.billing
+    words = (word for flag, value in flags.items() for word in (f"--{flag.replace('_', '-')}", str(value)))
+    return shlex.join(["evshare", "compare", *words])
 
 
 def legend(result: Comparison) -> list[str]:
@@ -91,10 +142,13 @@ def aligned(table: Sequence[Sequence[str]], left: int = 1) -> str:
 def describe(result: Comparison) -> str:
     by_station = len(result.scenario.stations) <= MOST_STATION_ROWS
     blocks = [
-        "\n".join([heading(result), *result.notes]),
+        "\n".join([heading(result.scenario, result.episodes, len(result.seeds)), *result.notes]),
         aligned(cost_table(result, by_station), left=1 + by_station),
         aligned(summary_table(result)),
         "\n".join(legend(result)),
-        *(f"{policy} FAILED: {why}" for policy, why in result.failures.items()),
     ]
+    if result.bills is not None:
+        blocks += [aligned(money_table(result.bills), left=2)] * by_station
+        blocks.append(aligned(losers_table(result.bills)))
+    blocks += [f"{policy} FAILED: {why}" for policy, why in result.failures.items()]
     return "\n\n".join(blocks)

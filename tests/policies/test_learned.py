@@ -27,7 +27,10 @@ def test_an_agent_runs_without_torch():
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
-        (lambda s: s.subset(["CS1", "CS2"]), "number of stations is 2 here, and 3 in training"),
+        (
+            lambda s: replace(s, stations=s.stations[:2], links=()),
+            "number of stations is 2 here, and 3 in training",
+        ),
         (lambda s: replace(s, slot_minutes=15), "slot length"),
         (lambda s: replace(s, stations=[replace(x, battery=None) for x in s.stations]), "battery"),
     ],

@@ -1,0 +1,93 @@
+"""What a comparison found, in a few sentences and one short table."""
+
+from evshare.evaluate.audit import VIOLATIONS
+from evshare.evaluate.comparison import Comparison
+from evshare.evaluate.text import Table, counted, marked, money, percent
+
+
+def ranked(result: Comparison) -> list[str]:
+    """Cheapest first; one that breaks a constraint comes after all that keep them."""
+    return sorted(
+        result.policies, key=lambda p: (not result.keeps_constraints(p), result.total(p, "adjusted_cost"))
+    )
+
+
+def winner(result: Comparison) -> str | None:
+    """The cheapest that keeps its constraints: without seeing the future, if any does."""
+    keeping = [policy for policy in ranked(result) if result.keeps_constraints(policy)]
+    return min(keeping, key=lambda policy: result.scores(policy)["sees_future"], default=None)
+
+
+def _against(result: Comparison, policy: str, other: str) -> str:
+    cost, theirs = (result.total(each, "adjusted_cost") for each in (policy, other))
+    if money(cost) == money(theirs):
+        return f"the same as {other}"
+    share = f" ({percent(abs((cost - theirs) / theirs))})" if theirs else ""
+    return f"{money(abs(cost - theirs))}{share} {'less' if cost < theirs else 'more'} than {other}"
+
+
+def headline(result: Comparison) -> str:
+    best = winner(result)
+    if best is None:
+        return "No policy kept all its constraints, so none can be called the cheapest."
+    scores, summary = result.scores(best), result.summary
+    is_online = not scores["sees_future"]
+    rivals = [p for p in ranked(result) if p != best and result.keeps_constraints(p)]
+    rivals = [p for p in rivals if result.scores(p)["sees_future"] != is_online]
+    conditions = ["keep their constraints"] * (not all(map(result.keeps_constraints, result.policies)))
+    conditions += ["do not see the future"] * int(is_online and summary["sees_future"].any())
+    among = f" of the policies that {' and '.join(conditions)}" if conditions else ""
+    rank = f" is the cheapest{among}. It" if len(result.policies) > 1 else ""
+    facts = [
+        _against(result, best, other)
+        for other in dict.fromkeys([*rivals[:1], result.baseline])
+        if other != best
+    ]
+    words = f"{best}{rank} costs {money(scores['adjusted_cost'])} {result.scenario.currency}"
+    words += f": {', and '.join(facts)}." if facts else "."
+    if scores["gap"] is not None:
+        words += f" It is {percent(scores['gap'])} above the optimum."
+    return words
+
+
+def remarks(result: Comparison) -> list[str]:
+    """What qualifies the headline."""
+    best, lines = winner(result), []
+    order = ranked(result)
+    if best and (ahead := order[: order.index(best)]):
+        lines.append(
+            f"Seeing the future, {'; '.join(f'{p} costs {_against(result, p, best)}' for p in ahead)}."
+        )
+    rivals = [p for p in order[order.index(best) + 1 :] if result.keeps_constraints(p)] if best else []
+    if rivals and len(result.episodes) > 1 and result.paired(best).loc[rivals[0], "low"] <= 0:
+        lines.append(f"Its lead over {rivals[0]} is within the variation between episodes.")
+    if not breaches(result):
+        lines.append("Every policy kept its shedding promise, its battery bounds and its link limits.")
+    return lines
+
+
+def breaches(result: Comparison) -> list[str]:
+    lines = []
+    for policy in result.policies:
+        scores = result.scores(policy)
+        if not scores["keeps_shed_limit"]:
+            lines.append(
+                f"{policy} broke the shedding promise: its mean ratio reached {scores['max_shed_ratio']:.3f}."
+            )
+        lines += [
+            f"{policy} has {counted(scores[key], key.replace('_', ' ')[:-1])}."
+            for key in VIOLATIONS
+            if scores[key]
+        ]
+    return lines
+
+
+def ranking_table(result: Comparison) -> Table:
+    rows = [["policy", "adjusted cost", "saving", "gap", "promises"]]
+    for policy in ranked(result):
+        row = result.scores(policy)
+        figures = money(row["adjusted_cost"]), percent(row["saving"]), percent(row["gap"])
+        rows.append(
+            [marked(result, policy), *figures, "kept" if result.keeps_constraints(policy) else "BROKEN"]
+        )
+    return rows

@@ -1,0 +1,123 @@
+"""How every figure looks: its size, its colours, and what becomes of users' names and long series."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import cycle, product
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
+
+from evshare.arrays import Floats
+
+WIDTH_IN = 4.4  # its type is still legible in one column of a paper, and on a phone
+MOST_POINTS = 1100  # of one line; a week of ten-minute slots is drawn whole
+MOST_PANELS = 4  # beyond this many stations, figures summarise them
+GREY, PALE = "#555555", "#D5D5D5"
+
+# Okabe and Ito's palette, then Paul Tol's muted one. Both are made for colour-blind readers; across the
+# two, and where colours run out, the dashes tell lines apart.
+_POLICY_LOOKS = {
+    "offline": ("#000000", "-"),
+    "greedy": ("#E69F00", "-"),
+    "greedy-sharing": ("#56B4E9", "-"),
+    "mpc": ("#009E73", "-"),
+    "lyapunov-admm": ("#D55E00", "-"),
+    "adaptive": ("#0072B2", "-"),
+    "lyapunov": ("#CC79A7", "-"),
+    "adaptive-admm": ("#332288", "--"),
+    "ppo": ("#882255", "--"),
+    "mpc-day-ahead": ("#117733", "--"),
+    "learned": ("#999933", "--"),
+    "idle": ("#888888", ":"),
+    "random": ("#AA4499", ":"),
+}
+OTHER_COLOURS = ("#332288", "#44AA99", "#CC6677", "#999933")  # of stations, and of all but policies
+_SETTINGS = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "axes.titlepad": 3,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.xmargin": 0.02,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "axes.grid": True,
+    "grid.color": "#ECECEC",
+    "legend.frameon": False,
+    "legend.fontsize": 8.5,
+    "legend.columnspacing": 1.1,
+    "legend.handlelength": 1.6,
+    "legend.handletextpad": 0.5,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 4,
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
+    "text.parse_math": False,  # a $ in a user's name is a dollar sign
+}
+_FALLBACK_FONTS = ("Noto Sans CJK JP", "Microsoft YaHei", "Arial Unicode MS")
+
+
+@contextmanager
+def drawing() -> Iterator[None]:
+    """Make and save figures inside this. The user's own matplotlib settings stay out, and unchanged."""
+    installed = font_manager.get_font_names()
+    fonts = ["DejaVu Sans", *(name for name in _FALLBACK_FONTS if name in installed)]
+    with matplotlib.style.context(["default", _SETTINGS | {"font.family": fonts}]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still show the name
+        yield
+
+
+def policy_looks(policies: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Line settings by policy. A built-in name has the same colour in every report."""
+    colours = [colour for colour, _ in _POLICY_LOOKS.values()]
+    unused = [look for name, look in _POLICY_LOOKS.items() if name not in policies and name != "offline"]
+    spare = cycle(
+        [*unused, *((colour, dash) for dash, colour in product(("-.", (0, (5, 1, 1, 1, 1, 1))), colours))]
+    )
+    looks = {policy: _POLICY_LOOKS.get(policy) or next(spare) for policy in policies}
+    return {policy: {"color": colour, "linestyle": dash} for policy, (colour, dash) in looks.items()}
+
+
+def short(name: str, most: int = 32) -> str:
+    """A name that fits a label. The middle goes, since names often differ at their ends."""
+    text = "".join(letter if letter.isprintable() else " " for letter in name)
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def panels(count: int = 1, height_in: float = 2.5, **shared: Any) -> tuple[Figure, list[Axes]]:
+    """A figure of panels one above the other, on one x axis."""
+    figure = Figure(figsize=(WIDTH_IN, 0.5 + count * height_in), layout="constrained")
+    return figure, list(figure.subplots(count, sharex=True, squeeze=False, **shared)[:, 0])
+
+
+def add_legend(figure: Figure) -> None:
+    """Above the panels, with one entry for each `gid`. Labels would hide names that start with "_"."""
+    entries: dict[str, Any] = {}
+    for artist in (artist for axes in figure.axes for artist in axes.get_children() if artist.get_gid()):
+        entries.setdefault(str(artist.get_gid()), artist)
+    names = [short(name) for name in entries]
+    columns = max(min(len(names), 66 // (max(map(len, names), default=0) + 6)), 1)
+    figure.set_figheight(figure.get_figheight() + 0.18 * -(-len(names) // columns))
+    for line in figure.legend(entries.values(), names, loc="outside upper center", ncols=columns).get_lines():
+        line.set_linewidth(1.8)
+
+
+def log_scale(axes: Axes, which: str) -> None:
+    """With plain numbers: the usual tick labels are mathematics, which is turned off."""
+    axes.set(**{f"{which}scale": "log"})
+    axis = getattr(axes, f"{which}axis")
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter("")
+
+
+def thinned(values: Any) -> Floats:
+    """Means over runs of rows, where there are too many rows to draw."""
+    rows = np.asarray(values, float)
+    starts = np.arange(0, len(rows), -(-len(rows) // MOST_POINTS))
+    return (np.add.reduceat(rows, starts).T / np.diff(starts, append=len(rows))).T
