@@ -67,6 +67,9 @@ class Spec(NamedTuple):
                 raise EvshareError(f"In the policy {text!r}, write {piece!r} as key=value.")
         return cls(name, {key: _literal(value) for key, value in options.items()})
 
+    def __str__(self) -> str:
+        return ":".join([self.name, *(f"{key}={value}" for key, value in self.options.items())])
+
     @property
     def entry(self) -> Entry:
         return CATALOG.get(self.name, Entry(self.name))

@@ -7,7 +7,7 @@ import click
 
 from evshare import __version__
 from evshare.cli.data import init, inspect
-from evshare.cli.evaluate import compare, report
+from evshare.cli.evaluate import compare, report, reproduce
 from evshare.cli.train import train
 from evshare.errors import EvshareError
 
@@ -31,7 +31,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[compare, init, inspect, report, train],
+    commands=[compare, init, inspect, report, reproduce, train],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)

@@ -56,3 +56,29 @@ def report(folder: Path) -> None:
     from evshare import evaluate
 
     click.echo(f"The report is {evaluate.write_report(evaluate.load_results(folder), folder)}")
+
+
+@click.command()
+@click.argument("studies", nargs=-1, metavar="[STUDY]...")
+@options.scenario
+@options.episodes
+@options.jobs
+@options.scheduler
+@options.resume
+@click.option(
+    "--out", type=options.FOLDER, default="paper-studies", metavar="DIR", help="Default: paper-studies."
+)
+def reproduce(**given: Any) -> None:
+    """Rerun the paper's experiments, and test its claims.
+
+    \b
+    With no STUDY, all run: costs, batteries, shedding, v-sweep, sharing,
+    bills, convergence, truncation, scaling and proposition-2.
+    """
+    from evshare.evaluate import studies
+
+    done = studies.reproduce(**given, progress=True)
+    click.echo(done)
+    click.echo(f"\nThe page is {done.page}", err=True)
+    if done.failures:
+        sys.exit(1)

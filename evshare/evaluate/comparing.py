@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from evshare.catalog import Spec
 from evshare.data import Scenario, ScenarioLike, load_scenario
 from evshare.envs.simulator import SHARING_MODES
 from evshare.errors import EvshareError, check_choice
@@ -57,6 +58,8 @@ def compare(
     if runner.folder:
         check_results_folder(runner.folder)
     result = play(loaded, labelled, numbers, seed_list, sharing, runner)
+    if not result.runs:
+        raise EvshareError("\n".join(result.failure_messages()))
     result.notes += notes
     if billing:
         _add_bills(result, labelled, billing, runner)
@@ -87,10 +90,8 @@ def play(
         if isinstance(outcome, Failure):
             failures.setdefault(task.label, f"in episode {task.episode}: {outcome.message}")
     runs = [run for run in ended if isinstance(run, Run) and run.label not in failures]
-    result = Comparison(scenario, episodes, seeds, sharing, runs, failures, list(scenario.notes))
-    if not runs:
-        raise EvshareError("\n".join(result.failure_messages()))
-    return result
+    specs = {label: str(policy) for label, policy in labelled.items() if isinstance(policy, Spec)}
+    return Comparison(scenario, episodes, seeds, sharing, runs, failures, list(scenario.notes), specs)
 
 
 def _add_bills(result: Comparison, labelled: dict[str, Any], billing: Billing, runner: Runner) -> None:

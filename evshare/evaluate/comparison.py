@@ -32,6 +32,7 @@ class Comparison:
     runs: list[Run]  # by policy, then episode, then seed
     failures: dict[str, str] = field(default_factory=dict)  # why a policy, or its bills, are left out
     notes: list[str] = field(default_factory=list)
+    specs: dict[str, str] = field(default_factory=dict)  # by label, each policy that was given by name
     bills: pd.DataFrame | None = None  # one row per policy and station, one column per rule
     billing: dict[str, Any] = field(default_factory=dict)  # the arguments of `compare` that gave them
 
@@ -162,6 +163,7 @@ class Comparison:
             "sharing": self.sharing,
             "lower_bound": self.lower_bound,
             "policies": {policy: self.scores(policy) | self._details(policy) for policy in self.policies},
+            "specs": self.specs,
             "bills": None if self.bills is None else self.bills.reset_index().to_dict("records"),
             "billing": self.billing,
             "failures": self.failures,

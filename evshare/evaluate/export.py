@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from pyarrow import Table, csv
 
 from evshare.envs.dynamics import COMPONENTS, LINK_FIELDS, STATION_FIELDS
 from evshare.evaluate.comparison import Comparison
@@ -23,7 +24,8 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].astype("category").map(as_text)
     with atomic(path) as scratch:
-        table.to_csv(scratch, index=False, float_format="%.10g")
+        # pandas takes ten times as long, which is minutes for a year's trajectories.
+        csv.write_csv(Table.from_pandas(table.round(9), preserve_index=False), scratch)
 
 
 def write_tables(result: Comparison, folder: Path) -> None:

@@ -65,7 +65,7 @@ def chosen_episodes(scenario: Scenario, episodes: Numbers | None) -> tuple[list[
         notes = [note] if note else []
         if spare := scenario.slots % scenario.episode_slots:
             notes.append(
-                f"The last {spare / scenario.slots_per_day:.3g} days fill no episode and are not used."
+                f"The last {spare * scenario.slot_hours:.4g} hours fill no episode and are not used."
             )
         return (numbers[:1] if episodes is None else numbers), notes
     return [

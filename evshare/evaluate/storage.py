@@ -39,8 +39,8 @@ def save_results(result: Comparison, folder: Path) -> None:
     _set_aside(folder, document)
     write_text(folder / RESULTS, json.dumps(document, indent=1))  # first: it marks the other files as ours
     write_snapshot(result.scenario, folder / SNAPSHOT_FILE)
-    write_tables(result, folder)
     write_report(result, folder)
+    write_tables(result, folder)
 
 
 def write_report(result: Comparison, folder: str | os.PathLike[str]) -> Path:
@@ -75,7 +75,8 @@ def load_results(folder: str | os.PathLike[str]) -> Comparison:
     try:
         runs = [Run.load(path / RUNS / Path(name).name, label) for label, name in saved["run_files"]]
         settings = {
-            key: saved[key] for key in ("episodes", "seeds", "sharing", "failures", "notes", "billing")
+            key: saved[key]
+            for key in ("episodes", "seeds", "sharing", "failures", "notes", "specs", "billing")
         }
         if saved["bills"]:
             settings["bills"] = pd.DataFrame(saved["bills"]).set_index(["policy", "station"])

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 Table = list[list[str]]  # the first row is the header
 MOST_STATION_ROWS = 6
+MOST_LISTED = 13
 
 
 def percent(share: float | None, digits: int = 1) -> str:
@@ -32,20 +33,18 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def listed(words: Sequence[object], most: int = 13) -> str:
-    shown = words if len(words) <= most else [*words[:3], "...", words[-1]]
-    return ", ".join(map(str, shown)) + (f" ({len(words)} in all)" if len(words) > most else "")
-
-
 def heading(scenario: Scenario, episodes: list[int], seeds: int = 1) -> str:
     days = scenario.episode_slots / scenario.slots_per_day
-    return (
-        f"{scenario.name}: {counted(len(scenario.stations), 'station')}; "
-        f"episode{'s' * (len(episodes) > 1)} {listed(episodes)} "
-        f"({days:.3g} day{'s' * (days != 1)}{' each' * (len(episodes) > 1)})"
-        + (f"; mean of {seeds} seeds" if seeds > 1 else "")
-        + f"; costs in {scenario.currency}"
-    )
+    which = f"episode{'s' * (len(episodes) > 1)} {', '.join(map(str, episodes))}"
+    if len(episodes) > MOST_LISTED:
+        which = f"{len(episodes)} episodes from {min(episodes)} to {max(episodes)}"
+    parts = [
+        f"{scenario.name}: {counted(len(scenario.stations), 'station')}",
+        f"{which} ({days:.3g} day{'s' * (days != 1)}{' each' * (len(episodes) > 1)})",
+        *[f"mean of {seeds} seeds"] * (seeds > 1),
+        f"costs in {scenario.currency}",
+    ]
+    return "; ".join(parts)
 
 
 def marked(result: Comparison, policy: str) -> str:
@@ -105,9 +104,12 @@ def losers_table(bills: pd.DataFrame) -> Table:
     return rows
 
 
-def rerun_command(result: Comparison) -> str:
+def rerun_command(result: Comparison) -> str | None:
+    """For the policies that were given by name."""
+    if not result.specs:
+        return None
     lists: dict[str, Any] = {
-        "policies": dict.fromkeys([*result.policies, *result.failures]),
+        "policies": result.specs.values(),
         "episodes": result.episodes,
         "seeds": result.seeds,
     }
@@ -118,7 +120,9 @@ def rerun_command(result: Comparison) -> str:
 
 
 def legend(result: Comparison) -> list[str]:
-    lines = ["Adjusted cost credits the energy left in the batteries. Saving is against greedy."]
+    lines = ["Adjusted cost credits the energy left in the batteries."]
+    if result.summary["saving"].notna().any():
+        lines.append("Saving is against greedy.")
     if result.lower_bound is None:
         lines.append("Add the offline policy to see the gap to the lower bound.")
     else:

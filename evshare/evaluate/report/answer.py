@@ -90,4 +90,5 @@ def ranking_table(result: Comparison) -> Table:
         rows.append(
             [marked(result, policy), *figures, "kept" if result.keeps_constraints(policy) else "BROKEN"]
         )
-    return rows
+    shown = [k for k in range(len(rows[0])) if any(row[k] != percent(None) for row in rows[1:])]
+    return [[row[k] for k in shown] for row in rows]

@@ -79,16 +79,18 @@ def trade(result: Comparison, policies: list[str]) -> Figure:
 
     columns = 1 if len(shown) > MOST_STATION_ROWS else min(len(policies), 2)
     rows = -(-len(policies) // columns)
-    height_in = 3.7 if len(shown) > MOST_STATION_ROWS else 1.2 + 1.2 / columns
-    figure = Figure(figsize=(WIDTH_IN, 0.9 + rows * height_in), layout="constrained")
+    height_in = 3.4 if len(shown) > MOST_STATION_ROWS else 1.2 + 1.2 / columns
     labels = [short(names[i], 14) for i in shown]
+    turned = len("".join(labels)) > 30 / columns
+    height_in += turned * 0.06 * max(map(len, labels))
+    figure = Figure(figsize=(WIDTH_IN, 0.9 + rows * height_in), layout="constrained")
     for k, (policy, kwh) in enumerate(carried.items()):
         axes = figure.add_subplot(rows, columns, k + 1, title=short(policy, 48 // columns))
         matrix = np.zeros((len(shown), len(shown)))
         matrix[place[sellers[inside]], place[buyers[inside]]] = kwh[inside]
         image = axes.pcolormesh(matrix, cmap="Blues", vmin=0, vmax=highest)
         ticks, size = np.arange(len(shown)) + 0.5, 6.5 if len(shown) > 12 else 8
-        axes.set_xticks(ticks, labels, fontsize=size, rotation=90 * (len("".join(labels)) > 30 / columns))
+        axes.set_xticks(ticks, labels, fontsize=size, rotation=90 * turned)
         axes.set_yticks(ticks, labels if k % columns == 0 else [""] * len(shown), fontsize=size)
         axes.invert_yaxis()
         axes.grid(False)
@@ -121,7 +123,7 @@ def savings(bills: pd.DataFrame, currency: str) -> Figure:
         axes.axhline(0, color=GREY, linewidth=0.8)
         axes.set_title(short(policy))
     if few:
-        axes.set_xticks(at, [short(name, 48 // len(at)) for name in saved.index.get_level_values("station")])
+        axes.set_xticks(at, [short(name, 40 // len(at)) for name in saved.index.get_level_values("station")])
     axes.set_xlabel("Station")
     figure.supylabel(f"Saving against being alone ({short(currency)})", fontsize=9)
     add_legend(figure)

@@ -148,8 +148,11 @@ def _bills(section: Section, result: Comparison) -> None:
 def _origin(section: Section, result: Comparison) -> None:
     for note in result.notes:
         section.text(note, "small")
-    section.text("To run this again, in the folder of these results:", "small")
-    section.text(text.rerun_command(result), "command")
+    if command := text.rerun_command(result):
+        section.text("To run this again, in the folder of these results:", "small")
+        section.text(command, "command")
+    if objects := [policy for policy in result.policies if policy not in result.specs]:
+        section.text(f"Passed in from Python, and not stored: {', '.join(objects)}.", "small")
 
 
 SECTIONS = {

@@ -113,9 +113,10 @@ class SlotFigures:
             for name, column, colour in zip(self._system.names, values.T, OTHER_COLOURS, strict=False):
                 self._line(axes, column, color=colour, gid=name)
             return
-        spread = thinned(values.min(axis=1)), thinned(values.max(axis=1))
-        axes.fill_between(self._days, *spread, color=PALE, linewidth=0, gid="range of the stations")
-        self._line(axes, values.mean(axis=1), color=OTHER_COLOURS[0], gid="their mean")
+        bands = {"all stations": ((0, 100), PALE), "their middle half": ((25, 75), OTHER_COLOURS[0])}
+        for name, (edges, colour) in bands.items():
+            band = thinned(np.percentile(values, edges, axis=1).T).T
+            axes.fill_between(self._days, *band, color=colour, linewidth=0.3, gid=name)
 
     def _policies(
         self, axes: Axes, title: str, unit: str, series: dict[str, Floats], **limits: tuple[float, ...]

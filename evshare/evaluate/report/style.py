@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import cycle, product
+from itertools import cycle
 from typing import Any
 
 import matplotlib.style
@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from evshare.arrays import Floats
+from evshare.catalog import PAPER_POLICIES
 
 WIDTH_IN = 4.4  # its type is still legible in one column of a paper, and on a phone
 MOST_POINTS = 1100  # of one line; a week of ten-minute slots is drawn whole
@@ -75,11 +76,8 @@ def drawing() -> Iterator[None]:
 
 def policy_looks(policies: Sequence[str]) -> dict[str, dict[str, Any]]:
     """Line settings by policy. A built-in name has the same colour in every report."""
-    colours = [colour for colour, _ in _POLICY_LOOKS.values()]
-    unused = [look for name, look in _POLICY_LOOKS.items() if name not in policies and name != "offline"]
-    spare = cycle(
-        [*unused, *((colour, dash) for dash, colour in product(("-.", (0, (5, 1, 1, 1, 1, 1))), colours))]
-    )
+    unused = [look for name, look in _POLICY_LOOKS.items() if name not in (*policies, *PAPER_POLICIES)]
+    spare = cycle([*unused, *((colour, "-.") for colour, _ in _POLICY_LOOKS.values())])
     looks = {policy: _POLICY_LOOKS.get(policy) or next(spare) for policy in policies}
     return {policy: {"color": colour, "linestyle": dash} for policy, (colour, dash) in looks.items()}
 
