@@ -57,6 +57,11 @@ class Section:
             self.blocks.append({"kind": "figures", "figures": []})
         self.blocks[-1]["figures"].append({"name": name, "caption": caption})
 
+    def is_whole(self) -> bool:
+        """Whether its figures are still on disk."""
+        names = (figure["name"] for block in self.blocks for figure in block.get("figures", ()))
+        return all((self.figures / f"{name}.png").exists() for name in names)
+
 
 def write_page(path: Path, title: str, subtitle: str, sections: Iterable[Section]) -> None:
     def embedded(file: Path) -> str:

@@ -21,7 +21,7 @@ from evshare.evaluate.store import code_digest
 from evshare.evaluate.studies import admm, costs, feasibility, sharing, weight
 from evshare.evaluate.studies.lab import Claim, Finding, Lab
 from evshare.evaluate.text import counted, heading
-from evshare.files import claim_folder, set_aside, write_text
+from evshare.files import claim_folder, read_json, set_aside, write_text
 from evshare.policies.lyapunov import check_assumption_a1
 
 KIND, FORMAT = "studies", 1
@@ -136,16 +136,23 @@ def _earlier_findings(folder: Path, setting: dict[str, Any]) -> dict[str, Findin
     if saved.get("setting") != setting:
         set_aside(folder, WRITTEN)
         return {}
-    return {
-        name: Finding(
-            each["title"],
-            folder / FILES,
-            each["blocks"],
-            [Claim(**c) for c in each["claims"]],
-            each["failure"],
-        )
-        for name, each in saved["studies"].items()
-    }
+    return {name: found for name, found in load_studies(folder).findings.items() if found.is_whole()}
+
+
+def load_studies(folder: str | os.PathLike[str]) -> Reproduction:
+    """What `reproduce` wrote to a folder."""
+    path, findings = Path(folder), {}
+    if not (path / RECORD).is_file():
+        raise EvshareError(f"{path} holds no {RECORD}. Give a folder written by `evshare reproduce`.")
+    try:
+        for name, each in read_json(path / RECORD, KIND, FORMAT)["studies"].items():
+            claims = [Claim(**claim) for claim in each["claims"]]
+            findings[name] = Finding(each["title"], path / FILES, each["blocks"], claims, each["failure"])
+    except (KeyError, TypeError) as error:
+        raise EvshareError(
+            f"{path / RECORD} is damaged: {error}. Remove it, and run the studies again."
+        ) from None
+    return Reproduction(findings, path / PAGE)
 
 
 def _save(folder: Path, setting: dict[str, Any], findings: dict[str, Finding]) -> None:

@@ -1,0 +1,73 @@
+import re
+import runpy
+import shlex
+import shutil
+
+import pytest
+
+from evshare.catalog import CATALOG
+from evshare.cli import main
+from evshare.evaluate.request import labelled_policies
+from tests.helpers import MEASURED, ROOT, needs_measured_data
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+def commands(page):
+    lines = (line for block in blocks(page, "sh") for line in block.splitlines())
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("evshare ")]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda page: page.name)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(blocks(page, "python")), names)
+    assert {"env", "scenario", "result", "SelfConsumption"} & set(names)
+
+
+@pytest.mark.parametrize(
+    ("script", "printed"),
+    [
+        ("own_policy", "CheapCharger"),
+        ("fair_bills", "shapley"),
+        ("many_environments", "Shedding nothing costs"),
+    ],
+)
+def test_an_example_runs(script, printed, capsys):
+    runpy.run_path(str(ROOT / "examples" / f"{script}.py"), run_name="__main__")
+    assert printed in capsys.readouterr().out
+
+
+def test_commands_use_flags_and_policies_that_exist():
+    for name, *words in (command for page in PAGES for command in commands(page)):
+        assert labelled_policies(main.commands[name].make_context(name, words).params.get("policies"))
+    assert all(f"`{name}" in (ROOT / "docs/policies.md").read_text(encoding="utf-8") for name in CATALOG)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name} links to {path}"
+            titles = (
+                re.findall("^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE) if anchor else [""]
+            )
+            assert anchor in [re.sub(r"[^\w-]", "", title.lower().replace(" ", "-")) for title in titles]
+
+
+@needs_measured_data
+def test_three_downloads_lead_to_a_result(cli, tmp_path, monkeypatch):
+    page = ROOT / "docs/data.md"
+    monkeypatch.chdir(tmp_path)
+    for name in ("aemo.csv", "nsrdb.csv", "boulder-sessions.csv"):
+        shutil.copy(MEASURED / "exports" / name, name)
+    (tmp_path / "site.toml").write_text(blocks(page, "toml")[0])
+    assert [cli(*words).exit_code for words in commands(page)] == [0] * 5
+    assert (tmp_path / "results/report.html").exists()

@@ -1,0 +1,32 @@
+"""Files as a release wrote them. Never regenerate them: a new format gets a new folder."""
+
+import json
+
+import pytest
+
+from evshare import compare
+from evshare.evaluate import load_results, write_report
+from evshare.evaluate.studies import load_studies
+from tests.helpers import ROOT
+
+
+@pytest.fixture(params=sorted((ROOT / "tests/stored").iterdir()), ids=lambda folder: folder.name)
+def folder(request):
+    return request.param
+
+
+def test_results_and_studies_open_whole(folder, tmp_path):
+    saved, result = json.loads((folder / "results.json").read_text()), load_results(folder)
+    for policy, scores in saved["policies"].items():
+        assert result.trajectory(policy).station_costs.sum() == pytest.approx(scores["total_cost"])
+        assert result.bills.loc[policy, "nash"].sum() == pytest.approx(scores["total_cost"])
+    assert write_report(result, tmp_path).exists()
+    assert list(load_studies(folder).claims["study"]) == ["shedding"] * 2
+
+
+@pytest.mark.parametrize("scenario", ["scenario.toml", "scenario.npz"])
+def test_a_scenario_and_an_agent_give_the_stored_cost(folder, scenario):
+    again = compare(folder / scenario, [f"learned:path={folder / 'agent.npz'}"])
+    assert again.summary["total_cost"].item() == pytest.approx(
+        load_results(folder).summary["total_cost"].item()
+    )
