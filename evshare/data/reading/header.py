@@ -10,17 +10,8 @@ from evshare.errors import EvshareError
 
 
 def cell_kind(text: str) -> str:
-    if not text:
-        return "empty"
-    return (
-        "date"
-        if looks_like_date(text)
-        else "clock"
-        if looks_like_clock(text)
-        else "number"
-        if looks_numeric(text)
-        else "text"
-    )
+    tests = {"date": looks_like_date, "clock": looks_like_clock, "number": looks_numeric}
+    return next((kind for kind, test in tests.items() if test(text)), "text") if text else "empty"
 
 
 def main_kind(kinds: list[str]) -> str:

@@ -12,7 +12,7 @@ from evshare.data.reading.publishers import matching
 from evshare.data.reading.series import column_numbers
 from evshare.data.reading.stamps import Stamps, parse_stamps
 from evshare.data.reading.table import Table, folded
-from evshare.data.reading.timeline import find_zone, unknown_zone, with_zone_column
+from evshare.data.reading.timeline import ASSUMED_ZONE, find_zone, unknown_zone, with_zone_column
 from evshare.data.reading.zones import to_utc
 from evshare.errors import EvshareError
 
@@ -96,9 +96,7 @@ class LogClock:
             self._utc_s[role] = local_s - offset_s
             if is_local.any():
                 if zone is None and (zone := usual_zone):
-                    self.notes.append(
-                        f"It states no time zone, and was read in {zone}; set timezone if that is wrong."
-                    )
+                    self.notes.append(ASSUMED_ZONE.format(zone))
                 if zone is None:
                     raise unknown_zone(table, columns[role], is_local)
                 first, second = (

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -35,6 +36,7 @@ class Table:
     preamble: list[list[str]] = field(default_factory=list)  # the rows above the header
     points_are_decimal: bool = True  # false where 1.234 could be a thousand and more
     notes: list[str] = field(default_factory=list)
+    parsed_times: dict[object, Any] = field(default_factory=dict, init=False)  # all columns share them
 
     @property
     def names(self) -> list[str]:

@@ -27,6 +27,7 @@ PARTS = {
     "hour": r"(delivery |opr )?(hour|hr|hh|he|stunde)( ?(ending|beginning|of day))?( \(.*\))?",
     "minute": "minutes?|min|mi",
 }
+ASSUMED_ZONE = "It states no time zone, and was read in {}; set timezone if that is wrong."
 NOMINAL_YEAR, NOMINAL_LEAP_YEAR = 2001, 2000
 MOST_FOOTER_ROWS = 10
 STEADY_RUN = 12  # this many equal distances in a row are a step of their own, not gaps
@@ -78,7 +79,10 @@ def read_timeline(
     table: Table, options: SeriesOptions, publisher: Publisher, usual_zone: str | None, values: Floats
 ) -> Timeline:
     """`usual_zone` is the last resort. `values` tell a clock change's empty or equal rows from mistakes."""
-    written = _written(table, options, publisher.dayfirst if options.dayfirst is None else options.dayfirst)
+    dayfirst = publisher.dayfirst if options.dayfirst is None else options.dayfirst
+    if (key := (options.time_column, options.time_format, dayfirst)) not in table.parsed_times:
+        table.parsed_times[key] = _written(table, options, dayfirst)
+    written: Written = table.parsed_times[key]
     column, notes = written.columns[0], _check_readable(table, written)
     stamps, shown_zone = with_zone_column(table, written.stamps)
     stated = find_zone(table, " ".join(written.columns))
@@ -91,7 +95,7 @@ def read_timeline(
         zone = usual_zone or (solar_zone(table) if written.typical_year else None)
         if zone is None:
             raise unknown_zone(table, column, is_local)
-        notes.append(f"It states no time zone, and was read in {zone}; set timezone if that is wrong.")
+        notes.append(ASSUMED_ZONE.format(zone))
     if written.typical_year and zone:  # such files keep standard time all year
         zone = offset_name(standard_offset_s(zone))
 
