@@ -17,6 +17,7 @@ MEMORY_DAYS = 42.0  # a day's weight falls to 1/e at this age
 OTHER_KIND_WEIGHT = 0.1  # of a weekday for a weekend day, and the reverse
 LEVEL_HOURS = (0.0, 2.0, 12.0)  # "how today differs" is measured over these spans
 OUTLIER_REACH = 0.5  # past the 10-90% range, in its widths; spikes beyond stay out of the regression
+LEAST_SPREAD = 0.1  # of the median daily price; a fixed tariff has no spread of its own
 RIDGE = 0.01
 
 
@@ -26,7 +27,7 @@ def history_slots(slot_hours: float) -> int:
 
 
 class Outlook:
-    """Follows several series slot by slot. Each is treated on its own."""
+    """Follows several series slot by slot. The first is the buy price; the others affect only themselves."""
 
     def __init__(self, past: Floats, slots_to_come: int, slot_hours: float, leads: int) -> None:
         """`past` is [series, slot]; `leads` is how many slots ahead `futures` can see."""
@@ -57,7 +58,17 @@ class Outlook:
         weekend = (week_s + 3600 * hours_ahead - DAY_S * age) % WEEK_S >= 5 * DAY_S
         alike = np.mean(weekend[:, 1:] == weekend[:, :1], axis=0)
         weights = np.exp(-age[1:] / MEMORY_DAYS) * OTHER_KIND_WEIGHT ** (1 - alike)
+        weights /= 1 + self._price_distances() ** 2
         return weights / weights.sum()
+
+    def _price_distances(self) -> Floats:
+        """How far each past day's mean price is from that of the last 24 hours, in usual spreads.
+
+        Dear days come in spells. In one, this lets the few dear days outweigh the many ordinary ones.
+        """
+        means = self.recent(self.days * self.day)[0].reshape(self.days, -1).mean(axis=1)[::-1]
+        low, median, high = np.percentile(means, [25, 50, 75])
+        return (means - means[0]) / (high - low + LEAST_SPREAD * abs(median) + 1e-12)
 
     def futures(self, leads: int) -> Floats:
         """[series, past day, lead]: the slots after the latest one. Needs at least one whole day."""

@@ -65,6 +65,15 @@ def test_the_outlook_repeats_a_daily_pattern_and_carries_a_lasting_shift():
     assert abs(futures[1, :, 0].mean() - series[1, -30]) < 0.2 * usual_error
 
 
+def test_in_a_dear_spell_the_dear_days_count_most_and_a_fixed_tariff_favours_none():
+    fixed = np.full(24 * 29, 0.2)
+    spell = np.where(np.arange(len(fixed)) >= len(fixed) - 48, 1.0, fixed)
+    rounded = np.append(fixed[:-24], fixed[-24:].astype(np.float32))
+    weights = [Outlook(buy[None], 0, slot_hours=1, leads=1).weights(0) for buy in (spell, fixed, rounded)]
+    assert weights[0][:2].sum() > 0.9 > 0.1 > weights[1][:2].sum()
+    np.testing.assert_allclose(weights[1], weights[2])
+
+
 @pytest.mark.parametrize("admm", [None, AdmmSettings(max_iterations=500)])
 def test_net_load_is_pooled_by_battery_power_as_far_as_the_links_allow(admm):
     stations = [
