@@ -22,7 +22,7 @@ from evshare.cli import options
     "--control", default="bids", metavar="bids|direct", help="What the agent's action is. Default: bids."
 )
 @click.option("--seed", type=int, default=0)
-@click.option("--steps", type=int, help="Steps in all. Default: 2 million for PPO, 300,000 for SAC.")
+@click.option("--steps", type=int, help="Steps in all. Default: 2 million for PPO, 4 million for SAC.")
 @click.option("--minutes", type=float, help="Stop after this long, whatever the steps.")
 @click.option(
     "--out", type=options.FOLDER, required=True, metavar="DIR", help="A run already here is resumed."

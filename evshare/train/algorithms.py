@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.utils import LinearSchedule
 
-DISCOUNT_HOURS = 16.0  # about the time from storing a kWh to using it
-
 
 class Algorithm(NamedTuple):
     model: Any
     environments: int
     steps: int
     steps_per_validation: int
+    discount_hours: float  # about the time from storing a kWh to using it
     settings: dict[str, Any]
 
 
@@ -22,6 +21,7 @@ ALGORITHMS = {
         environments=128,
         steps=2_000_000,
         steps_per_validation=163_840,
+        discount_hours=16.0,
         settings={
             "n_steps": 128,
             "batch_size": 2048,
@@ -34,19 +34,22 @@ ALGORITHMS = {
     ),
     "sac": Algorithm(
         SAC,
-        environments=32,
-        steps=300_000,
-        steps_per_validation=20_000,
+        environments=256,  # steps are far cheaper than updates, and fresh ones keep the critic honest
+        steps=4_000_000,
+        steps_per_validation=256_000,
+        discount_hours=8.0,
         settings={
-            "buffer_size": 500_000,
+            "buffer_size": 1_000_000,
             "batch_size": 512,
-            "learning_starts": 2_000,
-            "learning_rate": LinearSchedule(1e-3, 1e-4, 1.0),
+            "learning_starts": 50_000,
+            "learning_rate": LinearSchedule(1e-3, 2e-5, 1.0),
             # A stored kWh pays off many slots later, so let values travel back quickly.
-            "n_steps": 3,
-            "tau": 0.03,
+            "n_steps": 6,
+            "tau": 0.02,
             "ent_coef": "auto_0.01",
-            "policy_kwargs": {"net_arch": [64, 64]},
+            "target_entropy": 0.0,
+            # A bid moves the value little beside the weather. A small critic misses that, and misleads the actor.
+            "policy_kwargs": {"net_arch": {"pi": [64, 64], "qf": [192, 192]}},
         },
     ),
 }

@@ -21,7 +21,7 @@ from evshare.errors import EvshareError, check_choice, check_number, check_whole
 from evshare.evaluate import compare
 from evshare.policies.control import CONTROLS
 from evshare.policies.learned import FEATURE_CLIP, LearnedPolicy, fit_of, misfit
-from evshare.train.algorithms import ALGORITHMS, DISCOUNT_HOURS
+from evshare.train.algorithms import ALGORITHMS
 from evshare.train.arena import Arena
 from evshare.train.checkpoint import Checkpoint
 from evshare.train.export import export_agent
@@ -97,7 +97,7 @@ class _Session(BaseCallback):
         size = max(algorithm.environments // len(scenarios), 1)
         batches = [EVShareVecEnv(size, s, episodes=split_training_episodes(s)[0]) for s in scenarios]
         self._system = batches[0].simulator.system
-        gamma = float(np.exp(-self._system.slot_hours / DISCOUNT_HOURS))
+        gamma = float(np.exp(-self._system.slot_hours / algorithm.discount_hours))
         self._env = VecNormalize(Arena(batches, settings.control), gamma=gamma, clip_obs=FEATURE_CLIP)
         self.model = self._resumed_model() if checkpoint.resumes else self._new_model(gamma)
         self._bar = tqdm(
@@ -119,7 +119,7 @@ class _Session(BaseCallback):
         model = self._algorithm.model.load(self._checkpoint.model_file, self._env, device="cpu")
         model.set_random_seed((self._settings.seed + model.num_timesteps) % 2**31)
         if hasattr(model, "learning_starts"):  # SAC's replay buffer is not saved, so let it refill
-            model.learning_starts += model.num_timesteps
+            model.learning_starts = model.num_timesteps + self._algorithm.settings["learning_starts"]
         return model
 
     def run(self) -> None:

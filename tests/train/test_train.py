@@ -30,7 +30,10 @@ def small(monkeypatch):
     monkeypatch.setitem(
         algorithms.ALGORITHMS, "ppo", ppo._replace(environments=32, steps_per_validation=2048, settings=quick)
     )
-    monkeypatch.setitem(algorithms.ALGORITHMS, "sac", sac._replace(steps_per_validation=2048))
+    quick = sac.settings | {"learning_starts": 2000, "batch_size": 256}
+    monkeypatch.setitem(
+        algorithms.ALGORITHMS, "sac", sac._replace(environments=32, steps_per_validation=2048, settings=quick)
+    )
 
 
 def cheap_nights():
