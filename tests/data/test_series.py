@@ -282,3 +282,11 @@ def test_real_exports(file, options, count, first, mean):
     assert series.mean() == pytest.approx(mean, rel=2e-6) and len(set(np.diff(series.index))) == 1
     if file == "entsoe":
         assert series["2019-10-27 00:00":"2019-10-27 01:00"].tolist() == pytest.approx([-0.02997, -0.00997])
+
+
+def test_a_row_of_symbols_under_the_header_is_not_the_header(tmp_path):
+    file = tmp_path / "prices.csv"
+    file.write_text(
+        "Time (UTC),Price [EUR/MWh]\n,€\n2024-01-01 00:00,20\n2024-01-01 01:00,30\n", encoding="utf-8"
+    )
+    assert read_series(file).tolist() == [0.02, 0.03]

@@ -48,7 +48,9 @@ def find_header(rows: list[list[str]]) -> tuple[int | None, int]:
         for r in range(first)
         if filled[r] > 1 and not (r and filled[r - 1] == len(columns) and is_units_row(rows[r]))
     ]
-    header = max(above, key=lambda r: (filled[r], "number" not in kinds[r], r), default=None)
+    header = max(
+        above, key=lambda r: (filled[r], "number" not in kinds[r], rows[r][lead] != "", r), default=None
+    )
     if header is not None:  # rows with a broken time may come first; they are for the reader to report
         first = next(
             r for r in range(header + 1, first + 1) if r == first or (filled[r] > 1 and "number" in kinds[r])
