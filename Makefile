@@ -6,7 +6,7 @@ INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt --ed
 .PHONY: demo test lint bench
 
 demo: $(VENV)/core-installed
-	$(BIN)/evshare compare --out results
+	$(BIN)/evshare compare --bills nash --out results
 
 test: $(VENV)/all-installed
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal

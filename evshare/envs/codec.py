@@ -69,16 +69,15 @@ def unsquash(entry: float, scale: float) -> float:
 
 
 @compiled
-def write_state(params: Floats, episode_slots: int, state: Floats, observations: Floats, env: int) -> None:
-    """Write environment `env`'s stored energy, queue and summed shedding ratio into its observation."""
-    for i in range(len(params)):
-        at = HEADER + PER_STATION * i
-        span_kwh = params[i, MAX_KWH] - params[i, MIN_KWH]
-        observations[env, at + STORED] = (
-            (state[env, i, 0] - params[i, MIN_KWH]) / span_kwh if span_kwh else 0.0
-        )
-        observations[env, at + QUEUE] = state[env, i, 1] / (state[env, i, 1] + QUEUE_SCALE)
-        observations[env, at + BUDGET] = params[i, BETA] - state[env, i, 2] / episode_slots
+def write_state(
+    params: Floats, episode_slots: int, state: Floats, observations: Floats, env: int, i: int
+) -> None:
+    """Write station i's stored energy, queue and summed shedding ratio into environment `env`'s observation."""
+    at = HEADER + PER_STATION * i
+    span_kwh = params[i, MAX_KWH] - params[i, MIN_KWH]
+    observations[env, at + STORED] = (state[env, i, 0] - params[i, MIN_KWH]) / span_kwh if span_kwh else 0.0
+    observations[env, at + QUEUE] = state[env, i, 1] / (state[env, i, 1] + QUEUE_SCALE)
+    observations[env, at + BUDGET] = params[i, BETA] - state[env, i, 2] / episode_slots
 
 
 @compiled
@@ -207,7 +206,8 @@ class Codec:
         self.write_inputs(Window(buy, sell, *kwh, week_s), seen.slot, observations)  # type: ignore[call-arg]
         shed = system.params[:, BETA] * system.episode_slots - seen.shed_budget
         state = np.column_stack([seen.stored_kwh, seen.queue, shed])[None]
-        write_state(system.params, system.episode_slots, state, observations, 0)
+        for i in range(system.stations):
+            write_state(system.params, system.episode_slots, state, observations, 0, i)
         return observations[0]
 
     def encode_action(

@@ -100,6 +100,8 @@ def step_batch(
         row = (cursor[env, 0] + cursor[env, 1]) & 0xFFFFFFFF
         buy, sell = inputs[row, 0], inputs[row, 1]
         projected, shed_sum, total = False, 0.0, 0.0
+        for k in range(templates.shape[1]):
+            observations[env, k] = templates[row + 1, k]
 
         for i in range(n):
             pv, demand, flexible = inputs[row, 2 + i], inputs[row, 2 + n + i], inputs[row, 2 + 2 * n + i]
@@ -119,6 +121,7 @@ def step_batch(
             state[env, i, 0] = stored
             state[env, i, 1] = max(state[env, i, 1] - params[i, BETA], 0.0) + ratio
             state[env, i, 2] += ratio
+            write_state(params, episode_slots, state, observations, env, i)
             position[i], imported[i] = demand - shed + charge - discharge - pv, 0.0
 
             wear_cost, shed_cost = params[i, WEAR] * (charge + discharge), params[i, ALPHA] * shed * shed
@@ -157,9 +160,6 @@ def step_batch(
 
         cursor[env, 1] += 1
         ended += cursor[env, 1] == episode_slots
-        for k in range(templates.shape[1]):
-            observations[env, k] = templates[row + 1, k]
-        write_state(params, episode_slots, state, observations, env)
     return ended
 
 
@@ -171,4 +171,5 @@ def observe(
     for env in range(len(cursor)):
         for k in range(templates.shape[1]):
             observations[env, k] = templates[cursor[env, 0] + cursor[env, 1], k]
-        write_state(params, episode_slots, state, observations, env)
+        for i in range(len(params)):
+            write_state(params, episode_slots, state, observations, env, i)

@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.random import Generator
 
-from evshare.arrays import Flags, Floats
+from evshare.arrays import Flags, Floats, frozen
 from evshare.data import ScenarioLike, load_scenario
 from evshare.envs import dynamics
 from evshare.envs.env import RENDER_MODES, EVShareEnv
@@ -52,6 +52,9 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self._rngs: dict[int, Generator] = {}
         self._records: Floats | None = None
+        self._any_waiting = True  # for a reset
+        # Most steps share these read-only masks: making them anew takes a tenth of a step.
+        self._all_present = dict.fromkeys(MASK_KEYS, frozen(np.ones(num_envs, bool)))
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -80,21 +83,21 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         simulator.restart(
             envs, [simulator.choose_episode(self._rngs[k], episodes and episodes[k]) for k in envs.tolist()]
         )
+        self._any_waiting = bool(simulator.ended().any())
         return simulator.observe(), {"episode_index": simulator.episode * chosen, "_episode_index": chosen}
 
     def step(self, actions: Floats) -> tuple[Floats, Floats, Flags, Flags, dict[str, Any]]:
         simulator, mode = self._simulator, self.autoreset_mode
-        waiting = simulator.ended()
-        any_waiting = np.count_nonzero(waiting)
-        if any_waiting and (mode is not AutoresetMode.NEXT_STEP or len(self._rngs) < self.num_envs):
+        waiting = simulator.ended() if self._any_waiting else None
+        if self._any_waiting and (mode is not AutoresetMode.NEXT_STEP or len(self._rngs) < self.num_envs):
             raise ResetNeeded("Some environments have no episode running. Call reset first.")
         observations, records, ended = simulator.step(actions, (self.num_envs,))
-        self._records, stepped = records, ~waiting
-        truncated = simulator.ended() & stepped if ended else np.zeros(self.num_envs, bool)
-        infos = self._infos(records, stepped)
-        if any_waiting:
+        self._records, self._any_waiting = records, ended > 0
+        truncated = simulator.ended() if ended else np.zeros(self.num_envs, bool)
+        if waiting is not None:
+            truncated &= ~waiting
             observations, restarted = self._restart(waiting)
-            infos |= restarted
+            infos = self._infos(records, ~waiting) | restarted
         elif ended and mode is AutoresetMode.SAME_STEP:
             final = np.full(self.num_envs, None, object)
             for k in np.flatnonzero(truncated):
@@ -104,23 +107,17 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
             infos |= {"_final_obs": truncated.copy(), "_final_info": truncated.copy()}
             observations, restarted = self._restart(truncated.copy())
             infos |= restarted
-        return (
-            observations,
-            records[:, dynamics.REWARD].copy(),
-            np.zeros(self.num_envs, bool),
-            truncated,
-            infos,
-        )
+        else:
+            infos = simulator.infos(records)
+            infos.update(self._all_present)
+        rewards = records[:, dynamics.REWARD].copy()
+        return observations, rewards, np.zeros(self.num_envs, bool), truncated, infos
 
     def _infos(self, records: Floats, present: Flags) -> dict[str, Any]:
         """Gymnasium's layout: each key holds a row per environment, and `_key` says which rows count."""
-        if not np.count_nonzero(present):
+        if not present.any():
             return {}
-        infos = self._simulator.infos(records)
-        masks = np.empty((len(infos), self.num_envs), bool)
-        masks[:] = present
-        infos.update(zip(MASK_KEYS, masks, strict=False))
-        return infos
+        return self._simulator.infos(records) | dict.fromkeys(MASK_KEYS, frozen(present.copy()))
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:
