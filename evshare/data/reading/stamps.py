@@ -97,7 +97,10 @@ def parse_stamps(
         return _from_numbers(text, dayfirst)
     if any(_RANGE_TAIL.search(cell) for cell in cells[:20]):
         cells = [_RANGE_TAIL.sub("", cell) for cell in cells]
-    days, times = zip(*map(_cut, cells), strict=True)
+    pieces = [
+        piece for cell in cells for piece in _cut(cell)
+    ]  # a list of pairs would keep the collector busy
+    days, times = pieces[::2], pieces[1::2]
     day_codes, distinct_days = pd.factorize(np.array(days, object))
     time_codes, distinct_times = pd.factorize(np.array(times if clocks is None else clocks, object))
     day_s = DAY_S * _days(
