@@ -26,7 +26,7 @@ def paired_differences(costs: pd.DataFrame, baseline: str) -> pd.DataFrame:
         batch=500,
         confidence_level=CONFIDENCE,
         method="percentile",
-        random_state=np.random.default_rng(0),
+        rng=np.random.default_rng(0),
     ).confidence_interval
     columns = {"mean": differences.mean(), "low": low, "high": high, "cheaper_in": (differences < 0).sum()}
     return pd.DataFrame(columns)
