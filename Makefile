@@ -28,5 +28,5 @@ $(VENV)/core-installed: setup.cfg constraints.txt | $(BIN)/python
 	@touch $@
 
 $(VENV)/all-installed: setup.cfg constraints.txt | $(BIN)/python
-	$(INSTALL) ".[dev,train,multiagent,cluster]"
+	$(INSTALL) ".[dev,train,multiagent,cluster]" --no-compile
 	@touch $@ $(VENV)/core-installed
