@@ -65,7 +65,7 @@ def summary_table(result: Comparison) -> Table:
                 percent(row["saving"]),
                 percent(row["gap"]),
                 f"{row['shared_kwh']:,.0f}",
-                f"{row['max_shed_ratio']:.3f}",
+                f"{row['max_shed_ratio']:.4f}",
                 "kept" if row["keeps_shed_limit"] else "BROKEN",
                 str(sum(row[key] for key in VIOLATIONS)),
                 percent(row["projected_slots"] / slots),
@@ -125,6 +125,8 @@ def legend(result: Comparison) -> list[str]:
         lines.append("Saving is against greedy.")
     if result.lower_bound is None:
         lines.append("Add the offline policy to see the gap to the lower bound.")
+    elif result.lower_bound <= 0:
+        lines.append(f"The lower bound, {money(result.lower_bound)}, is not positive, so there is no gap.")
     else:
         lines.append(f"Gap is to the lower bound, {money(result.lower_bound)}.")
     if result.summary["sees_future"].any():

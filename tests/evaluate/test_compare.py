@@ -38,6 +38,7 @@ def test_scores_match_a_case_worked_on_paper():
 def test_the_gap_is_undefined_where_the_bound_is_not_positive():
     result = compare(Scenario([Station("A", 0, 60)], Tariff(0.2, 0.1), slots=2), ["idle", "offline"])
     assert result.lower_bound < 0 and result.to_dict()["policies"]["idle"]["gap"] is None
+    assert "there is no gap" in str(result)
 
 
 @pytest.mark.parametrize(

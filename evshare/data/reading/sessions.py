@@ -120,7 +120,7 @@ def read_log(
         notes.append(f"{twins:,} sessions are the same as another, and are kept.")
     if skipped:
         reasons = "; ".join(f"{count:,} {reason}" for reason, count in skipped.items())
-        notes.insert(0, f"{len(sessions):,} sessions are used. Rows left out: {reasons}.")
+        notes.insert(0, f"The log has {len(sessions):,} usable sessions. Rows left out: {reasons}.")
     return Log(sessions, dict(skipped), logs[0].zone, logs[0].facts, tuple(notes))
 
 

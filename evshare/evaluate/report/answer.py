@@ -72,7 +72,7 @@ def breaches(result: Comparison) -> list[str]:
         scores = result.scores(policy)
         if not scores["keeps_shed_limit"]:
             lines.append(
-                f"{policy} broke the shedding promise: its mean ratio reached {scores['max_shed_ratio']:.3f}."
+                f"{policy} broke the shedding promise: its mean ratio reached {scores['max_shed_ratio']:.4f}."
             )
         lines += [
             f"{policy} has {counted(scores[key], key.replace('_', ' ')[:-1])}."
