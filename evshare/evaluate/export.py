@@ -24,7 +24,7 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].astype("category").map(as_text)
     with atomic(path) as scratch:
-        # pandas takes ten times as long, which is minutes for a year's trajectories.
+        # Faster than pandas, which matters for trajectories of hundreds of megabytes.
         csv.write_csv(Table.from_pandas(table.round(9), preserve_index=False), scratch)
 
 

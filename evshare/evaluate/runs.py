@@ -90,7 +90,9 @@ def attempt(scenario: Scenario, task: Task) -> Run | Failure:
 
 
 def _execute(scenario: Scenario, task: Task) -> Run:
-    source, scenario = task.policy, scenario.divided(task.groups) if task.groups else scenario
+    if task.groups:
+        scenario = scenario.divided(task.groups)
+    source = task.policy
     if isinstance(source, Spec) and "seed" in (source.known_options() or ()):
         source = Spec(source.name, {"seed": task.seed} | source.options)
     started = time.perf_counter()

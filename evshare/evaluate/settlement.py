@@ -33,9 +33,9 @@ def exact_shapley(stations: int, cost_of: CostOf) -> Floats:
     return bills
 
 
-def random_orders(stations: int, pairs: int, seed: int = 0) -> Ints:
+def random_orders(stations: int, pairs: int) -> Ints:
     """[pair, 2, place]: random orders, each with its reverse, whose error tends to cancel its own."""
-    orders = np.random.default_rng(seed).permuted(np.tile(np.arange(stations), (pairs, 1)), axis=1)
+    orders = np.random.default_rng(0).permuted(np.tile(np.arange(stations), (pairs, 1)), axis=1)
     return np.stack([orders, orders[:, ::-1]], axis=1)
 
 

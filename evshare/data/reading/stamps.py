@@ -97,9 +97,8 @@ def parse_stamps(
         return _from_numbers(text, dayfirst)
     if any(_RANGE_TAIL.search(cell) for cell in cells[:20]):
         cells = [_RANGE_TAIL.sub("", cell) for cell in cells]
-    pieces = [
-        piece for cell in cells for piece in _cut(cell)
-    ]  # a list of pairs would keep the collector busy
+    # Flat, because a list of pairs would keep the garbage collector busy.
+    pieces = [piece for cell in cells for piece in _cut(cell)]
     days, times = pieces[::2], pieces[1::2]
     day_codes, distinct_days = pd.factorize(np.array(days, object))
     time_codes, distinct_times = pd.factorize(np.array(times if clocks is None else clocks, object))

@@ -30,7 +30,16 @@ class Section:
         """`look` is "plain", "lead", "small", "warning" or "command"."""
         self.blocks.append({"kind": "text", "words": words, "look": look})
 
-    def table(self, rows: Table, caption: str, left: int = 1, **looks: Any) -> None:
+    def table(
+        self,
+        rows: Table,
+        caption: str,
+        left: int = 1,
+        *,
+        colours: dict[str, str] | None = None,
+        prose: bool = False,
+        folded: bool | None = None,
+    ) -> None:
         """The first `left` columns hold words. `colours` maps first cells to swatches; `prose` stacks the
         cells on a narrow screen."""
         header, *body = rows
@@ -43,9 +52,8 @@ class Section:
             "caption": caption,
             "left": left,
         }
-        self.blocks.append(
-            block | {"folded": len(body) > MOST_OPEN_ROWS, "colours": {}, "prose": False} | looks
-        )
+        folded = len(body) > MOST_OPEN_ROWS if folded is None else folded
+        self.blocks.append(block | {"folded": folded, "colours": colours or {}, "prose": prose})
 
     def figure(self, name: str, figure: Figure, caption: str) -> None:
         with atomic(self.figures / f"{name}.png") as scratch:

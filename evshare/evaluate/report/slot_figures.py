@@ -13,6 +13,7 @@ from evshare.envs.system import BETA, MAX_KWH, MIN_KWH
 from evshare.evaluate.comparison import Comparison
 from evshare.evaluate.report.style import (
     GREY,
+    LIMIT,
     MOST_PANELS,
     OTHER_COLOURS,
     PALE,
@@ -22,8 +23,6 @@ from evshare.evaluate.report.style import (
     short,
     thinned,
 )
-
-LIMIT: dict[str, Any] = {"color": GREY, "linestyle": (0, (2, 2)), "linewidth": 0.8}
 
 
 def running_mean(ratio: Floats) -> Floats:
@@ -65,16 +64,21 @@ class SlotFigures:
             for k, axes in enumerate(stack):
                 series = {policy: kwh[:, k] for policy, kwh in stored.items()}
                 self._policies(
-                    axes, self._system.names[batteries[k]], "Stored (kWh)", series, bounds=(low[k], high[k])
+                    axes,
+                    self._system.names[batteries[k]],
+                    "Stored (kWh)",
+                    series,
+                    "bounds",
+                    (low[k], high[k]),
                 )
             return self._finished(figure)
         totals = {policy: kwh.sum(axis=1) for policy, kwh in stored.items()}
-        self._policies(stack[0], "All batteries", "Stored (kWh)", totals, bounds=(low.sum(), high.sum()))
+        self._policies(stack[0], "All batteries", "Stored (kWh)", totals, "bounds", (low.sum(), high.sum()))
         for axes, title, pick in ((stack[1], "The fullest", np.max), (stack[2], "The emptiest", np.min)):
             shares = {
                 policy: 100 * pick((kwh - low) / (high - low), axis=1) for policy, kwh in stored.items()
             }
-            self._policies(axes, title, "Of its range (%)", shares, bounds=(0, 100))
+            self._policies(axes, title, "Of its range (%)", shares, "bounds", (0, 100))
         return self._finished(figure)
 
     def shedding(self) -> Figure:
@@ -84,14 +88,16 @@ class SlotFigures:
         if self._few:
             for i, axes in enumerate(stack):
                 series = {policy: ratio[:, i] for policy, ratio in means.items()}
-                self._policies(axes, self._system.names[i], "Mean ratio so far", series, promise=(beta[i],))
+                self._policies(
+                    axes, self._system.names[i], "Mean ratio so far", series, "promise β", (beta[i],)
+                )
             return self._finished(figure)
         average = {policy: ratio.mean(axis=1) for policy, ratio in means.items()}
         self._policies(
-            stack[0], "Average of the stations", "Mean ratio so far", average, promise=(beta.mean(),)
+            stack[0], "Average of the stations", "Mean ratio so far", average, "promise β", (beta.mean(),)
         )
         worst = {policy: (ratio - beta).max(axis=1) for policy, ratio in means.items()}
-        self._policies(stack[1], "The worst station", "Mean ratio, less β", worst, promise=(0,))
+        self._policies(stack[1], "The worst station", "Mean ratio, less β", worst, "promise β", (0,))
         return self._finished(figure)
 
     def sharing(self) -> Figure:
@@ -119,13 +125,18 @@ class SlotFigures:
             axes.fill_between(self._days, *band, color=colour, linewidth=0.3, gid=name)
 
     def _policies(
-        self, axes: Axes, title: str, unit: str, series: dict[str, Floats], **limits: tuple[float, ...]
+        self,
+        axes: Axes,
+        title: str,
+        unit: str,
+        series: dict[str, Floats],
+        limit: str,
+        levels: tuple[float, ...],
     ) -> None:
         for policy, values in series.items():
             self._line(axes, values, gid=policy, **self._looks[policy])
-        for name, levels in limits.items():
-            for level in levels:
-                axes.axhline(level, gid=name.replace("promise", "promise β"), **LIMIT)
+        for level in levels:
+            axes.axhline(level, gid=limit, **LIMIT)
         axes.set(title=short(title), ylabel=unit)
 
     def _finished(self, figure: Figure) -> Figure:

@@ -20,6 +20,7 @@ WIDTH_IN = 4.4  # its type is still legible in one column of a paper, and on a p
 MOST_POINTS = 1100  # of one line; a week of ten-minute slots is drawn whole
 MOST_PANELS = 4  # beyond this many stations, figures summarise them
 GREY, PALE = "#555555", "#D5D5D5"
+LIMIT: dict[str, Any] = {"color": GREY, "linestyle": (0, (2, 2)), "linewidth": 0.8}
 
 # Okabe and Ito's palette, then Paul Tol's muted one. Both are made for colour-blind readers; across the
 # two, and where colours run out, the dashes tell lines apart.
@@ -88,10 +89,10 @@ def short(name: str, most: int = 32) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
-def panels(count: int = 1, height_in: float = 2.5, **shared: Any) -> tuple[Figure, list[Axes]]:
+def panels(count: int = 1, height_in: float = 2.5, sharey: bool = False) -> tuple[Figure, list[Axes]]:
     """A figure of panels one above the other, on one x axis."""
     figure = Figure(figsize=(WIDTH_IN, 0.5 + count * height_in), layout="constrained")
-    return figure, list(figure.subplots(count, sharex=True, squeeze=False, **shared)[:, 0])
+    return figure, list(figure.subplots(count, sharex=True, sharey=sharey, squeeze=False)[:, 0])
 
 
 def add_legend(figure: Figure) -> None:
@@ -106,12 +107,11 @@ def add_legend(figure: Figure) -> None:
         line.set_linewidth(1.8)
 
 
-def log_scale(axes: Axes, which: str) -> None:
+def log_y(axes: Axes) -> None:
     """With plain numbers: the usual tick labels are mathematics, which is turned off."""
-    axes.set(**{f"{which}scale": "log"})
-    axis = getattr(axes, f"{which}axis")
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter("")
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.yaxis.set_minor_formatter("")
 
 
 def thinned(values: Any) -> Floats:

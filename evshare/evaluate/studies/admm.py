@@ -8,8 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from evshare.catalog import make_policy
 from evshare.data import Scenario
 from evshare.envs import EVShareEnv
-from evshare.evaluate.report.slot_figures import LIMIT
-from evshare.evaluate.report.style import OTHER_COLOURS, add_legend, panels, policy_looks, short
+from evshare.evaluate.report.style import LIMIT, OTHER_COLOURS, add_legend, panels, policy_looks, short
 from evshare.evaluate.runner import Runner
 from evshare.evaluate.studies import published
 from evshare.evaluate.studies.lab import PROPOSED, Finding, Lab

@@ -30,7 +30,7 @@ def _powers_kw(scenario: Scenario, window: Window) -> Floats:
     )
 
 
-def independent_states(scenario: Scenario, seed: int = 0) -> Scenario:
+def independent_states(scenario: Scenario) -> Scenario:
     """One long episode of training slots drawn with replacement. It declares the range of its prices."""
     episodes = scenario.episodes_or_all("train")[0][:SOURCE_EPISODES]
     pool = Window(*map(np.concatenate, zip(*map(scenario.episode_window, episodes), strict=True)))
@@ -39,7 +39,7 @@ def independent_states(scenario: Scenario, seed: int = 0) -> Scenario:
     slots = max(
         min(INDEPENDENT_SLOTS, INDEPENDENT_VALUES // (len(scenario.stations) + len(scenario.links))), 100
     )
-    chosen = np.random.default_rng(seed).choice(inside if len(inside) else len(pool.buy), slots)
+    chosen = np.random.default_rng(0).choice(inside if len(inside) else len(pool.buy), slots)
     drawn = Window(*(part[chosen] for part in pool))
     powers = _powers_kw(scenario, drawn)
     return replace(

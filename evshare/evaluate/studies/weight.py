@@ -7,12 +7,12 @@ from matplotlib.figure import Figure
 from evshare.envs import System
 from evshare.envs.system import BETA
 from evshare.evaluate.comparison import Comparison
-from evshare.evaluate.report.slot_figures import LIMIT
 from evshare.evaluate.report.style import (
+    LIMIT,
     MOST_PANELS,
     OTHER_COLOURS,
     add_legend,
-    log_scale,
+    log_y,
     panels,
     policy_looks,
     short,
@@ -109,7 +109,7 @@ def proposition_2(lab: Lab, found: Finding) -> None:
         gid="measured",
         **policy_looks(["lyapunov"])["lyapunov"],
     )
-    log_scale(axes, "y")
+    log_y(axes)
     axes.set(xlabel=V_LABEL, ylabel=f"Cost above the optimum\n({short(scenario.currency)} per slot)")
     add_legend(figure)
     found.figure("proposition-2", figure, "Mean cost above the optimum on independent states, and its bound.")
