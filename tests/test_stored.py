@@ -1,12 +1,14 @@
 """Files as a release wrote them. Never regenerate them: a new format gets a new folder."""
 
 import json
+import shutil
 
 import pytest
 
 from evshare import compare
 from evshare.evaluate import load_results, write_report
 from evshare.evaluate.studies import load_studies
+from evshare.train import TrainSettings, train
 from tests.helpers import ROOT
 
 
@@ -30,3 +32,12 @@ def test_a_scenario_and_an_agent_give_the_stored_cost(folder, scenario):
     assert again.summary["total_cost"].item() == pytest.approx(
         load_results(folder).summary["total_cost"].item()
     )
+
+
+def test_a_training_record_opens_and_goes_on(folder, tmp_path):
+    shutil.copy(folder / "training.json", tmp_path)
+    before = json.loads((folder / "training.json").read_text())
+    train(folder / "scenario.toml", tmp_path, TrainSettings(steps=1))
+    after = json.loads((tmp_path / "training.json").read_text())
+    assert after["curve"][: len(before["curve"])] == before["curve"]
+    assert after["identity"]["scenario"] == before["identity"]["scenario"]
