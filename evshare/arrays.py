@@ -1,7 +1,6 @@
-"""Array type names, and the one way in which evshare compiles a function."""
+"""Array type names."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,15 +8,6 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def compiled(function: Function) -> Function:
-    """Compile with numba, cached on disk. Division skips Python's zero check, which blocks vectorisation."""
-    from numba import njit
-
-    return cast(Function, njit(cache=True, error_model="numpy")(function))
 
 
 def frozen(array: NDArray[Any]) -> NDArray[Any]:

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import warnings
 from collections.abc import Collection
 from importlib import import_module
 from numbers import Integral, Real
@@ -10,6 +11,14 @@ from types import ModuleType
 
 class EvshareError(ValueError):
     """Input that evshare cannot use. The message names the cause and the fix."""
+
+
+class EvshareWarning(UserWarning):
+    """Something that evshare assumed or changed on the user's behalf. Comparisons keep these as notes."""
+
+
+def note(text: str) -> None:
+    warnings.warn(text, EvshareWarning, stacklevel=3)
 
 
 def suggest(word: object, known: Collection[str]) -> str:

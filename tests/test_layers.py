@@ -2,7 +2,7 @@ import ast
 
 from tests.helpers import ROOT
 
-BASICS = ("errors", "arrays", "files", "cluster")
+BASICS = ("errors", "arrays", "compiling", "files", "cluster")
 LAYERS = (*BASICS, "data", "envs", "policies", "baselines", "catalog", "evaluate", "train", "cli", "__main__")
 
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from evshare.arrays import Floats, compiled
+from evshare.arrays import Floats
+from evshare.compiling import compiled
 from evshare.data import limits
 from evshare.data.loading import BUILT_IN
 from evshare.data.parts import Battery, Station, Tariff, ring

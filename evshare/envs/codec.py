@@ -10,7 +10,8 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
-from evshare.arrays import Floats, compiled
+from evshare.arrays import Floats
+from evshare.compiling import compiled
 from evshare.data.clock import DAY_S, WEEK_S
 from evshare.data.scenario import Window
 from evshare.envs.system import BETA, CHARGE_KWH, DISCHARGE_KWH, MAX_KWH, MIN_KWH, System

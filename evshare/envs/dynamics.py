@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from evshare.arrays import Floats, Ints, compiled
+from evshare.arrays import Floats, Ints
+from evshare.compiling import compiled
 from evshare.envs.codec import battery_request_kwh, write_state
 from evshare.envs.routing import route
 from evshare.envs.system import (

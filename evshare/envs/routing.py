@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from evshare.arrays import Flags, Floats, Ints, compiled
+from evshare.arrays import Flags, Floats, Ints
+from evshare.compiling import compiled
 from evshare.envs.system import LINK, PEER, SIGN, Network
 
 DUST_KWH = 1e-10  # less than this is rounding error

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evshare.arrays import Floats, Ints, compiled
+from evshare.arrays import Floats, Ints
+from evshare.compiling import compiled
 from evshare.data import Scenario, Station
 
 # Columns of `System.params`. Energies are kWh, and the two battery rates are kWh per slot.

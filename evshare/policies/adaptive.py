@@ -6,7 +6,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from evshare.arrays import Floats, compiled
+from evshare.arrays import Floats
+from evshare.compiling import compiled
 from evshare.envs.codec import BUDGET, DEMAND, FLEXIBLE, PV, STORED, Reading
 from evshare.envs.system import ALPHA, BETA, CHARGE_KWH, DISCHARGE_KWH, MAX_KWH, MIN_KWH
 from evshare.errors import EvshareError

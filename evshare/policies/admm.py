@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evshare.arrays import Floats, Ints, compiled
+from evshare.arrays import Floats, Ints
+from evshare.compiling import compiled
 from evshare.envs.codec import Reading
 from evshare.envs.routing import DUST_KWH, cancel_circles, repaired
 from evshare.envs.system import LINK, MIRROR, PEER, SIGN, Network

@@ -4,7 +4,8 @@ from typing import Protocol
 
 import numpy as np
 
-from evshare.arrays import Floats, Ints, compiled
+from evshare.arrays import Floats, Ints
+from evshare.compiling import compiled
 from evshare.envs.codec import Reading
 from evshare.envs.routing import DUST_KWH
 from evshare.policies.curves import clearing_price, decide_at, demand_at

@@ -7,7 +7,8 @@ discharges, and it sheds. Each is a ramp between two prices, or a step where the
 
 import numpy as np
 
-from evshare.arrays import Floats, Ints, compiled
+from evshare.arrays import Floats, Ints
+from evshare.compiling import compiled
 from evshare.envs.codec import BUDGET, DEMAND, FLEXIBLE, PV, STORED
 from evshare.envs.dynamics import ROUNDING, battery_room_kwh
 from evshare.envs.system import ALPHA, CHARGE_KWH, DISCHARGE_KWH, ETA_CHARGE, ETA_DISCHARGE, WEAR

@@ -6,7 +6,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from evshare.arrays import Floats, compiled
+from evshare.arrays import Floats
+from evshare.compiling import compiled
 from evshare.data.scenario import MIN_SPREAD
 from evshare.envs.codec import QUEUE, STORED, Reading
 from evshare.envs.dynamics import battery_room_kwh

@@ -5,7 +5,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from evshare.arrays import Floats, Ints, compiled
+from evshare.arrays import Floats, Ints
+from evshare.compiling import compiled
 from evshare.envs.codec import Reading
 from evshare.envs.routing import max_flow, route, trade_directly
 from evshare.envs.system import LINK, PEER, SIGN, Network

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.fft import next_fast_len
 from scipy.ndimage import uniform_filter1d
 
-from evshare.arrays import Floats, compiled
+from evshare.arrays import Floats
+from evshare.compiling import compiled
 from evshare.data.clock import DAY_S, WEEK_S
 
 DAYS = 28

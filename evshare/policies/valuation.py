@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from evshare.arrays import Floats, compiled
+from evshare.arrays import Floats
+from evshare.compiling import compiled
 from evshare.data.scenario import MIN_SPREAD
 from evshare.envs.system import (
     ALPHA,

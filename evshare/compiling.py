@@ -1,0 +1,121 @@
+"""The one way in which evshare compiles a function, and where the machine code is kept.
+
+numba's own cache notices a change to a function's file, but not to a function or constant that it takes
+from another. Here a cache file is named after all the code and constants that went into it.
+"""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache, cached_property
+from pathlib import Path
+from types import CodeType, ModuleType
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import caching
+
+from evshare.errors import note
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled(function: Function) -> Function:
+    """Compile with numba, cached on disk. Division skips Python's zero check, which blocks vectorisation."""
+    dispatcher = numba.njit(error_model="numpy")(function)
+    if hasattr(dispatcher, "py_func"):  # not under NUMBA_DISABLE_JIT
+        dispatcher._cache = _LateCache(dispatcher)
+    return cast(Function, dispatcher)
+
+
+@cache
+def _digest(dispatcher: Any) -> str:
+    function = dispatcher.py_func
+    parts = [
+        dispatcher.targetoptions,
+        function.__defaults__,
+        *_ingredients(function.__code__, function.__globals__),
+    ]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
+
+
+def _ingredients(code: CodeType, names: dict[str, Any]) -> Iterator[object]:
+    yield code.co_code, code.co_names, code.co_varnames
+    for constant in code.co_consts:
+        yield from _ingredients(constant, names) if isinstance(constant, CodeType) else [constant]
+    used = [names[name] for name in code.co_names if name in names]
+    for module in [each for each in used if isinstance(each, ModuleType) and each.__package__ != "numpy"]:
+        used += [vars(module)[name] for name in code.co_names if name in vars(module)]
+    for value in used:
+        if hasattr(value, "py_func"):
+            yield _digest(value)
+        elif isinstance(value, int | float | str | tuple | np.dtype):
+            yield value
+        elif isinstance(value, np.ndarray):
+            yield value.tolist()
+        elif isinstance(value, type):
+            yield getattr(value, "_fields", None)
+
+
+@cache
+def _folder() -> str | None:
+    """The first place that can be written to. Never the shared temporary folder: cache files hold pickles."""
+    users = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for folder in (
+        os.environ.get("NUMBA_CACHE_DIR"),
+        Path(__file__).with_name("__pycache__"),
+        Path(users, "evshare"),
+    ):
+        with suppress(OSError):
+            if folder:
+                os.makedirs(folder, exist_ok=True)
+                tempfile.TemporaryFile(dir=folder).close()
+                return str(folder)
+    note(
+        "Compiled code cannot be saved, so each process compiles anew. Set NUMBA_CACHE_DIR to a writable folder."
+    )
+    return None
+
+
+class _LateCache:
+    """Looks for its file at the first call, when all that the function uses has been defined."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+
+    @cached_property
+    def _cache(self) -> Any:
+        if (folder := _folder()) is None:
+            return caching.NullCache()
+        digest = _digest(self._dispatcher)
+
+        class Locator(caching.InTreeCacheLocator):
+            def get_cache_path(self) -> str:
+                return folder
+
+            def get_source_stamp(self) -> str:
+                return digest
+
+            get_disambiguator = get_source_stamp
+
+        class Files(caching.CompileResultCacheImpl):
+            _locator_classes = (Locator,)
+
+        class Cache(caching.FunctionCache):
+            _impl_class = Files
+
+        return Cache(self._dispatcher.py_func)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):  # a damaged or unreadable file only costs a compilation
+            return self._cache.load_overload(signature, context)
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(Exception):  # as does a full disk
+            self._cache.save_overload(signature, result)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
