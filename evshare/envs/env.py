@@ -9,7 +9,8 @@ from evshare.arrays import Floats
 from evshare.data import ScenarioLike, load_scenario
 from evshare.data.scenario import Window
 from evshare.envs import dynamics
-from evshare.envs.simulator import Simulator
+from evshare.envs.simulator import Simulator, checked_options
+from evshare.envs.watching import WATCHERS
 from evshare.errors import check_choice
 
 RENDER_MODES = ["rgb_array", "ansi"]
@@ -27,7 +28,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | split | "train" | where `reset` draws from: "train", "test" or "all" |
     | sharing | "links" | "links": the action sets the flows; "auto": surplus is routed to deficit; "off" |
 
-    `reset(options={"episode": k})` picks any episode.
+    `reset(options={"episode": k})` picks any episode. Other options are ignored, with a warning.
 
     ## Action: float32 in [-1, 1], for N stations and L links
 
@@ -100,11 +101,13 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats, dict[str, Any]]:
         super().reset(seed=seed)
-        episode = self._simulator.choose_episode(self.np_random, (options or {}).get("episode"))
+        episode = self._simulator.choose_episode(self.np_random, checked_options(options).get("episode"))
         self._simulator.restart([0], [episode])
         self.resets += 1
         self._running, self._record = True, None
-        return self._simulator.observe()[0], {"episode_index": episode}
+        for watcher in WATCHERS.get():
+            watcher.on_reset(self)
+        return self.observe(), {"episode_index": episode}
 
     def step(self, action: Floats) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
         if not self._running:
@@ -112,7 +115,19 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         observations, records, ended = self._simulator.step(action, ())
         self._record = record = records[0]
         self._running = not ended
+        for watcher in WATCHERS.get():
+            watcher.on_step(self, record)
         return observations[0], record.item(dynamics.REWARD), False, ended > 0, self._simulator.info(record)
+
+    def observe(self) -> Floats:
+        """The present observation, as `reset` or `step` last returned it."""
+        if not self.resets:
+            raise ResetNeeded("No episode has started. Call env.reset() first.")
+        return self._simulator.observe()[0]
+
+    def infos(self, records: Floats) -> dict[str, Any]:
+        """The `info` of the records that a `Watcher` was given, with a row for each."""
+        return self._simulator.infos(records)
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -137,6 +152,8 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     def future(self) -> Window:
         """The whole episode in advance. This is the one door to the future; results mark who used it."""
         self.future_was_read = True
+        for watcher in WATCHERS.get():
+            watcher.on_future(self)
         first = self._first_slot()
         return self.scenario.window(first, first + self.system.episode_slots)
 
@@ -145,6 +162,11 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         if not self.resets:
             raise ResetNeeded("No episode has started. Call env.reset() first.")
         return int(self._simulator.episode[0])
+
+    @property
+    def slot(self) -> int:
+        """How many slots of the episode have been played."""
+        return int(self._simulator.cursor[0, 1])
 
     def _first_slot(self) -> int:
         return self.episode * self.system.episode_slots

@@ -16,6 +16,7 @@ from evshare.errors import EvshareError, import_extra
 
 ParallelEnv: Any = import_extra("pettingzoo", "multiagent").ParallelEnv
 ByStation = dict[str, Any]
+API_TEST_OPTIONS = {"options": 1}  # PettingZoo's API test passes these, and is no user's slip
 
 
 class EVShareParallelEnv(ParallelEnv):
@@ -64,7 +65,9 @@ class EVShareParallelEnv(ParallelEnv):
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[ByStation, ByStation]:
-        self._state, info = self.env.reset(seed=seed, options=options)
+        self._state, info = self.env.reset(
+            seed=seed, options=None if options == API_TEST_OPTIONS else options
+        )
         self.agents = list(self.possible_agents)
         return self._observations(), {name: dict(info) for name in self.agents}
 

@@ -1,7 +1,7 @@
 """The state of a batch of environments, and the episode data that the dynamics read."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from operator import itemgetter
 from typing import Any
@@ -17,13 +17,28 @@ from evshare.data.scenario import Window
 from evshare.envs import dynamics
 from evshare.envs.codec import Codec
 from evshare.envs.system import INITIAL_KWH, System
-from evshare.errors import EvshareError, check_choice, check_whole
+from evshare.errors import EvshareError, check_choice, check_whole, note, suggest
 
 SHARING_MODES = ("links", "auto", "off")
 FIELD_NAMES = dynamics.STATION_FIELDS + dynamics.LINK_FIELDS
 INFO_KEYS = (*FIELD_NAMES, "station_costs", "cost", "projected")
 FLOAT32 = np.dtype(np.float32)
 CACHE_BYTES = 64 << 20  # episodes that no environment is playing are kept up to this size
+RESET_OPTIONS = ("episode",)
+
+
+def checked_options(options: object, known: Sequence[str] = RESET_OPTIONS) -> Mapping[str, Any]:
+    """The options of a `reset`. An unknown one is no error, as it may be meant for a wrapper."""
+    if not options:
+        return {}
+    if not isinstance(options, Mapping):
+        raise EvshareError(
+            f"The options of reset must be a dict such as {{'episode': 3}}, not {options!r:.80}."
+        )
+    for key in options:
+        if key not in known:
+            note(f"reset ignores the unknown option {key!r}. {suggest(key, known)}")
+    return options
 
 
 class Simulator:

@@ -14,7 +14,7 @@ from evshare.arrays import Flags, Floats, frozen
 from evshare.data import ScenarioLike, load_scenario
 from evshare.envs import dynamics
 from evshare.envs.env import RENDER_MODES, EVShareEnv
-from evshare.envs.simulator import INFO_KEYS, Simulator
+from evshare.envs.simulator import INFO_KEYS, RESET_OPTIONS, Simulator, checked_options
 from evshare.errors import EvshareError, check_choice
 
 MASK_KEYS = tuple(f"_{key}" for key in INFO_KEYS)
@@ -59,12 +59,12 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats, dict[str, Any]]:
-        options = options or {}
+        given = checked_options(options, (*RESET_OPTIONS, "reset_mask"))
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
             seed = range(seed, seed + self.num_envs)
-        seeds, episodes = self._each("seed", seed), self._each("episode", options.get("episode"))
-        chosen = np.array(self._each("reset_mask", options.get("reset_mask", True)), bool)
+        seeds, episodes = self._each("seed", seed), self._each("episode", given.get("episode"))
+        chosen = np.array(self._each("reset_mask", given.get("reset_mask", True)), bool)
         for k in np.flatnonzero(chosen).tolist():
             if seeds[k] is not None or k not in self._rngs:
                 self._rngs[k] = np_random(None if seeds[k] is None else int(seeds[k]))[0]

@@ -77,4 +77,8 @@ def _station_costs(
         if isinstance(outcome, Failure):
             raise EvshareError(f"with links closed, in episode {task.episode}: {outcome.message}")
         costs[task.groups] += outcome.totals.station_costs.sum(axis=0) / len(result.seeds)
+        for text in outcome.notes:
+            said = f"{label}, with links closed: {text}"
+            if said not in result.notes and f"{label}: {text}" not in result.notes:
+                result.notes.append(said)
     return costs

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,18 @@ from evshare.envs.simulator import SHARING_MODES
 from evshare.errors import EvshareError, check_choice
 from evshare.evaluate.bills import SAMPLES, Billing
 from evshare.evaluate.comparison import Comparison
-from evshare.evaluate.request import Numbers, Policies, chosen_episodes, labelled_policies, whole_numbers
+from evshare.evaluate.request import (
+    Numbers,
+    Policies,
+    chosen_episodes,
+    labelled_policies,
+    whole_numbers,
+    with_wrappers,
+)
 from evshare.evaluate.runner import Runner
 from evshare.evaluate.runs import Failure, Run, Task
 from evshare.evaluate.storage import check_results_folder, save_results
+from evshare.evaluate.wrapping import Wrap
 
 
 class PolicyFailedWarning(UserWarning):
@@ -38,6 +47,7 @@ def compare(
     out: str | os.PathLike[str] | None = None,
     resume: bool = True,
     progress: bool = False,
+    wrappers: Mapping[str, Wrap] | None = None,
 ) -> Comparison:
     """Run policies on a scenario, and audit what they did.
 
@@ -47,9 +57,11 @@ def compare(
     with links closed. `jobs` spreads the runs over local processes, and `scheduler` over a Dask cluster.
     With `out`, each run is saved there as it ends, and unless `resume` is off, runs already there with the
     same data, settings and code are not repeated.
+    `wrappers` gives, by label, a function that wraps the environment for that policy, as in its training.
+    Scores come from what the environment inside did. What a policy assumed is listed in `notes`.
     A policy that fails is left out and named in `failures`; if all fail, that is an error.
     """
-    labelled, seed_list = labelled_policies(policies), whole_numbers("seeds", seeds)
+    labelled, seed_list = with_wrappers(labelled_policies(policies), wrappers), whole_numbers("seeds", seeds)
     check_choice("sharing", sharing, SHARING_MODES)
     billing = None if bills is None else Billing(bills, shapley_samples)
     runner = Runner(jobs, scheduler, None if out is None else Path(out), resume, progress)
@@ -91,7 +103,8 @@ def play(
             failures.setdefault(task.label, f"in episode {task.episode}: {outcome.message}")
     runs = [run for run in ended if isinstance(run, Run) and run.label not in failures]
     specs = {label: str(policy) for label, policy in labelled.items() if isinstance(policy, Spec)}
-    return Comparison(scenario, episodes, seeds, sharing, runs, failures, list(scenario.notes), specs)
+    notes = [*scenario.notes, *dict.fromkeys(f"{run.label}: {text}" for run in runs for text in run.notes)]
+    return Comparison(scenario, episodes, seeds, sharing, runs, failures, notes, specs)
 
 
 def _add_bills(result: Comparison, labelled: dict[str, Any], billing: Billing, runner: Runner) -> None:

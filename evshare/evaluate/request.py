@@ -7,7 +7,8 @@ from typing import Any
 from evshare.catalog import PAPER_POLICIES, Spec
 from evshare.data import Scenario
 from evshare.data.scenario import SPLITS
-from evshare.errors import EvshareError, check_whole
+from evshare.errors import EvshareError, check_whole, suggest
+from evshare.evaluate.wrapping import Wrap, Wrapped
 
 Policies = str | Iterable[Any] | Mapping[str, Any] | None
 Numbers = str | int | Iterable[int]
@@ -39,6 +40,27 @@ def labelled_policies(policies: Policies) -> dict[str, Any]:
             )
         labelled[label] = policy
     return labelled
+
+
+def with_wrappers(labelled: dict[str, Any], wrappers: Mapping[str, Wrap] | None) -> dict[str, Any]:
+    """The same policies, each `Wrapped` if `wrappers` has its label."""
+    if wrappers is None:
+        return labelled
+    if not isinstance(wrappers, Mapping):
+        raise EvshareError(
+            f"wrappers must be a dict from a policy's label to a function, not {wrappers!r:.80}."
+        )
+    for label, wrap in wrappers.items():
+        if label not in labelled:
+            raise EvshareError(
+                f"wrappers names {label!r}, which is no policy's label. {suggest(label, labelled)}"
+            )
+        if not callable(wrap):
+            raise EvshareError(
+                f"wrappers[{label!r}] must be a function that wraps an environment, such as BidWrapper; "
+                f"not {wrap!r:.80}."
+            )
+    return labelled | {label: Wrapped(labelled[label], wrap) for label, wrap in wrappers.items()}
 
 
 def _label(policy: Any) -> str:

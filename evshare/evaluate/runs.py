@@ -1,7 +1,7 @@
 """One policy on one episode with one seed: the unit of work in a comparison, and its saved form."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +14,10 @@ from evshare.envs import EVShareEnv
 from evshare.envs.system import INITIAL_KWH
 from evshare.errors import EvshareError
 from evshare.evaluate.audit import audit
+from evshare.evaluate.foresight import Foresight
+from evshare.evaluate.notes import collected_notes
 from evshare.evaluate.rollout import Trajectory, rollout
+from evshare.evaluate.wrapping import Wrapped, wrapped
 from evshare.files import open_archive, write_archive
 from evshare.policies.base import EpisodePolicy
 
@@ -26,7 +29,7 @@ Groups = tuple[int, ...]  # a number for each station; links between different n
 
 class Task(NamedTuple):
     label: str
-    policy: Any  # a Spec, a policy object, or a function from an environment to one
+    policy: Any  # a Spec, a policy object, or a function from an environment to one; or any of them `Wrapped`
     episode: int
     seed: int
     sharing: str
@@ -53,6 +56,7 @@ class Run:
     totals: Totals
     played: Trajectory | None
     file: Path | None = None
+    notes: list[str] = field(default_factory=list)  # what was assumed on the user's behalf
 
     def trajectory(self) -> Trajectory:
         if self.played is not None:
@@ -64,6 +68,8 @@ class Run:
 
     def save(self, file: Path) -> None:
         header = {key: getattr(self, key) for key in ("episode", "seed", "scores", "diagnostics")}
+        if self.notes:
+            header["notes"] = self.notes
         played = self.played._asdict() if self.played else {}
         arrays = self.totals._asdict() | {f"played.{key}": array for key, array in played.items()}
         write_archive(file, {"kind": KIND, "format": FORMAT} | header, arrays)
@@ -74,7 +80,8 @@ class Run:
         with open_archive(file, KIND, FORMAT) as (header, arrays):
             totals = Totals(*(arrays[key] for key in Totals._fields))
             figures = header["scores"], header["diagnostics"]
-            return cls(label, header["episode"], header["seed"], *figures, totals, None, file)
+            notes = [str(text) for text in header.get("notes", ())]
+            return cls(label, header["episode"], header["seed"], *figures, totals, None, file, notes)
 
 
 class Failure(NamedTuple):
@@ -84,7 +91,10 @@ class Failure(NamedTuple):
 def attempt(scenario: Scenario, task: Task) -> Run | Failure:
     """Run a task. Whatever a policy raises becomes a `Failure`, so that the other tasks go on."""
     try:
-        return _execute(scenario, task)
+        with collected_notes() as notes:
+            run = _execute(scenario, task)
+        run.notes = notes
+        return run
     except (Exception, SystemExit) as error:
         return Failure(str(error) if isinstance(error, EvshareError) else f"{type(error).__name__}: {error}")
 
@@ -92,34 +102,41 @@ def attempt(scenario: Scenario, task: Task) -> Run | Failure:
 def _execute(scenario: Scenario, task: Task) -> Run:
     if task.groups:
         scenario = scenario.divided(task.groups)
-    source = task.policy
+    source, wrap = task.policy, None
+    if isinstance(source, Wrapped):
+        source, wrap = source.policy, source.wrap
     if isinstance(source, Spec) and "seed" in (source.known_options() or ()):
         source = Spec(source.name, {"seed": task.seed} | source.options)
     started = time.perf_counter()
     is_ready = hasattr(source, "predict") and not isinstance(source, type)
-    env = _own_env(source, scenario) if is_ready else None
-    env = env or EVShareEnv(scenario, split="all", sharing=task.sharing)
-    env.future_was_read = False
-    if is_ready:
-        policy = source
-    else:
-        env.reset(seed=task.seed, options={"episode": task.episode})
-        policy = source.build(env) if isinstance(source, Spec) else source(env)
-    try:
-        played = rollout(env, policy, task.episode, task.seed)
-        figures = policy.diagnostics() if hasattr(policy, "diagnostics") else {}
-    finally:
-        if not is_ready and hasattr(policy, "close"):
-            policy.close()
-    return _score(env, task, played, time.perf_counter() - started, figures)
+    core = _own_env(source, scenario, task.sharing) if is_ready else None
+    core = core or EVShareEnv(scenario, split="all", sharing=task.sharing)
+    core.future_was_read = False
+    core.reset(seed=task.seed, options={"episode": task.episode})
+    with Foresight(core, task.episode) as foresight:
+        env = core if wrap is None else wrapped(core, wrap)
+        policy = source if is_ready else source.build(env) if isinstance(source, Spec) else source(env)
+        try:
+            played = rollout(env, policy, task.episode, task.seed)
+            figures = policy.diagnostics() if hasattr(policy, "diagnostics") else {}
+        finally:
+            if not is_ready and hasattr(policy, "close"):
+                policy.close()
+    core.future_was_read |= foresight.seen
+    return _score(core, task, played, time.perf_counter() - started, figures)
 
 
-def _own_env(policy: object, scenario: Scenario) -> EVShareEnv | None:
+def _own_env(policy: object, scenario: Scenario, sharing: str) -> EVShareEnv | None:
     """A ready-made evshare policy reads the past from the environment it was made for, so play that one."""
     if not isinstance(policy, EpisodePolicy):
         return None
     if policy.env.scenario.fingerprint != scenario.fingerprint:
         raise EvshareError("This policy was made for another scenario. Pass its name or its factory instead.")
+    if policy.env.sharing != sharing:
+        raise EvshareError(
+            f"This policy was made for sharing={policy.env.sharing!r}, and the comparison has {sharing!r}. "
+            "Give compare the same sharing, or pass the policy's name or its factory instead."
+        )
     return policy.env
 
 

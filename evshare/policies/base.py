@@ -1,15 +1,17 @@
 """What every policy offers, and a base class that works in physical units."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
 import gymnasium as gym
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.envs import EVShareEnv
 from evshare.envs.codec import Reading
-from evshare.errors import EvshareError
+from evshare.policies.layers import Passage
+from evshare.policies.layers import unwrap as unwrap
 
 
 class Policy(Protocol):
@@ -30,25 +32,14 @@ class Decision(NamedTuple):
     flow_kwh: Floats  # per link; positive when its first station buys
 
 
-def unwrap(env: gym.Env[Any, Any]) -> EVShareEnv:
-    """The evshare environment inside wrappers, or inside a vector of one."""
-    if len(inner := getattr(env, "envs", [])) == 1:
-        env = inner[0]
-    core = getattr(env, "unwrapped", None)
-    if not isinstance(core, EVShareEnv):
-        raise EvshareError(
-            f'A policy needs one environment from gym.make("evshare/EVShare-v0"), not {env!r:.80}.'
-        )
-    return core
-
-
 class EpisodePolicy(ABC):
     """A policy tied to one environment. It notices when that is reset, and starts afresh."""
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         self.env = unwrap(env)
         self.system, self.codec = self.env.system, self.env.codec
-        self._started_at_reset = -1
+        self._started_at_reset, self._has_acted = -1, False
+        self._passage = Passage(env)
 
     @abstractmethod
     def act(self, observation: Floats) -> Floats:
@@ -66,17 +57,28 @@ class EpisodePolicy(ABC):
 
     def reset(self) -> None:
         self.start()
-        self._started_at_reset = self.env.resets
+        self._started_at_reset, self._has_acted = self.env.resets, False
+
+    @contextmanager
+    def behind(self, env: gym.Env[Any, Any]) -> Iterator[None]:
+        """For a while, work through the wrappers of `env`, and not those that the policy was made over."""
+        own, self._passage = self._passage, Passage(env)
+        try:
+            yield
+        finally:
+            self._passage = own
 
     def predict(
         self, observation: Floats, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Floats, Any]:
         """The action for an observation, or for a batch of one."""
-        if self._started_at_reset != self.env.resets or (episode_start is not None and np.any(episode_start)):
+        starts_again = self._has_acted and episode_start is not None and np.any(episode_start)
+        if self._started_at_reset != self.env.resets or starts_again:
             self.reset()
-        entries = np.ascontiguousarray(observation, np.float32)
+        self._has_acted = True
+        entries = self._passage.observation(observation)
         batched = entries.ndim == 2 and len(entries) == 1
-        action = self.act(entries[0] if batched else entries)
+        action = self._passage.action(self.act(entries[0] if batched else entries))
         return (action[None] if batched else action), state
 
 

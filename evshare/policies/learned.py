@@ -44,6 +44,10 @@ def misfit(trained: dict[str, Any], system: System) -> str | None:
     return None
 
 
+def _agent_file(path: str | os.PathLike[str]) -> Path:
+    return Path(path) / AGENT_FILE if Path(path).is_dir() else Path(path)
+
+
 @dataclass(frozen=True, eq=False)
 class Agent:
     """A feed-forward network with the normalisation of its features."""
@@ -63,17 +67,18 @@ class Agent:
             signal = ACTIVATIONS[activation](signal @ weight.T + bias)
         return signal
 
-    def save(self, path: Path) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """To a file, or into a folder that exists."""
         header = {key: getattr(self, key) for key in ("control", "fit", "activations", "origin")}
         arrays = {"mean": self.mean, "scale": self.scale}
         for k, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             arrays |= {f"weight{k}": weight, f"bias{k}": bias}
-        write_archive(path, {"kind": KIND, "format": FORMAT} | header, arrays)
+        write_archive(_agent_file(path), {"kind": KIND, "format": FORMAT} | header, arrays)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Agent":
         """From an agent file, or from the folder that `evshare train` wrote."""
-        file = Path(path) / AGENT_FILE if Path(path).is_dir() else Path(path)
+        file = _agent_file(path)
         if file.suffix == ".zip":
             raise EvshareError(f"{file} is a Stable-Baselines3 checkpoint. Use the {AGENT_FILE} beside it.")
         with open_archive(file, KIND, FORMAT) as (header, arrays):

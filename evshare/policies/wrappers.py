@@ -4,11 +4,12 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.wrappers import ClipAction
 
 from evshare.arrays import Floats
 from evshare.errors import EvshareError
-from evshare.policies.base import unwrap
 from evshare.policies.control import Controls
+from evshare.policies.layers import layers, name_of, recodes_actions, recodes_observations, unwrap
 
 
 class BidWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.RecordConstructorArgs):
@@ -19,6 +20,12 @@ class BidWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.RecordCo
     def __init__(self, env: gym.Env[Floats, Floats]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
+        for layer in layers(env):
+            if recodes_observations(layer) or (recodes_actions(layer) and not isinstance(layer, ClipAction)):
+                raise EvshareError(
+                    f"{name_of(self)} needs the environment's own observations and actions, which the "
+                    f"wrapper {name_of(layer)} changes. Put that one outside it."
+                )
         self._controls = Controls(unwrap(env).codec, self.control)
         self.action_space = self._controls.action_space()
         self.observation_space = self._controls.observation_space()

@@ -2,13 +2,17 @@
 
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.torch_layers import FlattenExtractor
 
 from evshare.envs import Codec, System
-from evshare.errors import EvshareError
+from evshare.errors import EvshareError, note
 from evshare.policies.control import Controls
+from evshare.policies.foreign import LOST_NORMALISATION, lost_normaliser, normaliser_of, training_layers
+from evshare.policies.layers import alters, control_of, name_of
 from evshare.policies.learned import ACTIVATIONS, FEATURE_CLIP, Agent, fit_of
 
 
@@ -26,14 +30,23 @@ def export_agent(
         )
     if not isinstance(model, PPO | SAC) or model.use_sde:
         raise EvshareError("Only PPO and SAC models without use_sde can be exported.")
+    if lost_normaliser(model):
+        raise EvshareError(LOST_NORMALISATION)
+    for layer in training_layers(model):
+        if (trained := control_of(layer)) not in (None, control):
+            raise EvshareError(f"The model was trained behind {name_of(layer)}. Export it as {trained!r}.")
+        if trained is None and isinstance(layer, gym.Wrapper) and alters(layer):
+            note(f"The model was trained behind {name_of(layer)}, which the exported agent goes without.")
     policy: Any = model.policy
+    if policy.features_extractor_class is not FlattenExtractor:
+        raise EvshareError("A model with a features extractor of its own cannot be exported.")
     if isinstance(model, PPO):
         hidden, head, last = list(policy.mlp_extractor.policy_net), policy.action_net, "clip"
     else:
         hidden, head, last = list(policy.actor.latent_pi), policy.actor.mu, "tanh"
     activations = [type(layer).__name__.lower() for layer in hidden[1::2]]
-    normaliser: Any = model.get_vec_normalize_env()
-    normalises = normaliser is not None and normaliser.norm_obs
+    normaliser = normaliser_of(model)
+    normalises = normaliser is not None
     if set(activations) - set(ACTIVATIONS) or (normalises and normaliser.clip_obs != FEATURE_CLIP):
         raise EvshareError(f"Only Tanh and ReLU layers, with clip_obs={FEATURE_CLIP:g}, can be exported.")
 

@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from evshare.arrays import Floats, Ints
 from evshare.data import ScenarioLike, load_scenario
 from evshare.envs import dynamics
-from evshare.envs.simulator import Simulator
+from evshare.envs.simulator import Simulator, checked_options
 
 
 class BatchVecEnv(VecEnv):
@@ -68,10 +68,8 @@ class EVShareVecEnv(BatchVecEnv):
 
     def restart(self, envs: Ints) -> Floats:
         """Begin new episodes in some environments. Returns the observations of all."""
-        self.simulator.restart(
-            envs,
-            [self.simulator.choose_episode(self._rngs[k], self._options[k].get("episode")) for k in envs],
-        )
+        asked = {k: checked_options(self._options[k]).get("episode") for k in envs}
+        self.simulator.restart(envs, [self.simulator.choose_episode(self._rngs[k], asked[k]) for k in envs])
         return self.simulator.observe()
 
     def step_wait(self) -> VecEnvStepReturn:

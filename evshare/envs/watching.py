@@ -1,0 +1,29 @@
+"""Lets the evaluator see what environments do, beneath any wrapper and in any copy."""
+
+from contextvars import ContextVar
+from typing import Any, Self
+
+from evshare.arrays import Floats
+
+# Kept outside the environments, so that a copy of one is watched too, and copies no watcher.
+WATCHERS: ContextVar[tuple["Watcher", ...]] = ContextVar("watchers", default=())
+
+
+class Watcher:
+    """Inside a `with` block, hears from every `EVShareEnv` that this thread uses."""
+
+    def __enter__(self) -> Self:
+        self._token = WATCHERS.set((*WATCHERS.get(), self))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        WATCHERS.reset(self._token)
+
+    def on_reset(self, env: Any) -> None:
+        """An episode has begun."""
+
+    def on_step(self, env: Any, record: Floats) -> None:
+        """A slot was played. The arrays of its `info` are views of `record`."""
+
+    def on_future(self, env: Any) -> None:
+        """The episode was read in advance."""

@@ -1,0 +1,50 @@
+"""The wrappers that a policy is scored behind."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+
+from evshare.envs import EVShareEnv
+from evshare.errors import EvshareError, note
+from evshare.policies.layers import is_vec_normalize, layers, name_of
+
+Wrap = Callable[[Any], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Wrapped:
+    """A policy with the function that wraps its environment. Not being a `Spec`, it is never resumed."""
+
+    policy: Any
+    wrap: Wrap
+
+
+def is_vec_env(env: Any) -> bool:
+    """Whether this is a Stable-Baselines3 `VecEnv`."""
+    return hasattr(type(env), "step_async") and hasattr(type(env), "set_options")
+
+
+def wrapped(core: EVShareEnv, wrap: Wrap) -> Any:
+    env = wrap(core)
+    stack = layers(env)
+    is_single = isinstance(env, gym.Env) or (is_vec_env(env) and env.num_envs == 1)
+    if not is_single or stack[-1] is not core:
+        raise EvshareError(
+            f"The function in wrappers returned {env!r:.80}. It must return the environment that it is "
+            "given, inside Gymnasium wrappers or a Stable-Baselines3 DummyVecEnv of one."
+        )
+    if stack[:-1]:
+        note(f"Played behind {', '.join(map(name_of, stack[:-1]))}.")
+    for layer in stack:
+        if is_vec_normalize(layer):
+            if layer.training:
+                layer.training = False
+                note("The statistics of VecNormalize are frozen while it is scored.")
+        elif isinstance(layer, gym.wrappers.NormalizeObservation) and layer.update_running_mean:
+            note(
+                "NormalizeObservation learns its statistics during each episode. To score an agent as it "
+                "was trained, give it the obs_rms of training, and set update_running_mean to False."
+            )
+    return env
