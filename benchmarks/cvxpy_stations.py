@@ -62,8 +62,8 @@ class CvxpyStations(LocalStations):
         super().start(episode)
         self._own = [(slice(a, b), StationProblem(b - a)) for a, b in pairwise(self._starts)]
 
-    def open(self, bidder: Bidder, reading: Reading) -> Floats:
-        super().open(bidder, reading)
+    def open(self, bidder: Bidder, reading: Reading, rho: float) -> Floats:
+        super().open(bidder, reading, rho)
         self._curves = bidder(reading)
         for curve, (_, problem) in zip(self._curves, self._own, strict=True):
             problem.read(curve, reading, self._rho)

@@ -9,10 +9,11 @@ from evshare.arrays import Floats
 from evshare.envs.codec import Reading
 from evshare.envs.dynamics import ROUNDING
 from evshare.envs.system import BETA, Network
-from evshare.errors import check_number
+from evshare.errors import check_number, note
 from evshare.policies import BasePolicy, Decision
 from evshare.policies.curves import BID_COLUMNS, MOST_SHED_RATIO, VALUE, make_curves
 from evshare.policies.market import CentralMarket
+from evshare.policies.scale import HISTORY_DAYS
 
 _ABOVE_ANY_PRICE = 1e12
 
@@ -28,18 +29,37 @@ class GreedyPolicy(BasePolicy):
         self.threshold = check_number("threshold", threshold)
         alone = Network.build(self.system.stations, np.empty(0, int), np.empty(0))
         self._market = CentralMarket(self.system.network if self.shares else alone)
+        self._cheap_slots = 0
         self._bids = np.zeros((self.system.stations, BID_COLUMNS))
         self._bids[:, MOST_SHED_RATIO] = self.system.params[:, BETA]
+
+    def start(self) -> None:
+        self._cheap_slots = 0
 
     def _curves(self, reading: Reading) -> Floats:
         # The margin keeps a price exactly at the threshold from rounding to below it.
         cheap = reading.buy < self.threshold - ROUNDING * abs(self.threshold)
+        self._cheap_slots += cheap
         self._bids[:, VALUE] = _ABOVE_ANY_PRICE if cheap else 0.0
         return make_curves(self.system.params, reading.stations, reading.buy, reading.sell, self._bids, True)
 
     def decide(self, reading: Reading) -> Decision:
         decision = self._market.clear(self._curves, reading).decision
+        if reading.slot == self.system.episode_slots - 1:
+            self._check_threshold()
         return decision if self.shares else decision._replace(flow_kwh=np.zeros(self.system.links))
+
+    def _check_threshold(self) -> None:
+        """The default is the paper's, in dollars, and may mean nothing at other prices."""
+        if not self.system.has_battery.any() or 0 < self._cheap_slots < self.system.episode_slots:
+            return
+        earlier = self.env.past(round(HISTORY_DAYS * self.system.slots_per_day)).buy
+        if np.all((earlier < self.threshold) == bool(self._cheap_slots)):
+            side, effect = ("above", "always") if self._cheap_slots else ("below", "never")
+            note(
+                f"Its threshold, {self.threshold:g} per kWh, is {side} every buy price, so it {effect} charges "
+                "from the grid. Set threshold to a cheap price of this scenario."
+            )
 
 
 class GreedySharingPolicy(GreedyPolicy):

@@ -1,13 +1,11 @@
 """The convex program over a run of slots that MPC and the offline optimum both solve."""
 
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
-from evshare.arrays import Floats
+from evshare.arrays import Floats, Ints
+from evshare.baselines.solver import Model
 from evshare.data import limits
 from evshare.data.scenario import Window
 from evshare.envs.codec import DEMAND, FLEXIBLE, PV, STORED, Reading
@@ -18,22 +16,14 @@ from evshare.envs.system import (
     DISCHARGE_KWH,
     ETA_CHARGE,
     ETA_DISCHARGE,
-    LINK,
     MAX_KWH,
     MIN_KWH,
-    SIGN,
     WEAR,
+    Network,
     System,
 )
 from evshare.errors import EvshareError
 from evshare.policies import Decision
-
-# cvxpy's cached map from Parameters to solver data takes memory that grows with the square of the
-# size: a gigabyte for a week of three stations. Past this many station-slots it is cheaper to go without.
-MOST_CACHED = 1000
-
-# Six digits in half the time, for a program that is solved in every slot.
-QUICK = {"iterative_refinement_enable": False, "tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-7}
 
 
 class Plan(NamedTuple):
@@ -45,7 +35,7 @@ class Plan(NamedTuple):
 
 
 class Program:
-    """Minimises cost, less the value of the energy gained, over up to `slots` slots. It is built once."""
+    """Minimises cost, less the value of the energy gained, over up to `slots` slots."""
 
     def __init__(self, system: System, slots: int, quick: bool = False) -> None:
         limits.check_limit(
@@ -55,99 +45,60 @@ class Program:
             "Leave out offline, shorten the horizon of mpc, or use fewer links.",
         )
         self.system, self.slots, self._quick = system, slots, quick
-        shape = (slots, system.stations)
-        self._is_large = slots * system.stations > MOST_CACHED
-        self._buy, self._sell, self._live = (cp.Parameter(slots) for _ in range(3))
-        self._net_load, self._ratio_per_kwh, self._most_shed = (cp.Parameter(shape) for _ in range(3))
-        self._start_kwh, self._budget, self._end_value = (cp.Parameter(system.stations) for _ in range(3))
-        self._charge, self._discharge, self._shed, self._bought, self._sold = (
-            cp.Variable(shape, nonneg=True) for _ in range(5)
-        )
-        self._stored = cp.Variable(shape)
-        constraints = [*self._battery(), *self._shedding(), *self._balance()]
-        self._problem = cp.Problem(cp.Minimize(self._objective()), constraints)
-
-    def _column(self, column: int) -> Floats:
-        return np.tile(self.system.params[:, column], (self.slots, 1))
-
-    def _battery(self) -> list[cp.Constraint]:
-        gain = cp.multiply(self._column(ETA_CHARGE), self._charge) - self._discharge / self._column(
-            ETA_DISCHARGE
-        )
-        before = sparse.eye(self.slots, k=-1) @ self._stored + cp.outer(
-            np.eye(self.slots, 1)[:, 0], self._start_kwh
-        )
-        return [
-            self._stored == before + gain,
-            self._stored >= self._column(MIN_KWH),
-            self._stored <= self._column(MAX_KWH),
-            self._charge <= cp.outer(self._live, self.system.params[:, CHARGE_KWH]),
-            self._discharge <= cp.outer(self._live, self.system.params[:, DISCHARGE_KWH]),
-        ]
-
-    def _shedding(self) -> list[cp.Constraint]:
-        ratios = cp.multiply(self._ratio_per_kwh, self._shed)
-        return [self._shed <= self._most_shed, cp.sum(ratios, axis=0) <= self._budget]
-
-    def _balance(self) -> list[cp.Constraint]:
-        position = self._net_load - self._shed + self._charge - self._discharge
-        grid, network = self._bought - self._sold, self.system.network
-        if not self.system.links:
-            return [grid == position]
-        flow = cp.Variable((self.slots, self.system.links))
-        incidence = sparse.csr_matrix(
-            (network.arcs[:, SIGN], (network.arcs[:, LINK], network.owners)),
-            shape=(self.system.links, self.system.stations),
-        )
-        limit_kwh = np.tile(network.limit_kwh, (self.slots, 1))
-        return [grid == position - flow @ incidence, flow <= limit_kwh, flow >= -limit_kwh]
-
-    def _objective(self) -> cp.Expression:
-        grid = self._buy @ cp.sum(self._bought, axis=1) - self._sell @ cp.sum(self._sold, axis=1)
-        wear = cp.sum(cp.multiply(self._column(WEAR), self._charge + self._discharge))
-        shedding = cp.sum(cp.multiply(self._column(ALPHA), cp.square(self._shed)))
-        return grid + wear + shedding - self._end_value @ self._stored[-1]
 
     def solve(
         self, window: Window, start_kwh: Floats, most_ratio: Floats, budget: Floats, end_value: float
     ) -> Plan:
         """The best plan in which r ≤ `most_ratio` in each slot and Σr ≤ `budget`, at each station."""
-        live, flexible = len(window.buy), window.flexible_kwh
-
-        def padded(values: Floats, fill: float = 0.0) -> Floats:
-            # A short window is followed by slots in which nothing can happen and trade only loses.
-            return np.concatenate([values, np.full((self.slots - live, *values.shape[1:]), fill)])
-
-        ratio_per_kwh = np.divide(1, flexible, out=np.zeros(flexible.shape), where=flexible > 1e-9)
-        self._buy.value, self._sell.value = padded(window.buy, 1.0), padded(window.sell)
-        self._live.value = padded(np.ones(live))
-        self._net_load.value = padded(window.demand_kwh - window.pv_kwh)
-        self._ratio_per_kwh.value, self._most_shed.value = (
-            padded(ratio_per_kwh),
-            padded(most_ratio * flexible),
-        )
-        self._start_kwh.value, self._budget.value = start_kwh, budget
-        self._end_value.value = np.full(len(start_kwh), end_value)
-        if not (self._quick and self._solved(QUICK)) and not self._solved({}):
-            raise EvshareError("The solver found no optimum. Check the units and sizes in the scenario.")
-
-        ratio = np.clip(self._shed.value[:live] * ratio_per_kwh, 0, most_ratio)
+        params, flexible = self.system.params.T, window.flexible_kwh
+        most_kwh = window.demand_kwh + window.pv_kwh + params[CHARGE_KWH] + params[DISCHARGE_KWH]
+        model = Model(float(most_kwh.mean()) / 10 or 1.0, float(np.mean(window.buy - window.sell)))
+        balance = model.rows(window.demand_kwh - window.pv_kwh)  # what is supplied, less what is taken
+        stored = _battery(model, balance, params, start_kwh, end_value)
+        shed = _shedding(model, balance, params, flexible, most_ratio, budget)
+        _trade(model, balance, self.system.network, window, most_kwh)
+        objective, values = model.solve(self._quick)
+        ratio = np.divide(values[shed], flexible, out=np.zeros(flexible.shape), where=flexible > 0)
+        ratio = np.minimum(ratio, most_ratio)
         ratio *= np.minimum(budget / np.maximum(ratio.sum(axis=0), 1e-300), 1)  # the solver's tolerance
-        return Plan(self._problem.value + end_value * start_kwh.sum(), self._stored.value[:live], ratio)
+        return Plan(objective + end_value * start_kwh.sum(), values[stored], ratio)
 
-    def _solved(self, settings: dict[str, Any]) -> bool:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the status says the same
-            try:
-                # No warm start: a result must not depend on what the object solved before.
-                self._problem.solve(
-                    solver=cp.CLARABEL, warm_start=False, ignore_dpp=self._is_large, **settings
-                )
-            except cp.SolverError:
-                return False
-        return self._problem.status == cp.OPTIMAL or (
-            not settings and self._problem.status == cp.OPTIMAL_INACCURATE
-        )
+
+def _battery(model: Model, balance: Ints, params: Floats, start_kwh: Floats, end_value: float) -> Ints:
+    nothing, slot = np.zeros(balance.shape), np.arange(len(balance))[:, None]
+    charge, discharge = (
+        model.variables(nothing, params[most], params[WEAR]) for most in (CHARGE_KWH, DISCHARGE_KWH)
+    )
+    stored = model.variables(params[MIN_KWH], params[MAX_KWH], -end_value * (slot == slot[-1]))
+    kept = model.rows(np.clip(start_kwh, params[MIN_KWH], params[MAX_KWH]) * (slot == 0))
+    model.add(kept, stored)
+    model.add(kept[1:], stored[:-1], -1)
+    model.add(kept, charge, -params[ETA_CHARGE])
+    model.add(kept, discharge, 1 / params[ETA_DISCHARGE])
+    model.add(balance, charge, -1)
+    model.add(balance, discharge)
+    return stored
+
+
+def _shedding(
+    model: Model, balance: Ints, params: Floats, flexible_kwh: Floats, most_ratio: Floats, budget: Floats
+) -> Ints:
+    shed = model.variables(0, most_ratio * flexible_kwh * (budget > 0), square=params[ALPHA])
+    ratio_per_kwh = np.divide(1, flexible_kwh, out=np.zeros(shed.shape), where=flexible_kwh > 0)
+    model.add(model.rows(budget, equal=False), shed, ratio_per_kwh)
+    model.add(balance, shed)
+    return shed
+
+
+def _trade(model: Model, balance: Ints, network: Network, window: Window, most_kwh: Floats) -> None:
+    # No optimum moves more than the whole community can, so a vast limit need not reach the solver.
+    most_kwh = 2 * most_kwh.sum(axis=1, keepdims=True) + np.zeros(balance.shape)
+    model.add(balance, model.variables(0, most_kwh, window.buy[:, None]))
+    model.add(balance, model.variables(0, most_kwh, -window.sell[:, None]), -1)
+    limit_kwh = np.minimum(network.limit_kwh, most_kwh[:, :1])
+    flow = model.variables(-limit_kwh, limit_kwh)
+    model.add(balance[:, network.ends[:, 0]], flow)
+    model.add(balance[:, network.ends[:, 1]], flow, -1)
 
 
 def follow(system: System, reading: Reading, stored_kwh: Floats, shed_ratio: Floats) -> Decision:
@@ -173,7 +124,7 @@ def check_on_course(future: Window, reading: Reading) -> None:
     if reading.slot >= len(future.buy):
         raise EvshareError("The episode is over. Reset the environment before asking for another action.")
     known = np.append(future.demand_kwh[reading.slot], future.buy[reading.slot])
-    if not np.allclose(np.append(reading.stations[:, DEMAND], reading.buy), known, rtol=1e-4, atol=1e-6):
+    if not np.allclose(np.append(reading.stations[:, DEMAND], reading.buy), known, rtol=1e-4, atol=1e-30):
         raise EvshareError(
             "This observation is not from the environment that the policy was made for, so its plan does "
             "not apply. Call make_policy with the environment that you step."

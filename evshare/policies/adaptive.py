@@ -46,7 +46,7 @@ class AdaptivePolicy(MarketPolicy):
         super().__init__(env, admm)
         dry_run = admm and replace(admm, seed=admm.seed + 1, record_messages=False)  # with faults of its own
         self._pool = Pool(self.system, make_market(self.system.network, dry_run))
-        self._shed_per_price = 1 / (2 * self.system.params[:, ALPHA] + 1e-12)
+        self._shed_per_price = 1 / (2 * self.system.params[:, ALPHA] + 1e-100)
         self._usual_ratio = np.minimum(2 * self.system.params[:, BETA], 1)  # idle slots spend no budget
         self._batteries = np.flatnonzero(self.system.has_battery).tolist()
         self._horizon, self._replan, self._shed_replan = (
@@ -58,7 +58,7 @@ class AdaptivePolicy(MarketPolicy):
         super().start()
         system = self.system
         past = self.env.past(outlook.history_slots(system.slot_hours))
-        self._pool.start(self.env.episode)
+        self._pool.market.start(self.env.episode)
         net_kwh = past.demand_kwh - past.pv_kwh - self._usual_shed(past.buy[:, None], past.flexible_kwh)
         parts = np.reshape([self._pool.parts(row) for row in np.ascontiguousarray(net_kwh)], net_kwh.shape)
         series = np.vstack([past.buy, past.sell, parts.T])
@@ -71,6 +71,10 @@ class AdaptivePolicy(MarketPolicy):
         self._slot = -1
         self._planned_at = self._shed_planned_at = -system.episode_slots - self._shed_replan
         self._week_s = self.env.clock()
+
+    def resize(self) -> None:
+        super().resize()
+        self._pool.market.resize(self.scale.station_kwh)
 
     def _usual_shed(self, buy: Any, flexible_kwh: Floats) -> Floats:
         """Roughly what a station sheds at a price, for planning."""
@@ -131,9 +135,7 @@ class AdaptivePolicy(MarketPolicy):
     def _first_day_bids(self, reading: Reading) -> Floats:
         prices = self._outlook.recent(self._outlook.known)
         price_range = self.system.price_range or lyapunov.usual_price_range(prices[BUY], prices[SELL])
-        bids = lyapunov.bids_for_any_battery(self.system.params, price_range, reading.stations)
-        bids[:, MOST_SHED_RATIO] = [affordable_ratio(reading.stations, i) for i in range(len(bids))]
-        return bids
+        return lyapunov.bids_for_any_battery(self.system, self.scale, price_range, reading.stations)
 
 
 @compiled

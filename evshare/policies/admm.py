@@ -9,7 +9,7 @@ from evshare.compiling import compiled
 from evshare.envs.codec import Reading
 from evshare.envs.routing import DUST_KWH, cancel_circles, repaired
 from evshare.envs.system import LINK, MIRROR, PEER, SIGN, Network
-from evshare.policies.admm_settings import AdmmSettings
+from evshare.policies.admm_settings import REFERENCE_KWH, AdmmSettings
 from evshare.policies.market import Bidder, Clearing
 
 
@@ -27,12 +27,16 @@ class AdmmMarket:
 
     def __init__(self, network: Network, settings: AdmmSettings) -> None:
         self.network, self.settings = network, settings
-        self.rho = settings.rho_for(network)
+        self.resize(REFERENCE_KWH)
         self.stations = settings.stations(network)
         self.iterations: list[int] = []  # one count per slot of the episode
         self.residuals_kwh: list[float] = []  # one per iteration of the last slot
         self.messages: list[Message] = []  # of the episode, with `record_messages`
         self._agreed = np.zeros(len(network.arcs))
+
+    def resize(self, station_kwh: float) -> None:
+        self.rho = self.settings.rho_for(self.network, station_kwh)
+        self._tolerance_kwh = self.settings.tolerance_for(station_kwh)
 
     def start(self, episode: int) -> None:
         self.iterations, self.messages = [], []
@@ -45,11 +49,11 @@ class AdmmMarket:
             self._agreed[:] = 0.0
         heard, imports, flow = np.empty(len(arcs)), np.zeros(len(arcs)), np.empty(len(self.network.ends))
         self.residuals_kwh = residuals = []
-        offers, again = stations.open(bidder, reading), True
+        offers, again = stations.open(bidder, reading, self.rho), True
         while again:
             self._record(reading.slot, offers)
             residuals.append(_relay(arcs, offers, self._agreed, heard, imports))
-            again = residuals[-1] > settings.tolerance_kwh and len(residuals) < settings.max_iterations
+            again = residuals[-1] > self._tolerance_kwh and len(residuals) < settings.max_iterations
             offers = stations.hear(heard, again)
         self.iterations.append(len(residuals))
 

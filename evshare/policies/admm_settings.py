@@ -7,14 +7,20 @@ from evshare.errors import check_choice, check_flag, check_number, check_whole
 from evshare.policies.admm_station import LocalStations, Stations
 from evshare.policies.faults import FaultyStations
 
+REFERENCE_KWH = (
+    11.7  # the defaults were chosen for stations that move this much in a slot: 70 kW for ten minutes
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class AdmmSettings:
     """The paper's variant is `warm_start=False, repair="grid"`."""
 
     max_iterations: int = 4
-    tolerance_kwh: float = 1e-4
-    rho: float | None = None  # per kWh, as a multiple of buy − sell; by default it follows the links
+    tolerance_kwh: float | None = None  # by default it follows the size of the stations
+    rho: float | None = (
+        None  # per kWh, as a multiple of buy − sell; by default it follows their size and links
+    )
     warm_start: bool = True  # carry ε and d / ρ over from the last slot
     repair: str = "reoptimise"  # or "grid": keep the battery and shedding of the last iteration
     record_messages: bool = False
@@ -29,7 +35,8 @@ class AdmmSettings:
 
     def __post_init__(self) -> None:
         check_whole("max_iterations", self.max_iterations, 1)
-        check_number("tolerance_kwh", self.tolerance_kwh, 0)
+        if self.tolerance_kwh is not None:
+            check_number("tolerance_kwh", self.tolerance_kwh, 0)
         if self.rho is not None:
             check_number("rho", self.rho, 0, above=True)
         check_flag("warm_start", self.warm_start)
@@ -41,11 +48,15 @@ class AdmmSettings:
         check_whole("seed", self.seed)
         check_number("timeout_s", self.timeout_s, 0, above=True)
 
-    def rho_for(self, network: Network) -> float:
+    def rho_for(self, network: Network, station_kwh: float = REFERENCE_KWH) -> float:
+        """For stations that move `station_kwh` in a slot."""
         if self.rho is not None:
             return float(self.rho)
         # A station answers a price on all its links at once, so more links need a stiffer penalty.
-        return max(0.1, 0.03 * len(network.arcs) / network.stations)
+        return max(0.1, 0.03 * len(network.arcs) / network.stations) * REFERENCE_KWH / station_kwh
+
+    def tolerance_for(self, station_kwh: float) -> float:
+        return 1e-4 * station_kwh / REFERENCE_KWH if self.tolerance_kwh is None else self.tolerance_kwh
 
     def stations(self, network: Network) -> Stations:
         count = network.stations
@@ -64,6 +75,4 @@ class AdmmSettings:
         starts = network.starts[first : stop + 1]
         limit_kwh = network.limit_kwh[network.arcs[starts[0] : starts[-1], LINK]]
         reoptimise = self.repair == "reoptimise"
-        return LocalStations(
-            starts - starts[0], limit_kwh, self.rho_for(network), self.warm_start, reoptimise
-        )
+        return LocalStations(starts - starts[0], limit_kwh, self.warm_start, reoptimise)

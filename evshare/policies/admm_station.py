@@ -22,7 +22,7 @@ class Stations(Protocol):
     def start(self, episode: int) -> None:
         """Begin an episode."""
 
-    def open(self, bidder: Bidder, reading: Reading) -> Floats:
+    def open(self, bidder: Bidder, reading: Reading, rho: float) -> Floats:
         """Read the meters, and make the first offers of a slot."""
 
     def hear(self, heard: Floats, answer: bool) -> Floats:
@@ -38,22 +38,21 @@ class Stations(Protocol):
 class LocalStations:
     """Any number of stations in this process. Station i owns the arcs from `starts[i]` up to `starts[i + 1]`."""
 
-    def __init__(
-        self, starts: Ints, limit_kwh: Floats, rho: float, warm_start: bool, reoptimise: bool
-    ) -> None:
+    def __init__(self, starts: Ints, limit_kwh: Floats, warm_start: bool, reoptimise: bool) -> None:
         self._starts, self._each = starts, np.arange(len(starts) - 1)
         self._ledger = np.zeros((LEDGER_ROWS, len(limit_kwh)))
         self._ledger[LIMIT] = limit_kwh
-        self._rho, self._warm_start, self._reoptimise = rho, warm_start, reoptimise
+        self._warm_start, self._reoptimise = warm_start, reoptimise
 
     def start(self, episode: int) -> None:
         self._ledger[OFFER:] = 0.0
 
-    def open(self, bidder: Bidder, reading: Reading) -> Floats:
+    def open(self, bidder: Bidder, reading: Reading, rho: float) -> Floats:
         if not self._warm_start:
             self._ledger[OFFER:] = 0.0
         self._slot = (self._starts, self._each, self._ledger, bidder(reading), reading.buy, reading.sell)
-        _offer(*self._slot, self._rho)
+        self._rho = rho
+        _offer(*self._slot, rho)
         return self._ledger[OFFER]
 
     def hear(self, heard: Floats, answer: bool) -> Floats:

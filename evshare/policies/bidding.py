@@ -4,11 +4,13 @@ from typing import Any
 
 import gymnasium as gym
 
+from evshare.arrays import Floats
 from evshare.envs.system import Network
 from evshare.policies.admm import AdmmMarket
 from evshare.policies.admm_settings import AdmmSettings
 from evshare.policies.base import BasePolicy
 from evshare.policies.market import CentralMarket, Market
+from evshare.policies.scale import Scale
 
 
 def make_market(network: Network, admm: AdmmSettings | None) -> Market:
@@ -21,6 +23,7 @@ class MarketPolicy(BasePolicy):
     def __init__(self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None) -> None:
         super().__init__(env)
         self.market = make_market(self.system.network, admm)
+        self.scale = Scale(self.system)
 
     @property
     def rho(self) -> float | None:
@@ -34,6 +37,18 @@ class MarketPolicy(BasePolicy):
 
     def start(self) -> None:
         self.market.start(self.env.episode)
+        self.scale.start(self.env)
+        self.resize()
+
+    def resize(self) -> None:
+        """Fit whatever has a unit to `scale`, which has changed."""
+        self.market.resize(self.scale.station_kwh)
+
+    def act(self, observation: Floats) -> Floats:
+        if self.scale.follows:
+            self.scale.add(self.codec.read(observation))
+            self.resize()
+        return super().act(observation)
 
     def diagnostics(self) -> dict[str, float]:
         return self.market.diagnostics()

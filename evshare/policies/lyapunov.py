@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from evshare.arrays import Floats
+from evshare.arrays import Flags, Floats
 from evshare.compiling import compiled
 from evshare.data.scenario import MIN_SPREAD
 from evshare.envs.codec import QUEUE, STORED, Reading
@@ -22,7 +22,7 @@ from evshare.envs.system import (
     WEAR,
     System,
 )
-from evshare.errors import EvshareError, check_flag, check_number
+from evshare.errors import EvshareError, check_flag, check_number, note
 from evshare.policies.admm_settings import AdmmSettings
 from evshare.policies.base import Decision, unwrap
 from evshare.policies.bidding import MarketPolicy
@@ -31,13 +31,17 @@ from evshare.policies.curves import (
     MOST_SHED_RATIO,
     SHED_PRICE,
     VALUE,
+    VALUE_FALL,
+    affordable_ratio,
     battery_prices,
     make_curves,
 )
 from evshare.policies.market import PRICE
+from evshare.policies.scale import HISTORY_DAYS, Scale
 
-W_OVER_V = 0.01  # the paper gives no w; this keeps the promise on two measured years
-RANGE_DAYS = 28
+QUEUE_WEIGHT = 0.0245  # the paper gives no w; this one was chosen on the training weeks of four scenarios
+QUEUE_HOURS = 1 / 6  # the slot length that it was chosen at
+FAST_STEP = 0.05  # of the price range: a battery whose value moves by less in a slot is never too fast
 SPIKE_PERCENT = 10  # one spike inside the price range would make V tiny and the batteries useless
 
 
@@ -65,6 +69,22 @@ def perturbation_kwh(params: Floats, V: float, highest_price: float) -> Floats:
     return reserve + V * (highest_price + params[:, WEAR]) / params[:, ETA_CHARGE]
 
 
+def default_w_over_v(system: System, scale: Scale, price_range: tuple[float, float]) -> float:
+    """An hour of shedding raises the price at which a station sheds by a fixed share of the price range."""
+    spread = price_range[1] - price_range[0]
+    return QUEUE_WEIGHT * spread * scale.flexible_kwh * system.slot_hours / QUEUE_HOURS
+
+
+def too_fast(params: Floats, V: float, price_range: tuple[float, float]) -> Flags:
+    """The batteries that P3 would charge and discharge in turn, at one and the same price.
+
+    P3 holds v fixed within a slot. That fails where a slot moves v past the band in which a battery rests.
+    """
+    low, high = price_range
+    band = 2 * params[:, WEAR] + abs(high + low) / 2 * (1 / params[:, ETA_DISCHARGE] - params[:, ETA_CHARGE])
+    return np.maximum(*full_steps_kwh(params)) / V > np.maximum(band, FAST_STEP * (high - low))
+
+
 def check_assumption_a1(system: System) -> None:
     step = np.maximum(*full_steps_kwh(system.params))
     span = system.params[:, MAX_KWH] - system.params[:, MIN_KWH]
@@ -84,15 +104,19 @@ class LyapunovBidder:
     theta: Floats
     V: float
     w: float
-    enforce_bounds: bool = True
+    enforce_bounds: bool
+    enforce_promise: bool
+    value_fall: Floats  # per station: 1 / V where it is damped, else 0
 
     def __call__(self, reading: Reading) -> Floats:
         _, buy, sell, stations = reading
-        bids = _bids(self.theta, self.V, self.w, stations)
+        bids = _bids(self.theta, self.value_fall, self.V, self.w, self.enforce_promise, stations)
         return make_curves(self.params, stations, buy, sell, bids, self.enforce_bounds)
 
     def for_station(self, i: int) -> "LyapunovBidder":
-        return replace(self, params=self.params[i : i + 1].copy(), theta=self.theta[i : i + 1].copy())
+        return replace(
+            self, **{key: getattr(self, key)[i : i + 1].copy() for key in ("params", "theta", "value_fall")}
+        )
 
 
 class LyapunovPolicy(MarketPolicy):
@@ -101,32 +125,49 @@ class LyapunovPolicy(MarketPolicy):
     `V` defaults to `V_share` × V_max, and `w` to `w_over_V` × V. The price range behind V_max and θ is the
     scenario's `price_range`, or else the usual range of the four weeks before the episode. Prices can
     then leave it, so the battery's bounds stay in the slot problem unless `enforce_bounds` is off.
+
+    `w_over_V` defaults to `w_share` × a value that follows the scenario's prices, sizes and slot length.
+    Unless a weight is given, two safeguards are on. `enforce_promise` stops shedding where the budget
+    ends, and `damping` keeps the square term of the drift for batteries that are too fast for P3.
     """
 
     def __init__(
         self,
         env: gym.Env[Any, Any],
         V: float | None = None,
-        V_share: float = 1.0,
+        V_share: float | None = None,
         w: float | None = None,
-        w_over_V: float = W_OVER_V,
+        w_over_V: float | None = None,
         enforce_bounds: bool = True,
         admm: AdmmSettings | None = None,
+        w_share: float | None = None,
+        enforce_promise: bool | None = None,
+        damping: bool | None = None,
     ) -> None:
         check_assumption_a1(unwrap(env).system)
         self._given_V = None if V is None else check_number("V", V, 0, above=True)
         self._given_w = None if w is None else check_number("w", w, 0)
-        self._V_share = check_number("V_share (V over V_max)", V_share, 0, 1, above=True)
-        self._w_over_V = check_number("w_over_V", w_over_V, 0)
+        self._V_share = check_number(
+            "V_share (V over V_max)", 1 if V_share is None else V_share, 0, 1, above=True
+        )
+        self._w_over_V = None if w_over_V is None else check_number("w_over_V", w_over_V, 0)
+        self._w_share = 1.0 if w_share is None else check_number("w_share", w_share, 0)
+        own_w = any(weight is not None for weight in (w, w_over_V, w_share))
+        own_weights = own_w or V is not None or V_share is not None
+        self._enforce_promise = (
+            not own_w if enforce_promise is None else check_flag("enforce_promise", enforce_promise)
+        )
+        self._damping = not own_weights if damping is None else check_flag("damping", damping)
         self._enforce_bounds = check_flag("enforce_bounds", enforce_bounds)
         super().__init__(env, admm)
         self._bidder: LyapunovBidder | None = None
         self._prices_seen: list[tuple[float, float]] | None = None
         self.bound_hits = 0  # station-slots of the episode in which a battery bound changed the decision
-        if self.system.price_range:
-            self._tune(self.system.price_range)
-        elif self.env.resets:
+        self._told_of_fast_batteries = False
+        if self.env.resets:
             self.start()
+        elif self.system.price_range:
+            self._tune(self.system.price_range)
 
     @property
     def bidder(self) -> LyapunovBidder:
@@ -163,9 +204,11 @@ class LyapunovPolicy(MarketPolicy):
     def start(self) -> None:
         super().start()
         self.bound_hits, self._prices_seen = 0, None
+        self._told_of_fast_batteries = False
         if self.system.price_range:
+            self._tune(self.system.price_range)
             return
-        past = self.env.past(round(RANGE_DAYS * self.system.slots_per_day))
+        past = self.env.past(round(HISTORY_DAYS * self.system.slots_per_day))
         if len(past.buy) >= self.system.slots_per_day:
             self._tune(usual_price_range(past.buy, past.sell))
         else:
@@ -180,17 +223,42 @@ class LyapunovPolicy(MarketPolicy):
                 f"V = {V:g} is above V_max = {V_max:.6g}, the most at which prices from {price_range[0]:.3g} to "
                 f"{price_range[1]:.3g} keep the batteries in range. Lower V, or set V_share, which is V over V_max."
             )
-        w = self._w_over_V * V if self._given_w is None else self._given_w
+        w_over_V = self._w_over_V
+        if w_over_V is None:
+            w_over_V = self._w_share * default_w_over_v(self.system, self.scale, price_range)
+        w = w_over_V * V if self._given_w is None else self._given_w
+        fast = too_fast(params, V, price_range)
         self.price_range = price_range
         self._bidder = LyapunovBidder(
-            params, perturbation_kwh(params, V, price_range[1]), V, w, self._enforce_bounds
+            params,
+            perturbation_kwh(params, V, price_range[1]),
+            V,
+            w,
+            self._enforce_bounds,
+            self._enforce_promise,
+            fast * self._damping / V,
         )
+        if fast.any() and not self._told_of_fast_batteries:
+            self._told_of_fast_batteries = True
+            note(
+                "Some batteries are too fast for the paper's slot problem, which would cycle them at a loss. "
+                + (
+                    "Their bids are damped; damping=false turns that off."
+                    if self._damping
+                    else "Set damping=true."
+                )
+            )
 
     def decide(self, reading: Reading) -> Decision:
-        if self._prices_seen is not None:  # with no history, follow the range seen so far, hour by hour
+        if self._prices_seen is not None:
             self._prices_seen.append((reading.buy, reading.sell))
-            if self._bidder is None or reading.slot % max(round(1 / self.system.slot_hours), 1) == 0:
-                self._tune(usual_price_range(*np.array(self._prices_seen).T))
+        if self.scale.follows and (
+            self._bidder is None or reading.slot % max(round(1 / self.system.slot_hours), 1) == 0
+        ):
+            # With no history, follow what has been seen so far, hour by hour.
+            self._tune(
+                usual_price_range(*np.array(self._prices_seen).T) if self._prices_seen else self.price_range
+            )
         bidder = self.bidder
         clearing = self.market.clear(bidder, reading)
         self.bound_hits += _bound_hits(
@@ -203,23 +271,30 @@ class LyapunovPolicy(MarketPolicy):
         return figures | super().diagnostics()
 
 
-def bids_for_any_battery(params: Floats, price_range: tuple[float, float], stations: Floats) -> Floats:
-    """The default controller's bids. A battery too fast for assumption A1 is valued as a slower one."""
+def bids_for_any_battery(
+    system: System, scale: Scale, price_range: tuple[float, float], stations: Floats
+) -> Floats:
+    """The default controller's bids. A battery that breaks assumption A1 is valued as a slower one."""
+    params = system.params
     span, step = params[:, MAX_KWH] - params[:, MIN_KWH], np.maximum(*full_steps_kwh(params))
     slowed = params.copy()
-    too_fast = (2 * step >= span) & (span > 0)
-    slowed[too_fast, CHARGE_KWH : DISCHARGE_KWH + 1] *= (span[too_fast] / (4 * step[too_fast]))[:, None]
+    breaks = (2 * step >= span) & (span > 0)
+    slowed[breaks, CHARGE_KWH : DISCHARGE_KWH + 1] *= (span[breaks] / (4 * step[breaks]))[:, None]
     V = largest_v(slowed, price_range)
-    return _bids(perturbation_kwh(slowed, V, price_range[1]), V, W_OVER_V * V, stations)
+    theta, w = perturbation_kwh(slowed, V, price_range[1]), V * default_w_over_v(system, scale, price_range)
+    return _bids(theta, too_fast(params, V, price_range) / V, V, w, True, stations)
 
 
 @compiled
-def _bids(theta: Floats, V: float, w: float, stations: Floats) -> Floats:
+def _bids(
+    theta: Floats, value_fall: Floats, V: float, w: float, enforce_promise: bool, stations: Floats
+) -> Floats:
     bids = np.zeros((len(theta), BID_COLUMNS))
     for i in range(len(theta)):
         bids[i, VALUE] = (theta[i] - stations[i, STORED]) / V
         bids[i, SHED_PRICE] = w * stations[i, QUEUE] / V
-        bids[i, MOST_SHED_RATIO] = 1.0
+        bids[i, VALUE_FALL] = value_fall[i]
+        bids[i, MOST_SHED_RATIO] = affordable_ratio(stations, i) if enforce_promise else 1.0
     return bids
 
 

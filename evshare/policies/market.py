@@ -31,6 +31,9 @@ class Clearing(NamedTuple):
 
 
 class Market(Protocol):
+    def resize(self, station_kwh: float) -> None:
+        """Fit the defaults to stations that move this much in a slot."""
+
     def start(self, episode: int) -> None: ...
 
     def clear(self, bidder: Bidder, reading: Reading) -> Clearing: ...
@@ -45,6 +48,9 @@ class CentralMarket:
 
     def __init__(self, network: Network) -> None:
         self.network = network
+
+    def resize(self, station_kwh: float) -> None:
+        pass
 
     def start(self, episode: int) -> None:
         pass

@@ -20,7 +20,7 @@ class Pool:
     """
 
     def __init__(self, system: System, market: Market) -> None:
-        self._network, self._market = system.network, market
+        self._network, self.market = system.network, market
         self._curves = np.zeros((system.stations, CURVE_COLUMNS))
         self._charge_kwh = system.params[:, CHARGE_KWH]
         self._curves[:, STOP_CHARGING + HIGH] = self._curves[:, DISCHARGE] = 0.5
@@ -29,11 +29,8 @@ class Pool:
         self._curves[:, DISCHARGE + KWH] = system.params[:, DISCHARGE_KWH]
         self._reading = Reading(slot=0, buy=1.0, sell=0.0, stations=np.empty(0))
 
-    def start(self, episode: int) -> None:
-        self._market.start(episode)
-
     def parts(self, net_kwh: Floats) -> Floats:
         """What is left of each station's net load in one slot, after trading."""
         self._curves[:, BASE] = net_kwh + self._charge_kwh
-        flow_kwh = self._market.clear(lambda _: self._curves, self._reading).flow_kwh
+        flow_kwh = self.market.clear(lambda _: self._curves, self._reading).flow_kwh
         return net_kwh - self._network.imports(flow_kwh[None])[0]

@@ -98,7 +98,7 @@ def value_at(params: Floats, i: int, values: Floats, stored_kwh: float) -> float
 @compiled
 def shedding_price(params: Floats, i: int, price: Floats, flexible_kwh: Floats, mean_ratio: float) -> float:
     """The lowest μ at which station i would have averaged no more than `mean_ratio` over these past slots."""
-    worth, full = price * flexible_kwh, 2 * params[i, ALPHA] * flexible_kwh**2 + 1e-12
+    worth, full = price * flexible_kwh, 2 * params[i, ALPHA] * flexible_kwh**2 + 1e-100
     busy = worth > 0
     worth, per_worth = worth[busy], 1 / full[busy]
     if not len(worth):

@@ -49,7 +49,7 @@ def test_each_slot_reaches_the_optimum_of_an_independent_model_of_p3(name):
         scenario = random_scenario(seed, slots=4)
         env = EVShareEnv(scenario)
         observation, _ = env.reset()
-        policy = make_policy(name, env)
+        policy = make_policy(name, env, w_over_V=0.01)
         for t in range(scenario.slots):
             seen = env.codec.decode_observation(observation)
             observation, _, _, _, info = env.step(policy.predict(observation)[0])
@@ -73,7 +73,7 @@ def test_proposition_1_holds_without_the_bounds(seed, name):
         replace(scenario.tariff, buy=extremes[::-1]),
     ):
         env = EVShareEnv(replace(scenario, tariff=tariff))
-        played = rollout(env, make_policy(name, env, enforce_bounds=False), 0)
+        played = rollout(env, make_policy(name, env, enforce_bounds=False, damping=False), 0)
         np.testing.assert_allclose(played.battery_kw, played.requested_battery_kw, atol=1e-3)
 
 
@@ -83,7 +83,8 @@ def one_station(tariff, **battery):
 
 
 def test_the_parameters_match_a_case_worked_on_paper():
-    policy = make_policy("lyapunov-admm", one_station(Tariff(0.15, 0.01, price_range=(0.01, 0.2))), V=400)
+    env = one_station(Tariff(0.15, 0.01, price_range=(0.01, 0.2)))
+    policy = make_policy("lyapunov-admm", env, V=400, w_over_V=0.01, rho=0.1)
     assert (policy.V, policy.w, policy.rho) == (400, 4, 0.1)
     assert policy.V_max == pytest.approx(0.95 * (90 - 1.58333 - 1.75439) / 0.19)
     assert policy.theta[0] == pytest.approx(10 + 1.75439 + 400 * 0.21 / 0.95)
@@ -125,5 +126,5 @@ def test_a_station_step_depends_on_no_other_stations_data():
     offers = []
     for seen in (reading, changed):
         policy = make_policy("lyapunov-admm", env)
-        offers.append(policy.market.stations.open(policy.bidder, seen))
+        offers.append(policy.market.stations.open(policy.bidder, seen, 0.1))
     assert np.array_equal(offers[0][:2], offers[1][:2]) and not np.array_equal(offers[0][2:], offers[1][2:])

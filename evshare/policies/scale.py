@@ -1,0 +1,41 @@
+"""How large a community is, judged from the past alone. Defaults that have a unit follow it."""
+
+import numpy as np
+
+from evshare.envs import EVShareEnv, System
+from evshare.envs.codec import DEMAND, FLEXIBLE, PV, Reading
+from evshare.envs.system import CHARGE_KWH, DISCHARGE_KWH
+
+HISTORY_DAYS = 28
+
+
+class Scale:
+    """Means over stations and the weeks before the episode. Without a day of those, it follows the episode."""
+
+    def __init__(self, system: System) -> None:
+        self._battery_kwh = float(system.params[:, [CHARGE_KWH, DISCHARGE_KWH]].mean())
+        self._slots, self._turnover_kwh, self._flexible_kwh = 0, 0.0, 0.0
+        self.follows = True
+
+    def start(self, env: EVShareEnv) -> None:
+        past = env.past(round(HISTORY_DAYS * env.system.slots_per_day))
+        self._slots = len(past.buy)
+        self._turnover_kwh = float(np.sum(past.demand_kwh) + np.sum(past.pv_kwh)) / env.system.stations
+        self._flexible_kwh = float(np.sum(past.flexible_kwh)) / env.system.stations
+        self.follows = self._slots < env.system.slots_per_day or not self._turnover_kwh
+
+    def add(self, reading: Reading) -> None:
+        means = reading.stations.mean(axis=0)
+        self._slots += 1
+        self._turnover_kwh += means[DEMAND] + means[PV]
+        self._flexible_kwh += means[FLEXIBLE]
+
+    @property
+    def station_kwh(self) -> float:
+        """What a station moves in a slot: its demand, its PV and its battery's power. 1 if nothing moves."""
+        return self._battery_kwh + self._turnover_kwh / max(self._slots, 1) or 1.0
+
+    @property
+    def flexible_kwh(self) -> float:
+        """A station's flexible demand in a slot. Until there has been some, a fifth of `station_kwh`."""
+        return self._flexible_kwh / max(self._slots, 1) or self.station_kwh / 5
