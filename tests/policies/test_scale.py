@@ -51,7 +51,7 @@ def test_gaps_are_the_same_in_any_unit_of_power_and_money(declared):
         assert other.summary["keeps_shed_limit"].all()
 
 
-@pytest.mark.parametrize("shed_limit", [0, 0.02, 0.2])
+@pytest.mark.parametrize("shed_limit", [0, 0.02, 0.08])
 def test_lyapunov_keeps_the_promise_unless_it_is_given_a_weight(shed_limit):
     scenario = with_each(short_days(), lambda station: replace(station, shed_limit=shed_limit))
     kept = compare(scenario, ["lyapunov", "lyapunov-admm", "lyapunov:w=0"], [9]).summary["keeps_shed_limit"]
