@@ -37,10 +37,11 @@ from evshare.policies.curves import (
     make_curves,
 )
 from evshare.policies.market import PRICE
-from evshare.policies.scale import HISTORY_DAYS, Scale
+from evshare.policies.scale import Scale
 
 QUEUE_WEIGHT = 0.0245  # the paper gives no w; this one was chosen on the training weeks of four scenarios
 QUEUE_HOURS = 1 / 6  # the slot length that it was chosen at
+RANGE_DAYS = 28
 FAST_STEP = 0.05  # of the price range: a battery whose value moves by less in a slot is never too fast
 SPIKE_PERCENT = 10  # one spike inside the price range would make V tiny and the batteries useless
 
@@ -208,7 +209,7 @@ class LyapunovPolicy(MarketPolicy):
         if self.system.price_range:
             self._tune(self.system.price_range)
             return
-        past = self.env.past(round(HISTORY_DAYS * self.system.slots_per_day))
+        past = self.env.past(round(RANGE_DAYS * self.system.slots_per_day))
         if len(past.buy) >= self.system.slots_per_day:
             self._tune(usual_price_range(past.buy, past.sell))
         else:

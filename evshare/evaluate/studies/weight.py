@@ -20,7 +20,6 @@ from evshare.evaluate.report.style import (
 from evshare.evaluate.studies.lab import B4, PROPOSED, Finding, Lab
 from evshare.evaluate.studies.scenarios import independent_states
 from evshare.evaluate.text import money, percent
-from evshare.policies.lyapunov import W_OVER_V
 
 V_SHARES = (0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1.0)
 V_LABEL = "V, as a share of V_max"
@@ -28,7 +27,7 @@ V_LABEL = "V, as a share of V_max"
 
 def _at_each_v(policy: str) -> list[str]:
     """With w held at its default for V_max. Left to follow V, it would hide V's effect on shedding."""
-    return [f"{policy}:V_share={share}:w_over_V={W_OVER_V / share}" for share in V_SHARES]
+    return [f"{policy}:V_share={share}:w_share={1 / share}" for share in V_SHARES]
 
 
 def _sweep_table(result: Comparison, policies: list[str], columns: list[str]) -> pd.DataFrame:
