@@ -2,14 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+LOWEST = $(VENV)-lowest
+PYTEST = -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench
 
 demo: $(VENV)/core-installed
 	$(BIN)/evshare compare --bills nash --out results
 
 test: $(VENV)/all-installed
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python $(PYTEST)
+
+test-lowest: $(LOWEST)/installed
+	NUMBA_CACHE_DIR=$(LOWEST)/numba $(LOWEST)/bin/python $(PYTEST)
 
 bench: $(VENV)/core-installed
 	$(BIN)/python -m benchmarks.speed
@@ -30,3 +35,12 @@ $(VENV)/core-installed: setup.cfg constraints.txt | $(BIN)/python
 $(VENV)/all-installed: setup.cfg constraints.txt | $(BIN)/python
 	$(INSTALL) ".[dev,train,multiagent,cluster]" --no-compile
 	@touch $@ $(VENV)/core-installed
+
+# Every dependency at its lower bound. setup.cfg does not bound torch, so it keeps the pin of constraints.txt.
+$(LOWEST)/installed: setup.cfg constraints.txt
+	$(PYTHON) -m venv --clear $(LOWEST)
+	sed -n 's/^ *\([A-Za-z0-9_.-]*\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg > $(LOWEST)/bounds.txt
+	sed -n '/^torch==/p' constraints.txt >> $(LOWEST)/bounds.txt
+	$(LOWEST)/bin/python -m pip install --quiet --no-compile --constraint $(LOWEST)/bounds.txt \
+		--editable ".[dev,train,multiagent,cluster]"
+	@touch $@

@@ -10,7 +10,7 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.data import limits
-from evshare.data.clock import DAY_S, time_zone
+from evshare.data.clock import DAY_S, time_zone, unix_seconds
 from evshare.data.reading import units
 from evshare.data.reading.aligning import aligned
 from evshare.data.reading.measured import Measured
@@ -19,6 +19,7 @@ from evshare.data.reading.series import measure_series
 from evshare.data.reading.sessions import read_log
 from evshare.data.reading.table import Table, folded, read_table
 from evshare.data.reading.zones import moment
+from evshare.data.recutting import Cut, Spans, episodes_touching
 from evshare.data.schema import ScenarioTable, SessionSource
 from evshare.errors import EvshareError, check_choice, check_number, suggest
 
@@ -41,7 +42,7 @@ class Assembly(NamedTuple):
 
 
 def assemble(table: ScenarioTable, sources: dict[Key, Any], folder: Path) -> Assembly:
-    slot_s = 60 * check_number("slot_minutes", table.slot_minutes, 0, 1440, above=True)
+    slot_s = 60 * limits.check_slot_minutes(table.slot_minutes)
     check_choice("long_gaps", table.long_gaps, ("error", "drop"))
     reader, measured = _Reader(folder, table.timezone), {}
     for key, source in sources.items():
@@ -55,7 +56,7 @@ def assemble(table: ScenarioTable, sources: dict[Key, Any], folder: Path) -> Ass
                 f"Its prices are in {each.currency}, not {currency}; scale converts them."
             )
 
-    asked_s = [_unix(edge, zone) for edge in (table.start, table.end)]
+    asked_s = [_unix("start", table.start, zone), _unix("end", table.end, zone)]
     moving = [
         key for key, source in sources.items() if source.align or (table.align and source.align is None)
     ]
@@ -64,6 +65,8 @@ def assemble(table: ScenarioTable, sources: dict[Key, Any], folder: Path) -> Ass
     first_s, last_s = _common_span(
         {key: each for key, each in measured.items() if key not in moving}, asked_s, slot_s
     )
+    if moving:  # aligning walks through every day
+        limits.check_size(len(table.station), int((last_s - first_s) / slot_s))
     for key in moving:
         with blaming(key):
             measured[key] = aligned(measured[key], first_s, last_s, zone, keep_weekdays=key.role != "pv")
@@ -77,18 +80,20 @@ def assemble(table: ScenarioTable, sources: dict[Key, Any], folder: Path) -> Ass
     slots = int((last_s - first_s) / slot_s + 1e-9)
     limits.check_size(len(table.station), slots)
     edges_s = first_s + slot_s * np.arange(slots + 1)
-    episode_slots = min(
-        max(round(check_number("episode_days", table.episode_days, 0, above=True) * DAY_S / slot_s), 1), slots
-    )
-    dropped: set[int] = set()
+    episode_days = check_number("episode_days", table.episode_days, 0, above=True)
+    episode_slots = max(round(min(episode_days * DAY_S / slot_s, slots)), 1)
+    gaps: Spans = ()
     for key, each in measured.items():
         with blaming(key):
             measured[key], spoiled = _account_for_gaps(each, edges_s, episode_slots, table)
-        dropped |= spoiled
+        gaps += spoiled
     notes = [f"{key}: {note}" for key, each in measured.items() for note in each.notes]
     if any(each.end_s[-1] - each.start_s[0] > last_s - first_s + DAY_S for each in measured.values()):
         notes.append(f"The span that all series cover is used: {moment(first_s)} to {moment(edges_s[-1])}.")
-    settings |= {"slots": slots, "dropped_episodes": sorted(dropped), "notes": notes}
+    episode_minutes = episode_slots * table.slot_minutes
+    dropped = episodes_touching(gaps, episode_minutes, slots // episode_slots)
+    cut = Cut(table.slot_minutes, slots, episode_minutes, dropped, gaps)
+    settings |= {"slots": slots, "dropped_episodes": dropped, "notes": notes, "_cut": cut}
     return Assembly({key: each.slot_means(edges_s) for key, each in measured.items()}, settings, measured)
 
 
@@ -163,11 +168,11 @@ def _not_negative(measured: Measured, tolerated_share: float) -> Measured:
     return measured
 
 
-def _unix(edge: date | datetime | None, zone: str) -> float | None:
+def _unix(key: str, edge: date | datetime | None, zone: str) -> float | None:
     if edge is None:
         return None
     when = edge if isinstance(edge, datetime) else datetime.combine(edge, time())
-    return when.replace(tzinfo=when.tzinfo or time_zone(zone)).timestamp()
+    return unix_seconds(key, when, time_zone(zone))
 
 
 def _common_span(
@@ -194,8 +199,8 @@ def _common_span(
 
 def _account_for_gaps(
     measured: Measured, edges_s: Floats, episode_slots: int, table: ScenarioTable
-) -> tuple[Measured, set[int]]:
-    """Note the short gaps, which `slot_means` fills. Returns the episodes that long ones spoil, too."""
+) -> tuple[Measured, Spans]:
+    """Note the short gaps, which `slot_means` fills. Returns the long ones, too."""
     gaps = measured.gaps()
     gaps = gaps[(gaps[:, 1] > edges_s[0]) & (gaps[:, 0] < edges_s[-1])]
     minutes = np.diff(gaps, axis=1)[:, 0] / 60
@@ -204,19 +209,17 @@ def _account_for_gaps(
         where = f"{minutes[~is_long].sum():,.0f} minutes in all, the first at {moment(gaps[~is_long][0, 0])}"
         measured = measured.noted(f"{np.sum(~is_long):,} short gaps were filled: {where}.")
     if not is_long.any():
-        return measured, set()
+        return measured, ()
     if table.long_gaps == "error":
         raise EvshareError(
             f"it has no data from {moment(gaps[is_long][0, 0])} to {moment(gaps[is_long][0, 1])} "
             f"({is_long.sum():,} long gaps "
             'in all). Set long_gaps = "drop" to leave out those episodes, or raise max_gap_minutes to fill them.'
         )
-    bounds_s = edges_s[::episode_slots]
-    spoiled = {
-        k
-        for low, high in gaps[is_long]
-        for k in np.flatnonzero((bounds_s[:-1] < high) & (bounds_s[1:] > low)).tolist()
-    }
+    spans = tuple((low, high) for low, high in ((gaps[is_long] - edges_s[0]) / 60).tolist())
+    spoiled = episodes_touching(
+        spans, episode_slots * table.slot_minutes, (len(edges_s) - 1) // episode_slots
+    )
     return measured.noted(
-        f"{is_long.sum():,} long gaps; episodes dropped: {', '.join(map(str, sorted(spoiled))) or 'none'}."
-    ), spoiled
+        f"{is_long.sum():,} long gaps; episodes dropped: {', '.join(map(str, spoiled)) or 'none'}."
+    ), spans

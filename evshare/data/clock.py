@@ -1,5 +1,6 @@
 """Time zones, and the local clock of a run of slots."""
 
+import os
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
@@ -7,6 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from evshare.arrays import Floats
+from evshare.data import limits
 from evshare.errors import EvshareError
 
 DAY_S = 86_400
@@ -26,6 +28,36 @@ def time_zone(name: str) -> tzinfo:
         raise EvshareError(
             f"Unknown timezone {name!r}. Use a name such as 'Europe/Berlin', or an offset such as 'UTC+10'."
         ) from None
+
+
+def zone_name(zone: tzinfo | None) -> str | None:
+    """The IANA name of a zone of zoneinfo, pytz (which pandas 2 uses) or dateutil, if it has one."""
+    if key := getattr(zone, "key", None):
+        return key
+    name = getattr(zone, "zone", None) or getattr(zone, "_filename", "")
+    if os.path.isabs(name):  # dateutil keeps the path of the zone's file
+        name = re.split(r"zoneinfo[^/]*/", name if "zoneinfo" in name else os.path.realpath(name))[-1]
+    try:
+        return None if name == "UTC" else ZoneInfo(name).key
+    except (KeyError, ValueError, OSError):
+        return None
+
+
+def changes_clock(moment: datetime) -> bool:
+    """Whether a moment's zone has summer time in its year."""
+    return len({moment.replace(month=month, day=1).utcoffset() for month in (1, 7)}) > 1
+
+
+def unix_seconds(key: str, moment: datetime, zone: tzinfo) -> float:
+    """`zone` is for a moment that has none."""
+    if not limits.YEARS[0] <= moment.year <= limits.YEARS[1]:
+        raise EvshareError(
+            f"{key} must lie in the years {limits.YEARS[0]} to {limits.YEARS[1]}, not {moment}."
+        )
+    # A pytz zone passed as tzinfo= stays on the local mean time of the 1800s.
+    if moment.tzname() == "LMT" and (name := zone_name(moment.tzinfo)):
+        moment = moment.replace(tzinfo=ZoneInfo(name))
+    return moment.replace(tzinfo=moment.tzinfo or zone).timestamp()
 
 
 def seconds_into_week(utc_s: Floats, zone: tzinfo) -> Floats:

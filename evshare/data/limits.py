@@ -1,6 +1,6 @@
 """The largest inputs that evshare accepts. Each is checked before memory is taken for it."""
 
-from evshare.errors import EvshareError
+from evshare.errors import EvshareError, check_number
 
 STATIONS = 10_000
 LINKS = 200_000
@@ -22,10 +22,22 @@ SCENARIO_FILE_BYTES = 16 << 20
 PRICE_PER_KWH = 1e6
 POWER_KW = 1e9
 
+# Beyond these, the arithmetic would overflow.
+SHORTEST_SLOT_MINUTES = 1e-6
+LEAST_EFFICIENCY = 1e-6
+DECLARED_PRICE_PER_KWH = 1e12
+FACTOR = 1e30  # of a reader's scale and peak_kw
+YEARS = (2, 9998)  # a margin inside the calendar, for time zones and for the weeks before an episode
+
 
 def check_limit(what: str, count: int, limit: int, fix: str) -> None:
     if count > limit:
         raise EvshareError(f"{count:,} {what} is past the limit of {limit:,}. {fix}")
+
+
+def check_slot_minutes(slot_minutes: object, high: float = 1440) -> float:
+    check_number("slot_minutes", slot_minutes, 0, above=True)
+    return check_number("slot_minutes", slot_minutes, SHORTEST_SLOT_MINUTES, high)
 
 
 def check_links(links: int) -> None:
@@ -34,7 +46,7 @@ def check_links(links: int) -> None:
 
 def check_size(stations: int, slots: int) -> None:
     check_limit("stations", stations, STATIONS, "Use fewer stations.")
-    check_limit("slots", slots, SLOTS, "Use longer slots or a shorter span.")
+    check_limit("slots", slots, SLOTS, "Use longer slots (slot_minutes) or a shorter span.")
     check_limit("stations × slots", stations * slots, STATION_SLOTS, "Use fewer stations or a shorter span.")
 
 

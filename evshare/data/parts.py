@@ -1,9 +1,10 @@
 """The parts of a scenario. Each checks its own values and cannot be changed afterwards."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from datetime import datetime
 from itertools import combinations
+from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -44,6 +45,13 @@ class Immutable:
 @dataclass(frozen=True, eq=False)
 class _HasSeries(Immutable):
     stamps: tuple[Stamps, ...] = field(default=(), init=False, repr=False)
+    # The slots and slot_minutes of the first scenario that held the series. `dataclasses.replace` hands it on.
+    _placed: InitVar[tuple[int, float] | None] = field(default=None, kw_only=True)
+
+    def known_slot_minutes(self) -> float | None:
+        """The slot length that the series had in a scenario, unless their number of slots has changed since."""
+        slots, slot_minutes = vars(self).get("_placed") or (0, None)
+        return slot_minutes if any(len(values) == slots for values in self.series().values()) else None
 
     def _series(self, key: str, low: float, high: float) -> None:
         given = getattr(self, key)
@@ -59,6 +67,8 @@ def _stamps(key: str, given: Series) -> tuple[Stamps, ...]:
     index = getattr(given, "index", None)
     if index is None or not hasattr(index, "tz") or len(index) < 2:
         return ()
+    if index.hasnans or not limits.YEARS[0] <= index[0].year <= limits.YEARS[1]:
+        raise EvshareError(f"{key} has a missing or impossible time in its index. Correct it.")
     steps_s = (index[1:] - index[:-1]).total_seconds()
     if steps_s.min() != steps_s.max() or steps_s.min() <= 0:
         raise EvshareError(
@@ -78,7 +88,7 @@ def _checked_series(key: str, given: Series, low: float, high: float) -> float |
         values = np.array(values, dtype=np.float32 if values.dtype == np.float32 else np.float64)
     except EvshareError:
         raise
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise EvshareError(f"{key} must be a number or a series of numbers: {error}") from None
     if values.ndim != 1 or not len(values):
         raise EvshareError(f"{key} must hold one value per slot, but has shape {values.shape}.")
@@ -112,8 +122,8 @@ class Battery(Immutable):
         if self.initial_kwh is None:
             self._set("initial_kwh", (self.min_kwh + self.max_kwh) / 2)
         self._number("initial_kwh", self.min_kwh, self.max_kwh)
-        self._number("charge_efficiency", 0, 1, above=True)
-        self._number("discharge_efficiency", 0, 1, above=True)
+        for key in ("charge_efficiency", "discharge_efficiency"):
+            self._number(key, limits.LEAST_EFFICIENCY, 1)
         self._number("wear_cost", 0, limits.PRICE_PER_KWH)
 
 
@@ -134,7 +144,8 @@ class Station(_HasSeries):
     shed_cost: float = 0.01
     shed_limit: float = 0.2
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _placed: tuple[int, float] | None) -> None:
+        self._set("_placed", _placed)
         if not isinstance(self.name, str) or not self.name.strip():
             raise EvshareError(f"A station's name must be some text, not {self.name!r}.")
         try:
@@ -172,21 +183,26 @@ class Tariff(_HasSeries):
     buy_fee: Series = field(default=0.0, repr=False)
     price_range: tuple[float, float] | None = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _placed: tuple[int, float] | None) -> None:
+        self._set("_placed", _placed)
         for key in ("buy", "sell", "buy_fee"):
             self._series(key, -limits.PRICE_PER_KWH, limits.PRICE_PER_KWH)
         if self.price_range is None:
             return
         if np.shape(self.price_range) != (2,):
             raise EvshareError(f"price_range must be [lowest, highest], not {self.price_range!r}.")
-        low = check_number("price_range's lowest price", self.price_range[0])
-        high = check_number("price_range's highest price", self.price_range[1], low, above=True)
+        most = limits.DECLARED_PRICE_PER_KWH
+        low = check_number("price_range's lowest price", self.price_range[0], -most, most)
+        high = check_number("price_range's highest price", self.price_range[1], low, most, above=True)
         self._set("price_range", (low, high))
 
 
 @dataclass(frozen=True)
 class Link(Immutable):
-    """A line between two stations, by name. Its flow is positive when `first` buys from `second`."""
+    """A line between two stations, by name. Its flow is positive when `first` buys from `second`.
+
+    A `limit_kw` of `inf` means no limit. It is held as the largest power allowed, because actions are shares of it.
+    """
 
     first: str
     second: str
@@ -195,6 +211,8 @@ class Link(Immutable):
     def __post_init__(self) -> None:
         if self.first == self.second:
             raise EvshareError(f"links: {self.first!r} is linked to itself. Name two different stations.")
+        if isinstance(self.limit_kw, Real) and self.limit_kw > limits.POWER_KW:
+            self._set("limit_kw", limits.POWER_KW)
         self._number("limit_kw", 0, limits.POWER_KW)
 
 

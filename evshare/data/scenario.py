@@ -3,7 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import InitVar, dataclass, field, fields, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.data import limits
-from evshare.data.clock import seconds_into_week, time_zone
+from evshare.data import limits, recutting
+from evshare.data.clock import DAY_S, changes_clock, seconds_into_week, time_zone, unix_seconds, zone_name
 from evshare.data.parts import Immutable, Link, Series, Station, Tariff, check_same_length
-from evshare.errors import EvshareError, check_choice, check_number, check_whole, suggest
+from evshare.errors import EvshareError, check_choice, check_number, check_whole, note, suggest
 
 SPLITS = ("train", "test", "all")
 MIN_SPREAD = 0.001  # per kWh; with the sell price at the buy price or above, the programs are unbounded
+SELL_CUT = "The sell price was cut"
 DEFAULT_START = datetime(2024, 1, 1)  # a Monday
 
 
@@ -38,7 +39,7 @@ class Scenario(Immutable):
 
     `start`, `slot_minutes` and `timezone` default to the time index of any pandas Series given, and
     otherwise to Monday 2024-01-01, ten minutes and UTC. `slots` is needed only where every series is
-    a number, and then defaults to four episodes.
+    a number, and then defaults to four episodes. A copy with another `slot_minutes` is resampled.
     """
 
     stations: Sequence[Station] = field(repr=False)
@@ -53,14 +54,28 @@ class Scenario(Immutable):
     slots: int = None  # type: ignore[assignment]
     dropped_episodes: Sequence[int] = ()
     notes: Sequence[str] = ()  # what was done to the data on its way in
+    _cut: InitVar[recutting.Cut | None] = field(default=None, kw_only=True)  # of the scenario that is copied
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _cut: recutting.Cut | None) -> None:
         for key in ("stations", "links", "dropped_episodes", "notes"):
-            self._set(key, tuple(getattr(self, key)))
+            if not np.iterable(given := getattr(self, key)):
+                raise EvshareError(f"{key} must be a list, not {given!r}.")
+            self._set(key, tuple(given))
         self._check_parts()
         self._check_links()
-        self._settle_clock()
+        self._settle_clock(_cut)
+        if _cut and _cut.slot_minutes != self.slot_minutes:
+            self._resample(_cut)
         self._settle_length()
+        self._settle_dropped(_cut)
+        self._settle_prices()
+        if misread := recutting.place(self._parts(), self.slots, self.slot_minutes):
+            self._note(misread)
+
+    def _note(self, text: str) -> None:
+        if text not in self.notes:
+            self._set("notes", (*self.notes, text))
+            note(text)
 
     def _check_parts(self) -> None:
         if not self.stations or not all(isinstance(station, Station) for station in self.stations):
@@ -83,29 +98,53 @@ class Scenario(Immutable):
                 raise EvshareError(f"links: {link.first!r} and {link.second!r} are linked twice. Keep one.")
             pairs.add(pair)
 
-    def _settle_clock(self) -> None:
-        stamps = [stamp for part in self._parts().values() for stamp in part.stamps]
+    def _settle_clock(self, before: recutting.Cut | None) -> None:
+        stamped = [(part, stamp) for part in self._parts().values() for stamp in part.stamps]
+        stamps = [stamp for _, stamp in stamped]
         if self.slot_minutes is None:
             self._set("slot_minutes", stamps[0].slot_minutes if stamps else 10.0)
-        self._number("slot_minutes", 0, 1440, above=True)
+        self._set("slot_minutes", limits.check_slot_minutes(self.slot_minutes))
         self._number("episode_days", self.slot_minutes / 1440)
         start = self.start or (stamps[0].start if stamps else DEFAULT_START)
-        if not isinstance(start, datetime):
+        if not isinstance(start, datetime) or start != start:  # pandas' NaT is a datetime
             raise EvshareError(f"start must be a datetime, not {start!r}.")
         if self.timezone is None:
-            self._set("timezone", getattr(start.tzinfo, "key", None) or start.strftime("%z") or "UTC")
+            self._set("timezone", (name := zone_name(start.tzinfo)) or start.strftime("%z") or "UTC")
+            if not name and changes_clock(start):
+                self._note(
+                    f"The data's time zone has no name, so the clock stays at {self.timezone} all year. "
+                    "For summer time, set timezone to a name such as 'Europe/Berlin'."
+                )
         zone = time_zone(self.timezone)
 
         def in_utc(moment: datetime) -> datetime:
-            return datetime.fromtimestamp(moment.replace(tzinfo=moment.tzinfo or zone).timestamp(), UTC)
+            return datetime.fromtimestamp(unix_seconds("start", moment, zone), UTC)
 
         self._set("start", in_utc(start))
-        for stamp in stamps:
-            if in_utc(stamp.start) != self.start or not np.isclose(stamp.slot_minutes, self.slot_minutes):
+        for part, stamp in stamped:
+            step = self.slot_minutes
+            if before and recutting.is_on(part, before, step):  # it is about to be resampled
+                step = before.slot_minutes
+            if in_utc(stamp.start) != self.start or not np.isclose(stamp.slot_minutes, step):
                 raise EvshareError(
                     f"{stamp.key} runs from {stamp.start} in steps of {stamp.slot_minutes:g} minutes, but the "
-                    f"scenario from {start} with slot_minutes {self.slot_minutes:g}. Put them on one index."
+                    f"scenario from {start} with slot_minutes {step:g}. Put them on one index."
                 )
+
+    def _resample(self, before: recutting.Cut) -> None:
+        """Series with as many values as before are on the old slots. Others came with the new slot_minutes."""
+        parts = self._parts().values()
+        old = {part for part in parts if recutting.is_on(part, before, self.slot_minutes)}
+        if not old and (self.slots != before.slots or any(part.series() for part in parts)):
+            return
+        self._set("slots", before.slots_of(self.slot_minutes))
+        limits.check_size(len(self.stations), self.slots)
+        tariff, *stations = (
+            recutting.resampled(part, before, self.slot_minutes) if part in old else part for part in parts
+        )
+        self._set("tariff", tariff)
+        self._set("stations", tuple(stations))
+        self._note(recutting.resampling_note(before, self.slot_minutes))
 
     def _settle_length(self) -> None:
         series = {
@@ -117,6 +156,11 @@ class Scenario(Immutable):
         if series:
             self._set("slots", len(next(iter(series.values()))))
         elif self.slots is None:
+            if 4 * self.episode_days * self.slots_per_day > limits.SLOTS + 2:
+                raise EvshareError(
+                    f"Four episodes of {self.episode_days:g} days are past the limit of {limits.SLOTS:,} slots. "
+                    "Use a smaller episode_days or a larger slot_minutes."
+                )
             self._set("slots", 4 * round(self.episode_days * self.slots_per_day))
         limits.check_size(len(self.stations), check_whole("slots", self.slots, 1))
         limits.check_limit(
@@ -125,12 +169,47 @@ class Scenario(Immutable):
             limits.EPISODE_VALUES,
             "Use fewer links, longer slots or a smaller episode_days.",
         )
+        last = datetime(limits.YEARS[1], 12, 31, tzinfo=UTC)
+        if self.slots / self.slots_per_day > (last - self.start).total_seconds() / DAY_S:
+            raise EvshareError(
+                f"The data runs past the year {last.year}. Use an earlier start or fewer slots."
+            )
+
+    def _settle_dropped(self, before: recutting.Cut | None) -> None:
+        """Dropped episodes stand for stretches of time, so they are renumbered when episodes change length."""
+        minutes, gaps = self.episode_slots * self.slot_minutes, None
+        if before and before.dropped_episodes == self.dropped_episodes:
+            same_span = abs(self.slots * self.slot_minutes - before.minutes) < self.slot_minutes
+            gaps = before.gaps if self.dropped_episodes or same_span else ()
+            if gaps and (same_span or minutes != before.episode_minutes):
+                self._set("dropped_episodes", recutting.episodes_touching(gaps, minutes, self.episode_count))
+            if self.dropped_episodes != before.dropped_episodes:
+                self._note(
+                    f"With episodes of {minutes / 1440:g} days, those dropped for gaps in the data are: "
+                    f"{', '.join(map(str, self.dropped_episodes)) or 'none'}."
+                )
         for episode in self.dropped_episodes:
             check_whole("dropped_episodes", episode, 0, self.episode_count - 1)
-        if not self.episodes("all"):
-            raise EvshareError("Every episode is dropped. Supply data with fewer gaps.")
-        dearest = np.max(np.abs(self.tariff.buy + self.tariff.buy_fee))
-        check_number("buy + buy_fee", dearest, 0, limits.PRICE_PER_KWH)
+        if len(set(self.dropped_episodes)) == self.episode_count:
+            raise EvshareError(
+                "Every episode is dropped. Supply data with fewer gaps, or lower episode_days."
+            )
+        if gaps is None:
+            gaps = tuple((k * minutes, (k + 1) * minutes) for k in self.dropped_episodes)
+        cut = recutting.Cut(self.slot_minutes, self.slots, minutes, tuple(self.dropped_episodes), gaps)
+        self._set("_cut", cut)
+
+    def _settle_prices(self) -> None:
+        buy = np.add(self.tariff.buy, self.tariff.buy_fee, dtype=float)
+        check_number("buy + buy_fee", np.max(np.abs(buy)), 0, limits.PRICE_PER_KWH)
+        excess = np.broadcast_to(self.tariff.sell - (buy - MIN_SPREAD), self.slots)
+        notes = [text for text in self.notes if not str(text).startswith(SELL_CUT)]
+        if count := np.count_nonzero(excess > 1e-9 * MIN_SPREAD):
+            notes.append(
+                f"{SELL_CUT} in {count:,} of {self.slots:,} slots, by up to {excess.max():.3g} {self.currency} "
+                f"per kWh, to stay {MIN_SPREAD:g} below the buy price."
+            )
+        self._set("notes", tuple(notes))
 
     def _parts(self) -> dict[str, Tariff | Station]:
         return {"tariff": self.tariff} | {f"station {station.name!r}": station for station in self.stations}
@@ -150,7 +229,7 @@ class Scenario(Immutable):
     @property
     def episode_slots(self) -> int:
         """Data shorter than an episode makes one short episode."""
-        return min(round(self.episode_days * self.slots_per_day), self.slots)
+        return round(min(self.episode_days * self.slots_per_day, self.slots))
 
     @property
     def episode_count(self) -> int:
@@ -189,20 +268,20 @@ class Scenario(Immutable):
 
     def prices(self, first: int, stop: int) -> tuple[Floats, Floats]:
         """The buy and sell prices that stations face in slots `first` up to `stop`."""
-        buy = _cut(self.tariff.buy, first, stop) + _cut(self.tariff.buy_fee, first, stop)
-        return buy, np.minimum(_cut(self.tariff.sell, first, stop), buy - MIN_SPREAD)
+        buy = _slice(self.tariff.buy, first, stop) + _slice(self.tariff.buy_fee, first, stop)
+        return buy, np.minimum(_slice(self.tariff.sell, first, stop), buy - MIN_SPREAD)
 
     def window(self, first: int, stop: int) -> Window:
         """The inputs of slots `first` up to `stop`, in the units of the equations."""
         energies = np.empty((3, len(self.stations), stop - first))
         pv, demand, flexible = energies
         for i, station in enumerate(self.stations):
-            pv[i] = _cut(station.pv_kw, first, stop)
-            demand[i] = _cut(station.demand_kw, first, stop)
+            pv[i] = _slice(station.pv_kw, first, stop)
+            demand[i] = _slice(station.demand_kw, first, stop)
             if station.min_demand_kw is None:
                 flexible[i] = station.flexible_share * demand[i]
             else:
-                flexible[i] = np.maximum(demand[i] - _cut(station.min_demand_kw, first, stop), 0)
+                flexible[i] = np.maximum(demand[i] - _slice(station.min_demand_kw, first, stop), 0)
         energies *= self.slot_hours
         return Window(*self.prices(first, stop), pv.T, demand.T, flexible.T, self.week_seconds(first, stop))
 
@@ -234,7 +313,7 @@ class Scenario(Immutable):
         return digest.hexdigest()
 
 
-def _cut(series: Series, first: int, stop: int) -> Floats:
+def _slice(series: Series, first: int, stop: int) -> Floats:
     if isinstance(series, np.ndarray):
         return series[first:stop].astype(np.float64)
     return np.full(stop - first, series)

@@ -67,7 +67,7 @@ def _document(path: Path) -> dict[str, Any]:
         raise EvshareError("its encoding is a legacy code page. Save it as UTF-8.")
     try:
         return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+    except (ValueError, RecursionError) as error:
         raise EvshareError(
             f"it is not valid TOML: {error}. Numbers take a decimal point, text takes straight quotes, and "
             "paths take / or single quotes. `evshare init` writes an example."

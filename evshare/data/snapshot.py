@@ -1,5 +1,7 @@
 """A scenario with all its series in one .npz file, so that saved results do not depend on other files."""
 
+import zipfile
+from contextlib import suppress
 from dataclasses import asdict, fields
 from datetime import datetime
 from pathlib import Path
@@ -7,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from evshare.data import limits
 from evshare.data.parts import Battery, Link, Station, Tariff
 from evshare.data.scenario import Scenario
 from evshare.files import open_archive, write_archive
@@ -33,7 +36,18 @@ def write_snapshot(scenario: Scenario, path: Path) -> None:
     write_archive(path, {"kind": KIND, "format": FORMAT, "scenario": plain(scenario)}, arrays, compress=False)
 
 
+def _check_unpacked_size(path: Path) -> None:
+    """Snapshots are written uncompressed, so only another kind of archive is much larger inside."""
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:  # opening it reports these
+        size, limit = (
+            sum(m.file_size for m in archive.infolist()),
+            max(limits.FILE_BYTES, path.stat().st_size),
+        )
+        limits.check_limit(f"unpacked bytes in {path}", size, limit, "Is this a saved scenario?")
+
+
 def read_snapshot(path: Path) -> Scenario:
+    _check_unpacked_size(path)
     with open_archive(path, KIND, FORMAT) as (header, arrays):
 
         def filled(keys: dict[str, Any]) -> dict[str, Any]:

@@ -1,14 +1,16 @@
 import pickle
 from dataclasses import FrozenInstanceError, replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 
 from evshare import Battery, EvshareError, Link, Scenario, Station, Tariff, load_scenario
 from evshare.data import ring, synthetic_scenario
 from evshare.data.snapshot import write_snapshot
+from evshare.errors import EvshareWarning
 from tests.helpers import random_scenario
 
 FLAT = Tariff(0.2)
@@ -77,6 +79,46 @@ def test_pandas_brings_its_clock_and_must_agree_on_it():
         Station("A", pd.Series(1.0, index.delete(1)))
 
 
+def spring(zone):
+    return pd.date_range("2024-03-30", periods=72, freq="h", tz=zone)
+
+
+@pytest.mark.parametrize(
+    ("zone", "name"),
+    [
+        ("Europe/Berlin", "Europe/Berlin"),  # pytz's, under pandas 2
+        ("dateutil/Europe/Berlin", "Europe/Berlin"),
+        (timezone(timedelta(hours=5.5)), "+0530"),
+        (tz.tzoffset(None, -7200), "-0200"),
+        ("UTC", "+0000"),
+    ],
+)
+def test_any_kind_of_zone_keeps_its_clock(zone, name):
+    index = spring(zone)
+    scenario = Scenario([Station("A", pd.Series(1.0, index))], FLAT)
+    assert (scenario.timezone, scenario.notes) == (name, ())
+    assert scenario.time_of(71).isoformat() == index[-1].isoformat()
+
+
+def test_a_pytz_zone_is_not_left_on_local_mean_time():
+    start = datetime(2024, 7, 1, tzinfo=pytest.importorskip("pytz").timezone("Europe/Berlin"))
+    assert Scenario([A], FLAT, start=start).time_of(0).isoformat() == "2024-07-01T00:00:00+02:00"
+
+
+def test_summer_time_that_is_lost_is_pointed_out():
+    with pytest.warns(EvshareWarning, match=r"stays at \+0100"):
+        Scenario([A], FLAT, start=datetime(2024, 1, 1, tzinfo=tz.tzstr("CET-1CEST")))
+
+
+def test_the_note_on_a_cut_sell_price_follows_the_tariff():
+    scenario = Scenario([A], Tariff([0.1, 0.3, 0.301, 0.5], sell=0.3), notes=["mine"])
+    assert scenario.notes[0] == "mine" and "cut in 2 of 4 slots, by up to 0.201 USD" in scenario.notes[1]
+    assert replace(scenario, name="copy").notes == scenario.notes
+    (_, again) = replace(scenario, tariff=replace(scenario.tariff, sell=0.2)).notes
+    assert "1 of 4" in again
+    assert replace(scenario, tariff=replace(scenario.tariff, buy_fee=1)).notes == ("mine",)
+
+
 def test_every_fourth_episode_is_for_testing():
     scenario = load_scenario("paper")
     assert scenario.episodes("test") == list(range(3, 52, 4))
@@ -87,7 +129,7 @@ def test_a_snapshot_holds_the_whole_scenario(tmp_path):
     scenario = random_scenario(3, stations=5, timezone="Europe/Berlin", notes=["a note"])
     write_snapshot(scenario, tmp_path / "s.npz")
     again = load_scenario(tmp_path / "s.npz")
-    assert (again.fingerprint, again.notes) == (scenario.fingerprint, ("a note",))
+    assert (again.fingerprint, again.notes) == (scenario.fingerprint, scenario.notes)
     assert replace(scenario, links=scenario.links[1:]).fingerprint != scenario.fingerprint
 
 

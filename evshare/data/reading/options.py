@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from evshare.data import limits
 from evshare.data.clock import time_zone
 from evshare.errors import EvshareError, check_choice, check_flag, check_number
 
@@ -27,7 +28,7 @@ class FileOptions:
     sheet: str | None = None
 
     def __post_init__(self) -> None:
-        check_number("scale", self.scale)
+        check_number("scale", self.scale, -limits.FACTOR, limits.FACTOR)
         if self.timezone is not None:
             time_zone(self.timezone)
         if self.dayfirst is not None:
@@ -58,7 +59,7 @@ class SeriesOptions(FileOptions):
         if self.stamp is not None:
             check_choice("stamp", self.stamp, ("start", "end"))
         if self.peak_kw is not None:
-            check_number("peak_kw", self.peak_kw, 0)
+            check_number("peak_kw", self.peak_kw, 0, limits.FACTOR)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,4 +1,4 @@
-"""From a file on disk to text or rows: archives, encodings, spreadsheets and Parquet."""
+"""From a file on disk to text or rows: archives, encodings and spreadsheets."""
 
 import codecs
 import gzip
@@ -34,14 +34,19 @@ def unpacked(path: Path) -> bytes:
             content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limits.FILE_BYTES + 1)
         elif content.startswith(b"PK\x03\x04"):
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                members = [member for member in archive.infolist() if not member.is_dir()]
-                limits.check_file(sum(member.file_size for member in members))
-                if len(members) == 1:
-                    content = archive.read(members[0])
+                if len(members := _members(archive)) == 1:
+                    with archive.open(members[0]) as member:
+                        content = member.read(members[0].file_size + 1)
     except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, RuntimeError) as error:
         raise EvshareError(f"the archive is damaged or cut short ({error}). Download it again.") from None
     limits.check_file(len(content))
     return content
+
+
+def _members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    members = [member for member in archive.infolist() if not member.is_dir()]
+    limits.check_file(sum(member.file_size for member in members))
+    return members
 
 
 def decode(content: bytes, encoding: str | None) -> tuple[str, str]:
@@ -70,6 +75,8 @@ def workbook_cells(content: bytes, sheet: str | None) -> pd.DataFrame:
     import openpyxl
 
     try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:  # it may have come out of another archive
+            _members(archive)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles, which do not matter here
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
@@ -85,11 +92,12 @@ def workbook_cells(content: bytes, sheet: str | None) -> pd.DataFrame:
                 f"the workbook has several sheets: {', '.join(filled)}. Choose one with sheet."
             )
         check_choice("sheet", sheet := sheet or (filled or book.sheetnames)[0], book.sheetnames)
-        rows, width = [], 0
+        rows, width, size = [], 0, 0
         for row in book[sheet].iter_rows(values_only=True):
-            rows.append([_cell_text(cell) for cell in row])
+            rows.append([cell_text(cell) for cell in row])
             width = max(width, len(row))
-            limits.check_file(cells=len(rows) * width)
+            size += sum(len(cell) for cell in row if isinstance(cell, str))  # cells can share one stored text
+            limits.check_file(size, len(rows), len(rows) * width)
     except EvshareError:
         raise
     except Exception as error:  # openpyxl passes on whatever its XML and zip readers raise
@@ -99,31 +107,10 @@ def workbook_cells(content: bytes, sheet: str | None) -> pd.DataFrame:
     return pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
 
 
-def _cell_text(cell: object) -> str:
+def cell_text(cell: object) -> str:
     if isinstance(cell, datetime):  # a spreadsheet's times are fractions of a day, a little off the second
         return (cell + timedelta(milliseconds=500)).isoformat(" ", "seconds")
     if isinstance(cell, timedelta):
         minutes, seconds = divmod(round(cell.total_seconds()), 60)
         return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
     return "" if cell is None else cell.isoformat() if isinstance(cell, date | time) else str(cell)
-
-
-def parquet_cells(content: bytes) -> pd.DataFrame:
-    import pyarrow as pa
-    from pyarrow import parquet
-
-    try:
-        file = parquet.ParquetFile(io.BytesIO(content))
-        meta = file.metadata
-        size = sum(meta.row_group(k).total_byte_size for k in range(meta.num_row_groups))
-        limits.check_file(size, meta.num_rows, meta.num_rows * meta.num_columns)
-        table = file.read()
-        columns = {}
-        for name, column in zip(table.column_names, table.columns, strict=True):
-            if pa.types.is_duration(column.type):
-                columns[name] = [_cell_text(cell) for cell in column.to_pylist()]
-            elif not pa.types.is_nested(column.type):
-                columns[name] = column.cast(pa.string()).fill_null("").to_pylist()
-    except pa.ArrowException as error:
-        raise EvshareError(f"the Parquet file is damaged ({error}). Export it again.") from None
-    return pd.DataFrame(columns, dtype=object)

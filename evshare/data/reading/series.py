@@ -144,6 +144,8 @@ def _joined(parts: list[_Part], options: SeriesOptions) -> Measured:
                 f"peak_kw is for irradiance, and {first.column!r} is in {first.unit}. Use scale."
             )
         values, quantity = values * options.peak_kw / PEAK_IRRADIANCE, units.POWER
+    for k in np.flatnonzero(np.isinf(values)):
+        raise EvshareError(f"the value for {moment(times_s[k])} is too large to hold. Correct it, or scale.")
     facts = {
         "publisher": first.publisher or "not recognised",
         "column": first.column,

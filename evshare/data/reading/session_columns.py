@@ -13,7 +13,7 @@ from evshare.data.reading.series import column_numbers
 from evshare.data.reading.stamps import Stamps, parse_stamps
 from evshare.data.reading.table import Table, folded
 from evshare.data.reading.timeline import ASSUMED_ZONE, find_zone, unknown_zone, with_zone_column
-from evshare.data.reading.zones import to_utc
+from evshare.data.reading.zones import FARTHEST_S, to_utc
 from evshare.errors import EvshareError
 
 # Patterns for each column's name, best first.
@@ -82,6 +82,7 @@ class LogClock:
         roles = [role for role in ("start", "charging_end", "end") if role in columns]
         texts = [self._whole_stamps(table, columns, role) for role in roles]
         stamps = parse_stamps(pd.concat(texts), options.dayfirst, options.time_format)
+        stamps.local_s[np.abs(stamps.local_s) > FARTHEST_S] = np.nan  # such as 9999-12-31 for "still open"
         self.notes: list[str] = []
         self._utc_s, self.zone = {}, options.timezone
         for role, *parts in zip(roles, *(np.split(values, len(roles)) for values in stamps), strict=True):

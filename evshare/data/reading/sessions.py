@@ -21,11 +21,12 @@ from evshare.data.reading.series import TableReader, column_numbers, column_unit
 from evshare.data.reading.session_columns import LogClock, duration_s, session_columns
 from evshare.data.reading.table import Table, folded, read_table
 from evshare.data.reading.zones import as_index
-from evshare.errors import EvshareError, check_number
+from evshare.errors import EvshareError
 
 ONE_SITE = "all"
 NO_ENERGY = "with no energy"
 LONGEST_S = 90 * 86400  # a longer session is a mistyped date
+LONGEST_SLOT_MINUTES = 10 * 366 * 1440
 SHORTEST_S = 60  # energy with no time to it is spread over this long
 
 
@@ -73,7 +74,9 @@ def read_sessions(
     `options` are the other fields of `SessionOptions`. `attrs` holds `sessions`, the rows used;
     `skipped`, the others by reason; and `notes`. A warning tells of unreadable rows and of guesses.
     """
-    slot_s = 60 * check_number("slot_minutes", slot_minutes, 0, above=True)
+    slot_s = 60 * limits.check_slot_minutes(slot_minutes, LONGEST_SLOT_MINUTES)
+    if slot_s < 1:  # the index is in seconds
+        raise EvshareError(f"slot_minutes must be a second or more, not {slot_minutes:g} minutes.")
     log = read_log(expand(path), SessionOptions(timezone=timezone, **options))
     first, last = log.sessions["start_s"].min() // slot_s, -(-log.sessions["end_s"].max() // slot_s)
     limits.check_size(len(log.sites), int(last - first))
@@ -159,7 +162,7 @@ def _read_one(table: Table, options: SessionOptions, usual_zone: str | None) -> 
 
     faults = {
         NO_ENERGY: kwh == 0,
-        "with a missing, unreadable or negative energy": ~(kwh > 0),
+        "with a missing, unreadable or negative energy": ~(kwh > 0) | np.isinf(kwh),
         "with no readable start": np.isnan(start_s),
         "with no end after the start": np.isnan(end_s),
         f"longer than {LONGEST_S // 86400} days": end_s - start_s > LONGEST_S,

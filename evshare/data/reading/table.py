@@ -107,7 +107,9 @@ class Table:
 def read_table(path: Path, options: FileOptions) -> Table:
     content = raw.unpacked(path)
     if content.startswith(b"PAR1"):
-        cells = raw.parquet_cells(content)
+        from evshare.data.reading.parquet import parquet_cells
+
+        cells = parquet_cells(content)
         return _with_rows(Table(cells.set_axis(cells.index + 1), "Parquet"))
     if content.startswith(b"PK\x03\x04"):
         return _under_header(raw.workbook_cells(content, options.sheet), "xlsx")
@@ -124,9 +126,10 @@ def read_table(path: Path, options: FileOptions) -> Table:
 
 
 def _json_table(text: str) -> Table:
+    limits.check_file(rows=text.count("{") + text.count("["), cells=text.count(","))
     try:
         document = json.loads(text)
-    except (json.JSONDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise EvshareError(f"the JSON is broken or cut short ({error}). Download it again.") from None
     items = document.get("_items") if isinstance(document, dict) else document
     if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
@@ -135,6 +138,7 @@ def _json_table(text: str) -> Table:
         {key: str(value) for key, value in item.items() if not isinstance(value, dict | list | None)}
         for item in items
     ]
+    limits.check_file(cells=len(rows) * len(set().union(*rows)))  # each record gets every key
     return _with_rows(Table(pd.DataFrame(rows, range(1, len(rows) + 1), dtype=object).fillna(""), "JSON"))
 
 

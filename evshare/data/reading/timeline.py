@@ -13,7 +13,7 @@ from evshare.data.reading.publishers import Publisher, matching, solar_zone
 from evshare.data.reading.stamps import Stamps, parse_stamps
 from evshare.data.reading.table import Table, folded
 from evshare.data.reading.units import stated_unit
-from evshare.data.reading.zones import offset_name, offset_seconds, stated_zone, to_utc
+from evshare.data.reading.zones import check_years, offset_name, offset_seconds, stated_zone, to_utc
 from evshare.errors import EvshareError
 
 END_WORDS = (
@@ -84,6 +84,7 @@ def read_timeline(
         table.parsed_times[key] = _written(table, options, dayfirst)
     written: Written = table.parsed_times[key]
     column, notes = written.columns[0], _check_readable(table, written)
+    check_years(written.stamps.local_s)
     stamps, shown_zone = with_zone_column(table, written.stamps)
     stated = find_zone(table, " ".join(written.columns))
     is_local = np.isnan(stamps.offset_s) & ~np.isnan(stamps.local_s)

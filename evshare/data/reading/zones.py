@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from evshare.arrays import Flags, Floats
-from evshare.data.clock import OFFSET, time_zone
+from evshare.data.clock import DAY_S, OFFSET, time_zone
 from evshare.errors import EvshareError
+
+FARTHEST_S = 9.21e9  # from 1970
 
 # Hours ahead of UTC. CST, IST and the like are left out: they mean different things in different places.
 _ABBREVIATIONS = {
@@ -60,6 +62,15 @@ def stated_zone(text: str) -> str | None:
     return None
 
 
+def check_years(times_s: Floats) -> None:
+    """pandas holds times in nanoseconds, which reach from 1677 to 2262."""
+    for time_s in times_s[np.abs(times_s) > FARTHEST_S][:1]:
+        raise EvshareError(
+            f"a time lies in about the year {1970 + time_s / (365.2425 * DAY_S):.0f}, outside 1679 to 2261. "
+            "Correct it, or check time_format."
+        )
+
+
 def to_utc(local_s: Floats, zone: tzinfo, first_pass: Flags | bool, skipped: str = "NaT") -> Floats:
     """Unix times for local ones. In the hour that repeats, `first_pass` says which; the skipped hour is NaN."""
     index = pd.DatetimeIndex(
@@ -74,6 +85,7 @@ def to_utc(local_s: Floats, zone: tzinfo, first_pass: Flags | bool, skipped: str
 
 
 def as_index(utc_s: Floats) -> pd.DatetimeIndex:
+    check_years(utc_s)
     return (
         pd.DatetimeIndex(np.round(utc_s).astype(np.int64).astype("datetime64[s]"), name="time")
         .as_unit("ns")
@@ -82,4 +94,4 @@ def as_index(utc_s: Floats) -> pd.DatetimeIndex:
 
 
 def moment(utc_s: float) -> str:
-    return f"{pd.Timestamp(round(utc_s), unit='s'):%Y-%m-%d %H:%M} UTC"
+    return f"{np.datetime64(round(utc_s), 's').astype('datetime64[m]')} UTC".replace("T", " ", 1)
