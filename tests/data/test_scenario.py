@@ -79,25 +79,25 @@ def test_pandas_brings_its_clock_and_must_agree_on_it():
         Station("A", pd.Series(1.0, index.delete(1)))
 
 
-def spring(zone):
-    return pd.date_range("2024-03-30", periods=72, freq="h", tz=zone)
-
-
 @pytest.mark.parametrize(
     ("zone", "name"),
     [
         ("Europe/Berlin", "Europe/Berlin"),  # pytz's, under pandas 2
-        ("dateutil/Europe/Berlin", "Europe/Berlin"),
         (timezone(timedelta(hours=5.5)), "+0530"),
         (tz.tzoffset(None, -7200), "-0200"),
         ("UTC", "+0000"),
     ],
 )
 def test_any_kind_of_zone_keeps_its_clock(zone, name):
-    index = spring(zone)
+    index = pd.date_range("2024-03-30", periods=72, freq="h", tz=zone)
     scenario = Scenario([Station("A", pd.Series(1.0, index))], FLAT)
     assert (scenario.timezone, scenario.notes) == (name, ())
     assert scenario.time_of(71).isoformat() == index[-1].isoformat()
+
+
+def test_a_dateutil_zone_keeps_its_summer_time():
+    scenario = Scenario([A], FLAT, start=datetime(2024, 3, 30, tzinfo=tz.gettz("Europe/Berlin")))
+    assert scenario.time_of(2 * 144).isoformat() == "2024-04-01T01:00:00+02:00"
 
 
 def test_a_pytz_zone_is_not_left_on_local_mean_time():
