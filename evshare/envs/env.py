@@ -115,8 +115,9 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         observations, records, ended = self._simulator.step(action, ())
         self._record = record = records[0]
         self._running = not ended
-        for watcher in WATCHERS.get():
-            watcher.on_step(self, record)
+        if watchers := WATCHERS.get():  # quicker than a loop over nothing
+            for watcher in watchers:
+                watcher.on_step(self, record)
         return observations[0], record.item(dynamics.REWARD), False, ended > 0, self._simulator.info(record)
 
     def observe(self) -> Floats:

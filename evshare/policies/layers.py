@@ -41,7 +41,7 @@ def same_space(first: Any, second: Any) -> bool:
     """Equal, but for the precision of the numbers."""
     if isinstance(first, Box) and isinstance(second, Box):
         return (
-            (first.shape, first.dtype.kind) == (second.shape, second.dtype.kind)  # type: ignore[union-attr]
+            (first.shape, first.dtype.kind) == (second.shape, second.dtype.kind)
             and np.allclose(first.low, second.low)
             and np.allclose(first.high, second.high)
         )
