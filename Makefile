@@ -14,7 +14,7 @@ test: $(VENV)/all-installed
 	$(BIN)/python $(PYTEST)
 
 test-lowest: $(LOWEST)/installed
-	NUMBA_CACHE_DIR=$(LOWEST)/numba $(LOWEST)/bin/python $(PYTEST)
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/python $(PYTEST)
 
 bench: $(VENV)/core-installed
 	$(BIN)/python -m benchmarks.speed
