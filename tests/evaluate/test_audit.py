@@ -122,3 +122,14 @@ def test_a_slot_is_projected_if_any_request_changed_by_more_than_rounding(key):
     system, window, played = written(2, 0.2, 3)
     getattr(played, key)[:, 0] += [1e-3, -1e-3, 1e-8, 0]
     assert faults(system, window, played) == {"projected_slots": 2}
+
+
+def test_rounding_is_no_fault_however_large_the_stations():
+    rng = np.random.default_rng(0)
+    battery = Battery(max_kwh=4e5, charge_kw=1e5, discharge_kw=1e5)
+    stations = [Station(name, *rng.uniform(0, 1e5, (2, 48)), battery, flexible_share=0.3) for name in "AB"]
+    env = EVShareEnv(Scenario(stations, Tariff(rng.uniform(0.05, 0.2, 48)), [Link("A", "B", 3e4)]))
+    played = rollout(env, make_policy("greedy-sharing", env), 0)
+    for requested in (played.requested_battery_kw, played.requested_flow_kw):
+        requested *= 1 + 1e-7  # as a float32 action rounds
+    assert faults(env.system, env.scenario.episode_window(0), played) == {}

@@ -1,5 +1,7 @@
 """What the market makes of bids, in cases worked on paper."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -46,12 +48,18 @@ def test_a_battery_switches_just_where_its_losses_and_wear_are_paid(demand_kw, p
     assert [battery_kw(station, value * k) for k in (0.999, 1.001)] == pytest.approx([below, above], abs=1e-4)
 
 
-@pytest.mark.parametrize(("value", "expected_kw"), [(-2.0, -2), (-1.95, 10)])
-def test_where_charging_and_discharging_would_both_pay_it_does_the_better(value, expected_kw):
-    # In deficit at −1.9, charging earns 10 (0.9 v + 1.89) and discharging 2 (−1.91 − v / 0.8):
-    # 0.9 against 1.18 at v = −2, and 1.35 against 1.055 at v = −1.95.
-    station = Station("A", 20, battery=LOSSY)
-    assert battery_kw(station, value, buy=-1.9, sell=-3.0) == pytest.approx(expected_kw, abs=1e-4)
+@pytest.mark.parametrize("value", [(0.1 + 0.01) / 0.9, (0.1 - 0.01) * 0.8])
+def test_a_battery_with_nothing_to_gain_stays_idle(value):
+    assert battery_kw(Station("A", 20, battery=LOSSY), value, buy=0.1, sell=-0.3) == 0
+
+
+@pytest.mark.parametrize(("charge_kw", "discharge_kw", "value"), [(10, 2, -22.72 / 11.5), (2, 10, -1.6)])
+def test_where_charging_and_discharging_would_both_pay_it_does_the_better(charge_kw, discharge_kw, value):
+    # In deficit at −1.9, a kWh charged earns 0.9 v + 1.89 and a kWh discharged −1.91 − v / 0.8.
+    # At `value`, an hour of either earns the same.
+    station = Station("A", 20, battery=replace(LOSSY, charge_kw=charge_kw, discharge_kw=discharge_kw))
+    done = [battery_kw(station, value + step, buy=-1.9, sell=-3.0) for step in (-0.01, 0.01)]
+    assert done == pytest.approx([-discharge_kw, charge_kw], abs=1e-4)
 
 
 @pytest.mark.parametrize(("value", "expected_kw"), [(0.4, 0.05 / 0.81 / 0.02), (0.2, -0.04 * 0.64 / 0.02)])
@@ -102,3 +110,21 @@ def test_in_a_congested_mesh_nobody_resells_and_no_flow_runs_in_a_circle():
     links = [Link(link.first, link.second, rng.choice([0, 0, 1, 3])) for link in all_pairs(names, 1)]
     env = EVShareEnv(Scenario(stations, Tariff(0.3, 0.1), links))
     assert_no_resale_or_circles(env.system, cheapest(env))
+
+
+@pytest.mark.parametrize(
+    ("bid", "shed_cost", "shed_limit", "expected"),
+    [
+        (0.25, 0.02, 1, [0.425] * 4),  # (0.3 − 0.13) / 0.04 of the 10 kW
+        (0.25, 0.02, 0.25, [0.425, 0.425, 0.15, 0]),  # until the budget ends
+        (0.6, 0.02, 1, [0] * 4),  # the budget is worth more than the energy
+        (0, 0.001, 1, [1] * 4),
+    ],
+)
+def test_shedding_stops_at_its_price_its_budget_or_the_flexible_demand(bid, shed_cost, shed_limit, expected):
+    station = Station("A", 20, flexible_share=0.5, shed_cost=shed_cost, shed_limit=shed_limit)
+    env = BidWrapper(EVShareEnv(Scenario([station], Tariff(0.3, 0.04), slot_minutes=60, slots=4)))
+    env.reset()
+    infos = [env.step(np.array([0, bid], np.float32))[-1] for _ in expected]  # it asks 2 × bid × 0.26 per kWh
+    assert [info["requested_shed_ratio"][0] for info in infos] == pytest.approx(expected, abs=1e-5)
+    assert np.mean([info["shed_ratio"][0] for info in infos]) <= shed_limit  # not even by rounding
