@@ -10,7 +10,7 @@ from evshare.data import ScenarioLike, load_scenario
 from evshare.data.scenario import Window
 from evshare.envs import dynamics
 from evshare.envs.simulator import Simulator, checked_options
-from evshare.envs.watching import WATCHERS
+from evshare.envs.watching import IN_ANY_THREAD, WATCHERS
 from evshare.errors import check_choice
 
 RENDER_MODES = ["rgb_array", "ansi"]
@@ -115,8 +115,8 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         observations, records, ended = self._simulator.step(action, ())
         self._record = record = records[0]
         self._running = not ended
-        if watchers := WATCHERS.get():  # quicker than a loop over nothing
-            for watcher in watchers:
+        if IN_ANY_THREAD:
+            for watcher in WATCHERS.get():
                 watcher.on_step(self, record)
         return observations[0], record.item(dynamics.REWARD), False, ended > 0, self._simulator.info(record)
 

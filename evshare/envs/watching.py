@@ -7,6 +7,7 @@ from evshare.arrays import Floats
 
 # Kept outside the environments, so that a copy of one is watched too, and copies no watcher.
 WATCHERS: ContextVar[tuple["Watcher", ...]] = ContextVar("watchers", default=())
+IN_ANY_THREAD: list["Watcher"] = []  # a step asks this first, as that is quicker
 
 
 class Watcher:
@@ -14,9 +15,11 @@ class Watcher:
 
     def __enter__(self) -> Self:
         self._token = WATCHERS.set((*WATCHERS.get(), self))
+        IN_ANY_THREAD.append(self)
         return self
 
     def __exit__(self, *_: object) -> None:
+        IN_ANY_THREAD.remove(self)
         WATCHERS.reset(self._token)
 
     def on_reset(self, env: Any) -> None:
