@@ -94,7 +94,7 @@ class _LateCache:
 
         class Locator(caching.InTreeCacheLocator):
             def get_cache_path(self) -> str:
-                return folder
+                return str(folder)
 
             def get_source_stamp(self) -> str:
                 return digest

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import sys
 import warnings
 from collections.abc import Collection
 from importlib import import_module
@@ -38,8 +39,8 @@ def check_number(
     key: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
     """`value` as a finite float in [low, high], or in (low, high] with `above`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise EvshareError(f"{key} must be a finite number, not {value!r}.")
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) <= sys.float_info.max:
+        raise EvshareError(f"{key} must be a finite number, not {value!r:.60}.")
     number = float(value)
     if number < low or (above and number == low):
         raise EvshareError(f"{key} must be {'above' if above else 'at least'} {low:g}, not {number:g}.")

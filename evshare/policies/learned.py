@@ -11,7 +11,8 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.envs import System
-from evshare.errors import EvshareError
+from evshare.envs.codec import BUY, DEMAND, HEADER, PER_STATION, PV
+from evshare.errors import EvshareError, note
 from evshare.files import open_archive, write_archive
 from evshare.policies.base import EpisodePolicy
 from evshare.policies.control import Controls
@@ -20,6 +21,10 @@ KIND, FORMAT = "agent", 1
 AGENT_FILE = "agent.npz"
 SHIPPED_PPO = Path(__file__).with_name("ppo.npz")
 FEATURE_CLIP = 10.0
+FAMILIAR = (
+    0.3,
+    2.0,
+)  # an episode's mean entry over that of training; entries are logarithmic, so this is wide
 ACTIVATIONS: dict[str, Any] = {
     "tanh": np.tanh,
     "relu": lambda x: np.maximum(x, 0),
@@ -115,6 +120,24 @@ class LearnedPolicy(EpisodePolicy):
             )
         self._controls = Controls(self.codec, self.agent.control)
 
+    def start(self) -> None:
+        self._summed = np.zeros(HEADER + PER_STATION * self.system.stations)
+
+    def _check_familiar(self, mean: Floats) -> None:
+        """A network reads prices and powers on fixed scales, so it cannot follow a scenario's."""
+        if self.system.episode_slots < self.system.slots_per_day:
+            return
+        powers = HEADER + np.add.outer(PER_STATION * np.arange(self.system.stations), [PV, DEMAND])
+        for what, entries in (("prices", np.array(BUY)), ("powers", powers)):
+            trained = self.agent.mean[entries].sum()
+            if trained > 0 and not FAMILIAR[0] < mean[entries].sum() / trained < FAMILIAR[1]:
+                note(
+                    f"The agent was trained on {what} of another size. Train one for these with `evshare train`."
+                )
+
     def act(self, observation: Floats) -> Floats:
         self.codec.check_observation(observation)
+        self._summed += observation[: len(self._summed)]
+        if self.env.slot == self.system.episode_slots - 1:
+            self._check_familiar(self._summed / self.system.episode_slots)
         return self._controls.actions(self.agent.act(self._controls.features(observation[None])))[0]

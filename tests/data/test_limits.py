@@ -17,7 +17,7 @@ from evshare import Battery, EvshareError, Link, Scenario, Station, Tariff, load
 from evshare.data import limits, read_series, read_sessions, ring, synthetic_scenario
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::UserWarning")
-ABSURD = [1e308, 1e-308, float("nan"), 10**30]
+ABSURD = [10**400, 1e308, 1e-308, float("nan"), 10**30]
 SITE = """format = 1
 slot_minutes = 30
 episode_days = 1

@@ -78,10 +78,18 @@ def test_greedy_says_when_its_threshold_is_outside_the_prices(money, said):
         rollout(env, make_policy("greedy", env), 3)
 
 
+@pytest.mark.parametrize(
+    ("power", "money", "said"), [(100, 1, "powers"), (0.01, 1, "powers"), (1, 150, "prices")]
+)
+def test_an_agent_says_when_it_was_trained_at_another_scale(power, money, said):
+    (note,) = compare(rescaled(short_days(), power, money), "ppo", [3]).notes[1:]
+    assert f"trained on {said} of another size" in note
+
+
 @pytest.mark.filterwarnings("error")
 def test_the_built_in_scenario_needs_no_note():
     env = EVShareEnv(short_days())
-    for name in ("greedy", "lyapunov"):
+    for name in ("greedy", "lyapunov", "ppo"):
         assert rollout(env, make_policy(name, env), 3).battery_kw.any()
 
 
