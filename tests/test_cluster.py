@@ -3,12 +3,14 @@
 import os
 import signal
 import socket
+import time
 
 import numpy as np
 import pytest
 
 from evshare import EvshareError, cluster, compare, make_policy
 from evshare.envs import EVShareEnv
+from evshare.errors import EvshareWarning
 from evshare.evaluate import rollout
 from evshare.evaluate.audit import audit
 from tests.evaluate.test_sweep import HERE, POLICIES, assert_same_results
@@ -98,16 +100,40 @@ def play_with(client, scenario, signals, timeout_s):
 
 
 def test_with_a_stations_worker_killed_the_week_ends_with_every_constraint_kept(client):
-    played, checked = play_with(client, short_days(episode_days=7), {100: signal.SIGKILL}, timeout_s=5)
+    with pytest.warns(EvshareWarning, match="station 1 of 3 died in slot 10. of episode 1"):
+        played, checked = play_with(client, short_days(episode_days=7), {100: signal.SIGKILL}, timeout_s=5)
     assert played.flow_kw[:100, :2].any() and played.battery_kw[:100, 0].any()
     assert not played.flow_kw[100:, :2].any() and not played.battery_kw[100:, 0].any()
     assert played.flow_kw[100:, 2].any() and checked.keeps_shed_limit
 
 
 def test_a_station_that_is_late_sits_out_and_comes_back(client):
-    played, _ = play_with(client, short_days(), {40: signal.SIGSTOP, 60: signal.SIGCONT}, timeout_s=2)
+    with pytest.warns(EvshareWarning, match="station 1 of 3 missed timeout_s = 2, first in slot 40"):
+        played, _ = play_with(client, short_days(), {40: signal.SIGSTOP, 60: signal.SIGCONT}, timeout_s=2)
     assert not played.flow_kw[40:60, :2].any() and not played.battery_kw[40:60, 0].any()
     assert played.flow_kw[60:, :2].any()
+
+
+def test_a_sweep_that_loses_every_worker_says_so_and_ends(monkeypatch):
+    from distributed import Client
+
+    for name, seconds in (("WORKERS_S", 1.5), ("RESTART_S", 0.2), ("COUNT_WORKERS_S", 0.1)):
+        monkeypatch.setattr(cluster, name, seconds)
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    loopback = {
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+        "dashboard_address": None,
+        "scheduler_kwargs": scheduler,
+    }
+    with Client(n_workers=1, processes=False, set_as_default=False, **loopback) as client:
+        assert list(cluster.results(client, {client.submit(abs, -5): 0})) == [(0, 5)]
+        client.cluster.scale(0)
+        while client.nthreads():
+            time.sleep(0.05)
+        with pytest.warns(EvshareWarning, match="no workers left"):
+            ended = dict(cluster.results(client, {client.submit(abs, -k): k for k in (1, 2)}))
+    assert set(ended) == {1, 2} and all("no workers" in str(error) for error in ended.values())
 
 
 def test_a_scheduler_that_does_not_answer_is_explained(monkeypatch):

@@ -53,9 +53,9 @@ def compare(as_json: bool, **given: Any) -> None:
 @click.argument("folder", type=options.FOLDER, metavar="DIR")
 def report(folder: Path) -> None:
     """Draw the report again from the results that `compare --out DIR` saved."""
-    from evshare import evaluate
+    from evshare.evaluate.storage import redraw_report
 
-    click.echo(f"The report is {evaluate.write_report(evaluate.load_results(folder), folder)}")
+    click.echo(f"The report is {redraw_report(folder)}")
 
 
 @click.command()

@@ -7,7 +7,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from evshare.data import Scenario
-from evshare.errors import check_whole
+from evshare.errors import check_whole, note
 from evshare.evaluate.runs import Failure, Run, Task
 from evshare.evaluate.store import RunStore
 from evshare.evaluate.sweep import sweep
@@ -37,16 +37,22 @@ class Runner:
         waiting = {k: task for k, task in enumerate(tasks) if k not in ended}
         hidden = None if self.progress else True  # None shows it on a terminal only
         bar = tqdm(desc=title, total=len(tasks), initial=len(ended), unit="run", leave=False, disable=hidden)
-        held_bytes = 0
+        held_bytes, edited = 0, set[str]()
         with bar, closing(sweep(scenario, waiting, self.jobs, self.scheduler)) as finished:
-            for k, outcome in finished:
+            for k, (outcome, sources, edited_there) in finished:
+                edited.update(edited_there)
                 ended[k] = outcome
                 if isinstance(outcome, Run):
                     if store:
-                        store.keep(k, outcome)
+                        store.keep(k, outcome, sources)
                     held_bytes += sum(array.nbytes for array in outcome.played or ())
                     is_first = (outcome.episode, outcome.seed) == (tasks[0].episode, tasks[0].seed)
                     if held_bytes > TRAJECTORY_BYTES and (store or not is_first):
                         outcome.played = None
                 bar.update()
+        if edited:
+            note(
+                f"{', '.join(sorted(edited)[:5])} changed after being imported, so these runs used the code from "
+                "before. Restart Python, and any Dask workers, to run the new code."
+            )
         return [ended[k] for k in range(len(tasks))]

@@ -4,28 +4,32 @@ import json
 import os
 import platform
 import shutil
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from evshare import __version__
+from evshare.data import Scenario
 from evshare.data.snapshot import SNAPSHOT_FILE, read_snapshot, write_snapshot
-from evshare.errors import EvshareError
+from evshare.errors import EvshareError, note
 from evshare.evaluate.comparison import FORMAT, KIND, Comparison
 from evshare.evaluate.export import write_tables
+from evshare.evaluate.record import Results, RunFiles, is_the_run
 from evshare.evaluate.runs import Run
 from evshare.evaluate.store import RUNS, library_versions
 from evshare.evaluate.text import rerun_command
-from evshare.files import check_folder, claim_folder, read_json, set_aside, write_text
+from evshare.evaluate.validation import damaged
+from evshare.files import atomic, claim_folder, locked, read_json, set_aside, write_text
 
 RESULTS, REPORT, FIGURES = "results.json", "report.html", "figures"
 TABLES = ("summary.csv", "episodes.csv", "stations.csv", "bills.csv", "trajectories")
 WRITTEN = (RESULTS, SNAPSHOT_FILE, *TABLES, REPORT, FIGURES)
+FIX = "Restore it from a copy, or run the comparison again."
 
 
 def check_results_folder(folder: Path) -> None:
-    claim_folder(folder, WRITTEN, KIND, FORMAT)
+    with locked(folder, KIND):
+        claim_folder(folder, WRITTEN, KIND, FORMAT)
 
 
 def save_results(result: Comparison, folder: Path) -> None:
@@ -36,50 +40,89 @@ def save_results(result: Comparison, folder: Path) -> None:
         "versions": {"evshare": __version__, "python": platform.python_version()} | library_versions(),
         "run_files": [[run.label, run.file.name] for run in result.runs if run.file],
     }
-    _set_aside(folder, document)
-    write_text(folder / RESULTS, json.dumps(document, indent=1))  # first: it marks the other files as ours
-    write_snapshot(result.scenario, folder / SNAPSHOT_FILE)
-    write_report(result, folder)
-    write_tables(result, folder)
+    with locked(folder, KIND):
+        _set_aside(folder, document)
+        with atomic(folder / SNAPSHOT_FILE) as scratch:
+            write_snapshot(result.scenario, scratch)
+            document["snapshot_fingerprint"] = read_snapshot(scratch).fingerprint
+            write_text(folder / RESULTS, json.dumps(document, indent=1))  # first: it marks the others as ours
+        write_report(result, folder)
+        write_tables(result, folder)
 
 
 def write_report(result: Comparison, folder: str | os.PathLike[str]) -> Path:
     """Draw a comparison as one HTML page, with each figure also as PDF and PNG. Returns the page's file."""
     from evshare.evaluate.report.sections import write_comparison_page  # matplotlib is slow to load
 
-    check_folder(path := Path(folder))
-    write_comparison_page(result, path / REPORT, path / FIGURES)
+    with locked(path := Path(folder), KIND):
+        write_comparison_page(result, path / REPORT, path / FIGURES)
     return path / REPORT
+
+
+def redraw_report(folder: Path) -> Path:
+    """Draw the results that a folder holds, with no other comparison replacing them meanwhile."""
+    _check_holds_results(folder)
+    with locked(folder, KIND):
+        return write_report(load_results(folder), folder)
 
 
 def _set_aside(folder: Path, new: dict[str, Any]) -> None:
     """Move other results that the folder holds to earlier/N, so that they are neither lost nor mixed in."""
-    if not (folder / RESULTS).exists():
+    if (old := claim_folder(folder, WRITTEN, KIND, FORMAT)) is None:
         return
-    old = read_json(folder / RESULTS, KIND, FORMAT)
-    if old["run_files"] == new["run_files"] and old.get("bills") in (None, new["bills"]):
+    if old.get("run_files") == new["run_files"] and old.get("bills") in (None, new["bills"]):
         return
     place = set_aside(folder, WRITTEN)
     (place / RUNS).mkdir()
-    for _, name in old["run_files"]:
-        if (folder / RUNS / name).exists():
-            shutil.copy(folder / RUNS / name, place / RUNS / name)
+    with suppress(EvshareError):  # the runs of a damaged record stay where they are
+        for _, name in RunFiles.of(old, place / RESULTS, FIX).run_files:
+            if (folder / RUNS / name).exists():
+                shutil.copy(folder / RUNS / name, place / RUNS / name)
+
+
+def _check_holds_results(folder: Path) -> None:
+    if not (folder / RESULTS).is_file():
+        raise EvshareError(f"{folder} holds no {RESULTS}. Give a folder written by `evshare compare --out`.")
+
+
+def _scenario_of(saved: Results, folder: Path) -> Scenario:
+    scenario = read_snapshot(file := folder / SNAPSHOT_FILE)
+    if scenario.fingerprint in (saved.scenario_fingerprint, saved.snapshot_fingerprint):
+        return scenario
+    which = f"the scenario that {folder / RESULTS} was made from"
+    if saved.snapshot_fingerprint or scenario.name != saved.scenario:
+        raise EvshareError(f"{file} is not {which}. {FIX}")
+    saved.notes.append(
+        f"{file} may not be {which}: the fingerprints differ. Run the comparison again to be sure."
+    )
+    note(saved.notes[-1])
+    return scenario
 
 
 def load_results(folder: str | os.PathLike[str]) -> Comparison:
-    """The comparison that `compare(out=folder)` wrote."""
-    path = Path(folder)
-    if not (path / RESULTS).is_file():
-        raise EvshareError(f"{path} holds no {RESULTS}. Give a folder written by `evshare compare --out`.")
-    saved = read_json(path / RESULTS, KIND, FORMAT)
+    """The comparison that `compare(out=folder)` wrote. Files that are damaged, or of other results, are refused."""
+    with locked(path := Path(folder), KIND, reading=True):
+        _check_holds_results(path)
+        saved = Results.of(read_json(path / RESULTS, KIND, FORMAT), path / RESULTS, FIX)
+        scenario = _scenario_of(saved, path)
+        runs = []
+        for (label, name), scores in zip(saved.run_files, saved.run_scores(), strict=True):
+            try:
+                runs.append(run := Run.load(file := path / RUNS / name, label))
+                fits = is_the_run(run, file, scores, scenario)
+            except EvshareError as error:
+                raise EvshareError(f"{error} {path / RESULTS} lists it. {FIX}") from None
+            if not fits:
+                raise EvshareError(
+                    f"{file} is not the run of {label} that {path / RESULTS} describes: one of the two is "
+                    f"damaged, or belongs to other results. {FIX}"
+                )
+            run.scores["seconds"] = scores.seconds
     try:
-        runs = [Run.load(path / RUNS / Path(name).name, label) for label, name in saved["run_files"]]
-        settings = {
-            key: saved[key]
-            for key in ("episodes", "seeds", "sharing", "failures", "notes", "specs", "billing")
-        }
-        if saved["bills"]:
-            settings["bills"] = pd.DataFrame(saved["bills"]).set_index(["policy", "station"])
-    except KeyError as error:
-        raise EvshareError(f"{path / RESULTS} lacks the key {error}. Run the comparison again.") from None
-    return Comparison(read_snapshot(path / SNAPSHOT_FILE), runs=runs, **settings)
+        bills = saved.bills_table(scenario, runs)
+    except ValueError as error:
+        raise damaged(path / RESULTS, error, FIX) from None
+    settings = saved.model_dump(
+        include={"episodes", "seeds", "sharing", "failures", "notes", "specs", "billing"}
+    )
+    return Comparison(scenario, runs=runs, bills=bills, **settings)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from evshare.arrays import Floats, Ints
-from evshare.cluster import connect
+from evshare.cluster import WORKERS_S, connect
 from evshare.envs.codec import PER_STATION, Reading
-from evshare.errors import EvshareError
+from evshare.errors import EvshareError, note
 from evshare.policies.admm_station import LocalStations
 from evshare.policies.market import ABSENT, Bidder
 
@@ -47,7 +47,8 @@ class RemoteStations:
     """Stations on a cluster, dealt to its workers in turn.
 
     One that misses `timeout_s` is silent for the rest of the slot, and is not asked again until its late
-    answer is in. One whose worker has died stays silent until the next episode places it anew.
+    answer is in. One whose worker has died stays silent until the next episode places it anew. A note
+    tells of either, once for each station and episode.
     """
 
     def __init__(self, stations: list[LocalStations], starts: Ints, scheduler: str, timeout_s: float) -> None:
@@ -60,6 +61,8 @@ class RemoteStations:
         self._actors: list[Any] = []
         self._late: dict[int, Any] = {}
         self._dead: set[int] = set()
+        self._was_late: set[int] = set()
+        self._episode, self._slot = episode, 0
 
     def _place(self, bidder: Any) -> None:
         available = sorted(self._client.nthreads())
@@ -71,8 +74,13 @@ class RemoteStations:
             for station, worker in zip(self._stations, self.workers, strict=True)
         ]
         # A handle attaches to the current client when it is made, so make copies while ours is current.
-        with self._client.as_current():
-            self._actors = [copy.copy(future.result()) for future in placed]
+        try:
+            with self._client.as_current():
+                self._actors = [copy.copy(future.result(WORKERS_S)) for future in placed]
+        except TimeoutError:
+            raise EvshareError(
+                f"A worker did not take its station within {WORKERS_S} s. Check the cluster."
+            ) from None
         for configured in [actor.configure(bidder.for_station(i)) for i, actor in enumerate(self._actors)]:
             configured.result()
         self._bidders = [bidder] * len(self._actors)
@@ -80,6 +88,7 @@ class RemoteStations:
     def open(self, bidder: Any, reading: Reading) -> Floats:
         if not self._actors:
             self._place(bidder)
+        self._slot = reading.slot
         self._late = {i: call for i, call in self._late.items() if not call.done()}
         self._silent = self._dead | set(self._late)
 
@@ -105,17 +114,39 @@ class RemoteStations:
                 if i not in self._silent:
                     calls[i] = ask(i, actor)
             except RuntimeError:  # how Dask says that the actor's worker is gone
-                self._dead.add(i)
+                self._lose(i)
         deadline = time.monotonic() + self._timeout_s
         for i, call in calls.items():
             try:
                 answers[i] = call.result(None if call.done() else max(deadline - time.monotonic(), 0.01))
             except TimeoutError:
-                self._late[i] = call
+                self._wait_for(i, call)
             except (OSError, KeyError):  # the worker is gone, or does not hold the actor any more
-                self._dead.add(i)
+                self._lose(i)
         self._silent = set(range(len(self._actors))) - set(answers)
         return answers
+
+    def _lose(self, i: int) -> None:
+        self._dead.add(i)
+        note(
+            f"The worker of {self._who(i)} died in {self._when()}. The station was silent, with no trade and an "
+            "idle battery, for the rest of the episode."
+        )
+
+    def _wait_for(self, i: int, call: Any) -> None:
+        self._late[i] = call
+        if i not in self._was_late:
+            self._was_late.add(i)
+            note(
+                f"The worker of {self._who(i)} missed timeout_s = {self._timeout_s:g}, first in {self._when()}. "
+                "While it was late the station was silent, with no trade and an idle battery."
+            )
+
+    def _who(self, i: int) -> str:
+        return f"station {i + 1} of {len(self._stations)}"
+
+    def _when(self) -> str:
+        return f"slot {self._slot} of episode {self._episode}"
 
     def _joined(self, answers: dict[int, Floats]) -> Floats:
         values = np.full(self._arcs[-1].stop, np.nan)

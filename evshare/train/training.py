@@ -19,11 +19,12 @@ from evshare.data import Scenario, ScenarioLike, load_scenario
 from evshare.envs import System
 from evshare.errors import EvshareError, check_choice, check_number, check_whole
 from evshare.evaluate import compare
+from evshare.files import locked
 from evshare.policies.control import CONTROLS
 from evshare.policies.learned import FEATURE_CLIP, LearnedPolicy, fit_of, misfit
 from evshare.train.algorithms import ALGORITHMS
 from evshare.train.arena import Arena
-from evshare.train.checkpoint import Checkpoint
+from evshare.train.checkpoint import KIND, Checkpoint
 from evshare.train.export import export_agent
 from evshare.train.vec_env import EVShareVecEnv
 
@@ -74,13 +75,18 @@ def train(
         if reason := misfit(fit_of(System.of(scenarios[0])), System.of(other)):
             raise EvshareError(f"One agent cannot serve {other.name} too: {reason}. Train them apart.")
     identity = {key: value for key, value in asdict(settings).items() if key not in ("steps", "minutes")}
-    checkpoint = Checkpoint(Path(out), identity | {"scenario": [s.fingerprint for s in scenarios]})
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # the networks are too small to gain from more, and a seed then fixes the result
-    try:
-        _Session(scenarios, settings, checkpoint, progress).run()
-    finally:
-        torch.set_num_threads(threads)
+    with locked(Path(out), KIND, wait=False):
+        checkpoint = Checkpoint(Path(out), identity | {"scenario": [s.fingerprint for s in scenarios]})
+        if not checkpoint.resumes:
+            checkpoint.start_over()
+        threads = torch.get_num_threads()
+        torch.set_num_threads(
+            1
+        )  # the networks are too small to gain from more, and a seed then fixes the result
+        try:
+            _Session(scenarios, settings, checkpoint, progress).run()
+        finally:
+            torch.set_num_threads(threads)
     return checkpoint.agent_file
 
 
@@ -115,8 +121,7 @@ class _Session(BaseCallback):
         )
 
     def _resumed_model(self) -> Any:
-        self._checkpoint.restore(self._env)
-        model = self._algorithm.model.load(self._checkpoint.model_file, self._env, device="cpu")
+        model = self._checkpoint.load_model(self._algorithm.model, self._env)
         model.set_random_seed((self._settings.seed + model.num_timesteps) % 2**31)
         if hasattr(model, "learning_starts"):  # SAC's replay buffer is not saved, so let it refill
             model.learning_starts = model.num_timesteps + self._algorithm.settings["learning_starts"]

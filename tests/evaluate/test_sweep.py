@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -106,5 +107,6 @@ def test_work_from_other_settings_or_data_is_never_reused(tmp_path, executed, mo
     assert is_run(data=replace(scenario, tariff=replace(scenario.tariff, buy=scenario.tariff.buy + 1e-9)))
     replace(Agent.load(agent), origin={}).save(agent)
     source.write_text(source.read_text() + "EDITED = True\n")
+    del sys.modules["own_policy"]
     assert is_run(f"learned:path={agent}") and is_run("own_policy:make")
     assert all(is_run(lambda env: make_policy("idle", env)) for _ in range(2))

@@ -1,6 +1,8 @@
 import json
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from unittest.mock import Mock
 
 import gymnasium as gym
 import numpy as np
@@ -8,8 +10,11 @@ import pytest
 
 from evshare import Battery, EvshareError, Scenario, Station, Tariff, compare, make_policy
 from evshare.envs import EVShareEnv
+from evshare.errors import EvshareWarning
+from evshare.files import locked
 from evshare.policies import BidWrapper, DirectWrapper
 from evshare.policies.learned import Agent
+from tests.damage import spoiled
 from tests.helpers import ENV_ID, short_days
 
 pytest.importorskip("stable_baselines3", reason="needs the train extra")
@@ -125,6 +130,49 @@ def test_a_seed_fixes_the_agent_and_test_episodes_play_no_part(small, tmp_path):
     assert np.array_equal(first, same) and not np.array_equal(first, other)
     learn, validate = training.split_training_episodes(scenario)
     assert sorted(learn + validate) == scenario.episodes("train")
+
+
+def test_a_damaged_or_busy_folder_is_named_and_loses_nothing(small, tmp_path, monkeypatch):
+    def resume():
+        train(cheap_nights(), tmp_path, TrainSettings(steps=1))
+
+    monkeypatch.setattr(training.Checkpoint, "draw_curve", lambda *_: None)
+    resume()
+    with (
+        locked(tmp_path, "training"),
+        ThreadPoolExecutor(1) as pool,
+        pytest.raises(EvshareError, match="Another"),
+    ):
+        pool.submit(resume).result()
+    for file in (tmp_path / name for name in ("checkpoint.zip", "agent.npz", "training.json")):
+        whole = file.read_bytes()
+        half = len(whole) // 2
+        for content in (b"", whole[:half], whole[:half] + bytes(200) + whole[half + 200 :]):
+            file.write_bytes(content)
+            with pytest.raises(EvshareError, match=file.name):
+                resume()
+            assert file.read_bytes() == content
+        file.write_bytes(whole)
+
+    accepted = set()
+    with monkeypatch.context() as patch:
+        patch.setattr(training, "_Session", Mock())
+        for where, document in spoiled(json.loads(whole)):
+            file.write_text(json.dumps(document))
+            try:
+                resume()
+                accepted.add(where[0])
+            except EvshareError as error:
+                assert file.name in str(error)
+    assert accepted <= {"curve", "obs_rms", "ret_rms"}  # a shorter curve or another mean is a possible one
+
+    file.write_bytes(whole)
+    (tmp_path / "checkpoint.zip").unlink()
+    with pytest.warns(EvshareWarning, match="starts over"):
+        resume()
+    assert curve(tmp_path / "earlier/1") == json.loads(whole)["curve"]
+    assert [point["steps"] for point in curve(tmp_path)] == [0, 1024] * 2
+    assert json.loads(file.read_text())["restarted_at"] == 2
 
 
 def test_an_interrupted_run_keeps_its_best_agent_and_resumes(small, tmp_path, monkeypatch, cli):

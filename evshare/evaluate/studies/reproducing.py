@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from evshare.data import ScenarioLike, load_scenario
 from evshare.envs import System
-from evshare.errors import EvshareError, check_choice
+from evshare.errors import EvshareError, check_choice, note
 from evshare.evaluate.report.page import Section, write_page
 from evshare.evaluate.report.style import drawing
 from evshare.evaluate.request import Numbers, chosen_episodes
@@ -20,8 +20,9 @@ from evshare.evaluate.runner import Runner
 from evshare.evaluate.store import code_digest
 from evshare.evaluate.studies import admm, costs, feasibility, sharing, weight
 from evshare.evaluate.studies.lab import Claim, Finding, Lab
+from evshare.evaluate.studies.record import Studies
 from evshare.evaluate.text import counted, heading
-from evshare.files import claim_folder, read_json, set_aside, write_text
+from evshare.files import claim_folder, locked, read_json, set_aside, write_text
 from evshare.policies.lyapunov import check_assumption_a1
 
 KIND, FORMAT = "studies", 1
@@ -106,15 +107,16 @@ def reproduce(
         "episodes": numbers,
         "code": code_digest(),
     }
-    findings = _earlier_findings(folder, setting)
-    _save(folder, setting, findings)
-    with tqdm(names, unit="study", leave=False, disable=None if progress else True) as bar:
-        for name in bar:
-            bar.set_description(name)
-            findings[name] = _run(name, lab, folder)
-            _save(folder, setting, findings)
-    done = Reproduction({name: findings[name] for name in STUDIES if name in findings}, folder / PAGE)
-    _write_page(done, heading(loaded, numbers), [*loaded.notes, *notes])
+    with locked(folder, KIND, wait=False):
+        findings = _earlier_findings(folder, setting)
+        _save(folder, setting, findings)
+        with tqdm(names, unit="study", leave=False, disable=None if progress else True) as bar:
+            for name in bar:
+                bar.set_description(name)
+                findings[name] = _run(name, lab, folder)
+                _save(folder, setting, findings)
+        done = Reproduction({name: findings[name] for name in STUDIES if name in findings}, folder / PAGE)
+        _write_page(done, heading(loaded, numbers), [*loaded.notes, *notes])
     return done
 
 
@@ -136,7 +138,14 @@ def _earlier_findings(folder: Path, setting: dict[str, Any]) -> dict[str, Findin
     if saved.get("setting") != setting:
         set_aside(folder, WRITTEN)
         return {}
-    return {name: found for name, found in load_studies(folder).findings.items() if found.is_whole()}
+    try:
+        findings = load_studies(folder).findings
+    except EvshareError:
+        note(
+            f"{folder / RECORD} was damaged. It is in {set_aside(folder, WRITTEN)}, with its page and figures."
+        )
+        return {}
+    return {name: found for name, found in findings.items() if found.is_whole()}
 
 
 def load_studies(folder: str | os.PathLike[str]) -> Reproduction:
@@ -144,14 +153,10 @@ def load_studies(folder: str | os.PathLike[str]) -> Reproduction:
     path, findings = Path(folder), {}
     if not (path / RECORD).is_file():
         raise EvshareError(f"{path} holds no {RECORD}. Give a folder written by `evshare reproduce`.")
-    try:
-        for name, each in read_json(path / RECORD, KIND, FORMAT)["studies"].items():
-            claims = [Claim(**claim) for claim in each["claims"]]
-            findings[name] = Finding(each["title"], path / FILES, each["blocks"], claims, each["failure"])
-    except (KeyError, TypeError) as error:
-        raise EvshareError(
-            f"{path / RECORD} is damaged: {error}. Remove it, and run the studies again."
-        ) from None
+    saved = Studies.of(read_json(path / RECORD, KIND, FORMAT), path / RECORD, "Run the studies again.")
+    for name, each in saved.model_dump()["studies"].items():
+        claims = [Claim(**claim) for claim in each["claims"]]
+        findings[name] = Finding(each["title"], path / FILES, each["blocks"], claims, each["failure"])
     return Reproduction(findings, path / PAGE)
 
 
