@@ -26,15 +26,15 @@ class StationActor:
     def configure(self, bidder: Bidder) -> None:
         """Take the station's parameters. The dry slot loads the compiled code while no clock is running."""
         self._bidder = bidder
-        offers = self.open(None, Reading(0, 1.0, 0.0, np.zeros((1, PER_STATION))))
+        offers = self.open(None, Reading(0, 1.0, 0.0, np.zeros((1, PER_STATION))), 1.0)
         self.accept(self.hear(offers, False))
         self._station.start(0)
 
-    def open(self, bidder: Bidder | None, reading: Reading) -> Floats:
+    def open(self, bidder: Bidder | None, reading: Reading, rho: float) -> Floats:
         self._bidder = bidder or self._bidder
         # Arrays arrive read-only, for which numba would compile everything again.
         self._reading = reading._replace(stations=reading.stations.copy())
-        return self._station.open(self._bidder, self._reading).copy()
+        return self._station.open(self._bidder, self._reading, rho).copy()
 
     def hear(self, heard: Floats, answer: bool) -> Floats:
         return self._station.hear(heard.copy(), answer).copy()
@@ -85,7 +85,7 @@ class RemoteStations:
             configured.result()
         self._bidders = [bidder] * len(self._actors)
 
-    def open(self, bidder: Any, reading: Reading) -> Floats:
+    def open(self, bidder: Any, reading: Reading, rho: float) -> Floats:
         if not self._actors:
             self._place(bidder)
         self._slot = reading.slot
@@ -95,7 +95,7 @@ class RemoteStations:
         def ask(i: int, actor: Any) -> Any:
             changed, self._bidders[i] = self._bidders[i] is not bidder, bidder
             own = reading._replace(stations=reading.stations[i : i + 1])
-            return actor.open(bidder.for_station(i) if changed else None, own)
+            return actor.open(bidder.for_station(i) if changed else None, own, rho)
 
         return self._joined(self._answers(ask))
 
