@@ -10,9 +10,9 @@ from evshare import make_policy
 from evshare.arrays import Floats
 from evshare.envs import EVShareEnv
 from evshare.envs.codec import Reading
-from evshare.policies.admm_station import AGREED, LIMIT, OFFER, SCALED_DUAL, LocalStations
-from evshare.policies.curves import BASE, DISCHARGE, FLEXIBLE_KWH, HIGH, KWH, SHED, STOP_CHARGING
-from evshare.policies.market import BATTERY_KWH, SHED_RATIO, Bidder
+from evshare.policies.market.central import BATTERY_KWH, SHED_RATIO, Bidder
+from evshare.policies.market.curves import BASE, DISCHARGE, FLEXIBLE_KWH, HIGH, KWH, SHED, STOP_CHARGING
+from evshare.policies.market.station import AGREED, LIMIT, OFFER, SCALED_DUAL, LocalStations
 
 RAMPS = np.array([STOP_CHARGING, DISCHARGE, SHED])
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import evshare
 from evshare.evaluate import Comparison
-from evshare.evaluate.text import money, percent
+from evshare.evaluate.scoring.text import money, percent
 
 POLICIES = (
     "idle",

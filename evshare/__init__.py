@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from evshare import data
+from evshare import aliases, data
 from evshare.data import Battery, Link, Scenario, Station, Tariff, load_scenario
 from evshare.errors import EvshareError
+from evshare.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from evshare.catalog import make_policy
     from evshare.evaluate import compare
 
-__version__ = "0.1.0"
 __all__ = [
     "Battery",
     "EvshareError",
@@ -27,6 +27,7 @@ __all__ = [
     "make_policy",
 ]
 
+aliases.install()
 gymnasium.register(
     "evshare/EVShare-v0",
     entry_point="evshare.envs.env:EVShareEnv",

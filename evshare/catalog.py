@@ -12,7 +12,7 @@ import gymnasium as gym
 
 from evshare.errors import EvshareError, suggest
 from evshare.policies import AdmmSettings
-from evshare.policies.learned import SHIPPED_PPO
+from evshare.policies.learned.agent import SHIPPED_PPO
 
 PAPER_POLICIES = ("greedy", "greedy-sharing", "mpc", "lyapunov-admm", "offline")
 DAY_AHEAD = {"horizon_hours": 24, "forecast": "past", "terminal_value": "median", "shedding": "budget"}
@@ -25,8 +25,8 @@ class Entry(NamedTuple):
 
 
 CATALOG = {
-    "idle": Entry("evshare.baselines.floors:IdlePolicy"),
-    "random": Entry("evshare.baselines.floors:RandomPolicy"),
+    "idle": Entry("evshare.baselines.rules:IdlePolicy"),
+    "random": Entry("evshare.baselines.rules:RandomPolicy"),
     "greedy": Entry("evshare.baselines.greedy:GreedyPolicy"),
     "greedy-sharing": Entry("evshare.baselines.greedy:GreedySharingPolicy"),
     "mpc": Entry("evshare.baselines.mpc:MpcPolicy"),
@@ -34,10 +34,10 @@ CATALOG = {
     "offline": Entry("evshare.baselines.offline:OfflinePolicy"),
     "lyapunov": Entry("evshare.policies.lyapunov:LyapunovPolicy"),
     "lyapunov-admm": Entry("evshare.policies.lyapunov:LyapunovPolicy", admm=True),
-    "adaptive": Entry("evshare.policies.adaptive:AdaptivePolicy"),
-    "adaptive-admm": Entry("evshare.policies.adaptive:AdaptivePolicy", admm=True),
-    "learned": Entry("evshare.policies.learned:LearnedPolicy"),
-    "ppo": Entry("evshare.policies.learned:LearnedPolicy", preset={"path": SHIPPED_PPO}),
+    "adaptive": Entry("evshare.policies.adaptive.policy:AdaptivePolicy"),
+    "adaptive-admm": Entry("evshare.policies.adaptive.policy:AdaptivePolicy", admm=True),
+    "learned": Entry("evshare.policies.learned.agent:LearnedPolicy"),
+    "ppo": Entry("evshare.policies.learned.agent:LearnedPolicy", preset={"path": SHIPPED_PPO}),
 }
 
 

@@ -12,7 +12,7 @@ from evshare import EvshareError, cluster, compare, make_policy
 from evshare.envs import EVShareEnv
 from evshare.errors import EvshareWarning
 from evshare.evaluate import rollout
-from evshare.evaluate.audit import audit
+from evshare.evaluate.scoring.audit import audit
 from tests.evaluate.test_sweep import HERE, POLICIES, assert_same_results
 from tests.helpers import short_days
 

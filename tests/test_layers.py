@@ -1,8 +1,9 @@
 import ast
+from graphlib import TopologicalSorter
 
 from tests.helpers import ROOT
 
-BASICS = ("errors", "arrays", "compiling", "files", "cluster")
+BASICS = ("version", "aliases", "errors", "arrays", "compiling", "files", "cluster")
 LAYERS = (*BASICS, "data", "envs", "policies", "baselines", "catalog", "evaluate", "train", "cli", "__main__")
 
 
@@ -17,3 +18,33 @@ def test_imports_point_one_way():
                 ):
                     top, layer, *_ = [*name.split("."), ""]
                     assert top != "evshare" or layer not in LAYERS[own + 1 :], f"{file} imports {name}"
+
+
+def test_there_is_no_import_circle():
+    """Imports inside functions, and those for type checking, count too."""
+    files = {
+        ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in (ROOT / "evshare").rglob("*.py")
+    }
+
+    def imported(file):
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                inner = (f"{node.module}.{alias.name}" for alias in node.names)
+                yield from (name if name in files else node.module for name in inner)
+
+    graph = {module: set(imported(file)) & set(files) for module, file in files.items()}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(files)  # a circle raises
+
+
+def test_a_moved_module_gives_its_names_and_hides_nothing():
+    from evshare.evaluate.rollout import Trajectory
+    from evshare.evaluate.runs import Run, Task
+
+    from evshare import evaluate
+    from evshare.policies.learned import Agent
+
+    assert Trajectory is evaluate.Trajectory and callable(evaluate.rollout)
+    assert all(each.__module__.startswith("evshare.") for each in (Run, Task, Agent))

@@ -8,7 +8,7 @@ from evshare.baselines.program import check_on_course
 from evshare.data.scenario import MIN_SPREAD, Window
 from evshare.envs import EVShareEnv
 from evshare.envs.codec import STORED, Reading
-from evshare.policies import outlook
+from evshare.policies.adaptive import outlook
 
 ERROR_HOURS = 3.0  # how long the errors of a noisy forecast last, and take to reach their full size
 

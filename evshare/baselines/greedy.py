@@ -11,8 +11,8 @@ from evshare.envs.dynamics import ROUNDING
 from evshare.envs.system import BETA, Network
 from evshare.errors import check_number, note
 from evshare.policies import BasePolicy, Decision
-from evshare.policies.curves import BID_COLUMNS, MOST_SHED_RATIO, VALUE, make_curves
-from evshare.policies.market import CentralMarket
+from evshare.policies.market.central import CentralMarket
+from evshare.policies.market.curves import BID_COLUMNS, MOST_SHED_RATIO, VALUE, make_curves
 from evshare.policies.scale import HISTORY_DAYS
 
 _ABOVE_ANY_PRICE = 1e12

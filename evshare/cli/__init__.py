@@ -5,11 +5,11 @@ from typing import Any
 
 import click
 
-from evshare import __version__
 from evshare.cli.data import init, inspect
 from evshare.cli.evaluate import compare, report, reproduce
 from evshare.cli.train import train
 from evshare.errors import EvshareError
+from evshare.version import __version__
 
 
 class _Commands(click.Group):

@@ -38,7 +38,7 @@ from evshare.cli import options
 def compare(as_json: bool, **given: Any) -> None:
     """Run policies on the same episodes, and compare cost and constraints."""
     from evshare import evaluate
-    from evshare.evaluate.storage import REPORT
+    from evshare.evaluate.saving.folder import REPORT
 
     with redirect_stdout(sys.stderr):  # a user's policy may print
         result = evaluate.compare(**{k: v for k, v in given.items() if v is not None}, progress=True)
@@ -53,7 +53,7 @@ def compare(as_json: bool, **given: Any) -> None:
 @click.argument("folder", type=options.FOLDER, metavar="DIR")
 def report(folder: Path) -> None:
     """Draw the report again from the results that `compare --out DIR` saved."""
-    from evshare.evaluate.storage import redraw_report
+    from evshare.evaluate.saving.folder import redraw_report
 
     click.echo(f"The report is {redraw_report(folder)}")
 

@@ -38,8 +38,8 @@ def train(
     out: Path,
 ) -> None:
     """Train an agent on a scenario's training episodes."""
-    from evshare import load_scenario
     from evshare import train as training
+    from evshare.data import load_scenario
 
     settings = training.TrainSettings(algorithm, control, seed, steps, minutes)
     agent = training.train([load_scenario(s, stations) for s in scenarios], out, settings, progress=True)

@@ -1,8 +1,10 @@
-"""Rollouts, scores, comparisons and their reports."""
+"""Plays policies, scores them, saves the results and reports them."""
 
-from evshare.evaluate.comparing import compare
-from evshare.evaluate.comparison import Comparison
-from evshare.evaluate.rollout import Trajectory, rollout
-from evshare.evaluate.storage import load_results, write_report
+# The released module of this name comes first, or importing it later would hide the function.
+import evshare.evaluate.rollout  # type: ignore[import-not-found] # noqa: F401
+from evshare.evaluate.api import compare
+from evshare.evaluate.playing.episode import Trajectory, rollout
+from evshare.evaluate.saving.folder import load_results, write_report
+from evshare.evaluate.scoring.comparison import Comparison
 
 __all__ = ["Comparison", "Trajectory", "compare", "load_results", "rollout", "write_report"]

@@ -8,11 +8,12 @@ import pandas as pd
 
 from evshare.arrays import Floats
 from evshare.errors import EvshareError, check_choice, check_whole
-from evshare.evaluate import settlement
-from evshare.evaluate.comparison import Comparison
-from evshare.evaluate.runner import Runner
-from evshare.evaluate.runs import Failure, Groups, Task
-from evshare.evaluate.settlement import Coalition
+from evshare.evaluate.dispatch import Runner
+from evshare.evaluate.playing.task import Groups, Task
+from evshare.evaluate.scoring import settlement
+from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.run import Failure
+from evshare.evaluate.scoring.settlement import Coalition
 
 RULES = ("nash", "shapley")
 MOST_EXACT_STATIONS = 8  # 128 reruns, as many as sampling takes for nine

@@ -8,7 +8,7 @@ from evshare.catalog import PAPER_POLICIES, Spec
 from evshare.data import Scenario
 from evshare.data.scenario import SPLITS
 from evshare.errors import EvshareError, check_whole, suggest
-from evshare.evaluate.wrapping import Wrap, Wrapped
+from evshare.evaluate.playing.wrapping import Wrap, Wrapped
 
 Policies = str | Iterable[Any] | Mapping[str, Any] | None
 Numbers = str | int | Iterable[int]

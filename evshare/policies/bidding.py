@@ -6,10 +6,10 @@ import gymnasium as gym
 
 from evshare.arrays import Floats
 from evshare.envs.system import Network
-from evshare.policies.admm import AdmmMarket
-from evshare.policies.admm_settings import AdmmSettings
 from evshare.policies.base import BasePolicy
-from evshare.policies.market import CentralMarket, Market
+from evshare.policies.market.admm import AdmmMarket
+from evshare.policies.market.central import CentralMarket, Market
+from evshare.policies.market.settings import AdmmSettings
 from evshare.policies.scale import Scale
 
 

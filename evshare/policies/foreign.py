@@ -8,8 +8,8 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from evshare.errors import EvshareError, note
-from evshare.policies.control import Controls
 from evshare.policies.layers import alters, control_of, is_vec_normalize, layers, name_of, same_space, unwrap
+from evshare.policies.learned.control import Controls
 
 LOST_NORMALISATION = (
     "The model was trained under VecNormalize, and a saved model does not hold that normalisation. Attach it "

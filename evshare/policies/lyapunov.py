@@ -23,10 +23,10 @@ from evshare.envs.system import (
     System,
 )
 from evshare.errors import EvshareError, check_flag, check_number, note
-from evshare.policies.admm_settings import AdmmSettings
 from evshare.policies.base import Decision, unwrap
 from evshare.policies.bidding import MarketPolicy
-from evshare.policies.curves import (
+from evshare.policies.market.central import PRICE
+from evshare.policies.market.curves import (
     BID_COLUMNS,
     MOST_SHED_RATIO,
     SHED_PRICE,
@@ -36,7 +36,7 @@ from evshare.policies.curves import (
     battery_prices,
     make_curves,
 )
-from evshare.policies.market import PRICE
+from evshare.policies.market.settings import AdmmSettings
 from evshare.policies.scale import Scale
 
 QUEUE_WEIGHT = 0.0245  # the paper gives no w; this one was chosen on the training weeks of four scenarios

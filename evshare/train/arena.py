@@ -6,7 +6,7 @@ import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from evshare.arrays import Floats
-from evshare.policies.control import Controls
+from evshare.policies.learned.control import Controls
 from evshare.train.vec_env import BatchVecEnv, EVShareVecEnv
 
 

@@ -10,10 +10,10 @@ from stable_baselines3.common.torch_layers import FlattenExtractor
 
 from evshare.envs import Codec, System
 from evshare.errors import EvshareError, note
-from evshare.policies.control import Controls
 from evshare.policies.foreign import LOST_NORMALISATION, lost_normaliser, normaliser_of, training_layers
 from evshare.policies.layers import alters, control_of, name_of
-from evshare.policies.learned import ACTIVATIONS, FEATURE_CLIP, Agent, fit_of
+from evshare.policies.learned.agent import ACTIVATIONS, FEATURE_CLIP, Agent, fit_of
+from evshare.policies.learned.control import Controls
 
 
 def export_agent(

@@ -20,8 +20,8 @@ from evshare.envs import System
 from evshare.errors import EvshareError, check_choice, check_number, check_whole
 from evshare.evaluate import compare
 from evshare.files import locked
-from evshare.policies.control import CONTROLS
-from evshare.policies.learned import FEATURE_CLIP, LearnedPolicy, fit_of, misfit
+from evshare.policies.learned.agent import FEATURE_CLIP, LearnedPolicy, fit_of, misfit
+from evshare.policies.learned.control import CONTROLS
 from evshare.train.algorithms import ALGORITHMS
 from evshare.train.arena import Arena
 from evshare.train.checkpoint import KIND, Checkpoint

@@ -17,10 +17,10 @@ from evshare.catalog import Spec
 from evshare.envs import EVShareEnv
 from evshare.errors import EvshareWarning, note
 from evshare.evaluate import rollout
-from evshare.evaluate.comparing import PolicyFailedWarning, play
-from evshare.evaluate.notes import collected_notes
+from evshare.evaluate.api import PolicyFailedWarning, play
+from evshare.evaluate.dispatch import Runner
+from evshare.evaluate.playing.notes import collected_notes
 from evshare.evaluate.request import with_wrappers
-from evshare.evaluate.runner import Runner
 from evshare.policies import BidWrapper
 from tests.helpers import short_days
 

@@ -6,7 +6,7 @@ import pytest
 from evshare import Battery, Link, Scenario, Station, Tariff, make_policy
 from evshare.envs import EVShareEnv
 from evshare.evaluate import rollout
-from evshare.evaluate.audit import audit
+from evshare.evaluate.scoring.audit import audit
 
 HOURS = 0.5
 HAIR = 1e-6  # far above the rounding of float64, and far below anything that a user would notice

@@ -9,8 +9,9 @@ import pytest
 from evshare import Battery, EvshareError, Scenario, Station, Tariff, compare, make_policy
 from evshare.data import all_pairs
 from evshare.envs import EVShareEnv
-from evshare.evaluate import bills, load_results, settlement
-from evshare.evaluate.comparing import PolicyFailedWarning
+from evshare.evaluate import bills, load_results
+from evshare.evaluate.api import PolicyFailedWarning
+from evshare.evaluate.scoring import settlement
 from tests.helpers import random_scenario, short_days
 
 

@@ -8,7 +8,7 @@ import pytest
 from evshare import Battery, EvshareError, Scenario, Station, Tariff, compare, make_policy
 from evshare.envs import EVShareEnv
 from evshare.evaluate import load_results, rollout
-from evshare.evaluate.audit import audit
+from evshare.evaluate.scoring.audit import audit
 from tests.helpers import short_days
 
 

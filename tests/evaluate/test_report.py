@@ -11,10 +11,10 @@ from matplotlib.text import Text
 from evshare import EvshareError, Scenario, Station, Tariff, compare
 from evshare.catalog import CATALOG
 from evshare.data import all_pairs, synthetic_scenario
-from evshare.evaluate.paired import paired_differences
 from evshare.evaluate.report import answer
 from evshare.evaluate.report.slot_figures import SlotFigures
 from evshare.evaluate.report.style import MOST_POINTS, drawing, policy_looks, thinned
+from evshare.evaluate.scoring.paired import paired_differences
 from tests.evaluate.test_compare import Constant
 from tests.helpers import short_days
 

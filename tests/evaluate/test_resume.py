@@ -19,7 +19,7 @@ def make(env):
 
 @pytest.fixture(autouse=True)
 def no_report(monkeypatch):
-    monkeypatch.setattr("evshare.evaluate.comparing.save_results", lambda *_: None)
+    monkeypatch.setattr("evshare.evaluate.api.save_results", lambda *_: None)
 
 
 def forget():

@@ -12,8 +12,9 @@ import pytest
 from evshare import Battery, EvshareError, Link, Scenario, Station, Tariff, compare
 from evshare.data.snapshot import write_snapshot
 from evshare.errors import EvshareWarning
-from evshare.evaluate import load_results, storage
+from evshare.evaluate import load_results
 from evshare.evaluate.report.page import write_page
+from evshare.evaluate.saving import folder as saving
 from evshare.evaluate.studies import load_studies, reproduce
 from evshare.files import locked
 from tests.damage import spoiled
@@ -152,7 +153,7 @@ def test_whole_results_are_not_refused(tmp_path, scenario, sharing):
 
 
 def test_a_second_comparison_and_a_report_wait_for_the_first(tmp_path, monkeypatch):
-    writing, waiting, write_tables = threading.Event(), threading.Semaphore(0), storage.write_tables
+    writing, waiting, write_tables = threading.Event(), threading.Semaphore(0), saving.write_tables
 
     def slowly(result, folder):
         if result.policies == ["random"]:
@@ -160,13 +161,13 @@ def test_a_second_comparison_and_a_report_wait_for_the_first(tmp_path, monkeypat
             assert waiting.acquire(timeout=30) and waiting.acquire(timeout=30)
         write_tables(result, folder)
 
-    monkeypatch.setattr(storage, "write_tables", slowly)
+    monkeypatch.setattr(saving, "write_tables", slowly)
     monkeypatch.setattr("evshare.files.note", lambda _: waiting.release())
     with ThreadPoolExecutor(3) as pool:
         calls = [pool.submit(compare, short_days(), "random", out=tmp_path)]
         assert writing.wait(60)
         calls += [pool.submit(compare, short_days(), "idle", out=tmp_path)]
-        calls += [pool.submit(storage.redraw_report, tmp_path)]
+        calls += [pool.submit(saving.redraw_report, tmp_path)]
         for call in calls:
             call.result()
     for folder, policy in ((tmp_path, "idle"), (tmp_path / "earlier/1", "random")):

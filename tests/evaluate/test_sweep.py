@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from evshare import compare, make_policy
-from evshare.evaluate import runs
-from evshare.evaluate.comparing import PolicyFailedWarning
-from evshare.policies.learned import SHIPPED_PPO, Agent
+from evshare.evaluate.api import PolicyFailedWarning
+from evshare.evaluate.playing import task
+from evshare.policies.learned.agent import SHIPPED_PPO, Agent
 from tests.helpers import short_days
 
 POLICIES = ["random", "lyapunov-admm:message_loss=0.2", "adaptive", "offline"]
@@ -77,7 +77,7 @@ def test_an_interrupted_comparison_resumes(tmp_path, executed, monkeypatch):
         return execute(scenario, task)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(runs, "_execute", interrupted)
+        patch.setattr(task, "_execute", interrupted)
         compare(short_days(), ["greedy", "random"], [1, 2, 3], out=tmp_path)
     damaged, *_ = saved = list((tmp_path / "runs").iterdir())
     assert len(saved) == 3
@@ -88,11 +88,11 @@ def test_an_interrupted_comparison_resumes(tmp_path, executed, monkeypatch):
 
 
 def test_work_from_other_settings_or_data_is_never_reused(tmp_path, executed, monkeypatch):
-    monkeypatch.setattr("evshare.evaluate.comparing.save_results", lambda *_: None)
+    monkeypatch.setattr("evshare.evaluate.api.save_results", lambda *_: None)
     monkeypatch.syspath_prepend(tmp_path)
     scenario, agent, source = short_days(), tmp_path / "agent.npz", tmp_path / "own_policy.py"
     shutil.copy(SHIPPED_PPO, agent)
-    source.write_text("from evshare.baselines.floors import IdlePolicy as make\n")
+    source.write_text("from evshare.baselines.rules import IdlePolicy as make\n")
 
     def is_run(policy="greedy", data=scenario, **settings):
         before = len(executed)

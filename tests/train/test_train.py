@@ -13,7 +13,7 @@ from evshare.envs import EVShareEnv
 from evshare.errors import EvshareWarning
 from evshare.files import locked
 from evshare.policies import BidWrapper, DirectWrapper
-from evshare.policies.learned import Agent
+from evshare.policies.learned.agent import Agent
 from tests.damage import spoiled
 from tests.helpers import ENV_ID, short_days
 

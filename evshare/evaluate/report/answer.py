@@ -1,8 +1,8 @@
 """What a comparison found, in a few sentences and one short table."""
 
-from evshare.evaluate.audit import VIOLATIONS
-from evshare.evaluate.comparison import Comparison
-from evshare.evaluate.text import Table, counted, marked, money, percent
+from evshare.evaluate.scoring.audit import VIOLATIONS
+from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.text import Table, counted, marked, money, percent
 
 
 def ranked(result: Comparison) -> list[str]:

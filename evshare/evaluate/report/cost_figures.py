@@ -6,7 +6,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from evshare.envs import System
-from evshare.evaluate.comparison import Comparison
 from evshare.evaluate.report.style import (
     GREY,
     MOST_POINTS,
@@ -17,7 +16,8 @@ from evshare.evaluate.report.style import (
     policy_looks,
     short,
 )
-from evshare.evaluate.text import MOST_STATION_ROWS, extra_over_alone
+from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.text import MOST_STATION_ROWS, extra_over_alone
 
 MOST_TRADERS = 30
 

@@ -9,9 +9,9 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
-from evshare import __version__
-from evshare.evaluate.text import Table
+from evshare.evaluate.scoring.text import Table
 from evshare.files import atomic, write_text
+from evshare.version import __version__
 
 DPI = 240
 MOST_OPEN_ROWS = 24  # a longer table starts folded

@@ -5,12 +5,12 @@ from pathlib import Path
 import pandas as pd
 
 from evshare.data.synthetic import SYNTHETIC
-from evshare.evaluate import text
-from evshare.evaluate.comparison import Comparison
 from evshare.evaluate.report import answer, cost_figures
 from evshare.evaluate.report.page import Section, write_page
 from evshare.evaluate.report.slot_figures import SlotFigures, inputs_by_episode
 from evshare.evaluate.report.style import drawing, policy_looks
+from evshare.evaluate.scoring import text
+from evshare.evaluate.scoring.comparison import Comparison
 
 FEW_EPISODES = 8  # below this, a percentile bootstrap is too sure of itself
 

@@ -10,7 +10,6 @@ from matplotlib.ticker import MaxNLocator
 from evshare.arrays import Floats
 from evshare.envs import System
 from evshare.envs.system import BETA, MAX_KWH, MIN_KWH
-from evshare.evaluate.comparison import Comparison
 from evshare.evaluate.report.style import (
     GREY,
     LIMIT,
@@ -23,6 +22,7 @@ from evshare.evaluate.report.style import (
     short,
     thinned,
 )
+from evshare.evaluate.scoring.comparison import Comparison
 
 
 def running_mean(ratio: Floats) -> Floats:

@@ -8,12 +8,12 @@ from matplotlib.ticker import MaxNLocator
 from evshare.catalog import make_policy
 from evshare.data import Scenario
 from evshare.envs import EVShareEnv
+from evshare.evaluate.dispatch import Runner
 from evshare.evaluate.report.style import LIMIT, OTHER_COLOURS, add_legend, panels, policy_looks, short
-from evshare.evaluate.runner import Runner
+from evshare.evaluate.scoring.text import counted, money
 from evshare.evaluate.studies import published
 from evshare.evaluate.studies.lab import PROPOSED, Finding, Lab
 from evshare.evaluate.studies.scenarios import resized
-from evshare.evaluate.text import counted, money
 from evshare.policies import AdmmSettings
 
 MOST_ITERATIONS = 2000

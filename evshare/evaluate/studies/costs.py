@@ -3,11 +3,11 @@
 import pandas as pd
 
 from evshare.catalog import PAPER_POLICIES
-from evshare.evaluate.comparison import Comparison
 from evshare.evaluate.report.sections import add_cumulative_cost, add_inputs, swatches
+from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.text import cost_table, money, money_table, percent
 from evshare.evaluate.studies import published
 from evshare.evaluate.studies.lab import B1, B2, B3, B4, PROPOSED, Finding, Lab
-from evshare.evaluate.text import cost_table, money, money_table, percent
 
 
 def costs(lab: Lab, found: Finding) -> None:

@@ -6,8 +6,8 @@ import pandas as pd
 from evshare.envs import System
 from evshare.envs.system import BETA, MAX_KWH, MIN_KWH
 from evshare.evaluate.report.slot_figures import SlotFigures, running_mean
+from evshare.evaluate.scoring.text import percent
 from evshare.evaluate.studies.lab import PROPOSED, Finding, Lab
-from evshare.evaluate.text import percent
 
 EXTREME_PERCENT = 5
 MIDDLE = (0.1, 0.9)  # of a battery's range

@@ -7,12 +7,12 @@ import pandas as pd
 
 from evshare.data import Scenario
 from evshare.errors import EvshareError
-from evshare.evaluate.comparing import play
-from evshare.evaluate.comparison import Comparison
-from evshare.evaluate.export import write_csv
+from evshare.evaluate.api import play
+from evshare.evaluate.dispatch import Runner
 from evshare.evaluate.report.page import Section
 from evshare.evaluate.request import labelled_policies
-from evshare.evaluate.runner import Runner
+from evshare.evaluate.saving.csv_tables import write_csv
+from evshare.evaluate.scoring.comparison import Comparison
 
 B1, B2, B3, B4, PROPOSED = "greedy", "greedy-sharing", "mpc", "offline", "lyapunov-admm"
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from evshare.evaluate.validation import Record
+from evshare.evaluate.saving.validation import Record
 
 
 class _Text(Record):

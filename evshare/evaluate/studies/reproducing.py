@@ -13,15 +13,15 @@ from tqdm import tqdm
 from evshare.data import ScenarioLike, load_scenario
 from evshare.envs import System
 from evshare.errors import EvshareError, check_choice, note
+from evshare.evaluate.dispatch import Runner
 from evshare.evaluate.report.page import Section, write_page
 from evshare.evaluate.report.style import drawing
 from evshare.evaluate.request import Numbers, chosen_episodes
-from evshare.evaluate.runner import Runner
-from evshare.evaluate.store import code_digest
+from evshare.evaluate.saving.resuming import code_digest
+from evshare.evaluate.scoring.text import counted, heading
 from evshare.evaluate.studies import admm, costs, feasibility, sharing, weight
 from evshare.evaluate.studies.lab import Claim, Finding, Lab
 from evshare.evaluate.studies.record import Studies
-from evshare.evaluate.text import counted, heading
 from evshare.files import claim_folder, locked, read_json, set_aside, write_text
 from evshare.policies.lyapunov import check_assumption_a1
 

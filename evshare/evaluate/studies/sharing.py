@@ -9,9 +9,9 @@ from evshare.evaluate.bills import MOST_EXACT_STATIONS, Billing
 from evshare.evaluate.report.cost_figures import trade
 from evshare.evaluate.report.sections import add_bills
 from evshare.evaluate.report.slot_figures import SlotFigures
+from evshare.evaluate.scoring.text import extra_over_alone, money
 from evshare.evaluate.studies import published
 from evshare.evaluate.studies.lab import B1, B2, PROPOSED, Finding, Lab
-from evshare.evaluate.text import extra_over_alone, money
 
 GREATLY = 1.1
 

@@ -6,7 +6,6 @@ from matplotlib.figure import Figure
 
 from evshare.envs import System
 from evshare.envs.system import BETA
-from evshare.evaluate.comparison import Comparison
 from evshare.evaluate.report.style import (
     LIMIT,
     MOST_PANELS,
@@ -17,9 +16,10 @@ from evshare.evaluate.report.style import (
     policy_looks,
     short,
 )
+from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.text import money, percent
 from evshare.evaluate.studies.lab import B4, PROPOSED, Finding, Lab
 from evshare.evaluate.studies.scenarios import independent_states
-from evshare.evaluate.text import money, percent
 
 V_SHARES = (0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1.0)
 V_LABEL = "V, as a share of V_max"

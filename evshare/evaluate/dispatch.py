@@ -1,0 +1,59 @@
+"""Gets tasks done: reuses saved runs, spreads the others, and saves each as it ends."""
+
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from tqdm import tqdm
+
+from evshare.data import Scenario
+from evshare.errors import check_whole, note
+from evshare.evaluate.playing.task import Task
+from evshare.evaluate.processes import sweep
+from evshare.evaluate.saving.resuming import RunStore
+from evshare.evaluate.scoring.run import Failure, Run
+
+TRAJECTORY_BYTES = 256 << 20  # past this, only the trajectories of the first episode stay in memory
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Where work is done and kept. None of this changes a result."""
+
+    jobs: int = 1
+    scheduler: str | None = None
+    folder: Path | None = None
+    resume: bool = True
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        check_whole("jobs", self.jobs, 1)
+
+    def run(self, scenario: Scenario, tasks: list[Task], title: str = "") -> list[Run | Failure]:
+        """The outcome of each task, in order."""
+        store = RunStore(self.folder, scenario, tasks) if self.folder else None
+        ended: dict[int, Run | Failure] = {
+            k: run for k in range(len(tasks)) if store and self.resume and (run := store.find(k))
+        }
+        waiting = {k: task for k, task in enumerate(tasks) if k not in ended}
+        hidden = None if self.progress else True  # None shows it on a terminal only
+        bar = tqdm(desc=title, total=len(tasks), initial=len(ended), unit="run", leave=False, disable=hidden)
+        held_bytes, edited = 0, set[str]()
+        with bar, closing(sweep(scenario, waiting, self.jobs, self.scheduler)) as finished:
+            for k, (outcome, sources, edited_there) in finished:
+                edited.update(edited_there)
+                ended[k] = outcome
+                if isinstance(outcome, Run):
+                    if store:
+                        store.keep(k, outcome, sources)
+                    held_bytes += sum(array.nbytes for array in outcome.played or ())
+                    is_first = (outcome.episode, outcome.seed) == (tasks[0].episode, tasks[0].seed)
+                    if held_bytes > TRAJECTORY_BYTES and (store or not is_first):
+                        outcome.played = None
+                bar.update()
+        if edited:
+            note(
+                f"{', '.join(sorted(edited)[:5])} changed after being imported, so these runs used the code from "
+                "before. Restart Python, and any Dask workers, to run the new code."
+            )
+        return [ended[k] for k in range(len(tasks))]

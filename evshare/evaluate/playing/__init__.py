@@ -1,0 +1,1 @@
+"""Plays one policy through one episode, and records what the environment did."""

@@ -1,0 +1,99 @@
+"""Plays one episode, and records it."""
+
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from evshare.arrays import Floats
+from evshare.envs import EVShareEnv
+from evshare.envs.watching import Watcher
+from evshare.errors import EvshareError, note
+from evshare.evaluate.playing.wrapping import is_vec_env
+from evshare.policies import Policy
+from evshare.policies.base import EpisodePolicy, unwrap
+from evshare.policies.foreign import Player
+
+MOST_STEPS_IN_A_SLOT = 100_000  # a wrapper may ask for a slot's action in parts, but not for ever
+
+
+class Trajectory(NamedTuple):
+    """The environment's `info` arrays, stacked with the slot as first axis."""
+
+    requested_battery_kw: Floats
+    requested_shed_ratio: Floats
+    requested_flow_kw: Floats
+    battery_kw: Floats
+    shed_ratio: Floats
+    flow_kw: Floats
+    grid_kw: Floats
+    stored_kwh: Floats
+    station_costs: Floats
+
+
+class _Journal(Watcher):
+    """The records of one environment, as they were before any wrapper saw them."""
+
+    def __init__(self, env: EVShareEnv) -> None:
+        self._env = env
+        self.episodes: list[list[Floats]] = [[]]
+
+    def on_reset(self, env: EVShareEnv) -> None:
+        if env is self._env:
+            self.episodes.append([])
+
+    def on_step(self, env: EVShareEnv, record: Floats) -> None:
+        if env is self._env:
+            self.episodes[-1].append(record.copy())
+
+
+def rollout(env: gym.Env[Any, Any], policy: Policy, episode: int, seed: int = 0) -> Trajectory:
+    """What the environment inside any wrappers did, over the whole episode."""
+    core = unwrap(env)
+    slots = core.system.episode_slots
+    with (
+        _Journal(core) as journal,
+        policy.behind(env) if isinstance(policy, EpisodePolicy) else nullcontext(),
+    ):
+        observation = _reset(env, episode, seed)
+        if len(journal.episodes) == 1 or core.episode != episode:
+            raise EvshareError(
+                f"The wrappers did not begin episode {episode}. Their reset must pass `options` inwards."
+            )
+        records, player = journal.episodes[-1], Player(policy, env, observation)
+        if hasattr(policy, "reset"):  # a Stable-Baselines3 model has none
+            policy.reset()
+        idle_steps, ended_early = 0, False
+        while (played := len(records)) < slots:
+            if records is not journal.episodes[-1]:
+                raise EvshareError(
+                    f"The environment was reset after {played} of the episode's {slots} slots. Only whole "
+                    "episodes are scored: leave out the time limit, or whatever else resets it."
+                )
+            if idle_steps > MOST_STEPS_IN_A_SLOT:
+                raise EvshareError("The wrappers never step the environment. Their step must call its step.")
+            observation, ended = _step(env, player.act(observation))
+            ended_early |= ended and len(records) < slots
+            idle_steps = idle_steps + 1 if len(records) == played else 0
+    if ended_early:
+        note("A wrapper ended the episode early. It was played on, as only whole episodes are scored.")
+    infos = core.infos(np.array(records))
+    return Trajectory(*(infos[key].copy() for key in Trajectory._fields))
+
+
+def _reset(env: Any, episode: int, seed: int) -> Any:
+    if not is_vec_env(env):
+        return env.reset(seed=seed, options={"episode": episode})[0]
+    env.seed(seed)
+    env.set_options({"episode": episode})
+    return env.reset()
+
+
+def _step(env: Any, action: Any) -> tuple[Any, bool]:
+    """The next observation, and whether the episode is said to be over."""
+    if not is_vec_env(env):
+        observation, _, terminated, truncated, _ = env.step(action)
+        return observation, bool(terminated or truncated)
+    observations, _, dones, _ = env.step(np.reshape(action, (1, *env.action_space.shape)))
+    return observations, bool(dones[0])

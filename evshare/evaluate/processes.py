@@ -1,0 +1,130 @@
+"""Runs tasks, here or in other processes, and yields each as it ends."""
+
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+from collections.abc import Generator, Sequence
+from concurrent.futures import BrokenExecutor, as_completed
+from typing import NamedTuple
+
+from evshare.cluster import connect, results
+from evshare.data import Scenario
+from evshare.evaluate.playing.task import Task
+from evshare.evaluate.saving.resuming import code_digest, runs_users_code
+from evshare.evaluate.saving.sources import Source, edited_files, loaded_sources
+from evshare.evaluate.scoring.run import Failure, Run, attempt
+
+PARENT_CHECK_S = 0.5
+
+
+class Ended(NamedTuple):
+    outcome: Run | Failure
+    sources: Sequence[Source] = ()  # for a user's policy: the modules of the process that ran it
+    edited: Sequence[str] = ()  # the files among them that changed after that process imported them
+
+
+Finished = Generator[tuple[int, Ended], None, None]  # with each task's number
+
+_worker_scenario: Scenario
+
+
+def sweep(scenario: Scenario, tasks: dict[int, Task], jobs: int, scheduler: str | None) -> Finished:
+    if scheduler and tasks:
+        return _on_cluster(scenario, tasks, scheduler, jobs)
+    if jobs > 1 and len(tasks) > 1:
+        return _in_processes(scenario, dict(tasks), min(jobs, len(tasks)))
+    return ((k, _attempt(scenario, task)) for k, task in tasks.items())
+
+
+def _attempt(scenario: Scenario, task: Task) -> Ended:
+    if not runs_users_code(task):
+        return Ended(attempt(scenario, task))
+    loaded_sources()  # read them before a long run gives time to edit them
+    outcome, sources = attempt(scenario, task), loaded_sources()
+    return Ended(outcome, sources, edited_files(sources))
+
+
+def _failed(message: str) -> Ended:
+    return Ended(Failure(message))
+
+
+def _in_processes(scenario: Scenario, waiting: dict[int, Task], jobs: int) -> Finished:
+    # loky, unlike multiprocessing, takes lambdas and scripts without a __main__ guard.
+    from loky import ProcessPoolExecutor
+
+    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    while waiting:
+        pool = ProcessPoolExecutor(jobs, initializer=_hold, initargs=(scenario, os.getpid()), env=one_thread)
+        try:
+            futures = {pool.submit(_attempt_held, task): k for k, task in waiting.items()}
+            for future in as_completed(futures):
+                k, error = futures.pop(future), future.exception()
+                if not isinstance(error, BrokenExecutor):
+                    del waiting[k]
+                    yield (
+                        k,
+                        _failed(f"It cannot be sent to a process: {error} Use jobs=1.")
+                        if error
+                        else future.result(),
+                    )
+        except BrokenExecutor:
+            pass  # a worker died before all tasks were handed over; they are still waiting
+        finally:
+            pool.shutdown(kill_workers=True)
+        # A dead worker breaks the whole pool. One process at a time, the first task left is the culprit.
+        if waiting and jobs == 1:
+            k = next(iter(waiting))
+            del waiting[k]
+            yield k, _failed("Its process died. It may have run out of memory.")
+        jobs = 1
+
+
+def _hold(scenario: Scenario, parent_pid: int) -> None:
+    global _worker_scenario
+    _worker_scenario = scenario
+    sys.stdout = sys.stderr  # what a policy prints must not land in the caller's JSON
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the caller handles Ctrl-C, and kills the workers
+    if os.name == "posix":
+        threading.Thread(target=_end_with, args=(parent_pid,), daemon=True).start()
+
+
+def _end_with(parent_pid: int) -> None:
+    """A caller that is killed cannot stop its workers. They see it in being handed to another parent."""
+    while os.getppid() == parent_pid:
+        time.sleep(PARENT_CHECK_S)
+    os._exit(1)
+
+
+def _attempt_held(task: Task) -> Ended:
+    return _attempt(_worker_scenario, task)
+
+
+def _on_cluster(scenario: Scenario, tasks: dict[int, Task], scheduler: str, jobs: int) -> Finished:
+    with connect(scheduler, local_workers=jobs) as client:
+        import cloudpickle
+
+        # A task, not scattered data, so that the scheduler can make it again if its workers die.
+        # Bytes keep Dask from looking inside the arguments for more tasks.
+        held = client.submit(pickle.loads, pickle.dumps(scenario), pure=False)
+        futures = {}
+        for k, task in tasks.items():
+            try:
+                futures[
+                    client.submit(_attempt_sent, held, cloudpickle.dumps(task), code_digest(), pure=False)
+                ] = k
+            except (TypeError, pickle.PicklingError) as error:
+                yield k, _failed(f"It cannot be sent to a worker: {error}")
+        for k, ended in results(client, futures):
+            yield (
+                k,
+                _failed(f"The cluster could not run it: {ended}") if isinstance(ended, Exception) else ended,
+            )
+
+
+def _attempt_sent(scenario: Scenario, task: bytes, senders_code: str) -> Ended:
+    if senders_code != code_digest():
+        return _failed("A worker has another version of evshare. Install the same one everywhere.")
+    return _attempt(scenario, pickle.loads(task))

@@ -1,0 +1,65 @@
+"""Tables and trajectories as CSV."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from pyarrow import Table, csv
+
+from evshare.envs.dynamics import COMPONENTS, LINK_FIELDS, STATION_FIELDS
+from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.run import Run
+from evshare.files import atomic
+
+
+def as_text(cell: object) -> object:
+    """Keep a spreadsheet from running a name as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write a table without its index."""
+    table = table.rename(columns=as_text)
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = table[name].astype("category").map(as_text)
+    with atomic(path) as scratch:
+        # Faster than pandas, which matters for trajectories of hundreds of megabytes.
+        csv.write_csv(Table.from_pandas(table.round(9), preserve_index=False), scratch)
+
+
+def write_tables(result: Comparison, folder: Path) -> None:
+    for name, table in (
+        ("summary", result.summary),
+        ("episodes", result.by_episode),
+        ("stations", result.by_station),
+        ("bills", result.bills),
+    ):
+        if table is not None:
+            write_csv(table.reset_index(), folder / f"{name}.csv")
+    for run in result.runs:
+        # The number keeps apart labels that differ only in characters that a file name cannot hold.
+        slug = re.sub(r"[^\w.=-]+", "_", run.label, flags=re.ASCII)[:60]
+        stem = f"{result.policies.index(run.label) + 1}-{slug}-episode{run.episode}-seed{run.seed}"
+        for part, table in _trajectory_tables(result, run).items():
+            write_csv(table, folder / "trajectories" / f"{stem}-{part}.csv")
+
+
+def _trajectory_tables(result: Comparison, run: Run) -> dict[str, pd.DataFrame]:
+    scenario, played = result.scenario, run.trajectory()
+    window, slots = scenario.episode_window(run.episode), scenario.episode_slots
+    times = np.array([scenario.time_of(run.episode * slots + t).isoformat() for t in range(slots)], object)
+
+    slot, station = np.indices(played.stored_kwh.shape).reshape(2, -1)
+    columns = {"time": times[slot], "slot": slot, "station": np.array(scenario.names, object)[station]}
+    columns |= {"buy_price": window.buy[slot], "sell_price": window.sell[slot]}
+    for key in ("pv", "demand", "flexible"):
+        columns[f"{key}_kw"] = getattr(window, f"{key}_kwh").ravel() / scenario.slot_hours
+    columns |= {key: getattr(played, key).ravel() for key in STATION_FIELDS}
+    columns |= {f"{name}_cost": played.station_costs[:, k].ravel() for k, name in enumerate(COMPONENTS)}
+
+    slot, link = np.nonzero(played.requested_flow_kw)  # most links of a large community are idle
+    ends = np.array([(each.first, each.second) for each in scenario.links], object).reshape(-1, 2)
+    flows = {"time": times[slot], "slot": slot, "first": ends[link, 0], "second": ends[link, 1]}
+    flows |= {key: getattr(played, key)[slot, link] for key in LINK_FIELDS}
+    return {"stations": pd.DataFrame(columns), "links": pd.DataFrame(flows)}

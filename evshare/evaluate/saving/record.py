@@ -1,0 +1,150 @@
+"""What results.json must hold, and whether the scenario and the runs beside it are the ones it describes."""
+
+from itertools import product
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from pydantic import ConfigDict, Field, FiniteFloat, NonNegativeInt
+
+from evshare.data import Scenario
+from evshare.envs.dynamics import COMPONENTS, LINK_FIELDS, STATION_FIELDS
+from evshare.envs.simulator import SHARING_MODES
+from evshare.evaluate.saving.resuming import is_sealed
+from evshare.evaluate.saving.validation import Record
+from evshare.evaluate.scoring.run import Run
+
+FileName = Annotated[str, Field(pattern=r"^[\w-]+\.npz$")]
+RunFile = Annotated[tuple[str, FileName], Field(strict=False)]  # with its label; JSON has lists only
+
+
+class RunFiles(Record):
+    run_files: list[RunFile] = Field(min_length=1)
+
+
+class _RunScores(Record):
+    model_config = ConfigDict(extra="allow")
+
+    episode: int
+    seed: int
+    total_cost: float
+    adjusted_cost: float
+    shared_kwh: float
+    seconds: FiniteFloat = Field(ge=0)
+    sees_future: bool
+    battery_violations: int
+    balance_violations: int
+    link_violations: int
+    projected_slots: int
+    max_shed_ratio: float
+    keeps_shed_limit: bool
+    diagnostics: dict[str, float]
+
+
+class _Policy(Record):
+    runs: list[_RunScores]
+
+
+class _Bill(Record):
+    policy: str
+    station: str
+    alone: FiniteFloat
+    mid_market: FiniteFloat
+    nash: FiniteFloat
+    shapley: FiniteFloat = 0.0
+    shapley_error: FiniteFloat = 0.0
+
+
+class Results(RunFiles):
+    """The keys that are read back. The others follow from the runs, and are worked out again."""
+
+    scenario: str
+    scenario_fingerprint: str
+    # Of the scenario as it reads back, which differs if it was made with numpy's strings. Older records lack it.
+    snapshot_fingerprint: str | None = None
+    episodes: list[NonNegativeInt]
+    seeds: list[NonNegativeInt]
+    sharing: str = Field(pattern=f"^({'|'.join(SHARING_MODES)})$")
+    policies: dict[str, _Policy]
+    specs: dict[str, str]
+    bills: Annotated[list[_Bill], Field(min_length=1)] | None
+    billing: dict[str, str | int]
+    failures: dict[str, str]
+    notes: list[str]
+
+    def run_scores(self) -> list[_RunScores]:
+        return [run for label in dict(self.run_files) for run in self.policies[label].runs]
+
+    def check(self) -> None:
+        labels = dict(self.run_files)
+        if set(labels) != set(self.policies):
+            raise ValueError("run_files and policies name different policies")
+        listed = [(label, run.episode, run.seed) for label in labels for run in self.policies[label].runs]
+        if listed != list(product(labels, self.episodes, self.seeds)):
+            raise ValueError("its episodes and seeds are not those of its runs")
+        if [label for label, _ in self.run_files] != [label for label, *_ in listed]:
+            raise ValueError("run_files does not list one file for each run")
+
+    def bills_table(self, scenario: Scenario, runs: list[Run]) -> pd.DataFrame | None:
+        """Raises ValueError unless the bills divide the cost of these runs between these stations."""
+        if self.bills is None:
+            return None
+        table = pd.DataFrame([bill.model_dump(exclude_unset=True) for bill in self.bills])
+        for label, own in table.groupby("policy"):
+            cost = sum(run.scores["total_cost"] for run in runs if run.label == label) / len(self.seeds)
+            rules = own.filter(["mid_market", "nash", "shapley"])
+            if (
+                label not in self.policies
+                or list(own["station"]) != list(scenario.names)
+                or own.isna().any(axis=None)
+                or not all(_adds_up(rules[rule].to_numpy(), cost, own["alone"].abs().sum()) for rule in rules)
+            ):
+                raise ValueError(f"the bills of {label} do not divide its cost between the stations")
+        return table.set_index(["policy", "station"])
+
+
+def is_the_run(run: Run, file: Path, scores: _RunScores, scenario: Scenario) -> bool:
+    """Whether a run is whole, and gave these scores. A rerun writes the same file with other seconds."""
+    if not isinstance(run.scores, dict):
+        return False
+    found = run.scores | {"episode": run.episode, "seed": run.seed, "diagnostics": run.diagnostics}
+    if not all(
+        _same(found.get(key), value)
+        for key, value in scores
+        if key in _RunScores.model_fields.keys() - {"seconds"}
+    ):
+        return False
+    return is_sealed(file) or _arrays_fit(run, scenario)  # the seal saves reading every trajectory
+
+
+def _same(one: Any, other: Any) -> bool:
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(_same(one[key], other[key]) for key in one)
+    return bool(one == other or (one != one and other != other))  # a diagnostic may be NaN
+
+
+def _arrays_fit(run: Run, scenario: Scenario) -> bool:
+    totals, played = run.totals, run.trajectory()
+    slots, stations, links = scenario.episode_slots, len(scenario.stations), len(scenario.links)
+    shapes = [
+        (totals.slot_cost, (slots,)),
+        (totals.station_costs, (len(COMPONENTS), stations)),
+        (totals.stored_credit, (stations,)),
+        (totals.mean_shed_ratio, (stations,)),
+        (totals.link_kwh, (2, links)),
+        (played.station_costs, (slots, len(COMPONENTS), stations)),
+        *((getattr(played, key), (slots, stations)) for key in STATION_FIELDS),
+        *((getattr(played, key), (slots, links if played.flow_kw.size else 0)) for key in LINK_FIELDS),
+    ]
+    if not all(a.shape == shape and a.dtype.kind == "f" and not np.isnan(a).any() for a, shape in shapes):
+        return False
+    cost, size = run.scores["total_cost"], np.abs(played.station_costs).sum()
+    return all(
+        _adds_up(costs, cost, size)
+        for costs in (totals.slot_cost, totals.station_costs, played.station_costs)
+    ) and _adds_up(totals.stored_credit, cost - run.scores["adjusted_cost"], size)
+
+
+def _adds_up(parts: Any, total: float, size: float) -> bool:
+    return bool(abs(parts.sum() - total) <= 1e-6 * (np.abs(parts).sum() + size))

@@ -1,0 +1,1 @@
+"""From recorded episodes to audited scores, tables and words."""

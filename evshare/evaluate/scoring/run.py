@@ -1,0 +1,111 @@
+"""The scores of one task, and their saved form."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from evshare.arrays import Floats
+from evshare.data import Scenario
+from evshare.envs.system import INITIAL_KWH
+from evshare.errors import EvshareError
+from evshare.evaluate.playing.episode import Trajectory
+from evshare.evaluate.playing.notes import collected_notes
+from evshare.evaluate.playing.task import Played, Task, play_task
+from evshare.evaluate.scoring.audit import audit
+from evshare.files import open_archive, write_archive
+
+KIND, FORMAT = "run", 1
+
+
+class Totals(NamedTuple):
+    """The arrays of a run that tables and figures need. They are small beside its trajectory."""
+
+    slot_cost: Floats
+    station_costs: Floats  # [component, station]
+    stored_credit: Floats  # per station: the energy gained, at the episode's median buy price
+    mean_shed_ratio: Floats
+    link_kwh: Floats  # [2, link]: carried to the link's first station, and to its second
+
+
+@dataclass
+class Run:
+    label: str
+    episode: int
+    seed: int
+    scores: dict[str, Any]
+    diagnostics: dict[str, float]
+    totals: Totals
+    played: Trajectory | None
+    file: Path | None = None
+    notes: list[str] = field(default_factory=list)  # what was assumed on the user's behalf
+
+    def trajectory(self) -> Trajectory:
+        if self.played is not None:
+            return self.played
+        if self.file is None:
+            raise EvshareError("This trajectory was dropped to save memory. Pass out=DIR to keep them all.")
+        with open_archive(self.file, KIND, FORMAT) as (_, arrays):
+            return Trajectory(*(arrays[f"played.{key}"] for key in Trajectory._fields))
+
+    def save(self, file: Path) -> None:
+        header = {key: getattr(self, key) for key in ("episode", "seed", "scores", "diagnostics")}
+        if self.notes:
+            header["notes"] = self.notes
+        played = self.played._asdict() if self.played else {}
+        arrays = self.totals._asdict() | {f"played.{key}": array for key, array in played.items()}
+        write_archive(file, {"kind": KIND, "format": FORMAT} | header, arrays)
+        self.file = file
+
+    @classmethod
+    def load(cls, file: Path, label: str) -> "Run":
+        with open_archive(file, KIND, FORMAT) as (header, arrays):
+            totals = Totals(*(arrays[key] for key in Totals._fields))
+            figures = header["scores"], header["diagnostics"]
+            notes = [str(text) for text in header.get("notes", ())]
+            return cls(label, header["episode"], header["seed"], *figures, totals, None, file, notes)
+
+
+class Failure(NamedTuple):
+    message: str
+
+
+def attempt(scenario: Scenario, task: Task) -> Run | Failure:
+    """Run a task. Whatever a policy raises becomes a `Failure`, so that the other tasks go on."""
+    try:
+        with collected_notes() as notes:
+            run = _score(task, play_task(scenario, task))
+        run.notes = notes
+        return run
+    except (Exception, SystemExit) as error:
+        return Failure(str(error) if isinstance(error, EvshareError) else f"{type(error).__name__}: {error}")
+
+
+def _score(task: Task, outcome: Played) -> Run:
+    env, played, seconds, figures = outcome
+    system, window = env.system, env.scenario.episode_window(task.episode)
+    to_first = np.maximum(played.flow_kw, 0).sum(axis=0)
+    link_kwh = np.zeros((2, len(env.scenario.links)))
+    link_kwh[:, : system.links] = (
+        np.array([to_first, to_first - played.flow_kw.sum(axis=0)]) * system.slot_hours
+    )
+    totals = Totals(
+        slot_cost=played.station_costs.sum(axis=(1, 2)),
+        station_costs=played.station_costs.sum(axis=0),
+        stored_credit=np.median(window.buy) * (played.stored_kwh[-1] - system.params[:, INITIAL_KWH]),
+        mean_shed_ratio=played.shed_ratio.mean(axis=0),
+        link_kwh=link_kwh,
+    )
+    total_cost = float(totals.slot_cost.sum())
+    scores = {
+        "total_cost": total_cost,
+        "adjusted_cost": total_cost - float(totals.stored_credit.sum()),
+        "shared_kwh": float(np.maximum(system.network.imports(played.flow_kw), 0).sum() * system.slot_hours),
+        "seconds": seconds,
+        "sees_future": env.future_was_read,
+    } | audit(system, window, played)._asdict()
+    diagnostics = {key: float(value) for key, value in figures.items()}
+    return Run(
+        task.label, task.episode, task.seed, scores, diagnostics, totals, None if task.groups else played
+    )

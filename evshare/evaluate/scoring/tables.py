@@ -1,0 +1,150 @@
+"""The runs of a comparison, summed up as tables."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from evshare.data import Scenario
+from evshare.envs.dynamics import COMPONENTS
+from evshare.errors import EvshareError, check_choice
+from evshare.evaluate.playing.episode import Trajectory
+from evshare.evaluate.scoring.audit import VIOLATIONS
+from evshare.evaluate.scoring.paired import paired_differences
+from evshare.evaluate.scoring.run import Run
+
+BASELINE = "greedy"
+COSTS = ("total_cost", "adjusted_cost", "shared_kwh", "seconds")
+
+
+@dataclass(eq=False, repr=False)
+class Tables:
+    """Every policy on the same episodes. Costs are sums over episodes, and means over seeds."""
+
+    scenario: Scenario
+    episodes: list[int]
+    seeds: list[int]
+    sharing: str
+    runs: list[Run]  # by policy, then episode, then seed
+    failures: dict[str, str] = field(default_factory=dict)  # why a policy, or its bills, are left out
+    notes: list[str] = field(default_factory=list)
+    specs: dict[str, str] = field(default_factory=dict)  # by label, each policy that was given by name
+    bills: pd.DataFrame | None = None  # one row per policy and station, one column per rule
+    billing: dict[str, Any] = field(default_factory=dict)  # the arguments of `compare` that gave them
+
+    @cached_property
+    def policies(self) -> list[str]:
+        return list(dict.fromkeys(run.label for run in self.runs))
+
+    @property
+    def baseline(self) -> str:
+        """What differences are taken from: greedy, or else the first policy."""
+        return BASELINE if BASELINE in self.policies else self.policies[0]
+
+    def failure_messages(self) -> list[str]:
+        return [f"{policy} failed {why}" for policy, why in self.failures.items()]
+
+    def runs_of(self, policy: str) -> list[Run]:
+        check_choice("policy", policy, self.policies)
+        return [run for run in self.runs if run.label == policy]
+
+    def total(self, policy: str, key: str) -> Any:
+        """A score, or an array of `Totals`, summed over episodes and averaged over seeds."""
+        values = (
+            run.scores[key] if key in run.scores else getattr(run.totals, key) for run in self.runs_of(policy)
+        )
+        return sum(values) / len(self.seeds)
+
+    @cached_property
+    def lower_bound(self) -> float | None:
+        for policy in self.policies:
+            runs = self.runs_of(policy)
+            if all("lower_bound" in run.diagnostics for run in runs):
+                return sum(run.diagnostics["lower_bound"] for run in runs) / len(self.seeds)
+        return None
+
+    def scores(self, policy: str) -> dict[str, Any]:
+        """One policy's row of `summary`, with None for what is undefined."""
+        scores = [run.scores for run in self.runs_of(policy)]
+        row = {key: self.total(policy, key) for key in COSTS}
+        cost, bound = row["adjusted_cost"], self.lower_bound
+        baseline = self.total(BASELINE, "adjusted_cost") if BASELINE in self.policies else None
+        row["saving"] = (baseline - cost) / abs(baseline) if baseline else None
+        row["gap"] = cost / bound - 1 if bound is not None and bound > 0 else None
+        row |= {key: sum(score[key] for score in scores) for key in (*VIOLATIONS, "projected_slots")}
+        row["max_shed_ratio"] = max(score["max_shed_ratio"] for score in scores)
+        row["keeps_shed_limit"] = all(score["keeps_shed_limit"] for score in scores)
+        row["sees_future"] = any(score["sees_future"] for score in scores)
+        return row
+
+    def keeps_constraints(self, policy: str) -> bool:
+        scores = self.scores(policy)
+        return scores["keeps_shed_limit"] and not any(scores[key] for key in VIOLATIONS)
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """One row per policy."""
+        table = pd.DataFrame(
+            [self.scores(policy) for policy in self.policies], pd.Index(self.policies, name="policy")
+        )
+        return table.astype({"saving": float, "gap": float})
+
+    @cached_property
+    def by_episode(self) -> pd.DataFrame:
+        """One row per policy, episode and seed, with the policy's diagnostics."""
+        levels: list[list[Any]] = [self.policies, self.episodes, self.seeds]
+        codes = np.indices([len(level) for level in levels]).reshape(3, -1)  # in this order, not alphabetical
+        index = pd.MultiIndex(levels, codes, names=["policy", "episode", "seed"])
+        return pd.DataFrame([run.diagnostics | run.scores for run in self.runs], index)
+
+    @cached_property
+    def episode_costs(self) -> pd.DataFrame:
+        """Adjusted cost, with a row for each episode and a column for each policy."""
+        means = self.by_episode["adjusted_cost"].groupby(["episode", "policy"]).mean().unstack()
+        return means.loc[self.episodes, self.policies]
+
+    def paired(self, baseline: str | None = None) -> pd.DataFrame:
+        """Each policy's adjusted cost per episode less the baseline's: `mean`, a 95% bootstrap interval from
+        `low` to `high`, and the number of episodes that it is `cheaper_in`."""
+        check_choice("policy", baseline or self.baseline, self.policies)
+        return paired_differences(self.episode_costs, baseline or self.baseline)
+
+    @cached_property
+    def by_station(self) -> pd.DataFrame:
+        """One row per policy and station: the four components of its cost, and their sum."""
+        tables = {}
+        for policy in self.policies:
+            stations = pd.Index(self.scenario.names, name="station")
+            table = pd.DataFrame(self.total(policy, "station_costs").T, stations, list(COMPONENTS))
+            table["total_cost"] = table.sum(axis=1)
+            table["adjusted_cost"] = table["total_cost"] - self.total(policy, "stored_credit")
+            table["max_shed_ratio"] = np.max(
+                [run.totals.mean_shed_ratio for run in self.runs_of(policy)], axis=0
+            )
+            tables[policy] = table
+        return pd.concat(tables, names=["policy"])
+
+    @cached_property
+    def cumulative_cost(self) -> pd.DataFrame:
+        """Cost so far against days played, with the episodes end to end; one column per policy."""
+        shape = (len(self.episodes), len(self.seeds), -1)
+        table = pd.DataFrame(
+            {
+                policy: np.reshape([run.totals.slot_cost for run in self.runs_of(policy)], shape)
+                .mean(1)
+                .cumsum()
+                for policy in self.policies
+            }
+        )
+        return table.set_axis(pd.Index((table.index + 1) / self.scenario.slots_per_day, name="days"))
+
+    def trajectory(self, policy: str, episode: int | None = None, seed: int | None = None) -> Trajectory:
+        """What a policy did in an episode; by default the first, with the first seed."""
+        for run in self.runs_of(policy):
+            if episode in (None, run.episode) and seed in (None, run.seed):
+                return run.trajectory()
+        raise EvshareError(
+            f"This comparison has the episodes {self.episodes} and the seeds {self.seeds} only."
+        )

@@ -1,0 +1,156 @@
+"""A comparison in words and plain tables, for the terminal and the report."""
+
+import shlex
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from evshare.data import Scenario
+from evshare.data.snapshot import SNAPSHOT_FILE
+from evshare.envs.dynamics import COMPONENTS
+from evshare.evaluate.scoring.audit import VIOLATIONS
+from evshare.evaluate.scoring.tables import Tables
+
+Table = list[list[str]]  # the first row is the header
+MOST_STATION_ROWS = 6
+MOST_LISTED = 13
+
+
+def percent(share: float | None, digits: int = 1) -> str:
+    return "-" if share is None else f"{round(100 * share, digits) + 0:.{digits}f}%"
+
+
+def money(amount: float) -> str:
+    return f"{round(amount, 2) + 0:,.2f}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def heading(scenario: Scenario, episodes: list[int], seeds: int = 1) -> str:
+    days = scenario.episode_slots / scenario.slots_per_day
+    which = f"episode{'s' * (len(episodes) > 1)} {', '.join(map(str, episodes))}"
+    if len(episodes) > MOST_LISTED:
+        which = f"{len(episodes)} episodes from {min(episodes)} to {max(episodes)}"
+    parts = [
+        f"{scenario.name}: {counted(len(scenario.stations), 'station')}",
+        f"{which} ({days:.3g} day{'s' * (days != 1)}{' each' * (len(episodes) > 1)})",
+        *[f"mean of {seeds} seeds"] * (seeds > 1),
+        f"costs in {scenario.currency}",
+    ]
+    return "; ".join(parts)
+
+
+def marked(result: Tables, policy: str) -> str:
+    return policy + " *" * result.scores(policy)["sees_future"]
+
+
+def summary_table(result: Tables) -> Table:
+    rows = [["policy", "total", "adjusted", "saving", "gap", "shared kWh", "max shed", "promise"]]
+    rows[0] += ["violations", "projected", "seconds"]
+    slots = result.scenario.episode_slots * len(result.episodes) * len(result.seeds)
+    for policy in result.policies:
+        row = result.scores(policy)
+        rows.append(
+            [
+                marked(result, policy),
+                money(row["total_cost"]),
+                money(row["adjusted_cost"]),
+                percent(row["saving"]),
+                percent(row["gap"]),
+                f"{row['shared_kwh']:,.0f}",
+                f"{row['max_shed_ratio']:.4f}",
+                "kept" if row["keeps_shed_limit"] else "BROKEN",
+                str(sum(row[key] for key in VIOLATIONS)),
+                percent(row["projected_slots"] / slots),
+                f"{row['seconds']:.2f}",
+            ]
+        )
+    return rows
+
+
+def cost_table(result: Tables, by_station: bool) -> Table:
+    costs = result.by_station[[*COMPONENTS, "total_cost"]]
+    if not by_station:
+        costs = costs.groupby("policy", sort=False).sum()
+    return money_table(costs.rename(columns={"total_cost": "total"}))
+
+
+def money_table(amounts: pd.DataFrame) -> Table:
+    header = [name.replace("_", " ") for name in (*amounts.index.names, *amounts.columns)]
+    names = amounts.index.to_frame().to_numpy().tolist()
+    return [header] + [[*name, *map(money, row)] for name, row in zip(names, amounts.to_numpy(), strict=True)]
+
+
+def extra_over_alone(bills: pd.DataFrame) -> pd.DataFrame:
+    """For each rule, how much more each station pays than alone, to the cent."""
+    rules = bills.drop(columns=["alone", "shapley_error"], errors="ignore")
+    return rules.sub(bills["alone"], axis=0).round(2)
+
+
+def losers_table(bills: pd.DataFrame) -> Table:
+    """For each policy: the community's gain, and how many stations each rule leaves worse off than alone."""
+    extra = extra_over_alone(bills)
+    rows = [["policy", "gain", *(f"worse off: {rule.replace('_', ' ')}" for rule in extra)]]
+    for policy, own in bills.groupby("policy", sort=False):
+        losers = (extra.loc[own.index] > 0).sum()
+        rows.append([policy, money((own["alone"] - own["mid_market"]).sum()), *map(str, losers)])
+    return rows
+
+
+def rerun_command(result: Tables) -> str | None:
+    """For the policies that were given by name."""
+    if not result.specs:
+        return None
+    lists: dict[str, Any] = {
+        "policies": result.specs.values(),
+        "episodes": result.episodes,
+        "seeds": result.seeds,
+    }
+    flags = {"scenario": SNAPSHOT_FILE, "sharing": result.sharing}
+    flags |= {flag: ",".join(map(str, values)) for flag, values in lists.items()} | result.billing
+    words = (word for flag, value in flags.items() for word in (f"--{flag.replace('_', '-')}", str(value)))
+    return shlex.join(["evshare", "compare", *words])
+
+
+def legend(result: Tables) -> list[str]:
+    lines = ["Adjusted cost credits the energy left in the batteries."]
+    if result.summary["saving"].notna().any():
+        lines.append("Saving is against greedy.")
+    if result.lower_bound is None:
+        lines.append("Add the offline policy to see the gap to the lower bound.")
+    elif result.lower_bound <= 0:
+        lines.append(f"The lower bound, {money(result.lower_bound)}, is not positive, so there is no gap.")
+    else:
+        lines.append(f"Gap is to the lower bound, {money(result.lower_bound)}.")
+    if result.summary["sees_future"].any():
+        lines.append("* sees the future.")
+    return lines
+
+
+def aligned(table: Sequence[Sequence[str]], left: int = 1) -> str:
+    """A table as text, with the first `left` columns flush left."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(widths[k]) if k < left else cell.rjust(widths[k]) for k, cell in enumerate(row)
+        ).rstrip()
+        for row in table
+    )
+
+
+def describe(result: Tables) -> str:
+    by_station = len(result.scenario.stations) <= MOST_STATION_ROWS
+    blocks = [
+        "\n".join([heading(result.scenario, result.episodes, len(result.seeds)), *result.notes]),
+        aligned(cost_table(result, by_station), left=1 + by_station),
+        aligned(summary_table(result)),
+        "\n".join(legend(result)),
+    ]
+    if result.bills is not None:
+        blocks += [aligned(money_table(result.bills), left=2)] * by_station
+        blocks.append(aligned(losers_table(result.bills)))
+    blocks += [f"{policy} FAILED: {why}" for policy, why in result.failures.items()]
+    return "\n\n".join(blocks)

@@ -1,0 +1,36 @@
+"""Finds the net load that each station's battery has to answer for, given what its neighbours have and lack."""
+
+import numpy as np
+
+from evshare.arrays import Floats
+from evshare.envs import System
+from evshare.envs.codec import Reading
+from evshare.envs.system import CHARGE_KWH, DISCHARGE_KWH
+from evshare.policies.market.central import Market
+from evshare.policies.market.curves import BASE, CURVE_COLUMNS, DISCHARGE, HIGH, KWH, STOP_CHARGING
+
+
+class Pool:
+    """A dry run of the market, in which no energy moves.
+
+    Each station offers a bottomless battery that goes evenly from full charge at the sell price to full
+    discharge at the buy price. Trading then spreads the net load over the batteries in proportion to their
+    power, as far as the links allow. Under ADMM, a station learns its part from its own net load and the
+    offers on its own links.
+    """
+
+    def __init__(self, system: System, market: Market) -> None:
+        self._network, self.market = system.network, market
+        self._curves = np.zeros((system.stations, CURVE_COLUMNS))
+        self._charge_kwh = system.params[:, CHARGE_KWH]
+        self._curves[:, STOP_CHARGING + HIGH] = self._curves[:, DISCHARGE] = 0.5
+        self._curves[:, DISCHARGE + HIGH] = 1.0
+        self._curves[:, STOP_CHARGING + KWH] = self._charge_kwh
+        self._curves[:, DISCHARGE + KWH] = system.params[:, DISCHARGE_KWH]
+        self._reading = Reading(slot=0, buy=1.0, sell=0.0, stations=np.empty(0))
+
+    def parts(self, net_kwh: Floats) -> Floats:
+        """What is left of each station's net load in one slot, after trading."""
+        self._curves[:, BASE] = net_kwh + self._charge_kwh
+        flow_kwh = self.market.clear(lambda _: self._curves, self._reading).flow_kwh
+        return net_kwh - self._network.imports(flow_kwh[None])[0]

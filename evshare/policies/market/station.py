@@ -1,0 +1,168 @@
+"""A station's side of ADMM. It reads its own curve and the offers on its own links, and nothing else."""
+
+from typing import Protocol
+
+import numpy as np
+
+from evshare.arrays import Floats, Ints
+from evshare.compiling import compiled
+from evshare.envs.codec import Reading
+from evshare.envs.routing import DUST_KWH
+from evshare.policies.market.central import BATTERY_KWH, OUTCOME_ROWS, PRICE, SHED_RATIO, Bidder
+from evshare.policies.market.curves import clearing_price, decide_at, demand_at
+
+# Rows of what a station keeps for each of its links: the limit, its offer e, the agreed flow ε, and d / ρ.
+LIMIT, OFFER, AGREED, SCALED_DUAL, LEDGER_ROWS = range(5)
+_MOST_PASSES = 60  # as bisection, this exhausts float64
+
+
+class Stations(Protocol):
+    """All stations, as the exchange sees them. Arrays hold one value per arc; NaN is a missing message."""
+
+    def start(self, episode: int) -> None:
+        """Begin an episode."""
+
+    def open(self, bidder: Bidder, reading: Reading, rho: float) -> Floats:
+        """Read the meters, and make the first offers of a slot."""
+
+    def hear(self, heard: Floats, answer: bool) -> Floats:
+        """Take in the neighbours' offers, and with `answer` make new ones."""
+
+    def accept(self, imports: Floats) -> tuple[Floats, Floats]:
+        """Given the repaired flows: the part of each that the station stands by, and the outcome."""
+
+    def close(self) -> None:
+        """Release anything held outside this process."""
+
+
+class LocalStations:
+    """Any number of stations in this process. Station i owns the arcs from `starts[i]` up to `starts[i + 1]`."""
+
+    def __init__(self, starts: Ints, limit_kwh: Floats, warm_start: bool, reoptimise: bool) -> None:
+        self._starts, self._each = starts, np.arange(len(starts) - 1)
+        self._ledger = np.zeros((LEDGER_ROWS, len(limit_kwh)))
+        self._ledger[LIMIT] = limit_kwh
+        self._warm_start, self._reoptimise = warm_start, reoptimise
+
+    def start(self, episode: int) -> None:
+        self._ledger[OFFER:] = 0.0
+
+    def open(self, bidder: Bidder, reading: Reading, rho: float) -> Floats:
+        if not self._warm_start:
+            self._ledger[OFFER:] = 0.0
+        self._slot = (self._starts, self._each, self._ledger, bidder(reading), reading.buy, reading.sell)
+        self._rho = rho
+        _offer(*self._slot, rho)
+        return self._ledger[OFFER]
+
+    def hear(self, heard: Floats, answer: bool) -> Floats:
+        _hear(*self._slot, self._rho, heard, answer)
+        return self._ledger[OFFER]
+
+    def accept(self, imports: Floats) -> tuple[Floats, Floats]:
+        kept, outcome = imports.copy(), np.empty((OUTCOME_ROWS, len(self._each)))
+        _accept(*self._slot, self._reoptimise, kept, outcome)
+        return kept, outcome
+
+    def close(self) -> None:
+        pass
+
+
+@compiled
+def _offer(
+    starts: Ints, each: Ints, ledger: Floats, curves: Floats, buy: float, sell: float, rho: float
+) -> None:
+    """Minimise each station's part of P3 plus Σ ρ/2 (e − ε + d/ρ)², with ρ = `rho` × (buy − sell).
+
+    At a local price λ, each offer is ε − d/ρ + (λ − mid-market) / ρ, cut to the link's limit. Taking the
+    cuts as fixed makes the links one straight supply line, which clears exactly; repeat until they hold.
+    """
+    per_price, middle = 1 / (rho * (buy - sell)), (buy + sell) / 2
+    for i in range(len(curves)):
+        first, stop = starts[i], starts[i + 1]
+        low, high, price = sell, buy, middle
+        kwh, free = _offer_at(ledger, first, stop, 0.0)
+        for attempt in range(_MOST_PASSES):
+            slope = free * per_price
+            guess, _ = clearing_price(curves, each, i, i + 1, kwh - slope * price, slope, low, high)
+            if guess > price:
+                low = price
+            elif guess < price:
+                high = price
+            else:
+                break
+            if attempt >= 3 and attempt % 2:  # the cuts can flip to and fro; halving cannot
+                price = (low + high) / 2
+                kwh, free = _offer_at(ledger, first, stop, (price - middle) * per_price)
+                continue
+            expected, price = kwh + slope * (guess - price), guess
+            kwh, free = _offer_at(ledger, first, stop, (price - middle) * per_price)
+            if abs(kwh - expected) <= DUST_KWH:
+                break
+
+
+@compiled
+def _offer_at(ledger: Floats, first: int, stop: int, shift_kwh: float) -> tuple[float, int]:
+    """Set the offers on some arcs. Returns their sum, and how many are inside their limits."""
+    total, free = 0.0, 0
+    for arc in range(first, stop):
+        wanted = ledger[AGREED, arc] - ledger[SCALED_DUAL, arc] + shift_kwh
+        ledger[OFFER, arc] = kwh = min(max(wanted, -ledger[LIMIT, arc]), ledger[LIMIT, arc])
+        total += kwh
+        free += kwh == wanted
+    return total, free
+
+
+@compiled
+def _hear(
+    starts: Ints,
+    each: Ints,
+    ledger: Floats,
+    curves: Floats,
+    buy: float,
+    sell: float,
+    rho: float,
+    heard: Floats,
+    answer: bool,
+) -> None:
+    # Both ends of a link start with d = 0 and add the same amounts, so ε's term in d_ij − d_ji is always 0.
+    for arc in range(len(heard)):
+        if not np.isnan(heard[arc]):
+            ledger[AGREED, arc] = (ledger[OFFER, arc] - heard[arc]) / 2
+            ledger[SCALED_DUAL, arc] += (ledger[OFFER, arc] + heard[arc]) / 2
+    if answer:
+        _offer(starts, each, ledger, curves, buy, sell, rho)
+
+
+@compiled
+def _accept(
+    starts: Ints,
+    each: Ints,
+    ledger: Floats,
+    curves: Floats,
+    buy: float,
+    sell: float,
+    reoptimise: bool,
+    imports: Floats,
+    outcome: Floats,
+) -> None:
+    for i in range(len(curves)):
+        bought = sold = offered = 0.0
+        for arc in range(starts[i], starts[i + 1]):
+            bought += max(imports[arc], 0.0)
+            sold += max(-imports[arc], 0.0)
+            offered += ledger[OFFER, arc]
+        net = offered
+        if reoptimise:
+            # Withdraw what could only be sold by importing it, or bought by exporting it.
+            least, most = min(demand_at(curves, i, buy, 1.0), 0.0), max(demand_at(curves, i, sell, 0.0), 0.0)
+            net = min(max(bought - sold, least), most)
+            excess = bought - sold - net
+            if abs(excess) > DUST_KWH:
+                keep = 1 - abs(excess) / (bought if excess > 0 else sold)
+                for arc in range(starts[i], starts[i + 1]):
+                    if imports[arc] * excess > 0:
+                        imports[arc] *= keep
+        price, share = clearing_price(curves, each, i, i + 1, net, 0.0, sell, buy)
+        outcome[BATTERY_KWH, i], outcome[SHED_RATIO, i] = decide_at(curves, i, price, share)
+        outcome[PRICE, i] = price
