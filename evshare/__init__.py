@@ -6,7 +6,17 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 from evshare import aliases, data
-from evshare.data import Battery, Link, Scenario, Station, Tariff, load_scenario
+from evshare.data import (
+    Battery,
+    DemandCharge,
+    Link,
+    Period,
+    Scenario,
+    Station,
+    Tariff,
+    Vehicles,
+    load_scenario,
+)
 from evshare.errors import EvshareError
 from evshare.version import __version__ as __version__
 
@@ -16,11 +26,14 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Battery",
+    "DemandCharge",
     "EvshareError",
     "Link",
+    "Period",
     "Scenario",
     "Station",
     "Tariff",
+    "Vehicles",
     "compare",
     "data",
     "load_scenario",

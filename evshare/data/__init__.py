@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from evshare.data.loading import ScenarioLike, load_scenario
 from evshare.data.parts import Battery, Link, Station, Tariff, all_pairs, ring
+from evshare.data.periods import DemandCharge, Period
 from evshare.data.scenario import Scenario
+from evshare.data.vehicles import Stays, Vehicles
 
 if TYPE_CHECKING:
     from evshare.data.reading.series import read_series
@@ -14,11 +16,15 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Battery",
+    "DemandCharge",
     "Link",
+    "Period",
     "Scenario",
     "ScenarioLike",
     "Station",
+    "Stays",
     "Tariff",
+    "Vehicles",
     "all_pairs",
     "load_scenario",
     "read_series",

@@ -14,6 +14,7 @@ from evshare.errors import EvshareError
 DAY_S = 86_400
 WEEK_S = 7 * DAY_S
 _EPOCH_AFTER_MONDAY_S = 3 * DAY_S  # 1970-01-01 was a Thursday
+ROUNDING_S = 1e-5  # a Unix time is a float, and must not fall just short of an edge
 OFFSET = re.compile(r"(?:UTC|GMT)?\s*([+-])(\d{1,2})(?::?(\d\d))?", re.IGNORECASE)
 
 
@@ -60,17 +61,26 @@ def unix_seconds(key: str, moment: datetime, zone: tzinfo) -> float:
     return moment.replace(tzinfo=moment.tzinfo or zone).timestamp()
 
 
-def seconds_into_week(utc_s: Floats, zone: tzinfo) -> Floats:
-    """Local seconds since Monday 00:00, for ascending Unix times."""
+def local_seconds(utc_s: Floats, zone: tzinfo) -> Floats:
+    """The local clock in seconds since 1970, for ascending Unix times."""
 
     def offsets_s(times_s: Floats) -> Floats:
         local = (datetime.fromtimestamp(time_s, UTC).astimezone(zone) for time_s in times_s.tolist())
         return np.array([(moment.utcoffset() or timedelta()).total_seconds() for moment in local])
 
     # Asking the zone about every slot is slow, so do it only where daily probes show a clock change.
-    probes = offsets_s(np.arange(utc_s[0], utc_s[-1] + DAY_S, DAY_S))
-    offset_s = probes[0] if np.ptp(probes) == 0 else offsets_s(utc_s)
-    return (utc_s + offset_s + _EPOCH_AFTER_MONDAY_S) % WEEK_S
+    if not len(utc_s):
+        return utc_s
+    day = ((utc_s - utc_s[0]) // DAY_S).astype(int)
+    probes = offsets_s(np.append(utc_s[0] + DAY_S * np.arange(day[-1] + 1), utc_s[-1]))
+    offset_s, changing = probes[day], (np.diff(probes) != 0)[day]
+    offset_s[changing] = offsets_s(utc_s[changing])
+    return utc_s + offset_s
+
+
+def into_week(local_s: Floats) -> Floats:
+    """Seconds since Monday 00:00."""
+    return (local_s + _EPOCH_AFTER_MONDAY_S) % WEEK_S
 
 
 def standard_offset_s(name: str) -> float:

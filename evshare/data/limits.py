@@ -3,6 +3,7 @@
 from evshare.errors import EvshareError, check_number
 
 STATIONS = 10_000
+CHARGERS = 100_000  # of one station
 LINKS = 200_000
 SLOTS = 6_000_000
 STATION_SLOTS = 120_000_000
@@ -21,6 +22,8 @@ SCENARIO_FILE_BYTES = 16 << 20
 # Beyond these, an observation would leave its bounds.
 PRICE_PER_KWH = 1e6
 POWER_KW = 1e9
+PENALTY_PER_KWH = 100 * PRICE_PER_KWH
+CARBON_KG_PER_KWH = 10  # five times the dirtiest plant: more means grams
 
 # Beyond these, the arithmetic would overflow.
 SHORTEST_SLOT_MINUTES = 1e-6

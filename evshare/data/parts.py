@@ -1,101 +1,20 @@
 """The parts of a scenario. Each checks its own values and cannot be changed afterwards."""
 
 from collections.abc import Sequence
-from dataclasses import InitVar, dataclass, field
-from datetime import datetime
+from dataclasses import dataclass, field
 from itertools import combinations
 from numbers import Real
-from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from evshare.arrays import Floats, frozen
+from evshare.arrays import Floats
 from evshare.data import limits
-from evshare.errors import EvshareError, check_number, check_whole
+from evshare.data.checked import FORMAT_2, HasSeries, Immutable, Series, check_same_length, in_slots, listed
+from evshare.data.periods import DemandCharge, Period
+from evshare.data.vehicles import Vehicles
+from evshare.errors import EvshareError, check_flag, check_number, check_whole
 
-Series = Any
-"""A number, or one value per slot: a list, an array or a pandas Series. Stored as a float or an array."""
-
-
-class Stamps(NamedTuple):
-    """The time index that a pandas Series came with."""
-
-    key: str
-    start: datetime
-    slot_minutes: float
-
-
-class Immutable:
-    """What the frozen dataclasses share: copies are needless, and arrays stay read-only through pickle."""
-
-    def _set(self, key: str, value: object) -> None:
-        object.__setattr__(self, key, value)
-
-    def _number(self, key: str, low: float, high: float = np.inf, *, above: bool = False) -> None:
-        self._set(key, check_number(key, getattr(self, key), low, high, above=above))
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return self
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        for key, value in state.items():
-            self._set(key, frozen(value) if isinstance(value, np.ndarray) else value)
-
-
-@dataclass(frozen=True, eq=False)
-class _HasSeries(Immutable):
-    stamps: tuple[Stamps, ...] = field(default=(), init=False, repr=False)
-    # The slots and slot_minutes of the first scenario that held the series. `dataclasses.replace` hands it on.
-    _placed: InitVar[tuple[int, float] | None] = field(default=None, kw_only=True)
-
-    def known_slot_minutes(self) -> float | None:
-        """The slot length that the series had in a scenario, unless their number of slots has changed since."""
-        slots, slot_minutes = vars(self).get("_placed") or (0, None)
-        return slot_minutes if any(len(values) == slots for values in self.series().values()) else None
-
-    def _series(self, key: str, low: float, high: float) -> None:
-        given = getattr(self, key)
-        self._set("stamps", self.stamps + _stamps(key, given))
-        self._set(key, _checked_series(key, given, low, high))
-
-    def series(self) -> dict[str, Floats]:
-        """The fields that hold one value per slot."""
-        return {key: value for key, value in vars(self).items() if isinstance(value, np.ndarray)}
-
-
-def _stamps(key: str, given: Series) -> tuple[Stamps, ...]:
-    index = getattr(given, "index", None)
-    if index is None or not hasattr(index, "tz") or len(index) < 2:
-        return ()
-    if index.hasnans or not limits.YEARS[0] <= index[0].year <= limits.YEARS[1]:
-        raise EvshareError(f"{key} has a missing or impossible time in its index. Correct it.")
-    steps_s = (index[1:] - index[:-1]).total_seconds()
-    if steps_s.min() != steps_s.max() or steps_s.min() <= 0:
-        raise EvshareError(
-            f"{key} has an uneven or unsorted time index. Sort it and resample it to the slot."
-        )
-    return (Stamps(key, index[0].to_pydatetime(), steps_s[0] / 60),)
-
-
-def _checked_series(key: str, given: Series, low: float, high: float) -> float | Floats:
-    if np.isscalar(given) or given is None:
-        return check_number(key, given, low, high)
-    try:
-        values = np.asarray(given)
-        if values.ndim == 1:
-            limits.check_size(1, len(values))
-        # float32 stays as it is: it halves the memory of large synthetic scenarios.
-        values = np.array(values, dtype=np.float32 if values.dtype == np.float32 else np.float64)
-    except EvshareError:
-        raise
-    except (TypeError, ValueError, OverflowError) as error:
-        raise EvshareError(f"{key} must be a number or a series of numbers: {error}") from None
-    if values.ndim != 1 or not len(values):
-        raise EvshareError(f"{key} must hold one value per slot, but has shape {values.shape}.")
-    if not low <= values.min() <= values.max() <= high:
-        slot = int(np.argmin((values >= low) & (values <= high)))
-        check_number(f"{key} at slot {slot}", float(values[slot]), low, high)
-    return frozen(values)
+MIN_SPREAD = 0.001  # per kWh; with the sell price at the buy price or above, the programs are unbounded
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,21 +47,29 @@ class Battery(Immutable):
 
 
 @dataclass(frozen=True, eq=False)
-class Station(_HasSeries):
+class Station(HasSeries):
     """A charging station. Demand may be shed down to `min_demand_kw`, or by `flexible_share` of itself.
 
     Shedding P kW for an hour costs `shed_cost` × P². `shed_limit` is the promise β: the largest mean
     share of the flexible demand that may be shed over an episode.
+
+    A connection limit of None or `inf` is no limit. `curtail` lets PV be thrown away, and an export limit implies
+    it. `lost_load_cost`, per kWh of demand that the connection cannot carry, defaults to 100 × the median buy price.
     """
 
     name: str
-    demand_kw: Series = field(repr=False)
+    demand_kw: Series = field(default=0.0, repr=False)
     pv_kw: Series = field(default=0.0, repr=False)
     battery: Battery | None = None
     flexible_share: float = 0.0
     min_demand_kw: Series | None = field(default=None, repr=False)
     shed_cost: float = 0.01
     shed_limit: float = 0.2
+    vehicles: Vehicles | None = field(default=None, metadata=FORMAT_2)
+    import_limit_kw: float | None = field(default=None, metadata=FORMAT_2)
+    export_limit_kw: float | None = field(default=None, metadata=FORMAT_2)
+    curtail: bool = field(default=False, metadata=FORMAT_2)
+    lost_load_cost: float | None = field(default=None, metadata=FORMAT_2)
 
     def __post_init__(self, _placed: tuple[int, float] | None) -> None:
         self._set("_placed", _placed)
@@ -150,8 +77,19 @@ class Station(_HasSeries):
             raise EvshareError(f"A station's name must be some text, not {self.name!r}.")
         try:
             self._check()
+            self._check_connection()
         except EvshareError as error:
             raise EvshareError(f"Station {self.name!r}: {error}") from None
+
+    def _check_connection(self) -> None:
+        for key in ("import_limit_kw", "export_limit_kw"):
+            if isinstance(limit := getattr(self, key), Real) and limit == np.inf:
+                self._set(key, None)
+            elif limit is not None:
+                self._number(key, 0, limits.POWER_KW)
+        self._set("curtail", check_flag("curtail", self.curtail) or self.export_limit_kw is not None)
+        if self.lost_load_cost is not None:
+            self._number("lost_load_cost", 0, limits.PENALTY_PER_KWH)
 
     def _check(self) -> None:
         self._series("demand_kw", 0, limits.POWER_KW)
@@ -161,6 +99,8 @@ class Station(_HasSeries):
         self._number("shed_limit", 0, 1)
         if not isinstance(self.battery, Battery | None):
             raise EvshareError(f"battery must be a Battery or None, not {self.battery!r}.")
+        if not isinstance(self.vehicles, Vehicles | None):
+            raise EvshareError(f"vehicles must be Vehicles(sessions, charger_kw), not {self.vehicles!r:.60}.")
         if self.min_demand_kw is None:
             return
         if self.flexible_share:
@@ -172,21 +112,37 @@ class Station(_HasSeries):
 
 
 @dataclass(frozen=True, eq=False)
-class Tariff(_HasSeries):
+class Tariff(HasSeries):
     """Grid prices per kWh. Stations pay `buy` + `buy_fee`, and earn `sell`, held just below what they pay.
 
     `price_range` declares the lowest sell price and the highest buy price (fee included) to expect.
+    `periods` replace `buy` or `sell` at their times. `carbon` is in kg per kWh imported, and `carbon_price`,
+    per kg, adds to what stations pay.
     """
 
     buy: Series = field(repr=False)
     sell: Series = field(default=0.0, repr=False)
     buy_fee: Series = field(default=0.0, repr=False)
     price_range: tuple[float, float] | None = None
+    periods: Sequence[Period] = field(default=(), metadata=FORMAT_2)
+    demand_charges: Sequence[DemandCharge] = field(default=(), metadata=FORMAT_2)
+    carbon: Series | None = field(default=None, repr=False, metadata=FORMAT_2)
+    carbon_price: float = field(default=0.0, metadata=FORMAT_2)
 
     def __post_init__(self, _placed: tuple[int, float] | None) -> None:
         self._set("_placed", _placed)
         for key in ("buy", "sell", "buy_fee"):
             self._series(key, -limits.PRICE_PER_KWH, limits.PRICE_PER_KWH)
+        for key, kind in (("periods", Period), ("demand_charges", DemandCharge)):
+            self._set(key, listed(key, getattr(self, key)))
+            for rule in getattr(self, key):
+                if not isinstance(rule, kind):
+                    raise EvshareError(f"{key} must hold {kind.__name__}(...), not {rule!r:.60}.")
+        self._number("carbon_price", 0, limits.PRICE_PER_KWH)
+        if self.carbon is not None:
+            self._series("carbon", 0, limits.CARBON_KG_PER_KWH)
+        elif self.carbon_price:
+            raise EvshareError("carbon_price needs carbon, in kg per kWh. Add it, or leave the price out.")
         if self.price_range is None:
             return
         if np.shape(self.price_range) != (2,):
@@ -195,6 +151,20 @@ class Tariff(_HasSeries):
         low = check_number("price_range's lowest price", self.price_range[0], -most, most)
         high = check_number("price_range's highest price", self.price_range[1], low, most, above=True)
         self._set("price_range", (low, high))
+
+    def prices(self, first: int, stop: int, local_s: Floats | None) -> tuple[Floats, Floats]:
+        """What stations pay, and the sell price before it is held below that. Periods need the slots' clock."""
+        buy, sell = in_slots(self.buy, first, stop), in_slots(self.sell, first, stop)
+        if local_s is not None:
+            for period in self.periods:
+                matching = period.matches(local_s)
+                for prices, price in ((buy, period.buy), (sell, period.sell)):
+                    if price is not None:
+                        prices[matching] = price
+        buy += in_slots(self.buy_fee, first, stop)
+        if self.carbon_price:
+            buy += self.carbon_price * in_slots(self.carbon, first, stop)
+        return buy, sell
 
 
 @dataclass(frozen=True)
@@ -214,13 +184,6 @@ class Link(Immutable):
         if isinstance(self.limit_kw, Real) and self.limit_kw > limits.POWER_KW:
             self._set("limit_kw", limits.POWER_KW)
         self._number("limit_kw", 0, limits.POWER_KW)
-
-
-def check_same_length(series: dict[str, Floats]) -> None:
-    by_length = {len(values): key for key, values in series.items()}
-    if len(by_length) > 1:
-        found = ", ".join(f"{key} has {length:,}" for length, key in by_length.items())
-        raise EvshareError(f"All series need the same number of slots, but {found}.")
 
 
 def all_pairs(names: Sequence[str], limit_kw: float) -> tuple[Link, ...]:

@@ -1,24 +1,35 @@
 """A scenario: stations, links and prices over time, cut into episodes."""
 
-import hashlib
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import InitVar, dataclass, field, fields, replace
+from dataclasses import InitVar, dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from evshare.arrays import Floats
-from evshare.data import limits, recutting
-from evshare.data.clock import DAY_S, changes_clock, seconds_into_week, time_zone, unix_seconds, zone_name
-from evshare.data.parts import Immutable, Link, Series, Station, Tariff, check_same_length
+from evshare.arrays import Flags, Floats, frozen
+from evshare.data import limits, recutting, remarks
+from evshare.data.checked import Immutable, check_same_length, in_slots
+from evshare.data.clock import (
+    DAY_S,
+    ROUNDING_S,
+    changes_clock,
+    into_week,
+    local_seconds,
+    time_zone,
+    unix_seconds,
+    zone_name,
+)
+from evshare.data.fingerprint import digest
+from evshare.data.parts import MIN_SPREAD, Link, Station, Tariff
+from evshare.data.periods import splits_slots
+from evshare.data.session_table import Sessions
+from evshare.data.vehicles import Parked, Stays, community_stays, park, whole_days_s
 from evshare.errors import EvshareError, check_choice, check_number, check_whole, note, suggest
 
 SPLITS = ("train", "test", "all")
-MIN_SPREAD = 0.001  # per kWh; with the sell price at the buy price or above, the programs are unbounded
-SELL_CUT = "The sell price was cut"
 DEFAULT_START = datetime(2024, 1, 1)  # a Monday
 
 
@@ -40,6 +51,7 @@ class Scenario(Immutable):
     `start`, `slot_minutes` and `timezone` default to the time index of any pandas Series given, and
     otherwise to Monday 2024-01-01, ten minutes and UTC. `slots` is needed only where every series is
     a number, and then defaults to four episodes. A copy with another `slot_minutes` is resampled.
+    Where sessions are the only dated data, the scenario covers the whole days that they touch.
     """
 
     stations: Sequence[Station] = field(repr=False)
@@ -68,7 +80,7 @@ class Scenario(Immutable):
             self._resample(_cut)
         self._settle_length()
         self._settle_dropped(_cut)
-        self._settle_prices()
+        self._settle_notes()
         if misread := recutting.place(self._parts(), self.slots, self.slot_minutes):
             self._note(misread)
 
@@ -105,7 +117,7 @@ class Scenario(Immutable):
             self._set("slot_minutes", stamps[0].slot_minutes if stamps else 10.0)
         self._set("slot_minutes", limits.check_slot_minutes(self.slot_minutes))
         self._number("episode_days", self.slot_minutes / 1440)
-        start = self.start or (stamps[0].start if stamps else DEFAULT_START)
+        start = self.start or (stamps[0].start if stamps else self._start_of_sessions())
         if not isinstance(start, datetime) or start != start:  # pandas' NaT is a datetime
             raise EvshareError(f"start must be a datetime, not {start!r}.")
         if self.timezone is None:
@@ -131,6 +143,20 @@ class Scenario(Immutable):
                     f"scenario from {start} with slot_minutes {step:g}. Put them on one index."
                 )
 
+    def _logs(self) -> list[Sessions]:
+        return [s.vehicles.sessions for s in self.stations if s.vehicles and len(s.vehicles.sessions)]
+
+    def _start_of_sessions(self) -> datetime:
+        if not (logs := self._logs()):
+            return DEFAULT_START
+        if self.timezone is None:
+            self._set("timezone", next((log.zone for log in logs if log.zone), "UTC"))
+        zone = time_zone(self.timezone)
+        start = datetime.fromtimestamp(whole_days_s(logs, zone)[0], zone)
+        text = f"The scenario starts on {start:%Y-%m-%d}, the day of the first arrival ({self.timezone})."
+        self._set("notes", (*self.notes, text))
+        return start
+
     def _resample(self, before: recutting.Cut) -> None:
         """Series with as many values as before are on the old slots. Others came with the new slot_minutes."""
         parts = self._parts().values()
@@ -155,6 +181,13 @@ class Scenario(Immutable):
         check_same_length(series)
         if series:
             self._set("slots", len(next(iter(series.values()))))
+        elif self.slots is None and (logs := self._logs()):
+            span_s = whole_days_s(logs, time_zone(self.timezone))[1] - self.start.timestamp()
+            if span_s <= 0:
+                raise EvshareError(
+                    f"Every session ends before start, {self.time_of(0)}. Use an earlier start."
+                )
+            self._set("slots", int(np.ceil(span_s / (60 * self.slot_minutes) - recutting.ROUNDING)))
         elif self.slots is None:
             if 4 * self.episode_days * self.slots_per_day > limits.SLOTS + 2:
                 raise EvshareError(
@@ -199,17 +232,27 @@ class Scenario(Immutable):
         cut = recutting.Cut(self.slot_minutes, self.slots, minutes, tuple(self.dropped_episodes), gaps)
         self._set("_cut", cut)
 
-    def _settle_prices(self) -> None:
-        buy = np.add(self.tariff.buy, self.tariff.buy_fee, dtype=float)
+    def _settle_notes(self) -> None:
+        buy, sell = self._uncut_prices(0, self.slots)
         check_number("buy + buy_fee", np.max(np.abs(buy)), 0, limits.PRICE_PER_KWH)
-        excess = np.broadcast_to(self.tariff.sell - (buy - MIN_SPREAD), self.slots)
-        notes = [text for text in self.notes if not str(text).startswith(SELL_CUT)]
-        if count := np.count_nonzero(excess > 1e-9 * MIN_SPREAD):
-            notes.append(
-                f"{SELL_CUT} in {count:,} of {self.slots:,} slots, by up to {excess.max():.3g} {self.currency} "
-                f"per kWh, to stay {MIN_SPREAD:g} below the buy price."
-            )
-        self._set("notes", tuple(notes))
+        parking = {name: each for name, each in zip(self.names, self._parked, strict=True) if each}
+        notes = [text for text in self.notes if not str(text).startswith(remarks.OPENINGS)]
+        for station in self.stations:
+            read = station.vehicles.sessions.notes if station.vehicles else ()
+            notes += [
+                said for text in read if (said := f"station {station.name!r} vehicles: {text}") not in notes
+            ]
+        notes += remarks.on_sell_price(buy, sell, self.currency)
+        notes += remarks.on_penalties(list(self.stations), buy, self.currency)
+        notes += remarks.on_sessions(parking)
+        surprises = list(remarks.on_missing_vehicles(parking))
+        rules = [*self.tariff.periods, *self.tariff.demand_charges]
+        if rules and splits_slots(rules, self._local_seconds(0, 1)[0], 60 * self.slot_minutes):
+            surprises.append(remarks.SPLIT_SLOTS)
+        for text in surprises:
+            if text not in self.notes:
+                note(text)
+        self._set("notes", (*notes, *surprises))
 
     def _parts(self) -> dict[str, Tariff | Station]:
         return {"tariff": self.tariff} | {f"station {station.name!r}": station for station in self.stations}
@@ -262,26 +305,75 @@ class Scenario(Immutable):
         """When a slot of the whole series starts, in local time."""
         return (self.start + timedelta(minutes=slot * self.slot_minutes)).astimezone(time_zone(self.timezone))
 
-    def week_seconds(self, first: int, stop: int) -> Floats:
+    def _local_seconds(self, first: int, stop: int) -> Floats:
         utc_s = self.start.timestamp() + np.arange(first, stop) * self.slot_minutes * 60
-        return seconds_into_week(utc_s, time_zone(self.timezone)) if len(utc_s) else utc_s
+        return local_seconds(utc_s, time_zone(self.timezone))
+
+    def week_seconds(self, first: int, stop: int) -> Floats:
+        return into_week(self._local_seconds(first, stop))
+
+    def _uncut_prices(self, first: int, stop: int) -> tuple[Floats, Floats]:
+        local_s = self._local_seconds(first, stop) + ROUNDING_S if self.tariff.periods else None
+        return self.tariff.prices(first, stop, local_s)
 
     def prices(self, first: int, stop: int) -> tuple[Floats, Floats]:
         """The buy and sell prices that stations face in slots `first` up to `stop`."""
-        buy = _slice(self.tariff.buy, first, stop) + _slice(self.tariff.buy_fee, first, stop)
-        return buy, np.minimum(_slice(self.tariff.sell, first, stop), buy - MIN_SPREAD)
+        buy, sell = self._uncut_prices(first, stop)
+        return buy, np.minimum(sell, buy - MIN_SPREAD)
+
+    def peak_slots(self, first: int, stop: int) -> Flags:
+        """[slot, demand charge]: whether the slot counts towards that charge's peak."""
+        counts = np.zeros((stop - first, len(self.tariff.demand_charges)), bool)
+        for k, charge in enumerate(self.tariff.demand_charges):
+            counts[:, k] = charge.matches(self._local_seconds(first, stop) + ROUNDING_S)
+        return counts
+
+    def carbon(self, first: int, stop: int) -> Floats | None:
+        """kg per kWh imported in each slot, if the tariff states it."""
+        return None if self.tariff.carbon is None else in_slots(self.tariff.carbon, first, stop)
+
+    @cached_property
+    def _parked(self) -> list[Parked | None]:
+        grid = (self.start.timestamp(), 60 * self.slot_minutes, self.slots, time_zone(self.timezone))
+        return [park(station.vehicles, *grid) if station.vehicles else None for station in self.stations]
+
+    @cached_property
+    def stays(self) -> Stays:
+        """Every vehicle that gets a charger, in slots of the whole series. `Stays.cut` gives an episode's."""
+        return community_stays(self._parked)
+
+    @cached_property
+    def chargers(self) -> tuple[int, ...]:
+        return tuple(each.chargers if each else 0 for each in self._parked)
+
+    @cached_property
+    def unmet_costs(self) -> Floats:
+        """Each station's price of a kWh that a vehicle lacks when it leaves."""
+        given = [station.vehicles.unmet_cost if station.vehicles else None for station in self.stations]
+        return self._penalties(given, remarks.UNMET_FACTOR)
+
+    @cached_property
+    def lost_load_costs(self) -> Floats:
+        """Each station's price of a kWh of demand that its connection cannot carry."""
+        return self._penalties(
+            [station.lost_load_cost for station in self.stations], remarks.LOST_LOAD_FACTOR
+        )
+
+    def _penalties(self, given: list[float | None], factor: float) -> Floats:
+        default = factor * remarks.usual_price(self.prices(0, self.slots)[0])[0]
+        return frozen(np.array([default if cost is None else cost for cost in given]))
 
     def window(self, first: int, stop: int) -> Window:
         """The inputs of slots `first` up to `stop`, in the units of the equations."""
         energies = np.empty((3, len(self.stations), stop - first))
         pv, demand, flexible = energies
         for i, station in enumerate(self.stations):
-            pv[i] = _slice(station.pv_kw, first, stop)
-            demand[i] = _slice(station.demand_kw, first, stop)
+            pv[i] = in_slots(station.pv_kw, first, stop)
+            demand[i] = in_slots(station.demand_kw, first, stop)
             if station.min_demand_kw is None:
                 flexible[i] = station.flexible_share * demand[i]
             else:
-                flexible[i] = np.maximum(demand[i] - _slice(station.min_demand_kw, first, stop), 0)
+                flexible[i] = np.maximum(demand[i] - in_slots(station.min_demand_kw, first, stop), 0)
         energies *= self.slot_hours
         return Window(*self.prices(first, stop), pv.T, demand.T, flexible.T, self.week_seconds(first, stop))
 
@@ -301,22 +393,7 @@ class Scenario(Immutable):
     @cached_property
     def fingerprint(self) -> str:
         """A digest of every value that can change a result."""
-        digest = hashlib.sha256()
-        parts: list[Any] = [self, self.tariff, *self.stations]
-        for part in parts:
-            for key in (f.name for f in fields(part)):
-                value = getattr(part, key)
-                if key not in ("stations", "tariff", "stamps", "notes"):
-                    digest.update(
-                        value.data if isinstance(value, np.ndarray) else f"{key}={value!r}".encode()
-                    )
-        return digest.hexdigest()
-
-
-def _slice(series: Series, first: int, stop: int) -> Floats:
-    if isinstance(series, np.ndarray):
-        return series[first:stop].astype(np.float64)
-    return np.full(stop - first, series)
+        return digest([self, self.tariff, *self.stations])
 
 
 def check_names(names: Sequence[str]) -> None:

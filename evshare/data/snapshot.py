@@ -2,7 +2,7 @@
 
 import zipfile
 from contextlib import suppress
-from dataclasses import asdict, fields
+from dataclasses import fields, is_dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -10,30 +10,48 @@ from typing import Any
 import numpy as np
 
 from evshare.data import limits
+from evshare.data.checked import is_unset
 from evshare.data.parts import Battery, Link, Station, Tariff
+from evshare.data.periods import DemandCharge, Period
 from evshare.data.scenario import Scenario
+from evshare.data.session_table import Sessions
+from evshare.data.vehicles import Vehicles
 from evshare.files import open_archive, write_archive
 
-KIND, FORMAT = "scenario", 1
+KIND, FORMAT = "scenario", 2
 SNAPSHOT_FILE = "scenario.npz"
+_PARTS: dict[str, type] = {  # by the key that holds them
+    "scenario": Scenario,
+    "stations": Station,
+    "battery": Battery,
+    "vehicles": Vehicles,
+    "sessions": Sessions,
+    "tariff": Tariff,
+    "periods": Period,
+    "demand_charges": DemandCharge,
+    "links": Link,
+}
 
 
 def write_snapshot(scenario: Scenario, path: Path) -> None:
+    """As format 1, which earlier releases read, unless the scenario needs more."""
     arrays: dict[str, np.ndarray] = {}
+    formats = {1}
 
     def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray):
             arrays[name := f"series{len(arrays)}"] = value
             return {"array": name}
-        if isinstance(value, Scenario | Station | Tariff):
-            return {field.name: plain(getattr(value, field.name)) for field in fields(value) if field.init}
-        if isinstance(value, Battery | Link):
-            return asdict(value)
+        if is_dataclass(value):
+            kept = [f for f in fields(value) if f.init and not is_unset(f, getattr(value, f.name))]
+            formats.update(field.metadata.get("format", 1) for field in kept)
+            return {field.name: plain(getattr(value, field.name)) for field in kept}
         if isinstance(value, tuple):
             return [plain(item) for item in value]
         return value.isoformat() if isinstance(value, datetime) else value
 
-    write_archive(path, {"kind": KIND, "format": FORMAT, "scenario": plain(scenario)}, arrays, compress=False)
+    keys = plain(scenario)
+    write_archive(path, {"kind": KIND, "format": max(formats), "scenario": keys}, arrays, compress=False)
 
 
 def _check_unpacked_size(path: Path) -> None:
@@ -50,15 +68,15 @@ def read_snapshot(path: Path) -> Scenario:
     _check_unpacked_size(path)
     with open_archive(path, KIND, FORMAT) as (header, arrays):
 
-        def filled(keys: dict[str, Any]) -> dict[str, Any]:
-            return {k: arrays[v["array"]] if isinstance(v, dict) else v for k, v in keys.items()}
+        def built(key: str, value: Any) -> Any:
+            if isinstance(value, list):
+                return [built(key, item) for item in value]
+            if not isinstance(value, dict):
+                return datetime.fromisoformat(value) if key == "start" else value
+            if "array" in value:
+                return arrays[value["array"]]
+            return _PARTS.get(key, dict)(**{name: built(name, item) for name, item in value.items()})
 
-        keys = header["scenario"]
-        keys["stations"] = [
-            Station(**filled(station | {"battery": station["battery"] and Battery(**station["battery"])}))
-            for station in keys["stations"]
-        ]
-        keys["tariff"] = Tariff(**filled(keys["tariff"]))
-        keys["links"] = [Link(**link) for link in keys["links"]]
-        keys["start"] = datetime.fromisoformat(keys["start"])
-        return Scenario(**keys)
+        if not isinstance(scenario := built("scenario", header["scenario"]), Scenario):
+            raise TypeError("it holds no scenario")
+        return scenario
