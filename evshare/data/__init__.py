@@ -12,6 +12,7 @@ from evshare.data.vehicles import Stays, Vehicles
 if TYPE_CHECKING:
     from evshare.data.reading.series import read_series
     from evshare.data.reading.sessions import read_sessions
+    from evshare.data.reading.visits import read_visits
     from evshare.data.synthetic import synthetic_scenario
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "load_scenario",
     "read_series",
     "read_sessions",
+    "read_visits",
     "ring",
     "synthetic_scenario",
 ]
@@ -37,6 +39,7 @@ __all__ = [
 _LAZY = {
     "read_series": "reading.series",
     "read_sessions": "reading.sessions",
+    "read_visits": "reading.visits",
     "synthetic_scenario": "synthetic",
 }
 

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from datetime import UTC, date, datetime, time
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,20 +10,19 @@ import numpy as np
 from evshare.arrays import Floats
 from evshare.data import limits
 from evshare.data.clock import DAY_S, time_zone, unix_seconds
-from evshare.data.reading import units
-from evshare.data.reading.aligning import aligned
+from evshare.data.reading.aligning import aligned, aligned_sessions
 from evshare.data.reading.measured import Measured
-from evshare.data.reading.options import FileOptions, SeriesOptions, SessionOptions, blaming, expand
-from evshare.data.reading.series import measure_series
-from evshare.data.reading.sessions import read_log
-from evshare.data.reading.table import Table, folded, read_table
+from evshare.data.reading.options import blaming
 from evshare.data.reading.zones import moment
 from evshare.data.recutting import Cut, Spans, episodes_touching
-from evshare.data.schema import ScenarioTable, SessionSource
-from evshare.errors import EvshareError, check_choice, check_number, suggest
+from evshare.data.schema import ScenarioTable
+from evshare.data.session_table import Sessions
+from evshare.data.sources import SourceReader
+from evshare.errors import EvshareError, check_choice, check_number
 
-NIGHT_DRAW = 0.05  # of the peak; an inverter or a sensor at night reads less than this below zero
-PRICES = ("buy", "sell", "buy_fee")
+QUIET_S = (
+    7 * DAY_S
+)  # a log that misses less than this at an end had no visitors; one that misses more, no data
 
 
 class Key(NamedTuple):
@@ -36,7 +34,7 @@ class Key(NamedTuple):
 
 
 class Assembly(NamedTuple):
-    series: dict[Key, Floats]
+    series: dict[Key, Floats | Sessions]
     settings: dict[str, Any]  # for `Scenario`
     sources: dict[Key, Measured]
 
@@ -44,10 +42,14 @@ class Assembly(NamedTuple):
 def assemble(table: ScenarioTable, sources: dict[Key, Any], folder: Path) -> Assembly:
     slot_s = 60 * limits.check_slot_minutes(table.slot_minutes)
     check_choice("long_gaps", table.long_gaps, ("error", "drop"))
-    reader, measured = _Reader(folder, table.timezone), {}
+    reader, measured = SourceReader(folder, table.timezone), {}
+    logs: dict[Key, Sessions] = {}
     for key, source in sources.items():
         with blaming(key):
-            measured[key] = reader.measure(source, key.role)
+            if key.role == "vehicles":
+                measured[key], logs[key] = reader.vehicles(source)
+            else:
+                measured[key] = reader.measure(source, key.role)
     zone = table.timezone or next((each.zone for each in measured.values() if each.zone), "UTC")
     currency = table.currency or next((each.currency for each in measured.values() if each.currency), "USD")
     for key, each in measured.items():
@@ -62,6 +64,9 @@ def assemble(table: ScenarioTable, sources: dict[Key, Any], folder: Path) -> Ass
     ]
     if moving and len(moving) == len(sources) and None in asked_s:
         moving.pop(0)  # something has to set the dates: the prices, if they come from a file
+    if fixed := [key for key in logs if key not in moving]:
+        span_s = _span_for_logs({key: each for key, each in measured.items() if key not in moving}, asked_s)
+        measured |= {key: _with_quiet_days(measured[key], span_s, asked_s) for key in fixed}
     first_s, last_s = _common_span(
         {key: each for key, each in measured.items() if key not in moving}, asked_s, slot_s
     )
@@ -69,10 +74,14 @@ def assemble(table: ScenarioTable, sources: dict[Key, Any], folder: Path) -> Ass
         limits.check_size(len(table.station), int((last_s - first_s) / slot_s))
     for key in moving:
         with blaming(key):
+            if key in logs:
+                logs[key] = aligned_sessions(logs[key], measured[key], first_s, last_s, zone)
             measured[key] = aligned(measured[key], first_s, last_s, zone, keep_weekdays=key.role != "pv")
     first_s, last_s = _common_span(measured, asked_s, slot_s)
 
-    settings: dict[str, Any] = {"timezone": zone, "currency": currency}
+    settings: dict[str, Any] = {"currency": currency}
+    if table.timezone or measured or np.isfinite(first_s):  # otherwise sessions in the file may state one
+        settings["timezone"] = zone
     if np.isfinite(first_s):
         settings["start"] = datetime.fromtimestamp(first_s, UTC)
     if not np.isfinite(last_s - first_s):
@@ -94,78 +103,35 @@ def assemble(table: ScenarioTable, sources: dict[Key, Any], folder: Path) -> Ass
     dropped = episodes_touching(gaps, episode_minutes, slots // episode_slots)
     cut = Cut(table.slot_minutes, slots, episode_minutes, dropped, gaps)
     settings |= {"slots": slots, "dropped_episodes": dropped, "notes": notes, "_cut": cut}
-    return Assembly({key: each.slot_means(edges_s) for key, each in measured.items()}, settings, measured)
+    series = {key: logs[key] if key in logs else each.slot_means(edges_s) for key, each in measured.items()}
+    return Assembly(series, settings, measured)
 
 
-class _Reader:
-    """Reads sources. Each file is parsed once, however many series it holds."""
-
-    def __init__(self, folder: Path, usual_zone: str | None) -> None:
-        self._folder, self._usual_zone = folder, usual_zone
-        self._tables: dict[tuple[object, ...], Table] = {}
-
-    def _table(self, file: Path, options: FileOptions) -> Table:
-        key = (file, options.encoding, options.sheet)
-        if key not in self._tables:
-            self._tables[key] = read_table(file, options)
-        return self._tables[key]
-
-    def measure(self, source: Any, role: str) -> Measured:
-        keys = {
-            k: v
-            for k, v in source.given().items()
-            if k not in ("file", "sessions", "site", "align", "shift_days")
-        }
-        if isinstance(source, SessionSource):
-            log = read_log(
-                expand(source.sessions, self._folder), SessionOptions(**keys), self._usual_zone, self._table
-            )
-            measured = log.demand(_chosen_sites(source.site, log.sites))
-        else:
-            measured = measure_series(
-                expand(source.file, self._folder), SeriesOptions(**keys), self._usual_zone, self._table
-            )
-        if source.shift_days:
-            shift_s = DAY_S * check_number("shift_days", source.shift_days, -36500, 36500)
-            measured = replace(measured, start_s=measured.start_s + shift_s, end_s=measured.end_s + shift_s)
-        if measured.quantity == units.IRRADIANCE and role == "pv":
-            raise EvshareError("this is irradiance. Set peak_kw to the output of the panels at 1,000 W/m².")
-        if measured.quantity != (units.PRICE if role in PRICES else units.POWER):
-            raise EvshareError(
-                f"it needs a {'price' if role in PRICES else 'power'}, but the values are "
-                f"{measured.quantity}. Check column and unit."
-            )
-        return measured if role in PRICES else _not_negative(measured, NIGHT_DRAW * (role == "pv"))
+def _span_for_logs(measured: dict[Key, Measured], asked_s: list[float | None]) -> list[float]:
+    """What the series cover, or with none of those, what any log of vehicles does."""
+    spans_s = {key: (each.start_s[0], each.end_s[-1]) for key, each in measured.items()}
+    if series := [span for key, span in spans_s.items() if key.role != "vehicles"]:
+        found_s = np.max(series, axis=0)[0], np.min(series, axis=0)[1]
+    else:
+        found_s = np.min(list(spans_s.values())), np.max(list(spans_s.values()))
+    return [found if asked is None else asked for found, asked in zip(found_s, asked_s, strict=True)]
 
 
-def _chosen_sites(asked: str | int | list[str | int] | None, sites: list[str]) -> list[str] | None:
-    if asked is None:
-        return None
-    chosen = []
-    for pattern in asked if isinstance(asked, list) else [asked]:
-        found = [
-            site
-            for site in sites
-            if folded(site) == folded(pattern) or fnmatchcase(folded(site), folded(pattern))
-        ]
-        if not found:
-            raise EvshareError(f"the log has no site {pattern!r}. {suggest(pattern, sites)}")
-        chosen += found
-    return chosen
-
-
-def _not_negative(measured: Measured, tolerated_share: float) -> Measured:
-    values, lowest = measured.values, int(np.argmin(measured.values))
-    if values[lowest] < -tolerated_share * max(values.max(), 0):
-        raise EvshareError(
-            f"it is {values[lowest]:g} kW at {moment(measured.start_s[lowest])}. If that marks a missing value, "
-            "empty the cell; if the file counts this power as negative, set scale = -1."
-        )
-    if count := np.sum(values < 0):
-        return replace(measured, values=values.clip(min=0)).noted(
-            f"{count:,} small negative readings became zero."
-        )
-    return measured
+def _with_quiet_days(measured: Measured, span_s: list[float], asked_s: list[float | None]) -> Measured:
+    """A log of vehicles, stretched to the span of the other series where that is near, or was asked for."""
+    own_s = (measured.start_s[0], measured.end_s[-1])
+    if span_s[0] >= own_s[1] or span_s[1] <= own_s[0]:
+        return measured
+    low, high = (
+        edge if asked is not None or abs(edge - own) < QUIET_S else own
+        for edge, own, asked in zip(span_s, own_s, asked_s, strict=True)
+    )
+    edges_s = np.array([min(low, own_s[0]), *measured.start_s, own_s[1], max(high, own_s[1])])
+    kept = np.diff(edges_s) > 0
+    if own_s[0] - low >= DAY_S or high - own_s[1] >= DAY_S:
+        measured = measured.noted(f"The log runs from {measured.span()}, and no vehicle comes outside that.")
+    values = np.pad(measured.values, 1)[kept]
+    return replace(measured, start_s=edges_s[:-1][kept], end_s=edges_s[1:][kept], values=values)
 
 
 def _unix(key: str, edge: date | datetime | None, zone: str) -> float | None:

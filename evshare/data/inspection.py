@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from evshare.data import Scenario, load_scenario
-from evshare.data.loading import BUILT_IN
+from evshare.data.built_in import BUILT_IN
+from evshare.data.loading import load_scenario
 from evshare.data.reading import units
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.options import SeriesOptions, SessionOptions, blaming, expand
@@ -17,6 +17,7 @@ from evshare.data.reading.session_columns import session_columns
 from evshare.data.reading.sessions import read_log
 from evshare.data.reading.table import Table, read_table
 from evshare.data.reading.zones import as_index, moment
+from evshare.data.scenario import Scenario
 from evshare.data.scenario_file import read_with_sources
 from evshare.errors import EvshareError
 

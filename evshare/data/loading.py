@@ -4,11 +4,11 @@ import os
 from functools import lru_cache
 from pathlib import Path
 
+from evshare.data.built_in import BUILT_IN
 from evshare.data.scenario import Scenario
 from evshare.errors import EvshareError, check_whole
 
 ScenarioLike = Scenario | str | os.PathLike[str]
-BUILT_IN = ("paper", "volatile")
 
 
 def load_scenario(scenario: ScenarioLike = "paper", stations: int | None = None) -> Scenario:

@@ -1,5 +1,6 @@
 """Builds a `Scenario` from a TOML file."""
 
+import math
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -7,11 +8,13 @@ from typing import Any
 from evshare.data import limits
 from evshare.data.assembly import Key, assemble
 from evshare.data.parts import Battery, Link, Station, Tariff, all_pairs
+from evshare.data.periods import DemandCharge, Period
 from evshare.data.reading import raw
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.options import blaming
 from evshare.data.scenario import Scenario, check_names
-from evshare.data.schema import FileSource, SessionSource, SharingTable, Table, parse_scenario
+from evshare.data.schema import FileSource, SessionSource, SharingTable, Table, names_a_log, parse_scenario
+from evshare.data.vehicles import Vehicles
 from evshare.errors import EvshareError
 
 POWERS = ("demand", "pv", "min_demand")
@@ -33,6 +36,7 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
             for owner, part in owners.items()
             for role, value in part
             if isinstance(value, FileSource | SessionSource)
+            or (role == "vehicles" and value and names_a_log(value))
         }
         assembly = assemble(table, sources, path.parent)
 
@@ -49,15 +53,40 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
             if station.battery:
                 with blaming(f"Station {station.name!r}: battery"):
                     keys["battery"] = Battery(**station.battery.given())
+            if station.vehicles:
+                with blaming(f"Station {station.name!r}: vehicles"):
+                    keys["vehicles"] = _vehicles(station.vehicles, keys["vehicles"])
+            if station.curtail is False and station.export_limit_kw not in (None, math.inf):
+                raise EvshareError(
+                    f"Station {station.name!r}: export_limit_kw cannot be kept with curtail = false. Remove one."
+                )
             stations.append(Station(**keys))
+        with blaming("tariff"):
+            tariff = _tariff(keys_of("tariff", table.tariff))
         settings: dict[str, Any] = {
             "name": table.name or path.stem,
             "slot_minutes": table.slot_minutes,
             "episode_days": table.episode_days,
         }
-        return Scenario(
-            stations, Tariff(**keys_of("tariff", table.tariff)), links, **settings | assembly.settings
-        ), assembly.sources
+        return Scenario(stations, tariff, links, **settings | assembly.settings), assembly.sources
+
+
+def _tariff(keys: dict[str, Any]) -> Tariff:
+    for key, kind in (("period", Period), ("demand_charge", DemandCharge)):
+        keys[f"{key}s"] = rules = []
+        for number, rule in enumerate(keys.pop(key, ()), 1):
+            with blaming(f"{key} {number}"):
+                rules.append(kind(**rule.given()))
+    return Tariff(**keys)
+
+
+def _vehicles(table: Any, logged: object) -> Vehicles:
+    own = {key: getattr(table, key) for key in ("charger_kw", "chargers", "unmet_cost")}
+    if names_a_log(table):
+        return Vehicles(logged, **own)
+    for key in sorted(table.model_fields_set - {"sessions", *own}):
+        raise EvshareError(f"{key} is for a session log, and these sessions are in the file. Leave it out.")
+    return Vehicles(table.model_dump(include={"sessions"})["sessions"], **own)
 
 
 def _document(path: Path) -> dict[str, Any]:

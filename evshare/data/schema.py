@@ -1,4 +1,4 @@
-"""The keys and types of a scenario file, format 1. The parts that they build check the values."""
+"""The keys and types of a scenario file. The parts that they build check the values."""
 
 import re
 from dataclasses import fields
@@ -10,7 +10,11 @@ from pydantic import BaseModel, ConfigDict, Discriminator, Tag, ValidationError,
 from evshare.data.reading.options import SeriesOptions, SessionOptions
 from evshare.errors import EvshareError, suggest
 
-FORMAT = 1
+FORMAT = 2
+_SINCE_FORMAT_2 = {
+    "tariff": ("period", "demand_charge", "carbon", "carbon_price"),
+    "station": ("vehicles", "import_limit_kw", "export_limit_kw", "curtail", "lost_load_cost"),
+}
 
 
 class Table(BaseModel):
@@ -38,6 +42,43 @@ SessionSource = _with_options(
 )
 
 
+class SessionRow(Table):
+    arrival: Any
+    departure: Any
+    energy_kwh: float
+
+
+def _sessions_kind(value: object) -> str:
+    if isinstance(value, list) and not any(isinstance(item, str) for item in value):
+        return "(rows)" if any(isinstance(item, dict) for item in value) else "(lists)"
+    return "(columns)" if isinstance(value, dict) else "(paths)"
+
+
+VehiclesTable = _with_options(
+    "VehiclesTable",
+    SessionOptions,
+    sessions=(
+        Annotated[
+            Annotated[str | list[str], Tag("(paths)")]
+            | Annotated[list[SessionRow], Tag("(rows)")]
+            | Annotated[list[list[Any]], Tag("(lists)")]
+            | Annotated[dict[str, list[Any]], Tag("(columns)")],
+            Discriminator(_sessions_kind),
+        ],
+        ...,
+    ),
+    site=(str | int | list[str | int] | None, None),
+    skip_backwards=(bool | None, None),
+    charger_kw=(float, ...),
+    chargers=(int | None, None),
+    unmet_cost=(float | None, None),
+)
+
+
+def names_a_log(vehicles: Any) -> bool:
+    return isinstance(vehicles.sessions, str) or _sessions_kind(vehicles.sessions) == "(paths)"
+
+
 def _source_kind(value: object) -> str:
     return "(number)" if not isinstance(value, dict) else "(sessions)" if "sessions" in value else "(file)"
 
@@ -63,13 +104,34 @@ class BatteryTable(Table):
 
 class StationTable(Table):
     name: str
-    demand: Source
+    demand: Source | None = None
     pv: Source | None = None
     min_demand: Source | None = None
     flexible_share: float | None = None
     shed_cost: float | None = None
     shed_limit: float | None = None
     battery: BatteryTable | None = None
+    vehicles: VehiclesTable | None = None  # type: ignore[valid-type]
+    import_limit_kw: float | None = None
+    export_limit_kw: float | None = None
+    curtail: bool | None = None
+    lost_load_cost: float | None = None
+
+
+class TimesTable(Table):
+    months: list[int] | None = None
+    days: str | None = None
+    hours: list[Any] | None = None
+
+
+class PeriodTable(TimesTable):
+    buy: float | None = None
+    sell: float | None = None
+
+
+class DemandChargeTable(TimesTable):
+    per_kw_month: float
+    also: list[dict[str, Any]] | None = None
 
 
 class TariffTable(Table):
@@ -77,6 +139,10 @@ class TariffTable(Table):
     buy_fee: Source | None = None
     sell: Source | None = None
     price_range: list[float] | None = None
+    period: list[PeriodTable] | None = None
+    demand_charge: list[DemandChargeTable] | None = None
+    carbon: Source | None = None
+    carbon_price: float | None = None
 
 
 class SharingTable(Table):
@@ -104,6 +170,10 @@ class ScenarioTable(Table):
 _TABLES: dict[str, type[Table]] = {
     "(file)": FileSource,
     "(sessions)": SessionSource,
+    "(rows)": SessionRow,
+    "vehicles": VehiclesTable,
+    "period": PeriodTable,
+    "demand_charge": DemandChargeTable,
     "battery": BatteryTable,
     "station": StationTable,
     "tariff": TariffTable,
@@ -114,15 +184,35 @@ _TABLES: dict[str, type[Table]] = {
 def parse_scenario(document: dict[str, Any]) -> ScenarioTable:
     if "format" not in document:
         raise EvshareError(f"the key format is missing. Put `format = {FORMAT}` on the first line.")
-    if document["format"] != FORMAT:
+    if document["format"] not in range(1, FORMAT + 1):
         raise EvshareError(
-            f"format is {document['format']!r}, and this evshare reads format {FORMAT}. "
+            f"format is {document['format']!r}, and this evshare reads up to format {FORMAT}. "
             "Correct the number, or upgrade evshare."
         )
     try:
-        return ScenarioTable.model_validate(document)
+        table = ScenarioTable.model_validate(document)
     except ValidationError as error:
-        raise EvshareError("\n".join(_explain(problem) for problem in error.errors()[:8])) from None
+        raise EvshareError("\n".join(_owner(problem, document) + _explain(problem) for problem in error.errors()[:8])) from None
+    if table.format == 1:
+        _check_format_1(table)
+    return table
+
+
+def _check_format_1(table: ScenarioTable) -> None:
+    stations = {f"station[{k + 1}]": station for k, station in enumerate(table.station)}
+    for place, part in ({"tariff": table.tariff} | stations).items():
+        for key in _SINCE_FORMAT_2[place.partition("[")[0]]:
+            if key in part.model_fields_set:
+                raise EvshareError(f"{place}.{key} is a key of format 2. Set `format = 2` on the first line.")
+    for place, station in stations.items():
+        if station.demand is None:
+            raise EvshareError(f"the key {place}.demand is missing. Add it.")
+
+
+def _owner(problem: Any, document: dict[str, Any]) -> str:
+    place = problem["loc"]
+    name = place[0] == "station" and len(place) > 2 and document["station"][place[1]].get("name")
+    return f"Station {name!r:.60}: " if name else ""
 
 
 def _explain(problem: Any) -> str:

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from evshare.arrays import Floats
 from evshare.compiling import compiled
 from evshare.data import limits
-from evshare.data.loading import BUILT_IN
+from evshare.data.built_in import BUILT_IN
 from evshare.data.parts import Battery, Station, Tariff, ring
 from evshare.data.scenario import Scenario
 from evshare.errors import check_choice, check_whole

@@ -1,5 +1,6 @@
 """Moves a series from other years onto the days of a scenario."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 
@@ -8,6 +9,7 @@ import numpy as np
 from evshare.data.clock import standard_offset_s, time_zone
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.zones import moment, offset_name
+from evshare.data.session_table import Sessions
 from evshare.errors import EvshareError
 
 YEAR_DAYS = 365.2425
@@ -20,6 +22,37 @@ def aligned(source: Measured, first_s: float, last_s: float, zone: str, keep_wee
     Local time of day is kept, so a source from another place has its noon at noon. With `keep_weekdays`
     the day moves by whole weeks and follows summer time, as people do; without, it follows the sun.
     """
+    pieces = []
+    for low_s, high_s, shift_s in _days(source, first_s, last_s, zone, keep_weekdays):
+        part = slice(np.searchsorted(source.end_s, low_s, "right"), np.searchsorted(source.start_s, high_s))
+        times_s = [edge[part].clip(low_s, high_s) + shift_s for edge in (source.start_s, source.end_s)]
+        pieces.append(np.array([*times_s, source.values[part]]))
+    if not sum(piece.size for piece in pieces):
+        raise EvshareError(
+            f"it runs from {source.span()}, which has no time of year in common with the other series, "
+            f"{moment(first_s)} to {moment(last_s)}. Supply the same season, or move it with shift_days."
+        )
+    start_s, end_times_s, values = np.hstack(pieces)
+    note = f"Aligned from {source.span()}, keeping {'weekdays' if keep_weekdays else 'dates'} and local time of day."
+    return replace(source, start_s=start_s, end_s=end_times_s, values=values).noted(note)
+
+
+def aligned_sessions(
+    sessions: Sessions, source: Measured, first_s: float, last_s: float, zone: str
+) -> Sessions:
+    """The same for the sessions of the log `source`. Each moves whole, with the day of its arrival."""
+    pieces = [np.zeros((3, 0))]
+    for low_s, high_s, shift_s in _days(source, first_s, last_s, zone, keep_weekdays=True):
+        today = (low_s <= sessions.arrival_s) & (sessions.arrival_s < high_s)
+        times_s = [each[today] + shift_s for each in (sessions.arrival_s, sessions.departure_s)]
+        pieces.append(np.array([*times_s, sessions.energy_kwh[today]]))
+    return Sessions(*np.hstack(pieces))
+
+
+def _days(
+    source: Measured, first_s: float, last_s: float, zone: str, keep_weekdays: bool
+) -> Iterator[tuple[float, float, float]]:
+    """For each day that the source can supply: where that begins and ends in the source, and how far it moves."""
     is_elsewhere = source.zone is not None and standard_offset_s(source.zone) != standard_offset_s(zone)
     names = (zone, source.zone if is_elsewhere and source.zone else zone)
     here, there = (
@@ -34,7 +67,6 @@ def aligned(source: Measured, first_s: float, last_s: float, zone: str, keep_wee
     step = 7 if keep_weekdays else 1
     nudges = sorted(range(-REACH_DAYS, REACH_DAYS + 1, step), key=abs)
 
-    pieces = []
     day = datetime.fromtimestamp(first_s, here).date()
     while (begin_s := _at(day, 0, here)) < last_s:
         end_s = _at(day + timedelta(1), 0, here)
@@ -47,23 +79,9 @@ def aligned(source: Measured, first_s: float, last_s: float, zone: str, keep_wee
             shift_s = _at(day, 12, here) - _at(day + timedelta(move), 12, there)
             low_s, high_s = max(begin_s, first_s) - shift_s, min(end_s, last_s) - shift_s
             if source.start_s[0] <= low_s and high_s <= source.end_s[-1]:
-                part = slice(
-                    np.searchsorted(source.end_s, low_s, "right"), np.searchsorted(source.start_s, high_s)
-                )
-                times_s = [
-                    edge[part].clip(low_s, high_s) + shift_s for edge in (source.start_s, source.end_s)
-                ]
-                pieces.append(np.array([*times_s, source.values[part]]))
+                yield low_s, high_s, shift_s
                 break
         day += timedelta(1)
-    if not sum(piece.size for piece in pieces):
-        raise EvshareError(
-            f"it runs from {source.span()}, which has no time of year in common with the other series, "
-            f"{moment(first_s)} to {moment(last_s)}. Supply the same season, or move it with shift_days."
-        )
-    start_s, end_times_s, values = np.hstack(pieces)
-    note = f"Aligned from {source.span()}, keeping {'weekdays' if keep_weekdays else 'dates'} and local time of day."
-    return replace(source, start_s=start_s, end_s=end_times_s, values=values).noted(note)
 
 
 def _at(day: date, hour: int, zone: tzinfo) -> float:

@@ -58,12 +58,16 @@ class _Part(NamedTuple):
 
 
 def measure_series(
-    files: list[Path], options: SeriesOptions, usual_zone: str | None = None, read: TableReader = read_table
+    files: list[Path],
+    options: SeriesOptions,
+    usual_zone: str | None = None,
+    read: TableReader = read_table,
+    usual_unit: str | None = None,
 ) -> Measured:
     parts: list[_Part] = []
     for file in files:
         with blaming(file):
-            parts.append(part := _read_part(file, read(file, options), options, usual_zone))
+            parts.append(part := _read_part(file, read(file, options), options, usual_zone, usual_unit))
             limits.check_limit(
                 "rows in one series", sum(len(p.values) for p in parts), limits.FILE_ROWS, "Use fewer files."
             )
@@ -95,7 +99,9 @@ def column_numbers(table: Table, column: str, decimal: str | None, strict: bool 
     return parse_numbers(table.text(column), decimal, neighbours, table.points_are_decimal, strict)
 
 
-def _read_part(file: Path, table: Table, options: SeriesOptions, usual_zone: str | None) -> _Part:
+def _read_part(
+    file: Path, table: Table, options: SeriesOptions, usual_zone: str | None, usual_unit: str | None
+) -> _Part:
     publisher = recognise(table)
     where = {folded(key): value for key, value in [*publisher.where.items(), *(options.where or {}).items()]}
     table = table.rows_where(where)
@@ -110,7 +116,13 @@ def _read_part(file: Path, table: Table, options: SeriesOptions, usual_zone: str
         column = choices[0]
     values = column_numbers(table, column, options.decimal)
     timeline = read_timeline(table, options, publisher, usual_zone, values)
-    unit = units.settle_unit(options.unit, column_unit(table, column, publisher), column)
+    stated = column_unit(table, column, publisher)
+    if usual_unit and not (stated or options.unit):
+        stated = usual_unit
+        timeline = timeline._replace(
+            notes=[*timeline.notes, f"It states no unit, so it is read in {stated}."]
+        )
+    unit = units.settle_unit(options.unit, stated, column)
     return _Part(file, table, column, unit, values, timeline, publisher.name)
 
 

@@ -1,9 +1,10 @@
-"""Turns a log of charging sessions into demand."""
+"""Reads a log of charging sessions, and turns it into demand."""
 
 import warnings
 from collections import Counter
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,12 @@ from evshare.data.reading.series import TableReader, column_numbers, column_unit
 from evshare.data.reading.session_columns import LogClock, duration_s, session_columns
 from evshare.data.reading.table import Table, folded, read_table
 from evshare.data.reading.zones import as_index
-from evshare.errors import EvshareError
+from evshare.errors import EvshareError, suggest
 
 ONE_SITE = "all"
 NO_ENERGY = "with no energy"
+BACKWARDS = "with the departure before the arrival"
+CHARGING, PLUGGED_IN = ("charging_end", "charging_time"), ("end", "duration")  # columns that end a session
 LONGEST_S = 90 * 86400  # a longer session is a mistyped date
 LONGEST_SLOT_MINUTES = 10 * 366 * 1440
 SHORTEST_S = 60  # energy with no time to it is spread over this long
@@ -37,6 +40,7 @@ class Log:
     zone: str | None
     facts: dict[str, str]
     notes: tuple[str, ...]
+    backwards: dict[str, str]  # by site, its first row with the departure before the arrival
 
     @property
     def sites(self) -> list[str]:
@@ -98,13 +102,35 @@ def read_sessions(
     return table
 
 
+def chosen_sites(asked: str | int | list[str | int] | None, sites: list[str]) -> list[str] | None:
+    if asked is None:
+        return None
+    chosen = []
+    for pattern in asked if isinstance(asked, list) else [asked]:
+        found = [
+            site
+            for site in sites
+            if folded(site) == folded(pattern) or fnmatchcase(folded(site), folded(pattern))
+        ]
+        if not found:
+            raise EvshareError(f"the log has no site {pattern!r}. {suggest(pattern, sites)}")
+        chosen += found
+    return chosen
+
+
 def read_log(
-    files: list[Path], options: SessionOptions, usual_zone: str | None = None, read: TableReader = read_table
+    files: list[Path],
+    options: SessionOptions,
+    usual_zone: str | None = None,
+    read: TableReader = read_table,
+    plugged_in: bool = False,
 ) -> Log:
+    """A session lasts while it charges, or with `plugged_in` until it leaves. Either stands in for the other."""
     logs = []
     for file in files:
         with blaming(file):
-            logs.append(_read_one(read(file, options).rows_where(options.where or {}), options, usual_zone))
+            table = read(file, options).rows_where(options.where or {})
+            logs.append(_read_one(table, options, usual_zone, plugged_in))
     sessions = pd.concat([log.sessions.assign(file=k) for k, log in enumerate(logs)])
     skipped = sum((Counter(log.skipped) for log in logs), Counter())
     notes = list(dict.fromkeys(note for log in logs for note in log.notes))
@@ -124,12 +150,19 @@ def read_log(
     if skipped:
         reasons = "; ".join(f"{count:,} {reason}" for reason, count in skipped.items())
         notes.insert(0, f"The log has {len(sessions):,} usable sessions. Rows left out: {reasons}.")
-    return Log(sessions, dict(skipped), logs[0].zone, logs[0].facts, tuple(notes))
+    backwards = {
+        site: f"{file}, {row}"
+        for file, log in zip(files, logs, strict=True)
+        for site, row in log.backwards.items()
+    }
+    return Log(sessions, dict(skipped), logs[0].zone, logs[0].facts, tuple(notes), backwards)
 
 
-def _read_one(table: Table, options: SessionOptions, usual_zone: str | None) -> Log:
+def _read_one(table: Table, options: SessionOptions, usual_zone: str | None, plugged_in: bool) -> Log:
     columns = session_columns(table, options)
-    ends = [role for role in ("charging_end", "charging_time", "end", "duration") if role in columns]
+    ends = [
+        role for role in (PLUGGED_IN + CHARGING if plugged_in else CHARGING + PLUGGED_IN) if role in columns
+    ]
     for needed, key in (
         (ends, "end_column or duration_column"),
         ("start" in columns, "start_column"),
@@ -152,10 +185,14 @@ def _read_one(table: Table, options: SessionOptions, usual_zone: str | None) -> 
     clock = LogClock(table, options, usual_zone, columns)
     start_s = clock.utc_s("start")
     end_s, instant = np.full(len(kwh), np.nan), np.zeros(len(kwh), bool)
-    for role in ends:  # the time spent charging where it is known, and else the time plugged in
+    backward, stand_ins = np.zeros(len(kwh), bool), 0
+    for role in ends:
         candidate = (
             clock.utc_s(role) if role.endswith("end") else start_s + duration_s(table, columns[role], options)
         )
+        if plugged_in:
+            backward |= np.isnan(end_s) & (candidate < start_s)
+            stand_ins += np.sum(np.isnan(end_s) & (candidate > start_s) & ~backward) * (role in CHARGING)
         end_s = np.where(np.isnan(end_s) & (candidate > start_s), candidate, end_s)
         instant |= candidate == start_s
     end_s = np.where(np.isnan(end_s) & instant, start_s + SHORTEST_S, end_s)
@@ -164,10 +201,13 @@ def _read_one(table: Table, options: SessionOptions, usual_zone: str | None) -> 
         NO_ENERGY: kwh == 0,
         "with a missing, unreadable or negative energy": ~(kwh > 0) | np.isinf(kwh),
         "with no readable start": np.isnan(start_s),
+        BACKWARDS: backward,
         "with no end after the start": np.isnan(end_s),
         f"longer than {LONGEST_S // 86400} days": end_s - start_s > LONGEST_S,
     }
     usable, skipped, notes = np.ones(len(kwh), bool), {}, [*table.notes, *clock.notes]
+    if stand_ins:
+        notes.append(f"{stand_ins:,} sessions give no departure, and leave when their charging ends.")
     for reason, rows in faults.items():
         if count := int(np.sum(rows & usable)):
             skipped[reason] = count
@@ -180,6 +220,8 @@ def _read_one(table: Table, options: SessionOptions, usual_zone: str | None) -> 
             f"most rows cannot be used: {reasons}. {' '.join(notes)} Check the columns, dayfirst and time_format."
         )
     site = table.text(columns["site"]).replace("", "(no site)").to_numpy() if "site" in columns else ONE_SITE
-    sessions = pd.DataFrame({"start_s": start_s, "end_s": end_s, "kwh": kwh, "site": site})[usable]
+    sessions = pd.DataFrame({"start_s": start_s, "end_s": end_s, "kwh": kwh, "site": site})
+    wrong = sessions["site"][backward & (kwh != 0)].drop_duplicates()
+    backwards = {name: f"row {table.cells.index[k]}" for k, name in wrong.items()}
     facts = {f"{role.replace('_', ' ')} from": name for role, name in columns.items()}
-    return Log(sessions, skipped, clock.zone, facts, tuple(notes))
+    return Log(sessions[usable], skipped, clock.zone, facts, tuple(notes), backwards)

@@ -1,4 +1,4 @@
-"""Units: what a header states, and the factors to kW, W/m² and currency per kWh."""
+"""Units: what a header states, and the factors to kW, W/m², and currency or kg per kWh."""
 
 import re
 import unicodedata
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from evshare.errors import EvshareError, suggest
 
-PRICE, POWER, IRRADIANCE = "per kWh", "kW", "W/m²"
+PRICE, POWER, IRRADIANCE, CARBON = "per kWh", "kW", "W/m²", "kg per kWh"
 
 
 class Unit(NamedTuple):
@@ -28,6 +28,11 @@ UNITS = {
     "W/m2": Unit(IRRADIANCE, 1),
     "kW/m2": Unit(IRRADIANCE, 1e3),
     "Wh/m2": Unit(IRRADIANCE, 1, True),
+    "kg_per_kWh": Unit(CARBON, 1),
+    "g_per_kWh": Unit(CARBON, 1e-3),
+    "kg_per_MWh": Unit(CARBON, 1e-3),
+    "lb_per_MWh": Unit(CARBON, 0.45359237e-3),
+    "t_per_MWh": Unit(CARBON, 1),
 }
 _BY_FOLDED = {name.lower(): name for name in UNITS}
 _CURRENCIES = {"€": "EUR", "£": "GBP"} | {
@@ -35,6 +40,7 @@ _CURRENCIES = {"€": "EUR", "£": "GBP"} | {
     for code in ("EUR", "USD", "GBP", "AUD", "CAD", "CHF", "DKK", "NOK", "SEK", "PLN", "JPY")
 }
 _CENTS = r"(?<![a-z])(?:c|ct|cts|cents?|p|pence|ore|øre|öre|rp|¢)(?![a-z])"
+_MASS_PER_ENERGY = r"(?<![a-z])(k?g|lbs?|t) ?(?:co2[ -]?(?:eq?)?)? ?(?:/|per) ?([km]wh)"
 _PRICE_WORDS = r"price|preis|prix|precio|tariff|lmp|\$|" + "|".join(
     rf"(?<![a-z]){word}(?![a-z])" for word in _CURRENCIES
 )
@@ -61,6 +67,8 @@ def named_unit(given: str) -> str:
 def stated_unit(header: str) -> str | None:
     """The unit that a header states, preferring what stands in brackets."""
     whole = _plain(header)
+    if mass := re.search(_MASS_PER_ENERGY, whole):
+        return _BY_FOLDED.get(f"{mass[1].removesuffix('s')}_per_{mass[2]}")
     for text in [*reversed(re.findall(r"[(\[]([^)\]]*)[)\]]", whole)), whole]:
         # "8 kW" is a rating, not the column's unit.
         found = re.search(

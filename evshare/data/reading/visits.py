@@ -1,0 +1,52 @@
+"""Reads a session log as vehicles, each with the time that it was plugged in."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from evshare.data.reading.options import Paths, SessionOptions, expand
+from evshare.data.reading.sessions import Log, chosen_sites, read_log
+from evshare.data.reading.table import folded
+from evshare.data.reading.timeline import ASSUMED_ZONE
+from evshare.data.session_table import Sessions
+from evshare.errors import EvshareError, check_flag
+
+Sites = str | int | list[str | int] | None
+
+
+def read_visits(path: Paths, site: Sites = None, skip_backwards: bool = False, **options: Any) -> Sessions:
+    """The sessions of a log, for `Vehicles`. Stamps that state no zone are on the scenario's clock.
+
+    `site` is a name, a glob or a list, and `options` are the fields of `SessionOptions`. A departure before
+    its arrival is an error, unless `skip_backwards` leaves such rows out.
+    """
+    files, given = expand(path), SessionOptions(**options)
+    log = read_log(files, given, "UTC+0", plugged_in=True)
+    sessions = visits(log, site, check_flag("skip_backwards", skip_backwards))
+    if (assumed := ASSUMED_ZONE.format("UTC+0")) not in log.notes:
+        return sessions
+    # Only stamps that state no zone move with the zone that is assumed.
+    other = visits(read_log(files, given, "UTC+1", plugged_in=True), site, skip_backwards=True)
+    moved_s = (sessions.arrival_s - 3600, sessions.departure_s - 3600)
+    if len(other) != len(sessions) or not np.allclose(moved_s, (other.arrival_s, other.departure_s), 0, 1):
+        raise EvshareError(
+            f"{files[0]}: some stamps state a zone and some do not. Use read_visits(path, timezone=...)."
+        )
+    return replace(sessions, local=True, zone=None, notes=tuple(n for n in sessions.notes if n != assumed))
+
+
+def visits(log: Log, site: Sites, skip_backwards: bool) -> Sessions:
+    """The sessions of some sites, from a log that was read with `plugged_in`."""
+    sites, notes = chosen_sites(site, log.sites) or log.sites, list(log.notes)
+    for name, place in log.backwards.items():
+        if not skip_backwards and (site is None or folded(name) in map(folded, sites)):
+            raise EvshareError(
+                f"{place}: the departure is before the arrival. Correct it, or set skip_backwards to leave "
+                "such rows out."
+            )
+    if site is None and len(sites) > 1:
+        notes.append(f"The log has {len(sites):,} sites, and all of them are used; site chooses some.")
+    rows = log.sessions[log.sessions["site"].isin(sites)]
+    columns = (rows[name].to_numpy() for name in ("start_s", "end_s", "kwh"))
+    return Sessions(*columns, local=False, zone=log.zone, notes=tuple(notes))  # type: ignore[misc]
