@@ -9,7 +9,7 @@ import numpy as np
 from evshare import make_policy
 from evshare.arrays import Floats
 from evshare.envs import EVShareEnv
-from evshare.envs.codec import Reading
+from evshare.envs.quantities import Reading
 from evshare.policies.market.central import BATTERY_KWH, SHED_RATIO, Bidder
 from evshare.policies.market.curves import BASE, DISCHARGE, FLEXIBLE_KWH, HIGH, KWH, SHED, STOP_CHARGING
 from evshare.policies.market.station import AGREED, LIMIT, OFFER, SCALED_DUAL, LocalStations

@@ -10,6 +10,8 @@ from typing import Any
 # Each released module, and where its names are now.
 MOVED = {
     "baselines.floors": ("baselines.rules",),
+    "envs.dynamics": ("envs.fields", "envs.devices.battery"),
+    "envs.system": ("envs.devices.battery", "envs.devices.demand", "envs.network"),
     "evaluate.audit": ("evaluate.scoring.audit",),
     "evaluate.comparing": ("evaluate.api",),
     "evaluate.comparison": ("evaluate.scoring.comparison", "evaluate.scoring.tables"),

@@ -31,6 +31,13 @@ def compiled(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
+def specialised(function: Function, *arguments: object) -> Function:
+    """The machine code for arguments of just these types. Calling it skips numba's look at each of them."""
+    if not hasattr(function, "compile"):
+        return function
+    return function.compile(tuple(map(numba.typeof, arguments)))
+
+
 @cache
 def _digest(dispatcher: Any) -> str:
     function = dispatcher.py_func

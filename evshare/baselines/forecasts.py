@@ -7,7 +7,8 @@ import numpy as np
 from evshare.baselines.program import check_on_course
 from evshare.data.scenario import MIN_SPREAD, Window
 from evshare.envs import EVShareEnv
-from evshare.envs.codec import STORED, Reading
+from evshare.envs.fields import STORED
+from evshare.envs.quantities import Reading
 from evshare.policies.adaptive import outlook
 
 ERROR_HOURS = 3.0  # how long the errors of a noisy forecast last, and take to reach their full size

@@ -6,9 +6,10 @@ import gymnasium as gym
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.envs.codec import Reading
-from evshare.envs.dynamics import ROUNDING
-from evshare.envs.system import BETA, Network
+from evshare.envs.devices.demand import BETA
+from evshare.envs.fields import ROUNDING
+from evshare.envs.network import Network
+from evshare.envs.quantities import Reading
 from evshare.errors import check_number, note
 from evshare.policies import BasePolicy, Decision
 from evshare.policies.market.central import CentralMarket

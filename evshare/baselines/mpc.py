@@ -8,9 +8,9 @@ import numpy as np
 
 from evshare.baselines.forecasts import ExactForecast, Forecast, NoisyForecast, PastForecast
 from evshare.baselines.program import Program, follow
-from evshare.envs.codec import BUDGET, STORED, Reading
-from evshare.envs.dynamics import ROUNDING
-from evshare.envs.system import BETA
+from evshare.envs.devices.demand import BETA
+from evshare.envs.fields import BUDGET, ROUNDING, STORED
+from evshare.envs.quantities import Reading
 from evshare.errors import check_choice, check_number, check_whole
 from evshare.policies import BasePolicy, Decision
 

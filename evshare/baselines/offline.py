@@ -6,8 +6,9 @@ import gymnasium as gym
 import numpy as np
 
 from evshare.baselines.program import Program, check_on_course, follow
-from evshare.envs.codec import Reading
-from evshare.envs.system import BETA, INITIAL_KWH
+from evshare.envs.devices.battery import INITIAL_KWH
+from evshare.envs.devices.demand import BETA
+from evshare.envs.quantities import Reading
 from evshare.policies import BasePolicy, Decision
 
 

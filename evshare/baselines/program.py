@@ -8,10 +8,7 @@ from evshare.arrays import Floats, Ints
 from evshare.baselines.solver import Model
 from evshare.data import limits
 from evshare.data.scenario import Window
-from evshare.envs.codec import DEMAND, FLEXIBLE, PV, STORED, Reading
-from evshare.envs.routing import route
-from evshare.envs.system import (
-    ALPHA,
+from evshare.envs.devices.battery import (
     CHARGE_KWH,
     DISCHARGE_KWH,
     ETA_CHARGE,
@@ -19,9 +16,13 @@ from evshare.envs.system import (
     MAX_KWH,
     MIN_KWH,
     WEAR,
-    Network,
-    System,
 )
+from evshare.envs.devices.demand import ALPHA
+from evshare.envs.fields import DEMAND, FLEXIBLE, PV, STORED
+from evshare.envs.network import Network
+from evshare.envs.quantities import Reading
+from evshare.envs.routing import route
+from evshare.envs.system import System
 from evshare.errors import EvshareError
 from evshare.policies import Decision
 

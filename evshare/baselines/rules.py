@@ -5,8 +5,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from evshare.envs.codec import Reading
-from evshare.envs.system import CHARGE_KWH, DISCHARGE_KWH
+from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
+from evshare.envs.quantities import Reading
 from evshare.errors import check_whole
 from evshare.policies import BasePolicy, Decision
 

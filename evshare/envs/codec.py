@@ -1,62 +1,52 @@
 """Turns observations and actions to and from physical quantities.
 
 The scales are constants. Scales taken from the data would let the future into the observation, and
-would tie a trained agent to one scenario.
+would tie a trained agent to one scenario. Those of vehicles follow the chargers' ratings.
 """
 
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
-from evshare.arrays import Floats
+from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
 from evshare.data.clock import DAY_S, WEEK_S
 from evshare.data.scenario import Window
-from evshare.envs.system import BETA, CHARGE_KWH, DISCHARGE_KWH, MAX_KWH, MIN_KWH, System
-from evshare.errors import EvshareError
+from evshare.envs import fields
+from evshare.envs.devices.battery import MAX_KWH, MIN_KWH, battery_request_kwh, stored_entry
+from evshare.envs.devices.connection import POWER_SCALE_KW
+from evshare.envs.devices.demand import QUEUE_SCALE, queue_entry
+from evshare.envs.devices.vehicles import CHARGERS, RATE_KWH
+from evshare.envs.dynamics import coded
+from evshare.envs.fields import (
+    BUDGET,
+    BUY,
+    DAY_SIN,
+    DEMAND,
+    FLEXIBLE,
+    HEADER,
+    PER_STATION,
+    PROGRESS,
+    PV,
+    QUEUE,
+    SELL,
+    SHARED,
+    STORED,
+    WEEK_SIN,
+    Layout,
+)
+from evshare.envs.quantities import Action, Observation, Reading
+from evshare.envs.system import System
+from evshare.errors import EvshareError, check_choice
 
-# An observation is HEADER shared entries, then PER_STATION entries for each station.
-BUY, SELL, DAY_SIN, DAY_COS, WEEK_SIN, WEEK_COS, PROGRESS, HEADER = range(8)
-PV, DEMAND, FLEXIBLE, STORED, QUEUE, BUDGET, PER_STATION = range(7)
-
+CHARGING_MODES = ("chargers", "station")
+SHARED_NAMES = ("buy_price", "sell_price", "day_sin", "day_cos", "week_sin", "week_cos", "progress")
+STATION_NAMES = ("pv_kw", "demand_kw", "flexible_kw", "stored_kwh", "queue", "shed_budget")
 PRICE_SCALE = 0.05
-POWER_SCALE_KW = 20.0
-QUEUE_SCALE = 25.0
 SQUASHED_BOUND = 10.0  # above what the largest accepted price and power give
-
-
-class Observation(NamedTuple):
-    """An observation in physical units. Arrays hold one value per station."""
-
-    buy_price: float
-    sell_price: float
-    hour_of_week: float  # local hours since Monday 00:00
-    slot: int  # within the episode
-    pv_kw: Floats
-    demand_kw: Floats
-    flexible_kw: Floats
-    stored_kwh: Floats
-    queue: Floats
-    shed_budget: Floats  # β × episode slots, less the shedding ratios so far
-
-
-class Action(NamedTuple):
-    """An action in physical units."""
-
-    battery_kw: Floats  # per station; positive charges
-    shed_ratio: Floats  # per station
-    flow_kw: Floats  # per link; positive when its first station buys. Empty unless sharing is "links".
-
-
-class Reading(NamedTuple):
-    """An observation in the units of the equations, as controllers use it."""
-
-    slot: int
-    buy: float
-    sell: float
-    stations: Floats  # [station, PV ... BUDGET]; energies in kWh per slot
 
 
 def squash(value: ArrayLike, scale: float) -> Floats:
@@ -67,18 +57,6 @@ def squash(value: ArrayLike, scale: float) -> Floats:
 @compiled
 def unsquash(entry: float, scale: float) -> float:
     return np.sinh(2.0 * np.float64(entry)) * scale
-
-
-@compiled
-def write_state(
-    params: Floats, episode_slots: int, state: Floats, observations: Floats, env: int, i: int
-) -> None:
-    """Write station i's stored energy, queue and summed shedding ratio into environment `env`'s observation."""
-    at = HEADER + PER_STATION * i
-    span_kwh = params[i, MAX_KWH] - params[i, MIN_KWH]
-    observations[env, at + STORED] = (state[env, i, 0] - params[i, MIN_KWH]) / span_kwh if span_kwh else 0.0
-    observations[env, at + QUEUE] = state[env, i, 1] / (state[env, i, 1] + QUEUE_SCALE)
-    observations[env, at + BUDGET] = params[i, BETA] - state[env, i, 2] / episode_slots
 
 
 @compiled
@@ -97,12 +75,6 @@ def read_observation(
         stations[i, BUDGET] = np.float64(observation[at + BUDGET]) * episode_slots
     slot = round(np.float64(observation[PROGRESS]) * episode_slots)
     return slot, unsquash(observation[BUY], PRICE_SCALE), unsquash(observation[SELL], PRICE_SCALE)
-
-
-@compiled
-def battery_request_kwh(params: Floats, i: int, entry: float) -> float:
-    # No branch: exploring agents' signs are unpredictable, which slowed a batch by a third.
-    return max(entry, 0.0) * params[i, CHARGE_KWH] + min(entry, 0.0) * params[i, DISCHARGE_KWH]
 
 
 @compiled
@@ -131,11 +103,48 @@ def write_action(
 class Codec:
     """The spaces of one environment, and its conversions. Reach it as `env.unwrapped.codec`."""
 
-    def __init__(self, system: System, flows_in_action: bool) -> None:
-        self.system = system
+    def __init__(self, system: System, flows_in_action: bool, charging: str = "chargers") -> None:
+        check_choice("charging", charging, CHARGING_MODES)
+        self.system, self.by_station = system, charging == "station"
         self.flows = system.links if flows_in_action else 0
-        self.action_size = 2 * system.stations + self.flows
-        self.observation_size = HEADER + PER_STATION * system.stations
+        self.groups = {**system.groups(self.by_station), "chosen link": system.network.ends[: self.flows, 0]}
+        self.action = Layout(fields.ACTION, self.groups)
+        hidden = ("charger",) * self.by_station  # their summary stands for them
+        shown = fields.Table(field for field in fields.STATE if field.scale and field.per not in hidden)
+        self.observed = Layout(shown, self.groups, HEADER + PER_STATION * system.stations)
+        self.action_size, self.observation_size = (
+            self.action.stop,
+            self.observed.stop + len(system.peak_prices),
+        )
+        self.scales, self.logarithmic = np.ones((2, len(self.observed.owners)))  # of the observed entries
+        for field in self.observed.fields:
+            assert field.scale
+            own = np.arange(self.observed.stop)[self.observed.slices[field.name]] - self.observed.first
+            scale = np.broadcast_to(field.scale(system), system.stations)[self.groups[field.per]]
+            self.scales[own], self.logarithmic[own] = np.where(scale > 0, scale, 1), field.logarithmic
+        rates_kwh = system.params[:, RATE_KWH] * (system.params[:, CHARGERS] if self.by_station else 1)
+        self._charging_kwh = rates_kwh[self.groups.get("charging entry", [])]  # what an entry of 1 asks for
+
+    @cached_property
+    def observation_names(self) -> list[str]:
+        names = self.system.names
+        own = [f"{station}/{name}" for station in names for name in STATION_NAMES]
+        flags = [f"peak_counts[{k}]" for k in range(len(self.system.peak_prices))]
+        return [*SHARED_NAMES, *own, *self.observed.names(names), *flags]
+
+    @cached_property
+    def action_names(self) -> list[str]:
+        stations, names = self.system.names, self.action.names(self.system.names)
+        ends = self.system.network.ends[: self.flows].tolist()
+        names[self.action.slices["flow"]] = [f"{stations[i]}/flow from {stations[j]}" for i, j in ends]
+        return names
+
+    @property
+    def observation_owners(self) -> Ints:
+        """The station that each entry belongs to, or SHARED."""
+        own = np.repeat(np.arange(self.system.stations), PER_STATION)
+        flags = np.full(len(self.system.peak_prices), SHARED)
+        return np.concatenate([np.full(HEADER, SHARED), own, self.observed.owners, flags])
 
     def action_space(self) -> "Box[Any]":
         return Box(-1.0, 1.0, (self.action_size,), np.float32)
@@ -144,6 +153,8 @@ class Codec:
         wide, stations = SQUASHED_BOUND, self.system.stations
         low = [-wide, -wide, -1, -1, -1, -1, 0] + [0, 0, 0, 0, 0, -1] * stations
         high = [wide, wide, 1, 1, 1, 1, 1] + [wide, wide, wide, 1, 1, 1] * stations
+        high += [*np.where(self.logarithmic, wide, 1), *[1] * len(self.system.peak_prices)]
+        low += [0] * (len(high) - len(low))
         return Box(np.array(low, np.float32), np.array(high, np.float32))
 
     def write_inputs(self, window: Window, slots: ArrayLike, observations: Floats) -> None:
@@ -159,7 +170,7 @@ class Codec:
             (DEMAND, window.demand_kwh),
             (FLEXIBLE, window.flexible_kwh),
         ):
-            observations[:, HEADER + column :: PER_STATION] = squash(
+            observations[:, HEADER + column : self.observed.first : PER_STATION] = squash(
                 kwh, POWER_SCALE_KW * self.system.slot_hours
             )
 
@@ -177,19 +188,42 @@ class Codec:
         header = read_observation(
             system.params, system.slot_hours, system.episode_slots, observation, stations
         )
-        return Reading(*header, stations)
+        return Reading(*header, stations, **self._read_devices(observation) if system.is_real else {})
 
-    def write(self, battery_kwh: Floats, shed_ratio: Floats, flow_kwh: Floats) -> Floats:
-        """The action for decisions in kWh per slot."""
-        action = np.empty(self.action_size, np.float32)
-        write_action(
-            self.system.params, self.system.network.limit_kwh, battery_kwh, shed_ratio, flow_kwh, action
-        )
+    def _read_devices(self, observation: Floats) -> dict[str, Floats]:
+        values, observed = observation.astype(float), slice(self.observed.first, self.observed.stop)
+        entries = values[observed]
+        unscaled = np.where(self.logarithmic, np.sinh(2 * entries), entries / np.maximum(1 - entries, 1e-8))
+        values[observed] = unscaled * self.scales
+        found = self.observed.cut(values)
+        for field in self.observed.fields:
+            if field.per != "charger":
+                found[field.name] = found[field.name].reshape(self.system.stations, -1)
+        if "slots_left" in found:
+            found["slots_left"] = found["slots_left"].round()
+        return found | ({"peak_counts": values[observed.stop :]} if "peak_kw" in found else {})
+
+    def write(
+        self,
+        battery_kwh: Floats,
+        shed_ratio: Floats,
+        flow_kwh: Floats,
+        vehicle_kwh: Floats | None = None,
+        curtail_ratio: Floats | None = None,
+    ) -> Floats:
+        """The action for decisions in kWh per slot. `vehicle_kwh` has a value for each charging entry."""
+        action, slices = np.zeros(self.action_size, np.float32), self.action.slices
+        system, first = self.system, action[: slices["flow"].stop]
+        write_action(system.params, system.network.limit_kwh, battery_kwh, shed_ratio, flow_kwh, first)
+        if vehicle_kwh is not None and "charging" in slices:
+            action[slices["charging"]] = np.clip(vehicle_kwh / np.maximum(self._charging_kwh, 1e-300), 0, 1)
+        if curtail_ratio is not None and "curtail_ratio" in slices:
+            action[slices["curtail_ratio"]] = np.clip(curtail_ratio[self.groups["curtailing station"]], 0, 1)
         return action
 
     def decode_observation(self, observation: ArrayLike) -> Observation:
         entries = np.asarray(observation, np.float32)
-        slot, buy, sell, stations = self.read(entries)
+        slot, buy, sell, stations = reading = self.read(entries)
         # The weekly angle gives the day; the daily one is seven times finer.
         week_h, day_h = (
             float(np.arctan2(entries[at], entries[at + 1])) / (2 * np.pi) * hours
@@ -197,7 +231,9 @@ class Codec:
         )
         hour = round(24 * round((week_h - day_h) / 24) + day_h, 5) % 168
         pv, demand, flexible = stations[:, :STORED].T / self.system.slot_hours
-        return Observation(buy, sell, hour, slot, pv, demand, flexible, *stations[:, STORED:].T)
+        return Observation(
+            buy, sell, hour, slot, pv, demand, flexible, *stations[:, STORED:].T, **vars(reading)
+        )
 
     def encode_observation(self, seen: Observation) -> Floats:
         system = self.system
@@ -205,14 +241,31 @@ class Codec:
         buy, sell, week_s = np.array([[seen.buy_price], [seen.sell_price], [seen.hour_of_week * 3600]])
         observations = np.empty((1, self.observation_size), np.float32)
         self.write_inputs(Window(buy, sell, *kwh, week_s), seen.slot, observations)  # type: ignore[call-arg]
-        shed = system.params[:, BETA] * system.episode_slots - seen.shed_budget
-        state = np.column_stack([seen.stored_kwh, seen.queue, shed])[None]
-        for i in range(system.stations):
-            write_state(system.params, system.episode_slots, state, observations, 0, i)
-        return observations[0]
+        observation = observations[0]
+        for i, own in enumerate(observation[HEADER : self.observed.first].reshape(-1, PER_STATION)):
+            own[STORED] = stored_entry(system.params, i, float(seen.stored_kwh[i]))
+            own[QUEUE], own[BUDGET] = (
+                queue_entry(float(seen.queue[i])),
+                seen.shed_budget[i] / system.episode_slots,
+            )
+        if self.observed.fields:
+            values = np.concatenate(
+                [np.ravel(getattr(seen, name)) for name in self.observed.slices], dtype=float
+            )
+            observation[self.observed.first : self.observed.stop] = [
+                *map(coded, values, self.scales, self.logarithmic)
+            ]
+        if len(system.peak_prices):
+            observation[self.observed.stop :] = seen.peak_counts
+        return observation
 
     def encode_action(
-        self, battery_kw: ArrayLike = 0.0, shed_ratio: ArrayLike = 0.0, flow_kw: ArrayLike = 0.0
+        self,
+        battery_kw: ArrayLike = 0.0,
+        shed_ratio: ArrayLike = 0.0,
+        flow_kw: ArrayLike = 0.0,
+        vehicle_kw: ArrayLike = 0.0,
+        curtail_ratio: ArrayLike = 0.0,
     ) -> Floats:
         """The action for physical values, each a number or an array. Values past a rating are clipped to it."""
 
@@ -226,15 +279,24 @@ class Codec:
             spread("battery_kw", battery_kw, stations) * hours,
             spread("shed_ratio", shed_ratio, stations),
             spread("flow_kw", flow_kw, self.flows) * hours,
+            spread("vehicle_kw", vehicle_kw, len(self._charging_kwh)) * hours,
+            spread("curtail_ratio", curtail_ratio, stations),
         )
 
     def decode_action(self, action: ArrayLike) -> Action:
         """What an action requests, before any projection."""
-        system = self.system
-        battery, shed, flow = np.split(self.checked(action, ()), [system.stations, 2 * system.stations])
-        battery_kwh = np.array([battery_request_kwh(system.params, i, a) for i, a in enumerate(battery)])
-        flow_kwh = flow * system.network.limit_kwh[: self.flows]
-        return Action(battery_kwh / system.slot_hours, np.maximum(shed, 0.0), flow_kwh / system.slot_hours)
+        system, asked = self.system, self.action.cut(self.checked(action, ()))
+        battery_kwh = np.array(
+            [battery_request_kwh(system.params, i, a) for i, a in enumerate(asked["battery"])]
+        )
+        flow_kwh, more = asked["flow"] * system.network.limit_kwh[: self.flows], {}
+        if "charging" in asked:
+            more["vehicle_kw"] = np.maximum(asked["charging"], 0) * self._charging_kwh / system.slot_hours
+        if "curtail_ratio" in asked:
+            ratios = np.maximum(asked["curtail_ratio"], 0)
+            more["curtail_ratio"] = np.bincount(self.groups["curtailing station"], ratios, system.stations)
+        shed_ratio = np.maximum(asked["shed_ratio"], 0.0)
+        return Action(battery_kwh / system.slot_hours, shed_ratio, flow_kwh / system.slot_hours, **more)
 
     def checked(self, action: ArrayLike, batch: tuple[int, ...]) -> Floats:
         """`action` as a fresh float64 array, if it has the right shape."""
@@ -245,7 +307,7 @@ class Codec:
         if entries.shape != (*batch, self.action_size):
             raise EvshareError(
                 f"The action has shape {entries.shape}, but must have shape {(*batch, self.action_size)}: "
-                f"{self.system.stations} battery entries, {self.system.stations} shedding entries and "
-                f"{self.flows} flows. env.unwrapped.codec.encode_action builds one."
+                + ", ".join(f"{len(members)} {name}" for name, members in self.action.stations.items())
+                + " entries. env.unwrapped.codec.encode_action builds one."
             )
         return entries

@@ -5,10 +5,12 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.error import ResetNeeded
 
-from evshare.arrays import Floats
+from evshare.arrays import Flags, Floats
 from evshare.data import ScenarioLike, load_scenario
 from evshare.data.scenario import Window
-from evshare.envs import dynamics
+from evshare.data.vehicles import Stays
+from evshare.envs import fields
+from evshare.envs.batch import SLOT
 from evshare.envs.simulator import Simulator, checked_options
 from evshare.envs.watching import IN_ANY_THREAD, WATCHERS
 from evshare.errors import check_choice
@@ -82,13 +84,14 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         split: str = "train",
         sharing: str = "links",
         render_mode: str | None = None,
+        charging: str = "chargers",
     ) -> None:
         if render_mode is not None:
             check_choice("render_mode", render_mode, RENDER_MODES)
         self.render_mode = render_mode
         self.scenario = load_scenario(scenario, stations)
-        self.sharing = sharing
-        self._simulator = Simulator(self.scenario, 1, sharing, split)
+        self.sharing, self.charging = sharing, charging
+        self._simulator = Simulator(self.scenario, 1, sharing, split, charging)
         self.system, self.codec = self._simulator.system, self._simulator.codec
         self.action_space = self.codec.action_space()
         self.observation_space = self.codec.observation_space()
@@ -118,7 +121,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         if IN_ANY_THREAD:
             for watcher in WATCHERS.get():
                 watcher.on_step(self, record)
-        return observations[0], record.item(dynamics.REWARD), False, ended > 0, self._simulator.info(record)
+        return observations[0], record.item(fields.REWARD), False, ended > 0, self._simulator.info(record)
 
     def observe(self) -> Floats:
         """The present observation, as `reset` or `step` last returned it."""
@@ -139,11 +142,27 @@ class EVShareEnv(gym.Env[Floats, Floats]):
 
     def past(self, slots: int) -> Window:
         """Up to `slots` slots of data from just before the episode. Any policy may read them."""
+        return self.scenario.window(*self._past_span(slots))
+
+    def past_stays(self, slots: int) -> Stays:
+        """The vehicles of the slots that `past` gives, cut to those slots and counted from their first."""
+        return self.scenario.stays.cut(*self._past_span(slots))
+
+    def _past_span(self, slots: int) -> tuple[int, int]:
         stop = self._first_slot()
         dropped = (k + 1 for k in self.scenario.dropped_episodes if k * self.system.episode_slots < stop)
-        return self.scenario.window(
-            max(stop - slots, max(dropped, default=0) * self.system.episode_slots), stop
-        )
+        return max(stop - slots, max(dropped, default=0) * self.system.episode_slots), stop
+
+    def vehicles(self) -> tuple[Floats, Floats]:
+        """For each charger, the kWh that its vehicle needs now and its slots left, whatever the observation holds."""
+        return self._simulator.state_of("need_kwh")[0].copy(), self._simulator.state_of("slots_left")[
+            0
+        ].copy()
+
+    def peak_slots(self, past_slots: int = 0) -> Flags:
+        """[slot, demand charge]: which slots count, for those of `past` and then the episode's."""
+        first, stop = self._past_span(past_slots)
+        return self.scenario.peak_slots(first, stop + self.system.episode_slots)
 
     def clock(self) -> Floats:
         """Local seconds since Monday 00:00, for each slot of the episode and for its end."""
@@ -151,12 +170,19 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         return self.scenario.week_seconds(first, first + self.system.episode_slots + 1)
 
     def future(self) -> Window:
-        """The whole episode in advance. This is the one door to the future; results mark who used it."""
+        """The whole episode in advance. Results mark each policy that uses this or `future_stays`."""
+        return self.scenario.window(*self._future_span())
+
+    def future_stays(self) -> Stays:
+        """The episode's vehicles in advance."""
+        return self.scenario.stays.cut(*self._future_span())
+
+    def _future_span(self) -> tuple[int, int]:
         self.future_was_read = True
         for watcher in WATCHERS.get():
             watcher.on_future(self)
         first = self._first_slot()
-        return self.scenario.window(first, first + self.system.episode_slots)
+        return first, first + self.system.episode_slots
 
     @property
     def episode(self) -> int:
@@ -167,7 +193,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     @property
     def slot(self) -> int:
         """How many slots of the episode have been played."""
-        return int(self._simulator.cursor[0, 1])
+        return int(self._simulator.cursor[0, SLOT])
 
     def _first_slot(self) -> int:
         return self.episode * self.system.episode_slots

@@ -7,11 +7,11 @@ from gymnasium.spaces import Box
 
 from evshare.arrays import Floats
 from evshare.data import ScenarioLike
-from evshare.envs.codec import HEADER, PER_STATION
 from evshare.envs.dynamics import STATION_FIELDS
 from evshare.envs.env import EVShareEnv
+from evshare.envs.fields import HEADER, PER_STATION
+from evshare.envs.network import LINK, MIRROR, PEER, SIGN
 from evshare.envs.routing import repaired
-from evshare.envs.system import LINK, MIRROR, PEER, SIGN
 from evshare.errors import EvshareError, import_extra
 
 ParallelEnv: Any = import_extra("pettingzoo", "multiagent").ParallelEnv

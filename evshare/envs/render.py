@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.envs.codec import Observation
+from evshare.envs.devices.battery import MAX_KWH
+from evshare.envs.quantities import Observation
 from evshare.envs.simulator import Simulator
-from evshare.envs.system import MAX_KWH, System
+from evshare.envs.system import System
 
 MOST_NAMED = 12  # beyond this many stations, names would overlap
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from evshare.arrays import Flags, Floats, Ints
 from evshare.compiling import compiled
-from evshare.envs.system import LINK, PEER, SIGN, Network
+from evshare.envs.network import LINK, PEER, SIGN, Network
 
 DUST_KWH = 1e-10  # less than this is rounding error
 _UNSEEN, _ROOT = -2, -1

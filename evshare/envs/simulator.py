@@ -1,8 +1,7 @@
 """The state of a batch of environments, and the episode data that the dynamics read."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -11,17 +10,19 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from evshare.arrays import Flags, Floats, Ints
+from evshare.compiling import specialised
 from evshare.data import Scenario, limits
 from evshare.data.clock import WEEK_S
 from evshare.data.scenario import Window
-from evshare.envs import dynamics
+from evshare.envs import dynamics, fields
+from evshare.envs.batch import CURSOR_COLUMNS, FIRST_SLOT, NEXT_STAY, ROW, SLOT, Batch
 from evshare.envs.codec import Codec
-from evshare.envs.system import INITIAL_KWH, System
+from evshare.envs.devices.battery import INITIAL_KWH
+from evshare.envs.fields import Layout
+from evshare.envs.system import System
 from evshare.errors import EvshareError, check_choice, check_whole, note, suggest
 
 SHARING_MODES = ("links", "auto", "off")
-FIELD_NAMES = dynamics.STATION_FIELDS + dynamics.LINK_FIELDS
-INFO_KEYS = (*FIELD_NAMES, "station_costs", "cost", "projected")
 FLOAT32 = np.dtype(np.float32)
 CACHE_BYTES = 64 << 20  # episodes that no environment is playing are kept up to this size
 RESET_OPTIONS = ("episode",)
@@ -45,59 +46,82 @@ class Simulator:
     """`size` environments of one scenario. The Gymnasium, vector and PettingZoo interfaces all hold one."""
 
     def __init__(
-        self, scenario: Scenario, size: int = 1, sharing: str = "links", split: str = "train"
+        self,
+        scenario: Scenario,
+        size: int = 1,
+        sharing: str = "links",
+        split: str = "train",
+        charging: str = "chargers",
     ) -> None:
         check_choice("sharing", sharing, SHARING_MODES)
         self.scenario, self.sharing = scenario, sharing
         self.size = check_whole("num_envs", size, 1, limits.ENVIRONMENTS)
         self.split_episodes, self._split_note = scenario.episodes_or_all(split)
         self.system = system = System.of(scenario, linked=sharing != "off")
-        self.codec = Codec(system, flows_in_action=sharing == "links")
-        n, links = system.stations, system.links
-        self._record_size = dynamics.TOTALS + dynamics.STATION_BLOCKS * n + len(dynamics.LINK_FIELDS) * links
+        self.codec = Codec(system, flows_in_action=sharing == "links", charging=charging)
+        members = system.stations + system.links + system.chargers
         limits.check_limit(
-            "environments × (stations + links)", size * (n + links), limits.BATCH_VALUES, "Lower num_envs."
+            "environments × (stations + links + chargers)",
+            size * members,
+            limits.BATCH_VALUES,
+            "Lower num_envs.",
         )
-        station_blocks = [dynamics.TOTALS + k * n for k in range(dynamics.STATION_BLOCKS + 1)]
-        link_blocks = [station_blocks[-1] + k * links for k in range(len(dynamics.LINK_FIELDS) + 1)]
-        named = [*pairwise(station_blocks[: len(dynamics.STATION_FIELDS) + 1]), *pairwise(link_blocks)]
-        self._cut_fields = itemgetter(*(slice(*bounds) for bounds in named))
-        self._cut_batch = itemgetter(*((..., slice(*bounds)) for bounds in named))
-        self._costs_shape = (len(dynamics.COMPONENTS), n)
-        self._costs = slice(station_blocks[len(dynamics.STATION_FIELDS)], station_blocks[-1])
+        groups = self.codec.groups
+        self._inputs, self._state = Layout(fields.INPUTS, groups), Layout(fields.STATE, groups)
+        self.record = Layout(fields.RECORD, groups, fields.TOTALS)
+        self._costs = Layout(fields.COSTS, groups, self.record.stop)
+        self._costs_shape = (len(self._costs.fields), system.stations)
+        self.info_keys = (*self.record.slices, "station_costs", "cost", "projected")
+        arrays = [*self.record.slices.values(), slice(self._costs.first, None)]
+        self._cut_record, self._cut_records = (
+            itemgetter(*arrays),
+            itemgetter(*((..., each) for each in arrays)),
+        )
 
         # One page of rows per episode. The extra row is the observation after the last slot.
         self._page_rows = system.episode_slots + 1
-        page_bytes = self._page_rows * (8 * (2 + 3 * n) + 4 * self.codec.observation_size)
+        page_bytes = self._page_rows * (8 * self._inputs.stop + 4 * self.codec.observation_size)
         self._pages = min(scenario.episode_count, max(size, CACHE_BYTES // page_bytes))
         limits.check_limit(
             "bytes of episodes in play", self._pages * page_bytes, limits.EPISODE_BYTES, "Lower num_envs."
         )
         self.episode = np.full(size, -1)
-        self.cursor = np.zeros((size, 2), np.int64)
-        self.cursor[:, 1] = system.episode_slots
-        self.state = np.zeros((size, n, 3))
-        self._actions = np.empty((size, self.codec.action_size))
+        self.cursor = np.zeros((size, CURSOR_COLUMNS), np.int64)
+        self.cursor[:, SLOT] = system.episode_slots
+        self.state = np.zeros((size, self._state.stop))
+        self._real = system.is_real or None
         self._allocate()
 
     def _allocate(self) -> None:
-        system, rows = self.system, self._pages * self._page_rows
+        system, codec, rows = self.system, self.codec, self._pages * self._page_rows
         self._page_of: dict[int, int] = {}
-        self._inputs = np.zeros((rows, 2 + 3 * system.stations))
-        self._templates = np.zeros((rows, self.codec.observation_size), np.float32)
-        self._fixed: tuple[Any, ...] = (
-            *(
-                system.params,
-                *system.network,
-                self.sharing == "auto",
-                system.slot_hours,
-                system.episode_slots,
-            ),
-            *(self._inputs, self._templates, self.cursor, self.state),
+        self._step: Callable[..., int] | None = None
+        stays = np.column_stack(self.scenario.stays).astype(float)
+        if system.chargers and not len(stays):
+            stays = np.zeros((1, stays.shape[1]))  # a stay of no length keeps the chargers in the step
+        self._latest_stops = np.maximum.accumulate(self.scenario.stays.stop)
+        places = np.arange(self._state.stop)
+        observed = np.concatenate([[], *(places[self._state.slices[name]] for name in codec.observed.slices)])
+        self._batch = Batch(
+            system.params,
+            system.network,
+            system.peak_prices,
+            stays,
+            np.column_stack([observed, codec.scales, codec.logarithmic]),
+            fields.offsets(self._inputs, self._state, codec.action, self.record, self._costs),
+            system.slot_hours,
+            system.episode_slots,
+            self.sharing == "auto",
+            codec.by_station,
+            np.zeros((rows, self._inputs.stop)),
+            np.zeros((rows, codec.observation_size), np.float32),
+            self.cursor,
+            self.state,
+            np.empty((self.size, codec.action_size)),
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_page_of", "_inputs", "_templates", "_fixed")
+        derived = ("_page_of", "_step", "_batch")
         return {key: value for key, value in vars(self).items() if key not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -117,13 +141,20 @@ class Simulator:
     def restart(self, envs: Sequence[int] | Ints, episodes: Sequence[int] | Ints) -> None:
         chosen = np.asarray(envs, int)
         self.episode[chosen] = episodes
-        self.cursor[chosen, 1] = 0
+        self.cursor[chosen, SLOT] = 0
+        self.cursor[chosen, FIRST_SLOT] = first_slots = self.episode[chosen] * self.system.episode_slots
+        self.cursor[chosen, NEXT_STAY] = np.searchsorted(self._latest_stops, first_slots, side="right")
         self.state[chosen] = 0.0
-        self.state[chosen, :, 0] = self.system.params[:, INITIAL_KWH]
+        self.state_of("stored_kwh")[chosen] = self.system.params[:, INITIAL_KWH]
         self._point(chosen)
 
+    def state_of(self, name: str) -> Floats:
+        """A view of one field of the state, as [environment, member]."""
+        return self.state[:, self._state.slices[name]]
+
     def _point(self, envs: Ints) -> None:
-        self.cursor[envs, 0] = [self._page(k) * self._page_rows for k in self.episode[envs].tolist()]
+        pages = np.array([self._page(k) for k in self.episode[envs].tolist()], int)
+        self.cursor[envs, ROW] = pages * self._page_rows + self.cursor[envs, SLOT]
 
     def _page(self, episode: int) -> int:
         if episode in self._page_of:
@@ -137,25 +168,27 @@ class Simulator:
         )
         window.week_s[-1] = (window.week_s[-1] + self.system.slot_hours * 3600) % WEEK_S
         rows = slice(page * self._page_rows, (page + 1) * self._page_rows)
-        self._inputs[rows] = np.column_stack(window[:-1])
-        self.codec.write_inputs(window, np.arange(self._page_rows), self._templates[rows])
+        first = episode * self.system.episode_slots
+        counts = self.scenario.peak_slots(first, first + self.system.episode_slots)
+        series = window._asdict() | {"peak_counts": np.concatenate([counts, counts[-1:]])}
+        for name, entries in self._inputs.cut(self._batch.inputs[rows]).items():
+            entries[:] = series[name].reshape(entries.shape)
+        self.codec.write_inputs(window, np.arange(self._page_rows), self._batch.templates[rows])
+        self._batch.templates[rows, self.codec.observed.stop :] = series["peak_counts"]
         self._page_of[episode] = page
         return page
 
     def ended(self) -> Flags:
-        return self.cursor[:, 1] == self.system.episode_slots
+        return self.cursor[:, SLOT] == self.system.episode_slots
 
     def observe(self) -> Floats:
         observations = np.empty((self.size, self.codec.observation_size), np.float32)
-        system = self.system
-        dynamics.observe(
-            system.params, system.episode_slots, self._templates, self.cursor, self.state, observations
-        )
+        dynamics.observe(self._batch, np.arange(self.size, dtype=np.uint32), observations, self._real)
         return observations
 
     def step(self, actions: ArrayLike, batch: tuple[int, ...]) -> tuple[Floats, Floats, int]:
         """Step with actions of shape `batch` + (action size,). Returns observations, records and endings."""
-        entries = self._actions
+        entries = self._batch.actions
         is_usual = (
             type(actions) is np.ndarray
             and actions.dtype is FLOAT32
@@ -163,8 +196,10 @@ class Simulator:
         )
         entries[...] = actions if is_usual else self.codec.checked(actions, batch)
         observations = np.empty((self.size, self.codec.observation_size), np.float32)
-        records = np.empty((self.size, self._record_size))
-        ended = dynamics.step_batch(*self._fixed, entries, observations, records)  # type: ignore[call-arg]
+        records = np.empty((self.size, self._costs.stop))
+        if self._step is None:
+            self._step = specialised(dynamics.step_batch, self._batch, observations, records, self._real)
+        ended = self._step(self._batch, observations, records, self._real)
         if ended < 0:
             env = -1 - ended
             raise EvshareError(
@@ -175,26 +210,20 @@ class Simulator:
 
     def info(self, record: Floats) -> dict[str, Any]:
         """One environment's record by name. The arrays are views of it."""
-        # Spelled out: a loop over the names would add a tenth to the time of a step.
-        asked_battery, asked_shed, battery, shed, grid, stored, asked_flow, flow = self._cut_fields(record)
-        return {
-            "requested_battery_kw": asked_battery,
-            "requested_shed_ratio": asked_shed,
-            "battery_kw": battery,
-            "shed_ratio": shed,
-            "grid_kw": grid,
-            "stored_kwh": stored,
-            "requested_flow_kw": asked_flow,
-            "flow_kw": flow,
-            "station_costs": record[self._costs].reshape(self._costs_shape),
-            "cost": record.item(dynamics.MEAN_SHED_RATIO),
-            "projected": record.item(dynamics.PROJECTED) > 0,
-        }
+        info = dict(zip(self.info_keys, self._cut_record(record)))  # noqa: B905  # a keyword takes time
+        info["station_costs"] = info["station_costs"].reshape(self._costs_shape)
+        info["cost"], info["projected"] = (
+            record.item(fields.MEAN_SHED_RATIO),
+            record.item(fields.PROJECTED) > 0,
+        )
+        return info
 
     def infos(self, records: Floats) -> dict[str, Any]:
         """As `info`, with a row for each environment."""
-        infos: dict[str, Any] = dict(zip(FIELD_NAMES, self._cut_batch(records), strict=True))
-        infos["station_costs"] = records[:, self._costs].reshape(-1, *self._costs_shape)
-        infos["cost"] = records[:, dynamics.MEAN_SHED_RATIO]
-        infos["projected"] = records[:, dynamics.PROJECTED] > 0
+        infos: dict[str, Any] = dict(zip(self.info_keys, self._cut_records(records), strict=False))
+        infos["station_costs"] = infos["station_costs"].reshape(-1, *self._costs_shape)
+        infos["cost"], infos["projected"] = (
+            records[:, fields.MEAN_SHED_RATIO],
+            records[:, fields.PROJECTED] > 0,
+        )
         return infos

@@ -12,12 +12,10 @@ from numpy.random import Generator
 
 from evshare.arrays import Flags, Floats, frozen
 from evshare.data import ScenarioLike, load_scenario
-from evshare.envs import dynamics
+from evshare.envs import fields
 from evshare.envs.env import RENDER_MODES, EVShareEnv
-from evshare.envs.simulator import INFO_KEYS, RESET_OPTIONS, Simulator, checked_options
+from evshare.envs.simulator import RESET_OPTIONS, Simulator, checked_options
 from evshare.errors import EvshareError, check_choice
-
-MASK_KEYS = tuple(f"_{key}" for key in INFO_KEYS)
 
 
 class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
@@ -36,6 +34,7 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         sharing: str = "links",
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        charging: str = "chargers",
     ) -> None:
         if not isinstance(autoreset_mode, AutoresetMode):
             check_choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
@@ -44,7 +43,7 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         self.autoreset_mode, self.render_mode = AutoresetMode(autoreset_mode), render_mode
         self.metadata = EVShareEnv.metadata | {"autoreset_mode": self.autoreset_mode}
         self.scenario = load_scenario(scenario, stations)
-        self._simulator = Simulator(self.scenario, num_envs, sharing, split)
+        self._simulator = Simulator(self.scenario, num_envs, sharing, split, charging)
         self.num_envs, self.system, self.codec = num_envs, self._simulator.system, self._simulator.codec
         self.single_action_space = self.codec.action_space()
         self.single_observation_space = self.codec.observation_space()
@@ -54,7 +53,9 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         self._records: Floats | None = None
         self._any_waiting = True  # for a reset
         # Most steps share these read-only masks: making them anew takes a tenth of a step.
-        self._all_present = dict.fromkeys(MASK_KEYS, frozen(np.ones(num_envs, bool)))
+        self._all_present = dict.fromkeys(
+            [f"_{key}" for key in self._simulator.info_keys], frozen(np.ones(num_envs, bool))
+        )
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -110,14 +111,14 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         else:
             infos = simulator.infos(records)
             infos.update(self._all_present)
-        rewards = records[:, dynamics.REWARD].copy()
+        rewards = records[:, fields.REWARD].copy()
         return observations, rewards, np.zeros(self.num_envs, bool), truncated, infos
 
     def _infos(self, records: Floats, present: Flags) -> dict[str, Any]:
         """Gymnasium's layout: each key holds a row per environment, and `_key` says which rows count."""
         if not present.any():
             return {}
-        return self._simulator.infos(records) | dict.fromkeys(MASK_KEYS, frozen(present.copy()))
+        return self._simulator.infos(records) | dict.fromkeys(self._all_present, frozen(present.copy()))
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import gymnasium as gym
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.envs.codec import Reading
+from evshare.envs.quantities import Decision as Decision
+from evshare.envs.quantities import Reading
 from evshare.policies.layers import Passage
 from evshare.policies.layers import unwrap as unwrap
 
@@ -22,14 +23,6 @@ class Policy(Protocol):
     def predict(
         self, observation: Floats, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Floats, Any]: ...
-
-
-class Decision(NamedTuple):
-    """One slot's decisions, in kWh per slot."""
-
-    battery_kwh: Floats  # per station; positive charges
-    shed_ratio: Floats  # per station
-    flow_kwh: Floats  # per link; positive when its first station buys
 
 
 class EpisodePolicy(ABC):
@@ -90,4 +83,15 @@ class BasePolicy(EpisodePolicy):
         """This slot's decisions."""
 
     def act(self, observation: Floats) -> Floats:
-        return self.codec.write(*self.decide(self.codec.read(observation)))
+        reading = self.codec.read(observation)
+        pooled = self.codec.by_station and self.system.chargers
+        if pooled:  # the observation has only a summary, but a station knows its own vehicles
+            need_kwh, slots_left = self.env.vehicles()
+            reading = reading._replace(need_kwh=need_kwh, slots_left=slots_left)
+        decision = self.decide(reading)
+        if not self.system.is_real or not isinstance(decision, Decision):
+            return self.codec.write(*decision)
+        vehicle_kwh = decision.vehicle_kwh
+        if pooled and vehicle_kwh is not None:
+            vehicle_kwh = np.bincount(self.system.charger_stations, vehicle_kwh, self.system.stations)
+        return self.codec.write(*decision, vehicle_kwh, decision.curtail_ratio)

@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 
 from evshare.arrays import Floats
-from evshare.envs.system import Network
+from evshare.envs.network import Network
 from evshare.policies.base import BasePolicy
 from evshare.policies.market.admm import AdmmMarket
 from evshare.policies.market.central import CentralMarket, Market

@@ -9,10 +9,7 @@ import numpy as np
 from evshare.arrays import Flags, Floats
 from evshare.compiling import compiled
 from evshare.data.scenario import MIN_SPREAD
-from evshare.envs.codec import QUEUE, STORED, Reading
-from evshare.envs.dynamics import battery_room_kwh
-from evshare.envs.system import (
-    BETA,
+from evshare.envs.devices.battery import (
     CHARGE_KWH,
     DISCHARGE_KWH,
     ETA_CHARGE,
@@ -20,8 +17,12 @@ from evshare.envs.system import (
     MAX_KWH,
     MIN_KWH,
     WEAR,
-    System,
+    battery_room_kwh,
 )
+from evshare.envs.devices.demand import BETA
+from evshare.envs.fields import QUEUE, STORED
+from evshare.envs.quantities import Reading
+from evshare.envs.system import System
 from evshare.errors import EvshareError, check_flag, check_number, note
 from evshare.policies.base import Decision, unwrap
 from evshare.policies.bidding import MarketPolicy

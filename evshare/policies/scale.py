@@ -3,8 +3,9 @@
 import numpy as np
 
 from evshare.envs import EVShareEnv, System
-from evshare.envs.codec import DEMAND, FLEXIBLE, PV, Reading
-from evshare.envs.system import CHARGE_KWH, DISCHARGE_KWH
+from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
+from evshare.envs.fields import DEMAND, FLEXIBLE, PV
+from evshare.envs.quantities import Reading
 
 HISTORY_DAYS = 28
 

@@ -8,7 +8,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from evshare.arrays import Floats, Ints
 from evshare.data import ScenarioLike, load_scenario
-from evshare.envs import dynamics
+from evshare.envs import fields
 from evshare.envs.simulator import Simulator, checked_options
 
 
@@ -49,8 +49,11 @@ class EVShareVecEnv(BatchVecEnv):
         split: str = "train",
         sharing: str = "links",
         episodes: Sequence[int] | None = None,
+        charging: str = "chargers",
     ) -> None:
-        self.simulator = simulator = Simulator(load_scenario(scenario, stations), num_envs, sharing, split)
+        self.simulator = simulator = Simulator(
+            load_scenario(scenario, stations), num_envs, sharing, split, charging
+        )
         if episodes is not None:
             simulator.split_episodes = [simulator.scenario.check_episode(k) for k in episodes]
         super().__init__(num_envs, simulator.codec.observation_space(), simulator.codec.action_space())
@@ -74,13 +77,11 @@ class EVShareVecEnv(BatchVecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, records, ended = self.simulator.step(self._actions, (self.num_envs,))
-        self.stored_kwh = self.simulator.state[:, :, 0].copy()  # after the step, before any restart
+        self.stored_kwh = self.simulator.state_of("stored_kwh").copy()  # after the step, before any restart
         dones = self.simulator.ended()
-        infos: list[dict[str, Any]] = [
-            {"cost": cost} for cost in records[:, dynamics.MEAN_SHED_RATIO].tolist()
-        ]
+        infos: list[dict[str, Any]] = [{"cost": cost} for cost in records[:, fields.MEAN_SHED_RATIO].tolist()]
         if ended:
             for k in np.flatnonzero(dones):
                 infos[k] |= {"terminal_observation": observations[k], "TimeLimit.truncated": True}
             observations = self.restart(np.flatnonzero(dones))
-        return observations, records[:, dynamics.REWARD].astype(np.float32), dones, infos
+        return observations, records[:, fields.REWARD].astype(np.float32), dones, infos

@@ -6,8 +6,8 @@ from scipy.optimize import linprog
 
 from evshare import Battery, Link, Scenario, Station, Tariff
 from evshare.envs import EVShareEnv
+from evshare.envs.network import Network
 from evshare.envs.routing import cancel_circles, route
-from evshare.envs.system import Network
 from evshare.evaluate import rollout
 from tests.helpers import assert_no_resale_or_circles, random_scenario
 

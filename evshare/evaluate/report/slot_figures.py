@@ -9,7 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from evshare.arrays import Floats
 from evshare.envs import System
-from evshare.envs.system import BETA, MAX_KWH, MIN_KWH
+from evshare.envs.devices.battery import MAX_KWH, MIN_KWH
+from evshare.envs.devices.demand import BETA
 from evshare.evaluate.report.style import (
     GREY,
     LIMIT,

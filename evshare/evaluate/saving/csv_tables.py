@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from pyarrow import Table, csv
 
-from evshare.envs.dynamics import COMPONENTS, LINK_FIELDS, STATION_FIELDS
+from evshare.envs.dynamics import LINK_FIELDS, STATION_FIELDS
+from evshare.envs.fields import COMPONENTS
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.run import Run
 from evshare.files import atomic

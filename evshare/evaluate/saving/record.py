@@ -9,7 +9,8 @@ import pandas as pd
 from pydantic import ConfigDict, Field, FiniteFloat, NonNegativeInt
 
 from evshare.data import Scenario
-from evshare.envs.dynamics import COMPONENTS, LINK_FIELDS, STATION_FIELDS
+from evshare.envs.dynamics import LINK_FIELDS, STATION_FIELDS
+from evshare.envs.fields import COMPONENTS
 from evshare.envs.simulator import SHARING_MODES
 from evshare.evaluate.saving.resuming import is_sealed
 from evshare.evaluate.saving.validation import Record

@@ -6,9 +6,7 @@ import numpy as np
 
 from evshare.data.scenario import Window
 from evshare.envs import System
-from evshare.envs.dynamics import ROUNDING
-from evshare.envs.system import (
-    BETA,
+from evshare.envs.devices.battery import (
     CHARGE_KWH,
     DISCHARGE_KWH,
     ETA_CHARGE,
@@ -17,6 +15,8 @@ from evshare.envs.system import (
     MAX_KWH,
     MIN_KWH,
 )
+from evshare.envs.devices.demand import BETA
+from evshare.envs.fields import ROUNDING
 from evshare.evaluate.playing.episode import Trajectory
 
 SLACK = 1e-9  # relative; float64 sums of a few terms stay far inside it

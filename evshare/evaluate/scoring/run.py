@@ -8,7 +8,7 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.data import Scenario
-from evshare.envs.system import INITIAL_KWH
+from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.errors import EvshareError
 from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.playing.notes import collected_notes

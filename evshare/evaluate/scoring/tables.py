@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from evshare.data import Scenario
-from evshare.envs.dynamics import COMPONENTS
+from evshare.envs.fields import COMPONENTS
 from evshare.errors import EvshareError, check_choice
 from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.scoring.audit import VIOLATIONS

@@ -8,7 +8,7 @@ import pandas as pd
 
 from evshare.data import Scenario
 from evshare.data.snapshot import SNAPSHOT_FILE
-from evshare.envs.dynamics import COMPONENTS
+from evshare.envs.fields import COMPONENTS
 from evshare.evaluate.scoring.audit import VIOLATIONS
 from evshare.evaluate.scoring.tables import Tables
 

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from evshare.envs import System
-from evshare.envs.system import BETA, MAX_KWH, MIN_KWH
+from evshare.envs.devices.battery import MAX_KWH, MIN_KWH
+from evshare.envs.devices.demand import BETA
 from evshare.evaluate.report.slot_figures import SlotFigures, running_mean
 from evshare.evaluate.scoring.text import percent
 from evshare.evaluate.studies.lab import PROPOSED, Finding, Lab

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from evshare.envs import System
-from evshare.envs.system import BETA
+from evshare.envs.devices.demand import BETA
 from evshare.evaluate.report.style import (
     LIMIT,
     MOST_PANELS,

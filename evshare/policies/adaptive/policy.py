@@ -8,8 +8,10 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.compiling import compiled
-from evshare.envs.codec import BUDGET, DEMAND, FLEXIBLE, PV, STORED, Reading
-from evshare.envs.system import ALPHA, BETA, CHARGE_KWH, DISCHARGE_KWH, MAX_KWH, MIN_KWH
+from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, MAX_KWH, MIN_KWH
+from evshare.envs.devices.demand import ALPHA, BETA
+from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, STORED
+from evshare.envs.quantities import Reading
 from evshare.errors import EvshareError
 from evshare.policies import lyapunov
 from evshare.policies.adaptive import outlook

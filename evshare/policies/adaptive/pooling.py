@@ -4,8 +4,8 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.envs import System
-from evshare.envs.codec import Reading
-from evshare.envs.system import CHARGE_KWH, DISCHARGE_KWH
+from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
+from evshare.envs.quantities import Reading
 from evshare.policies.market.central import Market
 from evshare.policies.market.curves import BASE, CURVE_COLUMNS, DISCHARGE, HIGH, KWH, STOP_CHARGING
 

@@ -5,8 +5,7 @@ import numpy as np
 from evshare.arrays import Floats
 from evshare.compiling import compiled
 from evshare.data.scenario import MIN_SPREAD
-from evshare.envs.system import (
-    ALPHA,
+from evshare.envs.devices.battery import (
     CHARGE_KWH,
     DISCHARGE_KWH,
     ETA_CHARGE,
@@ -15,6 +14,7 @@ from evshare.envs.system import (
     MIN_KWH,
     WEAR,
 )
+from evshare.envs.devices.demand import ALPHA
 
 LEVELS = 48  # equal slices of a battery's range
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.envs import System
-from evshare.envs.codec import BUY, DEMAND, HEADER, PER_STATION, PV
+from evshare.envs.fields import BUY, DEMAND, HEADER, PER_STATION, PV
 from evshare.errors import EvshareError, note
 from evshare.files import open_archive, write_archive
 from evshare.policies.base import EpisodePolicy

@@ -12,25 +12,12 @@ from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
 from evshare.data.scenario import MIN_SPREAD
 from evshare.envs import Codec
-from evshare.envs.codec import (
-    BUY,
-    DEMAND,
-    FLEXIBLE,
-    PER_STATION,
-    POWER_SCALE_KW,
-    PRICE_SCALE,
-    PV,
-    SELL,
-    SQUASHED_BOUND,
-    STORED,
-    battery_request_kwh,
-    read_observation,
-    unsquash,
-    write_action,
-)
-from evshare.envs.dynamics import battery_room_kwh
+from evshare.envs.codec import PRICE_SCALE, SQUASHED_BOUND, read_observation, unsquash, write_action
+from evshare.envs.devices.battery import battery_request_kwh, battery_room_kwh
+from evshare.envs.devices.connection import POWER_SCALE_KW
+from evshare.envs.fields import BUY, DEMAND, FLEXIBLE, PER_STATION, PV, SELL, STORED
+from evshare.envs.network import Network
 from evshare.envs.routing import route
-from evshare.envs.system import Network
 from evshare.errors import check_choice
 from evshare.policies.market.central import BATTERY_KWH, SHED_RATIO, clear_centrally
 from evshare.policies.market.curves import (

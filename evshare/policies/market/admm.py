@@ -6,9 +6,9 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
-from evshare.envs.codec import Reading
+from evshare.envs.network import LINK, MIRROR, PEER, SIGN, Network
+from evshare.envs.quantities import Reading
 from evshare.envs.routing import DUST_KWH, cancel_circles, repaired
-from evshare.envs.system import LINK, MIRROR, PEER, SIGN, Network
 from evshare.policies.market.central import Bidder, Clearing
 from evshare.policies.market.settings import REFERENCE_KWH, AdmmSettings
 

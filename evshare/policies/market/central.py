@@ -7,9 +7,9 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
-from evshare.envs.codec import Reading
+from evshare.envs.network import LINK, PEER, SIGN, Network
+from evshare.envs.quantities import Reading
 from evshare.envs.routing import max_flow, route, trade_directly
-from evshare.envs.system import LINK, PEER, SIGN, Network
 from evshare.policies.base import Decision
 from evshare.policies.market.curves import clearing_price, decide_at, demand_at
 

@@ -9,9 +9,16 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
-from evshare.envs.codec import BUDGET, DEMAND, FLEXIBLE, PV, STORED
-from evshare.envs.dynamics import ROUNDING, battery_room_kwh
-from evshare.envs.system import ALPHA, CHARGE_KWH, DISCHARGE_KWH, ETA_CHARGE, ETA_DISCHARGE, WEAR
+from evshare.envs.devices.battery import (
+    CHARGE_KWH,
+    DISCHARGE_KWH,
+    ETA_CHARGE,
+    ETA_DISCHARGE,
+    WEAR,
+    battery_room_kwh,
+)
+from evshare.envs.devices.demand import ALPHA
+from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, ROUNDING, STORED
 
 # Columns of a bid. VALUE_FALL is how much v falls with each further kWh stored.
 VALUE, VALUE_FALL, SHED_PRICE, MOST_SHED_RATIO, BID_COLUMNS = range(5)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from evshare.arrays import Floats, Ints
-from evshare.envs.codec import Reading
+from evshare.envs.quantities import Reading
 from evshare.policies.market.central import ABSENT, Bidder
 from evshare.policies.market.station import Stations
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.cluster import WORKERS_S, connect
-from evshare.envs.codec import PER_STATION, Reading
+from evshare.envs.fields import PER_STATION
+from evshare.envs.quantities import Reading
 from evshare.errors import EvshareError, note
 from evshare.policies.market.central import ABSENT, Bidder
 from evshare.policies.market.station import LocalStations

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from evshare.envs.system import LINK, Network
+from evshare.envs.network import LINK, Network
 from evshare.errors import check_choice, check_flag, check_number, check_whole
 from evshare.policies.market.faults import FaultyStations
 from evshare.policies.market.station import LocalStations, Stations

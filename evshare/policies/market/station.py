@@ -6,7 +6,7 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
-from evshare.envs.codec import Reading
+from evshare.envs.quantities import Reading
 from evshare.envs.routing import DUST_KWH
 from evshare.policies.market.central import BATTERY_KWH, OUTCOME_ROWS, PRICE, SHED_RATIO, Bidder
 from evshare.policies.market.curves import clearing_price, decide_at, demand_at

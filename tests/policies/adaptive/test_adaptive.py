@@ -5,7 +5,7 @@ import pytest
 
 from evshare import Battery, Link, Scenario, Station, Tariff, compare, make_policy
 from evshare.envs import EVShareEnv, System
-from evshare.envs.system import INITIAL_KWH
+from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.policies import AdmmSettings
 from evshare.policies.adaptive.outlook import Outlook
 from evshare.policies.adaptive.pooling import Pool

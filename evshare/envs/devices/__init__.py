@@ -1,0 +1,12 @@
+"""What a station is made of. Each file holds a device's parameters, fields and part of the step.
+
+A device offers `values(scenario)`, its columns of `System.params`; and `groups(system, by_station)`, the
+groups of its fields that the system has. Its compiled functions work on the environments in `live`.
+"""
+
+from importlib import import_module
+
+# Their entries follow each other in this order. A new device goes last.
+DEVICES = [
+    import_module(f"{__name__}.{name}") for name in ("battery", "demand", "links", "vehicles", "connection")
+]

@@ -1,0 +1,114 @@
+"""A station's storage: E' = E + η_c c − g / η_d, within its range and its powers."""
+
+from typing import Any
+
+from evshare.arrays import Floats, Ints
+from evshare.compiling import compiled
+from evshare.data import Battery, Scenario
+from evshare.envs.batch import Batch
+from evshare.envs.fields import (
+    ACTION,
+    HEADER,
+    PER_STATION,
+    POSITION_KWH,
+    PROJECTED,
+    RECORD,
+    REWARD,
+    ROUNDING,
+    STATE,
+    STORED,
+    WEAR_COST,
+    Groups,
+    parameters,
+)
+
+# Energies are kWh, and the two rates are kWh per slot.
+MIN_KWH, MAX_KWH, INITIAL_KWH, CHARGE_KWH, DISCHARGE_KWH, ETA_CHARGE, ETA_DISCHARGE, WEAR = parameters(
+    "min_kwh", "max_kwh", "initial_kwh", "charge_kwh", "discharge_kwh", "eta_charge", "eta_discharge", "wear"
+)
+ENTRY = ACTION.add("battery")
+STORED_KWH = STATE.add("stored_kwh")
+PLANNED_KWH = STATE.add("battery_kwh")  # positive charges
+ASKED_KW, DONE_KW, AFTER_KWH = map(RECORD.add, ("requested_battery_kw", "battery_kw", "stored_kwh"))
+
+
+def values(scenario: Scenario) -> list[list[Any]]:
+    def row(battery: Battery | None) -> list[Any]:
+        if battery is None:
+            return [0, 0, 0, 0, 0, 1, 1, 0]
+        sizes = [battery.min_kwh, battery.max_kwh, battery.initial_kwh]
+        rates = [battery.charge_kw * scenario.slot_hours, battery.discharge_kw * scenario.slot_hours]
+        return [*sizes, *rates, battery.charge_efficiency, battery.discharge_efficiency, battery.wear_cost]
+
+    return [row(station.battery) for station in scenario.stations]
+
+
+def groups(system: Any, by_station: bool) -> Groups:
+    return {}
+
+
+@compiled
+def battery_request_kwh(params: Floats, i: int, entry: float) -> float:
+    # No branch: exploring agents' signs are unpredictable, which slowed a batch by a third.
+    return max(entry, 0.0) * params[i, CHARGE_KWH] + min(entry, 0.0) * params[i, DISCHARGE_KWH]
+
+
+@compiled
+def battery_room_kwh(params: Floats, i: int, stored_kwh: float) -> tuple[float, float]:
+    """The most that station i can charge, and discharge, in one slot."""
+    charge = (params[i, MAX_KWH] - stored_kwh) / params[i, ETA_CHARGE]
+    discharge = (stored_kwh - params[i, MIN_KWH]) * params[i, ETA_DISCHARGE]
+    return max(min(charge, params[i, CHARGE_KWH]), 0.0), max(min(discharge, params[i, DISCHARGE_KWH]), 0.0)
+
+
+@compiled
+def stored_entry(params: Floats, i: int, stored_kwh: float) -> float:
+    span_kwh = params[i, MAX_KWH] - params[i, MIN_KWH]
+    return (stored_kwh - params[i, MIN_KWH]) / span_kwh if span_kwh else 0.0
+
+
+@compiled
+def request(batch: Batch, live: Ints, records: Floats) -> None:
+    params, state, actions, at, per_hour = (
+        batch.params,
+        batch.state,
+        batch.actions,
+        batch.at,
+        1 / batch.slot_hours,
+    )
+    for i in range(len(params)):
+        entry, stored, planned = at[ENTRY] + i, at[STORED_KWH] + i, at[PLANNED_KWH] + i
+        position, asked = at[POSITION_KWH] + i, at[ASKED_KW] + i
+        for env in live:
+            asked_kwh = battery_request_kwh(params, i, actions[env, entry])
+            most_charge, most_discharge = battery_room_kwh(params, i, state[env, stored])
+            state[env, planned] = kwh = min(max(asked_kwh, -most_discharge), most_charge)
+            state[env, position] += kwh
+            records[env, asked] = asked_kwh * per_hour
+            records[env, PROJECTED] += abs(kwh - asked_kwh) > ROUNDING * params[i, MAX_KWH]
+
+
+@compiled
+def settle(batch: Batch, live: Ints, records: Floats) -> None:
+    params, state, at, per_hour = batch.params, batch.state, batch.at, 1 / batch.slot_hours
+    for i in range(len(params)):
+        stored, planned = at[STORED_KWH] + i, at[PLANNED_KWH] + i
+        done, after, cost = at[DONE_KW] + i, at[AFTER_KWH] + i, at[WEAR_COST] + i
+        eta_c, eta_d, wear = params[i, ETA_CHARGE], params[i, ETA_DISCHARGE], params[i, WEAR]
+        least_kwh, most_kwh = params[i, MIN_KWH], params[i, MAX_KWH]
+        for env in live:
+            charge, discharge = max(state[env, planned], 0.0), max(-state[env, planned], 0.0)
+            kwh = state[env, stored] + (eta_c * charge - discharge / eta_d)
+            records[env, after] = state[env, stored] = min(max(kwh, least_kwh), most_kwh)  # rounding only
+            records[env, done] = (charge - discharge) * per_hour
+            records[env, cost] = wear * (charge + discharge)
+            records[env, REWARD] -= wear * (charge + discharge)
+
+
+@compiled
+def observe(batch: Batch, live: Ints, observations: Floats) -> None:
+    params, state = batch.params, batch.state
+    for i in range(len(params)):
+        stored, entry = batch.at[STORED_KWH] + i, HEADER + PER_STATION * i + STORED
+        for env in live:
+            observations[env, entry] = stored_entry(params, i, state[env, stored])

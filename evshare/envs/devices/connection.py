@@ -1,0 +1,204 @@
+"""A station's connection to the grid, which takes the balance: −export limit ≤ n ≤ import limit.
+
+It curtails PV, keeps the plan within the limits, and bills energy, peaks and lost load.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from evshare.arrays import Floats, Ints
+from evshare.compiling import compiled
+from evshare.data import Scenario
+from evshare.envs.batch import ROW, Batch
+from evshare.envs.devices import battery, demand, links, vehicles
+from evshare.envs.fields import (
+    ACTION,
+    COSTS,
+    GRID_COST,
+    IMPORTED_KWH,
+    INPUTS,
+    POSITION_KWH,
+    PROJECTED,
+    RECORD,
+    REWARD,
+    ROUNDING,
+    SHARED,
+    SHARING_COST,
+    STATE,
+    Groups,
+    parameters,
+)
+from evshare.envs.network import LINK, PEER, SIGN
+from evshare.envs.routing import cancel_circles
+
+POWER_SCALE_KW = 20.0
+
+# The limits are kWh per slot, and infinite where there is none.
+IMPORT_KWH, EXPORT_KWH, CURTAILS, LOST_PRICE = parameters(
+    "import_kwh", "export_kwh", "curtails", "lost_price"
+)
+BUY_PRICE, SELL_PRICE = (INPUTS.add(name, "community") for name in ("buy", "sell"))
+COUNTS = INPUTS.add("peak_counts", "demand charge")  # 1 where the slot counts towards the charge
+ENTRY = ACTION.add("curtail_ratio", "curtailing station")
+PEAK_KW = STATE.add("peak_kw", "peak", lambda _: POWER_SCALE_KW, logarithmic=True)  # by station, then charge
+CURTAILED_KWH, LOST_KWH = map(STATE.add, ("curtailed_kwh", "lost_kwh"))
+GRID_KW = RECORD.add("grid_kw")
+ASKED_KW, CURTAILED_KW = (
+    RECORD.add(name, "station with curtailing") for name in ("requested_curtailed_kw", "curtailed_kw")
+)
+LOST_KW = RECORD.add("lost_load_kw", "station with limits")
+PEAK_COST, LOST_COST = (
+    COSTS.add("demand_charge", "station with peaks"),
+    COSTS.add("lost_load", "station with limits"),
+)
+
+
+def values(scenario: Scenario) -> list[list[Any]]:
+    def kwh(limit_kw: float | None) -> float:
+        return np.inf if limit_kw is None else limit_kw * scenario.slot_hours
+
+    return [
+        [kwh(station.import_limit_kw), kwh(station.export_limit_kw), station.curtail, price]
+        for station, price in zip(scenario.stations, scenario.lost_load_costs, strict=True)
+    ]
+
+
+def groups(system: Any, by_station: bool) -> Groups:
+    everyone, charges = np.arange(system.stations), len(system.peak_prices)
+    found = {}
+    if len(curtailing := np.flatnonzero(system.params[:, CURTAILS])):
+        found |= {"curtailing station": curtailing, "station with curtailing": everyone}
+    if np.isfinite(system.params[:, IMPORT_KWH]).any():
+        found |= {"station with limits": everyone}
+    if charges:
+        found |= {"demand charge": np.full(charges, SHARED), "peak": np.repeat(everyone, charges)}
+        found |= {"station with peaks": everyone}
+    return found
+
+
+@compiled
+def request(batch: Batch, live: Ints, records: Floats) -> None:
+    params, state, at = batch.params, batch.state, batch.at
+    entry = at[ENTRY]
+    for i in range(len(params)):
+        curtails = params[i, CURTAILS] > 0
+        for env in live:
+            pv = batch.inputs[batch.cursor[env, ROW], at[demand.PV_KWH] + i]
+            asked = max(batch.actions[env, entry], 0.0) * pv if curtails else 0.0
+            state[env, at[CURTAILED_KWH] + i], state[env, at[LOST_KWH] + i] = min(asked, pv), 0.0
+            state[env, at[POSITION_KWH] + i] += min(asked, pv)
+            records[env, PROJECTED] += asked > pv * (1 + ROUNDING)
+            if at[ASKED_KW]:
+                records[env, at[ASKED_KW] + i] = asked * (1 / batch.slot_hours)
+        entry += curtails
+
+
+@compiled
+def _give_up(state: Floats, env: int, entry: int, side: float, most_kwh: float, excess_kwh: float) -> float:
+    """Move an entry of the plan against `side` by up to `most_kwh`. Returns the excess that is left."""
+    kwh = max(min(most_kwh, excess_kwh), 0.0)
+    state[env, entry] -= side * kwh
+    return excess_kwh - kwh
+
+
+@compiled
+def enforce(batch: Batch, live: Ints, records: Floats) -> None:
+    """Cut each plan until it is within every limit.
+
+    Over its import limit, a station gives up curtailing, charging its battery, selling to peers and charging
+    vehicles, and then loses load. Over its export limit it curtails, then gives up discharging and buying from
+    peers. A flow that shrinks changes its other end, so this repeats until no flow does.
+    """
+    params, state, at, network, inputs = batch.params, batch.state, batch.at, batch.network, batch.inputs
+    arcs, starts, flows, n = network.arcs, network.starts, at[links.FLOW_KWH], len(params)
+    for env in live:
+        sweeps, again, row = 0, True, batch.cursor[env, ROW]
+        while again:
+            sweeps, again = sweeps + 1, False
+            for i in range(n):
+                position, imported = at[POSITION_KWH] + i, at[IMPORTED_KWH] + i
+                grid = state[env, position] - state[env, imported]
+                side = 1.0 if grid > 0 else -1.0
+                excess = side * grid - params[i, IMPORT_KWH if grid > 0 else EXPORT_KWH]
+                if excess <= 1e-14 * (abs(state[env, position]) + abs(state[env, imported])):
+                    continue
+                pv, curtailed = inputs[row, at[demand.PV_KWH] + i], at[CURTAILED_KWH] + i
+                planned = at[battery.PLANNED_KWH] + i
+                room = state[env, curtailed] if grid > 0 else pv - state[env, curtailed]
+                left = _give_up(state, env, curtailed, side, room, excess)
+                left = _give_up(state, env, planned, side, side * state[env, planned], left)
+                traded = 0.0  # sold if it is over the import limit, and otherwise bought
+                for arc in range(starts[i], starts[i + 1]):
+                    traded += max(-side * arcs[arc, SIGN] * state[env, flows + arcs[arc, LINK]], 0.0)
+                if (cut := min(left, traded)) > 0:
+                    again, left = True, left - cut
+                    for arc in range(starts[i], starts[i + 1]):
+                        if (kwh := arcs[arc, SIGN] * state[env, flows + arcs[arc, LINK]]) * side < 0:
+                            state[env, flows + arcs[arc, LINK]] *= 1 - cut / traded
+                            state[env, at[IMPORTED_KWH] + arcs[arc, PEER]] += kwh * cut / traded
+                    state[env, imported] += side * cut
+                size = pv + inputs[row, at[demand.DEMAND_KWH] + i] + params[i, battery.MAX_KWH] + traded
+                if grid > 0 and params[i, vehicles.CHARGERS]:
+                    charging = at[vehicles.PLANNED_KWH] + i
+                    size += state[env, charging] * vehicles.SCALE_HOURS / batch.slot_hours
+                    left = _give_up(state, env, charging, side, state[env, charging], left)
+                state[env, at[LOST_KWH] + i] += left * (grid > 0)
+                state[env, position] -= side * (excess - cut)
+                records[env, PROJECTED] += excess - left > ROUNDING * size
+            if again:
+                if sweeps >= n:  # a cut can travel round a circle almost for ever
+                    cancel_circles(network, state[env, flows : flows + len(network.ends)])
+                links.recount(batch, env, records)
+
+
+@compiled
+def settle(batch: Batch, live: Ints, records: Floats) -> None:
+    """Bill each station for the grid, and for its trades at the mid-market price. Those sum to zero."""
+    state, inputs, cursor, at, per_hour = (
+        batch.state,
+        batch.inputs,
+        batch.cursor,
+        batch.at,
+        1 / batch.slot_hours,
+    )
+    buy_price, sell_price = at[BUY_PRICE], at[SELL_PRICE]
+    for i in range(len(batch.params)):
+        position, imported = at[POSITION_KWH] + i, at[IMPORTED_KWH] + i
+        done, grid_cost, sharing_cost = at[GRID_KW] + i, at[GRID_COST] + i, at[SHARING_COST] + i
+        for env in live:
+            buy, sell = inputs[cursor[env, ROW], buy_price], inputs[cursor[env, ROW], sell_price]
+            grid = state[env, position] - state[env, imported]
+            records[env, grid_cost] = cost = buy * max(grid, 0.0) - sell * max(-grid, 0.0)
+            records[env, sharing_cost] = (buy + sell) / 2 * state[env, imported]
+            records[env, done] = grid * per_hour
+            records[env, REWARD] -= cost
+
+
+@compiled
+def settle_limits(batch: Batch, live: Ints, records: Floats) -> None:
+    """Record what was curtailed and lost, and bill the lost load and what the slot adds to each peak."""
+    params, state, at, prices, per_hour = (
+        batch.params,
+        batch.state,
+        batch.at,
+        batch.peak_prices,
+        1 / batch.slot_hours,
+    )
+    for env in live:
+        for i in range(len(params)):
+            if at[CURTAILED_KW]:
+                records[env, at[CURTAILED_KW] + i] = state[env, at[CURTAILED_KWH] + i] * per_hour
+            if at[LOST_KW]:
+                records[env, at[LOST_KW] + i] = state[env, at[LOST_KWH] + i] * per_hour
+                records[env, at[LOST_COST] + i] = cost = params[i, LOST_PRICE] * state[env, at[LOST_KWH] + i]
+                records[env, REWARD] -= cost
+            if len(prices):
+                cost, kw = 0.0, records[env, at[GRID_KW] + i]
+                for k in range(len(prices)):
+                    peak = at[PEAK_KW] + i * len(prices) + k
+                    if batch.inputs[batch.cursor[env, ROW], at[COUNTS] + k] and kw > state[env, peak]:
+                        cost += prices[k] * (kw - state[env, peak])
+                        state[env, peak] = kw
+                records[env, at[PEAK_COST] + i] = cost
+                records[env, REWARD] -= cost

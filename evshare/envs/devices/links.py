@@ -1,0 +1,69 @@
+"""The flows between stations: |e| ≤ the link's limit."""
+
+from typing import Any
+
+from evshare.arrays import Floats, Ints
+from evshare.compiling import compiled
+from evshare.data import Scenario
+from evshare.envs.batch import Batch
+from evshare.envs.fields import ACTION, IMPORTED_KWH, POSITION_KWH, PROJECTED, RECORD, ROUNDING, STATE, Groups
+from evshare.envs.routing import route
+
+ENTRY = ACTION.add("flow", "chosen link")
+FLOW_KWH = STATE.add("flow_kwh", "link")  # positive when the link's first station buys
+ASKED_KW, DONE_KW = (RECORD.add(name, "link") for name in ("requested_flow_kw", "flow_kw"))
+
+
+def values(scenario: Scenario) -> list[list[Any]]:
+    return [[] for _ in scenario.stations]
+
+
+def groups(system: Any, by_station: bool) -> Groups:
+    return {"link": system.network.ends[:, 0]}
+
+
+@compiled
+def request(batch: Batch, live: Ints, records: Floats) -> None:
+    network, state, actions, at, per_hour = (
+        batch.network,
+        batch.state,
+        batch.actions,
+        batch.at,
+        1 / batch.slot_hours,
+    )
+    n, links, auto = len(batch.params), len(network.ends), batch.auto_sharing
+    if auto:
+        positions, flows = at[POSITION_KWH], at[FLOW_KWH]
+        for env in live:
+            route(network, state[env, positions : positions + n], state[env, flows : flows + links])
+    for imported in range(at[IMPORTED_KWH], at[IMPORTED_KWH] + n):
+        for env in live:
+            state[env, imported] = 0.0
+    for link in range(links):
+        entry, flow, asked, done = (
+            at[ENTRY] + link,
+            at[FLOW_KWH] + link,
+            at[ASKED_KW] + link,
+            at[DONE_KW] + link,
+        )
+        buyer, seller = at[IMPORTED_KWH] + network.ends[link, 0], at[IMPORTED_KWH] + network.ends[link, 1]
+        limit_kwh = network.limit_kwh[link]
+        for env in live:
+            asked_kwh = state[env, flow] if auto else actions[env, entry] * limit_kwh
+            state[env, flow] = kwh = min(max(asked_kwh, -limit_kwh), limit_kwh)
+            state[env, buyer] += kwh
+            state[env, seller] -= kwh
+            records[env, asked], records[env, done] = asked_kwh * per_hour, kwh * per_hour
+            records[env, PROJECTED] += abs(kwh - asked_kwh) > ROUNDING * limit_kwh
+
+
+@compiled
+def recount(batch: Batch, env: int, records: Floats) -> None:
+    """Bring the imports and the record up to date with flows that were cut."""
+    state, at, ends = batch.state[env], batch.at, batch.network.ends
+    state[at[IMPORTED_KWH] : at[IMPORTED_KWH] + len(batch.params)] = 0.0
+    for link in range(len(ends)):
+        kwh = state[at[FLOW_KWH] + link]
+        state[at[IMPORTED_KWH] + ends[link, 0]] += kwh
+        state[at[IMPORTED_KWH] + ends[link, 1]] -= kwh
+        records[env, at[DONE_KW] + link] = kwh * (1 / batch.slot_hours)
