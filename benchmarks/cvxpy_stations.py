@@ -10,11 +10,12 @@ from evshare import make_policy
 from evshare.arrays import Floats
 from evshare.envs import EVShareEnv
 from evshare.envs.quantities import Reading
-from evshare.policies.market.central import BATTERY_KWH, SHED_RATIO, Bidder
-from evshare.policies.market.curves import BASE, DISCHARGE, FLEXIBLE_KWH, HIGH, KWH, SHED, STOP_CHARGING
+from evshare.policies.market.curves import HIGH, KWH, LOW
+from evshare.policies.market.protocol import Bidder
 from evshare.policies.market.station import AGREED, LIMIT, OFFER, SCALED_DUAL, LocalStations
+from evshare.policies.ramps import CHARGE, DISCHARGE, FIXED, SHED
 
-RAMPS = np.array([STOP_CHARGING, DISCHARGE, SHED])
+RAMPS = np.array([CHARGE, DISCHARGE, SHED])
 
 
 class StationProblem:
@@ -45,9 +46,13 @@ class StationProblem:
         self.problem = cp.Problem(cp.Minimize(cost), [balance, *bounds])
 
     def read(self, curve: Floats, reading: Reading, rho: float) -> None:
-        self.base.value, self.buy.value, self.sell.value = curve[BASE], reading.buy, reading.sell
-        self.prices.value, self.most.value = curve[RAMPS], curve[RAMPS + KWH]
-        self.steepness.value = (curve[RAMPS + HIGH] - curve[RAMPS]) / (2 * curve[RAMPS + KWH] + 1e-12)
+        self.base.value, self.buy.value, self.sell.value = (
+            curve[FIXED, KWH] + curve[CHARGE, KWH],
+            reading.buy,
+            reading.sell,
+        )
+        self.prices.value, self.most.value = curve[RAMPS, LOW], abs(curve[RAMPS, KWH])
+        self.steepness.value = (curve[RAMPS, HIGH] - curve[RAMPS, LOW]) / (2 * self.most.value + 1e-12)
         self.rho.value = rho * (reading.buy - reading.sell)
 
     def solve(self, centre: Floats, low: Floats, high: Floats) -> Floats:
@@ -64,8 +69,7 @@ class CvxpyStations(LocalStations):
 
     def open(self, bidder: Bidder, reading: Reading, rho: float) -> Floats:
         super().open(bidder, reading, rho)
-        self._curves = bidder(reading)
-        for curve, (_, problem) in zip(self._curves, self._own, strict=True):
+        for curve, (_, problem) in zip(self.curves, self._own, strict=True):
             problem.read(curve, reading, self._rho)
         return self._solved_offers()
 
@@ -82,11 +86,11 @@ class CvxpyStations(LocalStations):
     def accept(self, imports: Floats) -> tuple[Floats, Floats]:
         kept, outcome = super().accept(imports)
         if np.allclose(kept, imports, rtol=0, atol=1e-10):  # the flows are final: re-optimise around them
-            for i, (curve, (arcs, problem)) in enumerate(zip(self._curves, self._own, strict=True)):
+            for i, (curve, (arcs, problem)) in enumerate(zip(self.curves, self._own, strict=True)):
                 problem.solve(kept[arcs], kept[arcs], kept[arcs])
-                stopped, discharged, shed = problem.given_up.value
-                outcome[BATTERY_KWH, i] = curve[STOP_CHARGING + KWH] - stopped - discharged
-                outcome[SHED_RATIO, i] = shed / curve[FLEXIBLE_KWH] if curve[FLEXIBLE_KWH] else 0.0
+                outcome[i, RAMPS] = curve[RAMPS, KWH].clip(min=0) - problem.given_up.value.clip(
+                    0, problem.most.value
+                )
         return kept, outcome
 
 

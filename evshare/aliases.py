@@ -10,6 +10,7 @@ from typing import Any
 # Each released module, and where its names are now.
 MOVED = {
     "baselines.floors": ("baselines.rules",),
+    "baselines.program": ("baselines.following",),
     "envs.dynamics": ("envs.fields", "envs.devices.battery"),
     "envs.system": ("envs.devices.battery", "envs.devices.demand", "envs.network"),
     "evaluate.audit": ("evaluate.scoring.audit",),
@@ -30,10 +31,10 @@ MOVED = {
     "policies.admm_settings": ("policies.market.settings",),
     "policies.admm_station": ("policies.market.station",),
     "policies.control": ("policies.learned.control",),
-    "policies.curves": ("policies.market.curves",),
+    "policies.curves": ("policies.market.curves", "policies.ramps"),
     "policies.faults": ("policies.market.faults",),
     "policies.learned": ("policies.learned.agent",),
-    "policies.market": ("policies.market.central",),
+    "policies.market": ("policies.market.central", "policies.market.protocol"),
     "policies.outlook": ("policies.adaptive.outlook",),
     "policies.pooling": ("policies.adaptive.pooling",),
     "policies.remote": ("policies.market.remote",),

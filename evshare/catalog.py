@@ -19,7 +19,7 @@ DAY_AHEAD = {"horizon_hours": 24, "forecast": "past", "terminal_value": "median"
 
 
 class Entry(NamedTuple):
-    factory: str  # module:name, imported on use, so that only MPC and offline load cvxpy
+    factory: str  # module:name, imported on use, so that only MPC and offline load the solver
     admm: bool = False  # whether it also takes the fields of AdmmSettings
     preset: Mapping[str, Any] = {}
 
@@ -27,6 +27,9 @@ class Entry(NamedTuple):
 CATALOG = {
     "idle": Entry("evshare.baselines.rules:IdlePolicy"),
     "random": Entry("evshare.baselines.rules:RandomPolicy"),
+    "uncontrolled": Entry("evshare.baselines.rules:UncontrolledPolicy"),
+    "edf": Entry("evshare.baselines.rules:EarliestDeadlinePolicy"),
+    "llf": Entry("evshare.baselines.rules:LeastLaxityPolicy"),
     "greedy": Entry("evshare.baselines.greedy:GreedyPolicy"),
     "greedy-sharing": Entry("evshare.baselines.greedy:GreedySharingPolicy"),
     "mpc": Entry("evshare.baselines.mpc:MpcPolicy"),

@@ -4,8 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
-from evshare.baselines.program import check_on_course
+from evshare.baselines.following import check_on_course
 from evshare.data.scenario import MIN_SPREAD, Window
+from evshare.data.vehicles import Stays
 from evshare.envs import EVShareEnv
 from evshare.envs.fields import STORED
 from evshare.envs.quantities import Reading
@@ -19,10 +20,22 @@ class Forecast(Protocol):
 
     def window(self, reading: Reading, slots: int) -> Window: ...
 
+    def arrivals(self, reading: Reading, slots: int) -> Stays | None:
+        """The vehicles that come after this slot and within `slots`, with slots counted from this one."""
+
 
 class ExactForecast:
     def __init__(self, env: EVShareEnv) -> None:
-        self._future = env.future()
+        self._future, self._stays = env.future(), env.future_stays()
+
+    def arrivals(self, reading: Reading, slots: int) -> Stays | None:
+        stays = Stays(
+            *(
+                part[(self._stays.first > reading.slot) & (self._stays.first < reading.slot + slots)]
+                for part in self._stays
+            )
+        )
+        return stays._replace(first=stays.first - reading.slot, stop=stays.stop - reading.slot)
 
     def window(self, reading: Reading, slots: int) -> Window:
         check_on_course(self._future, reading)
@@ -66,6 +79,9 @@ class PastForecast:
             np.column_stack(past[:-1]).T, system.episode_slots, system.slot_hours, slots
         )
         self._week_s, self._slot = env.clock(), -1
+
+    def arrivals(self, reading: Reading, slots: int) -> Stays | None:
+        return None
 
     def window(self, reading: Reading, slots: int) -> Window:
         now = np.concatenate([(reading.buy, reading.sell), reading.stations[:, :STORED].T.ravel()])

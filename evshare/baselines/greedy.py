@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from evshare.arrays import Floats
+from evshare.envs.devices.battery import ETA_CHARGE, WEAR
 from evshare.envs.devices.demand import BETA
 from evshare.envs.fields import ROUNDING
 from evshare.envs.network import Network
@@ -13,15 +14,15 @@ from evshare.envs.quantities import Reading
 from evshare.errors import check_number, note
 from evshare.policies import BasePolicy, Decision
 from evshare.policies.market.central import CentralMarket
-from evshare.policies.market.curves import BID_COLUMNS, MOST_SHED_RATIO, VALUE, make_curves
+from evshare.policies.ramps import BID_COLUMNS, MOST_SHED_RATIO, VALUE, Ramps
 from evshare.policies.scale import HISTORY_DAYS
 
-_ABOVE_ANY_PRICE = 1e12
+_MARGIN = 100 * ROUNDING  # of the prices: enough to outbid the grid, and too little to pay for a higher peak
 
 
 class GreedyPolicy(BasePolicy):
     """B1: each station, alone, charges at full power while the buy price is below `threshold`, and
-    otherwise minimises this slot's cost. It keeps r ≤ β in every slot."""
+    otherwise minimises this slot's cost. It keeps r ≤ β in every slot. Vehicles bid by their laxity."""
 
     shares = False
 
@@ -29,23 +30,26 @@ class GreedyPolicy(BasePolicy):
         super().__init__(env)
         self.threshold = check_number("threshold", threshold)
         alone = Network.build(self.system.stations, np.empty(0, int), np.empty(0))
-        self._market = CentralMarket(self.system.network if self.shares else alone)
+        self._market = CentralMarket(
+            self.system.network if self.shares else alone, self.system.is_constrained
+        )
         self._cheap_slots = 0
         self._bids = np.zeros((self.system.stations, BID_COLUMNS))
         self._bids[:, MOST_SHED_RATIO] = self.system.params[:, BETA]
 
     def start(self) -> None:
-        self._cheap_slots = 0
+        self._cheap_slots, self._ramps = 0, Ramps.of(self.env)
 
     def _curves(self, reading: Reading) -> Floats:
         # The margin keeps a price exactly at the threshold from rounding to below it.
         cheap = reading.buy < self.threshold - ROUNDING * abs(self.threshold)
         self._cheap_slots += cheap
-        self._bids[:, VALUE] = _ABOVE_ANY_PRICE if cheap else 0.0
-        return make_curves(self.system.params, reading.stations, reading.buy, reading.sell, self._bids, True)
+        params, above_buy = self.system.params, reading.buy + _MARGIN * (abs(reading.buy) + abs(reading.sell))
+        self._bids[:, VALUE] = (above_buy + params[:, WEAR]) / params[:, ETA_CHARGE] if cheap else 0.0
+        return self._ramps.curves(reading, self._bids, vehicle_prices=above_buy if cheap else 0.0)
 
     def decide(self, reading: Reading) -> Decision:
-        decision = self._market.clear(self._curves, reading).decision
+        decision = self._ramps.decision(reading, self._market.clear(self._curves, reading))
         if reading.slot == self.system.episode_slots - 1:
             self._check_threshold()
         return decision if self.shares else decision._replace(flow_kwh=np.zeros(self.system.links))

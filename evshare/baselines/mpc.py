@@ -6,13 +6,16 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from evshare.baselines.following import follow
 from evshare.baselines.forecasts import ExactForecast, Forecast, NoisyForecast, PastForecast
-from evshare.baselines.program import Program, follow
+from evshare.baselines.program import Charges, Program
+from evshare.data.vehicles import Stays
 from evshare.envs.devices.demand import BETA
 from evshare.envs.fields import BUDGET, ROUNDING, STORED
 from evshare.envs.quantities import Reading
 from evshare.errors import check_choice, check_number, check_whole
 from evshare.policies import BasePolicy, Decision
+from evshare.policies.ramps import Ramps
 
 PAPER_HORIZON = 6
 
@@ -52,6 +55,7 @@ class MpcPolicy(BasePolicy):
 
     def start(self) -> None:
         self._forecast = self._make_forecast()
+        self._ramps, self._peak_slots = Ramps.of(self.env), self.env.peak_slots()
         self._prices = deque(self.env.past(self.system.episode_slots).buy, self.system.episode_slots)
 
     def _make_forecast(self) -> Forecast:
@@ -74,5 +78,34 @@ class MpcPolicy(BasePolicy):
             most_ratio = np.ones(self.system.stations)
             budget = np.maximum(reading.stations[:, BUDGET], 0) * (1 - ROUNDING) * slots / slots_left
         window = self._forecast.window(reading, slots)
-        plan = self._program.solve(window, reading.stations[:, STORED], most_ratio, budget, end_value)
-        return follow(self.system, reading, plan.stored_kwh[0], plan.shed_ratio[0])
+        plan = self._program.solve(
+            window,
+            reading.stations[:, STORED],
+            most_ratio,
+            budget,
+            end_value,
+            self._stays(reading, slots),
+            self._charges(reading, slots),
+        )
+        return follow(self.system, self._ramps, reading, plan, 0)
+
+    def _stays(self, reading: Reading, slots: int) -> Stays | None:
+        """The vehicles that are here, and those that are forecast to come."""
+        if not self.system.chargers:
+            return None
+        chargers = np.flatnonzero(reading.need_kwh)
+        first, stop = np.zeros(len(chargers), int), reading.slots_left[chargers].astype(int)
+        here = Stays(
+            self.system.charger_stations[chargers], chargers, first, stop, reading.need_kwh[chargers]
+        )
+        coming = self._forecast.arrivals(reading, slots)
+        return Stays(*map(np.concatenate, zip(here, coming, strict=True))) if coming else here
+
+    def _charges(self, reading: Reading, slots: int) -> Charges | None:
+        """A higher peak also serves the slots after the plan, so the plan bears only its share of the price."""
+        if not len(prices := self.system.peak_prices):
+            return None
+        now = min(reading.slot, self.system.episode_slots - 1)
+        counts = self._peak_slots[now : now + slots]
+        share = self._ramps.peak_steps[now] * counts.sum(axis=0) * self.system.slot_hours
+        return Charges(counts, np.minimum(share, prices), reading.peak_kw)

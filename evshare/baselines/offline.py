@@ -5,11 +5,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from evshare.baselines.program import Program, check_on_course, follow
+from evshare.baselines.following import check_on_course, follow
+from evshare.baselines.program import Charges, Program
 from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.envs.devices.demand import BETA
 from evshare.envs.quantities import Reading
 from evshare.policies import BasePolicy, Decision
+from evshare.policies.ramps import Ramps
 
 
 class OfflinePolicy(BasePolicy):
@@ -20,12 +22,19 @@ class OfflinePolicy(BasePolicy):
         self._program = Program(self.system, self.system.episode_slots)
 
     def start(self) -> None:
-        params = self.system.params
+        system, params = self.system, self.system.params
+        self._ramps, prices = Ramps.of(self.env), system.peak_prices
+        stays = self.env.future_stays() if system.chargers else None
+        charges = (
+            Charges(self.env.peak_slots(), prices, np.zeros((len(params), len(prices))))
+            if len(prices)
+            else None
+        )
         self._future = future = self.env.future()
         budget = params[:, BETA] * self.system.episode_slots
         end_value = float(np.median(future.buy))
         self._plan = self._program.solve(
-            future, params[:, INITIAL_KWH], np.ones(len(params)), budget, end_value
+            future, params[:, INITIAL_KWH], np.ones(len(params)), budget, end_value, stays, charges
         )
 
     @property
@@ -35,9 +44,7 @@ class OfflinePolicy(BasePolicy):
 
     def decide(self, reading: Reading) -> Decision:
         check_on_course(self._future, reading)
-        return follow(
-            self.system, reading, self._plan.stored_kwh[reading.slot], self._plan.shed_ratio[reading.slot]
-        )
+        return follow(self.system, self._ramps, reading, self._plan, reading.slot)
 
     def diagnostics(self) -> dict[str, float]:
         return {"lower_bound": self.lower_bound}

@@ -1,13 +1,19 @@
-"""The convex program over a run of slots that MPC and the offline optimum both solve."""
+"""The convex program over a run of slots that MPC and the offline optimum both solve.
+
+Each device adds its variables to `balance`: at each station and slot, what is supplied less what is taken
+equals demand less PV.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from evshare.arrays import Floats, Ints
+from evshare.aliases import released_names
+from evshare.arrays import Flags, Floats, Ints
 from evshare.baselines.solver import Model
 from evshare.data import limits
 from evshare.data.scenario import Window
+from evshare.data.vehicles import Stays
 from evshare.envs.devices.battery import (
     CHARGE_KWH,
     DISCHARGE_KWH,
@@ -17,22 +23,31 @@ from evshare.envs.devices.battery import (
     MIN_KWH,
     WEAR,
 )
+from evshare.envs.devices.connection import CURTAILS, EXPORT_KWH, IMPORT_KWH, LOST_PRICE
 from evshare.envs.devices.demand import ALPHA
-from evshare.envs.fields import DEMAND, FLEXIBLE, PV, STORED
+from evshare.envs.devices.vehicles import CHARGERS, RATE_KWH, UNMET_PRICE
 from evshare.envs.network import Network
-from evshare.envs.quantities import Reading
-from evshare.envs.routing import route
 from evshare.envs.system import System
-from evshare.errors import EvshareError
-from evshare.policies import Decision
+
+__getattr__ = released_names(__name__)
+
+
+class Charges(NamedTuple):
+    """The demand charges that a run of slots faces."""
+
+    counts: Flags  # [slot, charge]
+    prices: Floats  # per kW, for each charge
+    paid_kw: Floats  # [station, charge]: peaks up to here cost nothing more
 
 
 class Plan(NamedTuple):
-    """An optimum. Arrays are [slot, station]."""
+    """An optimum. Arrays are [slot, station], unless they say otherwise."""
 
     objective: float
     stored_kwh: Floats  # after each slot
     shed_ratio: Floats
+    vehicle_kwh: Floats  # [slot, charger]
+    peak_kw: Floats  # [station, charge]
 
 
 class Program:
@@ -48,21 +63,41 @@ class Program:
         self.system, self.slots, self._quick = system, slots, quick
 
     def solve(
-        self, window: Window, start_kwh: Floats, most_ratio: Floats, budget: Floats, end_value: float
+        self,
+        window: Window,
+        start_kwh: Floats,
+        most_ratio: Floats,
+        budget: Floats,
+        end_value: float,
+        stays: Stays | None = None,
+        charges: Charges | None = None,
     ) -> Plan:
         """The best plan in which r ≤ `most_ratio` in each slot and Σr ≤ `budget`, at each station."""
-        params, flexible = self.system.params.T, window.flexible_kwh
+        system, params, flexible = self.system, self.system.params.T, window.flexible_kwh
         most_kwh = window.demand_kwh + window.pv_kwh + params[CHARGE_KWH] + params[DISCHARGE_KWH]
+        most_kwh += params[CHARGERS] * params[RATE_KWH]
+        # No optimum moves more than the whole community can, so a vast limit need not reach the solver.
+        reach_kwh = 2 * most_kwh.sum(axis=1, keepdims=True)
         model = Model(float(most_kwh.mean()) / 10 or 1.0, float(np.mean(window.buy - window.sell)))
-        balance = model.rows(window.demand_kwh - window.pv_kwh)  # what is supplied, less what is taken
+        balance = model.rows(window.demand_kwh - window.pv_kwh)
         stored = _battery(model, balance, params, start_kwh, end_value)
         shed = _shedding(model, balance, params, flexible, most_ratio, budget)
-        _trade(model, balance, self.system.network, window, most_kwh)
+        _links(model, balance, system.network, reach_kwh)
+        bought = _connection(model, balance, params, window, shed, reach_kwh)
+        charging = _vehicles(model, balance, params, stays, end_value) if stays is not None else None
+        rise = _peaks(model, bought, charges, system.slot_hours, reach_kwh) if charges else None
         objective, values = model.solve(self._quick)
+
         ratio = np.divide(values[shed], flexible, out=np.zeros(flexible.shape), where=flexible > 0)
         ratio = np.minimum(ratio, most_ratio)
         ratio *= np.minimum(budget / np.maximum(ratio.sum(axis=0), 1e-300), 1)  # the solver's tolerance
-        return Plan(objective + end_value * start_kwh.sum(), values[stored], ratio)
+        vehicle_kwh = np.zeros((len(flexible), system.chargers))
+        if charging:
+            np.add.at(vehicle_kwh, charging[1:], values[charging[0]])
+        peak_kw = (
+            charges.paid_kw + values[rise] / system.slot_hours if charges else np.empty((system.stations, 0))
+        )
+        return Plan(objective + end_value * start_kwh.sum(), values[stored], ratio, vehicle_kwh, peak_kw)
 
 
 def _battery(model: Model, balance: Ints, params: Floats, start_kwh: Floats, end_value: float) -> Ints:
@@ -91,42 +126,52 @@ def _shedding(
     return shed
 
 
-def _trade(model: Model, balance: Ints, network: Network, window: Window, most_kwh: Floats) -> None:
-    # No optimum moves more than the whole community can, so a vast limit need not reach the solver.
-    most_kwh = 2 * most_kwh.sum(axis=1, keepdims=True) + np.zeros(balance.shape)
-    model.add(balance, model.variables(0, most_kwh, window.buy[:, None]))
-    model.add(balance, model.variables(0, most_kwh, -window.sell[:, None]), -1)
-    limit_kwh = np.minimum(network.limit_kwh, most_kwh[:, :1])
+def _links(model: Model, balance: Ints, network: Network, reach_kwh: Floats) -> None:
+    limit_kwh = np.minimum(network.limit_kwh, reach_kwh)
     flow = model.variables(-limit_kwh, limit_kwh)
     model.add(balance[:, network.ends[:, 0]], flow)
     model.add(balance[:, network.ends[:, 1]], flow, -1)
 
 
-def follow(system: System, reading: Reading, stored_kwh: Floats, shed_ratio: Floats) -> Decision:
-    """The decision that takes the batteries to `stored_kwh`, with the best flows for it.
-
-    A program may charge and discharge at once at very low prices, and its flows may resell or run in
-    circles. Steering by stored energy and routing afresh removes both.
-    """
-    params, seen = system.params, reading.stations
-    gain = stored_kwh - seen[:, STORED]
-    battery_kwh = np.where(gain > 0, gain / params[:, ETA_CHARGE], gain * params[:, ETA_DISCHARGE])
-    battery_kwh = np.clip(battery_kwh, -params[:, DISCHARGE_KWH], params[:, CHARGE_KWH])
-    shed_ratio = np.where(seen[:, FLEXIBLE] > 0, shed_ratio, 0.0)
-    flow_kwh = np.empty(system.links)
-    route(
-        system.network, seen[:, DEMAND] - seen[:, PV] - shed_ratio * seen[:, FLEXIBLE] + battery_kwh, flow_kwh
+def _connection(
+    model: Model, balance: Ints, params: Floats, window: Window, shed: Ints, reach_kwh: Floats
+) -> Ints:
+    bought = model.variables(0, np.minimum(params[IMPORT_KWH], reach_kwh), window.buy[:, None])
+    model.add(balance, bought)
+    model.add(
+        balance, model.variables(0, np.minimum(params[EXPORT_KWH], reach_kwh), -window.sell[:, None]), -1
     )
-    return Decision(battery_kwh, shed_ratio, flow_kwh)
+    if params[CURTAILS].any():
+        model.add(balance, model.variables(0, window.pv_kwh * params[CURTAILS]), -1)
+    if (can_lose := (window.demand_kwh > 0) & np.isfinite(params[IMPORT_KWH])).any():
+        lost = model.variables(0, window.demand_kwh[can_lose], params[LOST_PRICE, can_lose.nonzero()[1]])
+        model.add(balance[can_lose], lost)
+        model.add(model.rows(window.demand_kwh[can_lose], equal=False), np.array([lost, shed[can_lose]]))
+    return bought
 
 
-def check_on_course(future: Window, reading: Reading) -> None:
-    """Refuse an observation that is not from the episode whose future the policy holds."""
-    if reading.slot >= len(future.buy):
-        raise EvshareError("The episode is over. Reset the environment before asking for another action.")
-    known = np.append(future.demand_kwh[reading.slot], future.buy[reading.slot])
-    if not np.allclose(np.append(reading.stations[:, DEMAND], reading.buy), known, rtol=1e-4, atol=1e-30):
-        raise EvshareError(
-            "This observation is not from the environment that the policy was made for, so its plan does "
-            "not apply. Call make_policy with the environment that you step."
-        )
+def _vehicles(
+    model: Model, balance: Ints, params: Floats, stays: Stays, end_value: float
+) -> tuple[Ints, Ints, Ints]:
+    """A stay that outlasts the slots may leave its later share for then. Returns variables, slots and chargers."""
+    lengths = np.minimum(stays.stop, len(balance)) - stays.first
+    stay = np.repeat(np.arange(len(lengths)), lengths)
+    slot = stays.first[stay] + np.arange(len(stay)) - (np.cumsum(lengths) - lengths)[stay]
+    charge = model.variables(0, np.minimum(params[RATE_KWH, stays.station], stays.kwh)[stay])
+    asked = model.rows(stays.kwh)
+    model.add(asked[stay], charge)
+    model.add(asked, model.variables(0, stays.kwh, params[UNMET_PRICE, stays.station]))
+    model.add(asked, model.variables(0, stays.kwh * (1 - lengths / (stays.stop - stays.first)), end_value))
+    model.add(balance[slot, stays.station[stay]], charge, -1)
+    return charge, slot, stays.charger[stay]
+
+
+def _peaks(model: Model, bought: Ints, charges: Charges, slot_hours: float, reach_kwh: Floats) -> Ints:
+    """Returns [station, charge]: how far each peak rises, in kWh per slot."""
+    nothing = np.zeros(charges.paid_kw.shape)
+    rise = model.variables(nothing, reach_kwh.max() * charges.counts.any(axis=0), charges.prices / slot_hours)
+    slot, charge = np.nonzero(charges.counts)
+    below = model.rows(charges.paid_kw.T[charge] * slot_hours, equal=False)
+    model.add(below, bought[slot])
+    model.add(below, rise.T[charge], -1)
+    return rise

@@ -82,16 +82,19 @@ class BasePolicy(EpisodePolicy):
     def decide(self, reading: Reading) -> Decision:
         """This slot's decisions."""
 
-    def act(self, observation: Floats) -> Floats:
+    def read(self, observation: Floats) -> Reading:
         reading = self.codec.read(observation)
-        pooled = self.codec.by_station and self.system.chargers
-        if pooled:  # the observation has only a summary, but a station knows its own vehicles
-            need_kwh, slots_left = self.env.vehicles()
-            reading = reading._replace(need_kwh=need_kwh, slots_left=slots_left)
-        decision = self.decide(reading)
+        if (
+            self.codec.by_station and self.system.chargers
+        ):  # a station knows its vehicles, not just their summary
+            reading.need_kwh, reading.slots_left = self.env.vehicles()
+        return reading
+
+    def act(self, observation: Floats) -> Floats:
+        decision = self.decide(self.read(observation))
         if not self.system.is_real or not isinstance(decision, Decision):
             return self.codec.write(*decision)
         vehicle_kwh = decision.vehicle_kwh
-        if pooled and vehicle_kwh is not None:
+        if self.codec.by_station and vehicle_kwh is not None:
             vehicle_kwh = np.bincount(self.system.charger_stations, vehicle_kwh, self.system.stations)
         return self.codec.write(*decision, vehicle_kwh, decision.curtail_ratio)

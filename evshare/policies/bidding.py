@@ -1,42 +1,77 @@
 """The base of the controllers that differ only in what they bid."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 
 from evshare.arrays import Floats
 from evshare.envs.network import Network
+from evshare.envs.quantities import Decision, Reading
 from evshare.policies.base import BasePolicy
 from evshare.policies.market.admm import AdmmMarket
-from evshare.policies.market.central import CentralMarket, Market
+from evshare.policies.market.central import CentralMarket
+from evshare.policies.market.protocol import Bidder, Market
 from evshare.policies.market.settings import AdmmSettings
+from evshare.policies.ramps import Ramps
 from evshare.policies.scale import Scale
 
 
-def make_market(network: Network, admm: AdmmSettings | None) -> Market:
-    return AdmmMarket(network, admm) if admm else CentralMarket(network)
+def make_market(network: Network, admm: AdmmSettings | None, closed: bool = False) -> Market:
+    return AdmmMarket(network, admm, closed) if admm else CentralMarket(network, closed)
+
+
+class Cleared(NamedTuple):
+    decision: Decision
+    outcome: Floats
+    flow_kwh: Floats
+
+
+class DecidingMarket:
+    """A market whose clearings come with the decision that they stand for. In all else it is that market."""
+
+    def __init__(self, market: Market) -> None:
+        self.inner = market
+        self.ramps: Ramps  # of the episode in hand
+
+    def clear(self, bidder: Bidder, reading: Reading) -> Cleared:
+        clearing = self.inner.clear(bidder, reading)
+        return Cleared(self.ramps.decision(reading, clearing), *clearing)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "inner" or name.startswith("__"):  # while it is being copied
+            raise AttributeError(name)
+        return getattr(self.inner, name)
 
 
 class MarketPolicy(BasePolicy):
-    """Clears its bids centrally, or by ADMM where it is given settings for that."""
+    """Clears its bids centrally, or by ADMM where it is given settings for that.
+
+    A subclass makes curves with `self.ramps`, and returns `self.market.clear(bidder, reading).decision`.
+    """
 
     def __init__(self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None) -> None:
         super().__init__(env)
-        self.market = make_market(self.system.network, admm)
+        self.market = DecidingMarket(make_market(self.system.network, admm, self.system.is_constrained))
+        self.market.ramps = Ramps.of(self.env)
         self.scale = Scale(self.system)
+
+    @property
+    def ramps(self) -> Ramps:
+        return self.market.ramps
 
     @property
     def rho(self) -> float | None:
         """ADMM's penalty per kWh, as a multiple of buy − sell."""
-        return self.market.rho if isinstance(self.market, AdmmMarket) else None
+        return getattr(self.market, "rho", None)
 
     @property
     def iterations(self) -> list[int]:
         """The ADMM iterations of each slot of the episode so far."""
-        return self.market.iterations if isinstance(self.market, AdmmMarket) else []
+        return getattr(self.market, "iterations", [])
 
     def start(self) -> None:
         self.market.start(self.env.episode)
+        self.market.ramps = Ramps.of(self.env)
         self.scale.start(self.env)
         self.resize()
 
@@ -46,7 +81,7 @@ class MarketPolicy(BasePolicy):
 
     def act(self, observation: Floats) -> Floats:
         if self.scale.follows:
-            self.scale.add(self.codec.read(observation))
+            self.scale.add(self.read(observation))
             self.resize()
         return super().act(observation)
 

@@ -26,18 +26,18 @@ from evshare.envs.system import System
 from evshare.errors import EvshareError, check_flag, check_number, note
 from evshare.policies.base import Decision, unwrap
 from evshare.policies.bidding import MarketPolicy
-from evshare.policies.market.central import PRICE
-from evshare.policies.market.curves import (
+from evshare.policies.market.protocol import PRICE
+from evshare.policies.market.settings import AdmmSettings
+from evshare.policies.ramps import (
     BID_COLUMNS,
     MOST_SHED_RATIO,
     SHED_PRICE,
     VALUE,
     VALUE_FALL,
+    Ramps,
     affordable_ratio,
     battery_prices,
-    make_curves,
 )
-from evshare.policies.market.settings import AdmmSettings
 from evshare.policies.scale import Scale
 
 QUEUE_WEIGHT = 0.0245  # the paper gives no w; this one was chosen on the training weeks of four scenarios
@@ -102,7 +102,8 @@ def check_assumption_a1(system: System) -> None:
 class LyapunovBidder:
     """P3 divided by V: a stored kWh is worth (θ − E) / V, and a unit of shedding ratio costs w H / V."""
 
-    params: Floats
+    ramps: Ramps
+    highest_price: float  # a vehicle with time to spare charges up to it
     theta: Floats
     V: float
     w: float
@@ -110,14 +111,22 @@ class LyapunovBidder:
     enforce_promise: bool
     value_fall: Floats  # per station: 1 / V where it is damped, else 0
 
+    @property
+    def params(self) -> Floats:
+        return self.ramps.params
+
+    def own_reading(self, i: int, reading: Reading) -> Reading:
+        return self.ramps.own_reading(i, reading)
+
     def __call__(self, reading: Reading) -> Floats:
-        _, buy, sell, stations = reading
-        bids = _bids(self.theta, self.value_fall, self.V, self.w, self.enforce_promise, stations)
-        return make_curves(self.params, stations, buy, sell, bids, self.enforce_bounds)
+        bids = _bids(self.theta, self.value_fall, self.V, self.w, self.enforce_promise, reading.stations)
+        return self.ramps.curves(reading, bids, self.enforce_bounds, self.highest_price)
 
     def for_station(self, i: int) -> "LyapunovBidder":
         return replace(
-            self, **{key: getattr(self, key)[i : i + 1].copy() for key in ("params", "theta", "value_fall")}
+            self,
+            ramps=self.ramps.for_station(i),
+            **{key: getattr(self, key)[i : i + 1].copy() for key in ("theta", "value_fall")},
         )
 
 
@@ -232,7 +241,8 @@ class LyapunovPolicy(MarketPolicy):
         fast = too_fast(params, V, price_range)
         self.price_range = price_range
         self._bidder = LyapunovBidder(
-            params,
+            self.ramps,
+            price_range[1],
             perturbation_kwh(params, V, price_range[1]),
             V,
             w,
@@ -306,7 +316,7 @@ def _bound_hits(params: Floats, theta: Floats, V: float, stations: Floats, outco
     for i in range(len(params)):
         charge, discharge = battery_room_kwh(params, i, stations[i, STORED])
         charge_below, discharge_above = battery_prices(params, i, (theta[i] - stations[i, STORED]) / V)
-        hits += (charge < params[i, CHARGE_KWH] and outcome[PRICE, i] < charge_below) or (
-            discharge < params[i, DISCHARGE_KWH] and outcome[PRICE, i] > discharge_above
+        hits += (charge < params[i, CHARGE_KWH] and outcome[i, PRICE] < charge_below) or (
+            discharge < params[i, DISCHARGE_KWH] and outcome[i, PRICE] > discharge_above
         )
     return hits

@@ -4,6 +4,7 @@ import numpy as np
 
 from evshare.envs import EVShareEnv, System
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
+from evshare.envs.devices.vehicles import RATE_KWH
 from evshare.envs.fields import DEMAND, FLEXIBLE, PV
 from evshare.envs.quantities import Reading
 
@@ -15,13 +16,17 @@ class Scale:
 
     def __init__(self, system: System) -> None:
         self._battery_kwh = float(system.params[:, [CHARGE_KWH, DISCHARGE_KWH]].mean())
+        self._rates_kwh = system.params[system.charger_stations, RATE_KWH]
         self._slots, self._turnover_kwh, self._flexible_kwh = 0, 0.0, 0.0
         self.follows = True
 
     def start(self, env: EVShareEnv) -> None:
         past = env.past(round(HISTORY_DAYS * env.system.slots_per_day))
         self._slots = len(past.buy)
-        self._turnover_kwh = float(np.sum(past.demand_kwh) + np.sum(past.pv_kwh)) / env.system.stations
+        vehicles_kwh = env.past_stays(self._slots).kwh.sum() if env.system.chargers else 0.0
+        self._turnover_kwh = (
+            float(np.sum(past.demand_kwh) + np.sum(past.pv_kwh) + vehicles_kwh) / env.system.stations
+        )
         self._flexible_kwh = float(np.sum(past.flexible_kwh)) / env.system.stations
         self.follows = self._slots < env.system.slots_per_day or not self._turnover_kwh
 
@@ -29,11 +34,13 @@ class Scale:
         means = reading.stations.mean(axis=0)
         self._slots += 1
         self._turnover_kwh += means[DEMAND] + means[PV]
+        if reading.need_kwh is not None:
+            self._turnover_kwh += np.minimum(reading.need_kwh, self._rates_kwh).sum() / len(reading.stations)
         self._flexible_kwh += means[FLEXIBLE]
 
     @property
     def station_kwh(self) -> float:
-        """What a station moves in a slot: its demand, its PV and its battery's power. 1 if nothing moves."""
+        """What a station moves in a slot: demand, vehicles, PV and battery power. 1 if nothing moves."""
         return self._battery_kwh + self._turnover_kwh / max(self._slots, 1) or 1.0
 
     @property

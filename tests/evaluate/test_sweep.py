@@ -10,7 +10,7 @@ import pytest
 
 from evshare import compare, make_policy
 from evshare.evaluate.api import PolicyFailedWarning
-from evshare.evaluate.playing import task
+from evshare.evaluate.scoring import run as scoring
 from evshare.policies.learned.agent import SHIPPED_PPO, Agent
 from tests.helpers import short_days
 
@@ -38,9 +38,9 @@ def troubled(env, how, unless="/"):
 @pytest.fixture
 def executed(monkeypatch):
     """The tasks that are really run, not taken from disk."""
-    tasks, execute = [], runs._execute
+    tasks, execute = [], scoring.play_task
     monkeypatch.setattr(
-        runs, "_execute", lambda scenario, task: tasks.append(task) or execute(scenario, task)
+        scoring, "play_task", lambda scenario, task: tasks.append(task) or execute(scenario, task)
     )
     return tasks
 
@@ -69,7 +69,7 @@ def test_the_command_reports_a_failure_and_the_rest(cli):
 
 
 def test_an_interrupted_comparison_resumes(tmp_path, executed, monkeypatch):
-    execute = runs._execute
+    execute = scoring.play_task
 
     def interrupted(scenario, task):
         if len(executed) == 3:
@@ -77,7 +77,7 @@ def test_an_interrupted_comparison_resumes(tmp_path, executed, monkeypatch):
         return execute(scenario, task)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(task, "_execute", interrupted)
+        patch.setattr(scoring, "play_task", interrupted)
         compare(short_days(), ["greedy", "random"], [1, 2, 3], out=tmp_path)
     damaged, *_ = saved = list((tmp_path / "runs").iterdir())
     assert len(saved) == 3

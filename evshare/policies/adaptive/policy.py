@@ -19,16 +19,15 @@ from evshare.policies.adaptive.pooling import Pool
 from evshare.policies.adaptive.valuation import LEVELS, shedding_price, storage_values, value_at
 from evshare.policies.base import Decision
 from evshare.policies.bidding import MarketPolicy, make_market
-from evshare.policies.market.curves import (
+from evshare.policies.market.settings import AdmmSettings
+from evshare.policies.ramps import (
     BID_COLUMNS,
     MOST_SHED_RATIO,
     SHED_PRICE,
     VALUE,
     VALUE_FALL,
     affordable_ratio,
-    make_curves,
 )
-from evshare.policies.market.settings import AdmmSettings
 
 HORIZON_HOURS = 36.0
 REPLAN_HOURS = 1.0
@@ -133,7 +132,7 @@ class AdaptivePolicy(MarketPolicy):
             )
         else:
             bids = self._first_day_bids(reading)
-        return make_curves(params, seen, reading.buy, reading.sell, bids, True)
+        return self.ramps.curves(reading, bids)
 
     def _first_day_bids(self, reading: Reading) -> Floats:
         prices = self._outlook.recent(self._outlook.known)

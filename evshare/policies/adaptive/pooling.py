@@ -6,8 +6,8 @@ from evshare.arrays import Floats
 from evshare.envs import System
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
 from evshare.envs.quantities import Reading
-from evshare.policies.market.central import Market
-from evshare.policies.market.curves import BASE, CURVE_COLUMNS, DISCHARGE, HIGH, KWH, STOP_CHARGING
+from evshare.policies.market.curves import HIGH, KWH, LOW, RAMP_COLUMNS
+from evshare.policies.market.protocol import Market
 
 
 class Pool:
@@ -21,16 +21,13 @@ class Pool:
 
     def __init__(self, system: System, market: Market) -> None:
         self._network, self.market = system.network, market
-        self._curves = np.zeros((system.stations, CURVE_COLUMNS))
-        self._charge_kwh = system.params[:, CHARGE_KWH]
-        self._curves[:, STOP_CHARGING + HIGH] = self._curves[:, DISCHARGE] = 0.5
-        self._curves[:, DISCHARGE + HIGH] = 1.0
-        self._curves[:, STOP_CHARGING + KWH] = self._charge_kwh
-        self._curves[:, DISCHARGE + KWH] = system.params[:, DISCHARGE_KWH]
+        self._curves = np.zeros((system.stations, 3, RAMP_COLUMNS))
+        self._curves[:, 1:, LOW], self._curves[:, 1:, HIGH] = [0, 0.5], [0.5, 1]
+        self._curves[:, 1:, KWH] = system.params[:, [CHARGE_KWH, DISCHARGE_KWH]] * [1, -1]
         self._reading = Reading(slot=0, buy=1.0, sell=0.0, stations=np.empty(0))
 
     def parts(self, net_kwh: Floats) -> Floats:
         """What is left of each station's net load in one slot, after trading."""
-        self._curves[:, BASE] = net_kwh + self._charge_kwh
+        self._curves[:, 0, :KWH], self._curves[:, 0, KWH] = np.copysign(np.inf, net_kwh)[:, None], net_kwh
         flow_kwh = self.market.clear(lambda _: self._curves, self._reading).flow_kwh
         return net_kwh - self._network.imports(flow_kwh[None])[0]

@@ -18,14 +18,16 @@ from evshare.envs.devices.connection import POWER_SCALE_KW
 from evshare.envs.fields import BUY, DEMAND, FLEXIBLE, PER_STATION, PV, SELL, STORED
 from evshare.envs.network import Network
 from evshare.envs.routing import route
-from evshare.errors import check_choice
-from evshare.policies.market.central import BATTERY_KWH, SHED_RATIO, clear_centrally
-from evshare.policies.market.curves import (
+from evshare.errors import EvshareError, check_choice
+from evshare.policies.market.central import clear_centrally
+from evshare.policies.ramps import (
     BID_COLUMNS,
     MOST_SHED_RATIO,
+    PAPER_RAMPS,
     SHED_PRICE,
     VALUE,
     affordable_ratio,
+    battery_and_shedding,
     make_curves,
 )
 
@@ -47,6 +49,10 @@ class Controls:
 
     def __init__(self, codec: Codec, control: str, size: int = 1) -> None:
         check_choice("control", control, CONTROLS)
+        if codec.system.is_real:
+            raise EvshareError(
+                "These controls have no entries for vehicles, limits or demand charges. Use adaptive."
+            )
         self.codec, self.control, system = codec, control, codec.system
         self._means = np.zeros((size, BUY_OVER_USUAL))
         self._seen_at = np.full(size, -1)
@@ -162,9 +168,10 @@ def _act(
                 bids[i, VALUE] = usual + chosen[env, i] * spread
                 bids[i, SHED_PRICE] = 2 * max(chosen[env, n + i], 0.0) * spread * seen[i, FLEXIBLE]
                 bids[i, MOST_SHED_RATIO] = affordable_ratio(seen, i)
-            curves = make_curves(params, seen, buy, sell, bids, True)
-            outcome, flow = clear_centrally(ends, limit_kwh, starts, arcs, curves, buy, sell)
-            write_action(params, limit_kwh, outcome[BATTERY_KWH], outcome[SHED_RATIO], flow, actions[env])
+            curves = make_curves(params, seen, buy, sell, bids, True, PAPER_RAMPS)
+            outcome, flow = clear_centrally(ends, limit_kwh, starts, arcs, curves, buy, sell, False)
+            battery, ratio = battery_and_shedding(outcome, seen)
+            write_action(params, limit_kwh, battery, ratio, flow, actions[env])
             continue
         for i in range(n):
             charge, discharge = battery_room_kwh(params, i, seen[i, STORED])

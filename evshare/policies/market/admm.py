@@ -9,7 +9,7 @@ from evshare.compiling import compiled
 from evshare.envs.network import LINK, MIRROR, PEER, SIGN, Network
 from evshare.envs.quantities import Reading
 from evshare.envs.routing import DUST_KWH, cancel_circles, repaired
-from evshare.policies.market.central import Bidder, Clearing
+from evshare.policies.market.protocol import Bidder, Clearing
 from evshare.policies.market.settings import REFERENCE_KWH, AdmmSettings
 
 
@@ -25,10 +25,10 @@ class Message(NamedTuple):
 class AdmmMarket:
     """Runs the rounds of each slot between the stations."""
 
-    def __init__(self, network: Network, settings: AdmmSettings) -> None:
+    def __init__(self, network: Network, settings: AdmmSettings, closed: bool = False) -> None:
         self.network, self.settings = network, settings
         self.resize(REFERENCE_KWH)
-        self.stations = settings.stations(network)
+        self.stations = settings.stations(network, closed)
         self.iterations: list[int] = []  # one count per slot of the episode
         self.residuals_kwh: list[float] = []  # one per iteration of the last slot
         self.messages: list[Message] = []  # of the episode, with `record_messages`

@@ -1,8 +1,5 @@
 """Clears the market exactly and centrally, link limits included."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
-
 import numpy as np
 
 from evshare.arrays import Floats, Ints
@@ -10,44 +7,15 @@ from evshare.compiling import compiled
 from evshare.envs.network import LINK, PEER, SIGN, Network
 from evshare.envs.quantities import Reading
 from evshare.envs.routing import max_flow, route, trade_directly
-from evshare.policies.base import Decision
-from evshare.policies.market.curves import clearing_price, decide_at, demand_at
-
-Bidder = Callable[[Reading], Floats]
-"""From the stations' readings to their curves. Row i of the answer depends on station i's row alone."""
-
-# Rows of a market's outcome, which has a column for each station.
-BATTERY_KWH, SHED_RATIO, PRICE, OUTCOME_ROWS = range(4)
-ABSENT = (0.0, 0.0, np.nan)  # the column of a station that takes no part
-
-
-class Clearing(NamedTuple):
-    outcome: Floats
-    flow_kwh: Floats
-
-    @property
-    def decision(self) -> Decision:
-        return Decision(self.outcome[BATTERY_KWH], self.outcome[SHED_RATIO], self.flow_kwh)
-
-
-class Market(Protocol):
-    def resize(self, station_kwh: float) -> None:
-        """Fit the defaults to stations that move this much in a slot."""
-
-    def start(self, episode: int) -> None: ...
-
-    def clear(self, bidder: Bidder, reading: Reading) -> Clearing: ...
-
-    def diagnostics(self) -> dict[str, float]: ...
-
-    def close(self) -> None: ...
+from evshare.policies.market.curves import clearing_price, demand_at, price_bounds, write_outcome
+from evshare.policies.market.protocol import Bidder, Clearing
 
 
 class CentralMarket:
-    """Sees every station's curve. It keeps nothing between slots."""
+    """Sees every station's curve. It keeps nothing between slots. For `closed`, see `price_bounds`."""
 
-    def __init__(self, network: Network) -> None:
-        self.network = network
+    def __init__(self, network: Network, closed: bool = False) -> None:
+        self.network, self.closed = network, closed
 
     def resize(self, station_kwh: float) -> None:
         pass
@@ -56,7 +24,9 @@ class CentralMarket:
         pass
 
     def clear(self, bidder: Bidder, reading: Reading) -> Clearing:
-        return Clearing(*clear_centrally(*self.network, bidder(reading), reading.buy, reading.sell))
+        return Clearing(
+            *clear_centrally(*self.network, bidder(reading), reading.buy, reading.sell, self.closed)
+        )
 
     def diagnostics(self) -> dict[str, float]:
         return {}
@@ -67,7 +37,14 @@ class CentralMarket:
 
 @compiled
 def clear_centrally(
-    ends: Ints, limit_kwh: Floats, starts: Ints, arcs: Ints, curves: Floats, buy: float, sell: float
+    ends: Ints,
+    limit_kwh: Floats,
+    starts: Ints,
+    arcs: Ints,
+    curves: Floats,
+    buy: float,
+    sell: float,
+    closed: bool,
 ) -> tuple[Floats, Floats]:
     """The outcome and flows that minimise the stations' summed objective.
 
@@ -76,7 +53,8 @@ def clear_centrally(
     fix them, and clear the two sides apart.
     """
     network, n = Network(ends, limit_kwh, starts, arcs), len(curves)
-    outcome, flow = np.empty((OUTCOME_ROWS, n)), np.zeros(len(ends))
+    outcome, flow = np.empty((n, curves.shape[1] + 1)), np.zeros(len(ends))
+    (low, high), shares = price_bounds(curves, buy, sell, closed), np.empty(n)
     order, inside = np.arange(n), np.zeros(n, np.bool_)
     position, need, fixed_imports = np.empty(n), np.empty(n), np.zeros(n)
     groups = [(0, n)] if len(ends) else [(i, i + 1) for i in range(n)]
@@ -85,10 +63,14 @@ def clear_centrally(
         members, supply = order[first:stop], 0.0
         for i in members:
             supply += fixed_imports[i]
-        price, share = clearing_price(curves, order, first, stop, supply, 0.0, sell, buy)
+        price, share = clearing_price(curves, order, first, stop, supply, 0.0, low, high)
+        if closed:
+            _self_supply(curves, members, price, fixed_imports, position, shares)
+        else:
+            for i in members:
+                position[i], shares[i] = demand_at(curves, i, price, share), share
         for i in members:
-            outcome[BATTERY_KWH, i], outcome[SHED_RATIO, i] = decide_at(curves, i, price, share)
-            outcome[PRICE, i], position[i] = price, demand_at(curves, i, price, share)
+            write_outcome(curves, i, price, shares[i], outcome)
         if len(members) == 1:
             continue
         _needs(members, position, fixed_imports, need)
@@ -131,3 +113,25 @@ def _needs(members: Ints, position: Floats, fixed_imports: Floats, need: Floats)
     for i in members:
         share = max(position[i] * grid, 0.0) / weight if weight > 0 else 1 / len(members)
         need[i] = position[i] - fixed_imports[i] - share * grid
+
+
+@compiled
+def _self_supply(
+    curves: Floats, members: Ints, price: float, fixed_imports: Floats, position: Floats, shares: Floats
+) -> None:
+    """Divide the steps at the price so that each member trades no more than the others make necessary.
+
+    The grid is such a step. Given one share for all, stations would buy from it only to resell.
+    """
+    before, after, excess, room = np.empty(len(members)), np.empty(len(members)), 0.0, 0.0
+    for k, i in enumerate(members):
+        before[k], after[k] = demand_at(curves, i, price, 0.0), demand_at(curves, i, price, 1.0)
+        position[i] = min(max(fixed_imports[i], after[k]), before[k])
+        excess += position[i] - fixed_imports[i]
+    ends = after if excess > 0 else before
+    for k, i in enumerate(members):
+        room += position[i] - ends[k]
+    for k, i in enumerate(members):
+        if room:
+            position[i] -= (position[i] - ends[k]) * min(excess / room, 1.0)
+        shares[i] = (before[k] - position[i]) / (before[k] - after[k]) if before[k] > after[k] else 0.0

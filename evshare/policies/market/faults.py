@@ -4,7 +4,7 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.envs.quantities import Reading
-from evshare.policies.market.central import ABSENT, Bidder
+from evshare.policies.market.protocol import Bidder, mark_absent
 from evshare.policies.market.station import Stations
 
 
@@ -50,7 +50,7 @@ class FaultyStations:
     def accept(self, imports: Floats) -> tuple[Floats, Floats]:
         # A withdrawal cannot be lost: a station turns its own converter down, and the other end meters it.
         kept, outcome = self._stations.accept(imports)
-        outcome[:, self._out] = np.array(ABSENT)[:, None]
+        mark_absent(outcome, self._out)
         return kept, outcome
 
     def close(self) -> None:

@@ -10,10 +10,9 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.cluster import WORKERS_S, connect
-from evshare.envs.fields import PER_STATION
 from evshare.envs.quantities import Reading
 from evshare.errors import EvshareError, note
-from evshare.policies.market.central import ABSENT, Bidder
+from evshare.policies.market.protocol import PRICE, Bidder, mark_absent
 from evshare.policies.market.station import LocalStations
 
 
@@ -24,17 +23,20 @@ class StationActor:
     def __init__(self, station: LocalStations) -> None:
         self._station = station
 
-    def configure(self, bidder: Bidder) -> None:
-        """Take the station's parameters. The dry slot loads the compiled code while no clock is running."""
+    def configure(self, bidder: Bidder, reading: Reading) -> int:
+        """Take the station's parameters, and tell the width of its outcome.
+
+        The dry slot loads the compiled code while no clock is running.
+        """
         self._bidder = bidder
-        offers = self.open(None, Reading(0, 1.0, 0.0, np.zeros((1, PER_STATION))), 1.0)
-        self.accept(self.hear(offers, False))
+        _, outcome = self.accept(self.hear(self.open(None, reading, 1.0), False))
         self._station.start(0)
+        return outcome.shape[1]
 
     def open(self, bidder: Bidder | None, reading: Reading, rho: float) -> Floats:
         self._bidder = bidder or self._bidder
         # Arrays arrive read-only, for which numba would compile everything again.
-        self._reading = reading._replace(stations=reading.stations.copy())
+        self._reading = copy.deepcopy(reading)
         return self._station.open(self._bidder, self._reading, rho).copy()
 
     def hear(self, heard: Floats, answer: bool) -> Floats:
@@ -65,7 +67,7 @@ class RemoteStations:
         self._was_late: set[int] = set()
         self._episode, self._slot = episode, 0
 
-    def _place(self, bidder: Any) -> None:
+    def _place(self, bidder: Any, reading: Reading) -> None:
         available = sorted(self._client.nthreads())
         if not available:
             raise EvshareError("The cluster has no workers left for the stations. Start some.")
@@ -82,21 +84,23 @@ class RemoteStations:
             raise EvshareError(
                 f"A worker did not take its station within {WORKERS_S} s. Check the cluster."
             ) from None
-        for configured in [actor.configure(bidder.for_station(i)) for i, actor in enumerate(self._actors)]:
-            configured.result()
+        calls = [
+            actor.configure(bidder.for_station(i), bidder.own_reading(i, reading))
+            for i, actor in enumerate(self._actors)
+        ]
+        self._width = max(call.result() for call in calls)
         self._bidders = [bidder] * len(self._actors)
 
     def open(self, bidder: Any, reading: Reading, rho: float) -> Floats:
         if not self._actors:
-            self._place(bidder)
+            self._place(bidder, reading)
         self._slot = reading.slot
         self._late = {i: call for i, call in self._late.items() if not call.done()}
         self._silent = self._dead | set(self._late)
 
         def ask(i: int, actor: Any) -> Any:
             changed, self._bidders[i] = self._bidders[i] is not bidder, bidder
-            own = reading._replace(stations=reading.stations[i : i + 1])
-            return actor.open(bidder.for_station(i) if changed else None, own, rho)
+            return actor.open(bidder.for_station(i) if changed else None, bidder.own_reading(i, reading), rho)
 
         return self._joined(self._answers(ask))
 
@@ -105,8 +109,11 @@ class RemoteStations:
 
     def accept(self, imports: Floats) -> tuple[Floats, Floats]:
         answers = self._answers(lambda i, actor: actor.accept(imports[self._arcs[i]].copy()))
-        outcome = np.column_stack([answers[i][1] if i in answers else ABSENT for i in range(len(self._arcs))])
-        return self._joined({i: kept for i, (kept, _) in answers.items()}), np.ascontiguousarray(outcome)
+        outcome = np.empty((len(self._arcs), self._width))
+        mark_absent(outcome, np.ones(len(outcome), bool))
+        for i, (_, (own,)) in answers.items():
+            outcome[i, : len(own) - 1], outcome[i, PRICE] = own[:PRICE], own[PRICE]
+        return self._joined({i: kept for i, (kept, _) in answers.items()}), outcome
 
     def _answers(self, ask: Callable[[int, Any], Any]) -> dict[int, Any]:
         calls, answers = {}, {}

@@ -58,21 +58,21 @@ class AdmmSettings:
     def tolerance_for(self, station_kwh: float) -> float:
         return 1e-4 * station_kwh / REFERENCE_KWH if self.tolerance_kwh is None else self.tolerance_kwh
 
-    def stations(self, network: Network) -> Stations:
+    def stations(self, network: Network, closed: bool = False) -> Stations:
         count = network.stations
-        stations: Stations = self._local(network, 0, count)
+        stations: Stations = self._local(network, 0, count, closed)
         if self.scheduler is not None:
             from evshare.policies.market.remote import RemoteStations
 
-            each = [self._local(network, i, i + 1) for i in range(count)]
+            each = [self._local(network, i, i + 1, closed) for i in range(count)]
             stations = RemoteStations(each, network.starts, self.scheduler, self.timeout_s)
         if self.message_loss or self.outage:
             faults = self.message_loss, self.outage, self.outage_slots, self.seed
             stations = FaultyStations(stations, network.owners, count, *faults)
         return stations
 
-    def _local(self, network: Network, first: int, stop: int) -> LocalStations:
+    def _local(self, network: Network, first: int, stop: int, closed: bool) -> LocalStations:
         starts = network.starts[first : stop + 1]
         limit_kwh = network.limit_kwh[network.arcs[starts[0] : starts[-1], LINK]]
         reoptimise = self.repair == "reoptimise"
-        return LocalStations(starts - starts[0], limit_kwh, self.warm_start, reoptimise)
+        return LocalStations(starts - starts[0], limit_kwh, self.warm_start, reoptimise, closed)

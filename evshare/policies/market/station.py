@@ -8,8 +8,8 @@ from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
 from evshare.envs.quantities import Reading
 from evshare.envs.routing import DUST_KWH
-from evshare.policies.market.central import BATTERY_KWH, OUTCOME_ROWS, PRICE, SHED_RATIO, Bidder
-from evshare.policies.market.curves import clearing_price, decide_at, demand_at
+from evshare.policies.market.curves import clearing_price, demand_at, price_bounds, write_outcome
+from evshare.policies.market.protocol import Bidder
 
 # Rows of what a station keeps for each of its links: the limit, its offer e, the agreed flow ε, and d / ρ.
 LIMIT, OFFER, AGREED, SCALED_DUAL, LEDGER_ROWS = range(5)
@@ -38,11 +38,13 @@ class Stations(Protocol):
 class LocalStations:
     """Any number of stations in this process. Station i owns the arcs from `starts[i]` up to `starts[i + 1]`."""
 
-    def __init__(self, starts: Ints, limit_kwh: Floats, warm_start: bool, reoptimise: bool) -> None:
+    def __init__(
+        self, starts: Ints, limit_kwh: Floats, warm_start: bool, reoptimise: bool, closed: bool
+    ) -> None:
         self._starts, self._each = starts, np.arange(len(starts) - 1)
         self._ledger = np.zeros((LEDGER_ROWS, len(limit_kwh)))
         self._ledger[LIMIT] = limit_kwh
-        self._warm_start, self._reoptimise = warm_start, reoptimise
+        self._warm_start, self._reoptimise, self._closed = warm_start, reoptimise, closed
 
     def start(self, episode: int) -> None:
         self._ledger[OFFER:] = 0.0
@@ -50,7 +52,16 @@ class LocalStations:
     def open(self, bidder: Bidder, reading: Reading, rho: float) -> Floats:
         if not self._warm_start:
             self._ledger[OFFER:] = 0.0
-        self._slot = (self._starts, self._each, self._ledger, bidder(reading), reading.buy, reading.sell)
+        self.curves = bidder(reading)
+        self._slot = (
+            self._starts,
+            self._each,
+            self._ledger,
+            self.curves,
+            reading.buy,
+            reading.sell,
+            self._closed,
+        )
         self._rho = rho
         _offer(*self._slot, rho)
         return self._ledger[OFFER]
@@ -60,7 +71,7 @@ class LocalStations:
         return self._ledger[OFFER]
 
     def accept(self, imports: Floats) -> tuple[Floats, Floats]:
-        kept, outcome = imports.copy(), np.empty((OUTCOME_ROWS, len(self._each)))
+        kept, outcome = imports.copy(), np.empty((len(self._each), self.curves.shape[1] + 1))
         _accept(*self._slot, self._reoptimise, kept, outcome)
         return kept, outcome
 
@@ -70,7 +81,14 @@ class LocalStations:
 
 @compiled
 def _offer(
-    starts: Ints, each: Ints, ledger: Floats, curves: Floats, buy: float, sell: float, rho: float
+    starts: Ints,
+    each: Ints,
+    ledger: Floats,
+    curves: Floats,
+    buy: float,
+    sell: float,
+    closed: bool,
+    rho: float,
 ) -> None:
     """Minimise each station's part of P3 plus Σ ρ/2 (e − ε + d/ρ)², with ρ = `rho` × (buy − sell).
 
@@ -80,7 +98,7 @@ def _offer(
     per_price, middle = 1 / (rho * (buy - sell)), (buy + sell) / 2
     for i in range(len(curves)):
         first, stop = starts[i], starts[i + 1]
-        low, high, price = sell, buy, middle
+        (low, high), price = price_bounds(curves[i : i + 1], buy, sell, closed), middle
         kwh, free = _offer_at(ledger, first, stop, 0.0)
         for attempt in range(_MOST_PASSES):
             slope = free * per_price
@@ -121,6 +139,7 @@ def _hear(
     curves: Floats,
     buy: float,
     sell: float,
+    closed: bool,
     rho: float,
     heard: Floats,
     answer: bool,
@@ -131,7 +150,7 @@ def _hear(
             ledger[AGREED, arc] = (ledger[OFFER, arc] - heard[arc]) / 2
             ledger[SCALED_DUAL, arc] += (ledger[OFFER, arc] + heard[arc]) / 2
     if answer:
-        _offer(starts, each, ledger, curves, buy, sell, rho)
+        _offer(starts, each, ledger, curves, buy, sell, closed, rho)
 
 
 @compiled
@@ -142,6 +161,7 @@ def _accept(
     curves: Floats,
     buy: float,
     sell: float,
+    closed: bool,
     reoptimise: bool,
     imports: Floats,
     outcome: Floats,
@@ -152,10 +172,12 @@ def _accept(
             bought += max(imports[arc], 0.0)
             sold += max(-imports[arc], 0.0)
             offered += ledger[OFFER, arc]
-        net = offered
-        if reoptimise:
+        net, (low, high) = offered, price_bounds(curves[i : i + 1], buy, sell, closed)
+        if reoptimise or closed:  # a grid with limits cannot take up just any difference
             # Withdraw what could only be sold by importing it, or bought by exporting it.
-            least, most = min(demand_at(curves, i, buy, 1.0), 0.0), max(demand_at(curves, i, sell, 0.0), 0.0)
+            least, most = min(demand_at(curves, i, high, 1.0), 0.0), max(demand_at(curves, i, low, 0.0), 0.0)
+            if closed:  # there that may pay, but no further than the station offered
+                least, most = max(least, min(offered, 0.0)), min(most, max(offered, 0.0))
             net = min(max(bought - sold, least), most)
             excess = bought - sold - net
             if abs(excess) > DUST_KWH:
@@ -163,6 +185,5 @@ def _accept(
                 for arc in range(starts[i], starts[i + 1]):
                     if imports[arc] * excess > 0:
                         imports[arc] *= keep
-        price, share = clearing_price(curves, each, i, i + 1, net, 0.0, sell, buy)
-        outcome[BATTERY_KWH, i], outcome[SHED_RATIO, i] = decide_at(curves, i, price, share)
-        outcome[PRICE, i] = price
+        price, share = clearing_price(curves, each, i, i + 1, net, 0.0, low, high)
+        write_outcome(curves, i, price, share, outcome)

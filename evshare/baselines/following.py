@@ -1,0 +1,52 @@
+"""From a plan to this slot's decision."""
+
+import numpy as np
+
+from evshare.baselines.program import Plan
+from evshare.data.scenario import Window
+from evshare.envs import System
+from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, ETA_CHARGE, ETA_DISCHARGE
+from evshare.envs.fields import DEMAND, FLEXIBLE, PV, STORED
+from evshare.envs.quantities import Decision, Reading
+from evshare.envs.routing import route
+from evshare.errors import EvshareError
+from evshare.policies.market.central import CentralMarket
+from evshare.policies.ramps import Peaks, Ramps
+
+
+def follow(system: System, ramps: Ramps, reading: Reading, plan: Plan, slot: int) -> Decision:
+    """The decision that carries out a slot of the plan, with the best flows for it.
+
+    A program may charge and discharge at once at very low prices, and its flows may resell or run in
+    circles. Steering by stored energy and routing afresh removes both.
+    """
+    params, seen = system.params, reading.stations
+    gain = plan.stored_kwh[slot] - seen[:, STORED]
+    battery_kwh = np.where(gain > 0, gain / params[:, ETA_CHARGE], gain * params[:, ETA_DISCHARGE])
+    battery_kwh = np.clip(battery_kwh, -params[:, DISCHARGE_KWH], params[:, CHARGE_KWH])
+    shed_ratio = np.where(seen[:, FLEXIBLE] > 0, plan.shed_ratio[slot], 0.0)
+    shed_kwh = shed_ratio * seen[:, FLEXIBLE]
+    position_kwh = seen[:, DEMAND] - seen[:, PV] - shed_kwh + battery_kwh
+    if not system.is_real:
+        route(system.network, position_kwh, flow_kwh := np.empty(system.links))
+        return Decision(battery_kwh, shed_ratio, flow_kwh)
+    vehicle_kwh = np.minimum(plan.vehicle_kwh[slot], reading.need_kwh if system.chargers else 0)
+    position_kwh += np.bincount(system.charger_stations, vehicle_kwh, system.stations)
+    peaks = Peaks(plan.peak_kw, system.peak_prices / system.slot_hours)
+    curves = ramps.curves_around(reading, position_kwh, shed_kwh, peaks)
+    rest = ramps.decision(
+        reading, CentralMarket(system.network, ramps.closed).clear(lambda _: curves, reading)
+    )
+    return rest._replace(battery_kwh=battery_kwh, shed_ratio=shed_ratio, vehicle_kwh=vehicle_kwh)
+
+
+def check_on_course(future: Window, reading: Reading) -> None:
+    """Refuse an observation that is not from the episode whose future the policy holds."""
+    if reading.slot >= len(future.buy):
+        raise EvshareError("The episode is over. Reset the environment before asking for another action.")
+    known = np.append(future.demand_kwh[reading.slot], future.buy[reading.slot])
+    if not np.allclose(np.append(reading.stations[:, DEMAND], reading.buy), known, rtol=1e-4, atol=1e-30):
+        raise EvshareError(
+            "This observation is not from the environment that the policy was made for, so its plan does "
+            "not apply. Call make_policy with the environment that you step."
+        )
