@@ -38,14 +38,15 @@ def specialised(function: Function, *arguments: object) -> Function:
     return function.compile(tuple(map(numba.typeof, arguments)))
 
 
-@cache
 def _digest(dispatcher: Any) -> str:
-    function = dispatcher.py_func
-    parts = [
-        dispatcher.targetoptions,
-        function.__defaults__,
-        *_ingredients(function.__code__, function.__globals__),
-    ]
+    reached, parts = [dispatcher], []
+    for each in reached:  # it grows by the functions that are called
+        function = each.py_func
+        parts += [each.targetoptions, function.__defaults__]
+        for part in _ingredients(function.__code__, function.__globals__):
+            if hasattr(part, "py_func") and part not in reached:
+                reached.append(part)
+            parts.append(reached.index(part) if hasattr(part, "py_func") else part)
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
 
 
@@ -57,9 +58,7 @@ def _ingredients(code: CodeType, names: dict[str, Any]) -> Iterator[object]:
     for module in [each for each in used if isinstance(each, ModuleType) and each.__package__ != "numpy"]:
         used += [vars(module)[name] for name in code.co_names if name in vars(module)]
     for value in used:
-        if hasattr(value, "py_func"):
-            yield _digest(value)
-        elif isinstance(value, int | float | str | tuple | np.dtype):
+        if hasattr(value, "py_func") or isinstance(value, int | float | str | tuple | np.dtype):
             yield value
         elif isinstance(value, np.ndarray):
             yield value.tolist()
@@ -87,6 +86,21 @@ def _folder() -> str | None:
     return None
 
 
+class _Locator:
+    """What numba asks about the place of a function's files."""
+
+    def __init__(self, folder: str, digest: str) -> None:
+        self.get_cache_path = lambda: folder
+        self.get_source_stamp = self.get_disambiguator = lambda: digest
+
+    def from_function(self, function: object, file: str) -> "_Locator":
+        self._py_file = file
+        return self
+
+    def ensure_cache_path(self) -> None:
+        os.makedirs(self.get_cache_path(), exist_ok=True)
+
+
 class _LateCache:
     """Looks for its file at the first call, when all that the function uses has been defined."""
 
@@ -97,19 +111,9 @@ class _LateCache:
     def _cache(self) -> Any:
         if (folder := _folder()) is None:
             return caching.NullCache()
-        digest = _digest(self._dispatcher)
-
-        class Locator(caching.InTreeCacheLocator):
-            def get_cache_path(self) -> str:
-                return str(folder)
-
-            def get_source_stamp(self) -> str:
-                return digest
-
-            get_disambiguator = get_source_stamp
 
         class Files(caching.CompileResultCacheImpl):
-            _locator_classes = (Locator,)
+            _locator_classes = (_Locator(folder, _digest(self._dispatcher)),)
 
         class Cache(caching.FunctionCache):
             _impl_class = Files
@@ -117,12 +121,17 @@ class _LateCache:
         return Cache(self._dispatcher.py_func)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        files = self._cache
         with suppress(Exception):  # a damaged or unreadable file only costs a compilation
-            return self._cache.load_overload(signature, context)
+            return files.load_overload(signature, context)
 
     def save_overload(self, signature: Any, result: Any) -> None:
         with suppress(Exception):  # as does a full disk
             self._cache.save_overload(signature, result)
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._cache, name)
+    def flush(self) -> None:
+        self._cache.flush()
+
+    @property
+    def cache_path(self) -> str | None:
+        return _folder()

@@ -35,7 +35,8 @@ def step_batch(batch: Batch, observations: Floats, records: Floats, real: bool |
     of `env` is not finite.
     """
     live = _open_records(batch, records)
-    if (env := _first_not_finite(batch.actions, live)) >= 0:
+    env = _first_not_finite(batch.actions, live)
+    if env >= 0:
         return -1 - env
     has_vehicles = len(batch.stays) > 0
 

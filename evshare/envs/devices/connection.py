@@ -131,10 +131,12 @@ def enforce(batch: Batch, live: Ints, records: Floats) -> None:
                 traded = 0.0  # sold if it is over the import limit, and otherwise bought
                 for arc in range(starts[i], starts[i + 1]):
                     traded += max(-side * arcs[arc, SIGN] * state[env, flows + arcs[arc, LINK]], 0.0)
-                if (cut := min(left, traded)) > 0:
+                cut = min(left, traded)
+                if cut > 0:
                     again, left = True, left - cut
                     for arc in range(starts[i], starts[i + 1]):
-                        if (kwh := arcs[arc, SIGN] * state[env, flows + arcs[arc, LINK]]) * side < 0:
+                        kwh = arcs[arc, SIGN] * state[env, flows + arcs[arc, LINK]]
+                        if kwh * side < 0:
                             state[env, flows + arcs[arc, LINK]] *= 1 - cut / traded
                             state[env, at[IMPORTED_KWH] + arcs[arc, PEER]] += kwh * cut / traded
                     state[env, imported] += side * cut

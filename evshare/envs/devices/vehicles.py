@@ -93,7 +93,8 @@ def arrive(batch: Batch, live: Ints) -> None:
         now, end = cursor[env, FIRST_SLOT] + cursor[env, SLOT], cursor[env, FIRST_SLOT] + batch.episode_slots
         k = cursor[env, NEXT_STAY]
         while k < len(stays) and stays[k, _FIRST] <= now:
-            if (slots := min(stays[k, _STOP], end) - now) > 0:
+            slots = min(stays[k, _STOP], end) - now
+            if slots > 0:
                 i, charger = int(stays[k, _STATION]), int(stays[k, _CHARGER])
                 state[env, at[NEED_KWH] + charger] = stays[k, _KWH] * (
                     slots / (stays[k, _STOP] - stays[k, _FIRST])
@@ -194,7 +195,8 @@ def summarise(batch: Batch, live: Ints) -> None:
             waiting = 0
             for k in range(listed, listed + int(state[env, at[COUNT] + i])):
                 charger = np.uint32(state[env, k])
-                if (need_kwh := state[env, need + charger]) <= 0:
+                need_kwh = state[env, need + charger]
+                if need_kwh <= 0:
                     state[env, left + charger] = 0.0
                     continue
                 laxity, place = laxity_slots(need_kwh, state[env, left + charger], rate), waiting

@@ -14,13 +14,13 @@ from evshare.evaluate.scoring.text import counted, money
 from evshare.evaluate.studies import published
 from evshare.evaluate.studies.lab import PROPOSED, Finding, Lab
 from evshare.evaluate.studies.scenarios import resized
-from evshare.policies import AdmmSettings
+from evshare.policies.market.settings import TOLERANCE, AdmmSettings
 
 MOST_ITERATIONS = 2000
 CONVERGED = f"{PROPOSED}:max_iterations={MOST_ITERATIONS}"
 FORMS = {"converged": CONVERGED, "truncated": PROPOSED}
 COLD = ":warm_start=false:repair=grid"
-CUT, TOLERANCE_KWH = AdmmSettings.max_iterations, AdmmSettings.tolerance_kwh
+CUT = AdmmSettings.max_iterations
 SLIGHT = 0.005  # of the cost
 SIZES = (3, 10, 20, 40, 70, 100)
 LOOKS = {"converged": {"color": OTHER_COLOURS[0]}, "truncated": policy_looks([PROPOSED])[PROPOSED]}
@@ -31,7 +31,7 @@ def convergence(lab: Lab, found: Finding) -> None:
     counts, slow = np.array([len(trace) for trace in traces]), [t for t in traces if len(t) > CUT]
     capped = counted(int(np.sum(counts == MOST_ITERATIONS)), "slot")
     found.text(
-        f"ADMM runs until the residual is under {TOLERANCE_KWH:g} kWh; the paper does not give its tolerance. "
+        f"ADMM runs until the residual is under {TOLERANCE:.0e} of what a station moves in a slot; the paper does not give its tolerance. "
         f"The cap, {MOST_ITERATIONS:,} iterations, was reached in {capped}."
     )
     found.figure(

@@ -11,6 +11,8 @@ REFERENCE_KWH = (
     11.7  # the defaults were chosen for stations that move this much in a slot: 70 kW for ten minutes
 )
 
+TOLERANCE = 1e-5  # of what a station moves in a slot
+
 
 @dataclass(frozen=True, kw_only=True)
 class AdmmSettings:
@@ -56,7 +58,7 @@ class AdmmSettings:
         return max(0.1, 0.03 * len(network.arcs) / network.stations) * REFERENCE_KWH / station_kwh
 
     def tolerance_for(self, station_kwh: float) -> float:
-        return 1e-4 * station_kwh / REFERENCE_KWH if self.tolerance_kwh is None else self.tolerance_kwh
+        return TOLERANCE * station_kwh if self.tolerance_kwh is None else self.tolerance_kwh
 
     def stations(self, network: Network, closed: bool = False) -> Stations:
         count = network.stations
