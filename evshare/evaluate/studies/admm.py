@@ -31,7 +31,8 @@ def convergence(lab: Lab, found: Finding) -> None:
     counts, slow = np.array([len(trace) for trace in traces]), [t for t in traces if len(t) > CUT]
     capped = counted(int(np.sum(counts == MOST_ITERATIONS)), "slot")
     found.text(
-        f"ADMM runs until the residual is under {TOLERANCE:.0e} of what a station moves in a slot; the paper does not give its tolerance. "
+        f"ADMM runs until the residual is under {TOLERANCE:.0e} of what a station moves in a slot; the "
+        "paper does not give its tolerance. "
         f"The cap, {MOST_ITERATIONS:,} iterations, was reached in {capped}."
     )
     found.figure(
