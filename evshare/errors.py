@@ -39,7 +39,7 @@ def check_number(
     key: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
     """`value` as a finite float in [low, high], or in (low, high] with `above`."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) <= sys.float_info.max:
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) <= sys.float_info.max:  # type: ignore[operator]
         raise EvshareError(f"{key} must be a finite number, not {value!r:.60}.")
     number = float(value)
     if number < low or (above and number == low):

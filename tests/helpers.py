@@ -1,6 +1,7 @@
 """Scenarios and checks that several test modules share."""
 
 from dataclasses import replace
+from datetime import timedelta
 from itertools import combinations
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.sparse import csgraph
 
-from evshare import Battery, Link, Scenario, Station, Tariff
+from evshare import Battery, DemandCharge, Link, Scenario, Station, Tariff, Vehicles
 from evshare.data import synthetic_scenario
 
 ROOT = Path(__file__).parent.parent
@@ -60,6 +61,35 @@ def random_scenario(seed, slots=24, stations=None, lowest_price=-0.05, **overrid
     buy = rng.uniform(lowest_price, 0.3, slots)
     tariff = Tariff(buy, 0.01, price_range=(min(lowest_price - 0.001, 0.01), 0.3))
     return Scenario(members, tariff, links, **{"slot_minutes": rng.choice([5, 10, 30, 60])} | overrides)
+
+
+def random_real_scenario(seed, slots=36, **overrides):
+    """`random_scenario` with vehicles, tight or closed connections, curtailing and several demand charges."""
+    base, rng = random_scenario(seed, slots, **overrides), np.random.default_rng([seed, 1])
+
+    def vehicles():
+        first = rng.uniform(-3, slots, count := rng.integers(2, 4 + slots // 3))
+        stop = first + rng.uniform(0.2, 16, count)
+        times = [
+            [base.start + timedelta(minutes=t * base.slot_minutes) for t in each] for each in (first, stop)
+        ]
+        sessions = list(zip(*times, rng.uniform(0.5, 60, count), strict=True))
+        chargers, unmet_cost = [None, None, 2][rng.integers(3)], [None, 0.15, 2.0][rng.integers(3)]
+        return Vehicles(sessions, rng.choice([3.3, 11, 150]), chargers, unmet_cost)
+
+    def real(station):
+        return replace(
+            station,
+            demand_kw=station.demand_kw * rng.choice([0, 0.3, 1]),
+            vehicles=vehicles() if rng.random() < 0.8 else None,
+            import_limit_kw=[None, 0, 10, 40][rng.integers(4)] if seed % 5 else None,
+            export_limit_kw=[None, 0, 15][rng.integers(3)] if seed % 5 else None,
+            curtail=bool(rng.random() < 0.5),
+        )
+
+    charges = [DemandCharge(rng.uniform(1, 200)), DemandCharge(rng.uniform(1, 100), hours=(1, 2))]
+    tariff = replace(base.tariff, demand_charges=charges[: seed % 5 % 3])
+    return replace(base, stations=[real(station) for station in base.stations], tariff=tariff)
 
 
 def short_days(name="paper", stations=3, episode_days=1.0):

@@ -29,8 +29,8 @@ class ExactForecast:
         self._future, self._stays = env.future(), env.future_stays()
 
     def arrivals(self, reading: Reading, slots: int) -> Stays | None:
-        stays = Stays(
-            *(
+        stays = Stays._make(
+            (
                 part[(self._stays.first > reading.slot) & (self._stays.first < reading.slot + slots)]
                 for part in self._stays
             )

@@ -99,7 +99,7 @@ class MpcPolicy(BasePolicy):
             self.system.charger_stations[chargers], chargers, first, stop, reading.need_kwh[chargers]
         )
         coming = self._forecast.arrivals(reading, slots)
-        return Stays(*map(np.concatenate, zip(here, coming, strict=True))) if coming else here
+        return Stays._make(map(np.concatenate, zip(here, coming, strict=True))) if coming else here
 
     def _charges(self, reading: Reading, slots: int) -> Charges | None:
         """A higher peak also serves the slots after the plan, so the plan bears only its share of the price."""

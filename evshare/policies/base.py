@@ -96,5 +96,7 @@ class BasePolicy(EpisodePolicy):
             return self.codec.write(*decision)
         vehicle_kwh = decision.vehicle_kwh
         if self.codec.by_station and vehicle_kwh is not None:
-            vehicle_kwh = np.bincount(self.system.charger_stations, vehicle_kwh, self.system.stations)
+            vehicle_kwh = np.bincount(self.system.charger_stations, vehicle_kwh, self.system.stations).astype(
+                float
+            )
         return self.codec.write(*decision, vehicle_kwh, decision.curtail_ratio)

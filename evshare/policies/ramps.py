@@ -70,7 +70,7 @@ class Ramps:
         counts = (
             env.peak_slots() if env.resets and len(system.peak_prices) else np.ones((system.episode_slots, 1))
         )
-        slots_left = np.cumsum(counts[::-1], axis=0)[::-1]
+        slots_left = np.cumsum(counts[::-1], axis=0, dtype=float)[::-1]
         steps = system.peak_prices / (system.slot_hours * np.maximum(PEAK_USE * slots_left, 1))
         dearest = float(system.params[:, [LOST_PRICE, UNMET_PRICE]].max())
         return cls(

@@ -170,8 +170,8 @@ def _act(
                 bids[i, MOST_SHED_RATIO] = affordable_ratio(seen, i)
             curves = make_curves(params, seen, buy, sell, bids, True, PAPER_RAMPS)
             outcome, flow = clear_centrally(ends, limit_kwh, starts, arcs, curves, buy, sell, False)
-            battery, ratio = battery_and_shedding(outcome, seen)
-            write_action(params, limit_kwh, battery, ratio, flow, actions[env])
+            cleared = battery_and_shedding(outcome, seen)
+            write_action(params, limit_kwh, cleared[0], cleared[1], flow, actions[env])
             continue
         for i in range(n):
             charge, discharge = battery_room_kwh(params, i, seen[i, STORED])
