@@ -1,6 +1,9 @@
 """Prints statistics of the training weeks of some scenarios, side by side, as a Markdown table.
 
 python benchmarks/scenario_statistics.py paper volatile [FILE ...]
+python benchmarks/scenario_statistics.py workplace [FILE ...]
+
+If the first scenario has vehicles, the statistics are theirs.
 """
 
 import sys
@@ -10,12 +13,14 @@ import numpy as np
 from evshare import Scenario, load_scenario
 from evshare.arrays import Floats
 
+Rows = dict[str, tuple]  # values, and the digits to show
+
 
 def autocorrelation(weeks: Floats, lag: int) -> float:
     return np.corrcoef(weeks[:, lag:].ravel(), weeks[:, :-lag].ravel())[0, 1]
 
 
-def statistics(scenario: Scenario) -> dict[str, str]:
+def series_statistics(scenario: Scenario) -> Rows:
     windows = [scenario.episode_window(k) for k in scenario.episodes("train")]
     buy, _, pv, demand, _, week_s = (np.array(field) for field in zip(*windows, strict=True))
     pv, demand = pv / scenario.slot_hours, demand / scenario.slot_hours
@@ -23,7 +28,7 @@ def statistics(scenario: Scenario) -> dict[str, str]:
     calm = buy.clip(-0.05, 0.3)
     stations = range(len(scenario.stations))
     weekly_pv = np.sort(pv.mean(axis=1), axis=0)
-    rows = {
+    return {
         "Buy price: 10%, median, 90%": (np.percentile(buy, [10, 50, 90]), 3),
         "Buy price: lowest, highest": ([buy.min(), buy.max()], 2),
         "Slots below 0, above 0.5 (%)": ([100 * np.mean(buy < 0), 100 * np.mean(buy > 0.5)], 2),
@@ -39,11 +44,55 @@ def statistics(scenario: Scenario) -> dict[str, str]:
         "Demand after 17 h (%)": (100 * demand[hour >= 17].sum(axis=0) / demand.sum(axis=(0, 1)), 0),
         "Demand autocorrelation, 1 h": ([autocorrelation(demand[..., i], per_hour) for i in stations], 2),
     }
+
+
+def vehicle_statistics(scenario: Scenario) -> Rows:
+    """A station counts in the weeks in which it has a vehicle: a log may start late."""
+    rows: Rows = {}
+    slots, hours = scenario.episode_slots, scenario.slot_hours
+    weeks = [
+        (scenario.stays.cut(k * slots, (k + 1) * slots), scenario.episode_window(k))
+        for k in scenario.episodes("train")
+    ]
+    for i in range(len(scenario.stations)):
+        used = [(stays, stays.station == i, window) for stays, window in weeks if i in stays.station]
+        week_s = np.concatenate([window.week_s[stays.first[here]] for stays, here, window in used])
+        stay_h = np.concatenate([(stays.stop - stays.first)[here] * hours for stays, here, _ in used])
+        kwh = np.concatenate([stays.kwh[here] for stays, here, _ in used])
+        t = np.arange(slots)[:, None]
+        in_use = [((stays.first[here] <= t) & (t < stays.stop[here])).sum(axis=1) for stays, here, _ in used]
+        arrival_h = week_s % 86400 / 3600
+        own = {
+            "Sessions a week": (len(kwh) / len(used), 0),
+            "Requested a week (kWh)": (kwh.sum() / len(used), 0),
+            "Sessions at weekends (%)": (100 * np.mean(week_s >= 5 * 86400), 0),
+            "Arrival, median (h)": (np.median(arrival_h), 1),
+            "Arrival, s.d. (h)": (arrival_h.std(), 1),
+            "Stay, mean (h)": (stay_h.mean(), 1),
+            "Stay, s.d. (h)": (stay_h.std(), 1),
+            "Request, mean (kWh)": (kwh.mean(), 1),
+            "Request, s.d. (kWh)": (kwh.std(), 1),
+            "Laxity on arrival, median (h)": (
+                np.median(stay_h - kwh / scenario.stations[i].vehicles.charger_kw),
+                1,
+            ),
+            "Chargers in use, mean": (np.mean(in_use), 1),
+            "Chargers in use, most": (np.max(in_use), 0),
+            "Mean PV (kW)": (np.mean([window.pv_kwh[:, i] for _, window in weeks]) / hours, 1),
+        }
+        for name, (value, digits) in own.items():
+            rows.setdefault(name, ([], digits))[0].append(value)
+    return rows
+
+
+def cells(rows: Rows) -> dict[str, str]:
     return {name: ", ".join(f"{v:.{digits}f}" for v in values) for name, (values, digits) in rows.items()}
 
 
 if __name__ == "__main__":
-    columns = {s.name: statistics(s) for s in map(load_scenario, sys.argv[1:] or ["paper", "volatile"])}
+    scenarios = [load_scenario(name) for name in sys.argv[1:] or ["paper", "volatile"]]
+    statistics = vehicle_statistics if any(scenarios[0].chargers) else series_statistics
+    columns = {scenario.name: cells(statistics(scenario)) for scenario in scenarios}
     print("| Statistic | " + " | ".join(columns) + " |\n|---" + "|---" * len(columns) + "|")
     for row in next(iter(columns.values())):
         print(f"| {row} | " + " | ".join(column[row] for column in columns.values()) + " |")

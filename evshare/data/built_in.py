@@ -1,3 +1,3 @@
 """The names of the scenarios that come with evshare."""
 
-BUILT_IN = ("paper", "volatile")
+BUILT_IN = ("paper", "volatile", "workplace")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from evshare.data import summary
 from evshare.data.built_in import BUILT_IN
 from evshare.data.loading import load_scenario
 from evshare.data.reading import units
@@ -16,8 +17,7 @@ from evshare.data.reading.series import column_unit, measure_series, value_colum
 from evshare.data.reading.session_columns import session_columns
 from evshare.data.reading.sessions import read_log
 from evshare.data.reading.table import Table, read_table
-from evshare.data.reading.zones import as_index, moment
-from evshare.data.scenario import Scenario
+from evshare.data.reading.zones import moment
 from evshare.data.scenario_file import read_with_sources
 from evshare.errors import EvshareError
 
@@ -139,13 +139,15 @@ class Inspection:
         )
         for split in ("train", "test"):
             yield f"{split} episodes: {', '.join(map(str, scenario.episodes(split))) or 'none'}"
+        yield from summary.tariff_lines(scenario)
+        yield from summary.station_lines(scenario, MOST_SHOWN)
         yield from (f"note: {note}" for note in scenario.notes)
         for key, measured in sources.items():
             yield f"\n{key}, as read"
             yield from self._described(
                 str(key), replace(measured, notes=()), with_step="column" in measured.facts
             )
-        self._found = _slotted(scenario)
+        self._found = summary.slotted(scenario, MOST_SHOWN)
         yield "\non the slots:"
         for name, measured in self._found.items():
             total = f", {measured.values.sum() * scenario.slot_hours:,.1f} kWh" * (
@@ -157,34 +159,6 @@ class Inspection:
             )
 
     def draw(self, path: Path) -> None:
-        import matplotlib
-        from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-        from matplotlib.figure import Figure
+        from evshare.data.plotting import draw_series  # loads matplotlib
 
-        shown = list(self._found.items())[:MOST_SHOWN]
-        figure = Figure(figsize=(9, 0.8 + 1.5 * len(shown)), layout="constrained")
-        for axes, (name, measured) in zip(
-            figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0], shown, strict=True
-        ):
-            times_s = np.column_stack([measured.start_s, measured.end_s, measured.end_s]).ravel()
-            before_gap = np.append(measured.start_s[1:] > measured.end_s[:-1], False)
-            values = np.column_stack(
-                [measured.values, measured.values, np.where(before_gap, np.nan, measured.values)]
-            )
-            axes.plot(as_index(times_s).tz_localize(None), values.ravel(), linewidth=0.6, color="#0072B2")
-            axes.set_title(name, loc="left", fontsize=10, parse_math=False)
-            axes.set_ylabel(measured.quantity)
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
-        axes.set_xlabel("Time (UTC)")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with matplotlib.rc_context({"agg.path.chunksize": 10_000}):  # years of spiky data overflow one path
-            figure.savefig(path, dpi=130)
-
-
-def _slotted(scenario: Scenario) -> dict[str, Measured]:
-    edges_s = scenario.start.timestamp() + 60 * scenario.slot_minutes * np.arange(scenario.slots + 1)
-    series = {"buy price, with fee": (scenario.prices(0, scenario.slots)[0], units.PRICE)}
-    for station in scenario.stations[:MOST_SHOWN]:
-        for role, kw in (("demand", station.demand_kw), ("pv", station.pv_kw)):
-            series[f"{station.name} {role}"] = (np.broadcast_to(kw, scenario.slots), units.POWER)
-    return {name: Measured(edges_s[:-1], edges_s[1:], *rest) for name, rest in series.items()}
+        draw_series(list(self._found.items())[:MOST_SHOWN], path)

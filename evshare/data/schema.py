@@ -192,7 +192,9 @@ def parse_scenario(document: dict[str, Any]) -> ScenarioTable:
     try:
         table = ScenarioTable.model_validate(document)
     except ValidationError as error:
-        raise EvshareError("\n".join(_owner(problem, document) + _explain(problem) for problem in error.errors()[:8])) from None
+        raise EvshareError(
+            "\n".join(_owner(problem, document) + _explain(problem) for problem in error.errors()[:8])
+        ) from None
     if table.format == 1:
         _check_format_1(table)
     return table

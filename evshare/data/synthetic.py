@@ -4,6 +4,7 @@ The constants are fitted to the training weeks of two measured years; docs/scena
 statistics side by side. Each station draws from a stream of its own, so adding one changes no other.
 """
 
+from datetime import UTC
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,10 @@ from numpy.random import Generator
 
 from evshare.arrays import Floats
 from evshare.compiling import compiled
-from evshare.data import limits
+from evshare.data import limits, workplace
 from evshare.data.built_in import BUILT_IN
 from evshare.data.parts import Battery, Station, Tariff, ring
-from evshare.data.scenario import Scenario
+from evshare.data.scenario import DEFAULT_START, Scenario
 from evshare.errors import check_choice, check_whole
 
 SYNTHETIC = "The data is synthetic."
@@ -55,26 +56,39 @@ SITES = (_WORKPLACE, _SUNNY, _EVENING)
 def synthetic_scenario(
     name: str = "paper", stations: int = 3, *, seed: int = 0, weeks: int = 52, neighbours: int | None = None
 ) -> Scenario:
-    """Generate `paper` or `volatile`. The first three stations have the paper's batteries."""
+    """Generate `paper`, `volatile` or `workplace`. Stations after the third vary the first three in size."""
     check_choice("built-in scenario", name, BUILT_IN)
     slots = check_whole("weeks", weeks, 1) * 7 * SLOTS_PER_DAY
     limits.check_size(check_whole("stations", stations, 1), slots)
     if neighbours is None:
         neighbours = stations if stations <= MOST_FULLY_LINKED else RING_NEIGHBOURS
     names = [f"CS{i + 1}" for i in range(stations)]
-    links = ring(names, LINK_KW, neighbours)
+    links = ring(names, workplace.LINK_KW if name == "workplace" else LINK_KW, neighbours)
 
     def stream(number: int) -> Generator:
         return np.random.default_rng([check_whole("seed", seed), BUILT_IN.index(name), number])
 
     clear_sky = _clear_sky(slots)
     weather = _persistent(stream(0), slots, hours=20)
+    if name == "workplace":
+        is_off, start_s = (
+            workplace.days_off(stream(1), 7 * weeks),
+            DEFAULT_START.replace(tzinfo=UTC).timestamp(),
+        )
+        members, tariff = [], workplace.TARIFF
+        for i in range(stations):
+            sunshine = clear_sky * _sky(rng := stream(2 + i), workplace.CLEARNESS, weather)
+            members.append(workplace.station(names[i], i, rng, sunshine, is_off, start_s))
+    else:
+        members = [_station(names[i], i, stream(2 + i), clear_sky, weather) for i in range(stations)]
+        tariff = _tariff(stream(1), slots, volatile=name == "volatile")
     return Scenario(
-        [_station(names[i], i, stream(2 + i), clear_sky, weather) for i in range(stations)],
-        _tariff(stream(1), slots, volatile=name == "volatile"),
+        members,
+        tariff,
         links,
         name=name,
         slot_minutes=60 / SLOTS_PER_HOUR,
+        start=DEFAULT_START,
         notes=[SYNTHETIC],
     )
 
@@ -86,7 +100,7 @@ def _station(name: str, index: int, rng: Generator, clear_sky: Floats, weather: 
     return Station(
         name,
         demand_kw=(busy * _demand_kw(rng, site, len(clear_sky))).astype(np.float32),
-        pv_kw=(solar * site.pv_peak_kw * clear_sky * _sky(rng, site, weather)).astype(np.float32),
+        pv_kw=(solar * site.pv_peak_kw * clear_sky * _sky(rng, site.clearness, weather)).astype(np.float32),
         battery=Battery(
             min_kwh=kwh / 10, max_kwh=kwh, initial_kwh=kwh / 2, charge_kw=kwh / 10, discharge_kw=kwh / 10
         ),
@@ -122,10 +136,10 @@ def _clear_sky(slots: int) -> Floats:
     return 1.02 * np.maximum(height, 0) ** 1.15
 
 
-def _sky(rng: Generator, site: Site, weather: Floats) -> Floats:
+def _sky(rng: Generator, clearness: float, weather: Floats) -> Floats:
     """The share of sunshine let through: the region's weather, the site's, and passing clouds."""
     slots = len(weather)
-    state = site.clearness + 0.8 * weather + 1.3 * _persistent(rng, slots, 14) + _persistent(rng, slots, 0.4)
+    state = clearness + 0.8 * weather + 1.3 * _persistent(rng, slots, 14) + _persistent(rng, slots, 0.4)
     return 0.08 + 0.92 / (1 + np.exp(-state))
 
 

@@ -87,7 +87,7 @@ def park(vehicles: Vehicles, start_s: float, slot_s: float, slots: int, zone: tz
     inside = (first < slots) & (stop > 0)
     first, stop, energy = first[inside], stop[inside], vehicles.sessions.energy_kwh[order][inside]
     kwh = np.minimum(energy, vehicles.charger_kw * (stop - first) * slot_s / 3600)
-    charger = _first_free(first, stop, vehicles.chargers or len(first))
+    charger = first_free(first, stop, vehicles.chargers or len(first))
     served = charger >= 0
     stays = Stays(*(each[served] for each in (np.zeros_like(first), charger, first, stop, kwh)))
     excess = (energy - kwh)[served]
@@ -102,7 +102,7 @@ def park(vehicles: Vehicles, start_s: float, slot_s: float, slots: int, zone: tz
     )
 
 
-def _first_free(first: Ints, stop: Ints, chargers: int) -> Ints:
+def first_free(first: Ints, stop: Ints, chargers: int) -> Ints:
     """The lowest free charger for each vehicle in turn, or -1."""
     free = list(range(min(chargers, len(first))))
     busy: list[tuple[int, int]] = []

@@ -1,0 +1,31 @@
+"""Draws series one above the other, for `evshare inspect`."""
+
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from evshare.data.reading.measured import Measured
+from evshare.data.reading.zones import as_index
+
+
+def draw_series(shown: list[tuple[str, Measured]], path: Path) -> None:
+    figure = Figure(figsize=(9, 0.8 + 1.5 * len(shown)), layout="constrained")
+    for axes, (name, measured) in zip(
+        figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0], shown, strict=True
+    ):
+        times_s = np.column_stack([measured.start_s, measured.end_s, measured.end_s]).ravel()
+        before_gap = np.append(measured.start_s[1:] > measured.end_s[:-1], False)
+        values = np.column_stack(
+            [measured.values, measured.values, np.where(before_gap, np.nan, measured.values)]
+        )
+        axes.plot(as_index(times_s).tz_localize(None), values.ravel(), linewidth=0.6, color="#0072B2")
+        axes.set_title(name, loc="left", fontsize=10, parse_math=False)
+        axes.set_ylabel(measured.quantity)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
+    axes.set_xlabel("Time (UTC)")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with matplotlib.rc_context({"agg.path.chunksize": 10_000}):  # years of spiky data overflow one path
+        figure.savefig(path, dpi=130)
