@@ -12,20 +12,27 @@ from evshare.train import TrainSettings, train
 from tests.helpers import ROOT
 
 
-@pytest.fixture(params=sorted((ROOT / "tests/stored").iterdir()), ids=lambda folder: folder.name)
-def folder(request):
-    return request.param
+def folders_with(name):
+    """A format's folder holds only the kinds of file that have that format."""
+    folders = sorted(file.parent for file in (ROOT / "tests/stored").glob(f"*/{name}"))
+    return pytest.mark.parametrize("folder", folders, ids=lambda folder: folder.name)
 
 
-def test_results_and_studies_open_whole(folder, tmp_path):
+@folders_with("results.json")
+def test_results_open_whole(folder, tmp_path):
     saved, result = json.loads((folder / "results.json").read_text()), load_results(folder)
     for policy, scores in saved["policies"].items():
         assert result.trajectory(policy).station_costs.sum() == pytest.approx(scores["total_cost"])
         assert result.bills.loc[policy, "nash"].sum() == pytest.approx(scores["total_cost"])
     assert write_report(result, tmp_path).exists()
+
+
+@folders_with("studies.json")
+def test_studies_open_whole(folder):
     assert list(load_studies(folder).claims["study"]) == ["shedding"] * 2
 
 
+@folders_with("agent.npz")
 @pytest.mark.parametrize("scenario", ["scenario.toml", "scenario.npz"])
 def test_a_scenario_and_an_agent_give_the_stored_cost(folder, scenario):
     again = compare(folder / scenario, [f"learned:path={folder / 'agent.npz'}"])
@@ -34,6 +41,7 @@ def test_a_scenario_and_an_agent_give_the_stored_cost(folder, scenario):
     )
 
 
+@folders_with("training.json")
 def test_a_training_record_opens_and_goes_on(folder, tmp_path):
     shutil.copy(folder / "training.json", tmp_path)
     before = json.loads((folder / "training.json").read_text())

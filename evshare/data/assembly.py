@@ -44,10 +44,13 @@ def assemble(table: ScenarioTable, sources: dict[Key, Any], folder: Path) -> Ass
     check_choice("long_gaps", table.long_gaps, ("error", "drop"))
     reader, measured = SourceReader(folder, table.timezone), {}
     logs: dict[Key, Sessions] = {}
+    moving = [
+        key for key, source in sources.items() if source.align or (table.align and source.align is None)
+    ]
     for key, source in sources.items():
         with blaming(key):
             if key.role == "vehicles":
-                measured[key], logs[key] = reader.vehicles(source)
+                measured[key], logs[key] = reader.vehicles(source, to_align=key in moving)
             else:
                 measured[key] = reader.measure(source, key.role)
     zone = table.timezone or next((each.zone for each in measured.values() if each.zone), "UTC")
@@ -59,9 +62,6 @@ def assemble(table: ScenarioTable, sources: dict[Key, Any], folder: Path) -> Ass
             )
 
     asked_s = [_unix("start", table.start, zone), _unix("end", table.end, zone)]
-    moving = [
-        key for key, source in sources.items() if source.align or (table.align and source.align is None)
-    ]
     if moving and len(moving) == len(sources) and None in asked_s:
         moving.pop(0)  # something has to set the dates: the prices, if they come from a file
     if fixed := [key for key in logs if key not in moving]:

@@ -86,7 +86,9 @@ def _vehicles(table: Any, logged: object) -> Vehicles:
         return Vehicles(logged, **own)
     for key in sorted(table.model_fields_set - {"sessions", *own}):
         raise EvshareError(f"{key} is for a session log, and these sessions are in the file. Leave it out.")
-    return Vehicles(table.model_dump(include={"sessions"})["sessions"], **own)
+    if isinstance(table.sessions, dict):
+        return Vehicles(table.sessions, **own)
+    return Vehicles([row.given() if isinstance(row, Table) else row for row in table.sessions], **own)
 
 
 def _document(path: Path) -> dict[str, Any]:

@@ -100,7 +100,7 @@ def _column(table: Any, name: str) -> list[Any]:
 def _row(row: Any, number: int) -> tuple[Any, ...]:
     if isinstance(row, Mapping) and all(name in row for name in COLUMNS):
         return tuple(row[name] for name in COLUMNS)
-    if isinstance(row, Mapping | str) or not np.iterable(row) or len(row) != len(COLUMNS):
+    if isinstance(row, Mapping | str) or not np.iterable(row) or len(tuple(row)) != len(COLUMNS):
         raise EvshareError(f"session {number} must hold {', '.join(COLUMNS)}, not {row!r:.80}.")
     return tuple(row)
 

@@ -47,11 +47,15 @@ class SourceReader:
             measured = measure_series(files, options, self._usual_zone, self._table, usual_unit)
         return _suited(_shifted(measured, source), role)
 
-    def vehicles(self, source: Any) -> tuple[Measured, Sessions]:
+    def vehicles(self, source: Any, to_align: bool) -> tuple[Measured, Sessions]:
         """The mean power of the stays, over the days of the whole log, and the sessions themselves."""
         files, options = expand(source.sessions, self._folder), _options(source, SessionOptions)
         log = read_log(files, options, self._usual_zone, self._table, plugged_in=True)
         sessions, shift_s = visits(log, source.site, bool(source.skip_backwards)), _shift_s(source)
+        if (
+            self._usual_zone and not to_align
+        ):  # so that a span which the log sets starts at the site's midnight
+            log = replace(log, zone=self._usual_zone)
         measured = replace(log.demand(chosen_sites(source.site, log.sites)), notes=sessions.notes)
         return _shifted(measured, source), Sessions(
             sessions.arrival_s + shift_s, sessions.departure_s + shift_s, sessions.energy_kwh

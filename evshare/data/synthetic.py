@@ -15,7 +15,8 @@ from evshare.compiling import compiled
 from evshare.data import limits, workplace
 from evshare.data.built_in import BUILT_IN
 from evshare.data.parts import Battery, Station, Tariff, ring
-from evshare.data.scenario import DEFAULT_START, Scenario
+from evshare.data.scenario import Scenario
+from evshare.data.timing import DEFAULT_START
 from evshare.errors import check_choice, check_whole
 
 SYNTHETIC = "The data is synthetic."

@@ -89,7 +89,7 @@ def park(vehicles: Vehicles, start_s: float, slot_s: float, slots: int, zone: tz
     kwh = np.minimum(energy, vehicles.charger_kw * (stop - first) * slot_s / 3600)
     charger = first_free(first, stop, vehicles.chargers or len(first))
     served = charger >= 0
-    stays = Stays(*(each[served] for each in (np.zeros_like(first), charger, first, stop, kwh)))
+    stays = Stays(np.zeros_like(first[served]), charger[served], first[served], stop[served], kwh[served])
     excess = (energy - kwh)[served]
     return Parked(
         stays.cut(0, slots),
