@@ -21,6 +21,9 @@ from evshare.cli import options
 @click.option("--seeds", default="0", metavar="0,1,2", help="Seeds for policies that draw at random.")
 @click.option("--sharing", default="links", metavar="links|auto|off", help="The environment's sharing mode.")
 @click.option(
+    "--charging", metavar="chargers|station", help="An action for each charger (default), or each station."
+)
+@click.option(
     "--bills",
     metavar="nash|shapley",
     help="Set each station's bill against its cost alone, and divide the gain. It reruns each policy.",

@@ -10,6 +10,7 @@ import pandas as pd
 
 from evshare.catalog import Spec
 from evshare.data import Scenario, ScenarioLike, load_scenario
+from evshare.envs.codec import CHARGING_MODES
 from evshare.envs.simulator import SHARING_MODES
 from evshare.errors import EvshareError, check_choice
 from evshare.evaluate.bills import SAMPLES, Billing
@@ -49,6 +50,7 @@ def compare(
     resume: bool = True,
     progress: bool = False,
     wrappers: Mapping[str, Wrap] | None = None,
+    charging: str = "chargers",
 ) -> Comparison:
     """Run policies on a scenario, and audit what they did.
 
@@ -59,21 +61,25 @@ def compare(
     With `out`, each run is saved there as it ends, and unless `resume` is off, runs already there with the
     same data, settings and code are not repeated.
     `wrappers` gives, by label, a function that wraps the environment for that policy, as in its training.
+    `charging` is the environment's; "offline" always plays per charger, where its bound is exact.
     Scores come from what the environment inside did. What a policy assumed is listed in `notes`.
     A policy that fails is left out and named in `failures`; if all fail, that is an error.
     """
     labelled, seed_list = with_wrappers(labelled_policies(policies), wrappers), whole_numbers("seeds", seeds)
     check_choice("sharing", sharing, SHARING_MODES)
+    check_choice("charging", charging, CHARGING_MODES)
     billing = None if bills is None else Billing(bills, shapley_samples)
     runner = Runner(jobs, scheduler, None if out is None else Path(out), resume, progress)
     loaded = load_scenario(scenario, stations)
     numbers, notes = chosen_episodes(loaded, episodes)
     if runner.folder:
         check_results_folder(runner.folder)
-    result = play(loaded, labelled, numbers, seed_list, sharing, runner)
+    result = play(loaded, labelled, numbers, seed_list, sharing, runner, charging)
     if not result.runs:
         raise EvshareError("\n".join(result.failure_messages()))
     result.notes += notes
+    if result.lower_bound is not None:
+        _add_uncontrolled_cost(result)
     if billing:
         _add_bills(result, labelled, billing, runner)
     for message in result.failure_messages():
@@ -90,10 +96,11 @@ def play(
     seeds: list[int],
     sharing: str,
     runner: Runner,
+    charging: str = "chargers",
 ) -> Comparison:
     """The runs of a comparison whose arguments are checked."""
     tasks = [
-        Task(label, policy, episode, seed, sharing)
+        Task(label, policy, episode, seed, sharing, charging=charging)
         for label, policy in labelled.items()
         for episode in episodes
         for seed in seeds
@@ -105,7 +112,20 @@ def play(
     runs = [run for run in ended if isinstance(run, Run) and run.label not in failures]
     specs = {label: str(policy) for label, policy in labelled.items() if isinstance(policy, Spec)}
     notes = [*scenario.notes, *dict.fromkeys(f"{run.label}: {text}" for run in runs for text in run.notes)]
-    return Comparison(scenario, episodes, seeds, sharing, runs, failures, notes, specs)
+    return Comparison(scenario, episodes, seeds, sharing, runs, failures, notes, specs, charging=charging)
+
+
+def _add_uncontrolled_cost(result: Comparison) -> None:
+    """It is played per charger, as a station's one entry is shared out by laxity and not pro rata."""
+    for label in result.policies:
+        if result.specs.get(label) == "uncontrolled" and result.charging == "chargers":
+            result.uncontrolled_cost = result.total(label, "adjusted_cost")
+            return
+    labelled = labelled_policies("uncontrolled")
+    reference = play(result.scenario, labelled, result.episodes, result.seeds[:1], result.sharing, Runner())
+    if reference.runs:
+        result.uncontrolled_cost = reference.total("uncontrolled", "adjusted_cost")
+    result.notes += [f"There is no captured share: {why}" for why in reference.failure_messages()]
 
 
 def _add_bills(result: Comparison, labelled: dict[str, Any], billing: Billing, runner: Runner) -> None:

@@ -69,7 +69,7 @@ def _station_costs(
     result: Comparison, label: str, policy: Any, divisions: list[Groups], runner: Runner
 ) -> dict[Groups, Floats]:
     tasks = [
-        Task(label, policy, run.episode, run.seed, result.sharing, groups)
+        Task(label, policy, run.episode, run.seed, result.sharing, groups, result.charging)
         for groups in divisions
         for run in result.runs_of(label)
     ]

@@ -46,7 +46,10 @@ class Runner:
                 if isinstance(outcome, Run):
                     if store:
                         store.keep(k, outcome, sources)
-                    held_bytes += sum(array.nbytes for array in outcome.played or ())
+                    held_bytes += sum(
+                        array.nbytes
+                        for array in (outcome.played._asdict() if outcome.played else {}).values()
+                    )
                     is_first = (outcome.episode, outcome.seed) == (tasks[0].episode, tasks[0].seed)
                     if held_bytes > TRAJECTORY_BYTES and (store or not is_first):
                         outcome.played = None

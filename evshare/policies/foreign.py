@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
 
+from evshare.envs import EVShareEnv
 from evshare.errors import EvshareError, note
 from evshare.policies.layers import alters, control_of, is_vec_normalize, layers, name_of, same_space, unwrap
 from evshare.policies.learned.control import Controls
@@ -60,12 +61,27 @@ def check_spaces(policy: Any, env: Any) -> None:
     for key in ("action_space", "observation_space"):
         own = getattr(policy, key) if inspect.getattr_static(policy, key, None) is not None else None
         if isinstance(own, gym.Space) and not same_space(own, here := getattr(env, key)):
+            _check_charging(own, key, unwrap(env))
             trained = ", ".join(name_of(layer) for layer in training_layers(policy) if alters(layer))
             raise EvshareError(
                 f"The policy's {key.replace('_', ' ')} is {_brief(own)}, and the environment's is "
                 f"{_brief(here)}. Score it with the stations and the sharing that it was trained with, and "
                 f"behind the same wrappers{f' ({trained})' * bool(trained)}: compare(wrappers={{label: function}})."
             )
+
+
+def _check_charging(space: Any, key: str, core: EVShareEnv) -> None:
+    """Name the other charging mode, if that is the one that the space fits."""
+    if not core.system.chargers:
+        return
+    other = "station" if core.charging == "chargers" else "chargers"
+    if same_space(
+        space, getattr(EVShareEnv(core.scenario, split="all", sharing=core.sharing, charging=other), key)
+    ):
+        raise EvshareError(
+            f"The policy's {key.replace('_', ' ')} fits charging={other!r}, and the environment has "
+            f"{core.charging!r}. Pass charging={other!r}, or --charging {other}; built-in policies play in both."
+        )
 
 
 def _brief(space: Any) -> str:

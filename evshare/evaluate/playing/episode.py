@@ -8,19 +8,19 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.envs import EVShareEnv
+from evshare.envs.fields import RECORD
 from evshare.envs.watching import Watcher
 from evshare.errors import EvshareError, note
 from evshare.evaluate.playing.wrapping import is_vec_env
 from evshare.policies import Policy
 from evshare.policies.base import EpisodePolicy, unwrap
 from evshare.policies.foreign import Player
+from evshare.tuples import Extended
 
 MOST_STEPS_IN_A_SLOT = 100_000  # a wrapper may ask for a slot's action in parts, but not for ever
 
 
-class Trajectory(NamedTuple):
-    """The environment's `info` arrays, stacked with the slot as first axis."""
-
+class _Arrays(NamedTuple):
     requested_battery_kw: Floats
     requested_shed_ratio: Floats
     requested_flow_kw: Floats
@@ -30,6 +30,28 @@ class Trajectory(NamedTuple):
     grid_kw: Floats
     stored_kwh: Floats
     station_costs: Floats
+
+
+class Trajectory(Extended, _Arrays):
+    """The environment's `info` arrays, stacked with the slot as first axis.
+
+    Those below are None where the scenario lacks the device, and are no part of the tuple.
+    """
+
+    requested_vehicle_kw: Floats | None = None
+    vehicle_kw: Floats | None = None
+    unmet_kwh: Floats | None = None
+    requested_curtailed_kw: Floats | None = None
+    curtailed_kw: Floats | None = None
+    lost_load_kw: Floats | None = None
+
+    def or_zeros(self, key: str) -> Floats:
+        """A [slot, station] array, as zeros where the scenario lacks its device."""
+        array = getattr(self, key)
+        return np.zeros_like(self.grid_kw) if array is None else array
+
+
+ARRAYS = (*(field.name for field in RECORD), "station_costs")
 
 
 class _Journal(Watcher):
@@ -79,7 +101,7 @@ def rollout(env: gym.Env[Any, Any], policy: Policy, episode: int, seed: int = 0)
     if ended_early:
         note("A wrapper ended the episode early. It was played on, as only whole episodes are scored.")
     infos = core.infos(np.array(records))
-    return Trajectory(*(infos[key].copy() for key in Trajectory._fields))
+    return Trajectory(**{key: infos[key].copy() for key in ARRAYS if key in infos})
 
 
 def _reset(env: Any, episode: int, seed: int) -> Any:

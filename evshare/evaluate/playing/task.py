@@ -22,6 +22,7 @@ class Task(NamedTuple):
     seed: int
     sharing: str
     groups: Groups = ()  # such a run keeps its totals only
+    charging: str = "chargers"
 
 
 class Played(NamedTuple):
@@ -42,7 +43,9 @@ def play_task(scenario: Scenario, task: Task) -> Played:
     started = time.perf_counter()
     is_ready = hasattr(source, "predict") and not isinstance(source, type)
     core = _own_env(source, scenario, task.sharing) if is_ready else None
-    core = core or EVShareEnv(scenario, split="all", sharing=task.sharing)
+    # The optimum is exact only with an action for each charger.
+    charging = "chargers" if isinstance(source, Spec) and source.name == "offline" else task.charging
+    core = core or EVShareEnv(scenario, split="all", sharing=task.sharing, charging=charging)
     core.future_was_read = False
     core.reset(seed=task.seed, options={"episode": task.episode})
     with Foresight(core, task.episode) as foresight:
@@ -54,6 +57,8 @@ def play_task(scenario: Scenario, task: Task) -> Played:
         finally:
             if not is_ready and hasattr(policy, "close"):
                 policy.close()
+    if core.system.chargers and core.charging == "station":
+        figures = {key: value for key, value in figures.items() if key != "lower_bound"}
     core.future_was_read |= foresight.seen
     return Played(core, played, time.perf_counter() - started, figures)
 

@@ -62,7 +62,11 @@ def remarks(result: Comparison) -> list[str]:
     if rivals and len(result.episodes) > 1 and result.paired(best).loc[rivals[0], "low"] <= 0:
         lines.append(f"Its lead over {rivals[0]} is within the variation between episodes.")
     if not breaches(result):
-        lines.append("Every policy kept its shedding promise, its battery bounds and its link limits.")
+        lines.append(
+            "Every policy passed the audit of its limits and bills."
+            if result.system.is_real
+            else "Every policy kept its shedding promise, its battery bounds and its link limits."
+        )
     return lines
 
 
@@ -83,10 +87,15 @@ def breaches(result: Comparison) -> list[str]:
 
 
 def ranking_table(result: Comparison) -> Table:
-    rows = [["policy", "adjusted cost", "saving", "gap", "promises"]]
+    rows = [["policy", "adjusted cost", "saving", "gap", "captured", "promises"]]
     for policy in ranked(result):
         row = result.scores(policy)
-        figures = money(row["adjusted_cost"]), percent(row["saving"]), percent(row["gap"])
+        figures = (
+            money(row["adjusted_cost"]),
+            percent(row["saving"]),
+            percent(row["gap"]),
+            percent(row["captured"]),
+        )
         rows.append(
             [marked(result, policy), *figures, "kept" if result.keeps_constraints(policy) else "BROKEN"]
         )

@@ -88,8 +88,18 @@ def _costs(section: Section, result: Comparison) -> None:
     )
 
 
+def _energy(section: Section, result: Comparison) -> None:
+    if table := text.energy_table(result):
+        section.table(
+            table,
+            "Sums over the episodes. The peak is the highest import of any station.",
+            colours=swatches(result),
+        )
+
+
 def add_inputs(section: Section, result: Comparison) -> None:
     caption = f"Prices, charging demand and PV in episode {result.episodes[0]}."
+    caption += " A vehicle's request is spread over its stay." * bool(result.system.chargers)
     section.figure("inputs", SlotFigures(result).inputs(), caption)
     if len(result.episodes) > 1:
         section.figure("inputs-by-episode", inputs_by_episode(result), "The inputs of each episode.")
@@ -100,10 +110,11 @@ def _constraints(section: Section, result: Comparison) -> None:
     if any(station.battery for station in result.scenario.stations):
         caption = f"Stored energy against its bounds and the price, in {when}."
         section.figure("stored-energy", slots.stored_energy(), caption)
-    caption = f"The running mean of the shedding ratio in {when}. The promise is to end at β or below."
-    section.figure("shedding", slots.shedding(), caption)
+    if not result.system.is_real or result.scenario.episode_window(result.episodes[0]).flexible_kwh.any():
+        caption = f"The running mean of the shedding ratio in {when}. The promise is to end at β or below."
+        section.figure("shedding", slots.shedding(), caption)
     caption = (
-        "The audit of every trajectory. Violations are of battery bounds, energy balance and link limits; "
+        "The audit of every trajectory. Violations are of battery bounds, energy balance, limits and bills; "
         "projected is the share of slots in which the action had to be changed."
     )
     section.table(text.summary_table(result), caption, colours=swatches(result))
@@ -160,6 +171,7 @@ SECTIONS = {
     "Cumulative cost": add_cumulative_cost,
     "Paired differences": _paired,
     "Cost by component": _costs,
+    "Energy and peaks": _energy,
     "Inputs": add_inputs,
     "Batteries and shedding": _constraints,
     "Who shares with whom": _sharing,

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from evshare.arrays import Floats
+from evshare.data import Scenario
 from evshare.envs import System
 from evshare.envs.devices.battery import MAX_KWH, MIN_KWH
 from evshare.envs.devices.demand import BETA
@@ -30,6 +31,17 @@ def running_mean(ratio: Floats) -> Floats:
     return np.cumsum(ratio, axis=0) / np.arange(1, len(ratio) + 1)[:, None]
 
 
+def _vehicle_demand_kwh(scenario: Scenario, episode: int) -> Floats:
+    """[slot, station]: each vehicle's request, spread evenly over its stay."""
+    slots = scenario.episode_slots
+    kwh = np.zeros((slots, len(scenario.stations)))
+    for station, _, first, stop, request in zip(
+        *scenario.stays.cut(episode * slots, (episode + 1) * slots), strict=True
+    ):
+        kwh[first:stop, station] += request / (stop - first)
+    return kwh
+
+
 class SlotFigures:
     """Of the first episode and seed of a comparison."""
 
@@ -48,9 +60,8 @@ class SlotFigures:
         figure, (price, *powers) = panels(3, 1.25)
         self._price(price)
         self._line(price, self._window.sell, color=GREY, linestyle=":", gid="sell price")
-        for axes, name, kwh in zip(
-            powers, ("Demand", "PV"), (self._window.demand_kwh, self._window.pv_kwh), strict=True
-        ):
+        demand_kwh = self._window.demand_kwh + _vehicle_demand_kwh(self._scenario, self._result.episodes[0])
+        for axes, name, kwh in zip(powers, ("Demand", "PV"), (demand_kwh, self._window.pv_kwh), strict=True):
             self._stations(axes, kwh / self._system.slot_hours)
             axes.set_ylabel(f"{name} (kW)")
         return self._finished(figure)
@@ -154,9 +165,12 @@ def inputs_by_episode(result: Comparison) -> Figure:
     rows = [
         [
             *np.percentile(w.buy, [10, 50, 90]),
-            *(kwh.sum(axis=1).mean() / hours for kwh in (w.demand_kwh, w.pv_kwh)),
+            *(
+                kwh.sum(axis=1).mean() / hours
+                for kwh in (w.demand_kwh + _vehicle_demand_kwh(result.scenario, k), w.pv_kwh)
+            ),
         ]
-        for w in map(result.scenario.episode_window, episodes)
+        for k, w in zip(episodes, map(result.scenario.episode_window, episodes), strict=True)
     ]
     low, median, high, demand_kw, pv_kw = np.transpose(rows)
     figure, (price, power) = panels(2, 1.5)

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from pyarrow import Table, csv
 
-from evshare.envs.dynamics import LINK_FIELDS, STATION_FIELDS
-from evshare.envs.fields import COMPONENTS
+from evshare.envs.dynamics import LINK_FIELDS
+from evshare.envs.fields import RECORD
 from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.real_audit import charging_kw
 from evshare.evaluate.scoring.run import Run
 from evshare.files import atomic
 
@@ -56,11 +57,24 @@ def _trajectory_tables(result: Comparison, run: Run) -> dict[str, pd.DataFrame]:
     columns |= {"buy_price": window.buy[slot], "sell_price": window.sell[slot]}
     for key in ("pv", "demand", "flexible"):
         columns[f"{key}_kw"] = getattr(window, f"{key}_kwh").ravel() / scenario.slot_hours
-    columns |= {key: getattr(played, key).ravel() for key in STATION_FIELDS}
-    columns |= {f"{name}_cost": played.station_costs[:, k].ravel() for k, name in enumerate(COMPONENTS)}
+    arrays = played._asdict()
+    for field in RECORD:
+        if field.per.startswith("station") and field.name in arrays:
+            columns[field.name] = arrays[field.name].ravel()
+    if played.vehicle_kw is not None:
+        columns["vehicle_kw"] = charging_kw(result.system, played).ravel()
+    columns |= {
+        f"{name}_cost": played.station_costs[:, k].ravel() for k, name in enumerate(result.system.components)
+    }
 
     slot, link = np.nonzero(played.requested_flow_kw)  # most links of a large community are idle
     ends = np.array([(each.first, each.second) for each in scenario.links], object).reshape(-1, 2)
     flows = {"time": times[slot], "slot": slot, "first": ends[link, 0], "second": ends[link, 1]}
     flows |= {key: getattr(played, key)[slot, link] for key in LINK_FIELDS}
-    return {"stations": pd.DataFrame(columns), "links": pd.DataFrame(flows)}
+    tables = {"stations": pd.DataFrame(columns), "links": pd.DataFrame(flows)}
+    if played.vehicle_kw is not None:
+        slot, charger = np.nonzero(played.vehicle_kw)
+        names = np.array(scenario.names, object)[result.system.charger_stations[charger]]
+        places = {"time": times[slot], "slot": slot, "station": names, "charger": charger}
+        tables["chargers"] = pd.DataFrame(places | {"vehicle_kw": played.vehicle_kw[slot, charger]})
+    return tables

@@ -123,6 +123,16 @@ def load_results(folder: str | os.PathLike[str]) -> Comparison:
     except ValueError as error:
         raise damaged(path / RESULTS, error, FIX) from None
     settings = saved.model_dump(
-        include={"episodes", "seeds", "sharing", "failures", "notes", "specs", "billing"}
+        include={
+            "episodes",
+            "seeds",
+            "sharing",
+            "charging",
+            "uncontrolled_cost",
+            "failures",
+            "notes",
+            "specs",
+            "billing",
+        }
     )
     return Comparison(scenario, runs=runs, bills=bills, **settings)

@@ -9,8 +9,9 @@ import pandas as pd
 from pydantic import ConfigDict, Field, FiniteFloat, NonNegativeInt
 
 from evshare.data import Scenario
-from evshare.envs.dynamics import LINK_FIELDS, STATION_FIELDS
-from evshare.envs.fields import COMPONENTS
+from evshare.envs import System
+from evshare.envs.codec import CHARGING_MODES
+from evshare.envs.fields import RECORD, Layout
 from evshare.envs.simulator import SHARING_MODES
 from evshare.evaluate.saving.resuming import is_sealed
 from evshare.evaluate.saving.validation import Record
@@ -67,6 +68,8 @@ class Results(RunFiles):
     episodes: list[NonNegativeInt]
     seeds: list[NonNegativeInt]
     sharing: str = Field(pattern=f"^({'|'.join(SHARING_MODES)})$")
+    charging: str = Field("chargers", pattern=f"^({'|'.join(CHARGING_MODES)})$")
+    uncontrolled_cost: FiniteFloat | None = None
     policies: dict[str, _Policy]
     specs: dict[str, str]
     bills: Annotated[list[_Bill], Field(min_length=1)] | None
@@ -113,7 +116,7 @@ def is_the_run(run: Run, file: Path, scores: _RunScores, scenario: Scenario) -> 
     if not all(
         _same(found.get(key), value)
         for key, value in scores
-        if key in _RunScores.model_fields.keys() - {"seconds"}
+        if key != "seconds" and (key in _RunScores.model_fields or key in found)
     ):
         return False
     return is_sealed(file) or _arrays_fit(run, scenario)  # the seal saves reading every trajectory
@@ -128,17 +131,22 @@ def _same(one: Any, other: Any) -> bool:
 def _arrays_fit(run: Run, scenario: Scenario) -> bool:
     totals, played = run.totals, run.trajectory()
     slots, stations, links = scenario.episode_slots, len(scenario.stations), len(scenario.links)
+    system = System.of(scenario, linked=bool(played.flow_kw.size))
+    by_station = np.shape(played.requested_vehicle_kw)[1:] == (stations,)
+    groups, components = system.groups(by_station), len(system.components)
     shapes = [
         (totals.slot_cost, (slots,)),
-        (totals.station_costs, (len(COMPONENTS), stations)),
+        (totals.station_costs, (components, stations)),
         (totals.stored_credit, (stations,)),
         (totals.mean_shed_ratio, (stations,)),
         (totals.link_kwh, (2, links)),
-        (played.station_costs, (slots, len(COMPONENTS), stations)),
-        *((getattr(played, key), (slots, stations)) for key in STATION_FIELDS),
-        *((getattr(played, key), (slots, links if played.flow_kw.size else 0)) for key in LINK_FIELDS),
+        (played.station_costs, (slots, components, stations)),
+        *(
+            (getattr(played, key), (slots, len(owners)))
+            for key, owners in Layout(RECORD, groups).stations.items()
+        ),
     ]
-    if not all(a.shape == shape and a.dtype.kind == "f" and not np.isnan(a).any() for a, shape in shapes):
+    if not all(np.shape(a) == shape and a.dtype.kind == "f" and not np.isnan(a).any() for a, shape in shapes):
         return False
     cost, size = run.scores["total_cost"], np.abs(played.station_costs).sum()
     return all(

@@ -5,7 +5,7 @@ from typing import Any
 from evshare.evaluate.scoring.tables import Tables
 from evshare.evaluate.scoring.text import describe
 
-KIND, FORMAT = "results", 1
+KIND, FORMAT = "results", 2
 
 
 class Comparison(Tables):
@@ -15,12 +15,14 @@ class Comparison(Tables):
         """What `--json` prints."""
         return {
             "kind": KIND,
-            "format": FORMAT,
+            "format": FORMAT if self.system.is_real else 1,
             "scenario": self.scenario.name,
             "currency": self.scenario.currency,
             "episodes": self.episodes,
             "seeds": self.seeds,
             "sharing": self.sharing,
+            "charging": self.charging,
+            "uncontrolled_cost": self.uncontrolled_cost,
             "lower_bound": self.lower_bound,
             "policies": {policy: self.scores(policy) | self._details(policy) for policy in self.policies},
             "specs": self.specs,

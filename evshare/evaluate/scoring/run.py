@@ -9,14 +9,19 @@ import numpy as np
 from evshare.arrays import Floats
 from evshare.data import Scenario
 from evshare.envs.devices.battery import INITIAL_KWH
+from evshare.envs.fields import COMPONENTS
 from evshare.errors import EvshareError
-from evshare.evaluate.playing.episode import Trajectory
+from evshare.evaluate.playing.episode import ARRAYS, Trajectory
 from evshare.evaluate.playing.notes import collected_notes
 from evshare.evaluate.playing.task import Played, Task, play_task
-from evshare.evaluate.scoring.audit import audit
+from evshare.evaluate.scoring.audit import REAL_VIOLATIONS, audit
 from evshare.files import open_archive, write_archive
 
-KIND, FORMAT = "run", 1
+KIND, FORMAT = "run", 2
+# Of a stored run that lacks them: its stations are the paper's.
+_PAPER_SCORES = {"requested_kwh": 0.0, "delivered_kwh": 0.0, "carbon_kg": None} | dict.fromkeys(
+    REAL_VIOLATIONS, 0
+)
 
 
 class Totals(NamedTuple):
@@ -47,7 +52,13 @@ class Run:
         if self.file is None:
             raise EvshareError("This trajectory was dropped to save memory. Pass out=DIR to keep them all.")
         with open_archive(self.file, KIND, FORMAT) as (_, arrays):
-            return Trajectory(*(arrays[f"played.{key}"] for key in Trajectory._fields))
+            return Trajectory(
+                **{
+                    key: arrays[f"played.{key}"]
+                    for key in ARRAYS
+                    if key in Trajectory._fields or f"played.{key}" in arrays
+                }
+            )
 
     def save(self, file: Path) -> None:
         header = {key: getattr(self, key) for key in ("episode", "seed", "scores", "diagnostics")}
@@ -55,14 +66,18 @@ class Run:
             header["notes"] = self.notes
         played = self.played._asdict() if self.played else {}
         arrays = self.totals._asdict() | {f"played.{key}": array for key, array in played.items()}
-        write_archive(file, {"kind": KIND, "format": FORMAT} | header, arrays)
+        is_real = len(self.totals.station_costs) > len(COMPONENTS) or "curtailed_kwh" in self.scores
+        write_archive(file, {"kind": KIND, "format": FORMAT if is_real else 1} | header, arrays)
         self.file = file
 
     @classmethod
     def load(cls, file: Path, label: str) -> "Run":
         with open_archive(file, KIND, FORMAT) as (header, arrays):
             totals = Totals(*(arrays[key] for key in Totals._fields))
-            figures = header["scores"], header["diagnostics"]
+            scores = header["scores"]
+            if isinstance(scores, dict) and "peak_kw" not in scores and "played.grid_kw" in arrays:
+                scores = _PAPER_SCORES | scores | {"peak_kw": float(arrays["played.grid_kw"].max(initial=0))}
+            figures = scores, header["diagnostics"]
             notes = [str(text) for text in header.get("notes", ())]
             return cls(label, header["episode"], header["seed"], *figures, totals, None, file, notes)
 
@@ -80,6 +95,20 @@ def attempt(scenario: Scenario, task: Task) -> Run | Failure:
         return run
     except (Exception, SystemExit) as error:
         return Failure(str(error) if isinstance(error, EvshareError) else f"{type(error).__name__}: {error}")
+
+
+def _energy_scores(scenario: Scenario, episode: int, played: Trajectory) -> dict[str, float | None]:
+    hours, first = scenario.slot_hours, episode * scenario.episode_slots
+    stop, imported_kw = first + scenario.episode_slots, np.maximum(played.grid_kw, 0)
+    carbon = scenario.carbon(first, stop)
+    scores = {
+        "requested_kwh": float(scenario.stays.cut(first, stop).kwh.sum()),
+        "delivered_kwh": float(played.or_zeros("vehicle_kw").sum() * hours),
+        "peak_kw": float(imported_kw.max()),
+        "carbon_kg": None if carbon is None else float(carbon @ imported_kw.sum(axis=1) * hours),
+    }
+    powers = {"curtailed_kwh": played.curtailed_kw, "lost_load_kwh": played.lost_load_kw}
+    return scores | {key: float(kw.sum() * hours) for key, kw in powers.items() if kw is not None}
 
 
 def _score(task: Task, outcome: Played) -> Run:
@@ -104,7 +133,10 @@ def _score(task: Task, outcome: Played) -> Run:
         "shared_kwh": float(np.maximum(system.network.imports(played.flow_kw), 0).sum() * system.slot_hours),
         "seconds": seconds,
         "sees_future": env.future_was_read,
-    } | audit(system, window, played)._asdict()
+    } | audit(system, window, played, env.scenario, task.episode, env.charging)._asdict()
+    scores |= _energy_scores(env.scenario, task.episode, played)
+    costs = dict(zip(system.components, totals.station_costs.sum(axis=1).tolist(), strict=True))
+    scores |= {f"{name}_cost": cost for name, cost in costs.items() if name not in COMPONENTS}
     diagnostics = {key: float(value) for key, value in figures.items()}
     return Run(
         task.label, task.episode, task.seed, scores, diagnostics, totals, None if task.groups else played

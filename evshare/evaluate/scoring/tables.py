@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from evshare.data import Scenario
-from evshare.envs.fields import COMPONENTS
+from evshare.envs import System
 from evshare.errors import EvshareError, check_choice
 from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.scoring.audit import VIOLATIONS
@@ -17,6 +17,9 @@ from evshare.evaluate.scoring.run import Run
 
 BASELINE = "greedy"
 COSTS = ("total_cost", "adjusted_cost", "shared_kwh", "seconds")
+# A run has those of its scenario's devices.
+DEVICE_SCORES = ("curtailed_kwh", "lost_load_kwh", "demand_charge_cost", "unmet_cost", "lost_load_cost")
+NIL = 1e-6  # of the cost: a possible saving below this is the solver's error
 
 
 @dataclass(eq=False, repr=False)
@@ -33,6 +36,12 @@ class Tables:
     specs: dict[str, str] = field(default_factory=dict)  # by label, each policy that was given by name
     bills: pd.DataFrame | None = None  # one row per policy and station, one column per rule
     billing: dict[str, Any] = field(default_factory=dict)  # the arguments of `compare` that gave them
+    charging: str = "chargers"
+    uncontrolled_cost: float | None = None  # adjusted; what `captured` is measured from
+
+    @cached_property
+    def system(self) -> System:
+        return System.of(self.scenario)
 
     @cached_property
     def policies(self) -> list[str]:
@@ -73,11 +82,22 @@ class Tables:
         baseline = self.total(BASELINE, "adjusted_cost") if BASELINE in self.policies else None
         row["saving"] = (baseline - cost) / abs(baseline) if baseline else None
         row["gap"] = cost / bound - 1 if bound is not None and bound > 0 else None
+        row["captured"] = self._captured(cost)
+        row |= {key: self.total(policy, key) for key in ("requested_kwh", "delivered_kwh")}
+        row["peak_kw"] = max(score["peak_kw"] for score in scores)
+        row["carbon_kg"] = None if scores[0]["carbon_kg"] is None else self.total(policy, "carbon_kg")
+        row |= {key: self.total(policy, key) for key in DEVICE_SCORES if key in scores[0]}
         row |= {key: sum(score[key] for score in scores) for key in (*VIOLATIONS, "projected_slots")}
         row["max_shed_ratio"] = max(score["max_shed_ratio"] for score in scores)
         row["keeps_shed_limit"] = all(score["keeps_shed_limit"] for score in scores)
         row["sees_future"] = any(score["sees_future"] for score in scores)
         return row
+
+    def _captured(self, cost: float) -> float | None:
+        most, bound = self.uncontrolled_cost, self.lower_bound
+        if most is None or bound is None or most - bound <= NIL * max(abs(most), abs(bound), 1e-3):
+            return None
+        return (most - cost) / (most - bound)
 
     def keeps_constraints(self, policy: str) -> bool:
         scores = self.scores(policy)
@@ -89,7 +109,7 @@ class Tables:
         table = pd.DataFrame(
             [self.scores(policy) for policy in self.policies], pd.Index(self.policies, name="policy")
         )
-        return table.astype({"saving": float, "gap": float})
+        return table.astype({"saving": float, "gap": float, "captured": float, "carbon_kg": float})
 
     @cached_property
     def by_episode(self) -> pd.DataFrame:
@@ -113,11 +133,13 @@ class Tables:
 
     @cached_property
     def by_station(self) -> pd.DataFrame:
-        """One row per policy and station: the four components of its cost, and their sum."""
+        """One row per policy and station: the components of its cost, and their sum."""
         tables = {}
         for policy in self.policies:
             stations = pd.Index(self.scenario.names, name="station")
-            table = pd.DataFrame(self.total(policy, "station_costs").T, stations, list(COMPONENTS))
+            table = pd.DataFrame(
+                self.total(policy, "station_costs").T, stations, list(self.system.components)
+            )
             table["total_cost"] = table.sum(axis=1)
             table["adjusted_cost"] = table["total_cost"] - self.total(policy, "stored_credit")
             table["max_shed_ratio"] = np.max(

@@ -8,7 +8,6 @@ import pandas as pd
 
 from evshare.data import Scenario
 from evshare.data.snapshot import SNAPSHOT_FILE
-from evshare.envs.fields import COMPONENTS
 from evshare.evaluate.scoring.audit import VIOLATIONS
 from evshare.evaluate.scoring.tables import Tables
 
@@ -48,7 +47,7 @@ def marked(result: Tables, policy: str) -> str:
 
 
 def summary_table(result: Tables) -> Table:
-    rows = [["policy", "total", "adjusted", "saving", "gap", "shared kWh", "max shed", "promise"]]
+    rows = [["policy", "total", "adjusted", "saving", "gap", "captured", "shared kWh", "max shed", "promise"]]
     rows[0] += ["violations", "projected", "seconds"]
     slots = result.scenario.episode_slots * len(result.episodes) * len(result.seeds)
     for policy in result.policies:
@@ -60,6 +59,7 @@ def summary_table(result: Tables) -> Table:
                 money(row["adjusted_cost"]),
                 percent(row["saving"]),
                 percent(row["gap"]),
+                percent(row["captured"]),
                 f"{row['shared_kwh']:,.0f}",
                 f"{row['max_shed_ratio']:.4f}",
                 "kept" if row["keeps_shed_limit"] else "BROKEN",
@@ -71,8 +71,21 @@ def summary_table(result: Tables) -> Table:
     return rows
 
 
+def energy_table(result: Tables) -> Table | None:
+    """The scores of the devices that the scenario has, if any goes beyond the paper's."""
+    system, summary = result.system, result.summary
+    keys = ["requested_kwh", "delivered_kwh"] * bool(system.chargers) + ["peak_kw"] * system.is_real
+    keys += [key for key in ("curtailed_kwh", "lost_load_kwh", "carbon_kg") if key in summary]
+    table = summary[keys].dropna(axis=1)
+    if table.empty:
+        return None
+    header = ["policy", *(key.replace("_", " ").replace(" kw", " kW") for key in table)]
+    rows = zip(result.policies, table.to_numpy(), strict=True)
+    return [header] + [[policy, *(f"{round(value, 1) + 0:,.1f}" for value in row)] for policy, row in rows]
+
+
 def cost_table(result: Tables, by_station: bool) -> Table:
-    costs = result.by_station[[*COMPONENTS, "total_cost"]]
+    costs = result.by_station[[*result.system.components, "total_cost"]]
     if not by_station:
         costs = costs.groupby("policy", sort=False).sum()
     return money_table(costs.rename(columns={"total_cost": "total"}))
@@ -110,6 +123,8 @@ def rerun_command(result: Tables) -> str | None:
         "seeds": result.seeds,
     }
     flags = {"scenario": SNAPSHOT_FILE, "sharing": result.sharing}
+    if result.charging != "chargers":
+        flags["charging"] = result.charging
     flags |= {flag: ",".join(map(str, values)) for flag, values in lists.items()} | result.billing
     words = (word for flag, value in flags.items() for word in (f"--{flag.replace('_', '-')}", str(value)))
     return shlex.join(["evshare", "compare", *words])
@@ -125,6 +140,8 @@ def legend(result: Tables) -> list[str]:
         lines.append(f"The lower bound, {money(result.lower_bound)}, is not positive, so there is no gap.")
     else:
         lines.append(f"Gap is to the lower bound, {money(result.lower_bound)}.")
+    if result.summary["captured"].notna().any():
+        lines.append("Captured is the share of the possible saving over uncontrolled.")
     if result.summary["sees_future"].any():
         lines.append("* sees the future.")
     return lines
@@ -146,6 +163,7 @@ def describe(result: Tables) -> str:
     blocks = [
         "\n".join([heading(result.scenario, result.episodes, len(result.seeds)), *result.notes]),
         aligned(cost_table(result, by_station), left=1 + by_station),
+        *([aligned(energy)] if (energy := energy_table(result)) else []),
         aligned(summary_table(result)),
         "\n".join(legend(result)),
     ]

@@ -22,6 +22,7 @@ from evshare.evaluate.scoring.text import counted, heading
 from evshare.evaluate.studies import admm, costs, feasibility, sharing, weight
 from evshare.evaluate.studies.lab import Claim, Finding, Lab
 from evshare.evaluate.studies.record import Studies
+from evshare.evaluate.studies.scenarios import check_paper_stations
 from evshare.files import claim_folder, locked, read_json, set_aside, write_text
 from evshare.policies.lyapunov import check_assumption_a1
 
@@ -98,6 +99,7 @@ def reproduce(
     for name in names:
         check_choice("study", name, STUDIES)
     folder, loaded = Path(out), load_scenario(scenario)
+    check_paper_stations(loaded)
     check_assumption_a1(System.of(loaded))  # every study runs the Lyapunov controller
     numbers, notes = chosen_episodes(loaded, episodes)
     lab = Lab(loaded, numbers, Runner(jobs, scheduler, folder, resume, progress))

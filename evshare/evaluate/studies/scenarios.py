@@ -9,11 +9,20 @@ from evshare.data import Scenario, Station, Tariff, all_pairs
 from evshare.data.scenario import Window
 from evshare.data.synthetic import LINK_KW
 from evshare.envs import System
+from evshare.errors import EvshareError
 from evshare.policies.lyapunov import RANGE_DAYS, usual_price_range
 
 INDEPENDENT_SLOTS = 10_000
 INDEPENDENT_VALUES = 120_000  # (stations + links) × slots, to keep the offline program quick
 SOURCE_EPISODES = 40
+
+
+def check_paper_stations(scenario: Scenario) -> None:
+    if System.of(scenario).is_real:
+        raise EvshareError(
+            f"The paper's studies cover the paper's stations, and {scenario.name} has vehicles, connection limits, "
+            "curtailing or demand charges. Use `evshare compare` for it, or a scenario without them."
+        )
 
 
 def _station(like: Station, name: str, pv_kw: Floats, demand_kw: Floats, flexible_kw: Floats) -> Station:
@@ -32,6 +41,7 @@ def _powers_kw(scenario: Scenario, window: Window) -> Floats:
 
 def independent_states(scenario: Scenario) -> Scenario:
     """One long episode of training slots drawn with replacement. It declares the range of its prices."""
+    check_paper_stations(scenario)
     episodes = scenario.episodes_or_all("train")[0][:SOURCE_EPISODES]
     pool = Window(*map(np.concatenate, zip(*map(scenario.episode_window, episodes), strict=True)))
     low, high = System.of(scenario).price_range or usual_price_range(pool.buy, pool.sell)
@@ -54,6 +64,7 @@ def independent_states(scenario: Scenario) -> Scenario:
 def resized(scenario: Scenario, episode: int, count: int) -> Scenario:
     """`count` stations, all pairs linked, ending with `episode`. They repeat the scenario's stations in turn,
     each round with its demand a day later, so that copies have something to trade."""
+    check_paper_stations(scenario)
     history = min(episode, int(np.ceil(RANGE_DAYS * scenario.slots_per_day / scenario.episode_slots)))
     first = (episode - history) * scenario.episode_slots
     window = scenario.window(first, (episode + 1) * scenario.episode_slots)
