@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -39,3 +41,9 @@ def test_a_planted_violation_is_found(key, count):
 def test_the_studies_refuse_real_stations(tmp_path):
     with pytest.raises(EvshareError, match="paper's stations"):
         reproduce(tmp_path, "workplace")
+
+
+def test_stored_results_of_format_2_open():
+    result = load_results(Path(__file__).parents[1] / "stored/format2/results")
+    delivered_kwh = result.trajectory("llf").vehicle_kw.sum() * result.scenario.slot_hours
+    assert result.scores("llf")["delivered_kwh"] == pytest.approx(delivered_kwh) != 0
