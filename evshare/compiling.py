@@ -25,7 +25,19 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def compiled(function: Function) -> Function:
     """Compile with numba, cached on disk. Division skips Python's zero check, which blocks vectorisation."""
-    dispatcher = numba.njit(error_model="numpy")(function)
+    return _compile(function)
+
+
+def borrowing(function: Function) -> Function:
+    """As `compiled`, but counting no references, which for a tuple of arrays can cost more than the work.
+
+    Neither the function nor any that it calls may make or return an array. Views are allowed.
+    """
+    return _compile(function, _nrt=False)
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(error_model="numpy", **options)(function)
     if hasattr(dispatcher, "py_func"):  # not under NUMBA_DISABLE_JIT
         dispatcher._cache = _LateCache(dispatcher)
     return cast(Function, dispatcher)

@@ -4,7 +4,7 @@ import numpy as np
 
 from evshare.aliases import released_names
 from evshare.arrays import Floats, Ints
-from evshare.compiling import compiled
+from evshare.compiling import borrowing, compiled
 from evshare.envs.batch import ROW, SLOT, Batch
 from evshare.envs.devices import battery, connection, demand, links, vehicles
 from evshare.envs.fields import HEADER, PER_STATION, TOTALS
@@ -21,6 +21,7 @@ STATION_FIELDS = (
     "stored_kwh",
 )
 LINK_FIELDS = ("requested_flow_kw", "flow_kw")
+BLOCK = 32  # environments stepped together: few enough to stay in the first cache from device to device
 
 
 @compiled
@@ -34,56 +35,77 @@ def step_batch(batch: Batch, observations: Floats, records: Floats, real: bool |
     Returns how many environments have just ended; or −1 − env, with nothing changed, where the action
     of `env` is not finite.
     """
-    live = _open_records(batch, records)
-    env = _first_not_finite(batch.actions, live)
+    playing = _playing(batch.cursor, batch.episode_slots, records)
+    env = _first_not_finite(batch.actions, playing)
     if env >= 0:
         return -1 - env
-    has_vehicles = len(batch.stays) > 0
+    has_vehicles, ended = len(batch.stays) > 0, 0
 
-    demand.step(batch, live, records)
-    battery.request(batch, live, records)
-    if real is not None:
-        if has_vehicles:
-            vehicles.request(batch, live, records)
-        connection.request(batch, live, records)
-    links.request(batch, live, records)
+    for first in range(0, len(playing), BLOCK):
+        live = playing[first : first + BLOCK]
+        _open_records(live, records)
+        demand.step(batch, live, records)
+        battery.request(batch, live, records)
+        if real is not None:
+            if has_vehicles:
+                vehicles.request(batch, live, records)
+            connection.request(batch, live, records)
+        if batch.auto_sharing:
+            links.route_surplus(batch, live)
+        links.request(batch, live, records)
 
-    if real is not None:
-        connection.enforce(batch, live, records)
+        if real is not None:
+            connection.enforce(batch, live, records)
 
-    battery.settle(batch, live, records)
-    connection.settle(batch, live, records)
-    if real is not None:
-        connection.settle_limits(batch, live, records)
-        if has_vehicles:
-            vehicles.settle(batch, live, records)
+        battery.settle(batch, live, records)
+        connection.settle(batch, live, records)
+        if real is not None:
+            connection.settle_limits(batch, live, records)
+            if has_vehicles:
+                vehicles.settle(batch, live, records)
 
-    ended = _advance(batch.cursor, live, batch.episode_slots)
-    observe(batch, live, observations, real)
+        ended += _advance(batch.cursor, live, batch.episode_slots)
+        _observe_stations(batch, live, observations)
+        if real is not None:
+            _observe_devices(batch, live, observations)
     return ended
 
 
 @compiled
 def observe(batch: Batch, live: Ints, observations: Floats, real: bool | None) -> None:
-    """Let the present slot's vehicles arrive, unless they have, and fill the observations."""
-    templates, cursor, state, observed = batch.templates, batch.cursor, batch.state, batch.observed
+    """Fill the observations without a step."""
+    _observe_stations(batch, live, observations)
+    if real is not None:
+        _observe_devices(batch, live, observations)
+
+
+@borrowing
+def _observe_stations(batch: Batch, live: Ints, observations: Floats) -> None:
+    templates, cursor = batch.templates, batch.cursor
     for env in live:
         row = np.uint32(cursor[env, ROW])
         for k in range(templates.shape[1]):
             observations[env, k] = templates[row, k]
     battery.observe(batch, live, observations)
     demand.observe(batch, live, observations)
-    if real is not None:
-        if len(batch.stays):
-            vehicles.arrive(batch, live)
-            if batch.by_station:
-                vehicles.summarise(batch, live)
-        first = HEADER + PER_STATION * len(batch.params)
+
+
+@compiled
+def _observe_devices(batch: Batch, live: Ints, observations: Floats) -> None:
+    """Let the present slot's vehicles arrive, unless they have, and code the observed fields of the state."""
+    if len(batch.stays):
+        vehicles.arrive(batch, live)
+        if batch.by_station:
+            vehicles.summarise(batch, live)
+    state, first = batch.state, HEADER + PER_STATION * len(batch.params)
+    for k in range(len(batch.observed)):
+        place, scale, logarithmic = (
+            np.uint32(batch.observed[k, 0]),
+            batch.observed[k, 1],
+            batch.observed[k, 2],
+        )
         for env in live:
-            for k in range(len(observed)):
-                observations[env, first + k] = coded(
-                    state[env, np.uint32(observed[k, 0])], observed[k, 1], observed[k, 2]
-                )
+            observations[env, first + k] = coded(state[env, place], scale, logarithmic)
 
 
 @compiled
@@ -93,23 +115,29 @@ def coded(value: float, scale: float, logarithmic: float) -> float:
 
 
 @compiled
-def _open_records(batch: Batch, records: Floats) -> Ints:
-    """The environments that are in an episode."""
-    live, count, cursor = np.empty(len(records), np.uint32), 0, batch.cursor
+def _playing(cursor: Ints, episode_slots: int, records: Floats) -> Ints:
+    """The environments that are in an episode. The others' records are cleared."""
+    playing, count = np.empty(len(records), np.uint32), 0
     for env in range(len(records)):
-        is_live = cursor[env, SLOT] < batch.episode_slots
-        live[count] = env
-        count += is_live
+        if cursor[env, SLOT] < episode_slots:
+            playing[count] = env
+            count += 1
+        else:
+            for k in range(records.shape[1]):
+                records[env, k] = 0.0
+    return playing[:count]
+
+
+@borrowing
+def _open_records(live: Ints, records: Floats) -> None:
+    for env in live:
         for k in range(TOTALS):
             records[env, k] = 0.0
-        if not is_live:
-            records[env] = 0.0
-    return live[:count]
 
 
 @compiled
 def _first_not_finite(actions: Floats, live: Ints) -> int:
-    entries, finite = actions.ravel(), 0
+    entries, finite = actions.reshape(-1), 0
     for k in range(len(entries)):  # counting, with no early exit, vectorises
         finite += abs(entries[k]) < np.inf
     if finite < len(entries):
@@ -120,7 +148,7 @@ def _first_not_finite(actions: Floats, live: Ints) -> int:
     return -1
 
 
-@compiled
+@borrowing
 def _advance(cursor: Ints, live: Ints, episode_slots: int) -> int:
     ended = 0
     for env in live:

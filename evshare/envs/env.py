@@ -29,6 +29,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | stations | 3 | the size of a built-in scenario |
     | split | "train" | where `reset` draws from: "train", "test" or "all" |
     | sharing | "links" | "links": the action sets the flows; "auto": surplus is routed to deficit; "off" |
+    | charging | "chargers" | an action entry for each charger, or for each "station" |
 
     `reset(options={"episode": k})` picks any episode. Other options are ignored, with a warning.
 
@@ -39,10 +40,16 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | N | battery: +1 charges and −1 discharges at full power |
     | N | shedding ratio r; zero or less sheds nothing |
     | L, with sharing="links" | flow as a share of the link's limit; positive when its first station buys |
+    | one per charger | share of its rating; zero or less charges nothing |
+    | or N, with charging="station" | share of all the station's chargers' rating, given out by least laxity |
+    | one per station that may curtail | share of its PV to curtail; zero or less curtails nothing |
 
-    All zeros does nothing. What cannot be done is projected on what can. The grid takes the balance.
+    All zeros does nothing, so it charges no vehicle. What cannot be done is projected on what can. The grid
+    takes the balance. Over its import limit, a station gives up curtailing, charging its battery, selling to
+    peers and charging vehicles (pro rata), and then loses load. Over its export limit it curtails, then gives
+    up discharging and buying from peers.
 
-    ## Observation: float32, 7 shared entries and then 6 for each station
+    ## Observation: float32, 7 shared entries, 6 for each station, and then those of other devices
 
     | Entry | Value | Bounds |
     |---|---|---|
@@ -55,7 +62,22 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | 7 + 6i + 4 | shedding queue: H / (H + 25) | 0, 1 |
     | 7 + 6i + 5 | shedding budget left: β − Σr / episode slots | ±1 |
 
-    `codec` converts both to and from physical quantities.
+    These follow where the scenario has the device, each row station by station. P is a charger's kW, and
+    C the number of chargers at its station.
+
+    | Entries | Value | Bounds |
+    |---|---|---|
+    | one per charger | kWh that its vehicle still needs: x / (x + 4P) | 0, 1 |
+    | one per charger | hours until it leaves, with this slot: h / (h + 4); 0 where it is free | 0, 1 |
+    | or 5N, with charging="station" | kW that each laxity class can draw: x / (x + CP / 4) | 0, 1 |
+    | and 5N | kWh that each class still needs: x / (x + CP) | 0, 1 |
+    | N × demand charges | the peak so far: asinh(kW / 20) / 2 | 0, 10 |
+    | one per demand charge | 1 if this slot counts towards it | 0, 1 |
+
+    Laxity is the time left, less the time needed at full power. A vehicle is in the first class that fits:
+    under one slot, under 1, 2 or 4 hours, or more.
+
+    `codec` converts both to and from physical quantities, and has `observation_names` and `action_names`.
 
     ## Reward and ending
 
@@ -71,8 +93,15 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | requested_battery_kw, requested_shed_ratio, requested_flow_kw | what the action asked for |
     | battery_kw, shed_ratio, flow_kw | what was done |
     | grid_kw, stored_kwh | per station: bought from the grid, and stored after the slot |
-    | station_costs | [component, station], for grid, sharing, battery and shedding |
+    | requested_vehicle_kw, vehicle_kw | with vehicles: asked for, per charging entry; and done, per charger |
+    | unmet_kwh | with vehicles, per station: what those that left after this slot lacked |
+    | requested_curtailed_kw, curtailed_kw | with curtailing, per station |
+    | lost_load_kw | with an import limit, per station: demand that was not served |
+    | station_costs | [component, station], in the order of `system.components` |
     | episode_index | the episode; from `reset` only |
+
+    The components are grid, sharing, battery and shedding; then, with their devices, unmet, demand_charge
+    and lost_load.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 12}  # noqa: RUF012
@@ -121,7 +150,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         if IN_ANY_THREAD:
             for watcher in WATCHERS.get():
                 watcher.on_step(self, record)
-        return observations[0], record.item(fields.REWARD), False, ended > 0, self._simulator.info(record)
+        return observations[0], record.item(fields.REWARD), False, not self._running, self._simulator.info(record)
 
     def observe(self) -> Floats:
         """The present observation, as `reset` or `step` last returned it."""
@@ -154,10 +183,12 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         return max(stop - slots, max(dropped, default=0) * self.system.episode_slots), stop
 
     def vehicles(self) -> tuple[Floats, Floats]:
-        """For each charger, the kWh that its vehicle needs now and its slots left, whatever the observation holds."""
-        return self._simulator.state_of("need_kwh")[0].copy(), self._simulator.state_of("slots_left")[
-            0
-        ].copy()
+        """For each charger, the kWh that its vehicle needs now and its slots left, whatever the observation holds.
+
+        With charging="station", a vehicle that is full has no slots left.
+        """
+        state_of = self._simulator.state_of
+        return state_of("need_kwh")[0].copy(), state_of("slots_left")[0].copy()
 
     def peak_slots(self, past_slots: int = 0) -> Flags:
         """[slot, demand charge]: which slots count, for those of `past` and then the episode's."""

@@ -7,9 +7,8 @@ from gymnasium.spaces import Box
 
 from evshare.arrays import Floats
 from evshare.data import ScenarioLike
-from evshare.envs.dynamics import STATION_FIELDS
 from evshare.envs.env import EVShareEnv
-from evshare.envs.fields import HEADER, PER_STATION
+from evshare.envs.fields import RECORD, SHARED
 from evshare.envs.network import LINK, MIRROR, PEER, SIGN
 from evshare.envs.routing import repaired
 from evshare.errors import EvshareError, import_extra
@@ -24,12 +23,14 @@ class EVShareParallelEnv(ParallelEnv):
 
     | | |
     |---|---|
-    | observation | the 7 shared entries (prices and clock), then the station's own 6 |
-    | action | battery, shedding, then with sharing="links" one offer for each of `neighbours[name]` |
+    | observation | the 7 shared entries, the station's own 6, its vehicles and peaks, the demand charges' flags |
+    | action | battery, shedding, with sharing="links" an offer to each of `neighbours[name]`, charging, curtailing |
     | reward | minus the station's own bill |
+    | info | its part of each array; `costs` by component; `import_kw` from each neighbour |
 
     An offer is a share of the link's limit: positive to buy, negative to sell. A link carries the smaller
-    of two opposite offers, and nothing otherwise.
+    of two opposite offers, and nothing otherwise. `observation_names[name]` and `action_names[name]` name
+    each entry.
     """
 
     metadata = EVShareEnv.metadata | {"name": "evshare_v0"}
@@ -41,20 +42,42 @@ class EVShareParallelEnv(ParallelEnv):
         split: str = "train",
         sharing: str = "links",
         render_mode: str | None = None,
+        charging: str = "chargers",
     ) -> None:
-        self.env = EVShareEnv(scenario, stations, split, sharing, render_mode)
+        self.env = EVShareEnv(scenario, stations, split, sharing, render_mode, charging)
         self.render_mode = render_mode
         self.possible_agents = names = list(self.env.system.names)
         self.agents: list[str] = []
-        network, whole = self.env.system.network, self.env.codec.observation_space()
+        codec, network = self.env.codec, self.env.system.network
         self._arcs = dict(zip(names, np.split(network.arcs, network.starts[1:-1]), strict=True))
         self.neighbours = {name: [names[peer] for peer in arcs[:, PEER]] for name, arcs in self._arcs.items()}
-        self.state_space, own = whole, slice(HEADER + PER_STATION)
-        self.observation_spaces = {name: Box(whole.low[own], whole.high[own]) for name in names}
-        self.action_spaces = {
-            name: Box(-1.0, 1.0, (2 + len(arcs) * (sharing == "links"),), np.float32)
-            for name, arcs in self._arcs.items()
+
+        self.state_space = whole = codec.observation_space()
+        owners = codec.observation_owners
+        self._seen = {
+            name: np.flatnonzero((owners == i) | (owners == SHARED)) for i, name in enumerate(names)
         }
+        self.observation_spaces = {name: Box(whole.low[k], whole.high[k]) for name, k in self._seen.items()}
+        self.observation_names = {
+            name: [codec.observation_names[k] for k in seen] for name, seen in self._seen.items()
+        }
+
+        # The agents' actions, end to end, hold the whole action with an offer for each arc in place of the flows.
+        flows, owners = codec.action.slices["flow"], codec.action.owners
+        arcs = len(network.arcs) if codec.flows else 0
+        owners = np.concatenate([owners[: flows.start], network.owners[:arcs], owners[flows.stop :]])
+        self._order = np.argsort(owners, kind="stable")
+        labels = list(codec.action_names)
+        labels[flows] = [f"{name}/flow from {peer}" for name in names for peer in self.neighbours[name]][
+            :arcs
+        ]
+        self.action_names: dict[str, list[str]] = {name: [] for name in names}
+        for owner, label in zip(owners, labels, strict=True):
+            self.action_names[names[owner]].append(label)
+        self.action_spaces = {
+            name: Box(-1.0, 1.0, (len(own),), np.float32) for name, own in self.action_names.items()
+        }
+        self._recorded = [field for field in RECORD if field.per in codec.groups and field.per != "link"]
 
     def observation_space(self, agent: str) -> "Box[Any]":
         return self.observation_spaces[agent]
@@ -77,12 +100,7 @@ class EVShareParallelEnv(ParallelEnv):
         if truncated:
             self.agents = []
         rewards = dict(zip(names, (-info["station_costs"].sum(axis=0)).tolist(), strict=True))
-        infos = {
-            name: {key: float(info[key][i]) for key in STATION_FIELDS}
-            | {"cost": float(info["shed_ratio"][i]), "costs": info["station_costs"][:, i].copy()}
-            | {"import_kw": arcs[:, SIGN] * info["flow_kw"][arcs[:, LINK]]}
-            for i, (name, arcs) in enumerate(self._arcs.items())
-        }
+        infos = {name: self._own_info(i, info) for i, name in enumerate(names)}
         return (
             self._observations(),
             rewards,
@@ -95,17 +113,27 @@ class EVShareParallelEnv(ParallelEnv):
         for name, space in self.action_spaces.items():
             if np.shape(actions.get(name, ())) != space.shape or not np.isfinite(actions[name]).all():
                 raise EvshareError(f"Station {name!r} needs a finite action of shape {space.shape}.")
-        own = [np.asarray(actions[name], float) for name in self.possible_agents]
-        offers, arcs = np.concatenate([action[2:] for action in own]), self.env.system.network.arcs
-        flows = np.zeros(self.env.codec.flows)
-        for offer, arc in zip(offers, arcs, strict=False):
+        codec, entries = self.env.codec, np.empty(len(self._order))
+        entries[self._order] = np.concatenate([actions[name] for name in self.possible_agents])
+        first, flows = codec.action.slices["flow"].start, np.zeros(codec.flows)
+        before, offers, after = np.split(entries, [first, first + 2 * codec.flows])
+        for offer, arc in zip(offers, self.env.system.network.arcs, strict=False):
             flows[arc[LINK]] = arc[SIGN] * repaired(offer, offers[arc[MIRROR]])
-        return np.concatenate([[action[0] for action in own], [action[1] for action in own], flows])
+        return np.concatenate([before, flows, after])
 
     def _observations(self) -> ByStation:
-        shared, own = self._state[:HEADER], self._state[HEADER:].reshape(-1, PER_STATION)
-        return {
-            name: np.concatenate([shared, row]) for name, row in zip(self.possible_agents, own, strict=True)
+        return {name: self._state[seen] for name, seen in self._seen.items()}
+
+    def _own_info(self, i: int, info: dict[str, Any]) -> dict[str, Any]:
+        own, arcs = {}, self._arcs[self.possible_agents[i]]
+        for field in self._recorded:
+            values = info[field.name]
+            is_single = field.per.startswith("station")
+            own[field.name] = float(values[i]) if is_single else values[self.env.codec.groups[field.per] == i]
+        return own | {
+            "cost": own["shed_ratio"],
+            "costs": info["station_costs"][:, i].copy(),
+            "import_kw": arcs[:, SIGN] * info["flow_kw"][arcs[:, LINK]],
         }
 
     def state(self) -> Floats:

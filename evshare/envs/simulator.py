@@ -71,6 +71,8 @@ class Simulator:
         self.record = Layout(fields.RECORD, groups, fields.TOTALS)
         self._costs = Layout(fields.COSTS, groups, self.record.stop)
         self._costs_shape = (len(self._costs.fields), system.stations)
+        self._action_shape, self._records_shape = (self.codec.action_size,), (self.size, self._costs.stop)
+        self._observations_shape = (self.size, self.codec.observation_size)
         self.info_keys = (*self.record.slices, "station_costs", "cost", "projected")
         arrays = [*self.record.slices.values(), slice(self._costs.first, None)]
         self._cut_record, self._cut_records = (
@@ -149,8 +151,8 @@ class Simulator:
         self._point(chosen)
 
     def state_of(self, name: str) -> Floats:
-        """A view of one field of the state, as [environment, member]."""
-        return self.state[:, self._state.slices[name]]
+        """A view of one field of the state, as [environment, member]. It is empty without the device."""
+        return self.state[:, self._state.slices.get(name, slice(0))]
 
     def _point(self, envs: Ints) -> None:
         pages = np.array([self._page(k) for k in self.episode[envs].tolist()], int)
@@ -182,21 +184,17 @@ class Simulator:
         return self.cursor[:, SLOT] == self.system.episode_slots
 
     def observe(self) -> Floats:
-        observations = np.empty((self.size, self.codec.observation_size), np.float32)
+        observations = np.empty(self._observations_shape, FLOAT32)
         dynamics.observe(self._batch, np.arange(self.size, dtype=np.uint32), observations, self._real)
         return observations
 
     def step(self, actions: ArrayLike, batch: tuple[int, ...]) -> tuple[Floats, Floats, int]:
         """Step with actions of shape `batch` + (action size,). Returns observations, records and endings."""
         entries = self._batch.actions
-        is_usual = (
-            type(actions) is np.ndarray
-            and actions.dtype is FLOAT32
-            and actions.shape == (*batch, entries.shape[1])
-        )
+        shape = entries.shape if batch else self._action_shape
+        is_usual = type(actions) is np.ndarray and actions.dtype is FLOAT32 and actions.shape == shape
         entries[...] = actions if is_usual else self.codec.checked(actions, batch)
-        observations = np.empty((self.size, self.codec.observation_size), np.float32)
-        records = np.empty((self.size, self._costs.stop))
+        observations, records = np.empty(self._observations_shape, FLOAT32), np.empty(self._records_shape)
         if self._step is None:
             self._step = specialised(dynamics.step_batch, self._batch, observations, records, self._real)
         ended = self._step(self._batch, observations, records, self._real)
@@ -212,18 +210,14 @@ class Simulator:
         """One environment's record by name. The arrays are views of it."""
         info = dict(zip(self.info_keys, self._cut_record(record)))  # noqa: B905  # a keyword takes time
         info["station_costs"] = info["station_costs"].reshape(self._costs_shape)
-        info["cost"], info["projected"] = (
-            record.item(fields.MEAN_SHED_RATIO),
-            record.item(fields.PROJECTED) > 0,
-        )
+        info["cost"] = record.item(fields.MEAN_SHED_RATIO)
+        info["projected"] = record.item(fields.PROJECTED) > 0.0
         return info
 
     def infos(self, records: Floats) -> dict[str, Any]:
         """As `info`, with a row for each environment."""
         infos: dict[str, Any] = dict(zip(self.info_keys, self._cut_records(records), strict=False))
         infos["station_costs"] = infos["station_costs"].reshape(-1, *self._costs_shape)
-        infos["cost"], infos["projected"] = (
-            records[:, fields.MEAN_SHED_RATIO],
-            records[:, fields.PROJECTED] > 0,
-        )
+        infos["cost"] = records[:, fields.MEAN_SHED_RATIO]
+        infos["projected"] = records[:, fields.PROJECTED] > 0.0
         return infos

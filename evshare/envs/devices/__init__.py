@@ -2,6 +2,7 @@
 
 A device offers `values(scenario)`, its columns of `System.params`; and `groups(system, by_station)`, the
 groups of its fields that the system has. Its compiled functions work on the environments in `live`.
+The scale of an observed field is a named function, as a lambda would not pickle.
 """
 
 from importlib import import_module

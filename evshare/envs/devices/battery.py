@@ -3,7 +3,7 @@
 from typing import Any
 
 from evshare.arrays import Floats, Ints
-from evshare.compiling import compiled
+from evshare.compiling import borrowing, compiled
 from evshare.data import Battery, Scenario
 from evshare.envs.batch import Batch
 from evshare.envs.fields import (
@@ -67,15 +67,10 @@ def stored_entry(params: Floats, i: int, stored_kwh: float) -> float:
     return (stored_kwh - params[i, MIN_KWH]) / span_kwh if span_kwh else 0.0
 
 
-@compiled
+@borrowing
 def request(batch: Batch, live: Ints, records: Floats) -> None:
-    params, state, actions, at, per_hour = (
-        batch.params,
-        batch.state,
-        batch.actions,
-        batch.at,
-        1 / batch.slot_hours,
-    )
+    params, state, actions = batch.params, batch.state, batch.actions
+    at, per_hour = batch.at, 1 / batch.slot_hours
     for i in range(len(params)):
         entry, stored, planned = at[ENTRY] + i, at[STORED_KWH] + i, at[PLANNED_KWH] + i
         position, asked = at[POSITION_KWH] + i, at[ASKED_KW] + i
@@ -88,7 +83,7 @@ def request(batch: Batch, live: Ints, records: Floats) -> None:
             records[env, PROJECTED] += abs(kwh - asked_kwh) > ROUNDING * params[i, MAX_KWH]
 
 
-@compiled
+@borrowing
 def settle(batch: Batch, live: Ints, records: Floats) -> None:
     params, state, at, per_hour = batch.params, batch.state, batch.at, 1 / batch.slot_hours
     for i in range(len(params)):
@@ -105,7 +100,7 @@ def settle(batch: Batch, live: Ints, records: Floats) -> None:
             records[env, REWARD] -= wear * (charge + discharge)
 
 
-@compiled
+@borrowing
 def observe(batch: Batch, live: Ints, observations: Floats) -> None:
     params, state = batch.params, batch.state
     for i in range(len(params)):

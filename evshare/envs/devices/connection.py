@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from evshare.arrays import Floats, Ints
-from evshare.compiling import compiled
+from evshare.compiling import borrowing, compiled
 from evshare.data import Scenario
 from evshare.envs.batch import ROW, Batch
 from evshare.envs.devices import battery, demand, links, vehicles
@@ -33,6 +33,12 @@ from evshare.envs.network import LINK, PEER, SIGN
 from evshare.envs.routing import cancel_circles
 
 POWER_SCALE_KW = 20.0
+DUST = 1e-14  # this share of a sum is rounding error
+
+
+def _peak_scale_kw(system: Any) -> float:
+    return POWER_SCALE_KW
+
 
 # The limits are kWh per slot, and infinite where there is none.
 IMPORT_KWH, EXPORT_KWH, CURTAILS, LOST_PRICE = parameters(
@@ -41,7 +47,7 @@ IMPORT_KWH, EXPORT_KWH, CURTAILS, LOST_PRICE = parameters(
 BUY_PRICE, SELL_PRICE = (INPUTS.add(name, "community") for name in ("buy", "sell"))
 COUNTS = INPUTS.add("peak_counts", "demand charge")  # 1 where the slot counts towards the charge
 ENTRY = ACTION.add("curtail_ratio", "curtailing station")
-PEAK_KW = STATE.add("peak_kw", "peak", lambda _: POWER_SCALE_KW, logarithmic=True)  # by station, then charge
+PEAK_KW = STATE.add("peak_kw", "peak", _peak_scale_kw, logarithmic=True)  # by station, then charge
 CURTAILED_KWH, LOST_KWH = map(STATE.add, ("curtailed_kwh", "lost_kwh"))
 GRID_KW = RECORD.add("grid_kw")
 ASKED_KW, CURTAILED_KW = (
@@ -77,7 +83,7 @@ def groups(system: Any, by_station: bool) -> Groups:
     return found
 
 
-@compiled
+@borrowing
 def request(batch: Batch, live: Ints, records: Floats) -> None:
     params, state, at = batch.params, batch.state, batch.at
     entry = at[ENTRY]
@@ -94,7 +100,7 @@ def request(batch: Batch, live: Ints, records: Floats) -> None:
         entry += curtails
 
 
-@compiled
+@borrowing
 def _give_up(state: Floats, env: int, entry: int, side: float, most_kwh: float, excess_kwh: float) -> float:
     """Move an entry of the plan against `side` by up to `most_kwh`. Returns the excess that is left."""
     kwh = max(min(most_kwh, excess_kwh), 0.0)
@@ -121,7 +127,7 @@ def enforce(batch: Batch, live: Ints, records: Floats) -> None:
                 grid = state[env, position] - state[env, imported]
                 side = 1.0 if grid > 0 else -1.0
                 excess = side * grid - params[i, IMPORT_KWH if grid > 0 else EXPORT_KWH]
-                if excess <= 1e-14 * (abs(state[env, position]) + abs(state[env, imported])):
+                if excess <= DUST * (abs(state[env, position]) + abs(state[env, imported])):
                     continue
                 pv, curtailed = inputs[row, at[demand.PV_KWH] + i], at[CURTAILED_KWH] + i
                 planned = at[battery.PLANNED_KWH] + i
@@ -131,6 +137,7 @@ def enforce(batch: Batch, live: Ints, records: Floats) -> None:
                 traded = 0.0  # sold if it is over the import limit, and otherwise bought
                 for arc in range(starts[i], starts[i + 1]):
                     traded += max(-side * arcs[arc, SIGN] * state[env, flows + arcs[arc, LINK]], 0.0)
+                left *= left > DUST * traded  # too small a cut would change no flow, and come back for ever
                 cut = min(left, traded)
                 if cut > 0:
                     again, left = True, left - cut
@@ -154,16 +161,11 @@ def enforce(batch: Batch, live: Ints, records: Floats) -> None:
                 links.recount(batch, env, records)
 
 
-@compiled
+@borrowing
 def settle(batch: Batch, live: Ints, records: Floats) -> None:
     """Bill each station for the grid, and for its trades at the mid-market price. Those sum to zero."""
-    state, inputs, cursor, at, per_hour = (
-        batch.state,
-        batch.inputs,
-        batch.cursor,
-        batch.at,
-        1 / batch.slot_hours,
-    )
+    state, inputs, cursor = batch.state, batch.inputs, batch.cursor
+    at, per_hour = batch.at, 1 / batch.slot_hours
     buy_price, sell_price = at[BUY_PRICE], at[SELL_PRICE]
     for i in range(len(batch.params)):
         position, imported = at[POSITION_KWH] + i, at[IMPORTED_KWH] + i
@@ -177,16 +179,11 @@ def settle(batch: Batch, live: Ints, records: Floats) -> None:
             records[env, REWARD] -= cost
 
 
-@compiled
+@borrowing
 def settle_limits(batch: Batch, live: Ints, records: Floats) -> None:
     """Record what was curtailed and lost, and bill the lost load and what the slot adds to each peak."""
-    params, state, at, prices, per_hour = (
-        batch.params,
-        batch.state,
-        batch.at,
-        batch.peak_prices,
-        1 / batch.slot_hours,
-    )
+    params, state, at = batch.params, batch.state, batch.at
+    prices, per_hour = batch.peak_prices, 1 / batch.slot_hours
     for env in live:
         for i in range(len(params)):
             if at[CURTAILED_KW]:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from evshare.arrays import Floats, Ints
-from evshare.compiling import compiled
+from evshare.compiling import borrowing, compiled
 from evshare.data import Scenario
 from evshare.envs.batch import ROW, Batch
 from evshare.envs.fields import (
@@ -42,17 +42,11 @@ def groups(system: Any, by_station: bool) -> Groups:
     return {}
 
 
-@compiled
+@borrowing
 def step(batch: Batch, live: Ints, records: Floats) -> None:
     """Shed, and open each station's position with what is left of its demand, less its PV."""
-    params, state, inputs, cursor, actions, at = (
-        batch.params,
-        batch.state,
-        batch.inputs,
-        batch.cursor,
-        batch.actions,
-        batch.at,
-    )
+    params, state, inputs = batch.params, batch.state, batch.inputs
+    cursor, actions, at = batch.cursor, batch.actions, batch.at
     share = 1 / len(params)
     for i in range(len(params)):
         pv, demand, flexible = at[PV_KWH] + i, at[DEMAND_KWH] + i, at[FLEXIBLE_KWH] + i
@@ -81,7 +75,7 @@ def queue_entry(queue: float) -> float:
     return queue / (queue + QUEUE_SCALE)
 
 
-@compiled
+@borrowing
 def observe(batch: Batch, live: Ints, observations: Floats) -> None:
     state, slots = batch.state, batch.episode_slots
     for i in range(len(batch.params)):

@@ -3,7 +3,7 @@
 from typing import Any
 
 from evshare.arrays import Floats, Ints
-from evshare.compiling import compiled
+from evshare.compiling import borrowing, compiled
 from evshare.data import Scenario
 from evshare.envs.batch import Batch
 from evshare.envs.fields import ACTION, IMPORTED_KWH, POSITION_KWH, PROJECTED, RECORD, ROUNDING, STATE, Groups
@@ -23,29 +23,25 @@ def groups(system: Any, by_station: bool) -> Groups:
 
 
 @compiled
+def route_surplus(batch: Batch, live: Ints) -> None:
+    """Choose the flows, with sharing="auto"."""
+    network, state, positions, flows = batch.network, batch.state, batch.at[POSITION_KWH], batch.at[FLOW_KWH]
+    n, links = len(batch.params), len(network.ends)
+    for env in live:
+        route(network, state[env, positions : positions + n], state[env, flows : flows + links])
+
+
+@borrowing
 def request(batch: Batch, live: Ints, records: Floats) -> None:
-    network, state, actions, at, per_hour = (
-        batch.network,
-        batch.state,
-        batch.actions,
-        batch.at,
-        1 / batch.slot_hours,
-    )
+    network, state, actions = batch.network, batch.state, batch.actions
+    at, per_hour = batch.at, 1 / batch.slot_hours
     n, links, auto = len(batch.params), len(network.ends), batch.auto_sharing
-    if auto:
-        positions, flows = at[POSITION_KWH], at[FLOW_KWH]
-        for env in live:
-            route(network, state[env, positions : positions + n], state[env, flows : flows + links])
     for imported in range(at[IMPORTED_KWH], at[IMPORTED_KWH] + n):
         for env in live:
             state[env, imported] = 0.0
     for link in range(links):
-        entry, flow, asked, done = (
-            at[ENTRY] + link,
-            at[FLOW_KWH] + link,
-            at[ASKED_KW] + link,
-            at[DONE_KW] + link,
-        )
+        entry, flow = at[ENTRY] + link, at[FLOW_KWH] + link
+        asked, done = at[ASKED_KW] + link, at[DONE_KW] + link
         buyer, seller = at[IMPORTED_KWH] + network.ends[link, 0], at[IMPORTED_KWH] + network.ends[link, 1]
         limit_kwh = network.limit_kwh[link]
         for env in live:
@@ -57,7 +53,7 @@ def request(batch: Batch, live: Ints, records: Floats) -> None:
             records[env, PROJECTED] += abs(kwh - asked_kwh) > ROUNDING * limit_kwh
 
 
-@compiled
+@borrowing
 def recount(batch: Batch, env: int, records: Floats) -> None:
     """Bring the imports and the record up to date with flows that were cut."""
     state, at, ends = batch.state[env], batch.at, batch.network.ends

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from evshare.arrays import Floats, Ints
-from evshare.compiling import compiled
+from evshare.compiling import borrowing, compiled
 from evshare.data import Scenario
 from evshare.envs.batch import FIRST_SLOT, NEXT_STAY, SLOT, Batch
 from evshare.envs.fields import (
@@ -35,20 +35,28 @@ FIRST_CHARGER, CHARGERS, RATE_KWH, UNMET_PRICE = parameters(
 )
 
 
-def _full_kwh(system: Any) -> Floats:
-    """What one charger gives in an hour."""
-    return system.params[:, RATE_KWH] / system.slot_hours
+def _scale_slots(system: Any) -> float:
+    return SCALE_HOURS / system.slot_hours
 
 
-def _all_kwh(system: Any) -> Floats:
-    return _full_kwh(system) * system.params[:, CHARGERS]
+def _need_scale_kwh(system: Any) -> Floats:
+    return _scale_slots(system) * system.params[:, RATE_KWH]
+
+
+def _class_scale_kwh(system: Any) -> Floats:
+    """What all of a station's chargers give in an hour."""
+    return system.params[:, RATE_KWH] / system.slot_hours * system.params[:, CHARGERS]
+
+
+def _class_scale_kw(system: Any) -> Floats:
+    return _class_scale_kwh(system) / SCALE_HOURS
 
 
 ENTRY = ACTION.add("charging", "charging entry")
-NEED_KWH = STATE.add("need_kwh", "charger", lambda system: SCALE_HOURS * _full_kwh(system))
-SLOTS_LEFT = STATE.add("slots_left", "charger", lambda system: SCALE_HOURS / system.slot_hours)
-CLASS_KW = STATE.add("drawable_kw", "laxity class", lambda system: _all_kwh(system) / SCALE_HOURS)
-CLASS_KWH = STATE.add("needed_kwh", "laxity class", _all_kwh)
+NEED_KWH = STATE.add("need_kwh", "charger", _need_scale_kwh)
+SLOTS_LEFT = STATE.add("slots_left", "charger", _scale_slots)
+CLASS_KW = STATE.add("drawable_kw", "laxity class", _class_scale_kw)
+CLASS_KWH = STATE.add("needed_kwh", "laxity class", _class_scale_kwh)
 CONNECTED, OFFERED_KWH = (STATE.add(name, "charger") for name in ("connected", "offered_kwh"))
 # What the station offers its vehicles, and what is left of that once the connection has had its say.
 COUNT, ALL_OFFERED_KWH, PLANNED_KWH = (
@@ -85,7 +93,7 @@ def laxity_slots(need_kwh: Any, slots_left: Any, rate_kwh: Any) -> Any:
     return slots_left - need_kwh / rate_kwh
 
 
-@compiled
+@borrowing
 def arrive(batch: Batch, live: Ints) -> None:
     """Plug in the vehicles of the present slot. A stay is cut at the episode's edges, and its request with it."""
     stays, state, cursor, at = batch.stays, batch.state, batch.cursor, batch.at
@@ -108,24 +116,16 @@ def arrive(batch: Batch, live: Ints) -> None:
         cursor[env, NEXT_STAY] = k
 
 
-@compiled
+@borrowing
 def request(batch: Batch, live: Ints, records: Floats) -> None:
     """Each charger offers what its entry asks; or a station's one entry is shared out by least laxity."""
-    params, state, actions, at, per_hour = (
-        batch.params,
-        batch.state,
-        batch.actions,
-        batch.at,
-        1 / batch.slot_hours,
-    )
+    params, state, actions = batch.params, batch.state, batch.actions
+    at, per_hour = batch.at, 1 / batch.slot_hours
     need, offered = at[NEED_KWH], at[OFFERED_KWH]
     for env in live:
         for i in range(len(params)):
-            first, chargers, rate = (
-                int(params[i, FIRST_CHARGER]),
-                int(params[i, CHARGERS]),
-                params[i, RATE_KWH],
-            )
+            first, chargers = int(params[i, FIRST_CHARGER]), int(params[i, CHARGERS])
+            rate = params[i, RATE_KWH]
             total, slack = 0.0, ROUNDING * SCALE_HOURS * rate * per_hour
             if batch.by_station:
                 asked = max(actions[env, at[ENTRY] + i], 0.0) * rate * chargers
@@ -149,7 +149,7 @@ def request(batch: Batch, live: Ints, records: Floats) -> None:
             state[env, at[POSITION_KWH] + i] += total
 
 
-@compiled
+@borrowing
 def settle(batch: Batch, live: Ints, records: Floats) -> None:
     """Charge the vehicles, with any cut shared pro rata, and let those go whose time is up."""
     params, state, at, per_hour = batch.params, batch.state, batch.at, 1 / batch.slot_hours
