@@ -1,19 +1,23 @@
 """What must hold for every policy in the catalog."""
 
 from dataclasses import replace
+from datetime import timedelta
 
 import numpy as np
 import pytest
 
-from evshare import EvshareError, compare, make_policy
+from evshare import EvshareError, Vehicles, compare, make_policy
 from evshare.catalog import Spec
-from evshare.envs import EVShareEnv
+from evshare.envs import EVShareEnv, System
 from evshare.evaluate import rollout
-from tests.helpers import random_scenario, short_days
+from tests.helpers import assert_no_resale_or_circles, random_real_scenario, random_scenario, short_days
 
 ONLINE = [
     "idle",
     "random",
+    "uncontrolled",
+    "edf",
+    "llf",
     "greedy",
     "greedy-sharing",
     "lyapunov",
@@ -37,6 +41,39 @@ def test_every_policy_is_feasible_and_none_that_keeps_the_promise_beats_the_boun
     assert table["keeps_shed_limit"].drop(["random", "lyapunov", "lyapunov-admm"]).all()
     assert table["adjusted_cost"][table["keeps_shed_limit"]].min() >= result.lower_bound - 1e-5
     assert list(table.index[table["sees_future"]]) == SEERS
+
+
+@pytest.mark.parametrize(
+    ("seed", "sharing"), [*((seed, "links") for seed in range(10)), (1, "auto"), (2, "off")]
+)
+def test_at_real_stations_too_every_policy_is_feasible_and_none_beats_the_bound(seed, sharing):
+    scenario = random_real_scenario(seed)
+    result = compare(scenario, EVERY, sharing=sharing)
+    table = result.summary
+    assert not result.failures and not table.filter(like="violations").to_numpy().any()
+    assert table["keeps_shed_limit"].drop("random").all()
+    assert table["adjusted_cost"][table["keeps_shed_limit"]].min() >= result.lower_bound - 1e-4
+    if sharing != "auto":  # that routes surplus only, and so not what a policy planned to pass on
+        assert not table["projected_slots"].drop("random").any()
+    if sharing == "links" and not (system := System.of(scenario)).is_constrained:
+        for policy in set(EVERY) - {"random"}:
+            assert_no_resale_or_circles(system, result.trajectory(policy))
+
+
+@pytest.mark.parametrize("name", [*ONLINE, "offline"])
+def test_a_later_arrival_moves_no_online_policy(name):
+    scenario, actions = random_real_scenario(6, slots=24 * 9, slot_minutes=60, episode_days=1), []
+    arrival = scenario.time_of(24 * 8 + 12)
+    for kwh in (1, 200):
+        log = [(scenario.time_of(24 * day + 6), scenario.time_of(24 * day + 16), 50) for day in range(9)]
+        vehicles = Vehicles(
+            [*log, (arrival + timedelta(hours=kwh == 1), arrival + timedelta(hours=5), kwh)], 40, 2
+        )
+        busy = replace(scenario.stations[0], vehicles=vehicles, import_limit_kw=20)
+        env = EVShareEnv(replace(scenario, stations=[busy, *scenario.stations[1:]]))
+        played = rollout(env, make_policy(name, env), 8)
+        actions.append(np.hstack([*played[:3], played.requested_vehicle_kw])[:12])
+    assert np.array_equal(*actions) == (name != "offline")
 
 
 def with_another_future(scenario, slot):
