@@ -31,9 +31,9 @@ def compiled(function: Function) -> Function:
 def borrowing(function: Function) -> Function:
     """As `compiled`, but counting no references, which for a tuple of arrays can cost more than the work.
 
-    Neither the function nor any that it calls may make or return an array. Views are allowed.
+    Neither the function nor any that it calls may make or return an array. Views are allowed. It must meet no NaN.
     """
-    return _compile(function, _nrt=False)
+    return _compile(function, _nrt=False, fastmath={"nnan"})
 
 
 def _compile(function: Function, **options: Any) -> Function:
@@ -54,7 +54,7 @@ def _digest(dispatcher: Any) -> str:
     reached, parts = [dispatcher], []
     for each in reached:  # it grows by the functions that are called
         function = each.py_func
-        parts += [each.targetoptions, function.__defaults__]
+        parts += [sorted(map(str, each.targetoptions.items())), function.__defaults__]
         for part in _ingredients(function.__code__, function.__globals__):
             if hasattr(part, "py_func") and part not in reached:
                 reached.append(part)

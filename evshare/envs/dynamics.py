@@ -35,14 +35,13 @@ def step_batch(batch: Batch, observations: Floats, records: Floats, real: bool |
     Returns how many environments have just ended; or −1 − env, with nothing changed, where the action
     of `env` is not finite.
     """
-    playing = _playing(batch.cursor, batch.episode_slots, records)
-    env = _first_not_finite(batch.actions, playing)
+    env = _first_not_finite(batch.actions, batch.cursor, batch.episode_slots)
     if env >= 0:
         return -1 - env
     has_vehicles, ended = len(batch.stays) > 0, 0
 
-    for first in range(0, len(playing), BLOCK):
-        live = playing[first : first + BLOCK]
+    live = _next_block(batch, 0, records)
+    while live.start < live.stop:
         _open_records(live, records)
         demand.step(batch, live, records)
         battery.request(batch, live, records)
@@ -68,19 +67,21 @@ def step_batch(batch: Batch, observations: Floats, records: Floats, real: bool |
         _observe_stations(batch, live, observations)
         if real is not None:
             _observe_devices(batch, live, observations)
+        live = _next_block(batch, np.int64(live.stop), records)  # type: ignore[arg-type]
     return ended
 
 
 @compiled
-def observe(batch: Batch, live: Ints, observations: Floats, real: bool | None) -> None:
+def observe(batch: Batch, observations: Floats, real: bool | None) -> None:
     """Fill the observations without a step."""
+    live = range(np.uint64(0), np.uint64(len(observations)))
     _observe_stations(batch, live, observations)
     if real is not None:
         _observe_devices(batch, live, observations)
 
 
 @borrowing
-def _observe_stations(batch: Batch, live: Ints, observations: Floats) -> None:
+def _observe_stations(batch: Batch, live: range, observations: Floats) -> None:
     templates, cursor = batch.templates, batch.cursor
     for env in live:
         row = np.uint32(cursor[env, ROW])
@@ -91,7 +92,7 @@ def _observe_stations(batch: Batch, live: Ints, observations: Floats) -> None:
 
 
 @compiled
-def _observe_devices(batch: Batch, live: Ints, observations: Floats) -> None:
+def _observe_devices(batch: Batch, live: range, observations: Floats) -> None:
     """Let the present slot's vehicles arrive, unless they have, and code the observed fields of the state."""
     if len(batch.stays):
         vehicles.arrive(batch, live)
@@ -114,42 +115,41 @@ def coded(value: float, scale: float, logarithmic: float) -> float:
     return np.arcsinh(value / scale) / 2 if logarithmic else value / (value + scale)
 
 
-@compiled
-def _playing(cursor: Ints, episode_slots: int, records: Floats) -> Ints:
-    """The environments that are in an episode. The others' records are cleared."""
-    playing, count = np.empty(len(records), np.uint32), 0
-    for env in range(len(records)):
-        if cursor[env, SLOT] < episode_slots:
-            playing[count] = env
-            count += 1
-        else:
-            for k in range(records.shape[1]):
-                records[env, k] = 0.0
-    return playing[:count]
+@borrowing
+def _next_block(batch: Batch, env: int, records: Floats) -> range:
+    """From `env` on, up to BLOCK neighbours that are in an episode. Those passed over get a record of zeros."""
+    while env < len(records) and batch.cursor[env, SLOT] == batch.episode_slots:
+        for k in range(records.shape[1]):
+            records[env, k] = 0.0
+        env += 1
+    stop = env
+    while stop < min(env + BLOCK, len(records)) and batch.cursor[stop, SLOT] < batch.episode_slots:
+        stop += 1
+    return range(np.uint64(env), np.uint64(stop))  # unsigned, so that no index is checked for its sign
 
 
 @borrowing
-def _open_records(live: Ints, records: Floats) -> None:
+def _open_records(live: range, records: Floats) -> None:
     for env in live:
         for k in range(TOTALS):
             records[env, k] = 0.0
 
 
 @compiled
-def _first_not_finite(actions: Floats, live: Ints) -> int:
+def _first_not_finite(actions: Floats, cursor: Ints, episode_slots: int) -> int:
     entries, finite = actions.reshape(-1), 0
     for k in range(len(entries)):  # counting, with no early exit, vectorises
         finite += abs(entries[k]) < np.inf
     if finite < len(entries):
-        for env in live:
+        for env in range(len(actions)):
             for entry in actions[env]:
-                if not abs(entry) < np.inf:
-                    return np.int64(env)  # type: ignore[return-value]
+                if cursor[env, SLOT] < episode_slots and not abs(entry) < np.inf:
+                    return env
     return -1
 
 
 @borrowing
-def _advance(cursor: Ints, live: Ints, episode_slots: int) -> int:
+def _advance(cursor: Ints, live: range, episode_slots: int) -> int:
     ended = 0
     for env in live:
         cursor[env, ROW] += 1

@@ -185,7 +185,7 @@ class Simulator:
 
     def observe(self) -> Floats:
         observations = np.empty(self._observations_shape, FLOAT32)
-        dynamics.observe(self._batch, np.arange(self.size, dtype=np.uint32), observations, self._real)
+        dynamics.observe(self._batch, observations, self._real)
         return observations
 
     def step(self, actions: ArrayLike, batch: tuple[int, ...]) -> tuple[Floats, Floats, int]:

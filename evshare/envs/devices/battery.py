@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from evshare.arrays import Floats, Ints
+from evshare.arrays import Floats
 from evshare.compiling import borrowing, compiled
 from evshare.data import Battery, Scenario
 from evshare.envs.batch import Batch
@@ -68,7 +68,7 @@ def stored_entry(params: Floats, i: int, stored_kwh: float) -> float:
 
 
 @borrowing
-def request(batch: Batch, live: Ints, records: Floats) -> None:
+def request(batch: Batch, live: range, records: Floats) -> None:
     params, state, actions = batch.params, batch.state, batch.actions
     at, per_hour = batch.at, 1 / batch.slot_hours
     for i in range(len(params)):
@@ -84,7 +84,7 @@ def request(batch: Batch, live: Ints, records: Floats) -> None:
 
 
 @borrowing
-def settle(batch: Batch, live: Ints, records: Floats) -> None:
+def settle(batch: Batch, live: range, records: Floats) -> None:
     params, state, at, per_hour = batch.params, batch.state, batch.at, 1 / batch.slot_hours
     for i in range(len(params)):
         stored, planned = at[STORED_KWH] + i, at[PLANNED_KWH] + i
@@ -101,7 +101,7 @@ def settle(batch: Batch, live: Ints, records: Floats) -> None:
 
 
 @borrowing
-def observe(batch: Batch, live: Ints, observations: Floats) -> None:
+def observe(batch: Batch, live: range, observations: Floats) -> None:
     params, state = batch.params, batch.state
     for i in range(len(params)):
         stored, entry = batch.at[STORED_KWH] + i, HEADER + PER_STATION * i + STORED

@@ -72,7 +72,7 @@ def values(scenario: Scenario) -> list[list[Any]]:
 
 def groups(system: Any, by_station: bool) -> Groups:
     everyone, charges = np.arange(system.stations), len(system.peak_prices)
-    found = {}
+    found: dict[str, Ints] = {}
     if len(curtailing := np.flatnonzero(system.params[:, CURTAILS])):
         found |= {"curtailing station": curtailing, "station with curtailing": everyone}
     if np.isfinite(system.params[:, IMPORT_KWH]).any():
@@ -84,7 +84,7 @@ def groups(system: Any, by_station: bool) -> Groups:
 
 
 @borrowing
-def request(batch: Batch, live: Ints, records: Floats) -> None:
+def request(batch: Batch, live: range, records: Floats) -> None:
     params, state, at = batch.params, batch.state, batch.at
     entry = at[ENTRY]
     for i in range(len(params)):
@@ -109,7 +109,7 @@ def _give_up(state: Floats, env: int, entry: int, side: float, most_kwh: float, 
 
 
 @compiled
-def enforce(batch: Batch, live: Ints, records: Floats) -> None:
+def enforce(batch: Batch, live: range, records: Floats) -> None:
     """Cut each plan until it is within every limit.
 
     Over its import limit, a station gives up curtailing, charging its battery, selling to peers and charging
@@ -162,7 +162,7 @@ def enforce(batch: Batch, live: Ints, records: Floats) -> None:
 
 
 @borrowing
-def settle(batch: Batch, live: Ints, records: Floats) -> None:
+def settle(batch: Batch, live: range, records: Floats) -> None:
     """Bill each station for the grid, and for its trades at the mid-market price. Those sum to zero."""
     state, inputs, cursor = batch.state, batch.inputs, batch.cursor
     at, per_hour = batch.at, 1 / batch.slot_hours
@@ -180,7 +180,7 @@ def settle(batch: Batch, live: Ints, records: Floats) -> None:
 
 
 @borrowing
-def settle_limits(batch: Batch, live: Ints, records: Floats) -> None:
+def settle_limits(batch: Batch, live: range, records: Floats) -> None:
     """Record what was curtailed and lost, and bill the lost load and what the slot adds to each peak."""
     params, state, at = batch.params, batch.state, batch.at
     prices, per_hour = batch.peak_prices, 1 / batch.slot_hours

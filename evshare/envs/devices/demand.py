@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from evshare.arrays import Floats, Ints
+from evshare.arrays import Floats
 from evshare.compiling import borrowing, compiled
 from evshare.data import Scenario
 from evshare.envs.batch import ROW, Batch
@@ -43,7 +43,7 @@ def groups(system: Any, by_station: bool) -> Groups:
 
 
 @borrowing
-def step(batch: Batch, live: Ints, records: Floats) -> None:
+def step(batch: Batch, live: range, records: Floats) -> None:
     """Shed, and open each station's position with what is left of its demand, less its PV."""
     params, state, inputs = batch.params, batch.state, batch.inputs
     cursor, actions, at = batch.cursor, batch.actions, batch.at
@@ -76,7 +76,7 @@ def queue_entry(queue: float) -> float:
 
 
 @borrowing
-def observe(batch: Batch, live: Ints, observations: Floats) -> None:
+def observe(batch: Batch, live: range, observations: Floats) -> None:
     state, slots = batch.state, batch.episode_slots
     for i in range(len(batch.params)):
         queue, summed, beta = batch.at[H] + i, batch.at[RATIO_SUM] + i, batch.params[i, BETA]

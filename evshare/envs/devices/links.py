@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from evshare.arrays import Floats, Ints
+from evshare.arrays import Floats
 from evshare.compiling import borrowing, compiled
 from evshare.data import Scenario
 from evshare.envs.batch import Batch
@@ -23,7 +23,7 @@ def groups(system: Any, by_station: bool) -> Groups:
 
 
 @compiled
-def route_surplus(batch: Batch, live: Ints) -> None:
+def route_surplus(batch: Batch, live: range) -> None:
     """Choose the flows, with sharing="auto"."""
     network, state, positions, flows = batch.network, batch.state, batch.at[POSITION_KWH], batch.at[FLOW_KWH]
     n, links = len(batch.params), len(network.ends)
@@ -32,7 +32,7 @@ def route_surplus(batch: Batch, live: Ints) -> None:
 
 
 @borrowing
-def request(batch: Batch, live: Ints, records: Floats) -> None:
+def request(batch: Batch, live: range, records: Floats) -> None:
     network, state, actions = batch.network, batch.state, batch.actions
     at, per_hour = batch.at, 1 / batch.slot_hours
     n, links, auto = len(batch.params), len(network.ends), batch.auto_sharing

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from evshare.arrays import Floats, Ints
+from evshare.arrays import Floats
 from evshare.compiling import borrowing, compiled
 from evshare.data import Scenario
 from evshare.envs.batch import FIRST_SLOT, NEXT_STAY, SLOT, Batch
@@ -94,7 +94,7 @@ def laxity_slots(need_kwh: Any, slots_left: Any, rate_kwh: Any) -> Any:
 
 
 @borrowing
-def arrive(batch: Batch, live: Ints) -> None:
+def arrive(batch: Batch, live: range) -> None:
     """Plug in the vehicles of the present slot. A stay is cut at the episode's edges, and its request with it."""
     stays, state, cursor, at = batch.stays, batch.state, batch.cursor, batch.at
     for env in live:
@@ -117,7 +117,7 @@ def arrive(batch: Batch, live: Ints) -> None:
 
 
 @borrowing
-def request(batch: Batch, live: Ints, records: Floats) -> None:
+def request(batch: Batch, live: range, records: Floats) -> None:
     """Each charger offers what its entry asks; or a station's one entry is shared out by least laxity."""
     params, state, actions = batch.params, batch.state, batch.actions
     at, per_hour = batch.at, 1 / batch.slot_hours
@@ -150,7 +150,7 @@ def request(batch: Batch, live: Ints, records: Floats) -> None:
 
 
 @borrowing
-def settle(batch: Batch, live: Ints, records: Floats) -> None:
+def settle(batch: Batch, live: range, records: Floats) -> None:
     """Charge the vehicles, with any cut shared pro rata, and let those go whose time is up."""
     params, state, at, per_hour = batch.params, batch.state, batch.at, 1 / batch.slot_hours
     need, left, offered, done = at[NEED_KWH], at[SLOTS_LEFT], at[OFFERED_KWH], at[DONE_KW]
@@ -181,7 +181,7 @@ def settle(batch: Batch, live: Ints, records: Floats) -> None:
 
 
 @compiled
-def summarise(batch: Batch, live: Ints) -> None:
+def summarise(batch: Batch, live: range) -> None:
     """Sort each station's vehicles by laxity, and sum them up by class. Those that are full leave the order."""
     params, state, at, hours = batch.params, batch.state, batch.at, batch.slot_hours
     need, left = at[NEED_KWH], at[SLOTS_LEFT]
