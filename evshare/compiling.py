@@ -123,9 +123,10 @@ class _LateCache:
     def _cache(self) -> Any:
         if (folder := _folder()) is None:
             return caching.NullCache()
+        locator = _Locator(folder, _digest(self._dispatcher))
 
         class Files(caching.CompileResultCacheImpl):
-            _locator_classes = (_Locator(folder, _digest(self._dispatcher)),)
+            _locator_classes = (locator,)
 
         class Cache(caching.FunctionCache):
             _impl_class = Files

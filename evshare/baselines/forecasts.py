@@ -30,10 +30,8 @@ class ExactForecast:
 
     def arrivals(self, reading: Reading, slots: int) -> Stays | None:
         stays = Stays._make(
-
-                part[(self._stays.first > reading.slot) & (self._stays.first < reading.slot + slots)]
-                for part in self._stays
-
+            part[(self._stays.first > reading.slot) & (self._stays.first < reading.slot + slots)]
+            for part in self._stays
         )
         return stays._replace(first=stays.first - reading.slot, stop=stays.stop - reading.slot)
 

@@ -5,10 +5,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from evshare.arrays import Floats
+from evshare.arrays import Floats, Ints
+from evshare.compiling import compiled
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
 from evshare.envs.devices.connection import EXPORT_KWH, IMPORT_KWH
-from evshare.envs.devices.vehicles import FIRST_CHARGER, RATE_KWH, laxity_slots
+from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH, laxity_slots
 from evshare.envs.fields import DEMAND, PV
 from evshare.envs.quantities import Reading
 from evshare.errors import check_whole
@@ -52,24 +53,22 @@ class UncontrolledPolicy(BasePolicy):
     """Every vehicle charges at once, cut pro rata at the import limit. Batteries idle, nothing is shed or shared,
     and PV is curtailed only past the export limit."""
 
-    def share_out(self, reading: Reading, wanted_kwh: Floats, room_kwh: Floats) -> Floats:
-        """What each charger gets of its station's room."""
-        stations = self.system.charger_stations
-        total_kwh = np.bincount(stations, wanted_kwh, len(room_kwh))
-        return wanted_kwh * (np.minimum(room_kwh, total_kwh) / np.maximum(total_kwh, 1e-300))[stations]
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        super().__init__(env)
+        self._rates_kwh = self.system.params[self.system.charger_stations, RATE_KWH]
+
+    def sort_key(self, reading: Reading) -> Floats | None:
+        """For each charger; the lowest is served first. None serves all pro rata."""
+        return None
 
     def decide(self, reading: Reading) -> Decision:
-        system, params, pv_kwh = self.system, self.system.params, reading.stations[:, PV]
-        grid_kwh, vehicle_kwh = reading.stations[:, DEMAND] - pv_kwh, None
+        system, need_kwh, order = self.system, self._rates_kwh, np.empty(0, int)
         if system.chargers:
-            wanted_kwh = np.minimum(reading.need_kwh, params[system.charger_stations, RATE_KWH])
-            vehicle_kwh = self.share_out(reading, wanted_kwh, np.maximum(params[:, IMPORT_KWH] - grid_kwh, 0))
-            grid_kwh = grid_kwh + np.bincount(system.charger_stations, vehicle_kwh, system.stations)
-        curtail_ratio = np.maximum(-grid_kwh - params[:, EXPORT_KWH], 0) / np.maximum(pv_kwh, 1e-300)
-        idle = np.zeros(system.stations)
-        return Decision(
-            idle, idle, np.zeros(system.links), vehicle_kwh=vehicle_kwh, curtail_ratio=curtail_ratio
-        )
+            need_kwh, key = reading.need_kwh, self.sort_key(reading)
+            order = order if key is None else np.lexsort((key, system.charger_stations))
+        vehicle_kwh, curtail_ratio = _charge_at_once(system.params, reading.stations, need_kwh, order)
+        idle = np.zeros(system.stations), np.zeros(system.stations), np.zeros(system.links)
+        return Decision(*idle, vehicle_kwh=vehicle_kwh, curtail_ratio=curtail_ratio)
 
 
 class EarliestDeadlinePolicy(UncontrolledPolicy):
@@ -78,19 +77,39 @@ class EarliestDeadlinePolicy(UncontrolledPolicy):
     def sort_key(self, reading: Reading) -> Floats:
         return reading.slots_left
 
-    def share_out(self, reading: Reading, wanted_kwh: Floats, room_kwh: Floats) -> Floats:
-        stations = self.system.charger_stations
-        order = np.lexsort((self.sort_key(reading), stations))
-        before_kwh = np.cumsum(wanted_kwh[order]) - wanted_kwh[order]
-        before_kwh -= before_kwh[self.system.params[stations, FIRST_CHARGER].astype(int)]
-        kwh = np.empty(len(order))
-        kwh[order] = np.clip(room_kwh[stations] - before_kwh, 0, wanted_kwh[order])
-        return kwh
 
-
-class LeastLaxityPolicy(EarliestDeadlinePolicy):
+class LeastLaxityPolicy(UncontrolledPolicy):
     """As uncontrolled, but the connection's room goes to the vehicles with the least time to spare."""
 
     def sort_key(self, reading: Reading) -> Floats:
-        rates_kwh = self.system.params[self.system.charger_stations, RATE_KWH]
-        return laxity_slots(reading.need_kwh, reading.slots_left, rates_kwh)
+        return laxity_slots(reading.need_kwh, reading.slots_left, self._rates_kwh)
+
+
+@compiled
+def _charge_at_once(params: Floats, stations: Floats, need_kwh: Floats, order: Ints) -> tuple[Floats, Floats]:
+    """The kWh of each charger and each station's curtailing ratio. An empty `order` cuts pro rata."""
+    kwh, curtail_ratio = np.zeros(len(need_kwh)), np.zeros(len(params))
+    for i in range(len(params)):
+        first, grid_kwh, wanted_kwh = (
+            int(params[i, FIRST_CHARGER]),
+            stations[i, DEMAND] - stations[i, PV],
+            0.0,
+        )
+        own, room_kwh = (
+            range(first, first + int(params[i, CHARGERS])),
+            max(params[i, IMPORT_KWH] - grid_kwh, 0.0),
+        )
+        for charger in own:
+            kwh[charger] = min(need_kwh[charger], params[i, RATE_KWH])
+            wanted_kwh += kwh[charger]
+        grid_kwh += min(wanted_kwh, room_kwh)
+        if wanted_kwh > room_kwh:
+            for k in own:
+                if len(order):
+                    kwh[order[k]] = min(kwh[order[k]], room_kwh)
+                    room_kwh -= kwh[order[k]]
+                else:
+                    kwh[k] *= room_kwh / wanted_kwh
+        if -grid_kwh > params[i, EXPORT_KWH]:
+            curtail_ratio[i] = (-grid_kwh - params[i, EXPORT_KWH]) / stations[i, PV]
+    return kwh, curtail_ratio

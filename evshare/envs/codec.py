@@ -78,6 +78,23 @@ def read_observation(
 
 
 @compiled
+def _decoded(observation: Floats, first: int, scales: Floats, logarithmic: Floats) -> Floats:
+    """The observation, with `coded` undone from `first` on."""
+    values = observation.astype(np.float64)
+    for k in range(len(scales)):
+        entry = values[first + k]
+        values[first + k] = scales[k] * (
+            np.sinh(2 * entry) if logarithmic[k] else entry / max(1 - entry, 1e-8)
+        )
+    return values
+
+
+@compiled
+def _shares(kwh: Floats, full_kwh: Floats) -> Floats:
+    return np.minimum(np.maximum(kwh / np.maximum(full_kwh, 1e-300), 0.0), 1.0)
+
+
+@compiled
 def write_action(
     params: Floats,
     limit_kwh: Floats,
@@ -191,17 +208,14 @@ class Codec:
         return Reading(*header, stations, **self._read_devices(observation) if system.is_real else {})
 
     def _read_devices(self, observation: Floats) -> dict[str, Floats]:
-        values, observed = observation.astype(float), slice(self.observed.first, self.observed.stop)
-        entries = values[observed]
-        unscaled = np.where(self.logarithmic, np.sinh(2 * entries), entries / np.maximum(1 - entries, 1e-8))
-        values[observed] = unscaled * self.scales
+        values = _decoded(observation, self.observed.first, self.scales, self.logarithmic)
         found = self.observed.cut(values)
         for field in self.observed.fields:
             if field.per != "charger":
                 found[field.name] = found[field.name].reshape(self.system.stations, -1)
         if "slots_left" in found:
             found["slots_left"] = found["slots_left"].round()
-        return found | ({"peak_counts": values[observed.stop :]} if "peak_kw" in found else {})
+        return found | ({"peak_counts": values[self.observed.stop :]} if "peak_kw" in found else {})
 
     def write(
         self,
@@ -216,7 +230,7 @@ class Codec:
         system, first = self.system, action[: slices["flow"].stop]
         write_action(system.params, system.network.limit_kwh, battery_kwh, shed_ratio, flow_kwh, first)
         if vehicle_kwh is not None and "charging" in slices:
-            action[slices["charging"]] = np.clip(vehicle_kwh / np.maximum(self._charging_kwh, 1e-300), 0, 1)
+            action[slices["charging"]] = _shares(vehicle_kwh, self._charging_kwh)
         if curtail_ratio is not None and "curtail_ratio" in slices:
             action[slices["curtail_ratio"]] = np.clip(curtail_ratio[self.groups["curtailing station"]], 0, 1)
         return action

@@ -21,7 +21,7 @@ STATION_FIELDS = (
     "stored_kwh",
 )
 LINK_FIELDS = ("requested_flow_kw", "flow_kw")
-BLOCK = 32  # environments stepped together: few enough to stay in the first cache from device to device
+BLOCK = 64  # environments stepped together: few enough to stay in the first cache from device to device
 
 
 @compiled
@@ -118,12 +118,12 @@ def coded(value: float, scale: float, logarithmic: float) -> float:
 @borrowing
 def _next_block(batch: Batch, env: int, records: Floats) -> range:
     """From `env` on, up to BLOCK neighbours that are in an episode. Those passed over get a record of zeros."""
-    while env < len(records) and batch.cursor[env, SLOT] == batch.episode_slots:
+    while env < len(batch.cursor) and batch.cursor[env, SLOT] == batch.episode_slots:
         for k in range(records.shape[1]):
             records[env, k] = 0.0
         env += 1
     stop = env
-    while stop < min(env + BLOCK, len(records)) and batch.cursor[stop, SLOT] < batch.episode_slots:
+    while stop < min(env + BLOCK, len(batch.cursor)) and batch.cursor[stop, SLOT] < batch.episode_slots:
         stop += 1
     return range(np.uint64(env), np.uint64(stop))  # unsigned, so that no index is checked for its sign
 

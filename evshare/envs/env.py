@@ -150,7 +150,13 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         if IN_ANY_THREAD:
             for watcher in WATCHERS.get():
                 watcher.on_step(self, record)
-        return observations[0], record.item(fields.REWARD), False, not self._running, self._simulator.info(record)
+        return (
+            observations[0],
+            record.item(fields.REWARD),
+            False,
+            not self._running,
+            self._simulator.info(record),
+        )
 
     def observe(self) -> Floats:
         """The present observation, as `reset` or `step` last returned it."""

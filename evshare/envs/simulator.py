@@ -71,7 +71,7 @@ class Simulator:
         self.record = Layout(fields.RECORD, groups, fields.TOTALS)
         self._costs = Layout(fields.COSTS, groups, self.record.stop)
         self._costs_shape = (len(self._costs.fields), system.stations)
-        self._action_shape, self._records_shape = (self.codec.action_size,), (self.size, self._costs.stop)
+        self._action_shape = (self.codec.action_size,)
         self._observations_shape = (self.size, self.codec.observation_size)
         self.info_keys = (*self.record.slices, "station_costs", "cost", "projected")
         arrays = [*self.record.slices.values(), slice(self._costs.first, None)]
@@ -90,7 +90,11 @@ class Simulator:
         self.episode = np.full(size, -1)
         self.cursor = np.zeros((size, CURSOR_COLUMNS), np.int64)
         self.cursor[:, SLOT] = system.episode_slots
-        self.state = np.zeros((size, self._state.stop))
+        # Many small communities step faster stored field by field. Spare rows keep the fields in different cache sets.
+        self._order: Any = "F" if size > members and not system.is_real and sharing != "auto" else "C"
+        rows = size + 72 * (self._order == "F")
+        self.state = np.zeros((rows, self._state.stop), order=self._order)
+        self._records_shape = (rows, self._costs.stop)
         self._real = system.is_real or None
         self._allocate()
 
@@ -152,7 +156,7 @@ class Simulator:
 
     def state_of(self, name: str) -> Floats:
         """A view of one field of the state, as [environment, member]. It is empty without the device."""
-        return self.state[:, self._state.slices.get(name, slice(0))]
+        return self.state[: self.size, self._state.slices.get(name, slice(0))]
 
     def _point(self, envs: Ints) -> None:
         pages = np.array([self._page(k) for k in self.episode[envs].tolist()], int)
@@ -194,7 +198,8 @@ class Simulator:
         shape = entries.shape if batch else self._action_shape
         is_usual = type(actions) is np.ndarray and actions.dtype is FLOAT32 and actions.shape == shape
         entries[...] = actions if is_usual else self.codec.checked(actions, batch)
-        observations, records = np.empty(self._observations_shape, FLOAT32), np.empty(self._records_shape)
+        observations = np.empty(self._observations_shape, FLOAT32)
+        records = np.empty(self._records_shape, float, self._order)
         if self._step is None:
             self._step = specialised(dynamics.step_batch, self._batch, observations, records, self._real)
         ended = self._step(self._batch, observations, records, self._real)
@@ -204,7 +209,7 @@ class Simulator:
                 f"The action{f' of environment {env}' if batch else ''} is NaN or infinite at entry "
                 f"{np.argmin(np.isfinite(entries[env]))}. Nothing was stepped; pass finite values in [-1, 1]."
             )
-        return observations, records, ended
+        return observations, records[: self.size] if batch else records, ended
 
     def info(self, record: Floats) -> dict[str, Any]:
         """One environment's record by name. The arrays are views of it."""

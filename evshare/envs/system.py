@@ -42,9 +42,10 @@ class System:
             np.array([link.limit_kw * hours for link in links]),
         )
         params = np.hstack([np.array(device.values(scenario), float) for device in DEVICES])
-        prices, sell = scenario.tariff.price_range, scenario.tariff.sell
-        if prices and isinstance(sell, float):
-            prices = (min(prices[0], sell), prices[1])  # a range of buy prices alone would overflow batteries
+        tariff, prices = scenario.tariff, scenario.tariff.price_range
+        if prices:  # a range of buy prices alone would overflow batteries
+            sells = [tariff.sell, *(period.sell for period in tariff.periods)]
+            prices = (min([prices[0], *(sell for sell in sells if isinstance(sell, float))]), prices[1])
         months = scenario.episode_slots / scenario.slots_per_day / MONTH_DAYS
         peak_prices = months * np.array([each.per_kw_month for each in scenario.tariff.demand_charges], float)
         return cls(scenario.names, params, network, hours, scenario.episode_slots, prices, peak_prices)
