@@ -4,13 +4,14 @@ Each device adds its variables to `balance`: at each station and slot, what is s
 equals demand less PV.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from evshare.aliases import released_names
 from evshare.arrays import Flags, Floats, Ints
-from evshare.baselines.solver import Model
+from evshare.baselines.solver import Model, Solution
 from evshare.data import limits
 from evshare.data.scenario import Window
 from evshare.data.vehicles import Stays
@@ -51,16 +52,30 @@ class Plan(NamedTuple):
 
 
 class Program:
-    """Minimises cost, less the value of the energy gained, over up to `slots` slots."""
+    """Minimises cost, less the value of the energy gained, over up to `slots` slots.
 
-    def __init__(self, system: System, slots: int, quick: bool = False) -> None:
-        limits.check_limit(
-            "(stations + links) × slots in one convex program",
-            (system.stations + system.links) * slots,
-            limits.PROGRAM_VALUES,
-            "Leave out offline, shorten the horizon of mpc, or use fewer links.",
-        )
-        self.system, self.slots, self._quick = system, slots, quick
+    `links` adds what joins the stations, in place of a flow for each link, and `solver` solves the model.
+    A caller that gives either answers for the program's size.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        slots: int,
+        quick: bool = False,
+        links: Callable[[Model, Ints, Network, Floats], object] | None = None,
+        solver: Callable[[Model], Solution] | None = None,
+    ) -> None:
+        if links is None and solver is None:
+            limits.check_limit(
+                "(stations + links) × slots in one convex program",
+                (system.stations + system.links) * slots,
+                limits.PROGRAM_VALUES,
+                "Leave out offline, shorten the horizon of mpc, or use fewer links.",
+            )
+        self.system, self.slots = system, slots
+        self._links = links or _links
+        self._solver = solver or (lambda model: model.solve(quick))
 
     def solve(
         self,
@@ -82,11 +97,12 @@ class Program:
         balance = model.rows(window.demand_kwh - window.pv_kwh)
         stored = _battery(model, balance, params, start_kwh, end_value)
         shed = _shedding(model, balance, params, flexible, most_ratio, budget)
-        _links(model, balance, system.network, reach_kwh)
+        self._links(model, balance, system.network, reach_kwh)
         bought = _connection(model, balance, params, window, shed, reach_kwh)
         charging = _vehicles(model, balance, params, stays, end_value) if stays is not None else None
         rise = _peaks(model, bought, charges, system.slot_hours, reach_kwh) if charges else None
-        objective, values = model.solve(self._quick)
+        solution = self._solver(model)
+        objective, values = solution.objective, solution.values
 
         ratio = np.divide(values[shed], flexible, out=np.zeros(flexible.shape), where=flexible > 0)
         ratio = np.minimum(ratio, most_ratio)
