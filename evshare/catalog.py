@@ -37,8 +37,8 @@ CATALOG = {
     "offline": Entry("evshare.baselines.offline:OfflinePolicy"),
     "lyapunov": Entry("evshare.policies.lyapunov:LyapunovPolicy"),
     "lyapunov-admm": Entry("evshare.policies.lyapunov:LyapunovPolicy", admm=True),
-    "adaptive": Entry("evshare.policies.adaptive.policy:AdaptivePolicy"),
-    "adaptive-admm": Entry("evshare.policies.adaptive.policy:AdaptivePolicy", admm=True),
+    "adaptive": Entry("evshare.policies.adaptive.sites:make_adaptive"),
+    "adaptive-admm": Entry("evshare.policies.adaptive.sites:make_adaptive", admm=True),
     "learned": Entry("evshare.policies.learned.agent:LearnedPolicy"),
     "ppo": Entry("evshare.policies.learned.agent:LearnedPolicy", preset={"path": SHIPPED_PPO}),
 }

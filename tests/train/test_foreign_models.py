@@ -11,7 +11,7 @@ from evshare.envs import EVShareEnv
 from evshare.errors import EvshareWarning
 from evshare.policies import BidWrapper, DirectWrapper
 from evshare.train import EVShareVecEnv, export_agent
-from tests.evaluate.test_agents import SCENARIO, cost, cost_by_hand, score
+from tests.evaluate.playing.test_agents import SCENARIO, cost, cost_by_hand, score
 
 SYSTEM = EVShareEnv(SCENARIO).system
 

@@ -44,6 +44,6 @@ def test_the_studies_refuse_real_stations(tmp_path):
 
 
 def test_stored_results_of_format_2_open():
-    result = load_results(Path(__file__).parents[1] / "stored/format2/results")
+    result = load_results(Path(__file__).parents[2] / "stored/format2/results")
     delivered_kwh = result.trajectory("llf").vehicle_kw.sum() * result.scenario.slot_hours
     assert result.scores("llf")["delivered_kwh"] == pytest.approx(delivered_kwh) != 0
