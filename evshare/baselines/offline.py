@@ -5,13 +5,21 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from evshare.baselines.certified import CLOSE_GAP, certify, check_size
 from evshare.baselines.following import check_on_course, follow
-from evshare.baselines.program import Charges, Program
+from evshare.baselines.program import Charges, Plan, Program
+from evshare.baselines.rehearsal import rehearse
+from evshare.data import limits
 from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.envs.devices.demand import BETA
 from evshare.envs.quantities import Reading
+from evshare.errors import note
 from evshare.policies import BasePolicy, Decision
 from evshare.policies.ramps import Ramps
+
+# A program is solved exactly up to this many (stations + links) × slots, or where stations are so few that the
+# time only grows in step with the slots.
+EXACT_VALUES, EXACT_STATIONS = 100_000, 10
 
 
 class OfflinePolicy(BasePolicy):
@@ -19,7 +27,15 @@ class OfflinePolicy(BasePolicy):
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         super().__init__(env)
-        self._program = Program(self.system, self.system.episode_slots)
+        system = self.system
+        values = (system.stations + system.links) * system.episode_slots
+        is_exact = values <= EXACT_VALUES or (
+            system.stations <= EXACT_STATIONS and values <= limits.PROGRAM_VALUES
+        )
+        self._program = Program(system, system.episode_slots) if is_exact else None
+        self._gap: dict[str, float] = {}
+        if not is_exact:
+            check_size(system)
 
     def start(self) -> None:
         system, params = self.system, self.system.params
@@ -33,9 +49,22 @@ class OfflinePolicy(BasePolicy):
         self._future = future = self.env.future()
         budget = params[:, BETA] * self.system.episode_slots
         end_value = float(np.median(future.buy))
-        self._plan = self._program.solve(
-            future, params[:, INITIAL_KWH], np.ones(len(params)), budget, end_value, stays, charges
-        )
+
+        def solve(program: Program) -> Plan:
+            return program.solve(
+                future, params[:, INITIAL_KWH], np.ones(len(params)), budget, end_value, stays, charges
+            )
+
+        if self._program:
+            self._plan = solve(self._program)
+            return
+        found = certify(system, solve, lambda plan: rehearse(self.env, self._ramps, plan, end_value))
+        self._plan, self._gap = found.plan, {"bound_gap": found.gap}
+        if found.gap > CLOSE_GAP:
+            note(
+                f"Episode {self.env.episode} is too large to solve exactly. Its lower bound holds, and is at most "
+                f"{found.gap:.3%} below the optimum, which lies between {self.lower_bound:,.2f} and {found.cost:,.2f}."
+            )
 
     @property
     def lower_bound(self) -> float:
@@ -47,4 +76,4 @@ class OfflinePolicy(BasePolicy):
         return follow(self.system, self._ramps, reading, self._plan, reading.slot)
 
     def diagnostics(self) -> dict[str, float]:
-        return {"lower_bound": self.lower_bound}
+        return {"lower_bound": self.lower_bound} | self._gap

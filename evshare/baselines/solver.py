@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from evshare.arrays import Floats, Ints
+from evshare.arrays import Flags, Floats, Ints
 from evshare.errors import EvshareError
 
 # Six digits in half the time, for a program that is solved in every slot.
@@ -20,6 +20,20 @@ QUICK = {"iterative_refinement_enable": False, "tol_gap_abs": 1e-6, "tol_gap_rel
 class Solution(NamedTuple):
     objective: float
     values: Floats  # indexed by what `variables` returned
+
+
+class Standard(NamedTuple):
+    """A model as arrays: `matrix` @ x equals `right` where `equal`, and stays below it elsewhere."""
+
+    low: Floats
+    high: Floats
+    cost: Floats
+    square: Floats
+    matrix: sparse.csr_matrix
+    right: Floats
+    equal: Flags
+    unit_kwh: float
+    unit_price: float
 
 
 class Model:
@@ -47,6 +61,13 @@ class Model:
     def add(self, rows: Ints, variables: Ints, factor: ArrayLike = 1.0) -> None:
         row, variable, factors = (part.ravel() for part in np.broadcast_arrays(rows, variables, factor))
         self._terms.append((row, variable, factors))
+
+    def standard(self) -> Standard:
+        low, high, cost, square = np.hstack(self._columns)
+        right, equal = np.hstack(self._rows)
+        row, column, factor = map(np.concatenate, zip(*self._terms, strict=True))
+        matrix = sparse.csr_matrix((factor, (row, column)), (len(right), len(low)))
+        return Standard(low, high, cost, square, matrix, right, equal > 0, self._unit_kwh, self._unit_price)
 
     def solve(self, quick: bool = False) -> Solution:
         low, high, cost, square = np.hstack(self._columns)

@@ -9,7 +9,8 @@ SLOTS = 6_000_000
 STATION_SLOTS = 120_000_000
 EPISODE_VALUES = 50_000_000  # (stations + links) × slots of one episode
 
-PROGRAM_VALUES = 1_000_000  # (stations + links) × slots of one MPC or offline program
+PROGRAM_VALUES = 1_000_000  # (stations + links) × slots of one program that is solved exactly
+BOUND_VARIABLES = 15_000_000  # of offline's program, where it is not
 ENVIRONMENTS = 1_000_000
 BATCH_VALUES = 20_000_000  # environments × (stations + links)
 EPISODE_BYTES = 4 << 30  # of the episodes that a batch plays at once
