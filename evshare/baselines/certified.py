@@ -1,4 +1,4 @@
-"""The bound of an episode too large to solve exactly, with a plan whose real cost says how good that bound is."""
+"""The bound of a large episode, with a plan whose real cost says how good that bound is."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -10,7 +10,8 @@ from evshare.baselines.solver import Model, Solution
 from evshare.data import limits
 from evshare.envs import System
 
-CLOSE_GAP, ENOUGH_GAP = 1e-4, 1e-3
+EXACT_GAP, CLOSE_GAP, ENOUGH_GAP = 1e-6, 1e-4, 1e-3
+POOLED_FLOWS = 20_000  # links × slots, below which an exact program is quick as it stands
 EASY_WORK = 2e9  # steps × coefficients, up to which the search goes on from ENOUGH_GAP towards CLOSE_GAP
 ROUND_STEPS, PATIENT_ROUNDS, MOST_ROUNDS = 480, 10, 60
 
@@ -39,6 +40,16 @@ def check_size(system: System) -> None:
         limits.BOUND_VARIABLES,
         "Leave out offline, or use shorter episodes (episode_days), fewer stations or fewer links.",
     )
+
+
+def optimum(program: Program, solve: Callable[[Program], Plan], cost_of: Callable[[Plan], float]) -> Plan:
+    """The pool is far quicker to solve than dense links, and its optimum is theirs if they can carry its plan."""
+    system = program.system
+    if is_dense(system.network) and system.links * program.slots > POOLED_FLOWS:
+        plan = solve(Program(system, program.slots, links=pool))
+        if Certificate(plan, cost_of(plan)).gap <= EXACT_GAP:
+            return plan
+    return solve(program)
 
 
 def certify(

@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from evshare.baselines.certified import CLOSE_GAP, certify, check_size
+from evshare.baselines.certified import CLOSE_GAP, certify, check_size, optimum
 from evshare.baselines.following import check_on_course, follow
 from evshare.baselines.program import Charges, Plan, Program
 from evshare.baselines.rehearsal import rehearse
@@ -55,10 +55,13 @@ class OfflinePolicy(BasePolicy):
                 future, params[:, INITIAL_KWH], np.ones(len(params)), budget, end_value, stays, charges
             )
 
+        def cost_of(plan: Plan) -> float:
+            return rehearse(self.env, self._ramps, plan, end_value)
+
         if self._program:
-            self._plan = solve(self._program)
+            self._plan = optimum(self._program, solve, cost_of)
             return
-        found = certify(system, solve, lambda plan: rehearse(self.env, self._ramps, plan, end_value))
+        found = certify(system, solve, cost_of)
         self._plan, self._gap = found.plan, {"bound_gap": found.gap}
         if found.gap > CLOSE_GAP:
             note(

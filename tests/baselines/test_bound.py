@@ -76,6 +76,15 @@ def test_dense_links_are_certified_whether_or_not_they_bind(link_kw, sharing, mo
     assert certified_gap(scenario, monkeypatch, sharing=sharing) <= 1e-3
 
 
+@pytest.mark.parametrize("link_kw", [50, 0.5])
+def test_the_pool_does_not_change_an_exact_bound(link_kw, monkeypatch):
+    scenario = short_days(stations=7)
+    scenario = replace(scenario, links=ring(scenario.names, link_kw, 7))
+    over_links = figures(scenario)
+    monkeypatch.setattr(certified, "POOLED_FLOWS", 0)
+    assert figures(scenario) == pytest.approx(over_links, rel=1e-6)
+
+
 def test_a_wide_gap_is_said_and_is_the_gap_of_the_run(monkeypatch):
     treat_as_large(monkeypatch)
     monkeypatch.setattr(certified, "ROUND_STEPS", 40)
