@@ -2,16 +2,20 @@
 
 import numpy as np
 
+from evshare.arrays import Floats
 from evshare.baselines.program import Plan
 from evshare.data.scenario import Window
 from evshare.envs import System
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, ETA_CHARGE, ETA_DISCHARGE
-from evshare.envs.fields import DEMAND, FLEXIBLE, PV, STORED
+from evshare.envs.devices.connection import CURTAILS
+from evshare.envs.fields import DEMAND, FLEXIBLE, PV, ROUNDING, STORED
 from evshare.envs.quantities import Decision, Reading
 from evshare.envs.routing import route
 from evshare.errors import EvshareError
 from evshare.policies.market.central import CentralMarket
-from evshare.policies.ramps import Peaks, Ramps
+from evshare.policies.ramps import BID_COLUMNS, MOST_SHED_RATIO, SHED_PRICE, VALUE, Peaks, Ramps
+
+PRICE_SLACK = 0.1  # a price within this share of its forecast is no reason for a new plan
 
 
 def follow(system: System, ramps: Ramps, reading: Reading, plan: Plan, slot: int) -> Decision:
@@ -34,10 +38,34 @@ def follow(system: System, ramps: Ramps, reading: Reading, plan: Plan, slot: int
     position_kwh += np.bincount(system.charger_stations, vehicle_kwh, system.stations)
     peaks = Peaks(plan.peak_kw, system.peak_prices / system.slot_hours)
     curves = ramps.curves_around(reading, position_kwh, shed_kwh, peaks)
-    rest = ramps.decision(
+    rest = _cleared(system, ramps, reading, curves)
+    return rest._replace(battery_kwh=battery_kwh, shed_ratio=shed_ratio, vehicle_kwh=vehicle_kwh)
+
+
+def bid(system: System, ramps: Ramps, reading: Reading, plan: Plan, most_ratio: Floats) -> Decision:
+    """The decision in a slot between plans: batteries and shedding bid the plan's margins against what is seen."""
+    assert plan.margins is not None
+    bids = np.zeros((system.stations, BID_COLUMNS))
+    bids[:, VALUE], bids[:, SHED_PRICE] = plan.margins[0], np.maximum(plan.margins[1], 0)
+    bids[:, MOST_SHED_RATIO] = most_ratio
+    return _cleared(system, ramps, reading, ramps.curves(reading, bids))
+
+
+def still_holds(system: System, forecast: Window, reading: Reading, slot: int) -> bool:
+    """Whether a slot's prices and demand are as forecast, and its PV too, or more where it can be curtailed."""
+    seen, pv_kwh = reading.stations, forecast.pv_kwh[slot]
+    usable_kwh = np.where(system.params[:, CURTAILS] > 0, np.minimum(seen[:, PV], pv_kwh), seen[:, PV])
+    now = np.concatenate([seen[:, DEMAND], seen[:, FLEXIBLE], usable_kwh])
+    then = np.concatenate([forecast.demand_kwh[slot], forecast.flexible_kwh[slot], pv_kwh])
+    prices = forecast.buy[slot], forecast.sell[slot]
+    same_prices = np.allclose((reading.buy, reading.sell), prices, PRICE_SLACK, 0)
+    return bool(same_prices and np.allclose(now, then, ROUNDING, 0))
+
+
+def _cleared(system: System, ramps: Ramps, reading: Reading, curves: Floats) -> Decision:
+    return ramps.decision(
         reading, CentralMarket(system.network, ramps.closed).clear(lambda _: curves, reading)
     )
-    return rest._replace(battery_kwh=battery_kwh, shed_ratio=shed_ratio, vehicle_kwh=vehicle_kwh)
 
 
 def check_on_course(future: Window, reading: Reading) -> None:

@@ -4,39 +4,55 @@ from typing import Protocol
 
 import numpy as np
 
+from evshare.arrays import Floats
 from evshare.baselines.following import check_on_course
 from evshare.data.scenario import MIN_SPREAD, Window
 from evshare.data.vehicles import Stays
-from evshare.envs import EVShareEnv
+from evshare.envs import EVShareEnv, System
 from evshare.envs.fields import STORED
 from evshare.envs.quantities import Reading
 from evshare.policies.adaptive import outlook
+from evshare.policies.adaptive.expectations import Expectations
 
 ERROR_HOURS = 3.0  # how long the errors of a noisy forecast last, and take to reach their full size
+PV_SHARE = 0.8  # of the expected PV, where a shortfall would leave vehicles short or raise a peak
 
 
 class Forecast(Protocol):
-    """Made at the start of an episode, and asked in each slot."""
+    """Made at the start of an episode, and asked for each plan."""
+
+    usual_peak_kw: Floats | None  # [station, charge]: what the episode is expected to need in any case
+
+    def observe(self, reading: Reading) -> None:
+        """Called in every slot, before the rest."""
 
     def window(self, reading: Reading, slots: int) -> Window: ...
 
-    def arrivals(self, reading: Reading, slots: int) -> Stays | None:
-        """The vehicles that come after this slot and within `slots`, with slots counted from this one."""
+    def arrivals(self, reading: Reading, slots: int) -> tuple[Stays, Floats]:
+        """The vehicles that come after this slot and within `slots`, with slots counted from this one.
+
+        With each entry comes the number of vehicles that it stands for.
+        """
 
 
 class ExactForecast:
+    usual_peak_kw: Floats | None = None
+
     def __init__(self, env: EVShareEnv) -> None:
         self._future, self._stays = env.future(), env.future_stays()
 
-    def arrivals(self, reading: Reading, slots: int) -> Stays | None:
+    def arrivals(self, reading: Reading, slots: int) -> tuple[Stays, Floats]:
         stays = Stays._make(
             part[(self._stays.first > reading.slot) & (self._stays.first < reading.slot + slots)]
             for part in self._stays
         )
-        return stays._replace(first=stays.first - reading.slot, stop=stays.stop - reading.slot)
+        stays = stays._replace(first=stays.first - reading.slot, stop=stays.stop - reading.slot)
+        return stays, np.ones(len(stays.kwh))
+
+    def observe(self, reading: Reading) -> None:
+        check_on_course(self._future, reading)
 
     def window(self, reading: Reading, slots: int) -> Window:
-        check_on_course(self._future, reading)
         return Window(*(part[reading.slot : reading.slot + slots] for part in self._future))
 
 
@@ -67,6 +83,11 @@ class NoisyForecast(ExactForecast):
         )
 
 
+def needs_reserve(system: System) -> bool:
+    """Whether a forecast that is too hopeful can leave a vehicle short or raise a peak."""
+    return bool(system.chargers or len(system.peak_prices))
+
+
 class PastForecast:
     """The mean of the futures that the adaptive controller plans on. Without a day of data, the present holds."""
 
@@ -77,21 +98,32 @@ class PastForecast:
             np.column_stack(past[:-1]).T, system.episode_slots, system.slot_hours, slots
         )
         self._week_s, self._slot = env.clock(), -1
+        self._expectations = Expectations(env) if needs_reserve(system) else None
+        self.usual_peak_kw = None
+        if self._expectations and self._expectations.usual_peak_kw.any():
+            self.usual_peak_kw = self._expectations.usual_peak_kw
 
-    def arrivals(self, reading: Reading, slots: int) -> Stays | None:
-        return None
+    def arrivals(self, reading: Reading, slots: int) -> tuple[Stays, Floats]:
+        assert self._expectations
+        return self._expectations.arrivals(reading.slot, slots)
+
+    def observe(self, reading: Reading) -> None:
+        self._now = np.concatenate([(reading.buy, reading.sell), reading.stations[:, :STORED].T.ravel()])
+        if reading.slot > self._slot:
+            self._outlook.add(self._now)
+            self._slot = reading.slot
+            if self._expectations:
+                self._expectations.add(reading)
 
     def window(self, reading: Reading, slots: int) -> Window:
-        now = np.concatenate([(reading.buy, reading.sell), reading.stations[:, :STORED].T.ravel()])
-        if reading.slot > self._slot:
-            self._outlook.add(now)
-            self._slot = reading.slot
-        rows = np.tile(now, (slots, 1))
+        rows = np.tile(self._now, (slots, 1))
         if self._outlook.days:
             rows[1:] = (
                 self._outlook.weights(self._week_s[reading.slot]) @ self._outlook.futures(slots - 1)
             ).T
         buy, sell = rows[:, 0], np.minimum(rows[:, 1], rows[:, 0] - MIN_SPREAD)
         pv, demand, flexible = np.hsplit(np.maximum(rows[:, 2:], 0), 3)
+        if self._expectations:
+            pv[1:] *= PV_SHARE
         week_s = self._week_s[reading.slot : reading.slot + slots]
         return Window(buy, sell, pv, demand, np.minimum(flexible, demand), week_s)

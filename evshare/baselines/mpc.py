@@ -6,9 +6,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from evshare.baselines.following import follow
-from evshare.baselines.forecasts import ExactForecast, Forecast, NoisyForecast, PastForecast
+from evshare.arrays import Floats
+from evshare.baselines.following import bid, follow, still_holds
+from evshare.baselines.forecasts import ExactForecast, Forecast, NoisyForecast, PastForecast, needs_reserve
 from evshare.baselines.program import Charges, Program
+from evshare.baselines.steps import Steps
+from evshare.data.clock import DAY_S
 from evshare.data.vehicles import Stays
 from evshare.envs.devices.demand import BETA
 from evshare.envs.fields import BUDGET, ROUNDING, STORED
@@ -18,6 +21,7 @@ from evshare.policies import BasePolicy, Decision
 from evshare.policies.ramps import Ramps
 
 PAPER_HORIZON = 6
+HASTE = 0.01  # of the mean price: what a kWh gains for each hour in a battery or vehicle, as a reserve
 
 
 class MpcPolicy(BasePolicy):
@@ -27,6 +31,10 @@ class MpcPolicy(BasePolicy):
     kWh left at the end of the window is worth: a price, or "median" for the median of the latest
     episode's length of prices. `shedding` is "slot" for r ≤ β in every slot, or "budget" to let the
     window spend its share of what is left of the episode's budget where it likes.
+
+    With `step_hours`, the plan's steps grow from one slot to that length. With `replan_hours`, a plan
+    serves for that long, and its margins are bid in the slots between. Stations with vehicles,
+    limits or demand charges follow it instead, and plan again as soon as it does not hold.
     """
 
     def __init__(
@@ -39,6 +47,8 @@ class MpcPolicy(BasePolicy):
         terminal_value: float | str = 0.0,
         shedding: str = "slot",
         seed: int = 0,
+        step_hours: float = 0.0,
+        replan_hours: float = 0.0,
     ) -> None:
         super().__init__(env)
         if horizon is None and horizon_hours is not None:
@@ -51,9 +61,17 @@ class MpcPolicy(BasePolicy):
         self._forecast_kind, self._terminal_value, self._shedding = forecast, terminal_value, shedding
         self._noise, self._seed = check_number("noise", noise, 0), check_whole("seed", seed)
         slots = min(self.horizon + 1, self.system.episode_slots)
+        self._step_slots = self._whole_slots("step_hours", step_hours, slots)
+        self._replan_slots = self._whole_slots("replan_hours", replan_hours, slots)
+        # Under a limit, a plan is often indifferent at its margins, and bids of them would spend its reserve.
+        self._bids = self._replan_slots > 1 and not (self.system.is_constrained or needs_reserve(self.system))
         self._program = Program(self.system, slots, quick=self.horizon > PAPER_HORIZON)
 
+    def _whole_slots(self, key: str, hours: float, most: int) -> int:
+        return max(int(min(check_number(key, hours, 0) / self.system.slot_hours + 1e-9, most)), 1)
+
     def start(self) -> None:
+        self._planned_at = -self._replan_slots
         self._forecast = self._make_forecast()
         self._ramps, self._peak_slots = Ramps.of(self.env), self.env.peak_slots()
         self._prices = deque(self.env.past(self.system.episode_slots).buy, self.system.episode_slots)
@@ -66,9 +84,30 @@ class MpcPolicy(BasePolicy):
         return ExactForecast(self.env)
 
     def decide(self, reading: Reading) -> Decision:
+        self._forecast.observe(reading)
+        self._prices.append(reading.buy)
+        age = reading.slot - self._planned_at
+        if 0 < age < self._replan_slots:
+            if self._bids:
+                most_ratio = self.system.params[:, BETA]
+                if self._shedding == "budget":
+                    most_ratio = np.clip(reading.stations[:, BUDGET] * (1 - ROUNDING), 0, 1)
+                return bid(self.system, self._ramps, reading, self._plan, most_ratio)
+            if not self._has_arrival(reading) and still_holds(self.system, self._window, reading, age):
+                return follow(self.system, self._ramps, reading, self._plan, age)
+        self._replan(reading)
+        return follow(self.system, self._ramps, reading, self._plan, 0)
+
+    def _has_arrival(self, reading: Reading) -> bool:
+        if not self.system.chargers:
+            return False
+        return bool(
+            np.any((reading.need_kwh > 0) & (reading.slot + reading.slots_left > self._planned_stops + 0.5))
+        )
+
+    def _replan(self, reading: Reading) -> None:
         slots_left = max(self.system.episode_slots - reading.slot, 1)
         slots = min(self._program.slots, slots_left)
-        self._prices.append(reading.buy)
         end_value = float(
             np.median(self._prices) if self._terminal_value == "median" else self._terminal_value
         )
@@ -77,35 +116,56 @@ class MpcPolicy(BasePolicy):
         if self._shedding == "budget":
             most_ratio = np.ones(self.system.stations)
             budget = np.maximum(reading.stations[:, BUDGET], 0) * (1 - ROUNDING) * slots / slots_left
-        window = self._forecast.window(reading, slots)
-        plan = self._program.solve(
+        self._window = window = self._forecast.window(reading, slots)
+        charges = self._charges(reading, slots)
+        self._planned_at, self._steps = reading.slot, Steps.single(slots)
+        if self._step_slots > 1:
+            slot_of_day = round(window.week_s[0] % DAY_S / (3600 * self.system.slot_hours))
+            counts = charges.counts if charges else np.empty((slots, 0), bool)
+            self._steps = Steps.growing(slots, self._replan_slots, self._step_slots, slot_of_day, counts)
+        if self.system.chargers:
+            self._planned_stops = reading.slot + reading.slots_left * (reading.need_kwh > 0)
+        stays, vehicles = self._stays(reading, slots) if self.system.chargers else (None, 1.0)
+        haste = 0.0
+        if self._forecast_kind == "past" and needs_reserve(self.system):
+            haste = HASTE * float(np.abs(window.buy).mean()) * self.system.slot_hours
+        self._plan = self._program.solve(
             window,
             reading.stations[:, STORED],
             most_ratio,
             budget,
             end_value,
-            self._stays(reading, slots),
-            self._charges(reading, slots),
+            stays,
+            charges,
+            steps=self._steps,
+            vehicles=vehicles,
+            haste=haste,
+            margins_slot=self._replan_slots if self._bids else None,
         )
-        return follow(self.system, self._ramps, reading, plan, 0)
 
-    def _stays(self, reading: Reading, slots: int) -> Stays | None:
-        """The vehicles that are here, and those that are forecast to come."""
-        if not self.system.chargers:
-            return None
+    def _stays(self, reading: Reading, slots: int) -> tuple[Stays, Floats]:
+        """The vehicles that are here and those that are forecast to come, and how many each entry stands for."""
         chargers = np.flatnonzero(reading.need_kwh)
         first, stop = np.zeros(len(chargers), int), reading.slots_left[chargers].astype(int)
         here = Stays(
             self.system.charger_stations[chargers], chargers, first, stop, reading.need_kwh[chargers]
         )
-        coming = self._forecast.arrivals(reading, slots)
-        return Stays._make(map(np.concatenate, zip(here, coming, strict=True))) if coming else here
+        coming, vehicles = self._forecast.arrivals(reading, slots)
+        if self._forecast_kind == "past":
+            coming, vehicles = self._steps.merged(coming, vehicles)
+        stays = Stays._make(map(np.concatenate, zip(here, coming, strict=True)))
+        return stays, np.concatenate([np.ones(len(chargers)), vehicles])
 
     def _charges(self, reading: Reading, slots: int) -> Charges | None:
-        """A higher peak also serves the slots after the plan, so the plan bears only its share of the price."""
+        """A higher peak also serves the slots after the plan, so the plan bears only its share of the price.
+
+        Where a usual peak is known, that stands for the later slots, and any more bears the whole price.
+        """
         if not len(prices := self.system.peak_prices):
             return None
         now = min(reading.slot, self.system.episode_slots - 1)
         counts = self._peak_slots[now : now + slots]
+        if (usual_kw := self._forecast.usual_peak_kw) is not None:
+            return Charges(counts, prices, np.maximum(reading.peak_kw, usual_kw))
         share = self._ramps.peak_steps[now] * counts.sum(axis=0) * self.system.slot_hours
         return Charges(counts, np.minimum(share, prices), reading.peak_kw)

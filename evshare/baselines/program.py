@@ -1,7 +1,7 @@
 """The convex program over a run of slots that MPC and the offline optimum both solve.
 
-Each device adds its variables to `balance`: at each station and slot, what is supplied less what is taken
-equals demand less PV.
+Each device adds its variables to `balance`: at each station and step, what is supplied less what is taken
+equals demand less PV. A step is one slot, unless the caller gives longer ones.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,7 @@ import numpy as np
 from evshare.aliases import released_names
 from evshare.arrays import Flags, Floats, Ints
 from evshare.baselines.solver import Model, Solution
+from evshare.baselines.steps import Steps
 from evshare.data import limits
 from evshare.data.scenario import Window
 from evshare.data.vehicles import Stays
@@ -32,6 +33,8 @@ from evshare.envs.system import System
 
 __getattr__ = released_names(__name__)
 
+PROBE = 0.01  # of a typical slot's energy: what a probe buys at a price one spread above its own
+
 
 class Charges(NamedTuple):
     """The demand charges that a run of slots faces."""
@@ -42,13 +45,14 @@ class Charges(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """An optimum. Arrays are [slot, station], unless they say otherwise."""
+    """An optimum. Arrays are [step, station], unless they say otherwise."""
 
     objective: float
-    stored_kwh: Floats  # after each slot
+    stored_kwh: Floats  # after each step
     shed_ratio: Floats
-    vehicle_kwh: Floats  # [slot, charger]
+    vehicle_kwh: Floats  # [step, charger]
     peak_kw: Floats  # [station, charge]
+    margins: Floats | None = None  # [2, station]: the worth of a stored kWh, and of a unit of shedding budget
 
 
 class Program:
@@ -86,60 +90,119 @@ class Program:
         end_value: float,
         stays: Stays | None = None,
         charges: Charges | None = None,
+        *,
+        steps: Steps | None = None,
+        vehicles: Floats | float = 1.0,
+        haste: float = 0.0,
+        margins_slot: int | None = None,
     ) -> Plan:
-        """The best plan in which r ≤ `most_ratio` in each slot and Σr ≤ `budget`, at each station."""
-        system, params, flexible = self.system, self.system.params.T, window.flexible_kwh
-        most_kwh = window.demand_kwh + window.pv_kwh + params[CHARGE_KWH] + params[DISCHARGE_KWH]
-        most_kwh += params[CHARGERS] * params[RATE_KWH]
+        """The best plan in which r ≤ `most_ratio` in each slot and Σr ≤ `budget`, at each station.
+
+        Each stay stands for a number of `vehicles`, and has charger -1 if it is only expected. `haste` is
+        credited for each slot that a kWh spends in a battery or a vehicle. With `margins_slot`, the plan
+        has the margins at that slot's start, and is only nearly feasible.
+        """
+        system, params, steps = self.system, self.system.params.T, steps or Steps.single(len(window.buy))
+        window, slots = steps.window(window), steps.slots[:, None]
+        flexible = window.flexible_kwh
+        most_kwh = window.demand_kwh + window.pv_kwh + slots * (params[CHARGE_KWH] + params[DISCHARGE_KWH])
+        most_kwh += slots * params[CHARGERS] * params[RATE_KWH]
         # No optimum moves more than the whole community can, so a vast limit need not reach the solver.
         reach_kwh = 2 * most_kwh.sum(axis=1, keepdims=True)
-        model = Model(float(most_kwh.mean()) / 10 or 1.0, float(np.mean(window.buy - window.sell)))
+        unit_kwh, spread = float(most_kwh.mean()) / 10 or 1.0, float(np.mean(window.buy - window.sell))
+        model = Model(unit_kwh, spread)
         balance = model.rows(window.demand_kwh - window.pv_kwh)
-        stored = _battery(model, balance, params, start_kwh, end_value)
-        shed = _shedding(model, balance, params, flexible, most_ratio, budget)
-        self._links(model, balance, system.network, reach_kwh)
-        bought = _connection(model, balance, params, window, shed, reach_kwh)
-        charging = _vehicles(model, balance, params, stays, end_value) if stays is not None else None
-        rise = _peaks(model, bought, charges, system.slot_hours, reach_kwh) if charges else None
+        stored, kept = _battery(model, balance, params, slots, start_kwh, end_value, haste)
+        shed, spent = _shedding(model, balance, params, slots, flexible, most_ratio, budget)
+        network = system.network
+        if slots.max() > 1:
+            network = network._replace(limit_kwh=slots * network.limit_kwh)
+        self._links(model, balance, network, reach_kwh)
+        bought = _connection(model, balance, params, slots, window, shed, reach_kwh)
+        if stays is not None:
+            charge, step, charger = _vehicles(
+                model, balance, params, steps, stays, vehicles, end_value, haste
+            )
+        rise = _peaks(model, bought, charges, steps, system.slot_hours, reach_kwh) if charges else None
+        if margins_slot is not None:
+            rows = np.array([kept[steps.holding(margins_slot)], spent])
+            row_kwh = np.array([np.ones(len(budget)), flexible.sum(axis=0) / slots.sum() + PROBE * unit_kwh])
+            read_margins = _probe(model, rows, row_kwh, np.array([[end_value], [0]]), unit_kwh, spread)
         solution = self._solver(model)
-        objective, values = solution.objective, solution.values
+        objective, values = solution.objective + end_value * start_kwh.sum(), solution.values
 
         ratio = np.divide(values[shed], flexible, out=np.zeros(flexible.shape), where=flexible > 0)
         ratio = np.minimum(ratio, most_ratio)
-        ratio *= np.minimum(budget / np.maximum(ratio.sum(axis=0), 1e-300), 1)  # the solver's tolerance
+        ratio *= np.minimum(
+            budget / np.maximum((slots * ratio).sum(axis=0), 1e-300), 1
+        )  # the solver's tolerance
         vehicle_kwh = np.zeros((len(flexible), system.chargers))
-        if charging:
-            np.add.at(vehicle_kwh, charging[1:], values[charging[0]])
+        if stays is not None:
+            known = charger >= 0
+            np.add.at(vehicle_kwh, (step[known], charger[known]), values[charge[known]])
         peak_kw = (
             charges.paid_kw + values[rise] / system.slot_hours if charges else np.empty((system.stations, 0))
         )
-        return Plan(objective + end_value * start_kwh.sum(), values[stored], ratio, vehicle_kwh, peak_kw)
+        margins = None if margins_slot is None else read_margins(values)
+        return Plan(objective, values[stored], ratio, vehicle_kwh, peak_kw, margins)
 
 
-def _battery(model: Model, balance: Ints, params: Floats, start_kwh: Floats, end_value: float) -> Ints:
-    nothing, slot = np.zeros(balance.shape), np.arange(len(balance))[:, None]
+def _probe(
+    model: Model, rows: Ints, row_kwh: Floats, price: Floats, unit_kwh: float, spread: float
+) -> Callable[[Floats], Floats]:
+    """Lets the plan buy a little more of each row, at a price that rises steeply from `price`.
+
+    It stops where that price is the row's worth. A unit of a row is `row_kwh` of energy.
+    """
+    square, most_kwh = spread / (2 * PROBE * unit_kwh), np.full(rows.shape, 10 * unit_kwh)
+    extra = model.variables(-most_kwh, most_kwh, price, square)
+    model.add(rows, extra, -1 / row_kwh)
+    return lambda values: (price + 2 * square * values[extra]) * row_kwh
+
+
+def _battery(
+    model: Model,
+    balance: Ints,
+    params: Floats,
+    slots: Ints,
+    start_kwh: Floats,
+    end_value: float,
+    haste: float,
+) -> tuple[Ints, Ints]:
+    """Returns the stored energy, and the rows that carry it from step to step."""
+    step = np.arange(len(balance))[:, None]
     charge, discharge = (
-        model.variables(nothing, params[most], params[WEAR]) for most in (CHARGE_KWH, DISCHARGE_KWH)
+        model.variables(0, slots * params[most], params[WEAR]) for most in (CHARGE_KWH, DISCHARGE_KWH)
     )
-    stored = model.variables(params[MIN_KWH], params[MAX_KWH], -end_value * (slot == slot[-1]))
-    kept = model.rows(np.clip(start_kwh, params[MIN_KWH], params[MAX_KWH]) * (slot == 0))
+    stored = model.variables(
+        params[MIN_KWH], params[MAX_KWH], -end_value * (step == step[-1]) - haste * slots
+    )
+    kept = model.rows(np.clip(start_kwh, params[MIN_KWH], params[MAX_KWH]) * (step == 0))
     model.add(kept, stored)
     model.add(kept[1:], stored[:-1], -1)
     model.add(kept, charge, -params[ETA_CHARGE])
     model.add(kept, discharge, 1 / params[ETA_DISCHARGE])
     model.add(balance, charge, -1)
     model.add(balance, discharge)
-    return stored
+    return stored, kept
 
 
 def _shedding(
-    model: Model, balance: Ints, params: Floats, flexible_kwh: Floats, most_ratio: Floats, budget: Floats
-) -> Ints:
-    shed = model.variables(0, most_ratio * flexible_kwh * (budget > 0), square=params[ALPHA])
-    ratio_per_kwh = np.divide(1, flexible_kwh, out=np.zeros(shed.shape), where=flexible_kwh > 0)
-    model.add(model.rows(budget, equal=False), shed, ratio_per_kwh)
+    model: Model,
+    balance: Ints,
+    params: Floats,
+    slots: Ints,
+    flexible_kwh: Floats,
+    most_ratio: Floats,
+    budget: Floats,
+) -> tuple[Ints, Ints]:
+    """Returns the energy shed, and the rows of the budget."""
+    shed = model.variables(0, most_ratio * flexible_kwh * (budget > 0), square=params[ALPHA] / slots)
+    ratio_per_kwh = np.divide(slots, flexible_kwh, out=np.zeros(shed.shape), where=flexible_kwh > 0)
+    spent = model.rows(budget, equal=False)
+    model.add(spent, shed, ratio_per_kwh)
     model.add(balance, shed)
-    return shed
+    return shed, spent
 
 
 def _links(model: Model, balance: Ints, network: Network, reach_kwh: Floats) -> None:
@@ -150,12 +213,14 @@ def _links(model: Model, balance: Ints, network: Network, reach_kwh: Floats) -> 
 
 
 def _connection(
-    model: Model, balance: Ints, params: Floats, window: Window, shed: Ints, reach_kwh: Floats
+    model: Model, balance: Ints, params: Floats, slots: Ints, window: Window, shed: Ints, reach_kwh: Floats
 ) -> Ints:
-    bought = model.variables(0, np.minimum(params[IMPORT_KWH], reach_kwh), window.buy[:, None])
+    bought = model.variables(0, np.minimum(slots * params[IMPORT_KWH], reach_kwh), window.buy[:, None])
     model.add(balance, bought)
     model.add(
-        balance, model.variables(0, np.minimum(params[EXPORT_KWH], reach_kwh), -window.sell[:, None]), -1
+        balance,
+        model.variables(0, np.minimum(slots * params[EXPORT_KWH], reach_kwh), -window.sell[:, None]),
+        -1,
     )
     if params[CURTAILS].any():
         model.add(balance, model.variables(0, window.pv_kwh * params[CURTAILS]), -1)
@@ -167,27 +232,40 @@ def _connection(
 
 
 def _vehicles(
-    model: Model, balance: Ints, params: Floats, stays: Stays, end_value: float
+    model: Model,
+    balance: Ints,
+    params: Floats,
+    steps: Steps,
+    stays: Stays,
+    vehicles: Floats | float,
+    end_value: float,
+    haste: float,
 ) -> tuple[Ints, Ints, Ints]:
-    """A stay that outlasts the slots may leave its later share for then. Returns variables, slots and chargers."""
-    lengths = np.minimum(stays.stop, len(balance)) - stays.first
-    stay = np.repeat(np.arange(len(lengths)), lengths)
-    slot = stays.first[stay] + np.arange(len(stay)) - (np.cumsum(lengths) - lengths)[stay]
-    charge = model.variables(0, np.minimum(params[RATE_KWH, stays.station], stays.kwh)[stay])
+    """A stay that outlasts the slots may leave its later share for then. Returns variables, steps and chargers."""
+    edges, first_step = steps.edges, steps.holding(stays.first)
+    lengths = np.minimum(stays.stop, edges[-1]) - stays.first
+    spans = steps.holding(stays.stop - 1) + 1 - first_step
+    stay = np.repeat(np.arange(len(spans)), spans)
+    step = first_step[stay] + np.arange(len(stay)) - (np.cumsum(spans) - spans)[stay]
+    slots = np.minimum(stays.stop[stay], edges[step + 1]) - np.maximum(stays.first[stay], edges[step])
+    most_kwh = np.minimum(slots * (vehicles * params[RATE_KWH, stays.station])[stay], stays.kwh[stay])
+    charge = model.variables(0, most_kwh, haste * (edges[step] - edges[-1]))
     asked = model.rows(stays.kwh)
     model.add(asked[stay], charge)
     model.add(asked, model.variables(0, stays.kwh, params[UNMET_PRICE, stays.station]))
     model.add(asked, model.variables(0, stays.kwh * (1 - lengths / (stays.stop - stays.first)), end_value))
-    model.add(balance[slot, stays.station[stay]], charge, -1)
-    return charge, slot, stays.charger[stay]
+    model.add(balance[step, stays.station[stay]], charge, -1)
+    return charge, step, stays.charger[stay]
 
 
-def _peaks(model: Model, bought: Ints, charges: Charges, slot_hours: float, reach_kwh: Floats) -> Ints:
+def _peaks(
+    model: Model, bought: Ints, charges: Charges, steps: Steps, slot_hours: float, reach_kwh: Floats
+) -> Ints:
     """Returns [station, charge]: how far each peak rises, in kWh per slot."""
     nothing = np.zeros(charges.paid_kw.shape)
     rise = model.variables(nothing, reach_kwh.max() * charges.counts.any(axis=0), charges.prices / slot_hours)
-    slot, charge = np.nonzero(charges.counts)
+    step, charge = np.nonzero(charges.counts[steps.edges[:-1]])
     below = model.rows(charges.paid_kw.T[charge] * slot_hours, equal=False)
-    model.add(below, bought[slot])
+    model.add(below, bought[step], 1 / steps.slots[step, None])
     model.add(below, rise.T[charge], -1)
     return rise
