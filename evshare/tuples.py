@@ -17,9 +17,9 @@ class Extended:
         extras = [
             inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=None) for key in cls._extra_fields
         ]
-        cls.__signature__ = inspect.Signature(
+        cls.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
             [*inspect.signature(cls.__bases__[-1]).parameters.values(), *extras]
-        )  # type: ignore[attr-defined]
+        )
 
     def __new__(cls, *values: Any, **named: Any) -> Self:
         if not named:

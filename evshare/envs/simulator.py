@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.random import Generator
@@ -91,7 +91,9 @@ class Simulator:
         self.cursor = np.zeros((size, CURSOR_COLUMNS), np.int64)
         self.cursor[:, SLOT] = system.episode_slots
         # Many small communities step faster stored field by field. Spare rows keep the fields in different cache sets.
-        self._order: Any = "F" if size > members and not system.is_real and sharing != "auto" else "C"
+        self._order: Literal["C", "F"] = (
+            "F" if size > members and not system.is_real and sharing != "auto" else "C"
+        )
         rows = size + 72 * (self._order == "F")
         self.state = np.zeros((rows, self._state.stop), order=self._order)
         self._records_shape = (rows, self._costs.stop)

@@ -139,11 +139,11 @@ def request(batch: Batch, live: range, records: Floats) -> None:
                 records[env, at[ASKED_KW] + i] = asked * per_hour
                 records[env, PROJECTED] += asked - total > slack * chargers
             else:
-                for charger in range(first, first + chargers):
-                    asked = max(actions[env, at[ENTRY] + charger], 0.0) * rate
-                    state[env, offered + charger] = kwh = min(state[env, need + charger], rate, asked)
+                for each in range(first, first + chargers):
+                    asked = max(actions[env, at[ENTRY] + each], 0.0) * rate
+                    state[env, offered + each] = kwh = min(state[env, need + each], rate, asked)
                     total += kwh
-                    records[env, at[ASKED_KW] + charger] = asked * per_hour
+                    records[env, at[ASKED_KW] + each] = asked * per_hour
                     records[env, PROJECTED] += asked - kwh > slack
             state[env, at[ALL_OFFERED_KWH] + i] = state[env, at[PLANNED_KWH] + i] = total
             state[env, at[POSITION_KWH] + i] += total

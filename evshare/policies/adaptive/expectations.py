@@ -40,8 +40,7 @@ class Expectations:
         self._slot, self._slots_left = -1, np.full(system.chargers, np.inf)
         stays = env.past_stays(history)
         self._note(stays.station, stays.first, stays.stop - stays.first, stays.kwh)
-        self.past_peaks_kw = _optimal_peaks_kw(env)  # [past episode, station, charge]
-        self.usual_peak_kw = np.median(self.past_peaks_kw, axis=0)
+        self.usual_peak_kw = np.median(_optimal_peaks_kw(env), axis=0)  # [station, charge]
 
     @property
     def groups(self) -> int:

@@ -28,7 +28,7 @@ from evshare.envs.devices.vehicles import UNMET_PRICE
 
 STEP_HOURS = 0.5
 LONGEST_HOURS = 24.0  # of a plan, and of a stay within one
-STIFFNESS = 1.0  # the price, in mean spreads, at which a round moves a device through its whole range
+STIFFNESS = 2.0  # the price, in mean spreads, at which a round moves a device through its whole range
 
 # Rows of `Plan.stations`: kW in each step, the kWh stored after it, and what a kWh is worth there and in store.
 CHARGE, DISCHARGE, BOUGHT, SOLD, CURTAILED, SHED, STORED, PRICE, VALUE, ROWS = range(10)

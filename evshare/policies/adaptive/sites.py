@@ -27,12 +27,14 @@ from evshare.policies.ramps import (
     affordable_ratio,
 )
 
-FIRST_ROUNDS, ROUNDS = 600, 40
+FIRST_ROUNDS, ROUNDS = 600, 40  # of the dry run: for the first plan, and for each ten minutes after it
 HEDGES = forward.Hedges(delay=0.03, reserve=0.01, haste=0.1)
-PV_SHARE = 0.8  # of the expected PV, which a plan counts on
-ARRIVALS_SHARE = 1.0
-UNSURE = (0.7, 1.3)  # of the usual peak: between them, a higher peak goes from free to its full price
-PEAK_HOURS = 4.0  # import above the planned peak must pay for the demand charge within this time
+PV_SHARE = 0.9  # of the expected PV, which a plan counts on
+# Between these multiples of the usual optimal peak, a higher peak goes from free to its full price. They are
+# above 1 because a peak that is raised late has to be raised much further.
+UNSURE = (1.2, 1.5)
+LAST_SHARE = 0.25  # of the episode, after the plan: with less than this left, that range shrinks to zero
+PEAK_HOURS = 2.0  # import above the planned peak must pay for the demand charge within this time
 
 
 def make_adaptive(env: gym.Env[Any, Any], admm: AdmmSettings | None = None) -> MarketPolicy:
@@ -130,7 +132,7 @@ class SitePolicy(MarketPolicy):
         # A peak that later days will need anyway is free, so the closer the end, the less of it is.
         later_days = self._counts[:, slot + edges[-1] :].sum(axis=1) / (self._counts.sum(axis=1) + 1e-9)
         self._unsure_kw = np.multiply.outer(
-            self._expected.usual_peak_kw * np.minimum(FADE * later_days, 1), UNSURE
+            self._expected.usual_peak_kw * np.minimum(later_days / LAST_SHARE, 1), UNSURE
         )
 
     def _visits(self, reading: Reading, edges: Any) -> forward.Visits:
@@ -146,10 +148,8 @@ class SitePolicy(MarketPolicy):
             stations,
             hours * np.concatenate([np.zeros(len(here)), first]),
             hours * np.concatenate([reading.slots_left[here], coming.stop + first - coming.first]),
-            np.concatenate([reading.need_kwh[here], ARRIVALS_SHARE * coming.kwh]),
-            np.concatenate([np.ones(len(here)), ARRIVALS_SHARE * count])
-            * system.params[stations, RATE_KWH]
-            / hours,
+            np.concatenate([reading.need_kwh[here], coming.kwh]),
+            np.concatenate([np.ones(len(here)), count]) * system.params[stations, RATE_KWH] / hours,
         )
 
     def _curves(self, reading: Reading) -> Floats:
@@ -173,6 +173,3 @@ class SitePolicy(MarketPolicy):
         return self.ramps.curves(
             reading, bids, True, prices, Peaks(plan.peak_kw, system.peak_prices / PEAK_HOURS)
         )
-
-
-FADE = 4.0
