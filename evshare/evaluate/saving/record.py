@@ -132,7 +132,7 @@ def _arrays_fit(run: Run, scenario: Scenario) -> bool:
     totals, played = run.totals, run.trajectory()
     slots, stations, links = scenario.episode_slots, len(scenario.stations), len(scenario.links)
     system = System.of(scenario, linked=bool(played.flow_kw.size))
-    by_station = np.shape(played.requested_vehicle_kw)[1:] == (stations,)
+    by_station = getattr(played.requested_vehicle_kw, "shape", ())[1:] == (stations,)
     groups, components = system.groups(by_station), len(system.components)
     shapes = [
         (totals.slot_cost, (slots,)),
