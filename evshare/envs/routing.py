@@ -17,11 +17,12 @@ def repaired(mine: float, theirs: float) -> float:
 
 
 @compiled
-def route(network: Network, position: Floats, flow: Floats) -> None:
+def route(network: Network, position: Floats, flow: Floats, in_bulk: bool = False) -> None:
     """Fill `flow` with the most trade that the links allow, given each station's deficit (+) or surplus (−).
 
     No station trades past its own position, so none resells grid energy, and no flow runs in a circle.
-    Where the links allow it, the short side of the market is shared in proportion to position.
+    Where the links allow it, the short side of the market is shared in proportion to position. Where
+    they do not, `in_bulk` is faster on a large network, and trades as much, but may favour other stations.
     """
     flow[:] = 0.0
     deficit = surplus = 0.0
@@ -37,10 +38,13 @@ def route(network: Network, position: Floats, flow: Floats) -> None:
     if trade_directly(network, np.arange(len(need)), np.ones(len(need), np.bool_), need, flow):
         return
     everyone, inside = np.arange(len(need)), np.ones(len(need), np.bool_)
-    max_flow(network, everyone, inside, need, flow)
-    for i in range(len(need)):
-        need[i] += position[i] * (1 - traded / (deficit if position[i] > 0 else surplus))
-    max_flow(network, everyone, inside, need, flow)
+    for _ in range(2):  # first the fair shares, and then whatever else the links can carry
+        if in_bulk:
+            push_flow(network, everyone, inside, need, flow)
+        else:
+            max_flow(network, everyone, inside, need, flow)
+        for i in range(len(need)):
+            need[i] += position[i] * (1 - traded / (deficit if position[i] > 0 else surplus))
     cancel_circles(network, flow)
 
 
@@ -112,6 +116,74 @@ def max_flow(network: Network, members: Ints, inside: Flags, need: Floats, flow:
                 moved = True
         if not moved:
             return via != _UNSEEN
+
+
+@compiled
+def push_flow(network: Network, members: Ints, inside: Flags, need: Floats, flow: Floats) -> None:
+    """Add as much to `flow` as `max_flow` would, by push and relabel.
+
+    Surpluses merge as they travel, so a long way is walked once and not once for each buyer.
+    """
+    own_surplus = np.minimum(need[members], 0.0)
+    _push(network, members, inside, need, flow)
+    need[members] -= own_surplus  # what is stranded on the way goes back to those that sent some
+    _push(network, members, inside, need, flow)
+    need[members] += own_surplus
+
+
+@compiled
+def _push(network: Network, members: Ints, inside: Flags, need: Floats, flow: Floats) -> None:
+    """Let surplus run downhill to the deficits, until what is left can reach none."""
+    starts, arcs, limit_kwh, n = network.starts, network.arcs, network.limit_kwh, len(members)
+    height, queue = np.empty(len(need), np.int64), np.empty(n, np.int64)
+    while True:
+        size = head = 0
+        for i in members:
+            height[i] = n
+            if need[i] > DUST_KWH:
+                height[i], queue[size] = 0, i
+                size += 1
+        while head < size < n:  # a height starts as the number of links to the nearest deficit
+            i = queue[head]
+            head += 1
+            for arc in range(starts[i], starts[i + 1]):
+                peer, link = arcs[arc, PEER], arcs[arc, LINK]
+                if (
+                    inside[peer]
+                    and height[peer] == n
+                    and limit_kwh[link] - arcs[arc, SIGN] * flow[link] > DUST_KWH
+                ):
+                    height[peer], queue[size] = height[i] + 1, peer
+                    size += 1
+        waiting = 0
+        for i in queue[:size][::-1].copy():
+            if need[i] < -DUST_KWH:
+                queue[waiting] = i
+                waiting += 1
+        if not waiting:
+            return
+        head, tail, raised = 0, waiting % n, 0
+        while waiting and raised <= size:  # after that many guesses, measuring the heights afresh pays
+            i = queue[head]
+            head, waiting = head + 1 if head + 1 < n else 0, waiting - 1
+            while need[i] < -DUST_KWH and height[i] < n:
+                lowest = n
+                for arc in range(starts[i], starts[i + 1]):
+                    peer, link = arcs[arc, PEER], arcs[arc, LINK]
+                    kwh = min(limit_kwh[link] + arcs[arc, SIGN] * flow[link], -need[i])
+                    if not inside[peer] or kwh <= DUST_KWH:
+                        continue
+                    if height[peer] >= height[i]:
+                        lowest = min(lowest, height[peer])
+                        continue
+                    if need[peer] - kwh < -DUST_KWH <= need[peer]:
+                        queue[tail] = peer
+                        tail, waiting = tail + 1 if tail + 1 < n else 0, waiting + 1
+                    flow[link] -= arcs[arc, SIGN] * kwh
+                    need[i] += kwh
+                    need[peer] -= kwh
+                if need[i] < -DUST_KWH:
+                    height[i], raised = min(lowest + 1, n), raised + 1
 
 
 @compiled

@@ -6,20 +6,17 @@ from the same past, for each series and lead time, so no figure here belongs to 
 """
 
 import numpy as np
-from scipy.fft import next_fast_len
-from scipy.ndimage import uniform_filter1d
 
-from evshare.arrays import Floats
+from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
 from evshare.data.clock import DAY_S, WEEK_S
+from evshare.policies.adaptive.persistence import Fit, fit_persistence
 
 DAYS = 28
 MEMORY_DAYS = 42.0  # a day's weight falls to 1/e at this age
 OTHER_KIND_WEIGHT = 0.1  # of a weekday for a weekend day, and the reverse
 LEVEL_HOURS = (0.0, 2.0, 12.0)  # "how today differs" is measured over these spans
-OUTLIER_REACH = 0.5  # past the 10-90% range, in its widths; spikes beyond stay out of the regression
 LEAST_SPREAD = 0.1  # of the median daily price; a fixed tariff has no spread of its own
-RIDGE = 0.01
 
 
 def history_slots(slot_hours: float) -> int:
@@ -30,13 +27,22 @@ def history_slots(slot_hours: float) -> int:
 class Outlook:
     """Follows several series slot by slot. The first is the buy price; the others affect only themselves."""
 
-    def __init__(self, past: Floats, slots_to_come: int, slot_hours: float, leads: int) -> None:
-        """`past` is [series, slot]; `leads` is how many slots ahead `futures` can see."""
+    def __init__(
+        self, past: Floats, slots_to_come: int, slot_hours: float, leads: int, week_s: float | None = None
+    ) -> None:
+        """`past` is [series, slot]; `leads` is how many slots ahead `futures` can see.
+
+        Given `week_s`, the local time of week at the end of `past`, it allows for how weekends differ.
+        """
         self.day = max(round(24 / slot_hours), 1)
         self.known = past.shape[1]
         self._values = np.hstack([past, np.empty((len(past), slots_to_come + 1))])
         self._levels = np.empty((*self._values.shape, len(LEVEL_HOURS)))
         self._keep = np.array([np.exp(-slot_hours / hours) if hours else 0.0 for hours in LEVEL_HOURS])
+        slots = np.arange(-self.known, slots_to_come + leads + 1)
+        self._weekend = np.zeros(len(slots))
+        if week_s is not None:
+            self._weekend[(week_s + (slots + 0.5) * slot_hours * 3600) % WEEK_S >= 5 * DAY_S] = 1
         self._leads = leads
         self._fitted_at = self._levels_known = -self.day
 
@@ -73,89 +79,90 @@ class Outlook:
 
     def futures(self, leads: int) -> Floats:
         """[series, past day, lead]: the slots after the latest one. Needs at least one whole day."""
+        return self.mean_futures(np.ones(leads, np.int64))
+
+    def mean_futures(self, spans: Ints) -> Floats:
+        """[series, past day, step]: as `futures`, but the means over steps of so many slots each."""
         if self.known - self._fitted_at >= self.day:
-            self._fit()
-        _smooth(self._values, self._bounds, self._keep, self._levels_known, self.known, self._levels)
+            self._fitted = fit_persistence(
+                self._values[:, : self.known], self._weekend, self.days, self.day, self._keep, self._leads
+            )
+            self._fitted_at, self._levels_known = self.known, 0
+        fit = self._fitted
+        _follow(self._values, self._weekend, fit, self._keep, self._levels_known, self.known, self._levels)
         self._levels_known = self.known
-        phase = (self.known - self._fitted_at - 1) % self.day
-        fit = self._spread, self._level_spread, self._persistence
-        return _futures(self._values, self._levels, *fit, self.known - 1, phase, self.days, leads)
-
-    def _fit(self) -> None:
-        days, series = self.days, len(self._values)
-        recent = self.recent(days * self.day)
-        low, high = np.percentile(recent, [10, 90], axis=1)
-        self._bounds = np.array([low, high]) + np.outer([-OUTLIER_REACH, OUTLIER_REACH], high - low)
-        by_day = np.clip(recent, *self._bounds[:, :, None]).reshape(series, days, self.day)
-        unusual = by_day - by_day.mean(axis=1, keepdims=True)
-        # A difference at noon says little, in kWh, about the night: measure each against its hour's spread.
-        spread = np.sqrt(
-            uniform_filter1d(np.mean(unusual**2, axis=1), self.day // 12 + 1, mode="wrap").clip(min=0)
-        )
-        self._spread = spread + 0.05 * spread.mean(axis=1, keepdims=True) + 1e-12
-        spreads = np.tile(self._spread, days + 3)  # the extra days let the averages settle
-        level_spreads = self._smoothed(spreads)[:, 3 * self.day :]
-        self._level_spread = np.ascontiguousarray(level_spreads[:, -self.day :])
-        unusual = unusual.reshape(series, -1)
-        features, targets = self._smoothed(unusual) / level_spreads, unusual / spreads[:, 3 * self.day :]
-        self._persistence = _regress(features, targets, self._leads)
-        self._fitted_at, self._levels_known = self.known, 0
-
-    def _smoothed(self, values: Floats) -> Floats:
-        levels = np.empty((*values.shape, len(LEVEL_HOURS)))
-        unbounded = np.outer([-np.inf, np.inf], np.ones(len(values)))
-        _smooth(values, unbounded, self._keep, 0, values.shape[1], levels)
-        return levels
-
-
-def _regress(features: Floats, targets: Floats, leads: int) -> Floats:
-    """[series, lead, feature]: ridge regression of each target, 1 to `leads` slots later, on the features."""
-    slots = targets.shape[1]
-    size = next_fast_len(slots + leads + 1, real=True)
-    spectrum = np.fft.rfft(targets, size)[:, :, None] * np.fft.rfft(features, size, axis=1).conj()
-    lagged = np.fft.irfft(spectrum, size, axis=1)[:, 1 : leads + 1] / slots
-    gram = np.einsum("stf,stg->sfg", features, features) / slots + RIDGE * np.eye(features.shape[2])
-    return np.ascontiguousarray(np.linalg.solve(gram, lagged.transpose(0, 2, 1)).transpose(0, 2, 1))
+        return _futures(self._values, self._weekend, self._levels, fit, self.known - 1, self.days, spans)
 
 
 @compiled
-def _smooth(values: Floats, bounds: Floats, keep: Floats, first: int, stop: int, levels: Floats) -> None:
+def _follow(
+    values: Floats, weekend: Floats, fit: Fit, keep: Floats, first: int, stop: int, levels: Floats
+) -> None:
+    """Fill in each series' running averages, without its spikes and its weekends."""
+    bounds, contrast = fit.bounds, fit.contrast
     for s in range(len(values)):
         for t in range(first, stop):
-            value = min(max(values[s, t], bounds[0, s]), bounds[1, s])
+            value = values[s, t] if s else np.arcsinh(values[s, t] / fit.knee)
+            value = min(max(value, bounds[0, s]), bounds[1, s])
+            if weekend[t]:
+                value -= contrast[s, (t - fit.first) % contrast.shape[1]]
             for f in range(len(keep)):
                 levels[s, t, f] = value + keep[f] * (levels[s, t - 1, f] - value) if t else value
 
 
 @compiled
 def _futures(
-    values: Floats,
-    levels: Floats,
-    spread: Floats,
-    level_spread: Floats,
-    persistence: Floats,
-    now: int,
-    phase: int,
-    days: int,
-    leads: int,
+    values: Floats, weekend: Floats, levels: Floats, fit: Fit, now: int, days: int, spans: Ints
 ) -> Floats:
-    day = spread.shape[1]
-    futures, effect = np.zeros((len(values), days, leads)), np.empty((levels.shape[2], leads))
+    spread, level_spread, persistence, contrast = fit.spread, fit.level_spread, fit.persistence, fit.contrast
+    day, steps, features = spread.shape[1], len(spans), levels.shape[2]
+    futures, effect, shift = (
+        np.empty((len(values), days, steps)),
+        np.empty((features, steps)),
+        np.empty(steps),
+    )
+    edges, per_slot = np.zeros(steps + 1, np.int64), 1 / spans
+    edges[1:] = np.cumsum(spans)
+    middles, phase = (edges[:-1] + edges[1:] - 1) // 2, (now - fit.first) % day
+    phases, weekend_adds = (phase + 1 + middles) % day, np.empty(steps)
+    # A recent day runs into the present, and the oldest one carries on for it: the days form a ring.
+    ring, first = days * day, now + 1 - days * day
+    slots = first + np.arange(ring + edges[-1]) % ring
+    # Each past day is moved to the kind of day that lies ahead: by +1, 0 or -1 weekends.
+    sums, to_weekend = np.zeros(len(slots) + 1), np.empty((days, steps))
+    for k in range(days):
+        to_weekend[k] = weekend[now + 1 + middles] - weekend[slots[ring - (k + 1) * day + middles]]
+    prices = values[0, first : now + 1]
+    low, high = (
+        prices.min(),
+        prices.max(),
+    )  # a spike times a spike must not leave this range by more than its width
     for s in range(len(values)):
-        for lead in range(leads):
-            for f in range(len(effect)):
-                effect[f, lead] = (
-                    persistence[s, lead, f] * spread[s, (phase + 1 + lead) % day] / level_spread[s, phase, f]
+        total = 0.0
+        for count in range(len(slots)):
+            total += values[s, np.uint64(slots[count])]
+            sums[count + 1] = total
+        for step in range(steps):
+            weekend_adds[step] = contrast[s, phases[step]]
+            for f in range(features):
+                effect[f, step] = (
+                    persistence[s, f, middles[step]] * spread[s, phases[step]] / level_spread[s, phase, f]
                 )
         for k in range(days):
-            then = t = now - (k + 1) * day
-            for lead in range(leads):
-                t += 1
-                if t > now:  # a recent day runs into the present; the oldest one carries on for it
-                    t -= days * day
-                futures[s, k, lead] = values[s, t]
-            for f in range(len(effect)):
+            start, then = ring - (k + 1) * day, now - (k + 1) * day
+            for step in range(steps):
+                shift[step] = weekend_adds[step] * to_weekend[k, step]
+            for f in range(features):
                 difference = levels[s, now, f] - levels[s, then, f]
-                for lead in range(leads):
-                    futures[s, k, lead] += effect[f, lead] * difference
+                for step in range(steps):
+                    shift[step] += effect[f, step] * difference
+            for step in range(steps):
+                total = sums[np.uint64(start + edges[step + 1])] - sums[np.uint64(start + edges[step])]
+                futures[s, k, step] = total * per_slot[step]
+            if s:
+                for step in range(steps):
+                    futures[s, k, step] += shift[step]
+            else:
+                shifted = fit.knee * np.sinh(np.arcsinh(futures[s, k] / fit.knee) + shift)
+                futures[s, k] = np.minimum(np.maximum(shifted, 2 * low - high), 2 * high - low)
     return futures

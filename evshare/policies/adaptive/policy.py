@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from evshare.arrays import Floats
+from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, MAX_KWH, MIN_KWH
 from evshare.envs.devices.demand import ALPHA, BETA
@@ -16,7 +16,7 @@ from evshare.errors import EvshareError
 from evshare.policies import lyapunov
 from evshare.policies.adaptive import outlook
 from evshare.policies.adaptive.pooling import Pool
-from evshare.policies.adaptive.valuation import LEVELS, shedding_price, storage_values, value_at
+from evshare.policies.adaptive.valuation import LEVELS, shedding_prices, storage_values, value_at
 from evshare.policies.base import Decision
 from evshare.policies.bidding import MarketPolicy, make_market
 from evshare.policies.market.settings import AdmmSettings
@@ -31,7 +31,12 @@ from evshare.policies.ramps import (
 
 HORIZON_HOURS = 36.0
 REPLAN_HOURS = 1.0
-SWITCH_HOURS = 4.0  # how long the world is taken to follow one past day before it jumps to another
+SWITCH_HOURS = 2.0  # how long the world is taken to follow one past day before it jumps to another
+SURPRISE = 0.2  # a price that has moved by this share since the last plan calls for a new one
+LINGER_HOURS = 0.7  # how long net load that the plan did not expect is taken to last
+STEP_SHARE = 0.3  # a step of the plan is about this share of its distance
+LONGEST_STEP_HOURS = 2.0
+POOL_HOURS = 0.5  # the past is pooled in spans of this length
 SHED_DAYS = 14
 SHED_REPLAN_HOURS = 2.0
 
@@ -62,9 +67,12 @@ class AdaptivePolicy(MarketPolicy):
         past = self.env.past(outlook.history_slots(system.slot_hours))
         self._pool.market.start(self.env.episode)
         net_kwh = past.demand_kwh - past.pv_kwh - self._usual_shed(past.buy[:, None], past.flexible_kwh)
-        parts = np.reshape([self._pool.parts(row) for row in np.ascontiguousarray(net_kwh)], net_kwh.shape)
+        parts = self._pool.past_parts(net_kwh, max(round(POOL_HOURS / system.slot_hours), 1))
         series = np.vstack([past.buy, past.sell, parts.T])
-        self._outlook = outlook.Outlook(series, system.episode_slots, system.slot_hours, self._horizon)
+        self._week_s = self.env.clock()
+        self._outlook = outlook.Outlook(
+            series, system.episode_slots, system.slot_hours, self._horizon, self._week_s[0]
+        )
         self._flexible_kwh = np.hstack(
             [past.flexible_kwh.T, np.empty((system.stations, system.episode_slots + 1))]
         )
@@ -72,7 +80,6 @@ class AdaptivePolicy(MarketPolicy):
         self._shed_prices = np.zeros(system.stations)
         self._slot = -1
         self._planned_at = self._shed_planned_at = -system.episode_slots - self._shed_replan
-        self._week_s = self.env.clock()
 
     def resize(self) -> None:
         super().resize()
@@ -94,45 +101,55 @@ class AdaptivePolicy(MarketPolicy):
         self._outlook.add(np.concatenate([(reading.buy, reading.sell), self._pool.parts(net_kwh)]))
         if not self._outlook.days:
             return
-        if self._slot - self._planned_at >= self._replan:
-            self._plan_storage()
+        if self._slot - self._planned_at >= self._replan or self._is_surprise(reading.buy):
+            self._plan_storage(reading.buy)
         if self._slot - self._shed_planned_at >= self._shed_replan:
             self._plan_shedding(seen[:, BUDGET])
 
-    def _plan_storage(self) -> None:
+    def _is_surprise(self, buy: float) -> bool:
+        return abs(buy - self._planned_buy) > SURPRISE * max(abs(self._planned_buy), abs(self._end_value))
+
+    def _plan_storage(self, buy: float) -> None:
         system, self._planned_at = self.system, self._slot
-        futures = self._outlook.futures(min(self._horizon, max(system.episode_slots - 1 - self._slot, 0)))
+        self._planned_buy: float = buy
+        spans = step_spans(
+            min(self._horizon, system.episode_slots - 1 - self._slot), self._replan, system.slot_hours
+        )
+        futures = self._outlook.mean_futures(spans)
         weights = self._outlook.weights(self._week_s[self._slot])
         switch_chance = 1 - np.exp(-system.slot_hours / SWITCH_HOURS)
+        self._expected_kwh = weights @ futures[NET:, :, : self._replan]
         # Energy left at the end is credited at the episode's median price. The latest slots estimate it.
-        self._end_value = float(np.median(self._outlook.recent(system.episode_slots)[BUY]))
+        self._end_value: float = float(np.median(self._outlook.recent(system.episode_slots)[BUY]))
         for i in self._batteries:
             inputs = futures[BUY], futures[SELL], futures[NET + i], weights
-            storage_values(system.params, i, *inputs, switch_chance, self._end_value, self._values[i])
+            storage_values(system.params, i, *inputs, switch_chance, self._end_value, self._values[i], spans)
 
     def _plan_shedding(self, budget: Floats) -> None:
         params, self._shed_planned_at = self.system.params, self._slot
         recent = self._outlook.recent(SHED_DAYS * self._outlook.day)
         flexible_kwh = self._flexible_kwh[:, self._outlook.known - recent.shape[1] : self._outlook.known]
         slots_left = max(self.system.episode_slots - self._slot, 1)
-        for i, net_kwh in enumerate(recent[NET:]):
-            # The local price is the grid's where the battery cannot close the gap, and else its value.
-            price = np.clip(self._values[i, 0].mean(), recent[SELL], recent[BUY])
-            price = np.where(net_kwh >= params[i, DISCHARGE_KWH], recent[BUY], price)
-            price = np.where(net_kwh < -params[i, CHARGE_KWH], recent[SELL], price)
-            self._shed_prices[i] = shedding_price(
-                params, i, price, flexible_kwh[i], max(budget[i], 0) / slots_left
-            )
+        past = recent[BUY], recent[SELL], recent[NET:], flexible_kwh
+        self._shed_prices = shedding_prices(
+            params, self._values[:, 0].mean(axis=1), *past, budget.clip(min=0) / slots_left
+        )
 
     def _curves(self, reading: Reading) -> Floats:
         params, seen = self.system.params, reading.stations
         if self._outlook.days:
-            bids = _bids(
-                params, self._values, max(reading.slot - self._planned_at, 0), self._shed_prices, seen
-            )
+            lead = max(reading.slot - self._planned_at, 0)
+            bids = _bids(params, self._values, lead, self._shed_prices, seen, self._owed_kwh(lead))
         else:
             bids = self._first_day_bids(reading)
         return self.ramps.curves(reading, bids)
+
+    def _owed_kwh(self, lead: int) -> Floats:
+        """Net load above the plan's will last a while, so stored energy is valued as if that much were gone."""
+        if not 0 < lead <= self._expected_kwh.shape[1]:
+            return np.zeros(self.system.stations)
+        extra_kwh = self._outlook.recent(1)[NET:, 0] - self._expected_kwh[:, lead - 1]
+        return extra_kwh * (LINGER_HOURS / self.system.slot_hours)
 
     def _first_day_bids(self, reading: Reading) -> Floats:
         prices = self._outlook.recent(self._outlook.known)
@@ -140,14 +157,25 @@ class AdaptivePolicy(MarketPolicy):
         return lyapunov.bids_for_any_battery(self.system, self.scale, price_range, reading.stations)
 
 
+def step_spans(slots: int, single: int, slot_hours: float) -> Ints:
+    """Divide the slots ahead into steps: `single` of one slot, and then ones that grow with their distance."""
+    spans, done, longest = [], 0, max(round(LONGEST_STEP_HOURS / slot_hours), 1)
+    while done < slots:
+        spans.append(1 if done < single else min(max(round(STEP_SHARE * done), 1), longest, slots - done))
+        done += spans[-1]
+    return np.array(spans, np.int64)
+
+
 @compiled
-def _bids(params: Floats, values: Floats, lead: int, shed_prices: Floats, stations: Floats) -> Floats:
+def _bids(
+    params: Floats, values: Floats, lead: int, shed_prices: Floats, stations: Floats, owed_kwh: Floats
+) -> Floats:
     bids = np.zeros((len(params), BID_COLUMNS))
     for i in range(len(params)):
         bids[i, SHED_PRICE], bids[i, MOST_SHED_RATIO] = shed_prices[i], affordable_ratio(stations, i)
         step_kwh = max(params[i, CHARGE_KWH], params[i, DISCHARGE_KWH])
         if params[i, MAX_KWH] > params[i, MIN_KWH] and step_kwh > 0:
-            row, stored = values[i, lead], stations[i, STORED]
+            row, stored = values[i, lead], stations[i, STORED] - owed_kwh[i]
             bids[i, VALUE] = value_at(params, i, row, stored)
             fall = value_at(params, i, row, stored - step_kwh) - value_at(params, i, row, stored + step_kwh)
             bids[i, VALUE_FALL] = max(fall, 0.0) / (2 * step_kwh)

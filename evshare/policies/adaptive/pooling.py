@@ -31,3 +31,10 @@ class Pool:
         self._curves[:, 0, :KWH], self._curves[:, 0, KWH] = np.copysign(np.inf, net_kwh)[:, None], net_kwh
         flow_kwh = self.market.clear(lambda _: self._curves, self._reading).flow_kwh
         return net_kwh - self._network.imports(flow_kwh[None])[0]
+
+    def past_parts(self, net_kwh: Floats, span: int) -> Floats:
+        """`parts` for each row of [slot, station], from one dry run for the mean of every `span` slots."""
+        parts = np.empty_like(net_kwh)
+        for first in range(0, len(parts), span):
+            parts[first : first + span] = self.parts(net_kwh[first : first + span].mean(axis=0))
+        return parts

@@ -6,9 +6,11 @@ from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
 from evshare.envs.network import LINK, PEER, SIGN, Network
 from evshare.envs.quantities import Reading
-from evshare.envs.routing import max_flow, route, trade_directly
+from evshare.envs.routing import max_flow, push_flow, route, trade_directly
 from evshare.policies.market.curves import clearing_price, demand_at, price_bounds, write_outcome
 from evshare.policies.market.protocol import Bidder, Clearing
+
+BULK_STATIONS = 32  # among more than this, pushing flow is faster than finding paths
 
 
 class CentralMarket:
@@ -79,6 +81,8 @@ def clear_centrally(
             for arc in range(starts[i], starts[i + 1]):
                 flow[arcs[arc, LINK]] = 0.0
         if not trade_directly(network, members, inside, need, flow):
+            if len(members) > BULK_STATIONS:
+                push_flow(network, members, inside, need, flow)
             cheap = max_flow(network, members, inside, need, flow)
             middle = first
             for k in range(first, stop):
@@ -98,7 +102,7 @@ def clear_centrally(
         for i in members:
             inside[i] = False
     # Optimal flows are not unique. Routing afresh picks the ones in which nobody resells.
-    route(network, position, flow)
+    route(network, position, flow, n > BULK_STATIONS)
     return outcome, flow
 
 

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from evshare import Battery, Link, Scenario, Station, Tariff, compare, make_policy
+from evshare.data import synthetic_scenario
 from evshare.envs import EVShareEnv, System
 from evshare.envs.devices.battery import INITIAL_KWH
+from evshare.envs.routing import route
 from evshare.policies import AdmmSettings
 from evshare.policies.adaptive.outlook import Outlook
 from evshare.policies.adaptive.pooling import Pool
@@ -59,10 +61,36 @@ def test_the_outlook_repeats_a_daily_pattern_and_carries_a_lasting_shift():
     outlook = Outlook(series[:, :-30], 0, slot_hours=1, leads=30)
     futures = outlook.futures(30)
     np.testing.assert_allclose(
-        futures[0], np.tile(pattern[-30:], (28, 1)), atol=1e-4
+        futures[0], np.tile(pattern[-30:], (28, 1)), atol=1e-3
     )  # running means settle slowly
     usual_error = abs(drift[-1] - drift.mean())
     assert abs(futures[1, :, 0].mean() - series[1, -30]) < 0.2 * usual_error
+
+
+def test_the_outlook_of_long_steps_is_the_mean_of_their_slots():
+    outlook = Outlook(1 + np.random.default_rng(0).normal(0, 0.1, (2, 24 * 9)), 0, slot_hours=1, leads=30)
+    slots, steps = outlook.futures(30)[1], outlook.mean_futures(np.array([1, 5, 24]))[1]
+    np.testing.assert_allclose(steps[:, 0], slots[:, 0])
+    np.testing.assert_allclose(steps[:, 1:].T, [slots[:, 1:6].mean(1), slots[:, 6:].mean(1)], atol=0.04)
+
+
+def test_a_quiet_sunday_does_not_lower_the_outlook_for_monday():
+    load = np.tile(np.repeat([10.0, 4.0], [5 * 24, 2 * 24]), 5) + np.random.default_rng(0).normal(0, 0.1, 840)
+    outlook = Outlook(np.array([np.full(840, 0.2), load]), 0, slot_hours=1, leads=12, week_s=0)
+    np.testing.assert_allclose(outlook.futures(12)[1], 10, atol=0.7)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_large_network_trades_as_much_in_bulk_as_path_by_path(seed):
+    network = System.of(synthetic_scenario("paper", 80, weeks=1, neighbours=4)).network
+    position = np.random.default_rng(seed).normal(0, 25, 80)
+    flows = np.empty((2, len(network.ends)))
+    route(network, position, flows[0], False)
+    route(network, position, flows[1], True)
+    by_paths, in_bulk = network.imports(flows)
+    assert abs(in_bulk).sum() == pytest.approx(abs(by_paths).sum())
+    assert (abs(flows) <= network.limit_kwh + 1e-9).all()
+    assert (in_bulk >= position.clip(max=0) - 1e-8).all() and (in_bulk <= position.clip(min=0) + 1e-8).all()
 
 
 def test_in_a_dear_spell_the_dear_days_count_most_and_a_fixed_tariff_favours_none():

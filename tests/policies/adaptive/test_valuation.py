@@ -93,3 +93,18 @@ def test_on_a_synthetic_week_it_is_near_the_bound_and_ahead_of_the_others(name, 
     assert 0 < gap["adaptive"] <= largest_gap and gap["adaptive-admm"] <= gap["adaptive"] + 0.005
     assert gap["adaptive"] < gap["lyapunov"] < gap["greedy-sharing"]
     assert gap["lyapunov-admm"] <= gap["lyapunov"] + 0.0025
+
+
+def test_a_long_step_is_worth_as_much_as_its_equal_slots():
+    # Each move is a whole number of slices, so neither pass rounds.
+    battery = Battery(
+        max_kwh=LEVELS, charge_kw=5, discharge_kw=3, charge_efficiency=1, discharge_efficiency=1
+    )
+    params = System.of(Scenario([Station("A", 0, battery=battery)], Tariff(0.3), slot_minutes=60)).params
+    rng, spans = np.random.default_rng(0), np.array([1, 2, 4, 12, 3])
+    steps = rng.uniform(0.1, 0.4, (1, 5)), np.full((1, 5), 0.02), np.array([[2.0, -1, 7, 1, -9]])
+    coarse, fine = np.empty((2, 1, LEVELS))
+    storage_values(params, 0, *steps, np.ones(1), 0.0, 0.2, coarse, spans)
+    storage_values(params, 0, *(np.repeat(each, spans, axis=1) for each in steps), np.ones(1), 0.0, 0.2, fine)
+    assert np.ptp(fine) > 0.01
+    np.testing.assert_allclose(coarse, fine, atol=1e-6)

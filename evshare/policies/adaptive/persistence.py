@@ -1,0 +1,103 @@
+"""Learns from the past how weekends differ, and how long a series stays unusual once it is."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from evshare.arrays import Floats
+from evshare.compiling import compiled
+
+OUTLIER_REACH = 0.5  # past the 10-90% range, in its widths; spikes beyond stay out of the regression
+RIDGE = 0.01
+PRICE_KNEE = 0.3  # in median prices: above it, prices differ by a factor, and below by an amount
+
+
+class Fit(NamedTuple):
+    """What the past shows of each series. Phases are slots of the day, counted from the slot `first`."""
+
+    first: int
+    knee: float  # the first series is taken as asinh(price / knee)
+    bounds: Floats  # [(low, high), series]
+    contrast: Floats  # [series, phase]: what a weekend adds
+    spread: Floats  # [series, phase]
+    level_spread: Floats  # [series, phase, span]
+    persistence: Floats  # [series, span, lead]
+
+
+def fit_persistence(values: Floats, weekends: Floats, days: int, day: int, keep: Floats, leads: int) -> Fit:
+    """From the last `days` days of [series, slot]. Each of `keep` is what a running average keeps in a slot."""
+    first = values.shape[1] - days * day
+    recent = values[:, first:].copy()
+    knee = PRICE_KNEE * (float(np.median(abs(recent[0]))) or 1.0)
+    recent[0] = np.arcsinh(recent[0] / knee)
+    low, high = np.percentile(recent, [10, 90], axis=1)
+    bounds = np.array([low, high]) + np.outer([-OUTLIER_REACH, OUTLIER_REACH], high - low)
+    unusual = np.clip(recent, *bounds[:, :, None], out=recent).reshape(-1, days, day)
+    unusual -= unusual.mean(axis=1, keepdims=True)
+    weekend = weekends[first : first + days * day].reshape(days, day)
+    contrast = _take_out(unusual, weekend - weekend.mean(axis=0))
+    # A difference at noon says little, in kWh, about the night: measure each against its hour's spread.
+    spread = np.sqrt(_over_two_hours(np.einsum("sdt,sdt->st", unusual, unusual) / days).clip(min=0))
+    spread += 0.05 * spread.mean(axis=1, keepdims=True) + 1e-12
+    level_spread, persistence = _regress(unusual.reshape(len(spread), -1), spread, keep, leads)
+    bounds[:, 0] = -np.inf, np.inf  # a spike stays out of the fit, but one that is under way counts in full
+    return Fit(first, knee, bounds, contrast, spread, level_spread, persistence)
+
+
+def _over_two_hours(by_phase: Floats) -> Floats:
+    return uniform_filter1d(by_phase, by_phase.shape[1] // 12 + 1, mode="wrap")
+
+
+def _take_out(unusual: Floats, weekend: Floats) -> Floats:
+    """Remove from [series, day, phase] what `weekend` explains, and return that as [series, phase].
+
+    The estimate is shrunk by its own noise, so a series that knows no weekends keeps next to none.
+    """
+    size = np.sum(weekend**2, axis=0)
+    if not size.all():
+        return np.zeros(unusual.shape[::2])
+    contrast = np.einsum("sdt,dt->st", unusual, weekend) / size
+    noise = np.mean(np.einsum("sdt,sdt->st", unusual, unusual) / (len(weekend) * size), axis=1)
+    trust = np.clip(1 - noise / (np.mean(contrast**2, axis=1) + 1e-100), 0, 1)
+    contrast = _over_two_hours(contrast) * trust[:, None]
+    unusual -= contrast[:, None] * weekend
+    return contrast
+
+
+@compiled
+def _regress(unusual: Floats, spread: Floats, keep: Floats, leads: int) -> tuple[Floats, Floats]:
+    """`level_spread` and `persistence`: a ridge regression, for each lead, of how unusual a series will be on
+    how unusual it has been over each span. It samples the past once an hour."""
+    (series, slots), day, spans = unusual.shape, spread.shape[1], len(keep)
+    level_spread, persistence = np.empty((series, day, spans)), np.zeros((series, spans, leads))
+    features, targets = np.empty((slots, spans)), np.zeros(slots + leads)
+    origins = range((slots - 1) % max(day // 24, 1), slots, max(day // 24, 1))
+    for s in range(series):
+        for f in range(spans):
+            level = spread[s, 0]
+            for _ in range(4):  # the extra days let the average settle
+                for phase in range(day):
+                    level = level_spread[s, phase, f] = spread[s, phase] + keep[f] * (
+                        level - spread[s, phase]
+                    )
+            level = unusual[s, 0]
+            for start in range(0, slots, day):
+                for phase in range(day):
+                    t = start + phase
+                    level = unusual[s, t] + keep[f] * (level - unusual[s, t])
+                    features[t, f], targets[t] = (
+                        level / level_spread[s, phase, f],
+                        unusual[s, t] / spread[s, phase],
+                    )
+        gram, with_target = RIDGE * len(origins) * np.eye(spans), np.zeros((spans, leads))
+        for t in origins:
+            later = targets[t + 1 : t + 1 + leads]
+            for f in range(spans):
+                feature = features[t, f]
+                for g in range(spans):
+                    gram[f, g] += feature * features[t, g]
+                for lead in range(leads):
+                    with_target[f, lead] += feature * later[lead]
+        persistence[s] = np.linalg.solve(gram, with_target)
+    return level_spread, persistence
