@@ -34,8 +34,8 @@ REPLAN_HOURS = 1.0
 SWITCH_HOURS = 2.0  # how long the world is taken to follow one past day before it jumps to another
 SURPRISE = 0.2  # a price that has moved by this share since the last plan calls for a new one
 LINGER_HOURS = 0.7  # how long net load that the plan did not expect is taken to last
-STEP_SHARE = 0.3  # a step of the plan is about this share of its distance
-LONGEST_STEP_HOURS = 2.0
+STEP_SHARE = 0.15  # a step of the plan is about this share of its distance
+LONGEST_STEP_HOURS = 1.0
 POOL_HOURS = 0.5  # the past is pooled in spans of this length
 SHED_DAYS = 14
 SHED_REPLAN_HOURS = 2.0
@@ -148,8 +148,9 @@ class AdaptivePolicy(MarketPolicy):
         """Net load above the plan's will last a while, so stored energy is valued as if that much were gone."""
         if not 0 < lead <= self._expected_kwh.shape[1]:
             return np.zeros(self.system.stations)
-        extra_kwh = self._outlook.recent(1)[NET:, 0] - self._expected_kwh[:, lead - 1]
-        return extra_kwh * (LINGER_HOURS / self.system.slot_hours)
+        reach = -self.system.params[:, CHARGE_KWH], self.system.params[:, DISCHARGE_KWH]
+        seen, expected = self._outlook.recent(1)[NET:, 0], self._expected_kwh[:, lead - 1]
+        return (seen.clip(*reach) - expected.clip(*reach)) * (LINGER_HOURS / self.system.slot_hours)
 
     def _first_day_bids(self, reading: Reading) -> Floats:
         prices = self._outlook.recent(self._outlook.known)
