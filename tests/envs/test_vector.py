@@ -80,11 +80,11 @@ def test_one_bad_action_steps_no_environment():
         lambda: Station("A", np.broadcast_to(1.0, 10**9)),
         lambda: gym.make_vec(ENV_ID, 10**9, scenario=SCENARIO),
         lambda: gym.make_vec(ENV_ID, 10**6, scenario=random_scenario(0, stations=30)),
-        lambda: make_policy("offline", EVShareEnv(synthetic_scenario(stations=50, weeks=1))),
+        lambda: make_policy("mpc", EVShareEnv(synthetic_scenario(stations=50, weeks=1)), horizon=1000),
     ],
 )
 def test_sizes_past_the_limits_are_refused_before_memory_is_taken(build):
-    import cvxpy  # noqa: F401  its import is not what is measured
+    import evshare.baselines.mpc  # noqa: F401  its import is not what is measured
 
     tracemalloc.start()
     with pytest.raises(EvshareError, match="past the limit"):
