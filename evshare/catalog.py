@@ -16,7 +16,7 @@ from evshare.policies.learned.agent import SHIPPED_PPO
 
 PAPER_POLICIES = ("greedy", "greedy-sharing", "mpc", "lyapunov-admm", "offline")
 DAY_AHEAD = {"horizon_hours": 24, "forecast": "past", "terminal_value": "median", "shedding": "budget"}
-DAY_AHEAD |= {"step_hours": 2, "replan_hours": 0.5}
+DAY_AHEAD |= {"step_hours": "auto", "replan_hours": 1}
 
 
 class Entry(NamedTuple):

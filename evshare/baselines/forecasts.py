@@ -107,6 +107,13 @@ class PastForecast:
         assert self._expectations
         return self._expectations.arrivals(reading.slot, slots)
 
+    def busy_shares(self) -> Floats:
+        """For each station, the share of the last two weeks' slots that had flexible demand."""
+        flexible = np.vsplit(self._outlook.recent(14 * self._outlook.day)[2:], 3)[2]
+        return (
+            np.maximum(np.mean(flexible > 0, axis=1), 0.1) if self._outlook.days else np.ones(len(flexible))
+        )
+
     def observe(self, reading: Reading) -> None:
         self._now = np.concatenate([(reading.buy, reading.sell), reading.stations[:, :STORED].T.ravel()])
         if reading.slot > self._slot:

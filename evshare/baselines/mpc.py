@@ -47,7 +47,7 @@ class MpcPolicy(BasePolicy):
         terminal_value: float | str = 0.0,
         shedding: str = "slot",
         seed: int = 0,
-        step_hours: float = 0.0,
+        step_hours: float | str = 0.0,
         replan_hours: float = 0.0,
     ) -> None:
         super().__init__(env)
@@ -61,13 +61,15 @@ class MpcPolicy(BasePolicy):
         self._forecast_kind, self._terminal_value, self._shedding = forecast, terminal_value, shedding
         self._noise, self._seed = check_number("noise", noise, 0), check_whole("seed", seed)
         slots = min(self.horizon + 1, self.system.episode_slots)
+        if step_hours == "auto":  # vehicles make a program far larger
+            step_hours = 2.0 if self.system.chargers else 1.0
         self._step_slots = self._whole_slots("step_hours", step_hours, slots)
         self._replan_slots = self._whole_slots("replan_hours", replan_hours, slots)
         # Under a limit, a plan is often indifferent at its margins, and bids of them would spend its reserve.
         self._bids = self._replan_slots > 1 and not (self.system.is_constrained or needs_reserve(self.system))
         self._program = Program(self.system, slots, quick=self.horizon > PAPER_HORIZON)
 
-    def _whole_slots(self, key: str, hours: float, most: int) -> int:
+    def _whole_slots(self, key: str, hours: object, most: int) -> int:
         return max(int(min(check_number(key, hours, 0) / self.system.slot_hours + 1e-9, most)), 1)
 
     def start(self) -> None:
@@ -114,8 +116,11 @@ class MpcPolicy(BasePolicy):
         most_ratio = self.system.params[:, BETA]
         budget = most_ratio * slots
         if self._shedding == "budget":
-            most_ratio = np.ones(self.system.stations)
-            budget = np.maximum(reading.stations[:, BUDGET], 0) * (1 - ROUNDING) * slots / slots_left
+            left = np.maximum(reading.stations[:, BUDGET], 0) * (1 - ROUNDING)
+            most_ratio, budget = np.ones(self.system.stations), left * slots / slots_left
+            if isinstance(self._forecast, PastForecast):
+                # A mean has flexible demand in every slot, but the idle ones will spend no budget.
+                most_ratio, budget = np.minimum(left, 1), budget / self._forecast.busy_shares()
         self._window = window = self._forecast.window(reading, slots)
         charges = self._charges(reading, slots)
         self._planned_at, self._steps = reading.slot, Steps.single(slots)

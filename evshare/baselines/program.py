@@ -75,7 +75,7 @@ class Program:
                 "(stations + links) × slots in one convex program",
                 (system.stations + system.links) * slots,
                 limits.PROGRAM_VALUES,
-                "Leave out offline, shorten the horizon of mpc, or use fewer links.",
+                "Shorten the horizon of mpc, or use fewer links.",
             )
         self.system, self.slots = system, slots
         self._links = links or _links
