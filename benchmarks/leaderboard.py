@@ -1,4 +1,4 @@
-"""Prints each policy's gap to the lower bound on the test weeks of some scenarios, as a Markdown table.
+"""Prints each policy's gap and captured saving on the test weeks of some scenarios, as Markdown tables.
 
 python benchmarks/leaderboard.py paper volatile [FILE ...]
 """
@@ -12,7 +12,8 @@ from evshare.evaluate import Comparison
 from evshare.evaluate.scoring.text import money, percent
 
 POLICIES = (
-    "idle",
+    "uncontrolled",
+    "llf",
     "greedy",
     "greedy-sharing",
     "mpc",
@@ -23,24 +24,23 @@ POLICIES = (
     "mpc-day-ahead",
     "adaptive-admm",
     "adaptive",
-    "mpc-day-ahead:forecast=exact",
     "offline",
 )
 
 
-def cell(result: Comparison, policy: str) -> str:
+def cell(result: Comparison, policy: str, score: str) -> str:
     if policy in result.failures:
-        return "failed"
+        return "cannot run"
     broken = "" if result.keeps_constraints(policy) else ", breaks a constraint"
-    return percent(result.scores(policy)["gap"], 2) + broken
+    return percent(result.scores(policy)[score], 2 if score == "gap" else 1) + broken
 
 
-def table(results: list[Comparison], policies: list[str]) -> str:
+def table(results: list[Comparison], policies: list[str], score: str) -> str:
     rows = [["Policy", "Sees the future", *(result.scenario.name for result in results)]]
     rows.append(["---", "---", *["--:"] * len(results)])
     for policy in policies:
         sees = any(r.scores(policy)["sees_future"] for r in results if policy in r.policies)
-        rows.append([f"`{policy}`", "yes" * sees, *(cell(result, policy) for result in results)])
+        rows.append([f"`{policy}`", "yes" * sees, *(cell(result, policy, score) for result in results)])
     rows.append(["Lower bound", "", *(f"{money(r.lower_bound or 0)} {r.scenario.currency}" for r in results)])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
@@ -62,4 +62,4 @@ if __name__ == "__main__":
         ]
     except evshare.EvshareError as error:
         sys.exit(f"Error: {error}")
-    print(table(compared, names))
+    print(*(table(compared, names, score) for score in ("captured", "gap")), sep="\n\n")

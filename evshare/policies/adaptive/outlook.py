@@ -12,7 +12,7 @@ from evshare.compiling import compiled
 from evshare.data.clock import DAY_S, WEEK_S
 from evshare.policies.adaptive.persistence import Fit, fit_persistence
 
-DAYS = 28
+DAYS = 35
 MEMORY_DAYS = 42.0  # a day's weight falls to 1/e at this age
 OTHER_KIND_WEIGHT = 0.1  # of a weekday for a weekend day, and the reverse
 LEVEL_HOURS = (0.0, 2.0, 12.0)  # "how today differs" is measured over these spans

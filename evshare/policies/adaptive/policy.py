@@ -30,10 +30,10 @@ from evshare.policies.ramps import (
 )
 
 HORIZON_HOURS = 36.0
-REPLAN_HOURS = 1.0
-SWITCH_HOURS = 2.0  # how long the world is taken to follow one past day before it jumps to another
+REPLAN_HOURS = 0.5
+SWITCH_HOURS = 3.0  # how long the world is taken to follow one past day before it jumps to another
 SURPRISE = 0.2  # a price that has moved by this share since the last plan calls for a new one
-LINGER_HOURS = 0.7  # how long net load that the plan did not expect is taken to last
+LINGER_HOURS = 1.0  # how long net load that the plan did not expect is taken to last
 STEP_SHARE = 0.15  # a step of the plan is about this share of its distance
 LONGEST_STEP_HOURS = 1.0
 POOL_HOURS = 0.5  # the past is pooled in spans of this length
