@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import InitVar, dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,13 @@ from evshare.data.timing import Timing
 from evshare.data.vehicles import Parked, Stays, community_stays, park
 from evshare.errors import EvshareError, check_choice, check_number, check_whole, note, suggest
 
-SPLITS = ("train", "test", "all")
+SPLITS = ("train", "validation", "test", "all")
+HOLD_BACK_EVERY = 5
+
+
+def is_test(episode: Any) -> Any:
+    """For one episode, or an array of them."""
+    return episode % 4 == 3
 
 
 class Window(NamedTuple):
@@ -121,10 +127,20 @@ class Scenario(Timing):
         return tuple(station.name for station in self.stations)
 
     def episodes(self, split: str = "all") -> list[int]:
-        """The episodes of a split. Episode k is a test episode where k mod 4 = 3."""
+        """The episodes of a split. Episode k is a test episode where k mod 4 = 3; "validation" is part of "train"."""
         check_choice("split", split, SPLITS)
+        if split == "validation":
+            training = self.episodes("train")
+            return training[2::HOLD_BACK_EVERY] or training[-1:]
         kept = (k for k in range(self.episode_count) if k not in self.dropped_episodes)
-        return [k for k in kept if split == "all" or (k % 4 == 3) == (split == "test")]
+        return [k for k in kept if split == "all" or is_test(k) == (split == "test")]
+
+    def training_split(self) -> tuple[list[int], list[int]]:
+        """Episodes to learn from and to validate on. A single training episode has to serve as both."""
+        episodes, held_back = self.episodes("train"), self.episodes("validation")
+        if not episodes:
+            raise EvshareError(f"{self.name} has no training episode. Supply more data.")
+        return [k for k in episodes if k not in held_back] or episodes, held_back
 
     def episodes_or_all(self, split: str) -> tuple[list[int], str | None]:
         """The episodes of a split; where it has none, all of them and a note that says so."""

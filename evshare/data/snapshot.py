@@ -1,6 +1,7 @@
 """A scenario with all its series in one .npz file, so that saved results do not depend on other files."""
 
 import zipfile
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from datetime import datetime
@@ -16,6 +17,7 @@ from evshare.data.periods import DemandCharge, Period
 from evshare.data.scenario import Scenario
 from evshare.data.session_table import Sessions
 from evshare.data.vehicles import Vehicles
+from evshare.errors import EvshareError
 from evshare.files import open_archive, write_archive
 
 KIND, FORMAT = "scenario", 2
@@ -33,8 +35,8 @@ _PARTS: dict[str, type] = {  # by the key that holds them
 }
 
 
-def write_snapshot(scenario: Scenario, path: Path) -> None:
-    """As format 1, which earlier releases read, unless the scenario needs more."""
+def _taken_apart(scenario: Scenario) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A header and its arrays. As format 1, which earlier releases read, unless the scenario needs more."""
     arrays: dict[str, np.ndarray] = {}
     formats = {1}
 
@@ -51,7 +53,40 @@ def write_snapshot(scenario: Scenario, path: Path) -> None:
         return value.isoformat() if isinstance(value, datetime) else value
 
     keys = plain(scenario)
-    write_archive(path, {"kind": KIND, "format": max(formats), "scenario": keys}, arrays, compress=False)
+    return {"kind": KIND, "format": max(formats), "scenario": keys}, arrays
+
+
+def _put_together(header: Mapping[str, Any], arrays: Any) -> Scenario:
+    def built(key: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [built(key, item) for item in value]
+        if not isinstance(value, dict):
+            return datetime.fromisoformat(value) if key == "start" else value
+        if "array" in value:
+            return arrays[value["array"]]
+        return _PARTS.get(key, dict)(**{name: built(name, item) for name, item in value.items()})
+
+    if not isinstance(scenario := built("scenario", header["scenario"]), Scenario):
+        raise TypeError("it holds no scenario")
+    return scenario
+
+
+def write_snapshot(scenario: Scenario, path: Path) -> None:
+    write_archive(path, *_taken_apart(scenario), compress=False)
+
+
+def to_plain(scenario: Scenario) -> dict[str, Any]:
+    """A snapshot in the types of JSON."""
+    header, arrays = _taken_apart(scenario)
+    return header | {"arrays": {name: [each.dtype.str, each.tolist()] for name, each in arrays.items()}}
+
+
+def from_plain(plain: Mapping[str, Any]) -> Scenario:
+    if plain.get("kind") != KIND or plain.get("format") not in range(1, FORMAT + 1):
+        raise EvshareError(
+            "This dict is no scenario that evshare can read. Give a name, a path or a Scenario."
+        )
+    return _put_together(plain, {name: np.array(v, dtype) for name, (dtype, v) in plain["arrays"].items()})
 
 
 def _check_unpacked_size(path: Path) -> None:
@@ -67,16 +102,4 @@ def _check_unpacked_size(path: Path) -> None:
 def read_snapshot(path: Path) -> Scenario:
     _check_unpacked_size(path)
     with open_archive(path, KIND, FORMAT) as (header, arrays):
-
-        def built(key: str, value: Any) -> Any:
-            if isinstance(value, list):
-                return [built(key, item) for item in value]
-            if not isinstance(value, dict):
-                return datetime.fromisoformat(value) if key == "start" else value
-            if "array" in value:
-                return arrays[value["array"]]
-            return _PARTS.get(key, dict)(**{name: built(name, item) for name, item in value.items()})
-
-        if not isinstance(scenario := built("scenario", header["scenario"]), Scenario):
-            raise TypeError("it holds no scenario")
-        return scenario
+        return _put_together(header, arrays)

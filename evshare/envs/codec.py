@@ -120,7 +120,9 @@ def write_action(
 class Codec:
     """The spaces of one environment, and its conversions. Reach it as `env.unwrapped.codec`."""
 
-    def __init__(self, system: System, flows_in_action: bool, charging: str = "chargers") -> None:
+    def __init__(
+        self, system: System, flows_in_action: bool, charging: str = "chargers", forecast_hours: int = 0
+    ) -> None:
         check_choice("charging", charging, CHARGING_MODES)
         self.system, self.by_station = system, charging == "station"
         self.flows = system.links if flows_in_action else 0
@@ -129,10 +131,19 @@ class Codec:
         hidden = ("charger",) * self.by_station  # their summary stands for them
         shown = fields.Table(field for field in fields.STATE if field.scale and field.per not in hidden)
         self.observed = Layout(shown, self.groups, HEADER + PER_STATION * system.stations)
-        self.action_size, self.observation_size = (
-            self.action.stop,
-            self.observed.stop + len(system.peak_prices),
-        )
+        self.peak_flags = slice(self.observed.stop, self.observed.stop + len(system.peak_prices))
+        powers = ("pv_kw", "demand_kw", "arriving_kw")[: 3 if system.chargers else 2]
+        self.forecast_hours = forecast_hours
+        self.forecast_series = [
+            *SHARED_NAMES[:2],
+            *(f"{at}/{name}" for at in system.names for name in powers),
+        ]
+        self._forecast_owners = np.concatenate([[SHARED] * 2, np.repeat(range(system.stations), len(powers))])
+        self._forecast_scales = np.where(self._forecast_owners == SHARED, PRICE_SCALE, POWER_SCALE_KW)[
+            :, None
+        ]
+        self.action_size = self.action.stop
+        self.observation_size = self.peak_flags.stop + forecast_hours * len(self.forecast_series)
         self.scales, self.logarithmic = np.ones((2, len(self.observed.owners)))  # of the observed entries
         for field in self.observed.fields:
             assert field.scale
@@ -147,7 +158,8 @@ class Codec:
         names = self.system.names
         own = [f"{station}/{name}" for station in names for name in STATION_NAMES]
         flags = [f"peak_counts[{k}]" for k in range(len(self.system.peak_prices))]
-        return [*SHARED_NAMES, *own, *self.observed.names(names), *flags]
+        ahead = [f"{name}+{h + 1}h" for name in self.forecast_series for h in range(self.forecast_hours)]
+        return [*SHARED_NAMES, *own, *self.observed.names(names), *flags, *ahead]
 
     @cached_property
     def action_names(self) -> list[str]:
@@ -161,7 +173,16 @@ class Codec:
         """The station that each entry belongs to, or SHARED."""
         own = np.repeat(np.arange(self.system.stations), PER_STATION)
         flags = np.full(len(self.system.peak_prices), SHARED)
-        return np.concatenate([np.full(HEADER, SHARED), own, self.observed.owners, flags])
+        ahead = np.repeat(self._forecast_owners, self.forecast_hours)
+        return np.concatenate([np.full(HEADER, SHARED), own, self.observed.owners, flags, ahead])
+
+    @cached_property
+    def data_entries(self) -> Ints:
+        """The entries that come from the scenario's series."""
+        own = HEADER + PER_STATION * np.arange(self.system.stations)[:, None] + [PV, DEMAND, FLEXIBLE]
+        return np.concatenate(
+            [[BUY, SELL], own.ravel(), np.arange(self.observed.stop, self.observation_size)]
+        )
 
     def action_space(self) -> "Box[Any]":
         return Box(-1.0, 1.0, (self.action_size,), np.float32)
@@ -171,6 +192,8 @@ class Codec:
         low = [-wide, -wide, -1, -1, -1, -1, 0] + [0, 0, 0, 0, 0, -1] * stations
         high = [wide, wide, 1, 1, 1, 1, 1] + [wide, wide, wide, 1, 1, 1] * stations
         high += [*np.where(self.logarithmic, wide, 1), *[1] * len(self.system.peak_prices)]
+        low += [0] * (len(high) - len(low)) + [-wide] * 2 * self.forecast_hours
+        high += [wide] * (self.observation_size - len(high))
         low += [0] * (len(high) - len(low))
         return Box(np.array(low, np.float32), np.array(high, np.float32))
 
@@ -190,6 +213,11 @@ class Codec:
             observations[:, HEADER + column : self.observed.first : PER_STATION] = squash(
                 kwh, POWER_SCALE_KW * self.system.slot_hours
             )
+
+    def write_forecasts(self, forecasts: Floats, observations: Floats) -> None:
+        """Write [row, series, hour ahead] of prices and kW."""
+        entries = squash(forecasts / self._forecast_scales, 1.0).reshape(len(observations), -1)
+        observations[:, self.peak_flags.stop :] = entries.clip(-SQUASHED_BOUND, SQUASHED_BOUND)
 
     def check_observation(self, observation: Floats) -> None:
         if observation.shape != (self.observation_size,):
@@ -215,7 +243,7 @@ class Codec:
                 found[field.name] = found[field.name].reshape(self.system.stations, -1)
         if "slots_left" in found:
             found["slots_left"] = found["slots_left"].round()
-        return found | ({"peak_counts": values[self.observed.stop :]} if "peak_kw" in found else {})
+        return found | ({"peak_counts": values[self.peak_flags]} if "peak_kw" in found else {})
 
     def write(
         self,
@@ -245,9 +273,11 @@ class Codec:
         )
         hour = round(24 * round((week_h - day_h) / 24) + day_h, 5) % 168
         pv, demand, flexible = stations[:, :STORED].T / self.system.slot_hours
-        return Observation(
-            buy, sell, hour, slot, pv, demand, flexible, *stations[:, STORED:].T, **vars(reading)
-        )
+        more = dict(vars(reading))
+        if self.forecast_hours:
+            ahead = entries[self.peak_flags.stop :].astype(float).reshape(-1, self.forecast_hours)
+            more["forecast"] = np.sinh(2 * ahead) * self._forecast_scales
+        return Observation(buy, sell, hour, slot, pv, demand, flexible, *stations[:, STORED:].T, **more)
 
     def encode_observation(self, seen: Observation) -> Floats:
         system = self.system
@@ -270,7 +300,9 @@ class Codec:
                 *map(coded, values, self.scales, self.logarithmic)
             ]
         if len(system.peak_prices):
-            observation[self.observed.stop :] = seen.peak_counts
+            observation[self.peak_flags] = seen.peak_counts
+        if self.forecast_hours:
+            self.write_forecasts(seen.forecast[None], observations)
         return observation
 
     def encode_action(

@@ -3,15 +3,19 @@
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 
 from evshare.arrays import Flags, Floats
-from evshare.data import ScenarioLike, load_scenario
+from evshare.data import ScenarioLike
 from evshare.data.scenario import Window
 from evshare.data.vehicles import Stays
 from evshare.envs import fields
-from evshare.envs.batch import SLOT
-from evshare.envs.simulator import Simulator, checked_options
+from evshare.envs.batch import FIRST_SLOT, SLOT
+from evshare.envs.devices.battery import INITIAL_KWH
+from evshare.envs.simulator import Simulator
+from evshare.envs.spec import PortableSpec, scenario_of
+from evshare.envs.starts import Split, checked_options
 from evshare.envs.watching import IN_ANY_THREAD, WATCHERS
 from evshare.errors import check_choice
 
@@ -27,11 +31,23 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     |---|---|---|
     | scenario | "paper" | a built-in name, a path or a `Scenario` |
     | stations | 3 | the size of a built-in scenario |
-    | split | "train" | where `reset` draws from: "train", "test" or "all" |
+    | split | "train" | where `reset` draws from: "train", "validation", "test", "all", or a list of episodes |
     | sharing | "links" | "links": the action sets the flows; "auto": surplus is routed to deficit; "off" |
     | charging | "chargers" | an action entry for each charger, or for each "station" |
+    | starts | "episodes" | "episodes": where the scenario's episodes do; "random": at any slot |
+    | episode_days | the scenario's | an episode's length; shorter "episodes" lie end to end in each of the scenario's |
+    | forecast_hours | 0 | how many hours of forecasts the observation holds, up to 168 |
+    | forecast | "past" | made from earlier days; or "noisy" or "exact", which count as seeing the future |
 
-    `reset(options={"episode": k})` picks any episode. Other options are ignored, with a warning.
+    An episode that `reset` draws lies wholly inside the split. Its `options` may choose instead:
+
+    | Option | Value |
+    |---|---|
+    | episode | any of the scenario's episodes, from its first slot |
+    | or start | a slot of the whole series, or the time at which one begins |
+    | stored_kwh | each station's energy, or one value for all |
+
+    Other options are ignored, with a warning.
 
     ## Action: float32 in [-1, 1], for N stations and L links
 
@@ -74,6 +90,14 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | N × demand charges | the peak so far: asinh(kW / 20) / 2 | 0, 10 |
     | one per demand charge | 1 if this slot counts towards it | 0, 1 |
 
+    With forecast_hours=H, these come last. Each is the mean over one of the H hours that follow this slot.
+
+    | Entries | Value | Bounds |
+    |---|---|---|
+    | H, H | buy and sell price: asinh(price / 0.05) / 2 | ±10 |
+    | H, H for each station | PV and demand: asinh(kW / 20) / 2 | 0, 10 |
+    | and H, with vehicles | the kWh that arrivals ask for in the hour: asinh(kWh / 20) / 2 | 0, 10 |
+
     Laxity is the time left, less the time needed at full power. A vehicle is in the first class that fits:
     under one slot, under 1, 2 or 4 hours, or more.
 
@@ -86,9 +110,13 @@ class EVShareEnv(gym.Env[Floats, Floats]):
 
     ## Info
 
+    `reset` and `step` give the same keys, with NumPy values. After `reset`, all but stored_kwh and
+    episode_index are zero. The constraint signals of each station are shed_ratio, whose mean over the
+    episode must not pass its `shed_limit`, and unmet_kwh.
+
     | Key | Value |
     |---|---|
-    | cost | the constraint signal: r, averaged over stations |
+    | cost | r, averaged over stations; it can be low while one station breaks its promise |
     | projected | whether the action had to be changed |
     | requested_battery_kw, requested_shed_ratio, requested_flow_kw | what the action asked for |
     | battery_kw, shed_ratio, flow_kw | what was done |
@@ -98,29 +126,36 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | requested_curtailed_kw, curtailed_kw | with curtailing, per station |
     | lost_load_kw | with an import limit, per station: demand that was not served |
     | station_costs | [component, station], in the order of `system.components` |
-    | episode_index | the episode; from `reset` only |
+    | episode_index | the scenario's episode in which this one started |
 
     The components are grid, sharing, battery and shedding; then, with their devices, unmet, demand_charge
     and lost_load.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 12}  # noqa: RUF012
+    _spec: EnvSpec | None = None
 
     def __init__(
         self,
         scenario: ScenarioLike = "paper",
         stations: int | None = None,
-        split: str = "train",
+        split: Split = "train",
         sharing: str = "links",
         render_mode: str | None = None,
         charging: str = "chargers",
+        starts: str = "episodes",
+        episode_days: float | None = None,
+        forecast_hours: int = 0,
+        forecast: str = "past",
     ) -> None:
         if render_mode is not None:
             check_choice("render_mode", render_mode, RENDER_MODES)
         self.render_mode = render_mode
-        self.scenario = load_scenario(scenario, stations)
+        self.scenario = scenario_of(scenario, stations)
         self.sharing, self.charging = sharing, charging
-        self._simulator = Simulator(self.scenario, 1, sharing, split, charging)
+        self._simulator = Simulator(
+            self.scenario, 1, sharing, split, charging, starts, episode_days, forecast_hours, forecast
+        )
         self.system, self.codec = self._simulator.system, self._simulator.codec
         self.action_space = self.codec.action_space()
         self.observation_space = self.codec.observation_space()
@@ -129,17 +164,30 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         self._running = False
         self._record: Floats | None = None
 
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and PortableSpec.of(spec)
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats, dict[str, Any]]:
         super().reset(seed=seed)
-        episode = self._simulator.choose_episode(self.np_random, checked_options(options).get("episode"))
-        self._simulator.restart([0], [episode])
+        simulator, given = self._simulator, checked_options(options)
+        stored_kwh = simulator.checked_stored(given.get("stored_kwh"))
+        first = simulator.starts.choose(self.np_random, given.get("episode"), given.get("start"))
+        simulator.begin([0], [first], stored_kwh)
+        self.system.params[:, INITIAL_KWH] = stored_kwh[0]  # policies and scores read the opening charge here
         self.resets += 1
         self._running, self._record = True, None
         for watcher in WATCHERS.get():
             watcher.on_reset(self)
-        return self.observe(), {"episode_index": episode}
+        if simulator.outlook.sees_future:
+            self._future_span()
+        return self.observe(), simulator.info(simulator.opening_records()[0])
 
     def step(self, action: Floats) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
         if not self._running:
@@ -166,7 +214,16 @@ class EVShareEnv(gym.Env[Floats, Floats]):
 
     def infos(self, records: Floats) -> dict[str, Any]:
         """The `info` of the records that a `Watcher` was given, with a row for each."""
-        return self._simulator.infos(records)
+        infos = self._simulator.infos(records)
+        return infos | {"episode_index": infos["episode_index"].repeat(len(records))}
+
+    def rehearsal(self) -> Simulator:
+        """A simulator of its own at this episode's start, with an action for each charger. It holds the future."""
+        first, stop = self._future_span()
+        days = (stop - first) / self.scenario.slots_per_day
+        simulator = Simulator(self.scenario, 1, self.sharing, "all", episode_days=days)
+        simulator.begin([0], [first], self.system.params[:, INITIAL_KWH])
+        return simulator
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -184,9 +241,9 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         return self.scenario.stays.cut(*self._past_span(slots))
 
     def _past_span(self, slots: int) -> tuple[int, int]:
-        stop = self._first_slot()
-        dropped = (k + 1 for k in self.scenario.dropped_episodes if k * self.system.episode_slots < stop)
-        return max(stop - slots, max(dropped, default=0) * self.system.episode_slots), stop
+        stop, whole = self.first_slot, self.scenario.episode_slots
+        dropped = (k + 1 for k in self.scenario.dropped_episodes if k * whole < stop)
+        return max(stop - slots, max(dropped, default=0) * whole), stop
 
     def vehicles(self) -> tuple[Floats, Floats]:
         """For each charger, the kWh that its vehicle needs now and its slots left, whatever the observation holds.
@@ -203,7 +260,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
 
     def clock(self) -> Floats:
         """Local seconds since Monday 00:00, for each slot of the episode and for its end."""
-        first = self._first_slot()
+        first = self.first_slot
         return self.scenario.week_seconds(first, first + self.system.episode_slots + 1)
 
     def future(self) -> Window:
@@ -218,19 +275,22 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         self.future_was_read = True
         for watcher in WATCHERS.get():
             watcher.on_future(self)
-        first = self._first_slot()
+        first = self.first_slot
         return first, first + self.system.episode_slots
 
     @property
     def episode(self) -> int:
+        """The scenario's episode in which this one started."""
+        return self.first_slot // self.scenario.episode_slots
+
+    @property
+    def first_slot(self) -> int:
+        """Where this episode started, as a slot of the whole series."""
         if not self.resets:
             raise ResetNeeded("No episode has started. Call env.reset() first.")
-        return int(self._simulator.episode[0])
+        return int(self._simulator.cursor[0, FIRST_SLOT])
 
     @property
     def slot(self) -> int:
         """How many slots of the episode have been played."""
         return int(self._simulator.cursor[0, SLOT])
-
-    def _first_slot(self) -> int:
-        return self.episode * self.system.episode_slots

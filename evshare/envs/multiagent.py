@@ -11,6 +11,7 @@ from evshare.envs.env import EVShareEnv
 from evshare.envs.fields import RECORD, SHARED
 from evshare.envs.network import LINK, MIRROR, PEER, SIGN
 from evshare.envs.routing import repaired
+from evshare.envs.starts import Split
 from evshare.errors import EvshareError, import_extra
 
 ParallelEnv: Any = import_extra("pettingzoo", "multiagent").ParallelEnv
@@ -24,6 +25,7 @@ class EVShareParallelEnv(ParallelEnv):
     | | |
     |---|---|
     | observation | the 7 shared entries, the station's own 6, its vehicles and peaks, the demand charges' flags |
+    | | with forecast_hours, then the forecasts of the prices and of its own series |
     | action | battery, shedding, with sharing="links" an offer to each of `neighbours[name]`, charging, curtailing |
     | reward | minus the station's own bill |
     | info | its part of each array; `costs` by component; `import_kw` from each neighbour |
@@ -39,12 +41,27 @@ class EVShareParallelEnv(ParallelEnv):
         self,
         scenario: ScenarioLike = "paper",
         stations: int | None = None,
-        split: str = "train",
+        split: Split = "train",
         sharing: str = "links",
         render_mode: str | None = None,
         charging: str = "chargers",
+        starts: str = "episodes",
+        episode_days: float | None = None,
+        forecast_hours: int = 0,
+        forecast: str = "past",
     ) -> None:
-        self.env = EVShareEnv(scenario, stations, split, sharing, render_mode, charging)
+        self.env = EVShareEnv(
+            scenario,
+            stations,
+            split,
+            sharing,
+            render_mode,
+            charging,
+            starts,
+            episode_days,
+            forecast_hours,
+            forecast,
+        )
         self.render_mode = render_mode
         self.possible_agents = names = list(self.env.system.names)
         self.agents: list[str] = []
@@ -92,7 +109,7 @@ class EVShareParallelEnv(ParallelEnv):
             seed=seed, options=None if options == API_TEST_OPTIONS else options
         )
         self.agents = list(self.possible_agents)
-        return self._observations(), {name: dict(info) for name in self.agents}
+        return self._observations(), {name: self._own_info(i, info) for i, name in enumerate(self.agents)}
 
     def step(self, actions: ByStation) -> tuple[ByStation, ByStation, ByStation, ByStation, ByStation]:
         names = self.possible_agents
@@ -129,9 +146,10 @@ class EVShareParallelEnv(ParallelEnv):
         for field in self._recorded:
             values = info[field.name]
             is_single = field.per.startswith("station")
-            own[field.name] = float(values[i]) if is_single else values[self.env.codec.groups[field.per] == i]
+            own[field.name] = values[i] if is_single else values[self.env.codec.groups[field.per] == i]
         return own | {
             "cost": own["shed_ratio"],
+            "episode_index": info["episode_index"],
             "costs": info["station_costs"][:, i].copy(),
             "import_kw": arcs[:, SIGN] * info["flow_kw"][arcs[:, LINK]],
         }

@@ -30,6 +30,7 @@ class Observation(Extended, _Observation):
     needed_kwh: Floats = ABSENT  # likewise
     peak_kw: Floats = ABSENT  # [station, demand charge]: the highest import so far
     peak_counts: Floats = ABSENT  # per demand charge: 1 if this slot counts
+    forecast: Floats = ABSENT  # [series, hour ahead]: prices and kW, as in `codec.forecast_series`
 
 
 class _Reading(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.envs.batch import SLOT
+from evshare.envs.batch import FIRST_SLOT, SLOT
 from evshare.envs.devices.battery import MAX_KWH
 from evshare.envs.devices.connection import EXPORT_KWH, IMPORT_KWH
 from evshare.envs.devices.vehicles import RATE_KWH
@@ -69,7 +69,7 @@ class Frame(NamedTuple):
 
 def draw(simulator: Simulator, env: int, record: Floats | None, mode: str) -> Any:
     scenario, system = simulator.scenario, simulator.system
-    now = scenario.time_of(int(simulator.episode[env] * system.episode_slots + simulator.cursor[env, SLOT]))
+    now = scenario.time_of(int(simulator.cursor[env, FIRST_SLOT] + simulator.cursor[env, SLOT]))
     seen = simulator.codec.decode_observation(simulator.observe()[env])
     vehicles = (simulator.state_of(name)[env] for name in ("need_kwh", "slots_left"))
     last = {} if record is None else simulator.info(record)

@@ -1,15 +1,13 @@
 """The state of a batch of environments, and the episode data that the dynamics read."""
 
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from operator import itemgetter
 from typing import Any, Literal
 
 import numpy as np
-from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-from evshare.arrays import Flags, Floats, Ints
+from evshare.arrays import Flags, Floats, Ints, frozen
 from evshare.compiling import specialised
 from evshare.data import Scenario, limits
 from evshare.data.clock import WEEK_S
@@ -17,29 +15,16 @@ from evshare.data.scenario import Window
 from evshare.envs import dynamics, fields
 from evshare.envs.batch import CURSOR_COLUMNS, FIRST_SLOT, NEXT_STAY, ROW, SLOT, Batch
 from evshare.envs.codec import Codec
-from evshare.envs.devices.battery import INITIAL_KWH
+from evshare.envs.devices.battery import INITIAL_KWH, MAX_KWH, MIN_KWH
 from evshare.envs.fields import Layout
+from evshare.envs.outlook import Outlook
+from evshare.envs.starts import Split, Starts
 from evshare.envs.system import System
-from evshare.errors import EvshareError, check_choice, check_whole, note, suggest
+from evshare.errors import EvshareError, check_choice, check_whole
 
 SHARING_MODES = ("links", "auto", "off")
 FLOAT32 = np.dtype(np.float32)
 CACHE_BYTES = 64 << 20  # episodes that no environment is playing are kept up to this size
-RESET_OPTIONS = ("episode",)
-
-
-def checked_options(options: object, known: Sequence[str] = RESET_OPTIONS) -> Mapping[str, Any]:
-    """The options of a `reset`. An unknown one is no error, as it may be meant for a wrapper."""
-    if not options:
-        return {}
-    if not isinstance(options, Mapping):
-        raise EvshareError(
-            f"The options of reset must be a dict such as {{'episode': 3}}, not {options!r:.80}."
-        )
-    for key in options:
-        if key not in known:
-            note(f"reset ignores the unknown option {key!r}. {suggest(key, known)}")
-    return options
 
 
 class Simulator:
@@ -50,15 +35,21 @@ class Simulator:
         scenario: Scenario,
         size: int = 1,
         sharing: str = "links",
-        split: str = "train",
+        split: Split = "train",
         charging: str = "chargers",
+        starts: str = "episodes",
+        episode_days: float | None = None,
+        forecast_hours: int = 0,
+        forecast: str = "past",
     ) -> None:
         check_choice("sharing", sharing, SHARING_MODES)
         self.scenario, self.sharing = scenario, sharing
         self.size = check_whole("num_envs", size, 1, limits.ENVIRONMENTS)
-        self.split_episodes, self._split_note = scenario.episodes_or_all(split)
-        self.system = system = System.of(scenario, linked=sharing != "off")
-        self.codec = Codec(system, flows_in_action=sharing == "links", charging=charging)
+        self.starts = Starts(scenario, split, starts, episode_days)
+        self.outlook = Outlook(scenario, self.starts, forecast_hours, forecast)
+        self.system = system = System.of(scenario, sharing != "off", self.starts.slots)
+        self.codec = Codec(system, sharing == "links", charging, self.outlook.hours)
+        self.initial_kwh = system.params[:, INITIAL_KWH].copy()
         members = system.stations + system.links + system.chargers
         limits.check_limit(
             "environments × (stations + links + chargers)",
@@ -73,21 +64,21 @@ class Simulator:
         self._costs_shape = (len(self._costs.fields), system.stations)
         self._action_shape = (self.codec.action_size,)
         self._observations_shape = (self.size, self.codec.observation_size)
-        self.info_keys = (*self.record.slices, "station_costs", "cost", "projected")
+        self.info_keys = (*self.record.slices, "station_costs", "cost", "projected", "episode_index")
         arrays = [*self.record.slices.values(), slice(self._costs.first, None)]
         self._cut_record, self._cut_records = (
             itemgetter(*arrays),
             itemgetter(*((..., each) for each in arrays)),
         )
 
-        # One page of rows per episode. The extra row is the observation after the last slot.
-        self._page_rows = system.episode_slots + 1
-        page_bytes = self._page_rows * (8 * self._inputs.stop + 4 * self.codec.observation_size)
-        self._pages = min(scenario.episode_count, max(size, CACHE_BYTES // page_bytes))
-        limits.check_limit(
-            "bytes of episodes in play", self._pages * page_bytes, limits.EPISODE_BYTES, "Lower num_envs."
-        )
-        self.episode = np.full(size, -1)
+        # A page of rows holds one episode, or else all those that start in one of the scenario's own, so that
+        # random starts need no new pages. The extra row is the observation after the last slot.
+        self._shares_pages = not self.starts.are_episodes
+        self._page_rows = system.episode_slots + (scenario.episode_slots if self._shares_pages else 1)
+        self._page_bytes = self._page_rows * (8 * self._inputs.stop + 4 * self.codec.observation_size)
+        self._pages = min(scenario.episode_count, max(size, CACHE_BYTES // self._page_bytes))
+        self._origins = np.full(size, -1)  # the first slot of each environment's page
+        self._set_episodes(np.full(size, -1))
         self.cursor = np.zeros((size, CURSOR_COLUMNS), np.int64)
         self.cursor[:, SLOT] = system.episode_slots
         # Many small communities step faster stored field by field. Spare rows keep the fields in different cache sets.
@@ -101,6 +92,12 @@ class Simulator:
         self._allocate()
 
     def _allocate(self) -> None:
+        limits.check_limit(
+            "bytes of episodes in play",
+            self._pages * self._page_bytes,
+            limits.EPISODE_BYTES,
+            "Lower num_envs" + " or forecast_hours" * bool(self.outlook.hours) + ".",
+        )
         system, codec, rows = self.system, self.codec, self._pages * self._page_rows
         self._page_of: dict[int, int] = {}
         self._step: Callable[..., int] | None = None
@@ -137,54 +134,99 @@ class Simulator:
         self._allocate()
         self._point(np.flatnonzero(self.episode >= 0))
 
-    def choose_episode(self, rng: Generator, asked: object = None) -> int:
-        """The episode asked for, or else one drawn from the split."""
-        if asked is not None:
-            return self.scenario.check_episode(asked)
-        if self._split_note:
-            warnings.warn(self._split_note, stacklevel=3)
-            self._split_note = None
-        return self.split_episodes[rng.integers(len(self.split_episodes))]
+    def checked_stored(self, stored_kwh: Any, envs: int = 1) -> Floats:
+        """[environment, station], from one value, one per station, or a row for each environment."""
+        system, shape = self.system, (envs, self.system.stations)
+        try:
+            given = self.initial_kwh if stored_kwh is None else np.array(stored_kwh, float)
+        except (TypeError, ValueError):
+            given = np.empty(0)
+        if given.shape not in ((), shape[1:], shape):
+            raise EvshareError(
+                f"stored_kwh must be a number, or hold one for each of the {system.stations} stations, "
+                f"not {stored_kwh!r:.60}."
+            )
+        stored, low, high = np.broadcast_to(given, shape), *system.params[:, [MIN_KWH, MAX_KWH]].T
+        slack = fields.ROUNDING * high  # a value read from an observation may be just outside
+        for env, i in np.argwhere(~((stored >= low - slack) & (stored <= high + slack))):
+            raise EvshareError(
+                f"stored_kwh of {system.names[i]!r} must be from {low[i]:g} to {high[i]:g}, "
+                f"not {stored[env, i]:g}."
+            )
+        return stored.clip(low, high)
 
     def restart(self, envs: Sequence[int] | Ints, episodes: Sequence[int] | Ints) -> None:
-        chosen = np.asarray(envs, int)
-        self.episode[chosen] = episodes
-        self.cursor[chosen, SLOT] = 0
-        self.cursor[chosen, FIRST_SLOT] = first_slots = self.episode[chosen] * self.system.episode_slots
-        self.cursor[chosen, NEXT_STAY] = np.searchsorted(self._latest_stops, first_slots, side="right")
+        """Begin at the first slots of the scenario's episodes."""
+        self.begin(envs, np.asarray(episodes, int) * self.scenario.episode_slots)
+
+    def begin(
+        self, envs: Sequence[int] | Ints, first_slots: Sequence[int] | Ints, stored_kwh: Floats | None = None
+    ) -> None:
+        chosen, firsts, whole = (
+            np.asarray(envs, int),
+            np.asarray(first_slots, int),
+            self.scenario.episode_slots,
+        )
+        episodes = self.episode.copy()
+        episodes[chosen] = firsts // whole
+        self._set_episodes(episodes)
+        self._origins[chosen] = firsts - firsts % whole * self._shares_pages
+        self.cursor[chosen, SLOT], self.cursor[chosen, FIRST_SLOT] = 0, firsts
+        self.cursor[chosen, NEXT_STAY] = np.searchsorted(self._latest_stops, firsts, side="right")
         self.state[chosen] = 0.0
-        self.state_of("stored_kwh")[chosen] = self.system.params[:, INITIAL_KWH]
+        self.state_of("stored_kwh")[chosen] = self.initial_kwh if stored_kwh is None else stored_kwh
+        if (
+            len(firsts)
+            and self._pages < self.size
+            and (needed := len(set(self._origins) - {-1})) > self._pages
+        ):
+            self._pages = needed  # chosen starts can outnumber the scenario's episodes
+            self._allocate()
+            chosen = np.flatnonzero(episodes >= 0)
         self._point(chosen)
+
+    def _set_episodes(self, episodes: Ints) -> None:
+        """Infos share this array from step to step, so it is replaced and never changed."""
+        self.episode, self._episode_of_first = frozen(episodes), episodes[0]
 
     def state_of(self, name: str) -> Floats:
         """A view of one field of the state, as [environment, member]. It is empty without the device."""
         return self.state[: self.size, self._state.slices.get(name, slice(0))]
 
     def _point(self, envs: Ints) -> None:
-        pages = np.array([self._page(k) for k in self.episode[envs].tolist()], int)
-        self.cursor[envs, ROW] = pages * self._page_rows + self.cursor[envs, SLOT]
+        origins, cursor = self._origins[envs], self.cursor
+        pages = np.array([self._page(first) for first in origins.tolist()], int)
+        cursor[envs, ROW] = pages * self._page_rows + cursor[envs, FIRST_SLOT] - origins + cursor[envs, SLOT]
 
-    def _page(self, episode: int) -> int:
-        if episode in self._page_of:
-            return self._page_of[episode]
-        page = len(self._page_of)
+    def _page(self, first: int) -> int:
+        if first in self._page_of:
+            return self._page_of[first]
+        page, scenario = len(self._page_of), self.scenario
         if page == self._pages:
-            page = self._page_of.pop(next(k for k in self._page_of if k not in self.episode))
+            page = self._page_of.pop(next(k for k in self._page_of if k not in self._origins))
+        stop = min(first + self._page_rows - 1, scenario.episode_count * scenario.episode_slots)
         # The last row repeats the last slot: the true next one belongs to another episode, maybe a test one.
-        window = Window(
-            *(np.concatenate([part, part[-1:]]) for part in self.scenario.episode_window(episode))
-        )
+        slots = np.minimum(np.arange(stop - first + 1), stop - first - 1)
+        window = Window(*(part[slots] for part in scenario.window(first, stop)))
         window.week_s[-1] = (window.week_s[-1] + self.system.slot_hours * 3600) % WEEK_S
-        rows = slice(page * self._page_rows, (page + 1) * self._page_rows)
-        first = episode * self.system.episode_slots
-        counts = self.scenario.peak_slots(first, first + self.system.episode_slots)
-        series = window._asdict() | {"peak_counts": np.concatenate([counts, counts[-1:]])}
+        rows = slice(page * self._page_rows, page * self._page_rows + len(slots))
+        series = window._asdict() | {"peak_counts": scenario.peak_slots(first, stop)[slots]}
         for name, entries in self._inputs.cut(self._batch.inputs[rows]).items():
             entries[:] = series[name].reshape(entries.shape)
-        self.codec.write_inputs(window, np.arange(self._page_rows), self._batch.templates[rows])
-        self._batch.templates[rows, self.codec.observed.stop :] = series["peak_counts"]
-        self._page_of[episode] = page
+        templates = self._batch.templates[rows]
+        self.codec.write_inputs(window, np.arange(len(slots)), templates)
+        templates[:, self.codec.peak_flags] = series["peak_counts"]
+        if self.outlook.hours:
+            self.codec.write_forecasts(self.outlook.forecasts(first, stop)[slots], templates)
+        self._page_of[first] = page
         return page
+
+    def _fit_to_episodes(self, observations: Floats, any_ended: bool) -> None:
+        """Write what a shared page cannot know: how far each episode is, and that no slot follows its last."""
+        observations[:, fields.PROGRESS] = self.cursor[:, SLOT] / self.system.episode_slots
+        if any_ended:
+            envs, entries = np.flatnonzero(self.ended())[:, None], self.codec.data_entries
+            observations[envs, entries] = self._batch.templates[self.cursor[envs, ROW] - 1, entries]
 
     def ended(self) -> Flags:
         return self.cursor[:, SLOT] == self.system.episode_slots
@@ -192,6 +234,8 @@ class Simulator:
     def observe(self) -> Floats:
         observations = np.empty(self._observations_shape, FLOAT32)
         dynamics.observe(self._batch, observations, self._real)
+        if self._shares_pages:
+            self._fit_to_episodes(observations, True)
         return observations
 
     def step(self, actions: ArrayLike, batch: tuple[int, ...]) -> tuple[Floats, Floats, int]:
@@ -211,14 +255,24 @@ class Simulator:
                 f"The action{f' of environment {env}' if batch else ''} is NaN or infinite at entry "
                 f"{np.argmin(np.isfinite(entries[env]))}. Nothing was stepped; pass finite values in [-1, 1]."
             )
+        if self._shares_pages:
+            self._fit_to_episodes(observations, ended > 0)
         return observations, records[: self.size] if batch else records, ended
 
+    def opening_records(self) -> Floats:
+        """The records behind the `info` of a reset: nothing is done yet, and the batteries hold what they hold."""
+        records = np.zeros((self.size, self._costs.stop))
+        records[:, self.record.slices["stored_kwh"]] = self.state_of("stored_kwh")
+        return records
+
     def info(self, record: Floats) -> dict[str, Any]:
-        """One environment's record by name. The arrays are views of it."""
+        """The first environment's record by name. The arrays are views of it."""
         info = dict(zip(self.info_keys, self._cut_record(record)))  # noqa: B905  # a keyword takes time
         info["station_costs"] = info["station_costs"].reshape(self._costs_shape)
-        info["cost"] = record.item(fields.MEAN_SHED_RATIO)
-        info["projected"] = record.item(fields.PROJECTED) > 0.0
+        info["cost"] = record[fields.MEAN_SHED_RATIO]
+        # TorchRL needs a dtype, and Gymnasium would batch a NumPy bool scalar as objects.
+        info["projected"] = np.array(record.item(fields.PROJECTED) > 0.0)
+        info["episode_index"] = self._episode_of_first
         return info
 
     def infos(self, records: Floats) -> dict[str, Any]:
@@ -227,4 +281,5 @@ class Simulator:
         infos["station_costs"] = infos["station_costs"].reshape(-1, *self._costs_shape)
         infos["cost"] = records[:, fields.MEAN_SHED_RATIO]
         infos["projected"] = records[:, fields.PROJECTED] > 0.0
+        infos["episode_index"] = self.episode
         return infos

@@ -33,7 +33,8 @@ class System:
     peak_prices: Floats = field(default_factory=lambda: np.empty(0))  # per kW of an episode's peak, by charge
 
     @classmethod
-    def of(cls, scenario: Scenario, linked: bool = True) -> "System":
+    def of(cls, scenario: Scenario, linked: bool = True, episode_slots: int | None = None) -> "System":
+        slots = episode_slots or scenario.episode_slots
         hours, links = scenario.slot_hours, scenario.links if linked else ()
         index = {name: i for i, name in enumerate(scenario.names)}
         network = Network.build(
@@ -46,9 +47,9 @@ class System:
         if prices:  # a range of buy prices alone would overflow batteries
             sells = [tariff.sell, *(period.sell for period in tariff.periods)]
             prices = (min([prices[0], *(sell for sell in sells if isinstance(sell, float))]), prices[1])
-        months = scenario.episode_slots / scenario.slots_per_day / MONTH_DAYS
+        months = slots / scenario.slots_per_day / MONTH_DAYS
         peak_prices = months * np.array([each.per_kw_month for each in scenario.tariff.demand_charges], float)
-        return cls(scenario.names, params, network, hours, scenario.episode_slots, prices, peak_prices)
+        return cls(scenario.names, params, network, hours, slots, prices, peak_prices)
 
     @property
     def stations(self) -> int:

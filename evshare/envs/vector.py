@@ -11,10 +11,12 @@ from gymnasium.vector.utils import batch_space
 from numpy.random import Generator
 
 from evshare.arrays import Flags, Floats, frozen
-from evshare.data import ScenarioLike, load_scenario
+from evshare.data import ScenarioLike
 from evshare.envs import fields
 from evshare.envs.env import RENDER_MODES, EVShareEnv
-from evshare.envs.simulator import RESET_OPTIONS, Simulator, checked_options
+from evshare.envs.simulator import Simulator
+from evshare.envs.spec import scenario_of
+from evshare.envs.starts import RESET_OPTIONS, Split, checked_options
 from evshare.errors import EvshareError, check_choice
 
 
@@ -22,7 +24,7 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
     """`num_envs` copies of `EVShareEnv` stepped in one compiled call, with the results of `SyncVectorEnv`.
 
     `autoreset_mode` is an `AutoresetMode` or its value: "NextStep" (default), "SameStep" or "Disabled".
-    In `reset`, `seed` and `options["episode"]` may each be one value, or one per environment.
+    In `reset`, `seed` and each option may be one value, or one per environment.
     """
 
     def __init__(
@@ -30,20 +32,32 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         num_envs: int = 1,
         scenario: ScenarioLike = "paper",
         stations: int | None = None,
-        split: str = "train",
+        split: Split = "train",
         sharing: str = "links",
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         charging: str = "chargers",
+        starts: str = "episodes",
+        episode_days: float | None = None,
+        forecast_hours: int = 0,
+        forecast: str = "past",
+        max_episode_steps: int | None = None,
     ) -> None:
+        if max_episode_steps is not None:
+            raise EvshareError(
+                "The batched environment takes no max_episode_steps. Set episode_days, which also fits the "
+                "shedding budget and the demand charges to the shorter episode."
+            )
         if not isinstance(autoreset_mode, AutoresetMode):
             check_choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
         if render_mode is not None:
             check_choice("render_mode", render_mode, RENDER_MODES)
         self.autoreset_mode, self.render_mode = AutoresetMode(autoreset_mode), render_mode
         self.metadata = EVShareEnv.metadata | {"autoreset_mode": self.autoreset_mode}
-        self.scenario = load_scenario(scenario, stations)
-        self._simulator = Simulator(self.scenario, num_envs, sharing, split, charging)
+        self.scenario = scenario_of(scenario, stations)
+        self._simulator = Simulator(
+            self.scenario, num_envs, sharing, split, charging, starts, episode_days, forecast_hours, forecast
+        )
         self.num_envs, self.system, self.codec = num_envs, self._simulator.system, self._simulator.codec
         self.single_action_space = self.codec.action_space()
         self.single_observation_space = self.codec.observation_space()
@@ -64,13 +78,18 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
             seed = range(seed, seed + self.num_envs)
-        seeds, episodes = self._each("seed", seed), self._each("episode", given.get("episode"))
+        seeds = self._each("seed", seed)
+        episodes, starts = (self._each(key, given.get(key)) for key in ("episode", "start"))
+        stored_kwh = self._simulator.checked_stored(given.get("stored_kwh"), self.num_envs)
         chosen = np.array(self._each("reset_mask", given.get("reset_mask", True)), bool)
         for k in np.flatnonzero(chosen).tolist():
             if seeds[k] is not None or k not in self._rngs:
                 self._rngs[k] = np_random(None if seeds[k] is None else int(seeds[k]))[0]
-        self._records = None
-        return self._restart(chosen, episodes)
+        simulator, envs = self._simulator, np.flatnonzero(chosen).tolist()
+        firsts = [simulator.starts.choose(self._rngs[k], episodes[k], starts[k]) for k in envs]
+        simulator.begin(envs, firsts, stored_kwh[envs])
+        self._records, self._any_waiting = None, bool(simulator.ended().any())
+        return simulator.observe(), self._infos(simulator.opening_records(), chosen)
 
     def _each(self, key: str, value: Any) -> list[Any]:
         if np.shape(value) not in ((), (self.num_envs,)):
@@ -79,13 +98,12 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
             )
         return list(value) if np.ndim(value) else [value] * self.num_envs
 
-    def _restart(self, chosen: Flags, episodes: list[Any] | None = None) -> tuple[Floats, dict[str, Any]]:
-        simulator, envs = self._simulator, np.flatnonzero(chosen)
-        simulator.restart(
-            envs, [simulator.choose_episode(self._rngs[k], episodes and episodes[k]) for k in envs.tolist()]
-        )
+    def _restart(self, chosen: Flags, records: Floats) -> tuple[Floats, Floats]:
+        """Draw new episodes. Returns the observations, and `records` with those of a reset in their rows."""
+        simulator, envs = self._simulator, np.flatnonzero(chosen).tolist()
+        simulator.begin(envs, [simulator.starts.choose(self._rngs[k]) for k in envs])
         self._any_waiting = bool(simulator.ended().any())
-        return simulator.observe(), {"episode_index": simulator.episode * chosen, "_episode_index": chosen}
+        return simulator.observe(), np.where(chosen[:, None], simulator.opening_records(), records)
 
     def step(self, actions: Floats) -> tuple[Floats, Floats, Flags, Flags, dict[str, Any]]:
         simulator, mode = self._simulator, self.autoreset_mode
@@ -95,30 +113,30 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         observations, records, ended = simulator.step(actions, (self.num_envs,))
         self._records, self._any_waiting = records, ended > 0
         truncated = simulator.ended() if ended else np.zeros(self.num_envs, bool)
+        rewards, last = records[:, fields.REWARD].copy(), None
         if waiting is not None:
             truncated &= ~waiting
-            observations, restarted = self._restart(waiting)
-            infos = self._infos(records, ~waiting) | restarted
+            observations, records = self._restart(waiting, records)
         elif ended and mode is AutoresetMode.SAME_STEP:
             final = np.full(self.num_envs, None, object)
             for k in np.flatnonzero(truncated):
                 final[k] = observations[k]
-            infos = self._infos(records * ~truncated[:, None], ~truncated)
-            infos |= {"final_obs": final, "final_info": self._infos(records * truncated[:, None], truncated)}
-            infos |= {"_final_obs": truncated.copy(), "_final_info": truncated.copy()}
-            observations, restarted = self._restart(truncated.copy())
-            infos |= restarted
-        else:
-            infos = simulator.infos(records)
-            infos.update(self._all_present)
-        rewards = records[:, fields.REWARD].copy()
+            last = {"final_obs": final, "final_info": self._infos(records, truncated)}
+            last |= {"_final_obs": truncated.copy(), "_final_info": truncated.copy()}
+            observations, records = self._restart(truncated, records)
+        infos = simulator.infos(records)
+        infos.update(self._all_present)
+        if last:
+            infos.update(last)
         return observations, rewards, np.zeros(self.num_envs, bool), truncated, infos
 
     def _infos(self, records: Floats, present: Flags) -> dict[str, Any]:
         """Gymnasium's layout: each key holds a row per environment, and `_key` says which rows count."""
         if not present.any():
             return {}
-        return self._simulator.infos(records) | dict.fromkeys(self._all_present, frozen(present.copy()))
+        infos = self._simulator.infos(records * present[:, None])
+        infos["episode_index"] = infos["episode_index"] * present
+        return infos | dict.fromkeys(self._all_present, frozen(present.copy()))
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:

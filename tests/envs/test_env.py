@@ -50,7 +50,7 @@ def test_a_seed_fixes_the_episode_across_processes_and_no_heavy_library_loads():
 def test_reset_draws_from_the_split_unless_told(split, remainders):
     env = gym.make(ENV_ID, split=split)
     assert {env.reset(seed=seed)[1]["episode_index"] % 4 for seed in range(40)} == remainders
-    assert env.reset(options={"episode": 7})[1] == {"episode_index": 7}
+    assert env.reset(options={"episode": 7})[1]["episode_index"] == 7
     with pytest.raises(EvshareError, match="0 to 51"):
         env.reset(options={"episode": 52})
 
