@@ -65,6 +65,7 @@ class Simulator:
         self._action_shape = (self.codec.action_size,)
         self._observations_shape = (self.size, self.codec.observation_size)
         self.info_keys = (*self.record.slices, "station_costs", "cost", "projected", "episode_index")
+        self._blank_info: dict[str, Any] = dict.fromkeys(self.info_keys)  # a copy never has to grow
         arrays = [*self.record.slices.values(), slice(self._costs.first, None)]
         self._cut_record, self._cut_records = (
             itemgetter(*arrays),
@@ -267,7 +268,8 @@ class Simulator:
 
     def info(self, record: Floats) -> dict[str, Any]:
         """The first environment's record by name. The arrays are views of it."""
-        info = dict(zip(self.info_keys, self._cut_record(record)))  # noqa: B905  # a keyword takes time
+        info = self._blank_info.copy()
+        info.update(zip(self.info_keys, self._cut_record(record)))  # noqa: B905  # a keyword takes time
         info["station_costs"] = info["station_costs"].reshape(self._costs_shape)
         info["cost"] = record[fields.MEAN_SHED_RATIO]
         # TorchRL needs a dtype, and Gymnasium would batch a NumPy bool scalar as objects.
