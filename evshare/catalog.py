@@ -14,6 +14,7 @@ from evshare.errors import EvshareError, suggest
 from evshare.policies import AdmmSettings
 from evshare.policies.learned.agent import SHIPPED_PPO
 
+SHIPPED_STATION = SHIPPED_PPO.with_name("ppo-station.npz")
 PAPER_POLICIES = ("greedy", "greedy-sharing", "mpc", "lyapunov-admm", "offline")
 DAY_AHEAD = {"horizon_hours": 24, "forecast": "past", "terminal_value": "median", "shedding": "budget"}
 DAY_AHEAD |= {"step_hours": "auto", "replan_hours": 1}
@@ -40,8 +41,9 @@ CATALOG = {
     "lyapunov-admm": Entry("evshare.policies.lyapunov:LyapunovPolicy", admm=True),
     "adaptive": Entry("evshare.policies.adaptive.sites:make_adaptive"),
     "adaptive-admm": Entry("evshare.policies.adaptive.sites:make_adaptive", admm=True),
-    "learned": Entry("evshare.policies.learned.agent:LearnedPolicy"),
+    "learned": Entry("evshare.policies.learned.station:make_learned"),
     "ppo": Entry("evshare.policies.learned.agent:LearnedPolicy", preset={"path": SHIPPED_PPO}),
+    "ppo-station": Entry("evshare.policies.learned.station:make_learned", preset={"path": SHIPPED_STATION}),
 }
 
 

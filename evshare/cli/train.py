@@ -19,7 +19,10 @@ from evshare.cli import options
 @options.stations
 @click.option("--algorithm", "--algo", default="ppo", metavar="ppo|sac", help="Default: ppo.")
 @click.option(
-    "--control", default="bids", metavar="bids|direct", help="What the agent's action is. Default: bids."
+    "--control",
+    default="bids",
+    metavar="bids|direct|station",
+    help="What the agent's action is. Default: bids. station trains one network for any station.",
 )
 @click.option("--seed", type=int, default=0)
 @click.option("--steps", type=int, help="Steps in all. Default: 2 million for PPO, 4 million for SAC.")

@@ -91,7 +91,9 @@ class BasePolicy(EpisodePolicy):
         return reading
 
     def act(self, observation: Floats) -> Floats:
-        decision = self.decide(self.read(observation))
+        return self.write(self.decide(self.read(observation)))
+
+    def write(self, decision: Decision) -> Floats:
         if not self.system.is_real or not isinstance(decision, Decision):
             return self.codec.write(*decision)
         vehicle_kwh = decision.vehicle_kwh

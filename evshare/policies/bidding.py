@@ -79,11 +79,14 @@ class MarketPolicy(BasePolicy):
         """Fit whatever has a unit to `scale`, which has changed."""
         self.market.resize(self.scale.station_kwh)
 
-    def act(self, observation: Floats) -> Floats:
+    def follow(self, reading: Reading) -> None:
         if self.scale.follows:
-            self.scale.add(self.read(observation))
+            self.scale.add(reading)
             self.resize()
-        return super().act(observation)
+
+    def act(self, observation: Floats) -> Floats:
+        self.follow(reading := self.read(observation))
+        return self.write(self.decide(reading))
 
     def diagnostics(self) -> dict[str, float]:
         return self.market.diagnostics()

@@ -53,3 +53,17 @@ ALGORITHMS = {
         },
     ),
 }
+
+# PPO for the network that every station shares. Its arena fixes the number of environments.
+STATION = ALGORITHMS["ppo"]._replace(
+    steps=3_000_000,
+    steps_per_validation=500_000,
+    settings={
+        "n_steps": 256,
+        "batch_size": 5312,  # an eighth of a rollout
+        "n_epochs": 3,
+        "gae_lambda": 0.95,
+        "learning_rate": LinearSchedule(6e-4, 2e-5, 1.0),
+        "policy_kwargs": {"net_arch": [32, 32], "log_std_init": -1.0},
+    },
+)

@@ -8,6 +8,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.torch_layers import FlattenExtractor
 
+from evshare.arrays import Floats
 from evshare.envs import Codec, System
 from evshare.errors import EvshareError, note
 from evshare.policies.foreign import LOST_NORMALISATION, lost_normaliser, normaliser_of, training_layers
@@ -37,6 +38,11 @@ def export_agent(
             raise EvshareError(f"The model was trained behind {name_of(layer)}. Export it as {trained!r}.")
         if trained is None and isinstance(layer, gym.Wrapper) and alters(layer):
             note(f"The model was trained behind {name_of(layer)}, which the exported agent goes without.")
+    return Agent(control, fit_of(system), *network_of(model), origin or {})
+
+
+def network_of(model: BaseAlgorithm) -> tuple[Floats, Floats, list[Floats], list[Floats], list[str]]:
+    """The normalisation, weights, biases and activations of a model's actor."""
     policy: Any = model.policy
     if policy.features_extractor_class is not FlattenExtractor:
         raise EvshareError("A model with a features extractor of its own cannot be exported.")
@@ -58,4 +64,4 @@ def export_agent(
     mean, scale = np.zeros(weights[0].shape[1]), np.ones(weights[0].shape[1])
     if normalises:
         mean, scale = normaliser.obs_rms.mean.copy(), np.sqrt(normaliser.obs_rms.var + normaliser.epsilon)
-    return Agent(control, fit_of(system), mean, scale, weights, biases, [*activations, last], origin or {})
+    return mean, scale, weights, biases, [*activations, last]

@@ -20,15 +20,19 @@ from evshare.envs import System
 from evshare.errors import EvshareError, check_choice, check_number, check_whole
 from evshare.evaluate import compare
 from evshare.files import locked
-from evshare.policies.learned.agent import FEATURE_CLIP, LearnedPolicy, fit_of, misfit
+from evshare.policies.learned import station
+from evshare.policies.learned.agent import FEATURE_CLIP, Agent, fit_of, misfit
 from evshare.policies.learned.control import CONTROLS
-from evshare.train.algorithms import ALGORITHMS
+from evshare.train.algorithms import ALGORITHMS, STATION
 from evshare.train.arena import Arena
 from evshare.train.checkpoint import KIND, Checkpoint
-from evshare.train.export import export_agent
+from evshare.train.draws import draw
+from evshare.train.export import export_agent, network_of
+from evshare.train.station_arena import StationArena
 from evshare.train.vec_env import EVShareVecEnv
 
 HOLD_BACK_EVERY = 5
+VALIDATION_DRAWS = 16
 REFERENCES = ("greedy-sharing", "adaptive")
 
 
@@ -42,7 +46,11 @@ class TrainSettings:
 
     def __post_init__(self) -> None:
         check_choice("algorithm", self.algorithm, ALGORITHMS)
-        check_choice("control", self.control, CONTROLS)
+        check_choice("control", self.control, (*CONTROLS, station.CONTROL))
+        if self.control == station.CONTROL and self.algorithm != "ppo":
+            raise EvshareError(
+                f"The control {self.control!r} is trained by PPO only. Leave out the algorithm."
+            )
         check_whole("seed", self.seed, 0, 2**31)
         if self.steps is not None:
             check_whole("steps", self.steps, 1)
@@ -71,6 +79,10 @@ def train(
         load_scenario(s)
         for s in ([scenario] if isinstance(scenario, str | os.PathLike | Scenario) else scenario)
     ]
+    if settings.control == station.CONTROL and [each.name for each in scenarios] != ["paper"]:
+        raise EvshareError(
+            "The control 'station' draws synthetic scenarios of its own. Leave out the scenario."
+        )
     for other in scenarios[1:]:
         if reason := misfit(fit_of(System.of(scenarios[0])), System.of(other)):
             raise EvshareError(f"One agent cannot serve {other.name} too: {reason}. Train them apart.")
@@ -98,13 +110,12 @@ class _Session(BaseCallback):
         self._scenarios, self._settings, self._checkpoint = scenarios, settings, checkpoint
         self._started = time.monotonic()
         self._earlier_seconds = checkpoint.curve[-1]["seconds"] if checkpoint.curve else 0.0
-        self._algorithm = algorithm = ALGORITHMS[settings.algorithm]
+        self._is_shared = settings.control == station.CONTROL
+        self._algorithm = algorithm = STATION if self._is_shared else ALGORITHMS[settings.algorithm]
         self._steps = settings.steps or algorithm.steps
-        size = max(algorithm.environments // len(scenarios), 1)
-        batches = [EVShareVecEnv(size, s, episodes=split_training_episodes(s)[0]) for s in scenarios]
-        self._system = batches[0].simulator.system
+        self._system = System.of(scenarios[0])
         gamma = float(np.exp(-self._system.slot_hours / algorithm.discount_hours))
-        self._env = VecNormalize(Arena(batches, settings.control), gamma=gamma, clip_obs=FEATURE_CLIP)
+        self._env = VecNormalize(self._arena(), gamma=gamma, clip_obs=FEATURE_CLIP)
         self.model = self._resumed_model() if checkpoint.resumes else self._new_model(gamma)
         self._bar = tqdm(
             total=self._steps,
@@ -113,6 +124,20 @@ class _Session(BaseCallback):
             unit_scale=True,
             disable=None if progress else True,
         )
+
+    def _arena(self) -> Any:
+        """Where it learns. This also picks the episodes that it is validated on."""
+        if self._is_shared:
+            draws = (
+                draw(np.random.default_rng([0, k]), 1 + k % 4, vehicles=k == 1)
+                for k in range(VALIDATION_DRAWS)
+            )
+            self._held_back = [(scenario, [episode]) for scenario, episode in draws]
+            return StationArena()
+        self._held_back = [(s, split_training_episodes(s)[1]) for s in self._scenarios]
+        size = max(self._algorithm.environments // len(self._scenarios), 1)
+        batches = [EVShareVecEnv(size, s, episodes=split_training_episodes(s)[0]) for s in self._scenarios]
+        return Arena(batches, self._settings.control)
 
     def _new_model(self, gamma: float) -> Any:
         settings = copy.deepcopy(self._algorithm.settings)  # Stable-Baselines3 writes into policy_kwargs
@@ -158,13 +183,16 @@ class _Session(BaseCallback):
     def _validate(self) -> None:
         steps, names = self.model.num_timesteps, [s.name for s in self._scenarios]
         origin = asdict(self._settings) | {"steps": self._steps, "kept_at_step": steps, "scenarios": names}
-        agent = export_agent(self.model, self._system, self._settings.control, origin)
-        cost = self._validation_cost(partial(LearnedPolicy, path=agent))
+        if self._is_shared:
+            agent = Agent(station.CONTROL, {}, *network_of(self.model), origin | {"scenarios": ["drawn"]})
+        else:
+            agent = export_agent(self.model, self._system, self._settings.control, origin)
+        cost = self._validation_cost(partial(station.make_learned, path=agent))
         seconds = self._earlier_seconds + time.monotonic() - self._started
         self._checkpoint.add(agent, {"steps": steps, "seconds": seconds, "validation_cost": cost})
         self._checkpoint.save(self.model, self._env)
         self._bar.set_postfix(validation=f"{cost:.2f}", best=f"{self._checkpoint.best_cost():.2f}")
 
     def _validation_cost(self, policy: Any) -> float:
-        results = (compare(s, {"it": policy}, split_training_episodes(s)[1]) for s in self._scenarios)
+        results = (compare(s, {"it": policy}, episodes) for s, episodes in self._held_back)
         return sum(result.total("it", "adjusted_cost") for result in results)

@@ -90,11 +90,12 @@ class AdaptivePolicy(MarketPolicy):
         return np.minimum(np.maximum(buy, 0) * self._shed_per_price, flexible_kwh * self._usual_ratio)
 
     def decide(self, reading: Reading) -> Decision:
-        if reading.slot > self._slot:  # asking twice about one slot teaches nothing
-            self._learn(reading)
-        return self.market.clear(self._curves, reading).decision
+        self.learn(reading)
+        return self.market.clear(self.curves, reading).decision
 
-    def _learn(self, reading: Reading) -> None:
+    def learn(self, reading: Reading) -> None:
+        if reading.slot <= self._slot:  # asking twice about one slot teaches nothing
+            return
         self._slot, seen = reading.slot, reading.stations
         net_kwh = seen[:, DEMAND] - seen[:, PV] - self._usual_shed(reading.buy, seen[:, FLEXIBLE])
         self._flexible_kwh[:, self._outlook.known] = seen[:, FLEXIBLE]
@@ -135,7 +136,7 @@ class AdaptivePolicy(MarketPolicy):
             params, self._values[:, 0].mean(axis=1), *past, budget.clip(min=0) / slots_left
         )
 
-    def _curves(self, reading: Reading) -> Floats:
+    def curves(self, reading: Reading) -> Floats:
         params, seen = self.system.params, reading.stations
         if self._outlook.days:
             lead = max(reading.slot - self._planned_at, 0)

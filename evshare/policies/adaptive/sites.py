@@ -37,10 +37,10 @@ LAST_SHARE = 0.25  # of the episode, after the plan: with less than this left, t
 PEAK_HOURS = 2.0  # import above the planned peak must pay for the demand charge within this time
 
 
-def make_adaptive(env: gym.Env[Any, Any], admm: AdmmSettings | None = None) -> MarketPolicy:
+def make_adaptive(env: gym.Env[Any, Any], admm: AdmmSettings | None = None) -> "AdaptivePolicy | SitePolicy":
     """The form of the adaptive controller that suits the stations."""
     system = unwrap(env).system
-    return (SitePolicy if system.chargers or system.is_constrained else AdaptivePolicy)(env, admm)
+    return SitePolicy(env, admm) if system.chargers or system.is_constrained else AdaptivePolicy(env, admm)
 
 
 class SitePolicy(MarketPolicy):
@@ -69,13 +69,12 @@ class SitePolicy(MarketPolicy):
         self._slot = self._step_number = -1
 
     def decide(self, reading: Reading) -> Decision:
-        if (
-            self._slot < reading.slot < self.system.episode_slots
-        ):  # asking twice about one slot teaches nothing
-            self._replan(reading)
-        return self.market.clear(self._curves, reading).decision
+        self.learn(reading)
+        return self.market.clear(self.curves, reading).decision
 
-    def _replan(self, reading: Reading) -> None:
+    def learn(self, reading: Reading) -> None:
+        if not self._slot < reading.slot < self.system.episode_slots:  # a slot teaches only once
+            return
         system, slot, seen = self.system, reading.slot, reading.stations
         now = np.concatenate([(reading.buy, reading.sell), seen[:, :STORED].T.ravel()])
         self._outlook.add(now)
@@ -152,7 +151,7 @@ class SitePolicy(MarketPolicy):
             np.concatenate([np.ones(len(here)), count]) * system.params[stations, RATE_KWH] / hours,
         )
 
-    def _curves(self, reading: Reading) -> Floats:
+    def curves(self, reading: Reading) -> Floats:
         system, plan, params = self.system, self._plan, self.system.params
         bids = np.zeros((system.stations, BID_COLUMNS))
         bids[:, VALUE] = plan.stations[:, forward.VALUE, 0]
