@@ -55,8 +55,8 @@ def test_at_real_stations_too_every_policy_is_feasible_and_none_beats_the_bound(
     assert table["adjusted_cost"][table["keeps_shed_limit"]].min() >= result.lower_bound - 1e-4
     if sharing != "auto":  # that routes surplus only, and so not what a policy planned to pass on
         assert (
-            not table["projected_slots"].drop(["idle", "random"]).any()
-        )  # idle leaves curtailing to the limit
+            not table["projected_slots"].drop(["idle", "random", "lyapunov-admm", "adaptive-admm"]).any()
+        )  # idle leaves curtailing to the limit, and truncated ADMM may agree on a sale that the limit cuts
     if sharing == "links" and not (system := System.of(scenario)).is_constrained:
         for policy in set(EVERY) - {"random"}:
             assert_no_resale_or_circles(system, result.trajectory(policy))

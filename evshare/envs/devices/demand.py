@@ -77,10 +77,10 @@ def queue_entry(queue: float) -> float:
 
 @borrowing
 def observe(batch: Batch, live: range, observations: Floats) -> None:
-    state, per_slot = batch.state, 1 / batch.episode_slots
+    state, slots = batch.state, batch.episode_slots
     for i in range(len(batch.params)):
         queue, summed, beta = batch.at[H] + i, batch.at[RATIO_SUM] + i, batch.params[i, BETA]
         own = HEADER + PER_STATION * i
         for env in live:
             observations[env, own + QUEUE] = queue_entry(state[env, queue])
-            observations[env, own + BUDGET] = beta - state[env, summed] * per_slot
+            observations[env, own + BUDGET] = beta - state[env, summed] / slots

@@ -151,9 +151,11 @@ def _improve(
         size_kw[i] += 2 * due_kwh[v] / hours.sum()
         for t in range(first[v], stop[v]):
             sizes_kw[i, t] += most_kw[v, t - first[v]]
+    grid_haste = np.empty(len(params))
     for i in range(len(params)):
         battery_kw = (params[i, CHARGE_KWH] + params[i, DISCHARGE_KWH]) / slot_hours
         size_kw[i] += np.mean(horizon.pv_kw[i] + horizon.demand_kw[i]) + battery_kw / 2
+        grid_haste[i] = haste * size_kw[i] / max(size_kw[i], sizes_kw[i].max())  # full power is that of the vehicles
         for t in range(len(hours)):
             sizes_kw[i, t] += battery_kw + 2 * size_kw[i] + horizon.pv_kw[i, t] + horizon.flexible_kw[i, t]
     link_kw = np.empty(len(ends))
@@ -168,7 +170,7 @@ def _improve(
         hedges.delay * spread * horizon.edges_h,
     )
     for _ in range(rounds):
-        _move_connections(params, slot_hours, plan, horizon, hours, size_kw, per_price, haste, lack_kw)
+        _move_connections(params, slot_hours, plan, horizon, hours, size_kw, per_price, grid_haste, lack_kw)
         _move_batteries(
             params, slot_hours, plan, horizon, hours, per_price, haste, hedges.reserve * spread, lack_kw
         )
@@ -216,7 +218,7 @@ def _move_connections(
     hours: Floats,
     size_kw: Floats,
     per_price: float,
-    haste: float,
+    haste: Floats,
     lack_kw: Floats,
 ) -> None:
     """The grid, its peaks, curtailing and shedding. `lack_kw` counts each move twice, to look a round ahead."""
@@ -233,7 +235,7 @@ def _move_connections(
             gain = price - horizon.buy[t]
             for k in range(len(counts)):
                 gain -= rent[i, k, t]
-            bought = _moved(own[i, BOUGHT, t], gain, size, share, haste, most_in)
+            bought = _moved(own[i, BOUGHT, t], gain, size, share, haste[i], most_in)
             sold = _moved(own[i, SOLD, t], horizon.sell[t] - price, size, per_price, 0.0, most_out)
             curtailed = _moved(own[i, CURTAILED, t], -price, pv, per_price, 0.0, pv * params[i, CURTAILS])
             ahead_kw[t] = 2 * bought - own[i, BOUGHT, t]

@@ -27,8 +27,8 @@ from evshare.policies.ramps import (
     affordable_ratio,
 )
 
-FIRST_ROUNDS, ROUNDS = 600, 40  # of the dry run: for the first plan, and for each ten minutes after it
-HEDGES = forward.Hedges(delay=0.03, reserve=0.01, haste=0.3)
+FIRST_ROUNDS, ROUNDS = 600, 70  # of the dry run: for the first plan, and for each ten minutes after it
+HEDGES = forward.Hedges(delay=0.03, reserve=0.02, haste=0.3)
 PV_SHARE = 0.9  # of the expected PV, which a plan counts on
 # Between these multiples of the usual optimal peak, a higher peak goes from free to its full price. They are
 # above 1 because a peak that is raised late has to be raised much further.
