@@ -54,9 +54,8 @@ def test_at_real_stations_too_every_policy_is_feasible_and_none_beats_the_bound(
     assert table["keeps_shed_limit"].drop("random").all()
     assert table["adjusted_cost"][table["keeps_shed_limit"]].min() >= result.lower_bound - 1e-4
     if sharing != "auto":  # that routes surplus only, and so not what a policy planned to pass on
-        assert (
-            not table["projected_slots"].drop(["idle", "random", "lyapunov-admm", "adaptive-admm"]).any()
-        )  # idle leaves curtailing to the limit, and truncated ADMM may agree on a sale that the limit cuts
+        # idle leaves curtailing to the limit, and truncated ADMM may agree on a sale that the limit cuts.
+        assert not table["projected_slots"].drop(["idle", "random", "lyapunov-admm", "adaptive-admm"]).any()
     if sharing == "links" and not (system := System.of(scenario)).is_constrained:
         for policy in set(EVERY) - {"random"}:
             assert_no_resale_or_circles(system, result.trajectory(policy))
@@ -89,7 +88,7 @@ def with_another_future(scenario, slot):
 
 
 @pytest.mark.parametrize("episode", [0, 7])
-@pytest.mark.parametrize("name", [*ONLINE, "ppo", "offline"])
+@pytest.mark.parametrize("name", [*ONLINE, "ppo", "ppo-station", "offline"])
 def test_future_data_changes_no_earlier_action_of_an_online_policy(name, episode):
     scenario, actions = short_days("volatile"), []
     for version in (scenario, with_another_future(scenario, 144 * episode + 80)):
@@ -98,7 +97,7 @@ def test_future_data_changes_no_earlier_action_of_an_online_policy(name, episode
     assert np.array_equal(*actions) == (name != "offline")
 
 
-@pytest.mark.parametrize("name", [*EVERY, "ppo"])
+@pytest.mark.parametrize("name", [*EVERY, "ppo", "ppo-station"])
 def test_a_policy_carries_nothing_from_one_episode_to_the_next(name):
     env = EVShareEnv(short_days("volatile", episode_days=0.25))
     used = make_policy(name, env)

@@ -7,19 +7,17 @@ from evshare.baselines.program import Plan
 from evshare.envs import EVShareEnv
 from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.envs.fields import REWARD
-from evshare.envs.simulator import Simulator
 from evshare.policies.ramps import Ramps
 
 
 def rehearse(env: EVShareEnv, ramps: Ramps, plan: Plan, end_value: float) -> float:
     """The adjusted cost of following the plan through the episode that `env` is in. No optimum is higher."""
-    simulator = Simulator(env.scenario, 1, env.sharing, "all", "chargers")
-    simulator.restart([0], [env.episode])
+    simulator = env.rehearsal()
     system, codec, observations, cost = simulator.system, simulator.codec, simulator.observe(), 0.0
     for slot in range(system.episode_slots):
         decision = follow(system, ramps, codec.read(observations[0]), plan, slot)
         action = codec.write(*decision, decision.vehicle_kwh, decision.curtail_ratio)
         observations, records, _ = simulator.step(action, ())
         cost -= records[0].item(REWARD)
-    gained_kwh = simulator.info(records[0])["stored_kwh"] - system.params[:, INITIAL_KWH]
+    gained_kwh = simulator.info(records[0])["stored_kwh"] - env.system.params[:, INITIAL_KWH]
     return float(cost - end_value * np.sum(gained_kwh))

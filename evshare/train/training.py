@@ -31,7 +31,6 @@ from evshare.train.export import export_agent, network_of
 from evshare.train.station_arena import StationArena
 from evshare.train.vec_env import EVShareVecEnv
 
-HOLD_BACK_EVERY = 5
 VALIDATION_DRAWS = 16
 REFERENCES = ("greedy-sharing", "adaptive")
 
@@ -56,15 +55,6 @@ class TrainSettings:
             check_whole("steps", self.steps, 1)
         if self.minutes is not None:
             check_number("minutes", self.minutes, 0, above=True)
-
-
-def split_training_episodes(scenario: Scenario) -> tuple[list[int], list[int]]:
-    """Episodes to learn from and to validate on. A single training episode has to serve as both."""
-    episodes = scenario.episodes("train")
-    if not episodes:
-        raise EvshareError(f"{scenario.name} has no training episode. Supply more data.")
-    held_back = episodes[2::HOLD_BACK_EVERY] or episodes[-1:]
-    return [k for k in episodes if k not in held_back] or episodes, held_back
 
 
 def train(
@@ -134,9 +124,9 @@ class _Session(BaseCallback):
             )
             self._held_back = [(scenario, [episode]) for scenario, episode in draws]
             return StationArena()
-        self._held_back = [(s, split_training_episodes(s)[1]) for s in self._scenarios]
+        self._held_back = [(s, s.training_split()[1]) for s in self._scenarios]
         size = max(self._algorithm.environments // len(self._scenarios), 1)
-        batches = [EVShareVecEnv(size, s, episodes=split_training_episodes(s)[0]) for s in self._scenarios]
+        batches = [EVShareVecEnv(size, s, episodes=s.training_split()[0]) for s in self._scenarios]
         return Arena(batches, self._settings.control)
 
     def _new_model(self, gamma: float) -> Any:

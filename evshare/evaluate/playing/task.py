@@ -69,6 +69,11 @@ def _own_env(policy: object, scenario: Scenario, sharing: str) -> EVShareEnv | N
         return None
     if policy.env.scenario.fingerprint != scenario.fingerprint:
         raise EvshareError("This policy was made for another scenario. Pass its name or its factory instead.")
+    if policy.env.system.episode_slots != scenario.episode_slots:
+        raise EvshareError(
+            "This policy was made for an environment with its own episode_days, and only the scenario's whole "
+            "episodes are scored. Pass the policy's name or its factory instead."
+        )
     if policy.env.sharing != sharing:
         raise EvshareError(
             f"This policy was made for sharing={policy.env.sharing!r}, and the comparison has {sharing!r}. "

@@ -35,6 +35,7 @@ _POLICY_LOOKS = {
     "adaptive-admm": ("#332288", "--"),
     "ppo": ("#882255", "--"),
     "mpc-day-ahead": ("#117733", "--"),
+    "ppo-station": ("#AA4499", "--"),
     "learned": ("#999933", "--"),
     "uncontrolled": ("#CC6677", "-."),
     "edf": ("#44AA99", "-."),
@@ -81,7 +82,7 @@ def drawing() -> Iterator[None]:
 def policy_looks(policies: Sequence[str]) -> dict[str, dict[str, Any]]:
     """Line settings by policy. A built-in name has the same colour in every report."""
     unused = [look for name, look in _POLICY_LOOKS.items() if name not in (*policies, *PAPER_POLICIES)]
-    spare = cycle([*unused, *((colour, "-.") for colour, _ in _POLICY_LOOKS.values())])
+    spare = cycle([*unused, *((colour, (0, (5, 1, 1, 1, 1, 1))) for colour, _ in _POLICY_LOOKS.values())])
     looks = {policy: _POLICY_LOOKS.get(policy) or next(spare) for policy in policies}
     return {policy: {"color": colour, "linestyle": dash} for policy, (colour, dash) in looks.items()}
 

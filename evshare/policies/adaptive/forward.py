@@ -155,7 +155,9 @@ def _improve(
     for i in range(len(params)):
         battery_kw = (params[i, CHARGE_KWH] + params[i, DISCHARGE_KWH]) / slot_hours
         size_kw[i] += np.mean(horizon.pv_kw[i] + horizon.demand_kw[i]) + battery_kw / 2
-        grid_haste[i] = haste * size_kw[i] / max(size_kw[i], sizes_kw[i].max())  # full power is that of the vehicles
+        grid_haste[i] = (
+            haste * size_kw[i] / max(size_kw[i], sizes_kw[i].max())
+        )  # full power is that of the vehicles
         for t in range(len(hours)):
             sizes_kw[i, t] += battery_kw + 2 * size_kw[i] + horizon.pv_kw[i, t] + horizon.flexible_kw[i, t]
     link_kw = np.empty(len(ends))

@@ -15,7 +15,7 @@ from evshare.envs.fields import BUY, DEMAND, HEADER, PER_STATION, PV
 from evshare.errors import EvshareError, note
 from evshare.files import open_archive, write_archive
 from evshare.policies.base import EpisodePolicy
-from evshare.policies.learned.control import Controls
+from evshare.policies.learned.control import EXTRA_FEATURES, Controls
 
 KIND, FORMAT = "agent", 1
 AGENT_FILE = "agent.npz"
@@ -140,4 +140,6 @@ class LearnedPolicy(EpisodePolicy):
         self._summed += observation[: len(self._summed)]
         if self.env.slot == self.system.episode_slots - 1:
             self._check_familiar(self._summed / self.system.episode_slots)
+        if self.codec.forecast_hours and len(self.agent.mean) < len(observation) + EXTRA_FEATURES:
+            observation = observation[: self.codec.peak_flags.stop]  # it was trained without forecasts
         return self._controls.actions(self.agent.act(self._controls.features(observation[None])))[0]

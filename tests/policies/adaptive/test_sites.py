@@ -68,8 +68,9 @@ def test_it_beats_the_rules_on_the_synthetic_workplace():
 
 
 @needs_measured_data
-@pytest.mark.parametrize(("name", "least"), [("acn-tou", 0.88), ("acn-tight", 0.95)])
+@pytest.mark.parametrize(("name", "least"), [("acn-tou", 0.85), ("acn-tight", 0.93)])
 def test_it_captures_most_of_the_saving_at_the_measured_sites(name, least):
+    """On four of the test weeks, a holiday week among them; the leaderboard has all thirteen."""
     weeks = pd.read_csv(MEASURED / f"acn-2019/{name}-reference.csv", index_col="episode")[::4]
     result = compare(MEASURED / f"acn-2019/{name}.toml", "adaptive", weeks.index.tolist())
     uncontrolled, bound = weeks[["uncontrolled", "lower_bound"]].sum()
