@@ -57,4 +57,6 @@ class Steps(NamedTuple):
         first, stop = (np.bincount(group, vehicles * slot) / count for slot in (stays.first, stays.stop))
         first = np.rint(first).astype(int)
         stop = np.maximum(np.rint(stop).astype(int), first + 1)
-        return Stays(keys // size**2, np.full(len(keys), -1), first, stop, kwh.astype(float)), count
+        return Stays(
+            keys // size**2, np.full(len(keys), -1), first.astype(int), stop.astype(int), kwh.astype(float)
+        ), count.astype(float)

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def _resized(rng: np.random.Generator, station: Station, battery_hours: float) -
         station.battery, **sizes, charge_kw=kwh / battery_hours, discharge_kw=kwh / battery_hours
     )
     powers = {key: getattr(station, key) * rng.uniform(0.6, 1.4) for key in ("demand_kw", "pv_kw")}
-    shedding = {"shed_cost": rng.uniform(0.005, 0.02), "shed_limit": rng.uniform(0.1, 0.3)}
+    shedding: dict[str, Any] = {"shed_cost": rng.uniform(0.005, 0.02), "shed_limit": rng.uniform(0.1, 0.3)}
     return replace(station, **powers, **shedding, battery=battery)
 
 

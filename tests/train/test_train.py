@@ -128,7 +128,7 @@ def test_a_seed_fixes_the_agent_and_test_episodes_play_no_part(small, tmp_path):
         for k, (s, seed) in enumerate(runs)
     )
     assert np.array_equal(first, same) and not np.array_equal(first, other)
-    learn, validate = training.split_training_episodes(scenario)
+    learn, validate = scenario.training_split()
     assert sorted(learn + validate) == scenario.episodes("train")
 
 

@@ -137,10 +137,9 @@ def _optimal_peaks_kw(env: EVShareEnv) -> Floats:
                 hours * np.arange(steps + 1.0),
                 means(past.buy),
                 means(past.sell),
-                *(
-                    means(kwh) / system.slot_hours
-                    for kwh in (past.pv_kwh, past.demand_kwh, past.flexible_kwh)
-                ),
+                means(past.pv_kwh) / system.slot_hours,
+                means(past.demand_kwh) / system.slot_hours,
+                means(past.flexible_kwh) / system.slot_hours,
                 system.params[:, INITIAL_KWH].copy(),
                 float(np.median(past.buy[span])),
                 system.params[:, BETA].copy(),

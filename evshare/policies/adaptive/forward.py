@@ -95,7 +95,7 @@ class Plan(NamedTuple):
             (rows, stay_steps),
             rows,
         )
-        return cls(*map(np.zeros, shapes))
+        return cls(*map(np.zeros, shapes))  # type: ignore[arg-type]
 
     def move_on(self, chargers: int) -> None:
         """Drop the step that has passed. The first rows are the vehicles that are here."""

@@ -77,7 +77,7 @@ class AdaptivePolicy(MarketPolicy):
             [past.flexible_kwh.T, np.empty((system.stations, system.episode_slots + 1))]
         )
         self._values = np.zeros((system.stations, self._replan, LEVELS))
-        self._shed_prices = np.zeros(system.stations)
+        self._shed_prices: Floats = np.zeros(system.stations)
         self._slot = -1
         self._planned_at = self._shed_planned_at = -system.episode_slots - self._shed_replan
 

@@ -89,12 +89,15 @@ class SitePolicy(MarketPolicy):
             self._plan.move_on(system.chargers)
             self._forecast(slot, edges, now)
         self._series[:, 0] = now
-        buy, sell, powers_kw = *self._series[:2], self._series[2:] / system.slot_hours
+        buy, sell = self._series[:2]
+        pv_kw, demand_kw, flexible_kw = self._series[2:].reshape(3, system.stations, -1) / system.slot_hours
         horizon = forward.Horizon(
             edges * system.slot_hours,
             buy,
             sell,
-            *powers_kw.reshape(3, system.stations, -1),
+            pv_kw,
+            demand_kw,
+            flexible_kw,
             seen[:, STORED].copy(),
             self._end_value,
             np.maximum(seen[:, BUDGET], 0) / (system.episode_slots - slot),
@@ -119,7 +122,8 @@ class SitePolicy(MarketPolicy):
             prices[:, : past.day], prices[:, -past.day :], rtol=1e-4
         ):
             series[:2, 1:] = prices[:, past.day : past.day + edges[-1] - 1]  # a timetable repeats exactly
-        self._series = series = np.add.reduceat(series, edges[:-1], axis=1) / np.diff(edges)
+        series = np.add.reduceat(series, edges[:-1], axis=1) / np.diff(edges)
+        self._series: Floats = series
         series[1], series[2:] = (
             np.minimum(series[1], series[0] - 1e-3 * (now[0] - now[1])),
             np.maximum(series[2:], 0),
