@@ -13,8 +13,20 @@ from evshare.envs.quantities import Decision, Reading
 from evshare.envs.routing import route
 from evshare.errors import EvshareError
 from evshare.policies.market.central import CentralMarket
-from evshare.policies.ramps import BID_COLUMNS, MOST_SHED_RATIO, SHED_PRICE, VALUE, Peaks, Ramps
+from evshare.policies.market.curves import HIGH, KWH, LOW
+from evshare.policies.ramps import (
+    BID_COLUMNS,
+    CHARGE,
+    DISCHARGE,
+    MOST_SHED_RATIO,
+    SHED_PRICE,
+    VALUE,
+    Peaks,
+    Ramps,
+)
 
+# Of the spread. While a plan uses a battery, its margin makes that a tie, which must not go to resting.
+EAGERNESS = 0.03
 PRICE_SLACK = 0.1  # a price within this share of its forecast is no reason for a new plan
 
 
@@ -48,7 +60,12 @@ def bid(system: System, ramps: Ramps, reading: Reading, plan: Plan, most_ratio: 
     bids = np.zeros((system.stations, BID_COLUMNS))
     bids[:, VALUE], bids[:, SHED_PRICE] = plan.margins[0], np.maximum(plan.margins[1], 0)
     bids[:, MOST_SHED_RATIO] = most_ratio
-    return _cleared(system, ramps, reading, ramps.curves(reading, bids))
+    curves = ramps.curves(reading, bids)
+    band = np.maximum(curves[:, DISCHARGE, LOW] - curves[:, CHARGE, HIGH], 0)
+    nudge = np.minimum(EAGERNESS * (reading.buy - reading.sell), band / 3)[:, None]
+    curves[:, CHARGE, :KWH] += nudge
+    curves[:, DISCHARGE, :KWH] -= nudge
+    return _cleared(system, ramps, reading, curves)
 
 
 def still_holds(system: System, forecast: Window, reading: Reading, slot: int) -> bool:
