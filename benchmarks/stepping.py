@@ -108,6 +108,27 @@ def jpl_week() -> Figures:
     return best_seconds({"seconds": work}, 6) | figures | theirs
 
 
+def bid_steps_per_second() -> Figures:
+    from evshare.policies import BidWrapper
+
+    works = {"ours": stepper(BidWrapper(gym.make_vec(ENV_ID, 1024)), 1009)}  # type: ignore[arg-type]
+    works["plain"] = stepper(gym.make_vec(ENV_ID, 1024), 1009)
+    return {name: 1024 * 1009 / seconds for name, seconds in best_seconds(works, 4).items()}
+
+
+def bid_rows() -> Iterator[Row]:
+    rate = measure(bid_steps_per_second)
+    result, baseline = f"{rate['ours']:,.0f} steps/s", f"without bids {rate['plain']:,.0f}"
+    yield (
+        "1,024 environments with bids",
+        result,
+        baseline,
+        "1 million",
+        rate["ours"] >= 1e6,
+        rate["megabytes"],
+    )
+
+
 def workplace_rows() -> Iterator[Row]:
     rate = measure(steps_per_second, 1, 2016, {"scenario": "workplace"})
     ratio = rate["ours"] / rate["cartpole"]
@@ -146,6 +167,7 @@ def environment_rows() -> Iterator[Row]:
             ratio >= 1,
             rate["megabytes"],
         )
+    yield from bid_rows()
     yield from workplace_rows()
     yield from acn_sim_rows()
     if find_spec("ev2gym"):

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable
 from importlib import import_module
 from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
@@ -47,7 +48,9 @@ def released_names(module: str) -> Callable[[str], Any]:
     """A module's `__getattr__`, which finds the names that it had."""
 
     def find(name: str) -> Any:
-        for path in () if name.startswith("__") else MOVED[module.removeprefix("evshare.")]:
+        # `from package import module` asks here first, and must be left to the import system.
+        is_module = "__path__" in vars(sys.modules[module]) and find_spec(f"{module}.{name}")
+        for path in () if name.startswith("__") or is_module else MOVED[module.removeprefix("evshare.")]:
             if hasattr(new := import_module(f"evshare.{path}"), name):
                 return getattr(new, name)
         raise AttributeError(f"module {module!r} has no attribute {name!r}")

@@ -36,6 +36,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     ("script", "printed"),
     [
         ("own_policy", "CheapCharger"),
+        ("multi_agent", "team"),
         ("fair_bills", "shapley"),
         ("many_environments", "Shedding nothing costs"),
     ],
@@ -43,6 +44,14 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
 def test_an_example_runs(script, printed, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{script}.py"), run_name="__main__")
     assert printed in capsys.readouterr().out
+
+
+def test_the_offline_rl_example_replays_what_it_recorded(tmp_path, monkeypatch):
+    pytest.importorskip("minari")
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    names = runpy.run_path(str(ROOT / "examples" / "offline_rl.py"))
+    assert names["dataset"].total_steps == 3 * 144
+    assert names["replayed"] == pytest.approx(names["episode"].rewards.sum())
 
 
 def test_commands_use_flags_and_policies_that_exist():

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from evshare.cli.data import init, inspect
-from evshare.cli.evaluate import compare, report, reproduce
+from evshare.cli.evaluate import benchmark, compare, report, reproduce
 from evshare.cli.train import train
 from evshare.errors import EvshareError
 from evshare.version import __version__
@@ -31,7 +31,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[compare, init, inspect, report, reproduce, train],
+    commands=[benchmark, compare, init, inspect, report, reproduce, train],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)

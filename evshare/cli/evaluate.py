@@ -85,3 +85,27 @@ def reproduce(**given: Any) -> None:
     click.echo(f"\nThe page is {done.page}", err=True)
     if done.failures:
         sys.exit(1)
+
+
+@click.command()
+@click.argument("agents", nargs=-1, required=True, metavar="AGENT...")
+@click.option(
+    "--scenario",
+    "scenarios",
+    multiple=True,
+    metavar="NAME|FILE",
+    help="Repeat it for several. Default: paper, volatile and workplace.",
+)
+@click.option("--charging", default="chargers", metavar="chargers|station", help="The agent's charging mode.")
+@options.jobs
+@click.option("--out", type=options.FOLDER, metavar="DIR", help="Keep the results here, to resume or report.")
+@click.option("--json", "as_json", is_flag=True, help="Print the rows as JSON.")
+def benchmark(agents: tuple[str, ...], scenarios: tuple[str, ...], as_json: bool, **given: Any) -> None:
+    """Print the table to report for an agent. Name one AGENT for each training seed."""
+    from evshare.evaluate import benchmark as protocol
+
+    with redirect_stdout(sys.stderr):  # a user's policy may print
+        table = protocol.benchmark(agents, scenarios or protocol.SCENARIOS, **given, progress=True)
+    click.echo(table.reset_index().to_json(orient="records") if as_json else protocol.as_text(table))
+    if table["failure"].notna().any():
+        sys.exit(1)

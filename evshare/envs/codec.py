@@ -56,7 +56,8 @@ def squash(value: ArrayLike, scale: float) -> Floats:
 
 @compiled
 def unsquash(entry: float, scale: float) -> float:
-    return np.sinh(2.0 * np.float64(entry)) * scale
+    grown = np.exp(2.0 * np.float64(entry)) if entry else 1.0  # sinh takes three times as long
+    return (grown - 1 / grown) / 2 * scale
 
 
 @compiled
@@ -151,7 +152,7 @@ class Codec:
             scale = np.broadcast_to(field.scale(system), system.stations)[self.groups[field.per]]
             self.scales[own], self.logarithmic[own] = np.where(scale > 0, scale, 1), field.logarithmic
         rates_kwh = system.params[:, RATE_KWH] * (system.params[:, CHARGERS] if self.by_station else 1)
-        self._charging_kwh = rates_kwh[self.groups.get("charging entry", [])]  # what an entry of 1 asks for
+        self.charging_kwh = rates_kwh[self.groups.get("charging entry", [])]  # what an entry of 1 asks for
 
     @cached_property
     def observation_names(self) -> list[str]:
@@ -258,7 +259,7 @@ class Codec:
         system, first = self.system, action[: slices["flow"].stop]
         write_action(system.params, system.network.limit_kwh, battery_kwh, shed_ratio, flow_kwh, first)
         if vehicle_kwh is not None and "charging" in slices:
-            action[slices["charging"]] = _shares(vehicle_kwh, self._charging_kwh)
+            action[slices["charging"]] = _shares(vehicle_kwh, self.charging_kwh)
         if curtail_ratio is not None and "curtail_ratio" in slices:
             action[slices["curtail_ratio"]] = np.clip(curtail_ratio[self.groups["curtailing station"]], 0, 1)
         return action
@@ -325,7 +326,7 @@ class Codec:
             spread("battery_kw", battery_kw, stations) * hours,
             spread("shed_ratio", shed_ratio, stations),
             spread("flow_kw", flow_kw, self.flows) * hours,
-            spread("vehicle_kw", vehicle_kw, len(self._charging_kwh)) * hours,
+            spread("vehicle_kw", vehicle_kw, len(self.charging_kwh)) * hours,
             spread("curtail_ratio", curtail_ratio, stations),
         )
 
@@ -337,7 +338,7 @@ class Codec:
         )
         flow_kwh, more = asked["flow"] * system.network.limit_kwh[: self.flows], {}
         if "charging" in asked:
-            more["vehicle_kw"] = np.maximum(asked["charging"], 0) * self._charging_kwh / system.slot_hours
+            more["vehicle_kw"] = np.maximum(asked["charging"], 0) * self.charging_kwh / system.slot_hours
         if "curtail_ratio" in asked:
             ratios = np.maximum(asked["curtail_ratio"], 0)
             more["curtail_ratio"] = np.bincount(self.groups["curtailing station"], ratios, system.stations)

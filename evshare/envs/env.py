@@ -245,6 +245,10 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         dropped = (k + 1 for k in self.scenario.dropped_episodes if k * whole < stop)
         return max(stop - slots, max(dropped, default=0) * whole), stop
 
+    @property
+    def simulator(self) -> Simulator:
+        return self._simulator
+
     def vehicles(self) -> tuple[Floats, Floats]:
         """For each charger, the kWh that its vehicle needs now and its slots left, whatever the observation holds.
 

@@ -91,6 +91,10 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         self._records, self._any_waiting = None, bool(simulator.ended().any())
         return simulator.observe(), self._infos(simulator.opening_records(), chosen)
 
+    @property
+    def simulator(self) -> Simulator:
+        return self._simulator
+
     def _each(self, key: str, value: Any) -> list[Any]:
         if np.shape(value) not in ((), (self.num_envs,)):
             raise EvshareError(

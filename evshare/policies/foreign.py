@@ -56,11 +56,16 @@ def _within(space: Any, batch: Any) -> bool:
     return bool(np.all((batch >= space.low - 1e-4) & (batch <= space.high + 1e-4)))
 
 
+def declared_space(policy: Any, key: str) -> Any:
+    own = getattr(policy, key) if inspect.getattr_static(policy, key, None) is not None else None
+    return own if isinstance(own, gym.Space) else None
+
+
 def check_spaces(policy: Any, env: Any) -> None:
     """Refuse a policy that declares other spaces than the environment's."""
     for key in ("action_space", "observation_space"):
-        own = getattr(policy, key) if inspect.getattr_static(policy, key, None) is not None else None
-        if isinstance(own, gym.Space) and not same_space(own, here := getattr(env, key)):
+        own = declared_space(policy, key)
+        if own is not None and not same_space(own, here := getattr(env, key)):
             _check_charging(own, key, unwrap(env))
             trained = ", ".join(name_of(layer) for layer in training_layers(policy) if alters(layer))
             raise EvshareError(
@@ -90,19 +95,11 @@ def _brief(space: Any) -> str:
     return f"{space!r:.80}"
 
 
-class Player:
-    """Calls a policy's `predict` through the episode that `env` has just begun with `first_observation`."""
+class Caller:
+    """Calls a policy's `predict` through one episode, and carries its state."""
 
-    def __init__(self, policy: Any, env: Any, first_observation: Any) -> None:
-        check_spaces(policy, env)
-        self._policy, self._normaliser = policy, _needed_normaliser(policy, env, first_observation)
-        here = set(map(name_of, layers(env)))
-        for layer in training_layers(policy):
-            if isinstance(layer, gym.Wrapper) and alters(layer) and name_of(layer) not in here:
-                note(
-                    f"The model was trained behind {name_of(layer)}, and is played without it. See wrappers=."
-                )
-        self._keywords = _accepted(policy.predict)
+    def __init__(self, policy: Any, normaliser: Any) -> None:
+        self._policy, self._normaliser, self._keywords = policy, normaliser, _accepted(policy.predict)
         self._state, self._is_first = None, True
 
     def act(self, observation: Any) -> Any:
@@ -113,6 +110,20 @@ class Player:
         self._state = answer[1] if isinstance(answer, tuple | list) and len(answer) > 1 else None
         self._is_first = False
         return answer[0]
+
+
+class Player(Caller):
+    """A `Caller` that is checked against `env`, which has just begun with `first_observation`."""
+
+    def __init__(self, policy: Any, env: Any, first_observation: Any) -> None:
+        check_spaces(policy, env)
+        super().__init__(policy, _needed_normaliser(policy, env, first_observation))
+        here = set(map(name_of, layers(env)))
+        for layer in training_layers(policy):
+            if isinstance(layer, gym.Wrapper) and alters(layer) and name_of(layer) not in here:
+                note(
+                    f"The model was trained behind {name_of(layer)}, and is played without it. See wrappers=."
+                )
 
 
 def _accepted(predict: Any) -> list[str]:

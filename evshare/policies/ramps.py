@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.compiling import compiled
-from evshare.envs import EVShareEnv
+from evshare.compiling import borrowing, compiled
+from evshare.envs import EVShareEnv, System
 from evshare.envs.devices.battery import (
     CHARGE_KWH,
     DISCHARGE_KWH,
@@ -41,6 +41,17 @@ URGENCY_HOURS = 1.0  # a vehicle's bid falls from its unmet cost by 1/e with eac
 PEAK_USE = 0.25  # the share of the hours left in which a higher peak is expected to be of use
 
 
+def link_capacity_kwh(system: System) -> Floats:
+    network = system.network
+    return np.bincount(network.owners, network.limit_kwh[network.arcs[:, LINK]], system.stations).astype(
+        float
+    )
+
+
+def last_resort_price(system: System) -> float:
+    return float(system.params[:, [LOST_PRICE, UNMET_PRICE]].max())
+
+
 class Peaks(NamedTuple):
     """[station, demand charge]: import above `free_kw` costs `step` more per kWh."""
 
@@ -63,16 +74,13 @@ class Ramps:
     @classmethod
     def of(cls, env: EVShareEnv) -> "Ramps":
         """For the episode in hand. Before the first, every slot counts towards every demand charge."""
-        system, network = env.system, env.system.network
-        link_kwh = np.bincount(
-            network.owners, network.limit_kwh[network.arcs[:, LINK]], system.stations
-        ).astype(float)
+        system = env.system
         counts = (
             env.peak_slots() if env.resets and len(system.peak_prices) else np.ones((system.episode_slots, 1))
         )
         slots_left = np.cumsum(counts[::-1], axis=0, dtype=float)[::-1]
         steps = system.peak_prices / (system.slot_hours * np.maximum(PEAK_USE * slots_left, 1))
-        dearest = float(system.params[:, [LOST_PRICE, UNMET_PRICE]].max())
+        link_kwh, dearest = link_capacity_kwh(system), last_resort_price(system)
         return cls(
             system.params, system.slot_hours, system.is_real, system.is_constrained, link_kwh, dearest, steps
         )
@@ -185,7 +193,16 @@ def make_curves(
     ramps: int = PAPER_RAMPS,
 ) -> Floats:
     """Curves with the ramps of demand, PV and the battery, for stations whose readings are `stations`."""
-    curves, tie = np.zeros((len(params), ramps, RAMP_COLUMNS)), _tie(buy, sell)
+    curves = np.zeros((len(params), ramps, RAMP_COLUMNS))
+    fill_curves(curves, params, stations, buy, sell, bids, bounded)
+    return curves
+
+
+@borrowing
+def fill_curves(
+    curves: Floats, params: Floats, stations: Floats, buy: float, sell: float, bids: Floats, bounded: bool
+) -> None:
+    tie = _tie(buy, sell)
     for i in range(len(params)):
         charge, discharge = params[i, CHARGE_KWH], params[i, DISCHARGE_KWH]
         if bounded:
@@ -207,7 +224,6 @@ def make_curves(
         rise = fall * discharge / params[i, ETA_DISCHARGE] ** 2
         put(curves, i, DISCHARGE, discharge_above, discharge_above + rise, -discharge)
         put(curves, i, SHED, shed_above, shed_above + 2 * params[i, ALPHA] * shed, -shed)
-    return curves
 
 
 @compiled

@@ -14,7 +14,10 @@ class Arena(BatchVecEnv):
     """One equal batch of environments for each scenario, behind `Controls`, with a steadied reward."""
 
     def __init__(self, batches: Sequence[EVShareVecEnv], control: str) -> None:
-        self._parts = [(batch, Controls(batch.simulator.codec, control, batch.num_envs)) for batch in batches]
+        self._parts = [
+            (batch, Controls(batch.simulator.codec, control, batch.num_envs, batch.simulator))
+            for batch in batches
+        ]
         controls = self._parts[0][1]
         super().__init__(
             sum(batch.num_envs for batch in batches), controls.observation_space(), controls.action_space()
@@ -32,7 +35,7 @@ class Arena(BatchVecEnv):
         """Spread the environments over the episode. In step, each rollout would show one time of day."""
         slots = batch.simulator.system.episode_slots
         restart_at = np.arange(batch.num_envs) * slots // batch.num_envs
-        neutral = np.zeros((batch.num_envs, 2 * batch.simulator.system.stations))
+        neutral = np.zeros((batch.num_envs, *controls.action_space().shape))
         features = controls.features(batch.reset())
         for slot in range(1, slots):
             observations = batch.step(controls.actions(neutral))[0]

@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.envs import System
+from evshare.envs import Codec, System
 from evshare.envs.fields import BUY, DEMAND, HEADER, PER_STATION, PV
 from evshare.errors import EvshareError, note
 from evshare.files import open_archive, write_archive
@@ -20,6 +20,7 @@ from evshare.policies.learned.control import EXTRA_FEATURES, Controls
 KIND, FORMAT = "agent", 1
 AGENT_FILE = "agent.npz"
 SHIPPED_PPO = Path(__file__).with_name("ppo.npz")
+DEVICES = "list of entries for vehicles and peaks"
 FEATURE_CLIP = 10.0
 FAMILIAR = (
     0.3,
@@ -38,14 +39,19 @@ def fit_of(system: System) -> dict[str, Any]:
         "number of stations": system.stations,
         "slot length in minutes": round(system.slot_hours * 60, 6),
         "list of stations with a battery": (np.flatnonzero(system.has_battery) + 1).tolist(),
-    }
+    } | (
+        {DEVICES: Codec(system, False).observation_names[HEADER + PER_STATION * system.stations :]}
+        if system.is_real
+        else {}
+    )
 
 
 def misfit(trained: dict[str, Any], system: System) -> str | None:
     """The first way in which a system differs from the one that `trained` describes."""
-    for key, here in fit_of(system).items():
-        if trained[key] != here:
-            return f"the {key} is {here!s:.60} here, and {trained[key]!s:.60} in training"
+    fit = fit_of(system)
+    for key in fit | trained:
+        if trained.get(key) != fit.get(key):
+            return f"the {key} is {fit.get(key)!s:.60} here, and {trained.get(key)!s:.60} in training"
     return None
 
 
@@ -118,7 +124,7 @@ class LearnedPolicy(EpisodePolicy):
             raise EvshareError(
                 f"The agent does not fit this scenario: {reason}. Train one for it with `evshare train`."
             )
-        self._controls = Controls(self.codec, self.agent.control)
+        self._controls = Controls(self.codec, self.agent.control, 1, self.env.simulator)
 
     def start(self) -> None:
         self._summed = np.zeros(HEADER + PER_STATION * self.system.stations)

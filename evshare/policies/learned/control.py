@@ -12,27 +12,17 @@ from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
 from evshare.data.scenario import MIN_SPREAD
 from evshare.envs import Codec
-from evshare.envs.codec import PRICE_SCALE, SQUASHED_BOUND, read_observation, unsquash, write_action
-from evshare.envs.devices.battery import battery_request_kwh, battery_room_kwh
+from evshare.envs.codec import PRICE_SCALE, SQUASHED_BOUND, read_observation
 from evshare.envs.devices.connection import POWER_SCALE_KW
-from evshare.envs.fields import BUY, DEMAND, FLEXIBLE, PER_STATION, PV, SELL, STORED
-from evshare.envs.network import Network
-from evshare.envs.routing import route
+from evshare.envs.fields import BUY, DEMAND, PER_STATION, PV, SELL, STORED
+from evshare.envs.simulator import Simulator
 from evshare.errors import EvshareError, check_choice
-from evshare.policies.market.central import clear_centrally
-from evshare.policies.ramps import (
-    BID_COLUMNS,
-    MOST_SHED_RATIO,
-    PAPER_RAMPS,
-    SHED_PRICE,
-    VALUE,
-    affordable_ratio,
-    battery_and_shedding,
-    make_curves,
-)
+from evshare.policies.learned import acting
+from evshare.policies.ramps import last_resort_price, link_capacity_kwh
 
 CONTROLS = ("bids", "direct")
 USUAL_HOURS, RECENT_HOURS = 72.0, 3.0
+PEAK_HOURS = 8.0  # import above the free peak must pay for the demand charge within this time
 SPIKE_SPREADS = 4.0  # a spread of this many usual ones is a spike
 
 # The features are the observation, then these, squashed as it is. The first three are running means.
@@ -45,14 +35,19 @@ class Controls:
     With "bids", entry a bids v = usual buy price + a × usual spread, and μ = 2 max(a, 0) × usual spread ×
     flexible kWh; the market does the rest. With "direct", the entries are the environment's own, and
     surplus is routed to deficit. In both, shedding stops where the budget ends, so the promise holds.
+
+    Bids have N more entries where there are vehicles: one with time to spare charges up to the usual buy price
+    + (1 + 2a) × usual spread, and one with less bids more. With demand charges, the last N entries let each
+    station's peak rise by max(a, 0) × a quarter of what it can draw; past that, import costs a step more.
     """
 
-    def __init__(self, codec: Codec, control: str, size: int = 1) -> None:
+    def __init__(self, codec: Codec, control: str, size: int = 1, simulator: Simulator | None = None) -> None:
         check_choice("control", control, CONTROLS)
-        if codec.system.is_real:
+        if codec.system.is_real and control == "direct":
             raise EvshareError(
-                "These controls have no entries for vehicles, limits or demand charges. Use adaptive."
+                'The control "direct" has no entries for vehicles, limits or peaks. Use "bids".'
             )
+        self._simulator = simulator  # real stations bid on each vehicle, which an observation may only sum up
         self.codec, self.control, system = codec, control, codec.system
         self._means = np.zeros((size, BUY_OVER_USUAL))
         self._seen_at = np.full(size, -1)
@@ -60,7 +55,9 @@ class Controls:
         self._prices = np.empty((size, 2))
 
     def action_space(self) -> "Box[Any]":
-        return Box(-1.0, 1.0, (2 * self.codec.system.stations,), np.float32)
+        system = self.codec.system
+        blocks = 2 + bool(system.chargers) + bool(len(system.peak_prices))
+        return Box(-1.0, 1.0, (blocks * system.stations,), np.float32)
 
     def observation_space(self) -> "Box[Any]":
         inner, extra = self.codec.observation_space(), np.full(EXTRA_FEATURES, 2 * SQUASHED_BOUND, np.float32)
@@ -69,22 +66,55 @@ class Controls:
     def features(self, observations: Floats) -> Floats:
         """Take in the next observations. The running means start again with each episode."""
         system = self.codec.system
+        self._peak_flags = observations[:, self.codec.peak_flags].astype(float)
         fixed = system.params, system.slot_hours, system.episode_slots
         return _features(*fixed, observations, self._seen_at, self._means, self._stations, self._prices)
 
     def actions(self, chosen: Floats) -> Floats:
         """The environment's actions for the agent's, given the observations last taken in."""
         system = self.codec.system
-        actions = np.empty((len(chosen), self.codec.action_size), np.float32)
-        seen = self._means, self._stations, self._prices
-        _act(
-            system.params,
-            *system.network,
-            self.control == "bids",
-            *seen,
+        actions, chosen = (
+            np.empty((len(chosen), self.codec.action_size), np.float32),
             np.clip(chosen, -1, 1, dtype=float),
-            actions,
         )
+        seen = acting.Seen(
+            self._stations, self._prices, np.sinh(2 * self._means[:, :RECENT_BUY]) * PRICE_SCALE
+        )
+        if system.is_real:
+            return self._site_actions(seen, chosen, actions)
+        (acting.bid if self.control == "bids" else acting.direct)(
+            system.params, system.network, seen, chosen, actions
+        )
+        return actions
+
+    def _site_actions(self, seen: acting.Seen, chosen: Floats, actions: Floats) -> Floats:
+        assert self._simulator
+        codec, system, slices = self.codec, self.codec.system, self.codec.action.slices
+        need_kwh, slots_left, peak_kw = (
+            self._simulator.state_of(key).copy() for key in ("need_kwh", "slots_left", "peak_kw")
+        )
+        sites = acting.Sites(
+            need_kwh,
+            slots_left,
+            peak_kw.reshape(len(chosen), system.stations, len(system.peak_prices)),
+            self._peak_flags * system.peak_prices / PEAK_HOURS,
+            system.slot_hours,
+            system.is_constrained,
+            link_capacity_kwh(system),
+            last_resort_price(system),
+        )
+        first = np.empty((len(chosen), slices["flow"].stop), np.float32)
+        vehicle_kwh, curtailed_kwh = acting.bid_at_sites(
+            system.params, system.network, seen, sites, chosen, first
+        )
+        actions[:, : first.shape[1]] = first
+        if "charging" in slices:
+            if codec.by_station:
+                vehicle_kwh = vehicle_kwh @ np.eye(system.stations)[system.charger_stations]
+            actions[:, slices["charging"]] = vehicle_kwh / np.maximum(codec.charging_kwh, 1e-300)
+        if "curtail_ratio" in slices:
+            ratios = curtailed_kwh / np.maximum(self._stations[:, :, PV], 1e-300)
+            actions[:, slices["curtail_ratio"]] = ratios[:, codec.groups["curtailing station"]]
         return actions
 
     def steadied(self, rewards: Floats, stored_after_kwh: Floats) -> Floats:
@@ -98,6 +128,8 @@ class Controls:
         net_kwh = np.sum(self._stations[:, :, DEMAND] - self._stations[:, :, PV], axis=1)
         gained_kwh = np.sum(stored_after_kwh - self._stations[:, :, STORED], axis=1)
         saving = rewards + net_kwh * np.where(net_kwh > 0, buy, sell) + usual_buy * gained_kwh
+        if self.codec.system.is_real:  # there a spike in cost may be a peak, which must count in full
+            return saving
         return saving * np.minimum(
             SPIKE_SPREADS * (usual_buy - usual_sell + MIN_SPREAD) / (buy - sell + MIN_SPREAD), 1
         )
@@ -141,45 +173,3 @@ def _features(
             np.arcsinh(net_kwh / len(params) / slot_hours / POWER_SCALE_KW) / 2
         )
     return features
-
-
-@compiled
-def _act(
-    params: Floats,
-    ends: Ints,
-    limit_kwh: Floats,
-    starts: Ints,
-    arcs: Ints,
-    bidding: bool,
-    means: Floats,
-    stations: Floats,
-    prices: Floats,
-    chosen: Floats,
-    actions: Floats,
-) -> None:
-    n = len(params)
-    bids, battery, ratio, position = np.zeros((n, BID_COLUMNS)), np.empty(n), np.empty(n), np.empty(n)
-    for env in range(len(chosen)):
-        seen, buy, sell = stations[env], prices[env, 0], prices[env, 1]
-        if bidding:
-            usual = unsquash(means[env, USUAL_BUY], PRICE_SCALE)
-            spread = usual - unsquash(means[env, USUAL_SELL], PRICE_SCALE)
-            for i in range(n):
-                bids[i, VALUE] = usual + chosen[env, i] * spread
-                bids[i, SHED_PRICE] = 2 * max(chosen[env, n + i], 0.0) * spread * seen[i, FLEXIBLE]
-                bids[i, MOST_SHED_RATIO] = affordable_ratio(seen, i)
-            curves = make_curves(params, seen, buy, sell, bids, True, PAPER_RAMPS)
-            outcome, flow = clear_centrally(ends, limit_kwh, starts, arcs, curves, buy, sell, False)
-            cleared = battery_and_shedding(outcome, seen)
-            write_action(params, limit_kwh, cleared[0], cleared[1], flow, actions[env])
-            continue
-        for i in range(n):
-            charge, discharge = battery_room_kwh(params, i, seen[i, STORED])
-            battery[i] = min(max(battery_request_kwh(params, i, chosen[env, i]), -discharge), charge)
-            ratio[i] = (
-                min(max(chosen[env, n + i], 0.0), affordable_ratio(seen, i)) if seen[i, FLEXIBLE] > 0 else 0.0
-            )
-            position[i] = seen[i, DEMAND] - seen[i, PV] - ratio[i] * seen[i, FLEXIBLE] + battery[i]
-        flow = np.empty(len(ends))
-        route(Network(ends, limit_kwh, starts, arcs), position, flow)
-        write_action(params, limit_kwh, battery, ratio, flow, actions[env])

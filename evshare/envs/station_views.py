@@ -1,0 +1,65 @@
+"""Each station's part of the observation and of the action, for one agent per station."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from evshare.arrays import Floats
+from evshare.envs.codec import Codec
+from evshare.envs.fields import SHARED
+from evshare.envs.network import LINK, MIRROR, PEER, SIGN
+from evshare.envs.routing import repaired
+from evshare.errors import EvshareError
+
+ByStation = dict[str, Any]
+
+
+class StationViews:
+    """`EVShareParallelEnv` specifies them."""
+
+    def __init__(self, codec: Codec) -> None:
+        self._codec, self._names, network = codec, list(codec.system.names), codec.system.network
+        names, whole = self._names, codec.observation_space()
+        self.arcs = dict(zip(names, np.split(network.arcs, network.starts[1:-1]), strict=True))
+        self.neighbours = {name: [names[peer] for peer in arcs[:, PEER]] for name, arcs in self.arcs.items()}
+
+        owners = codec.observation_owners
+        self._seen = {
+            name: np.flatnonzero((owners == i) | (owners == SHARED)) for i, name in enumerate(names)
+        }
+        self.observation_spaces = {name: Box(whole.low[k], whole.high[k]) for name, k in self._seen.items()}
+        self.observation_names = {
+            name: [codec.observation_names[k] for k in seen] for name, seen in self._seen.items()
+        }
+
+        # The agents' actions, end to end, hold the whole action with an offer for each arc in place of the flows.
+        flows, owners = codec.action.slices["flow"], codec.action.owners
+        arcs = len(network.arcs) if codec.flows else 0
+        owners = np.concatenate([owners[: flows.start], network.owners[:arcs], owners[flows.stop :]])
+        self._order = np.argsort(owners, kind="stable")
+        labels = list(codec.action_names)
+        labels[flows] = [f"{name}/flow from {peer}" for name in names for peer in self.neighbours[name]][
+            :arcs
+        ]
+        self.action_names: dict[str, list[str]] = {name: [] for name in names}
+        for owner, label in zip(owners, labels, strict=True):
+            self.action_names[names[owner]].append(label)
+        self.action_spaces = {
+            name: Box(-1.0, 1.0, (len(own),), np.float32) for name, own in self.action_names.items()
+        }
+
+    def joint_action(self, actions: ByStation) -> Floats:
+        for name, space in self.action_spaces.items():
+            if np.shape(actions.get(name, ())) != space.shape or not np.isfinite(actions[name]).all():
+                raise EvshareError(f"Station {name!r} needs a finite action of shape {space.shape}.")
+        codec, entries = self._codec, np.empty(len(self._order))
+        entries[self._order] = np.concatenate([actions[name] for name in self._names])
+        first, flows = codec.action.slices["flow"].start, np.zeros(codec.flows)
+        before, offers, after = np.split(entries, [first, first + 2 * codec.flows])
+        for offer, arc in zip(offers, codec.system.network.arcs, strict=False):
+            flows[arc[LINK]] = arc[SIGN] * repaired(offer, offers[arc[MIRROR]])
+        return np.concatenate([before, flows, after])
+
+    def observations(self, whole: Floats) -> ByStation:
+        return {name: whole[seen] for name, seen in self._seen.items()}

@@ -1,0 +1,96 @@
+"""The table to report for an agent: the saving that it captures on the test weeks, beside the rows to beat."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from evshare.data import ScenarioLike, load_scenario
+from evshare.errors import EvshareError
+from evshare.evaluate.api import PolicyFailedWarning, compare
+from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.paired import CONFIDENCE, RESAMPLES
+from evshare.evaluate.scoring.text import aligned, percent
+
+SCENARIOS = ("paper", "volatile", "workplace")
+TO_BEAT = "adaptive"
+REFERENCES = ("lyapunov", TO_BEAT, "ppo-station")
+AGENT = "your agent"
+FIGURES = ("captured", "low", "high", "against_adaptive", "against_low", "against_high")
+
+
+def benchmark(
+    agents: Sequence[Any],
+    scenarios: Sequence[ScenarioLike] = SCENARIOS,
+    *,
+    charging: str = "chargers",
+    jobs: int = 1,
+    out: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """One row for each scenario and policy. `agents` are the training seeds of one method, as `compare` takes them.
+
+    Intervals are 95% percentile bootstraps that resample the test episodes, and the seeds too.
+    """
+    if isinstance(agents, str) or not len(agents):
+        raise EvshareError("agents must list at least one policy, one for each training seed.")
+    seeds, tables = {f"{AGENT} {k + 1}": agent for k, agent in enumerate(agents)}, {}
+    for scenario in map(load_scenario, scenarios):
+        if scenario.name in tables:
+            raise EvshareError(f"Two scenarios have the name {scenario.name!r}. Give each its own.")
+        policies = seeds | {name: name for name in (*REFERENCES, "uncontrolled", "offline")}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PolicyFailedWarning)  # the table says it
+            folder = None if out is None else Path(out, Path(scenario.name).name)
+            result = compare(
+                scenario, policies, "test", charging=charging, jobs=jobs, out=folder, progress=progress
+            )
+        rows = {AGENT: list(seeds)} | {name: [name] for name in REFERENCES}
+        tables[scenario.name] = pd.DataFrame({name: _row(result, labels) for name, labels in rows.items()}).T
+    return pd.concat(tables, names=["scenario", "policy"]).astype(dict.fromkeys(FIGURES, float))
+
+
+def _row(result: Comparison, labels: list[str]) -> dict[str, Any]:
+    for label in (*labels, TO_BEAT, "uncontrolled", "offline"):
+        if label in result.failures:
+            return dict.fromkeys((*FIGURES, "keeps_constraints", "sees_future")) | {
+                "failure": f"{label} failed {result.failures[label]}"
+            }
+    costs = result.episode_costs
+    possible = costs["uncontrolled"].to_numpy() - result.by_episode.loc["offline", "lower_bound"].to_numpy()
+    rng, own = np.random.default_rng(0), costs[labels].to_numpy()
+    episodes, seeds = (rng.integers(size, size=(RESAMPLES, size)) for size in own.shape)
+    drawn = np.mean([own[episodes, seed[:, None]].sum(axis=1) for seed in seeds.T], axis=0)
+    figures: list[float] = []
+    for start in (costs["uncontrolled"].to_numpy(), costs[TO_BEAT].to_numpy()):
+        shares = (start[episodes].sum(axis=1) - drawn) / possible[episodes].sum(axis=1)
+        figures += [
+            (start.sum() - own.mean(axis=1).sum()) / possible.sum(),
+            *np.quantile(shares, [0.5 - CONFIDENCE / 2, 0.5 + CONFIDENCE / 2]),
+        ]
+    return dict(zip(FIGURES, figures, strict=True)) | {
+        "keeps_constraints": all(map(result.keeps_constraints, labels)),
+        "sees_future": any(result.scores(label)["sees_future"] for label in labels),
+        "failure": None,
+    }
+
+
+def as_text(table: pd.DataFrame) -> str:
+    rows, failures = (
+        [["scenario", "policy", "captured", "95% interval", "less adaptive", "95% interval", "constraints"]],
+        [],
+    )
+    for (scenario, policy), row in table.iterrows():
+        if isinstance(row["failure"], str):
+            rows.append([scenario, policy, "cannot run", "", "", "", ""])
+            failures.append(f"{scenario}: {row['failure']}")
+            continue
+        share, low, high, less, less_low, less_high = (percent(row[key]) for key in FIGURES)
+        kept = "kept" if row["keeps_constraints"] else "BROKEN"
+        name = policy + " (sees the future)" * bool(row["sees_future"])
+        rows.append([scenario, name, share, f"{low} to {high}", less, f"{less_low} to {less_high}", kept])
+    return "\n".join([aligned(rows, left=2), *dict.fromkeys(failures)])
