@@ -13,6 +13,7 @@ from evshare.data.clock import DAY_S, time_zone, unix_seconds
 from evshare.data.reading.aligning import aligned, aligned_sessions
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.options import blaming
+from evshare.data.reading.plausibility import sunshine_doubts
 from evshare.data.reading.zones import moment
 from evshare.data.recutting import Cut, Spans, episodes_touching
 from evshare.data.schema import ScenarioTable
@@ -78,6 +79,9 @@ def assemble(table: ScenarioTable, sources: dict[Key, Any], folder: Path) -> Ass
                 logs[key] = aligned_sessions(logs[key], measured[key], first_s, last_s, zone)
             measured[key] = aligned(measured[key], first_s, last_s, zone, keep_weekdays=key.role != "pv")
     first_s, last_s = _common_span(measured, asked_s, slot_s)
+    for key, each in measured.items():
+        if key.role == "pv" and zone != "UTC":
+            measured[key] = replace(each, notes=(*each.notes, *sunshine_doubts(each, zone)))
 
     settings: dict[str, Any] = {"currency": currency}
     if table.timezone or measured or np.isfinite(first_s):  # otherwise sessions in the file may state one

@@ -44,7 +44,7 @@ def test_resampling_conserves_energy_and_weights_prices_by_time(build):
 def test_short_gaps_are_filled_and_long_ones_stop_or_drop_their_episodes(build):
     demand = over("2024-01-01", "h", np.arange(24 * 28))
     short = build("slot_minutes = 60", demand=demand.drop(demand.index[5]))
-    assert short.stations[0].demand_kw[5] == 5 and "1 short gaps were filled: 60 minutes" in short.notes[0]
+    assert short.stations[0].demand_kw[5] == 5 and "1 short gaps were filled: 60 minutes" in short.notes[-1]
     holed = demand.drop(demand.index[330:340])
     with pytest.raises(EvshareError, match=r"demand: it has no data from 2024-01-14 18:00 UTC.*long_gaps"):
         build(demand=holed)

@@ -232,7 +232,6 @@ def test_publishers_layouts_with_made_up_values(read, publisher):
         (PJM, {}, r"pnode_name.*\(A, B\).*where"),
         (PJM, {"where": {"pnode_name": "C"}}, "no row has"),
         (PJM.replace("3/4/2025", "04/03/2025"), {"where": {"pnode_id": 1}}, "dayfirst"),
-        (sample(), {"unit": "per_kWh"}, "is in per_MWh"),
         (sample().replace("-20.5", "about 3"), {}, "'about 3' in row 2"),
         (sample().replace("2024-01-13 05:00", "2024-01-13 25:00"), {}, "row 9.*not a date"),
         (sample().replace("2024-01-12 22:00", "soon"), {}, "row 2.*not a date"),

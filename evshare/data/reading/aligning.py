@@ -53,8 +53,10 @@ def _days(
     source: Measured, first_s: float, last_s: float, zone: str, keep_weekdays: bool
 ) -> Iterator[tuple[float, float, float]]:
     """For each day that the source can supply: where that begins and ends in the source, and how far it moves."""
-    is_elsewhere = source.zone is not None and standard_offset_s(source.zone) != standard_offset_s(zone)
-    names = (zone, source.zone if is_elsewhere and source.zone else zone)
+    # UTC is a way to write times, and says nothing of the place.
+    place = zone if source.zone in (None, "UTC") else str(source.zone)
+    is_elsewhere = standard_offset_s(place) != standard_offset_s(zone)
+    names = (zone, place if is_elsewhere else zone)
     here, there = (
         time_zone(name if keep_weekdays else offset_name(standard_offset_s(name))) for name in names
     )

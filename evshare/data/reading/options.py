@@ -51,13 +51,16 @@ class FileOptions:
 class SeriesOptions(FileOptions):
     column: str | None = None
     time_column: str | None = None
-    stamp: str | None = None  # whether a stamp is its interval's "start" or "end"
+    stamp: str | None = None  # whether a stamp is its interval's "start", "middle" or "end"
+    cumulative: bool | None = None  # whether the values are a meter's running total
     peak_kw: float | None = None  # the output at 1,000 W/m², to turn irradiance into power
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.stamp is not None:
-            check_choice("stamp", self.stamp, ("start", "end"))
+            check_choice("stamp", self.stamp, ("start", "middle", "end"))
+        if self.cumulative is not None:
+            check_flag("cumulative", self.cumulative)
         if self.peak_kw is not None:
             check_number("peak_kw", self.peak_kw, 0, limits.FACTOR)
 

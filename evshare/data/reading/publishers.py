@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from evshare.data.reading.table import Table, folded
-from evshare.data.reading.zones import offset_name
+from evshare.data.reading.zones import offset_name, stated_zone
 
 
 class Publisher(NamedTuple):
@@ -20,6 +20,8 @@ class Publisher(NamedTuple):
     published_stamp: str = (
         ""  # `dayfirst` holds only for stamps like this: a spreadsheet may have rewritten them
     )
+    half_past_is_middle: bool = False  # of hourly files
+    zone_field: int | None = None  # where the first row has the hours ahead of UTC
 
 
 PUBLISHERS = (
@@ -45,7 +47,17 @@ PUBLISHERS = (
         ("datum( von)?|(start )?date", r".*(resolutions?|aufl.{1,2}sung(en)?)"),
         timezone="Europe/Berlin",
     ),
-    Publisher("NSRDB", ("year", "minute", "ghi"), "ghi"),
+    Publisher("NSRDB", ("year", "minute", "ghi"), "ghi", half_past_is_middle=True),
+    Publisher("TMY3", (r"date \(mm/dd/yyyy\)", r"etr \(.*"), r"ghi \(.*", stamp="end", zone_field=3),
+    Publisher("EnergyPlus", ("year", "hour ending", r"ghi \(w/m2\)"), r"ghi \(.*"),
+    Publisher("OMIE", ("period", r"portugal \(eur/mwh\)", r"spain \(eur/mwh\)"), "spain.*"),
+    Publisher("NEM12", ("nmi", "channel", "unit", "value"), "value"),
+    Publisher(
+        "Open-Meteo",
+        ("time", r"((shortwave|direct|diffuse) radiation|(direct normal|global tilted) irradiance) \(.*"),
+        r"shortwave radiation \(.*",
+        stamp="end",
+    ),
     Publisher("PVWatts", ("month", r"ac system output \(w\)"), "ac system output.*"),
     Publisher(
         "PJM",
@@ -67,6 +79,8 @@ def recognise(table: Table) -> Publisher:
     publisher = next((p for p in PUBLISHERS if all(matching(mark, table.names) for mark in p.marks)), UNKNOWN)
     if not any(matching(publisher.published_stamp, table.sample[name][:1]) for name in table.of_kind("date")):
         publisher = publisher._replace(dayfirst=None)
+    if publisher.zone_field is not None and table.preamble:
+        publisher = publisher._replace(timezone=stated_zone(table.preamble[0][publisher.zone_field]))
     return publisher
 
 

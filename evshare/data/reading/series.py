@@ -1,7 +1,9 @@
 """The one reader of prices, powers and irradiance."""
 
 import re
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +16,7 @@ from evshare.data.reading import units
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.numbers import parse_numbers
 from evshare.data.reading.options import FileOptions, Paths, SeriesOptions, blaming, expand
+from evshare.data.reading.plausibility import DOUBT, series_doubts, unit_doubts
 from evshare.data.reading.publishers import Publisher, matching, recognise
 from evshare.data.reading.table import Table, folded, read_table
 from evshare.data.reading.timeline import Timeline, interval_seconds, read_timeline, time_columns
@@ -21,6 +24,7 @@ from evshare.data.reading.zones import as_index, moment
 from evshare.errors import EvshareError
 
 TableReader = Callable[[Path, FileOptions], Table]
+RUNNING_TOTAL = r"cumul|kumul|lifetime|running total|meter ?reading|z.hlerstand"
 PEAK_IRRADIANCE = 1000.0  # W/m², at which panels are rated
 
 
@@ -36,12 +40,14 @@ def read_series(
     """One column of a file, list or glob, indexed by UTC interval starts; in kW, W/m² or currency per kWh.
 
     `options` are the other fields of `SeriesOptions`. Missing values are left out. `attrs` holds the
-    unit, how the file was understood, and notes on what was assumed or skipped.
+    unit, how the file was understood, and notes on what was assumed or skipped. What looks misread gives a warning.
     """
     given = SeriesOptions(column=column, unit=unit, timezone=timezone, where=where, stamp=stamp, **options)
     measured = measure_series(expand(path), given)
     series = pd.Series(measured.values, as_index(measured.start_s), name=measured.facts["column"])
     series.attrs = measured.facts | {"unit": measured.quantity, "notes": list(measured.notes)}
+    if doubts := [note for note in measured.notes if note.startswith(DOUBT)]:
+        warnings.warn(" ".join(doubts), stacklevel=2)
     return series
 
 
@@ -91,7 +97,8 @@ def column_unit(table: Table, column: str, publisher: Publisher) -> str | None:
     elsewhere = table.stated(f"({re.escape(folded(column))} )?units?") or next(
         (u[0] for u in beside if len(u) == 1), ""
     )
-    return next(known, None) or units.stated_unit(column) or units.stated_unit(elsewhere)
+    texts = (column, table.said_of(column), elsewhere)
+    return next(known, None) or next(filter(None, map(units.stated_unit, texts)), None)
 
 
 def column_numbers(table: Table, column: str, decimal: str | None, strict: bool = True) -> Floats:
@@ -123,6 +130,7 @@ def _read_part(
             notes=[*timeline.notes, f"It states no unit, so it is read in {stated}."]
         )
     unit = units.settle_unit(options.unit, stated, column)
+    timeline.notes.extend(unit_doubts(unit, stated, column))
     return _Part(file, table, column, unit, values, timeline, publisher.name)
 
 
@@ -146,8 +154,19 @@ def _joined(parts: list[_Part], options: SeriesOptions) -> Measured:
     if not known.all():
         notes.append(f"{np.sum(~known):,} rows have no value.")
 
-    lengths_s = interval_seconds(times_s, first.timeline.are_ends)
-    start_s = times_s - lengths_s * first.timeline.are_ends
+    is_total = options.cumulative
+    if is_total is None:
+        is_total = unit.per_interval and bool(re.search(RUNNING_TOTAL, folded(first.column)))
+    if is_total:
+        if not unit.per_interval:
+            raise EvshareError(
+                f"cumulative is for energy, and {first.column!r} is in {first.unit}. Set unit."
+            )
+        start_s, lengths_s, values = _increases(times_s[known], values[known], notes)
+        known = values >= 0
+    else:
+        lengths_s = interval_seconds(times_s, first.timeline.are_ends)
+        start_s = times_s - lengths_s * (0.5 if first.timeline.are_middles else first.timeline.are_ends)
     values = values * unit.factor * options.scale / (lengths_s / 3600 if unit.per_interval else 1)
     quantity = unit.quantity
     if options.peak_kw is not None:
@@ -163,13 +182,29 @@ def _joined(parts: list[_Part], options: SeriesOptions) -> Measured:
         "column": first.column,
         "unit in the file": first.unit,
         "time from": ", ".join(first.timeline.columns)
-        + (" (interval ends)" if first.timeline.are_ends else ""),
+        + (
+            " (interval ends)"
+            if first.timeline.are_ends
+            else " (interval middles)" * first.timeline.are_middles
+        ),
     }
     intervals = start_s[known], (start_s + lengths_s)[known], values[known]
     currency = units.stated_currency(first.column) if quantity == units.PRICE else None
-    return Measured(
-        *intervals, quantity, first.timeline.zone, first.timeline.typical_year, currency, facts, tuple(notes)
+    measured = Measured(
+        *intervals, quantity, first.timeline.zone, first.timeline.typical_year, currency, facts
     )
+    return replace(measured, notes=(*notes, *series_doubts(measured)))
+
+
+def _increases(times_s: Floats, totals: Floats, notes: list[str]) -> tuple[Floats, Floats, Floats]:
+    """The start, length and energy of the interval between each two readings of a meter."""
+    energy = np.diff(totals)
+    if not len(energy) or np.mean(energy < 0) > 0.2:
+        raise EvshareError("the values do not rise as a running total does. Set cumulative to false.")
+    notes.append("The values are a running total, so their increases are used.")
+    if falls := np.sum(energy < 0):
+        notes.append(f"{DOUBT}the total falls {falls:,} times, and those intervals have no value.")
+    return times_s[:-1], np.diff(times_s), energy
 
 
 def _conflict(parts: list[_Part], one: pd.Series, other: pd.Series) -> EvshareError:

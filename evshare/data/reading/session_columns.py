@@ -8,9 +8,10 @@ import pandas as pd
 from evshare.arrays import Floats
 from evshare.data.clock import DAY_S, time_zone
 from evshare.data.reading.options import SessionOptions
+from evshare.data.reading.plausibility import session_doubts
 from evshare.data.reading.publishers import matching
 from evshare.data.reading.series import column_numbers
-from evshare.data.reading.stamps import Stamps, parse_stamps
+from evshare.data.reading.stamps import MIDNIGHT_TAIL, Stamps, parse_stamps, stated_dayfirst
 from evshare.data.reading.table import Table, folded
 from evshare.data.reading.timeline import ASSUMED_ZONE, find_zone, unknown_zone, with_zone_column
 from evshare.data.reading.zones import FARTHEST_S, to_utc
@@ -73,6 +74,20 @@ def _holds_times(table: Table, name: str) -> bool:
     return table.kinds[name] == "date" or bool(re.fullmatch(r"\d{5,}([.,]\d+)?", table.sample[name][0]))
 
 
+def whole_stamps(table: Table, columns: dict[str, str], role: str) -> pd.Series:
+    """Join a date and a time of day that stand in columns of their own."""
+    column = columns[role]
+    text = table.text(column)
+    if table.kinds[column] == "clock":
+        return table.text(columns["start"]).str.replace(MIDNIGHT_TAIL, "", regex=True) + " " + text
+    clocks = matching(NAMES[role][0] + "|time|uhrzeit" * (role == "start"), table.of_kind("clock"))
+    if clocks and not any(
+        re.search(r":\d\d", cell) and not MIDNIGHT_TAIL.search(cell) for cell in table.sample[column]
+    ):
+        return text.str.replace(MIDNIGHT_TAIL, "", regex=True) + " " + table.text(clocks[0])
+    return text
+
+
 class LogClock:
     """The time columns of a log in UTC. They are parsed together, so that one settles the date order of all."""
 
@@ -80,10 +95,12 @@ class LogClock:
         self, table: Table, options: SessionOptions, usual_zone: str | None, columns: dict[str, str]
     ) -> None:
         roles = [role for role in ("start", "charging_end", "end") if role in columns]
-        texts = [self._whole_stamps(table, columns, role) for role in roles]
-        stamps = parse_stamps(pd.concat(texts), options.dayfirst, options.time_format)
+        texts = [whole_stamps(table, columns, role) for role in roles]
+        dayfirst = stated_dayfirst(columns["start"]) if options.dayfirst is None else options.dayfirst
+        stamps = parse_stamps(pd.concat(texts), dayfirst, options.time_format)
         stamps.local_s[np.abs(stamps.local_s) > FARTHEST_S] = np.nan  # such as 9999-12-31 for "still open"
-        self.notes: list[str] = []
+        starts_s = stamps.local_s[: len(texts[0])]
+        self.notes = session_doubts(starts_s[~np.isnan(starts_s)])
         self._utc_s, self.zone = {}, options.timezone
         for role, *parts in zip(roles, *(np.split(values, len(roles)) for values in stamps), strict=True):
             (local_s, offset_s), shown_zone = with_zone_column(table, Stamps(*parts))
@@ -106,20 +123,6 @@ class LogClock:
                 too_early = first <= self._utc_s["start"] if role != "start" else False
                 self._utc_s[role] = np.where(is_local, np.where(too_early, second, first), local_s - offset_s)
             self.zone = self.zone or (shown_zone if zone == "UTC" else zone)
-
-    @staticmethod
-    def _whole_stamps(table: Table, columns: dict[str, str], role: str) -> pd.Series:
-        """Join a date and a time of day that stand in columns of their own."""
-        column = columns[role]
-        text = table.text(column)
-        if table.kinds[column] == "clock":
-            return table.text(columns["start"]) + " " + text
-        clocks = matching(NAMES[role][0] + "|time|uhrzeit" * (role == "start"), table.of_kind("clock"))
-        if clocks and not any(
-            re.search(r":\d\d", cell) and not cell.endswith(" 00:00:00") for cell in table.sample[column]
-        ):
-            return text.str.removesuffix(" 00:00:00") + " " + table.text(clocks[0])
-        return text
 
     def utc_s(self, role: str) -> Floats:
         return self._utc_s[role]

@@ -17,6 +17,7 @@ from evshare.data.clock import time_zone
 from evshare.data.reading import units
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.options import Paths, SessionOptions, blaming, expand
+from evshare.data.reading.plausibility import unit_doubts
 from evshare.data.reading.publishers import UNKNOWN
 from evshare.data.reading.series import TableReader, column_numbers, column_unit
 from evshare.data.reading.session_columns import LogClock, duration_s, session_columns
@@ -173,7 +174,7 @@ def _read_one(table: Table, options: SessionOptions, usual_zone: str | None, plu
                 f"a column of the session log is not recognised. Set {key} to one of: {', '.join(table.names)}."
             )
     stated = column_unit(table, columns["energy"], UNKNOWN)
-    unit = units.UNITS[units.settle_unit(options.unit, stated, columns["energy"])]
+    unit = units.UNITS[unit_name := units.settle_unit(options.unit, stated, columns["energy"])]
     if not unit.per_interval or unit.quantity != units.POWER:
         raise EvshareError(
             f"column {columns['energy']!r} is not an energy. Set energy_column, or unit to Wh, kWh or MWh."
@@ -206,6 +207,7 @@ def _read_one(table: Table, options: SessionOptions, usual_zone: str | None, plu
         f"longer than {LONGEST_S // 86400} days": end_s - start_s > LONGEST_S,
     }
     usable, skipped, notes = np.ones(len(kwh), bool), {}, [*table.notes, *clock.notes]
+    notes += unit_doubts(unit_name, stated, columns["energy"])
     if stand_ins:
         notes.append(f"{stand_ins:,} sessions give no departure, and leave when their charging ends.")
     for reason, rows in faults.items():

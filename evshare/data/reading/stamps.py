@@ -34,6 +34,8 @@ _CLOCK = re.compile(
     r"(\d{1,3}(?=[:h.])|\d{1,2})(?:[:h.]?(\d\d)(?:[:.]?(\d\d(?:[.,]\d+)?))?)?\s*(?:([ap])\.?m\.?)?\s*(?:uhr)?\s*(.*)",
     re.IGNORECASE,
 )
+# What a spreadsheet or a database adds to a plain date.
+MIDNIGHT_TAIL = re.compile(r"[ T]0?0:00(:00(\.0+)?)?(Z|\+00(:?00)?)?$")
 _EPOCH = date(1970, 1, 1).toordinal()
 _SPREADSHEET_EPOCH_DAYS = 25569
 
@@ -80,6 +82,12 @@ def _date_readings(text: str) -> dict[str, int]:
 def looks_like_date(text: str) -> bool:
     # Eight digits alone could be any number; columns of those are known by their names.
     return not looks_numeric(text) and bool(_date_readings(_cut(_RANGE_TAIL.sub("", text))[0]))
+
+
+def stated_dayfirst(header: str) -> bool | None:
+    """The order that a header such as "Date (DD/MM/YYYY)" states."""
+    found = re.search(r"(?<![a-z./-])(dd|tt|mm)[./-](mm|dd)[./-](yy|jj)", header.lower())
+    return found[1] != "mm" if found else None
 
 
 def looks_like_clock(text: str) -> bool:

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import json
 import re
 import unicodedata
 from collections import Counter
@@ -16,8 +15,10 @@ import pandas as pd
 
 from evshare.data import limits
 from evshare.data.reading import raw
+from evshare.data.reading.formats import converted
 from evshare.data.reading.header import cell_kind, find_header, is_units_row, main_kind
 from evshare.data.reading.options import FileOptions
+from evshare.data.reading.records import json_records
 from evshare.errors import EvshareError, suggest
 
 SAMPLE_ROWS = 400  # the header must be in the first half of these
@@ -90,6 +91,16 @@ class Table:
             table = replace(table, cells=table.cells[text.isin(kept)])
         return table
 
+    @property
+    def above(self) -> str:
+        """All that stands above the header."""
+        return "\n".join(", ".join(filter(None, row)) for row in self.preamble)
+
+    def said_of(self, column: str) -> str:
+        """What a comment such as "time in UTC, output in kW" says of a column."""
+        found = re.search(rf"(?<!\w){re.escape(column)} in ([\w/+:-]+)", self.above)
+        return found[1] if found else ""
+
     def stated(self, key: str) -> str | None:
         """A fact from above the header, which stands beside its key, or under it in a row of keys."""
         for r, row in enumerate(self.preamble):
@@ -112,34 +123,24 @@ def read_table(path: Path, options: FileOptions) -> Table:
         cells = parquet_cells(content)
         return _with_rows(Table(cells.set_axis(cells.index + 1), "Parquet"))
     if content.startswith(b"PK\x03\x04"):
-        return _under_header(raw.workbook_cells(content, options.sheet), "xlsx")
+        return _under_header(raw.workbook_cells(content, options.sheet), "xlsx", is_even=True)
     text, encoding = raw.decode(content, options.encoding)
     if re.match(r'\s*(\{\s*"|\[\s*\{)', text):
-        table = _json_table(text)
+        records, facts = json_records(text)
+        cells = pd.DataFrame(records, range(1, len(records) + 1), dtype=object).fillna("")
+        table = _with_rows(Table(cells, "JSON", facts))
+    elif known := converted(text):
+        cells = pd.DataFrame(known.rows, range(1, len(known.rows) + 1), known.columns, object)
+        table = _with_rows(Table(cells, known.name, [["time zone", known.zone]]))
     else:
         separator = _separator(text)
-        table = _under_header(_text_cells(text, separator), f"{encoding} text, separated by {separator!r}")
+        is_even = len({len(row) for row in _sample_rows(text, separator)}) == 1
+        layout = f"{encoding} text, separated by {separator!r}"
+        table = _under_header(_text_cells(text, separator), layout, is_even)
         table.points_are_decimal = separator == ","
     if encoding == raw.LEGACY and not options.encoding:
         table.notes.append("It is not UTF-8, and was read as cp1252; if names look wrong, set encoding.")
     return table
-
-
-def _json_table(text: str) -> Table:
-    limits.check_file(rows=text.count("{") + text.count("["), cells=text.count(","))
-    try:
-        document = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise EvshareError(f"the JSON is broken or cut short ({error}). Download it again.") from None
-    items = document.get("_items") if isinstance(document, dict) else document
-    if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
-        raise EvshareError("the JSON must be a list of records, or hold one under _items as ACN-Data's does.")
-    rows = [
-        {key: str(value) for key, value in item.items() if not isinstance(value, dict | list | None)}
-        for item in items
-    ]
-    limits.check_file(cells=len(rows) * len(set().union(*rows)))  # each record gets every key
-    return _with_rows(Table(pd.DataFrame(rows, range(1, len(rows) + 1), dtype=object).fillna(""), "JSON"))
 
 
 def _sample_rows(text: str, separator: str) -> list[list[str]]:
@@ -152,20 +153,22 @@ def _sample_rows(text: str, separator: str) -> list[list[str]]:
 
 
 def _separator(text: str) -> str:
+    """Of those that split the rows, the one that leaves most dates and numbers: another may be inside a cell."""
+    readable = {}
     for separator in SEPARATORS:
         rows = _sample_rows(text, separator)
         if not rows:
             raise EvshareError("it is empty.")
-        body = [
-            sum(bool(cell.strip()) for cell in row)
-            for row in rows[len(rows) // 2 :]
-            if any(map(str.strip, row))
-        ]
-        if sum(filled > 1 for filled in body) > len(body) / 4:
-            return separator
-    raise EvshareError(
-        "it has one column only. It needs times and values, separated by commas, semicolons or tabs."
-    )
+        body = [[cell.strip() for cell in row if cell.strip()] for row in rows[len(rows) // 2 :]]
+        body = [row for row in body if row]
+        if sum(len(row) > 1 for row in body) > len(body) / 4:
+            cells = (cell for row in body[:10] for cell in row[:50])
+            readable[separator] = sum(cell_kind(cell) != "text" for cell in cells)
+    if not readable:
+        raise EvshareError(
+            "it has one column only. It needs times and values, separated by commas, semicolons or tabs."
+        )
+    return max(readable, key=readable.__getitem__)
 
 
 def _text_cells(text: str, separator: str) -> pd.DataFrame:
@@ -189,7 +192,8 @@ def _text_cells(text: str, separator: str) -> pd.DataFrame:
         ) from None
 
 
-def _under_header(cells: pd.DataFrame, layout: str) -> Table:
+def _under_header(cells: pd.DataFrame, layout: str, is_even: bool) -> Table:
+    """`is_even`: all rows have the same number of fields, so no stray separator has moved a cell."""
     cells = cells.set_axis(cells.index + 1)
     top = {number: [cell.strip() for cell in row] for number, *row in cells.head(SAMPLE_ROWS).itertuples()}
     top = {number: row for number, row in top.items() if any(row)}
@@ -207,7 +211,8 @@ def _under_header(cells: pd.DataFrame, layout: str) -> Table:
     body = cells.loc[numbers[first] :]
     last_named = max(c for c, name in enumerate(names) if name)
     for c in range(last_named + 1, len(names)):
-        if len(spilled := body.index[body[c].str.strip() != ""]):
+        spilled = body.index[body[c].str.strip() != ""]
+        if len(spilled) and (not is_even or all(map(str.isdigit, body[c][spilled]))):
             raise EvshareError(
                 f"row {spilled[0]} has more fields than the header. If it has decimal commas between "
                 "separating commas, export it with semicolons or decimal points."
@@ -220,6 +225,10 @@ def _under_header(cells: pd.DataFrame, layout: str) -> Table:
             (body[used[0]] != cells.loc[numbers[header], used[0]])
             | (body[used[-1]] != cells.loc[numbers[header], used[-1]])
         ]
+    firsts: dict[str, int] = {}
+    used = [
+        c for c in used if firsts.setdefault(names[c], c) == c or not body[c].equals(body[firsts[names[c]]])
+    ]
     seen: Counter[str] = Counter()
     unique = []
     for c in used:

@@ -8,9 +8,10 @@ import pandas as pd
 
 from evshare.arrays import Flags, Floats
 from evshare.data.clock import DAY_S, standard_offset_s, time_zone
+from evshare.data.reading.calendars import NOMINAL_LEAP_YEAR, NOMINAL_YEAR, in_one_year, since_midnight_s
 from evshare.data.reading.options import SeriesOptions
 from evshare.data.reading.publishers import Publisher, matching, solar_zone
-from evshare.data.reading.stamps import Stamps, parse_stamps
+from evshare.data.reading.stamps import MIDNIGHT_TAIL, Stamps, parse_stamps, stated_dayfirst
 from evshare.data.reading.table import Table, folded
 from evshare.data.reading.units import stated_unit
 from evshare.data.reading.zones import check_years, offset_name, offset_seconds, stated_zone, to_utc
@@ -24,12 +25,13 @@ PARTS = {
     "year": "year|yr|yyyy|jahr",
     "month": "month|mo|mm|monat",
     "day": "day|dy|dd|tag",
-    "hour": r"(delivery |opr )?(hour|hr|hh|he|stunde)( ?(ending|beginning|of day))?( \(.*\))?",
+    "hour": r"(delivery ?|opr )?(hour|hr|hh|he|stunde)( ?(ending|beginning|of day))?( \(.*\))?",
     "minute": "minutes?|min|mi",
 }
+PERIOD_NAMES = r"(settlement |trading |delivery )?(period|interval|quarter)( id| number)?|deliveryinterval"
+ENDS_STATED = r"(?i)end of (the )?(period|interval)|(period|interval|hour)[ -]ending"
 ASSUMED_ZONE = "It states no time zone, and was read in {}; set timezone if that is wrong."
-NOMINAL_YEAR, NOMINAL_LEAP_YEAR = 2001, 2000
-MOST_FOOTER_ROWS = 10
+MOST_FOOTER_ROWS = 60
 STEADY_RUN = 12  # this many equal distances in a row are a step of their own, not gaps
 
 
@@ -40,6 +42,7 @@ class Written(NamedTuple):
     columns: list[str]
     are_ends: bool
     typical_year: bool = False
+    elapsed_s: Floats | None = None  # since the stamp, whatever the clock does meanwhile
 
 
 class Timeline(NamedTuple):
@@ -49,15 +52,20 @@ class Timeline(NamedTuple):
     zone: str | None  # the local zone, where the file or an option gives it
     typical_year: bool
     notes: list[str]
+    are_middles: bool
 
 
 def find_zone(table: Table, column: str) -> str | None:
-    return stated_zone(column) or stated_zone(table.stated("time ?zone|zeitzone") or "")
+    texts = (column, table.said_of(column), table.stated("time ?zone|zeitzone") or "")
+    return next(filter(None, map(stated_zone, texts)), None)
 
 
 def with_zone_column(table: Table, stamps: Stamps) -> tuple[Stamps, str | None]:
     """Stamps with the offsets of a zone column where they have none, and the local zone that either shows."""
     offset_s = stamps.offset_s
+    if re.fullmatch(r"-?\d{1,5}", fixed_s := table.stated("utc offset seconds") or ""):
+        offset_s = np.where(np.isnan(offset_s), float(fixed_s), offset_s)
+        stamps = stamps._replace(offset_s=offset_s)
     for name in matching(r"(start )?(time ?zone|tz|utc offset)", table.names)[:1]:
         text = table.text(name)
         beside = text.map({cell: offset_seconds(cell) for cell in text.unique()}).to_numpy(float)
@@ -85,12 +93,21 @@ def read_timeline(
     written: Written = table.parsed_times[key]
     column, notes = written.columns[0], _check_readable(table, written)
     check_years(written.stamps.local_s)
+    stamp = options.stamp or publisher.stamp
+    are_ends = stamp == "end" if stamp else written.are_ends or bool(re.search(ENDS_STATED, table.above))
+    if written.elapsed_s is not None:  # a period's number says where it starts
+        stamp, are_ends = "start", False
+    if not stamp and publisher.half_past_is_middle and np.all(written.stamps.local_s % 3600 == 1800):
+        stamp = "middle"
+    if (nominal_s := in_one_year(written.stamps.local_s, are_ends)) is not None:
+        written = written._replace(stamps=written.stamps._replace(local_s=nominal_s), typical_year=True)
+        notes.append("Its months come from different years, so it is read as one typical year.")
     stamps, shown_zone = with_zone_column(table, written.stamps)
     stated = find_zone(table, " ".join(written.columns))
     is_local = np.isnan(stamps.offset_s) & ~np.isnan(stamps.local_s)
     # A column headed UTC is in UTC; the option then tells where the place is.
     zone = (stated if stated == "UTC" else options.timezone or stated) or publisher.timezone or shown_zone
-    if is_local.any() and np.isfinite(stamps.offset_s).any() and not options.timezone:
+    if is_local.any() and np.isfinite(stamps.offset_s).any() and not (options.timezone or stated):
         raise unknown_zone(table, column, is_local)
     if is_local.any() and zone is None:
         zone = usual_zone or (solar_zone(table) if written.typical_year else None)
@@ -100,19 +117,19 @@ def read_timeline(
     if written.typical_year and zone:  # such files keep standard time all year
         zone = offset_name(standard_offset_s(zone))
 
-    stamp = options.stamp or publisher.stamp
-    are_ends = stamp == "end" if stamp else written.are_ends
     utc_s = stamps.local_s - stamps.offset_s
     if zone and is_local.any():
         local_s = np.where(is_local, stamps.local_s, np.nan)
         utc_s = np.where(is_local, _from_local(local_s, zone, are_ends, values, table.cells.index), utc_s)
+    if written.elapsed_s is not None:
+        utc_s = utc_s + written.elapsed_s
     place = options.timezone or (shown_zone if zone == "UTC" else zone)
-    return Timeline(utc_s, are_ends, written.columns, place, written.typical_year, notes)
+    return Timeline(utc_s, are_ends, written.columns, place, written.typical_year, notes, stamp == "middle")
 
 
 def time_columns(table: Table) -> list[str]:
     """Every column that could be part of the time."""
-    named = matching("|".join([*PARTS.values(), TIME_NAMES]), table.names)
+    named = matching("|".join([*PARTS.values(), TIME_NAMES, PERIOD_NAMES]), table.names)
     return [
         *table.of_kind("date"),
         *table.of_kind("clock"),
@@ -139,18 +156,31 @@ def _written(table: Table, options: SeriesOptions, dayfirst: bool | None) -> Wri
     column = min(dated, key=preference)
     text = table.text(column)
     clocks = sorted(table.of_kind("clock"), key=_is_end)
+    dayfirst = stated_dayfirst(column) if dayfirst is None else dayfirst
     has_clock = any(
-        re.search(r"\d[:h]\d\d", cell) and not re.search(r"[ T]0?0:00(:00)?$", cell)
-        for cell in table.sample[column]
+        re.search(r"\d[:h]\d\d", cell) and not MIDNIGHT_TAIL.search(cell) for cell in table.sample[column]
     )
     if clocks and not has_clock:
-        stamps = parse_stamps(text, dayfirst, options.time_format, table.text(clocks[0]))
-        return Written(stamps, [column, clocks[0]], _is_end(clocks[0]))
+        stamps = parse_stamps(text, dayfirst, options.time_format, clock := table.text(clocks[0]))
+        return Written(stamps, [column, clocks[0]], _is_end(clocks[0]) or _runs_to_24(clock, stamps))
     stamps = parse_stamps(text, dayfirst, options.time_format)
-    if "hour" in parts and not np.any(np.nan_to_num(stamps.local_s) % DAY_S):
+    if np.any(np.nan_to_num(stamps.local_s) % DAY_S):
+        return Written(stamps, [column], _is_end(column) or _runs_to_24(text, stamps))
+    if "hour" in parts and not np.any(_whole(table, parts["hour"]) == 25):
         seconds, are_ends = _time_of_day(table, parts)
         return Written(stamps._replace(local_s=stamps.local_s + seconds), [column, parts["hour"]], are_ends)
+    if text.duplicated().mean() > 0.9:
+        for name in (*matching(PERIOD_NAMES, table.names), *table.of_kind("number")):
+            if (elapsed_s := since_midnight_s(_whole(table, name))) is not None:
+                stamps.local_s[np.isnan(elapsed_s)] = np.nan
+                return Written(stamps, [column, name], False, elapsed_s=elapsed_s)
     return Written(stamps, [column], _is_end(column))
+
+
+def _runs_to_24(text: pd.Series, stamps: Stamps) -> bool:
+    """Only stamps that end their intervals write every midnight as 24:00."""
+    midnights = text[stamps.local_s % DAY_S == 0]
+    return len(midnights) > 0 and all(re.fullmatch(r"(\S+[ T])?24:00(:00)?", cell) for cell in midnights)
 
 
 def _whole(table: Table, name: str) -> Floats:
@@ -166,7 +196,12 @@ def _time_of_day(table: Table, parts: dict[str, str]) -> tuple[Floats, bool]:
     seconds = np.where(
         (hour >= 0) & (hour <= 24) & (minute >= 0) & (minute < 60), 3600 * hour + 60 * minute, np.nan
     )
-    return seconds, counts_to_24 or _is_end(parts.get("hour", ""))
+    are_ends = counts_to_24 or _is_end(parts.get("hour", ""))
+    for name in matching(PERIOD_NAMES, table.of_kind("number")) if "minute" not in parts else ():
+        number = _whole(table, name)
+        if np.nanmin(number) == 1 and (count := np.nanmax(number)) in (2, 4, 6, 12):  # parts of the hour
+            return seconds + 3600 * ((number - 1) / count - are_ends), False
+    return seconds, are_ends
 
 
 def _from_parts(table: Table, parts: dict[str, str]) -> Written:
@@ -193,7 +228,7 @@ def _check_readable(table: Table, written: Written) -> list[str]:
         in_footer = (
             0 <= last_read < k
             and len(table.cells) - last_read <= MOST_FOOTER_ROWS + 1
-            and not text[:1].isdigit()
+            and not re.match(r"\d(?![\d,.]* [^\W\d]{4,}\b(?! \d))", text)  # "72 rows" is no broken date
         )
         if not in_footer and not (last_read >= 0 and row.iloc[0].lstrip().startswith("#")):
             raise EvshareError(

@@ -39,7 +39,8 @@ _CURRENCIES = {"€": "EUR", "£": "GBP"} | {
     code.lower(): code
     for code in ("EUR", "USD", "GBP", "AUD", "CAD", "CHF", "DKK", "NOK", "SEK", "PLN", "JPY")
 }
-_CENTS = r"(?<![a-z])(?:c|ct|cts|cents?|p|pence|ore|øre|öre|rp|¢)(?![a-z])"
+_CENTS = r"(?<![a-z])(?:c|ct|cts|cents?|p|pence|ore|øre|öre|¢)(?![a-z$])"
+_CENTS_OR_WHOLE = r"(?<![a-z])rp(?![a-z])"  # Swiss Rappen, or Indonesian rupiah
 _MASS_PER_ENERGY = r"(?<![a-z])(k?g|lbs?|t) ?(?:co2[ -]?(?:eq?)?)? ?(?:/|per) ?([km]wh)"
 _PRICE_WORDS = r"price|preis|prix|precio|tariff|lmp|\$|" + "|".join(
     rf"(?<![a-z]){word}(?![a-z])" for word in _CURRENCIES
@@ -66,7 +67,9 @@ def named_unit(given: str) -> str:
 
 def stated_unit(header: str) -> str | None:
     """The unit that a header states, preferring what stands in brackets."""
-    whole = _plain(header)
+    whole = re.sub(r"(?<=[a-z])\d+ (?=[km]?wh?\b)", " ", _plain(header))  # "T1 kWh" is no rating
+    if re.search(_CENTS_OR_WHOLE, whole):
+        return None
     if mass := re.search(_MASS_PER_ENERGY, whole):
         return _BY_FOLDED.get(f"{mass[1].removesuffix('s')}_per_{mass[2]}")
     for text in [*reversed(re.findall(r"[(\[]([^)\]]*)[)\]]", whole)), whole]:
@@ -97,6 +100,8 @@ def is_only_a_unit(text: str) -> bool:
 
 
 def stated_currency(header: str) -> str | None:
+    header = re.sub(r"(?<=[a-z])(?=[A-Z]{3})", " ", header)  # as in SpotPriceEUR
+    header = re.sub(r"\bCA?\$", " CAD ", re.sub(r"\bAU?\$", " AUD ", header))
     return next(
         (_CURRENCIES[word] for word in re.findall(r"[a-z]+|[€£]", _plain(header)) if word in _CURRENCIES),
         None,
@@ -111,9 +116,4 @@ def settle_unit(given: str | None, stated: str | None, column: str) -> str:
                 f"column {column!r} does not state its unit. Set unit to one of: {', '.join(UNITS)}."
             )
         return stated
-    unit = named_unit(given)
-    if stated not in (None, unit) and not is_only_a_unit(column):  # a bare "MW" is often just a column's name
-        raise EvshareError(
-            f"unit is {unit}, but column {column!r} is in {stated}. Leave out unit, or correct the header."
-        )
-    return unit
+    return named_unit(given)

@@ -1,0 +1,39 @@
+"""Times that are not plain stamps: numbered periods of a day, and the months of a typical year."""
+
+import numpy as np
+import pandas as pd
+
+from evshare.arrays import Floats
+from evshare.data.clock import DAY_S
+
+NOMINAL_YEAR, NOMINAL_LEAP_YEAR = 2001, 2000
+PERIODS_A_DAY = (24, 48, 96, 288)
+
+
+def since_midnight_s(numbers: Floats) -> Floats | None:
+    """When each period starts, if `numbers` count from 1 through days of 23, 24 or 25 hours."""
+    seen = np.unique(numbers[~np.isnan(numbers)])
+    if not np.array_equal(seen, np.arange(1, len(seen) + 1)):
+        return None
+    fitting = (count for count in PERIODS_A_DAY if 24 * len(seen) / count in (23, 24, 25))
+    return next(((numbers - 1) * DAY_S / count for count in fitting), None)
+
+
+def in_one_year(local_s: Floats, are_ends: bool) -> Floats | None:
+    """The times in a nominal year, if the rows run once through the calendar while their years jump about."""
+    known = ~np.isnan(local_s)
+    inside_s = local_s[known] - are_ends  # 24:00 belongs to the day that it ends
+    if not known.any() or np.ptp(inside_s) < 300 * DAY_S:
+        return None
+    codes, days = pd.factorize(inside_s // DAY_S)
+    dates = pd.DatetimeIndex(days.astype(np.int64).astype("M8[D]"))
+    if dates.year.nunique() < (3 if dates.is_monotonic_increasing else 2):
+        return None
+    year = NOMINAL_LEAP_YEAR if np.any((dates.month == 2) & (dates.day == 29)) else NOMINAL_YEAR
+    nominal = pd.to_datetime(pd.DataFrame({"year": year, "month": dates.month, "day": dates.day}))
+    folded_s = (nominal - pd.Timestamp(0)).dt.total_seconds().to_numpy()[codes] + inside_s % DAY_S
+    if np.any(np.diff(folded_s) <= 0):
+        return None
+    times_s = local_s.copy()
+    times_s[known] = folded_s + are_ends
+    return times_s
