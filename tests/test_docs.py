@@ -78,5 +78,7 @@ def test_three_downloads_lead_to_a_result(cli, tmp_path, monkeypatch):
     for name in ("aemo.csv", "nsrdb.csv", "boulder-sessions.csv"):
         shutil.copy(MEASURED / "exports" / name, name)
     (tmp_path / "site.toml").write_text(blocks(page, "toml")[0])
-    assert [cli(*words).exit_code for words in commands(page)] == [0] * 5
+    shutil.copy(MEASURED / "tariffs" / "sce-tou-8.json", tmp_path)
+    (tmp_path / "depot.toml").write_text(blocks(page, "toml")[1])
+    assert [cli(*words).exit_code for words in commands(page)] == [0] * 7
     assert (tmp_path / "results/report.html").exists()

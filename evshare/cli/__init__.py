@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from evshare.cli.data import init, inspect
+from evshare.cli.data import download, init, inspect
 from evshare.cli.evaluate import benchmark, compare, report, reproduce
 from evshare.cli.train import train
 from evshare.errors import EvshareError
@@ -31,7 +31,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[benchmark, compare, init, inspect, report, reproduce, train],
+    commands=[benchmark, compare, download, init, inspect, report, reproduce, train],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from evshare.data.built_in import MEASURED
 from evshare.errors import EvshareError
 
 IMAGE_TYPES = (".png", ".pdf", ".svg")
@@ -27,7 +28,8 @@ def init(path: Path) -> None:
 @click.option("--unit")
 @click.option("--timezone", help="Of stamps that state none.")
 @click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Keep only these rows.")
-@click.option("--stamp", metavar="start|end", help="Which end of its interval a stamp marks.")
+@click.option("--stamp", metavar="start|middle|end", help="Which point of its interval a stamp marks.")
+@click.option("--cumulative/--no-cumulative", default=None, help="The values are a meter's running total.")
 @click.option("--dayfirst/--monthfirst", default=None)
 @click.option("--time-column")
 @click.option("--time-format", help="For strptime.")
@@ -40,9 +42,10 @@ def init(path: Path) -> None:
 @click.option("--duration-unit", metavar="h|min|s")
 @click.option("--energy-column")
 @click.option("--site-column")
+@click.option("--urdb-tier", type=int, help="Of a tariff record with tiers, from 1.")
 @click.option("--out", type=click.Path(path_type=Path), metavar="IMAGE|DIR", help="Plot the series here.")
 def inspect(file: str, where: tuple[str, ...], out: Path | None, **given: Any) -> None:
-    """Show how a series file, a session log or a scenario is understood."""
+    """Show how a series file, a session log, a tariff record or a scenario is understood."""
     from evshare.data.inspection import Inspection
     from evshare.data.reading.options import SeriesOptions, SessionOptions
 
@@ -55,10 +58,21 @@ def inspect(file: str, where: tuple[str, ...], out: Path | None, **given: Any) -
     def options_of(kind: Any) -> Any:
         return kind(**{field.name: given[field.name] for field in fields(kind) if field.name in given})
 
-    inspection = Inspection(file, options_of(SeriesOptions), options_of(SessionOptions))
+    inspection = Inspection(file, options_of(SeriesOptions), options_of(SessionOptions), given["urdb_tier"])
     for line in inspection.lines():
         click.echo(line)
     if out:
         image = out if out.suffix.lower() in IMAGE_TYPES else out / "inspect.png"
         inspection.draw(image)
         click.echo(f"\nThe plot is {image}")
+
+
+@click.command()
+@click.argument("data", type=click.Choice(["acn-2019"]))
+@click.option("--from", "origin", metavar="FOLDER|URL", help="Take the files from here, and not from GitHub.")
+def download(data: str, origin: str | None) -> None:
+    """Get measured data, into $EVSHARE_DATA or your cache folder."""
+    from evshare.data.acn import fetch, sources
+
+    folder = fetch.download(origin)
+    click.echo(f"{data} is in {folder}, for the scenarios {', '.join(MEASURED)}.\n\n{sources.CREDITS}")

@@ -7,16 +7,17 @@ from pathlib import Path
 import numpy as np
 
 from evshare.data import summary
-from evshare.data.built_in import BUILT_IN
+from evshare.data.built_in import BUILT_IN, MEASURED
 from evshare.data.loading import load_scenario
 from evshare.data.reading import units
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.options import SeriesOptions, SessionOptions, blaming, expand
 from evshare.data.reading.publishers import matching, recognise
 from evshare.data.reading.series import column_unit, measure_series, value_columns
-from evshare.data.reading.session_columns import session_columns
+from evshare.data.reading.session_columns import session_columns, whole_stamps
 from evshare.data.reading.sessions import read_log
 from evshare.data.reading.table import Table, read_table
+from evshare.data.reading.urdb import Rate, is_rate, read_rate
 from evshare.data.reading.zones import moment
 from evshare.data.scenario_file import read_with_sources
 from evshare.errors import EvshareError
@@ -28,15 +29,23 @@ UNSTATED = "unit not stated"
 class Inspection:
     """`lines` come as they are found, so that what is known is shown before any error. Then `draw` works."""
 
-    def __init__(self, target: str, series: SeriesOptions, sessions: SessionOptions) -> None:
+    def __init__(
+        self, target: str, series: SeriesOptions, sessions: SessionOptions, tier: int | None = None
+    ) -> None:
+        self._tier = tier
+        self._rate: Rate | None = None
         self._target, self._series, self._sessions = target, series, sessions
         self._found: dict[str, Measured] = {}
 
     def lines(self) -> Iterator[str]:
-        if self._target in BUILT_IN or Path(self._target).suffix.lower() in (".toml", ".npz"):
+        if self._target in BUILT_IN + MEASURED or Path(self._target).suffix.lower() in (".toml", ".npz"):
             yield from self._scenario_lines()
             return
         files = expand(self._target)
+        if is_rate(files[0]):
+            self._rate = read_rate(files[0], self._tier)
+            yield from summary.rate_lines(self._rate)
+            return
         with blaming(files[0]):
             table = read_table(files[0], self._series)
         yield f"{files[0]}: {table.layout}; {len(table.cells):,} rows"
@@ -53,9 +62,10 @@ class Inspection:
             return False
         if not {"start", "energy"} <= set(columns) or not set(columns) - {"start", "energy", "site"}:
             return False
-        return (
-            "end" not in columns or table.text(columns["end"]).isin(table.text(columns["start"])).mean() < 0.5
-        )
+        if "end" not in columns:
+            return True
+        starts, ends = (whole_stamps(table, columns, role) for role in ("start", "end"))
+        return ends.isin(starts).mean() < 0.5
 
     def _log_lines(self, files: list[Path]) -> Iterator[str]:
         log = read_log(files, self._sessions)
@@ -159,6 +169,9 @@ class Inspection:
             )
 
     def draw(self, path: Path) -> None:
-        from evshare.data.plotting import draw_series  # loads matplotlib
+        from evshare.data.plotting import draw_rate, draw_series  # loads matplotlib
 
-        draw_series(list(self._found.items())[:MOST_SHOWN], path)
+        if self._rate:
+            draw_rate(self._rate, path)
+        else:
+            draw_series(list(self._found.items())[:MOST_SHOWN], path)

@@ -4,7 +4,7 @@ import os
 from functools import lru_cache
 from pathlib import Path
 
-from evshare.data.built_in import BUILT_IN
+from evshare.data.built_in import BUILT_IN, MEASURED
 from evshare.data.scenario import Scenario
 from evshare.errors import EvshareError, check_whole
 
@@ -21,9 +21,14 @@ def load_scenario(scenario: ScenarioLike = "paper", stations: int | None = None)
         )
     if isinstance(scenario, Scenario):
         return scenario
+    if isinstance(scenario, str) and scenario in MEASURED:
+        from evshare.data.acn.store import load_measured
+
+        return load_measured(scenario)
     if not isinstance(scenario, str | os.PathLike) or not Path(scenario).is_file():
         raise EvshareError(
-            f"No scenario {str(scenario)!r}. Give the path of a scenario file, or one of: {', '.join(BUILT_IN)}."
+            f"No scenario {str(scenario)!r}. Give the path of a scenario file, or one of: "
+            f"{', '.join(BUILT_IN + MEASURED)}."
         )
     if Path(scenario).suffix == ".npz":
         from evshare.data.snapshot import read_snapshot

@@ -1,5 +1,6 @@
-"""Draws series one above the other, for `evshare inspect`."""
+"""Draws series and tariffs, for `evshare inspect`."""
 
+import calendar
 from pathlib import Path
 
 import matplotlib
@@ -8,6 +9,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from evshare.data.reading.measured import Measured
+from evshare.data.reading.urdb import Rate
 from evshare.data.reading.zones import as_index
 
 
@@ -29,3 +31,20 @@ def draw_series(shown: list[tuple[str, Measured]], path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with matplotlib.rc_context({"agg.path.chunksize": 10_000}):  # years of spiky data overflow one path
         figure.savefig(path, dpi=130)
+
+
+def draw_rate(rate: Rate, path: Path) -> None:
+    figure = Figure(figsize=(10, 7), layout="constrained")
+    figure.suptitle(rate.name, parse_math=False)
+    tables = {"Energy, USD per kWh": rate.per_kwh, "Demand charges, USD per kW and month": rate.per_kw_month}
+    for row, (label, table) in zip(
+        figure.subplots(2, 2, sharex=True, sharey=True), tables.items(), strict=True
+    ):
+        for axes, days, prices in zip(row, ("Weekdays", "Weekends"), table, strict=True):
+            mesh = axes.pcolormesh(prices, cmap="YlOrBr", vmin=min(table.min(), 0), vmax=table.max() or 1)
+            axes.set(title=days, xticks=range(0, 25, 3), ylim=(12, 0))
+            axes.set_yticks(np.arange(12) + 0.5, calendar.month_abbr[1:])
+        figure.colorbar(mesh, ax=row, label=label)
+    figure.supxlabel("Hour of the local clock", fontsize=10)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=130)

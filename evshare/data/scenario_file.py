@@ -12,6 +12,7 @@ from evshare.data.periods import DemandCharge, Period
 from evshare.data.reading import raw
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.options import blaming
+from evshare.data.reading.urdb import read_rate
 from evshare.data.scenario import Scenario, check_names
 from evshare.data.schema import FileSource, SessionSource, SharingTable, Table, names_a_log, parse_scenario
 from evshare.data.vehicles import Vehicles
@@ -62,7 +63,10 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
                 )
             stations.append(Station(**keys))
         with blaming("tariff"):
-            tariff = _tariff(keys_of("tariff", table.tariff))
+            tariff, notes = _tariff(keys_of("tariff", table.tariff), path.parent)
+        if table.tariff.urdb and assembly.settings["currency"] != "USD":
+            notes.append(f"tariff: The record's prices are in USD, not {assembly.settings['currency']}.")
+        assembly.settings["notes"] = [*notes, *assembly.settings.get("notes", ())]
         settings: dict[str, Any] = {
             "name": table.name or path.stem,
             "slot_minutes": table.slot_minutes,
@@ -71,13 +75,18 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
         return Scenario(stations, tariff, links, **settings | assembly.settings), assembly.sources
 
 
-def _tariff(keys: dict[str, Any]) -> Tariff:
+def _tariff(keys: dict[str, Any], folder: Path) -> tuple[Tariff, list[str]]:
     for key, kind in (("period", Period), ("demand_charge", DemandCharge)):
         keys[f"{key}s"] = rules = []
         for number, rule in enumerate(keys.pop(key, ()), 1):
             with blaming(f"{key} {number}"):
                 rules.append(kind(**rule.given()))
-    return Tariff(**keys)
+    if "urdb" not in keys:
+        return Tariff(**keys), []
+    rate = read_rate(folder / Path(keys.pop("urdb")).expanduser(), keys.pop("urdb_tier", None))
+    keys["periods"] = [*rate.periods, *keys["periods"]]
+    keys["demand_charges"] = [*rate.demand_charges, *keys["demand_charges"]]
+    return Tariff(float(rate.per_kwh.min()), **keys), [f"tariff: {note}" for note in rate.notes]
 
 
 def _vehicles(table: Any, logged: object) -> Vehicles:

@@ -12,7 +12,7 @@ from evshare.errors import EvshareError, suggest
 
 FORMAT = 2
 _SINCE_FORMAT_2 = {
-    "tariff": ("period", "demand_charge", "carbon", "carbon_price"),
+    "tariff": ("period", "demand_charge", "carbon", "carbon_price", "urdb", "urdb_tier"),
     "station": ("vehicles", "import_limit_kw", "export_limit_kw", "curtail", "lost_load_cost"),
 }
 
@@ -135,7 +135,9 @@ class DemandChargeTable(TimesTable):
 
 
 class TariffTable(Table):
-    buy: Source
+    buy: Source | None = None
+    urdb: str | None = None
+    urdb_tier: int | None = None
     buy_fee: Source | None = None
     sell: Source | None = None
     price_range: list[float] | None = None
@@ -195,6 +197,14 @@ def parse_scenario(document: dict[str, Any]) -> ScenarioTable:
         raise EvshareError(
             "\n".join(_owner(problem, document) + _explain(problem) for problem in error.errors()[:8])
         ) from None
+    if table.tariff.buy is None and table.tariff.urdb is None:
+        raise EvshareError("the key tariff.buy is missing. Add it.")
+    if table.tariff.buy is not None and table.tariff.urdb is not None:
+        raise EvshareError("tariff.buy and tariff.urdb both set the price. Remove one; buy_fee adds to it.")
+    if table.tariff.urdb is None and table.tariff.urdb_tier is not None:
+        raise EvshareError("tariff.urdb_tier is for a record that urdb names. Leave it out.")
+    if table.tariff.urdb is not None and table.timezone is None:
+        raise EvshareError('tariff.urdb is on the local clock. Set timezone, such as "America/Los_Angeles".')
     if table.format == 1:
         _check_format_1(table)
     return table

@@ -8,6 +8,7 @@ from evshare.data.parts import Station
 from evshare.data.periods import DemandCharge, Period, Times
 from evshare.data.reading import units
 from evshare.data.reading.measured import Measured
+from evshare.data.reading.urdb import Rate
 from evshare.data.scenario import Scenario
 
 
@@ -27,6 +28,15 @@ def tariff_lines(scenario: Scenario) -> Iterator[str]:
         )
     if tariff.carbon_price:
         yield f"carbon price: {tariff.carbon_price:g} {currency} per kg"
+
+
+def rate_lines(rate: Rate) -> Iterator[str]:
+    yield f"tariff record: {rate.name}"
+    for period in rate.periods:
+        yield f"  {period.buy:g} USD per kWh: {_when(period)}"
+    for charge in rate.demand_charges:
+        yield f"  {charge.per_kw_month:g} USD per kW and month: {', and '.join(map(_when, (charge, *charge.also)))}"
+    yield from (f"  note: {note}" for note in rate.notes)
 
 
 def _when(rule: Period | DemandCharge | Times) -> str:

@@ -1,0 +1,123 @@
+"""Makes acn-tou, acn-tight and acn-paper from the published files."""
+
+from dataclasses import replace
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from evshare.arrays import Floats
+from evshare.data.parts import Battery, Station, Tariff, all_pairs
+from evshare.data.periods import DemandCharge, Period
+from evshare.data.reading.options import SeriesOptions, SessionOptions
+from evshare.data.reading.series import measure_series
+from evshare.data.reading.sessions import Log, read_log
+from evshare.data.scenario import Scenario
+from evshare.data.session_table import Sessions
+from evshare.data.synthetic import synthetic_scenario
+from evshare.data.vehicles import Vehicles
+
+ZONE = "America/Los_Angeles"
+START = datetime(2019, 1, 1, tzinfo=ZoneInfo(ZONE))
+EDGES_S = START.timestamp() + 600.0 * np.arange(52 * 7 * 144 + 1)
+REPEATED_HOUR = datetime(2019, 11, 3, 1, tzinfo=ZoneInfo(ZONE))
+LONGEST_STAY = timedelta(days=3)
+CHARGER_KW = 6.656
+SUMMER = (6, 7, 8, 9)
+TOU_EV_4 = Tariff(
+    buy=0.06087,
+    sell=0.02,
+    periods=[
+        Period(0.07492, days="weekdays", hours=[8, 23]),
+        Period(0.0869, days="weekdays", hours=[12, 18]),
+        Period(0.05623, months=SUMMER),
+        Period(0.0925, months=SUMMER, days="weekdays", hours=[8, 23]),
+        Period(0.26668, months=SUMMER, days="weekdays", hours=[12, 18]),
+    ],
+    demand_charges=[DemandCharge(15.51)],
+)
+
+
+class Site(NamedTuple):
+    name: str
+    log_file: str
+    pv_file: str
+    pv_scale: float
+    battery_kwh: float
+    connection_kw: float
+    tight_import_kw: float
+
+
+SITES = (
+    Site("Caltech", "caltech.csv", "HopkinsParkingPV.csv", 0.1, 50, 150, 20),
+    Site("JPL", "jpl.csv", "PriceCenterB_PV.csv", 0.35, 100, 150, 50),
+    Site("Office", "office.csv", "SME_SolarPV.csv", 1.0, 50, 50, 10),
+)
+
+
+def build(folder: Path) -> dict[str, Scenario]:
+    notes = [
+        "Sessions are left out if they have no energy or length, last three days or more, have a stamp in the "
+        "repeated hour, or leave the 52 weeks. The office's log starts on 25 March.",
+        "Negative PV readings are zero, and gaps take the mean of their two sides.",
+    ]
+    wholesale = _slotted(folder / "Clean_SDGE_RT5M_LMP_2019_5_min.csv", -np.inf, unit="per_kWh")
+    real_time = Tariff(wholesale, sell=0.01, buy_fee=0.05)
+    paper = synthetic_scenario("paper", len(SITES))
+    roomy, tight, profiles = [], [], []
+    for site, model in zip(SITES, paper.stations, strict=True):
+        pv_kw = _slotted(folder / site.pv_file, 0, unit="kW", scale=site.pv_scale, dayfirst=False)
+        stays = _log(folder / site.log_file, end_column="End").sessions
+        sessions = Sessions(*(stays[key].to_numpy() for key in ("start_s", "end_s", "kwh")))
+        kwh = site.battery_kwh
+        station = Station(
+            site.name,
+            pv_kw=pv_kw,
+            battery=Battery(
+                min_kwh=kwh / 10,
+                max_kwh=kwh,
+                initial_kwh=kwh / 2,
+                charge_kw=kwh / 2,
+                discharge_kw=kwh / 2,
+                wear_cost=0.01,
+            ),
+            vehicles=Vehicles(sessions, CHARGER_KW, unmet_cost=1.0),
+            import_limit_kw=site.connection_kw,
+            export_limit_kw=site.connection_kw,
+            curtail=True,
+        )
+        roomy.append(station)
+        tight.append(replace(station, import_limit_kw=site.tight_import_kw, export_limit_kw=10))
+        charging = _log(
+            folder / site.log_file, duration_column="Charge.Duration", duration_unit="min"
+        ).demand()
+        inside_s = EDGES_S.clip(charging.start_s[0], charging.end_s[-1])
+        terms = {key: getattr(model, key) for key in ("battery", "flexible_share", "shed_cost", "shed_limit")}
+        profiles.append(Station(site.name, charging.slot_means(inside_s), pv_kw, **terms))
+    parts = {
+        "acn-tou": (roomy, TOU_EV_4, 30.0),
+        "acn-tight": (tight, real_time, 30.0),
+        "acn-paper": (profiles, real_time, paper.links[0].limit_kw),
+    }
+    names = [site.name for site in SITES]
+    return {
+        name: Scenario(stations, tariff, all_pairs(names, link_kw), name, 10, START, ZONE, notes=notes)
+        for name, (stations, tariff, link_kw) in parts.items()
+    }
+
+
+def _slotted(file: Path, lowest: float, **options: Any) -> Floats:
+    series = measure_series([file], SeriesOptions(timezone=ZONE, **options))
+    return replace(series, values=series.values.clip(min=lowest)).slot_means(EDGES_S)
+
+
+def _log(file: Path, **options: Any) -> Log:
+    given = SessionOptions(timezone=ZONE, start_column="Start", energy_column="Energy", unit="kWh", **options)
+    log = read_log([file], given, plugged_in=True)
+    times_s = log.sessions[["start_s", "end_s"]].to_numpy()
+    usable = (EDGES_S[0] <= times_s) & (times_s <= EDGES_S[-1])
+    usable &= (times_s - REPEATED_HOUR.timestamp()) // 7200 != 0  # both of its passes
+    is_short = np.diff(times_s)[:, 0] < LONGEST_STAY.total_seconds()
+    return replace(log, sessions=log.sessions[usable.all(axis=1) & is_short])

@@ -1,0 +1,93 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from evshare import EvshareError, compare, load_scenario
+from tests.helpers import MEASURED, needs_measured_data
+
+EVENINGS = [[0] * 17 + [1] * 4 + [0] * 3] * 12
+RECORD = {
+    "energyRateStructure": [[{"rate": 0.1}], [{"rate": 0.25, "adj": 0.05}]],
+    "energyWeekdaySchedule": EVENINGS,
+    "energyWeekendSchedule": [[0] * 24] * 12,
+    "demandRateStructure": [[{"rate": 0}], [{"rate": 7}]],
+    "demandWeekdaySchedule": EVENINGS,
+    "demandWeekendSchedule": EVENINGS,
+    "flatDemandStructure": [[{"rate": 2}]],
+    "flatDemandMonths": [0] * 12,
+    "minCharge": 30,
+}
+
+
+def month_under(folder, record, kw, month=6, keys=""):
+    """30 days of 2018, a year that starts on a Monday as PySAM's does."""
+    (folder / "rate.json").write_text(json.dumps(record))
+    hours = pd.date_range(f"2018-{month}-01", periods=720, freq="h")
+    pd.DataFrame({"time": hours, "kW": kw}).to_csv(folder / "load.csv", index=False)
+    (folder / "site.toml").write_text(
+        'format = 2\ntimezone = "UTC-8"\nslot_minutes = 60\nepisode_days = 30\n'
+        f'[tariff]\nurdb = "rate.json"\n{keys}\n[[station]]\nname = "A"\ndemand = {{ file = "load.csv" }}\n'
+    )
+    return load_scenario(folder / "site.toml")
+
+
+def bill(scenario):
+    return compare(scenario, "uncontrolled", "all").total("uncontrolled", "adjusted_cost")
+
+
+def test_a_bill_worked_by_hand(tmp_path):
+    scenario = month_under(tmp_path, RECORD, 10.0)
+    assert bill(scenario) == pytest.approx(10 * (720 * 0.1 + 21 * 4 * 0.2 + 7 + 2))  # June has 21 weekdays
+    assert "tariff: Not modelled: minimum charges." in scenario.notes
+
+
+def test_tiers_are_refused_until_one_is_chosen(tmp_path):
+    tiered = RECORD | {"flatDemandStructure": [[{"rate": 2, "max": 5}, {"rate": 3}]]}
+    with pytest.raises(EvshareError, match="urdb_tier, from 1 to 2"):
+        month_under(tmp_path, tiered, 10.0)
+    assert (
+        month_under(tmp_path, tiered, 10.0, keys="urdb_tier = 2").tariff.demand_charges[0].per_kw_month == 3
+    )
+
+
+@pytest.mark.parametrize(
+    ("record", "message"),
+    [
+        ({"items": [RECORD, RECORD]}, "2 records"),
+        ({"items": []}, "no energyratestructure"),
+        (RECORD | {"energyWeekendSchedule": [[0] * 23] * 12}, "12 × 24"),
+        (RECORD | {"flatDemandMonths": [4] * 12}, "damaged"),
+        (RECORD | {"demandRateUnit": "kVA"}, "per kVA"),
+    ],
+)
+def test_a_bad_record_is_named(tmp_path, record, message):
+    with pytest.raises(EvshareError, match=f"rate.json: .*{message}"):
+        month_under(tmp_path, record, 10.0)
+
+
+def test_inspect_lists_and_draws_a_record(tmp_path, cli):
+    (tmp_path / "rate.json").write_text(json.dumps(RECORD))
+    output = cli("inspect", tmp_path / "rate.json", "--out", tmp_path).output
+    assert "0.3 USD per kWh: weekdays; 17 to 21 h" in output and (tmp_path / "inspect.png").is_file()
+
+
+@needs_measured_data
+@pytest.mark.parametrize("month", [4, 6, 11])
+@pytest.mark.parametrize("name", ["fpl-gsldt-1", "pge-bev-2", "sce-tou-8"])
+def test_bills_agree_with_pysam_to_the_cent(tmp_path, name, month):
+    model = pytest.importorskip("PySAM.Utilityrate5").new()
+    from PySAM.UtilityRateTools import URDBv8_to_ElectricityRates
+
+    document = json.loads((MEASURED / "tariffs" / f"{name}.json").read_text())
+    kw = np.random.default_rng(month).uniform(0, 400, 8760).round(2)
+    first = 24 * (pd.Timestamp(2018, month, 1).day_of_year - 1)
+    ours = bill(month_under(tmp_path, document, kw[first : first + 720], month))
+    model.ElectricityRates.assign(URDBv8_to_ElectricityRates(document["items"][0]))
+    model.ElectricityRates.assign({"ur_monthly_fixed_charge": 0, "rate_escalation": [0]})
+    model.Lifetime.assign({"analysis_period": 1, "inflation_rate": 0, "system_use_lifetime_output": 0})
+    model.SystemOutput.assign({"gen": [0] * 8760, "degradation": [0]})
+    model.Load.load = kw.tolist()
+    model.execute()
+    assert ours == pytest.approx(model.Outputs.year1_monthly_utility_bill_wo_sys[month - 1], abs=0.005)
