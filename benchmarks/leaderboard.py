@@ -24,6 +24,7 @@ POLICIES = (
     "mpc-day-ahead",
     "adaptive-admm",
     "adaptive",
+    "ppo-station",
     "offline",
 )
 
