@@ -171,7 +171,8 @@ def _written(table: Table, options: SeriesOptions, dayfirst: bool | None) -> Wri
         return Written(stamps._replace(local_s=stamps.local_s + seconds), [column, parts["hour"]], are_ends)
     if text.duplicated().mean() > 0.9:
         for name in (*matching(PERIOD_NAMES, table.names), *table.of_kind("number")):
-            if (elapsed_s := since_midnight_s(_whole(table, name))) is not None:
+            numbers = np.where(np.isnan(stamps.local_s), np.nan, _whole(table, name))  # not a footer's
+            if (elapsed_s := since_midnight_s(numbers)) is not None:
                 stamps.local_s[np.isnan(elapsed_s)] = np.nan
                 return Written(stamps, [column, name], False, elapsed_s=elapsed_s)
     return Written(stamps, [column], _is_end(column))
