@@ -10,13 +10,13 @@ WIDTHS = (1280, 360)
 
 @pytest.fixture
 def check_in_browser():
-    """Loads a page at desktop and phone widths, checks it, and returns its text."""
+    """Loads a page at desktop and phone widths, checks it, and returns its text. `drive` may use the page."""
     path = os.environ.get("EVSHARE_BROWSER") or next(filter(None, map(shutil.which, BROWSERS)), None)
     if not path:
         pytest.skip("no Chromium or Chrome is on the PATH; install one, or set EVSHARE_BROWSER")
     playwright = pytest.importorskip("playwright.sync_api")
 
-    def check(file):
+    def check(file, drive=None):
         problems, requests = [], []
         with playwright.sync_playwright() as driver:
             browser = driver.chromium.launch(executable_path=path, args=[*QUIET, "--disable-sync"])
@@ -27,8 +27,12 @@ def check_in_browser():
             for width in WIDTHS:
                 page.set_viewport_size({"width": width, "height": 800})
                 page.goto(file.as_uri())
+                if page.query_selector("#timeline"):
+                    page.wait_for_selector("#timeline[data-shown]")
                 assert page.evaluate("document.documentElement.scrollWidth") <= width
                 assert min(page.evaluate("[...document.images].map(image => image.naturalWidth)")) > 0
+            if drive:
+                drive(page)
             text = page.inner_text("body")
             browser.close()
         assert not problems and {url for url in requests if not url.startswith("data:")} == {file.as_uri()}

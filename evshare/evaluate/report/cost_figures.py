@@ -1,5 +1,7 @@
 """Figures of a whole comparison: costs, trade and bills."""
 
+from itertools import cycle
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -19,6 +21,8 @@ from evshare.evaluate.report.style import (
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.text import MOST_STATION_ROWS, extra_over_alone
 
+COMPONENT_NAMES = {"grid": "energy", "battery": "battery wear", "unmet": "unmet charging"}
+COMPONENT_COLOURS = ("#332288", "#88CCEE", "#44AA99", "#DDCC77", "#CC6677", "#882255", "#999933")
 MOST_TRADERS = 30
 
 
@@ -126,5 +130,22 @@ def savings(bills: pd.DataFrame, currency: str) -> Figure:
         axes.set_xticks(at, [short(name, 40 // len(at)) for name in saved.index.get_level_values("station")])
     axes.set_xlabel("Station")
     figure.supylabel(f"Saving against being alone ({short(currency)})", fontsize=9)
+    add_legend(figure)
+    return figure
+
+
+def components(costs: pd.DataFrame, currency: str) -> Figure:
+    """`costs` has a row for each policy. Income is stacked to the left of zero."""
+    figure, (axes,) = panels(1, 0.4 + 0.24 * len(costs))
+    right, left = np.zeros((2, len(costs)))
+    for (name, column), colour in zip(costs.items(), cycle(COMPONENT_COLOURS)):
+        amounts = column.to_numpy()
+        bars = axes.barh(range(len(costs)), amounts, left=np.where(amounts < 0, left, right), color=colour)
+        bars[0].set_gid(COMPONENT_NAMES.get(name, str(name).replace("_", " ")))
+        right, left = right + amounts.clip(min=0), left + amounts.clip(max=0)
+    axes.set_yticks(range(len(costs)), [short(policy, 20) for policy in costs.index])
+    axes.invert_yaxis()
+    axes.grid(False, axis="y")
+    axes.set_xlabel(f"Cost ({short(currency, 10)})")
     add_legend(figure)
     return figure

@@ -9,6 +9,7 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
+from evshare.evaluate.report.timeline import scripts
 from evshare.evaluate.scoring.text import Table
 from evshare.files import atomic, write_text
 from evshare.version import __version__
@@ -77,5 +78,7 @@ def write_page(path: Path, title: str, subtitle: str, sections: Iterable[Section
 
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     template = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(source)
-    parts = {"title": title, "subtitle": subtitle, "sections": list(sections), "version": __version__}
-    write_text(path, template.render(parts, embedded=embedded))
+    listed = list(sections)
+    parts = {"title": title, "subtitle": subtitle, "sections": listed, "version": __version__}
+    has_timeline = any(block["kind"] == "timeline" for section in listed for block in section.blocks)
+    write_text(path, template.render(parts, embedded=embedded, scripts=has_timeline and scripts()))

@@ -9,6 +9,7 @@ from evshare.evaluate.report import answer, cost_figures
 from evshare.evaluate.report.page import Section, write_page
 from evshare.evaluate.report.slot_figures import SlotFigures, inputs_by_episode
 from evshare.evaluate.report.style import drawing, policy_looks
+from evshare.evaluate.report.timeline import timeline_block
 from evshare.evaluate.scoring import text
 from evshare.evaluate.scoring.comparison import Comparison
 
@@ -41,7 +42,32 @@ def _answer(section: Section, result: Comparison) -> None:
         section.text(" ".join(remarks))
     for line in [*answer.breaches(result), *result.failure_messages()]:
         section.text(line, "warning")
+    if min(len(result.episodes), len(result.policies)) > 1:
+        caption = (
+            f"Cost per episode against {result.baseline}, with its 95% interval. Each tick is one episode."
+        )
+        section.figure("paired-differences", cost_figures.paired_differences(result), caption)
+    costs = (
+        result.by_station[list(result.system.components)].groupby("policy").sum().loc[answer.ranked(result)]
+    )
+    figure = cost_figures.components(costs.loc[:, costs.round(2).any()], result.scenario.currency)
+    section.figure("cost-components", figure, "Where the money goes, over all episodes.")
     section.table(answer.ranking_table(result), " ".join(text.legend(result)), colours=swatches(result))
+
+
+def _timeline(section: Section, result: Comparison) -> None:
+    first = result.policies.index(answer.winner(result) or result.baseline)
+    section.blocks.append(timeline_block(result) | {"policy": first})
+
+
+def _of_its_devices(table: text.Table, result: Comparison) -> text.Table:
+    """Without the columns of what the scenario lacks."""
+    sheds = any(result.scenario.episode_window(episode).flexible_kwh.any() for episode in result.episodes)
+    absent = ["shedding", "max shed", "promise"] * (not sheds) + ["battery"] * (
+        not result.system.has_battery.any()
+    )
+    absent += ["sharing", "shared kWh"] * (not result.scenario.links)
+    return [[cell for name, cell in zip(table[0], row, strict=True) if name not in absent] for row in table]
 
 
 def add_cumulative_cost(section: Section, result: Comparison) -> None:
@@ -65,8 +91,6 @@ def _paired(section: Section, result: Comparison) -> None:
         + " With so few episodes they are too narrow."
         * (len(result.episodes) < FEW_EPISODES)
     )
-    caption = "The mean difference and its interval. Each tick is one episode."
-    section.figure("paired-differences", cost_figures.paired_differences(result), caption)
     section.figure(
         "episode-differences", cost_figures.episode_differences(result), "The difference in each episode."
     )
@@ -81,10 +105,15 @@ def _paired(section: Section, result: Comparison) -> None:
 def _costs(section: Section, result: Comparison) -> None:
     colours = swatches(result)
     section.table(
-        text.cost_table(result, False), "All stations. Their payments to each other cancel.", colours=colours
+        _of_its_devices(text.cost_table(result, False), result),
+        "All stations. Their payments to each other cancel.",
+        colours=colours,
     )
     section.table(
-        text.cost_table(result, True), "Each station. A negative cost is income.", 2, colours=colours
+        _of_its_devices(text.cost_table(result, True), result),
+        "Each station. A negative cost is income.",
+        2,
+        colours=colours,
     )
 
 
@@ -117,11 +146,13 @@ def _constraints(section: Section, result: Comparison) -> None:
         "The audit of every trajectory. Violations are of battery bounds, energy balance, limits and bills; "
         "projected is the share of slots in which the action had to be changed."
     )
-    section.table(text.summary_table(result), caption, colours=swatches(result))
+    section.table(_of_its_devices(text.summary_table(result), result), caption, colours=swatches(result))
 
 
 def _sharing(section: Section, result: Comparison) -> None:
     traders = [policy for policy in result.policies if result.total(policy, "shared_kwh") > 1e-6]
+    if not result.scenario.links:
+        return
     if not traders:
         section.text("No energy was shared.")
         return
@@ -168,12 +199,13 @@ def _origin(section: Section, result: Comparison) -> None:
 
 SECTIONS = {
     "The answer": _answer,
+    "Timeline": _timeline,
     "Cumulative cost": add_cumulative_cost,
     "Paired differences": _paired,
     "Cost by component": _costs,
     "Energy and peaks": _energy,
     "Inputs": add_inputs,
-    "Batteries and shedding": _constraints,
+    "Limits and audit": _constraints,
     "Who shares with whom": _sharing,
     "Fair bills": _bills,
     "Data and method": _origin,
