@@ -8,7 +8,7 @@ PYTEST = -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 .PHONY: demo test test-lowest lint bench
 
 demo: $(VENV)/core-installed
-	$(BIN)/evshare compare --bills nash --out results
+	$(BIN)/evshare demo
 
 test: $(VENV)/all-installed
 	$(BIN)/python $(PYTEST)

@@ -7,6 +7,7 @@ import click
 
 from evshare.cli.data import download, init, inspect
 from evshare.cli.evaluate import benchmark, compare, report, reproduce
+from evshare.cli.explore import demo, vary
 from evshare.cli.train import train
 from evshare.errors import EvshareError
 from evshare.version import __version__
@@ -31,7 +32,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[benchmark, compare, download, init, inspect, report, reproduce, train],
+    commands=[benchmark, compare, demo, download, init, inspect, report, reproduce, train, vary],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)

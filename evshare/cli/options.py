@@ -7,7 +7,10 @@ import click
 FOLDER = click.Path(file_okay=False, path_type=Path)
 
 scenario = click.option(
-    "--scenario", default="paper", metavar="NAME|FILE", help="paper (default), volatile, workplace or a file."
+    "--scenario",
+    default="paper",
+    metavar="NAME|FILE",
+    help="paper (default), volatile, workplace, acn-tou, acn-tight, acn-paper or a file.",
 )
 stations = click.option("--stations", type=int, metavar="N", help="The size of a built-in scenario.")
 episodes = click.option("--episodes", metavar="test|train|all|3,7", help="Default: the first test episode.")

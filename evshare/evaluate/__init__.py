@@ -6,5 +6,6 @@ from evshare.evaluate.api import compare
 from evshare.evaluate.playing.episode import Trajectory, rollout
 from evshare.evaluate.saving.folder import load_results, write_report
 from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.sizing import vary
 
-__all__ = ["Comparison", "Trajectory", "compare", "load_results", "rollout", "write_report"]
+__all__ = ["Comparison", "Trajectory", "compare", "load_results", "rollout", "vary", "write_report"]

@@ -3,6 +3,8 @@
 import time
 from typing import Any, NamedTuple
 
+from numba.core.event import install_timer
+
 from evshare.catalog import Spec
 from evshare.data import Scenario
 from evshare.envs import EVShareEnv
@@ -33,6 +35,14 @@ class Played(NamedTuple):
 
 
 def play_task(scenario: Scenario, task: Task) -> Played:
+    """Its seconds leave out compiling, which would fall on whichever policy came first."""
+    compiling_s: list[float] = []
+    with install_timer("numba:compiler_lock", compiling_s.append):
+        played = _play(scenario, task)
+    return played._replace(seconds=max(played.seconds - sum(compiling_s), 0.0))
+
+
+def _play(scenario: Scenario, task: Task) -> Played:
     if task.groups:
         scenario = scenario.divided(task.groups)
     source, wrap = task.policy, None

@@ -28,10 +28,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def heading(scenario: Scenario, episodes: list[int], seeds: int = 1) -> str:
+def heading(scenario: Scenario, episodes: list[int], seeds: int = 1, most_listed: int = MOST_LISTED) -> str:
     days = scenario.episode_slots / scenario.slots_per_day
     which = f"episode{'s' * (len(episodes) > 1)} {', '.join(map(str, episodes))}"
-    if len(episodes) > MOST_LISTED:
+    if len(episodes) > most_listed:
         which = f"{len(episodes)} episodes from {min(episodes)} to {max(episodes)}"
     parts = [
         f"{scenario.name}: {counted(len(scenario.stations), 'station')}",

@@ -1,0 +1,70 @@
+"""The commands for a first look, and for what to build."""
+
+import os
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import click
+
+from evshare.cli import options
+
+
+@click.command()
+@click.option("--out", type=options.FOLDER, default="results", metavar="DIR", help="Default: results.")
+@click.option("--detail", is_flag=True, help="Also print every table.")
+def demo(out: Path, detail: bool) -> None:
+    """Compare the main policies on the test weeks of paper and workplace."""
+    from evshare.evaluate import compare
+    from evshare.evaluate.demo import POLICIES, brief
+    from evshare.evaluate.saving.folder import REPORT
+
+    click.echo(
+        "The first run compiles the simulator and the controllers, so progress pauses at times.", err=True
+    )
+    jobs = min(os.cpu_count() or 1, 4)
+    results = [
+        compare(name, policies, "test", jobs=jobs, out=out / name, progress=True)
+        for name, policies in POLICIES.items()
+    ]
+    click.echo("\n\n".join([brief(results), *map(str, results * detail)]))
+    click.echo(f"Reports: {' and '.join(str(out / name / REPORT) for name in POLICIES)}")
+    if any(result.failures for result in results):
+        sys.exit(1)
+
+
+def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(word) for word in text.split(",")]
+    except ValueError:
+        raise click.BadParameter("give numbers between commas, as in 0.5,1,2.") from None
+
+
+@click.command()
+@options.scenario
+@click.option("--policy", default="adaptive", metavar="NAME", help="Default: adaptive.")
+@click.option(
+    "--battery", callback=_numbers, metavar="0.5,1,2", help="Factors on each battery's energy and power."
+)
+@click.option("--pv", callback=_numbers, metavar="0.5,1,2", help="Factors on each station's PV.")
+@click.option("--connection", callback=_numbers, metavar="0.5,1", help="Factors on import and export limits.")
+@click.option("--link-kw", callback=_numbers, metavar="0,30", help="Limits for every link.")
+@options.episodes
+@options.jobs
+@options.scheduler
+@options.resume
+@click.option("--out", type=options.FOLDER, metavar="DIR", help="Write the table and its figure here.")
+def vary(**given: Any) -> None:
+    """Play one policy on every combination of some sizes."""
+    from evshare.evaluate import sizing
+
+    with redirect_stdout(sys.stderr):  # a user's policy may print
+        table = sizing.vary(
+            **{key: value for key, value in given.items() if value is not None}, progress=True
+        )
+    episodes = ", ".join(map(str, table.attrs["episodes"]))
+    click.echo(f"{table.attrs['policy']}; episodes {episodes}; running costs in {table.attrs['currency']}")
+    click.echo(table.reset_index().to_string(index=False, float_format="{:,.2f}".format))
+    if given["out"]:
+        click.echo(f"\nThe figure is {given['out'] / 'sizing.png'}", err=True)

@@ -1,0 +1,54 @@
+import pytest
+
+from evshare import Battery, Scenario, Station, Tariff, Vehicles, compare
+from evshare.evaluate import demo, vary
+from tests.helpers import short_days
+
+
+def test_sizes_worked_by_hand(tmp_path):
+    """For one hour, A has 10 kW of demand at 0.2 per kWh, and B has PV that the grid pays nothing for."""
+    scenario = Scenario([Station("A", 10), Station("B", pv_kw=8)], Tariff(0.2), slots=6)
+    table = vary(scenario, "greedy-sharing", "all", pv=[0.5, 1], link_kw=[0, 6], out=tmp_path)
+    assert table["adjusted_cost"].tolist() == pytest.approx([2, 1.2, 2, 0.8])
+    assert {"sizing.csv", "sizing.png", "sizing.pdf"} <= {file.name for file in tmp_path.iterdir()}
+
+
+def test_a_smaller_connection_delivers_less():
+    vehicles = Vehicles([("2024-01-01 00:00", "2024-01-01 01:00", 10)], charger_kw=11)
+    scenario = Scenario([Station("A", vehicles=vehicles, import_limit_kw=8)], Tariff(0.2))
+    assert vary(scenario, "llf", "all", connection=[0.5, 1, 2])["delivered_kwh"].tolist() == pytest.approx(
+        [4, 8, 10]
+    )
+
+
+def test_twice_the_battery_covers_twice_the_demand():
+    battery = Battery(
+        max_kwh=2, initial_kwh=2, charge_kw=5, discharge_kw=5, discharge_efficiency=1, wear_cost=0
+    )
+    scenario = Scenario([Station("A", 20, battery=battery)], Tariff(0.2), slots=1)
+    assert vary(scenario, "greedy", "all", battery=[0, 1, 2])["peak_kw"].tolist() == pytest.approx(
+        [20, 15, 10]
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ([], "Nothing is varied"),
+        (["--pv", "a"], "between commas"),
+        (["--connection", "1"], "nothing for connection"),
+    ],
+)
+def test_bad_sizes_are_named(cli, flags, message):
+    assert message in cli("vary", *flags).stderr
+
+
+def test_the_demo_leads_with_the_answer(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(demo, "POLICIES", {"paper": ["greedy", "greedy-sharing"]})
+    monkeypatch.setattr("os.cpu_count", lambda: 1)
+    assert cli("demo", "--out", tmp_path).stdout.startswith("paper: greedy-sharing is the cheapest")
+    result = compare(short_days(), "greedy,adaptive,offline", "test")
+    lines = demo.brief([result]).splitlines()
+    assert (
+        f"{result.scores('adaptive')['captured']:.1%}" in " ".join(lines[:2]) and max(map(len, lines)) <= 100
+    )
