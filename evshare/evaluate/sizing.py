@@ -85,7 +85,7 @@ def vary(
         for key, size in zip(values, case, strict=True):
             changed = CHANGES[key](changed, size)
         result = play(changed, labelled, numbers, [0], "links", runner)
-        row = dict(zip(values, case, strict=True))
+        row: dict[str, Any] = dict(zip(values, case, strict=True))
         if result.failures:
             raise EvshareError(f"With {row}: {' '.join(result.failure_messages())}")
         scores = result.scores(label := result.policies[0])
