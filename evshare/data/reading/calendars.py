@@ -19,6 +19,11 @@ def since_midnight_s(numbers: Floats) -> Floats | None:
     return next(((numbers - 1) * DAY_S / count for count in fitting), None)
 
 
+def nominal_year(month: Floats, day: Floats) -> int:
+    """The year that a typical year is put in."""
+    return NOMINAL_LEAP_YEAR if np.any((month == 2) & (day == 29)) else NOMINAL_YEAR
+
+
 def in_one_year(local_s: Floats, are_ends: bool) -> Floats | None:
     """The times in a nominal year, if the rows run once through the calendar while their years jump about."""
     known = ~np.isnan(local_s)
@@ -29,7 +34,7 @@ def in_one_year(local_s: Floats, are_ends: bool) -> Floats | None:
     dates = pd.DatetimeIndex(days.astype(np.int64).astype("M8[D]"))
     if dates.year.nunique() < (3 if dates.is_monotonic_increasing else 2):
         return None
-    year = NOMINAL_LEAP_YEAR if np.any((dates.month == 2) & (dates.day == 29)) else NOMINAL_YEAR
+    year = nominal_year(dates.month, dates.day)
     nominal = pd.to_datetime(pd.DataFrame({"year": year, "month": dates.month, "day": dates.day}))
     folded_s = (nominal - pd.Timestamp(0)).dt.total_seconds().to_numpy()[codes] + inside_s % DAY_S
     if np.any(np.diff(folded_s) <= 0):

@@ -1,6 +1,7 @@
 """Formats that are not a table under a header. Each becomes one, which the general reader then takes."""
 
 import csv
+import re
 from collections.abc import Callable
 from datetime import datetime, timedelta
 from typing import NamedTuple
@@ -56,19 +57,18 @@ def _omie(rows: Rows) -> Converted:
     )
 
 
-# How the text begins, its separator, and its converter.
+# A pattern for how the text begins, its separator, and its converter.
 _FORMATS: tuple[tuple[str, str, Callable[[Rows], Converted]], ...] = (
     ("100,NEM12,", ",", _nem12),
     ("MARGINALPDBC;", ";", _omie),
-    ("LOCATION,", ",", _epw),
+    ("(?s)LOCATION,.*\nDATA PERIODS,", ",", _epw),  # an ordinary table may begin with LOCATION too
 )
 
 
 def converted(text: str) -> Converted | None:
     """The table of a text in one of these formats, or None."""
     for opening, separator, convert in _FORMATS:
-        # An ordinary table may have a first column called LOCATION.
-        if text.startswith(opening) and (convert is not _epw or "\nDATA PERIODS," in text):
+        if re.match(opening, text):
             limits.check_file(rows=text.count("\n"), cells=text.count(separator))
             try:
                 rows = csv.reader(text.split("\n"), delimiter=separator, quoting=csv.QUOTE_NONE)

@@ -126,9 +126,7 @@ def _read_part(
     stated = column_unit(table, column, publisher)
     if usual_unit and not (stated or options.unit):
         stated = usual_unit
-        timeline = timeline._replace(
-            notes=[*timeline.notes, f"It states no unit, so it is read in {stated}."]
-        )
+        timeline.notes.append(f"It states no unit, so it is read in {stated}.")
     unit = units.settle_unit(options.unit, stated, column)
     timeline.notes.extend(unit_doubts(unit, stated, column))
     return _Part(file, table, column, unit, values, timeline, publisher.name)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from evshare.arrays import Flags, Floats
 from evshare.data.clock import DAY_S, standard_offset_s, time_zone
-from evshare.data.reading.calendars import NOMINAL_LEAP_YEAR, NOMINAL_YEAR, in_one_year, since_midnight_s
+from evshare.data.reading.calendars import in_one_year, nominal_year, since_midnight_s
 from evshare.data.reading.options import SeriesOptions
 from evshare.data.reading.publishers import Publisher, matching, solar_zone
 from evshare.data.reading.stamps import MIDNIGHT_TAIL, Stamps, parse_stamps, stated_dayfirst
@@ -212,7 +212,7 @@ def _from_parts(table: Table, parts: dict[str, str]) -> Written:
     # A typical year has no year, or takes each month from a different one.
     typical = "year" not in parts or (pairs["month"].is_unique and pairs["year"].nunique() > 2)
     if typical:
-        year = np.full(len(month), NOMINAL_LEAP_YEAR if np.any((month == 2) & (day == 29)) else NOMINAL_YEAR)
+        year = np.full(len(month), nominal_year(month, day))
     dates = pd.to_datetime(pd.DataFrame({"year": year, "month": month, "day": day}), errors="coerce")
     seconds, are_ends = _time_of_day(table, parts)
     local_s = (dates - pd.Timestamp(0)).dt.total_seconds().to_numpy() + seconds

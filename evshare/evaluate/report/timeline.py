@@ -14,6 +14,7 @@ from evshare.arrays import Floats
 from evshare.errors import EvshareError
 from evshare.evaluate.report.style import MOST_POINTS, thinned
 from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.real_audit import charging_kw
 
 MOST_BYTES = 4_000_000  # of all episodes, packed
 MOST_VALUES = 1_500_000  # of one episode
@@ -100,7 +101,7 @@ def _episode(result: Comparison, episode: int, stations: int) -> dict[str, Any]:
     for policy in result.policies:
         played = result.trajectory(policy, episode)
         arrays = {
-            "vehicles": _station_kw(result, played.or_zeros("vehicle_kw")),
+            "vehicles": charging_kw(result.system, played),
             "stored": played.stored_kwh,
             "peers": result.system.network.imports(played.flow_kw),
             "grid": played.grid_kw,
@@ -113,13 +114,3 @@ def _episode(result: Comparison, episode: int, stations: int) -> dict[str, Any]:
         "inputs": by_station({"pv": window.pv_kwh / hours, "demand": window.demand_kwh / hours}),
         "policies": policies,
     }
-
-
-def _station_kw(result: Comparison, vehicle_kw: Floats) -> Floats:
-    """Sums a station's chargers, where there is a column for each."""
-    chargers = result.scenario.chargers
-    if not sum(chargers):
-        return vehicle_kw
-    return np.column_stack(
-        [part.sum(axis=1) for part in np.split(vehicle_kw, np.cumsum(chargers)[:-1], axis=1)]
-    )
