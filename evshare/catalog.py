@@ -43,9 +43,11 @@ CATALOG = {
     "lyapunov-admm": Entry("evshare.policies.lyapunov:LyapunovPolicy", admm=True),
     "adaptive": Entry("evshare.policies.adaptive.sites:make_adaptive"),
     "adaptive-admm": Entry("evshare.policies.adaptive.sites:make_adaptive", admm=True),
-    "learned": Entry("evshare.policies.learned.station:make_learned"),
+    "learned": Entry("evshare.policies.learned.corrections:make_learned"),
     "ppo": Entry("evshare.policies.learned.agent:LearnedPolicy", preset={"path": SHIPPED_PPO}),
-    "ppo-station": Entry("evshare.policies.learned.station:make_learned", preset={"path": SHIPPED_STATION}),
+    "ppo-station": Entry(
+        "evshare.policies.learned.corrections:make_learned", preset={"path": SHIPPED_STATION}
+    ),
 }
 
 

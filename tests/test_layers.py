@@ -1,10 +1,23 @@
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 
 from tests.helpers import ROOT
 
 BASICS = ("version", "aliases", "errors", "blame", "arrays", "tuples", "compiling", "files", "cluster")
-LAYERS = (*BASICS, "data", "envs", "policies", "baselines", "catalog", "evaluate", "train", "cli", "__main__")
+LAYERS = (
+    *BASICS,
+    "data",
+    "envs",
+    "planning",
+    "policies",
+    "baselines",
+    "catalog",
+    "evaluate",
+    "train",
+    "cli",
+    "__main__",
+)
 
 
 def test_imports_point_one_way():
@@ -48,3 +61,8 @@ def test_a_moved_module_gives_its_names_and_hides_nothing():
 
     assert Trajectory is evaluate.Trajectory and callable(evaluate.rollout)
     assert all(each.__module__.startswith("evshare.") for each in (Run, Task, Agent))
+
+
+def test_a_file_name_has_one_meaning():
+    names = Counter(file.name for file in (ROOT / "evshare").rglob("[!_]*.py"))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -3,8 +3,7 @@
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.baselines.program import Plan
-from evshare.data.scenario import Window
+from evshare.data.model.scenario import Window
 from evshare.envs import System
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, ETA_CHARGE, ETA_DISCHARGE
 from evshare.envs.devices.connection import CURTAILS
@@ -12,6 +11,7 @@ from evshare.envs.fields import DEMAND, FLEXIBLE, PV, ROUNDING, STORED
 from evshare.envs.quantities import Decision, Reading
 from evshare.envs.routing import route
 from evshare.errors import EvshareError
+from evshare.planning.program import Plan
 from evshare.policies.market.central import CentralMarket
 from evshare.policies.market.curves import HIGH, KWH, LOW
 from evshare.policies.ramps import (

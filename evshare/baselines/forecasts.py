@@ -6,11 +6,11 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.baselines.following import check_on_course
-from evshare.data.scenario import MIN_SPREAD, Window
-from evshare.data.vehicles import Stays
+from evshare.data.model.parking import Stays
+from evshare.data.model.scenario import MIN_SPREAD, Window
 from evshare.envs import EVShareEnv, System
 from evshare.envs.quantities import Reading
-from evshare.policies.adaptive import outlook
+from evshare.planning import outlook
 from evshare.policies.adaptive.expectations import Expectations
 
 ERROR_HOURS = 3.0  # how long the errors of a noisy forecast last, and take to reach their full size

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.data.remarks import UNMET_FACTOR
+from evshare.data.model.remarks import UNMET_FACTOR
 from evshare.envs.devices.battery import ETA_CHARGE, WEAR
 from evshare.envs.devices.connection import IMPORT_KWH
 from evshare.envs.devices.demand import BETA

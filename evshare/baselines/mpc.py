@@ -9,14 +9,14 @@ import numpy as np
 from evshare.arrays import Floats
 from evshare.baselines.following import bid, follow, still_holds
 from evshare.baselines.forecasts import ExactForecast, Forecast, NoisyForecast, PastForecast, needs_reserve
-from evshare.baselines.program import Charges, Program
-from evshare.baselines.steps import Steps
-from evshare.data.clock import DAY_S
-from evshare.data.vehicles import Stays
+from evshare.data.model.local_time import DAY_S
+from evshare.data.model.parking import Stays
 from evshare.envs.devices.demand import BETA
 from evshare.envs.fields import BUDGET, ROUNDING, STORED
 from evshare.envs.quantities import Reading
 from evshare.errors import check_choice, check_number, check_whole
+from evshare.planning.program import Charges, Program
+from evshare.planning.steps import Steps
 from evshare.policies import BasePolicy, Decision
 from evshare.policies.ramps import Ramps
 

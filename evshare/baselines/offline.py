@@ -5,15 +5,15 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from evshare.baselines.certified import CLOSE_GAP, certify, check_size, optimum
 from evshare.baselines.following import check_on_course, follow
-from evshare.baselines.program import Charges, Plan, Program
 from evshare.baselines.rehearsal import rehearse
-from evshare.data import limits
+from evshare.data.model import limits
 from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.envs.devices.demand import BETA
 from evshare.envs.quantities import Reading
 from evshare.errors import note
+from evshare.planning.certified import CLOSE_GAP, certify, check_size, optimum
+from evshare.planning.program import Charges, Plan, Program
 from evshare.policies import BasePolicy, Decision
 from evshare.policies.ramps import Ramps
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from evshare.baselines.following import follow
-from evshare.baselines.program import Plan
 from evshare.envs import EVShareEnv
 from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.envs.fields import REWARD
+from evshare.planning.program import Plan
 from evshare.policies.ramps import Ramps
 
 

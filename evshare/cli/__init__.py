@@ -9,7 +9,7 @@ from evshare.blame import kept_traceback
 from evshare.cli.data import download, init, inspect
 from evshare.cli.evaluate import benchmark, compare, report, reproduce
 from evshare.cli.explore import demo, vary
-from evshare.cli.options import show_tracebacks
+from evshare.cli.flags import show_tracebacks
 from evshare.cli.streams import spell_what_cannot_be_encoded
 from evshare.cli.train import train
 from evshare.errors import EvshareError

@@ -16,7 +16,7 @@ IMAGE_TYPES = (".png", ".pdf", ".svg")
 @click.argument("path", type=click.Path(path_type=Path), default="scenario.toml")
 def init(path: Path) -> None:
     """Write a commented scenario that runs as it stands. PATH is a .toml file or a folder."""
-    from evshare.data.starter import write_starter
+    from evshare.data.file_format.starter import write_starter
 
     file, series_file = write_starter(path)
     click.echo(f"Wrote {file} and {series_file}. Next: evshare compare --scenario {file}")
@@ -46,7 +46,7 @@ def init(path: Path) -> None:
 @click.option("--out", type=click.Path(path_type=Path), metavar="IMAGE|DIR", help="Plot the series here.")
 def inspect(file: str, where: tuple[str, ...], out: Path | None, **given: Any) -> None:
     """Show how a series file, a session log, a tariff record or a scenario is understood."""
-    from evshare.data.inspection import Inspection
+    from evshare.data.inspecting.inspection import Inspection
     from evshare.data.reading.options import SeriesOptions, SessionOptions
 
     if not all("=" in condition for condition in where):
@@ -72,7 +72,7 @@ def inspect(file: str, where: tuple[str, ...], out: Path | None, **given: Any) -
 @click.option("--from", "origin", metavar="FOLDER|URL", help="Take the files from here, and not from GitHub.")
 def download(data: str, origin: str | None) -> None:
     """Get measured data, into $EVSHARE_DATA or your cache folder."""
-    from evshare.data.acn import fetch, sources
+    from evshare.data.acn import fetch, pinned_files
 
     folder = fetch.download(origin)
-    click.echo(f"{data} is in {folder}, for the scenarios {', '.join(MEASURED)}.\n\n{sources.CREDITS}")
+    click.echo(f"{data} is in {folder}, for the scenarios {', '.join(MEASURED)}.\n\n{pinned_files.CREDITS}")

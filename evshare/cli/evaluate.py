@@ -8,24 +8,24 @@ from typing import Any
 
 import click
 
-from evshare.cli import options
+from evshare.cli import flags
 
 
 @click.command()
-@options.scenario
-@options.stations
+@flags.scenario
+@flags.stations
 @click.option(
     "--policies", metavar="a,b:key=value", help="Names, or module:factory. Default: the paper's five."
 )
-@options.episodes
+@flags.episodes
 @click.option("--seeds", default="0", metavar="0,1,2", help="Seeds for policies that draw at random.")
-@options.sharing
+@flags.sharing
 @click.option(
     "--charging", metavar="chargers|station", help="An action for each charger (default), or each station."
 )
-@options.forecast_hours
-@options.forecast
-@options.unmet_cost
+@flags.forecast_hours
+@flags.forecast
+@flags.unmet_cost
 @click.option(
     "--bills",
     metavar="nash|shapley",
@@ -37,14 +37,12 @@ from evshare.cli import options
 @click.option(
     "--shapley-samples", type=int, metavar="N", help="Orders to sample past 8 stations. Default: 16."
 )
-@options.jobs
-@options.scheduler
-@options.resume
-@click.option(
-    "--out", type=options.FOLDER, metavar="DIR", help="Write the report, results and CSV files here."
-)
+@flags.jobs
+@flags.scheduler
+@flags.resume
+@click.option("--out", type=flags.FOLDER, metavar="DIR", help="Write the report, results and CSV files here.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of tables.")
-@options.traceback
+@flags.traceback
 def compare(as_json: bool, **given: Any) -> None:
     """Run policies on the same episodes, and compare cost and constraints."""
     from evshare import evaluate
@@ -56,12 +54,12 @@ def compare(as_json: bool, **given: Any) -> None:
     if given["out"]:
         click.echo(f"\nThe report is {given['out'] / REPORT}", err=True)
     if result.failures:
-        options.show_tracebacks(result.tracebacks.values())
+        flags.show_tracebacks(result.tracebacks.values())
         sys.exit(1)
 
 
 @click.command()
-@click.argument("folder", type=options.FOLDER, metavar="DIR")
+@click.argument("folder", type=flags.FOLDER, metavar="DIR")
 def report(folder: Path) -> None:
     """Draw the report again from the results that `compare --out DIR` saved."""
     from evshare.evaluate.saving.folder import redraw_report
@@ -71,13 +69,13 @@ def report(folder: Path) -> None:
 
 @click.command()
 @click.argument("studies", nargs=-1, metavar="[STUDY]...")
-@options.scenario
-@options.episodes
-@options.jobs
-@options.scheduler
-@options.resume
+@flags.scenario
+@flags.episodes
+@flags.jobs
+@flags.scheduler
+@flags.resume
 @click.option(
-    "--out", type=options.FOLDER, default="paper-studies", metavar="DIR", help="Default: paper-studies."
+    "--out", type=flags.FOLDER, default="paper-studies", metavar="DIR", help="Default: paper-studies."
 )
 def reproduce(**given: Any) -> None:
     """Rerun the paper's experiments, and test its claims.
@@ -105,14 +103,14 @@ def reproduce(**given: Any) -> None:
     help="Repeat it for several. Default: paper, volatile and workplace.",
 )
 @click.option("--charging", default="chargers", metavar="chargers|station", help="The agent's charging mode.")
-@options.stations
-@options.sharing
-@options.forecast_hours
-@options.forecast
-@options.jobs
-@click.option("--out", type=options.FOLDER, metavar="DIR", help="Keep the results here, to resume or report.")
+@flags.stations
+@flags.sharing
+@flags.forecast_hours
+@flags.forecast
+@flags.jobs
+@click.option("--out", type=flags.FOLDER, metavar="DIR", help="Keep the results here, to resume or report.")
 @click.option("--json", "as_json", is_flag=True, help="Print the rows as JSON.")
-@options.traceback
+@flags.traceback
 def benchmark(agents: tuple[str, ...], scenarios: tuple[str, ...], as_json: bool, **given: Any) -> None:
     """Print the table to report for an agent. Name one AGENT for each training seed."""
     from evshare.evaluate import benchmark as protocol
@@ -123,5 +121,5 @@ def benchmark(agents: tuple[str, ...], scenarios: tuple[str, ...], as_json: bool
     if as_json:
         click.echo("\n".join(table.attrs["notes"]), err=True)
     if table["failure"].notna().any():
-        options.show_tracebacks(table.attrs["tracebacks"].values())
+        flags.show_tracebacks(table.attrs["tracebacks"].values())
         sys.exit(1)

@@ -7,11 +7,11 @@ from typing import Any
 
 import click
 
-from evshare.cli import options
+from evshare.cli import flags
 
 
 @click.command()
-@click.option("--out", type=options.FOLDER, default="results", metavar="DIR", help="Default: results.")
+@click.option("--out", type=flags.FOLDER, default="results", metavar="DIR", help="Default: results.")
 @click.option("--detail", is_flag=True, help="Also print every table.")
 def demo(out: Path, detail: bool) -> None:
     """Compare the main policies on the test weeks of paper and workplace."""
@@ -33,7 +33,7 @@ def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[fl
 
 
 @click.command()
-@options.scenario
+@flags.scenario
 @click.option("--policy", default="adaptive", metavar="NAME", help="Default: adaptive.")
 @click.option(
     "--battery", callback=_numbers, metavar="0.5,1,2", help="Factors on each battery's energy and power."
@@ -41,13 +41,13 @@ def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[fl
 @click.option("--pv", callback=_numbers, metavar="0.5,1,2", help="Factors on each station's PV.")
 @click.option("--connection", callback=_numbers, metavar="0.5,1", help="Factors on import and export limits.")
 @click.option("--link-kw", callback=_numbers, metavar="0,30", help="Limits for every link.")
-@options.unmet_cost
-@options.episodes
-@options.jobs
-@options.scheduler
-@options.resume
-@click.option("--out", type=options.FOLDER, metavar="DIR", help="Write the table and its figure here.")
-@options.traceback
+@flags.unmet_cost
+@flags.episodes
+@flags.jobs
+@flags.scheduler
+@flags.resume
+@click.option("--out", type=flags.FOLDER, metavar="DIR", help="Write the table and its figure here.")
+@flags.traceback
 def vary(**given: Any) -> None:
     """Play one policy on every combination of some sizes."""
     from evshare.evaluate import sizing

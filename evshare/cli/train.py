@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from evshare.cli import options
+from evshare.cli import flags
 
 
 @click.command()
@@ -16,7 +16,7 @@ from evshare.cli import options
     metavar="NAME|FILE",
     help="Repeat it to train on several. Default: paper.",
 )
-@options.stations
+@flags.stations
 @click.option("--algorithm", "--algo", default="ppo", metavar="ppo|sac", help="Default: ppo.")
 @click.option(
     "--control",
@@ -27,9 +27,7 @@ from evshare.cli import options
 @click.option("--seed", type=int, default=0)
 @click.option("--steps", type=int, help="Steps in all. Default: 2 million for PPO, 4 million for SAC.")
 @click.option("--minutes", type=float, help="Stop after this long, whatever the steps.")
-@click.option(
-    "--out", type=options.FOLDER, required=True, metavar="DIR", help="A run already here is resumed."
-)
+@click.option("--out", type=flags.FOLDER, required=True, metavar="DIR", help="A run already here is resumed.")
 def train(
     scenarios: tuple[str, ...],
     stations: int | None,

@@ -4,16 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from evshare.data.loading import ScenarioLike, load_scenario
-from evshare.data.parts import Battery, Link, Station, Tariff, all_pairs, ring
-from evshare.data.periods import DemandCharge, Period
-from evshare.data.scenario import Scenario
-from evshare.data.vehicles import Stays, Vehicles
+from evshare.data.model.parking import Stays, Vehicles
+from evshare.data.model.parts import Battery, Link, Station, Tariff, all_pairs, ring
+from evshare.data.model.scenario import Scenario
+from evshare.data.model.tariff_rules import DemandCharge, Period
 
 if TYPE_CHECKING:
     from evshare.data.reading.series import read_series
     from evshare.data.reading.sessions import read_sessions
     from evshare.data.reading.visits import read_visits
-    from evshare.data.synthetic import synthetic_scenario
+    from evshare.data.synthetic.generator import synthetic_scenario
 
 __all__ = [
     "Battery",
@@ -40,7 +40,7 @@ _LAZY = {
     "read_series": "reading.series",
     "read_sessions": "reading.sessions",
     "read_visits": "reading.visits",
-    "synthetic_scenario": "synthetic",
+    "synthetic_scenario": "synthetic.generator",
 }
 
 

@@ -4,8 +4,8 @@ import os
 from functools import lru_cache
 from pathlib import Path
 
-from evshare.data.built_in import BUILT_IN, MEASURED
-from evshare.data.scenario import Scenario
+from evshare.data.built_in import BUILT_IN, MEASURED, OF_ANY_SIZE
+from evshare.data.model.scenario import Scenario
 from evshare.errors import EvshareError, check_whole
 
 ScenarioLike = Scenario | str | os.PathLike[str]
@@ -13,12 +13,12 @@ ScenarioLike = Scenario | str | os.PathLike[str]
 
 def load_scenario(scenario: ScenarioLike = "paper", stations: int | None = None) -> Scenario:
     """A built-in scenario by name, a scenario file by path, or a `Scenario` as it is."""
+    if stations is not None and not (isinstance(scenario, str) and scenario in OF_ANY_SIZE):
+        raise EvshareError(
+            f"stations sizes a built-in scenario only ({', '.join(OF_ANY_SIZE)}). Leave it out for any other."
+        )
     if isinstance(scenario, str) and scenario in BUILT_IN:
         return _built_in(scenario, 3 if stations is None else check_whole("stations", stations, 1))
-    if stations is not None:
-        raise EvshareError(
-            f"stations sizes a built-in scenario only ({', '.join(BUILT_IN)}). Leave it out for your own."
-        )
     if isinstance(scenario, Scenario):
         return scenario
     if isinstance(scenario, str) and scenario in MEASURED:
@@ -31,16 +31,16 @@ def load_scenario(scenario: ScenarioLike = "paper", stations: int | None = None)
             f"{', '.join(BUILT_IN + MEASURED)}."
         )
     if Path(scenario).suffix == ".npz":
-        from evshare.data.snapshot import read_snapshot
+        from evshare.data.file_format.snapshot import read_snapshot
 
         return read_snapshot(Path(scenario))
-    from evshare.data.scenario_file import read_with_sources
+    from evshare.data.file_format.scenario_file import read_with_sources
 
     return read_with_sources(Path(scenario))[0]
 
 
 @lru_cache(maxsize=2)
 def _built_in(name: str, stations: int) -> Scenario:
-    from evshare.data.synthetic import synthetic_scenario
+    from evshare.data.synthetic.generator import synthetic_scenario
 
     return synthetic_scenario(name, stations)

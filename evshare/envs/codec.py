@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
-from evshare.data.clock import DAY_S, WEEK_S
-from evshare.data.scenario import Window
+from evshare.data.model.local_time import DAY_S, WEEK_S
+from evshare.data.model.scenario import Window
 from evshare.envs import fields
 from evshare.envs.devices.battery import MAX_KWH, MIN_KWH, battery_request_kwh, stored_entry
 from evshare.envs.devices.connection import POWER_SCALE_KW

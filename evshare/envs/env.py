@@ -8,8 +8,8 @@ from gymnasium.error import ResetNeeded
 
 from evshare.arrays import Flags, Floats
 from evshare.data import ScenarioLike
-from evshare.data.scenario import Window
-from evshare.data.vehicles import Stays
+from evshare.data.model.parking import Stays
+from evshare.data.model.scenario import Window
 from evshare.envs import fields
 from evshare.envs.batch import FIRST_SLOT, SLOT
 from evshare.envs.devices.battery import INITIAL_KWH

@@ -9,15 +9,16 @@ from numpy.typing import ArrayLike
 
 from evshare.arrays import Flags, Floats, Ints, frozen
 from evshare.compiling import specialised
-from evshare.data import Scenario, limits
-from evshare.data.clock import WEEK_S
-from evshare.data.scenario import Window
+from evshare.data import Scenario
+from evshare.data.model import limits
+from evshare.data.model.local_time import WEEK_S
+from evshare.data.model.scenario import Window
 from evshare.envs import dynamics, fields
 from evshare.envs.batch import CURSOR_COLUMNS, FIRST_SLOT, NEXT_STAY, ROW, SLOT, Batch
 from evshare.envs.codec import Codec
 from evshare.envs.devices.battery import INITIAL_KWH, MAX_KWH, MIN_KWH
 from evshare.envs.fields import Layout
-from evshare.envs.outlook import Outlook
+from evshare.envs.observed_forecasts import Outlook
 from evshare.envs.starts import Split, Starts
 from evshare.envs.system import System
 from evshare.errors import EvshareError, check_choice, check_whole

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from evshare.data import Scenario, ScenarioLike, load_scenario
-from evshare.data.snapshot import from_plain, to_plain
+from evshare.data.file_format.snapshot import from_plain, to_plain
 
 
 class PortableSpec(EnvSpec):

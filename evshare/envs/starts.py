@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from evshare.data import Scenario, limits
-from evshare.data.clock import time_zone
+from evshare.data import Scenario
+from evshare.data.model import limits
+from evshare.data.model.local_time import time_zone
 from evshare.errors import EvshareError, check_choice, check_number, check_whole, note, suggest
 
 Split = str | Sequence[int]

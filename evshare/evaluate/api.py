@@ -12,7 +12,7 @@ from evshare.blame import kept_traceback, policy_error
 from evshare.catalog import Spec
 from evshare.data import Scenario, ScenarioLike, load_scenario
 from evshare.envs.codec import CHARGING_MODES
-from evshare.envs.outlook import check_forecast
+from evshare.envs.observed_forecasts import check_forecast
 from evshare.envs.simulator import SHARING_MODES
 from evshare.errors import EvshareError, check_choice
 from evshare.evaluate.bills import SAMPLES, Billing

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 from evshare.cluster import connect, results
 from evshare.data import Scenario
 from evshare.evaluate.playing.task import Task
+from evshare.evaluate.saving.loaded_code import Source, edited_files, loaded_sources
 from evshare.evaluate.saving.resuming import code_digest, runs_users_code
-from evshare.evaluate.saving.sources import Source, edited_files, loaded_sources
 from evshare.evaluate.scoring.run import Failure, Run, attempt
 
 PARENT_CHECK_S = 0.5

@@ -7,8 +7,8 @@ from typing import Any
 
 from evshare.catalog import PAPER_POLICIES, Spec
 from evshare.data import Scenario
-from evshare.data.remarks import on_cut_stays
-from evshare.data.scenario import SPLITS
+from evshare.data.model.remarks import on_cut_stays
+from evshare.data.model.scenario import SPLITS
 from evshare.envs.starts import START_MODES
 from evshare.errors import EvshareError, check_choice, check_number, check_whole, suggest
 from evshare.evaluate.playing.wrapping import Wrap, Wrapped

@@ -4,7 +4,7 @@ from evshare.policies.base import BasePolicy, Decision, Policy
 from evshare.policies.learned.wrappers import BidWrapper, DirectWrapper
 from evshare.policies.lyapunov import LyapunovPolicy
 from evshare.policies.market.settings import AdmmSettings
-from evshare.policies.multiagent import MultiAgent
+from evshare.policies.team import MultiAgent
 
 __all__ = [
     "AdmmSettings",

@@ -5,7 +5,7 @@ from typing import Any
 
 from evshare.envs import Codec
 from evshare.envs.codec import CHARGING_MODES
-from evshare.envs.outlook import MOST_HOURS
+from evshare.envs.observed_forecasts import MOST_HOURS
 from evshare.policies.layers import same_space
 from evshare.policies.learned.control import EXTRA_FEATURES, Controls
 

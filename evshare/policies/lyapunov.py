@@ -8,7 +8,7 @@ import numpy as np
 
 from evshare.arrays import Flags, Floats
 from evshare.compiling import compiled
-from evshare.data.scenario import MIN_SPREAD
+from evshare.data.model.scenario import MIN_SPREAD
 from evshare.envs.devices.battery import (
     CHARGE_KWH,
     DISCHARGE_KWH,

@@ -20,7 +20,7 @@ from evshare.envs import System
 from evshare.errors import EvshareError, check_choice, check_number, check_whole
 from evshare.evaluate import compare
 from evshare.files import locked
-from evshare.policies.learned import station
+from evshare.policies.learned import corrections
 from evshare.policies.learned.agent import FEATURE_CLIP, Agent, fit_of, misfit
 from evshare.policies.learned.control import CONTROLS
 from evshare.train.algorithms import ALGORITHMS, STATION
@@ -45,8 +45,8 @@ class TrainSettings:
 
     def __post_init__(self) -> None:
         check_choice("algorithm", self.algorithm, ALGORITHMS)
-        check_choice("control", self.control, (*CONTROLS, station.CONTROL))
-        if self.control == station.CONTROL and self.algorithm != "ppo":
+        check_choice("control", self.control, (*CONTROLS, corrections.CONTROL))
+        if self.control == corrections.CONTROL and self.algorithm != "ppo":
             raise EvshareError(
                 f"The control {self.control!r} is trained by PPO only. Leave out the algorithm."
             )
@@ -69,7 +69,7 @@ def train(
         load_scenario(s)
         for s in ([scenario] if isinstance(scenario, str | os.PathLike | Scenario) else scenario)
     ]
-    if settings.control == station.CONTROL and [each.name for each in scenarios] != ["paper"]:
+    if settings.control == corrections.CONTROL and [each.name for each in scenarios] != ["paper"]:
         raise EvshareError(
             "The control 'station' draws synthetic scenarios of its own. Leave out the scenario."
         )
@@ -98,7 +98,7 @@ class _Session(BaseCallback):
         self._scenarios, self._settings, self._checkpoint = scenarios, settings, checkpoint
         self._started = time.monotonic()
         self._earlier_seconds = checkpoint.curve[-1]["seconds"] if checkpoint.curve else 0.0
-        self._is_shared = settings.control == station.CONTROL
+        self._is_shared = settings.control == corrections.CONTROL
         self._algorithm = algorithm = STATION if self._is_shared else ALGORITHMS[settings.algorithm]
         self._steps = settings.steps or algorithm.steps
         self._system = System.of(scenarios[0])
@@ -172,10 +172,10 @@ class _Session(BaseCallback):
         steps, names = self.model.num_timesteps, [s.name for s in self._scenarios]
         origin = asdict(self._settings) | {"steps": self._steps, "kept_at_step": steps, "scenarios": names}
         if self._is_shared:
-            agent = Agent(station.CONTROL, {}, *network_of(self.model), origin | {"scenarios": ["drawn"]})
+            agent = Agent(corrections.CONTROL, {}, *network_of(self.model), origin | {"scenarios": ["drawn"]})
         else:
             agent = export_agent(self.model, self._system, self._settings.control, origin)
-        cost = self._validation_cost(partial(station.make_learned, path=agent))
+        cost = self._validation_cost(partial(corrections.make_learned, path=agent))
         seconds = self._earlier_seconds + time.monotonic() - self._started
         self._checkpoint.add(agent, {"steps": steps, "seconds": seconds, "validation_cost": cost})
         self._checkpoint.save(self.model, self._env)

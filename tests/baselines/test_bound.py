@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 
 from evshare import compare, make_policy
-from evshare.baselines import certified, offline
-from evshare.baselines.duality import dual_value, polished
-from evshare.baselines.pooling import is_dense
-from evshare.baselines.solver import Model
-from evshare.data.parts import ring
+from evshare.baselines import offline
+from evshare.data.model.parts import ring
 from evshare.envs import EVShareEnv
 from evshare.errors import EvshareError, EvshareWarning
+from evshare.planning import certified
+from evshare.planning.duality import dual_value, polished
+from evshare.planning.link_pool import is_dense
+from evshare.planning.solver import Model
 from tests.helpers import random_real_scenario, random_scenario, short_days
 
 
@@ -99,6 +100,6 @@ def test_a_wide_gap_is_said_and_is_the_gap_of_the_run(monkeypatch):
 
 def test_too_large_a_program_is_refused(monkeypatch):
     treat_as_large(monkeypatch)
-    monkeypatch.setattr("evshare.data.limits.BOUND_VARIABLES", 100)
+    monkeypatch.setattr("evshare.data.model.limits.BOUND_VARIABLES", 100)
     with pytest.raises(EvshareError, match="Leave out offline"):
         figures(short_days())

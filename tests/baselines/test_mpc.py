@@ -17,10 +17,10 @@ from evshare import (
     compare,
     make_policy,
 )
-from evshare.baselines.program import Charges, Program
-from evshare.baselines.steps import Steps
-from evshare.data.vehicles import Stays
+from evshare.data.model.parking import Stays
 from evshare.envs import EVShareEnv
+from evshare.planning.program import Charges, Program
+from evshare.planning.steps import Steps
 from tests.baselines.test_baselines import LOSSLESS, hourly
 from tests.helpers import random_real_scenario
 

@@ -10,7 +10,7 @@ import pytest
 
 from evshare import EvshareError, compare, load_scenario
 from evshare.data.acn import fetch
-from evshare.data.acn.sources import Source
+from evshare.data.acn.pinned_files import Source
 from tests.helpers import MEASURED, needs_measured_data
 
 CONTENT = b"1,2\n" * 1000

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from evshare import EvshareError, load_scenario
-from evshare.data.snapshot import write_snapshot
-from evshare.data.starter import write_starter
+from evshare.data.file_format.snapshot import write_snapshot
+from evshare.data.file_format.starter import write_starter
 from evshare.files import open_archive
 from tests.helpers import MEASURED, ROOT, needs_measured_data
 

@@ -14,7 +14,8 @@ import pytest
 from pyarrow import parquet
 
 from evshare import Battery, EvshareError, Link, Scenario, Station, Tariff, load_scenario
-from evshare.data import limits, read_series, read_sessions, ring, synthetic_scenario
+from evshare.data import read_series, read_sessions, ring, synthetic_scenario
+from evshare.data.model import limits
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::UserWarning")
 ABSURD = [10**400, 1e308, 1e-308, float("nan"), 10**30]

@@ -9,7 +9,7 @@ from dateutil import tz
 
 from evshare import Battery, EvshareError, Link, Scenario, Station, Tariff, load_scenario
 from evshare.data import ring, synthetic_scenario
-from evshare.data.snapshot import write_snapshot
+from evshare.data.file_format.snapshot import write_snapshot
 from evshare.errors import EvshareWarning
 from tests.helpers import random_scenario
 

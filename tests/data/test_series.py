@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 from evshare import EvshareError
-from evshare.data import limits, read_series
+from evshare.data import read_series
+from evshare.data.model import limits
 from tests.helpers import MEASURED, needs_measured_data
 
 TIMES = pd.date_range("2024-01-12 22:00", periods=30, freq="h")

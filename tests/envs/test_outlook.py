@@ -99,5 +99,5 @@ def test_a_clock_change_lets_no_later_slot_into_the_past(start):
         [Station("A", np.arange(504.0))], Tariff(0.2), slot_minutes=60, start=start, timezone="CET"
     )
     outlook = EVShareEnv(rising, split="all", forecast_hours=30).simulator.outlook
-    with mock.patch("evshare.envs.outlook.AVERAGED_DAYS", 1):
+    with mock.patch("evshare.envs.observed_forecasts.AVERAGED_DAYS", 1):
         assert_array_equal(outlook.forecasts(48, 400)[:, 3].max(axis=1) <= np.arange(48, 400), True)

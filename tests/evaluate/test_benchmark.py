@@ -3,7 +3,7 @@ import json
 import pytest
 
 from evshare import compare
-from evshare.data.snapshot import write_snapshot
+from evshare.data.file_format.snapshot import write_snapshot
 from evshare.evaluate.benchmark import AGENT, benchmark
 from tests.helpers import short_days
 

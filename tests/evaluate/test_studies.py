@@ -8,14 +8,14 @@ import pytest
 from evshare import Battery, EvshareError, Scenario, Station, Tariff, compare
 from evshare.cli.evaluate import reproduce as command
 from evshare.data import synthetic_scenario
-from evshare.evaluate.studies import STUDIES, admm, published, reproduce, scenarios
+from evshare.evaluate.studies import STUDIES, published, reproduce, scenarios
 from tests.helpers import short_days
 
 
 @pytest.fixture(scope="module")
 def done(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(admm, "SIZES", (3, 12))
+        patch.setattr(convergence, "SIZES", (3, 12))
         patch.setattr(scenarios, "INDEPENDENT_SLOTS", 1500)
         return reproduce(tmp_path_factory.mktemp("studies"), short_days())
 
@@ -69,7 +69,7 @@ def test_studies_run_alone_add_up_and_other_settings_are_set_aside(tmp_path, cli
 
 
 def test_a_failing_study_loses_no_other(tmp_path, monkeypatch):
-    monkeypatch.setattr("evshare.data.limits.PROGRAM_VALUES", 100)
+    monkeypatch.setattr("evshare.data.model.limits.PROGRAM_VALUES", 100)
     found = reproduce(tmp_path, short_days(), ["costs", "shedding"])
     assert "past the limit" in found.failures["costs"] and set(found.claims["study"]) == {"shedding"}
 

@@ -122,7 +122,7 @@ def _compared(scenario, out):
 
 def written():
     """The keys of --json and results.json, the files of --out, and the columns of its tables."""
-    from evshare.data.snapshot import write_snapshot
+    from evshare.data.file_format.snapshot import write_snapshot
 
     with tempfile.TemporaryDirectory() as folder:
         write_snapshot(small("paper", 0.25), paper := Path(folder, "small.npz"))

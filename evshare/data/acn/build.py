@@ -9,15 +9,15 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.data.parts import Battery, Station, Tariff, all_pairs
-from evshare.data.periods import DemandCharge, Period
+from evshare.data.model.parking import Vehicles
+from evshare.data.model.parts import Battery, Station, Tariff, all_pairs
+from evshare.data.model.scenario import Scenario
+from evshare.data.model.session_table import Sessions
+from evshare.data.model.tariff_rules import DemandCharge, Period
 from evshare.data.reading.options import SeriesOptions, SessionOptions
 from evshare.data.reading.series import measure_series
 from evshare.data.reading.sessions import Log, read_log
-from evshare.data.scenario import Scenario
-from evshare.data.session_table import Sessions
-from evshare.data.synthetic import synthetic_scenario
-from evshare.data.vehicles import Vehicles
+from evshare.data.synthetic.generator import synthetic_scenario
 
 ZONE = "America/Los_Angeles"
 START = datetime(2019, 1, 1, tzinfo=ZoneInfo(ZONE))

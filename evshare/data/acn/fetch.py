@@ -10,7 +10,7 @@ import pooch
 import requests
 from tqdm import tqdm
 
-from evshare.data.acn.sources import HOST, SOURCES
+from evshare.data.acn.pinned_files import HOST, SOURCES
 from evshare.data.acn.store import build_and_cache, data_folder
 from evshare.errors import EvshareError
 

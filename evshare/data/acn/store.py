@@ -6,9 +6,9 @@ from pathlib import Path
 
 import platformdirs
 
-from evshare.data.acn.sources import SOURCES
-from evshare.data.scenario import Scenario
-from evshare.data.snapshot import read_snapshot, write_snapshot
+from evshare.data.acn.pinned_files import SOURCES
+from evshare.data.file_format.snapshot import read_snapshot, write_snapshot
+from evshare.data.model.scenario import Scenario
 from evshare.errors import EvshareError
 
 RECIPE = 1  # raise it when `build` gives other scenarios, so that no cache is taken for them

@@ -6,10 +6,10 @@ from datetime import UTC, date, datetime, time, timedelta, tzinfo
 
 import numpy as np
 
-from evshare.data.clock import standard_offset_s, time_zone
+from evshare.data.model.local_time import standard_offset_s, time_zone
+from evshare.data.model.session_table import Sessions
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.zones import moment, offset_name
-from evshare.data.session_table import Sessions
 from evshare.errors import EvshareError
 
 YEAR_DAYS = 365.2425

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from evshare.arrays import Floats
-from evshare.data.clock import DAY_S
+from evshare.data.model.local_time import DAY_S
 
 NOMINAL_YEAR, NOMINAL_LEAP_YEAR = 2001, 2000
 PERIODS_A_DAY = (24, 48, 96, 288)

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from evshare.data.clock import DAY_S
+from evshare.data.model.local_time import DAY_S
 
 # By the names that duration_unit takes: the seconds in each, and how a header or a cell spells it.
 UNITS = {

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from evshare.data import limits
+from evshare.data.model import limits
 from evshare.errors import EvshareError
 
 Rows = list[list[str]]

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from evshare.data import limits
-from evshare.data.clock import time_zone
+from evshare.data.model import limits
+from evshare.data.model.local_time import time_zone
 from evshare.data.reading import durations
 from evshare.errors import EvshareError, check_choice, check_flag, check_number
 

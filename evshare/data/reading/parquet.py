@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import parquet
 
-from evshare.data import limits
+from evshare.data.model import limits
 from evshare.data.reading.raw import cell_text
 from evshare.errors import EvshareError
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.data.clock import DAY_S, standard_offset_s
+from evshare.data.model.local_time import DAY_S, standard_offset_s
 from evshare.data.reading import units
 from evshare.data.reading.measured import Measured
 

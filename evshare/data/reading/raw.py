@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from evshare.data import limits
+from evshare.data.model import limits
 from evshare.errors import EvshareError, check_choice
 
 _MARKS = (

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from evshare.data import limits
+from evshare.data.model import limits
 from evshare.errors import EvshareError, check_choice
 
 DEEPEST = 8

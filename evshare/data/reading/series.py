@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from evshare.arrays import Floats
-from evshare.data import limits
+from evshare.data.model import limits
 from evshare.data.reading import units
 from evshare.data.reading.columns import read_quantity
 from evshare.data.reading.measured import Measured

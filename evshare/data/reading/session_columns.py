@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from evshare.arrays import Floats
-from evshare.data.clock import DAY_S, time_zone
+from evshare.data.model.local_time import DAY_S, time_zone
 from evshare.data.reading import durations
 from evshare.data.reading.columns import column_numbers
 from evshare.data.reading.options import SessionOptions

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from evshare.arrays import Floats
-from evshare.data import limits
-from evshare.data.clock import DAY_S, midnights_around, time_zone
+from evshare.data.model import limits
+from evshare.data.model.local_time import DAY_S, midnights_around, time_zone
 from evshare.data.reading import units
 from evshare.data.reading.columns import read_quantity
 from evshare.data.reading.measured import Measured

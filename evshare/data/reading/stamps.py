@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from evshare.arrays import Floats
-from evshare.data.clock import DAY_S
+from evshare.data.model.local_time import DAY_S
 from evshare.data.reading.numbers import looks_numeric
 from evshare.data.reading.zones import offset_seconds
 from evshare.errors import EvshareError

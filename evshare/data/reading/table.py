@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from evshare.data import limits
+from evshare.data.model import limits
 from evshare.data.reading import raw
 from evshare.data.reading.formats import converted
 from evshare.data.reading.header import cell_kind, find_header, is_units_row, main_kind

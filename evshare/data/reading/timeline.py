@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from evshare.arrays import Flags, Floats
-from evshare.data.clock import DAY_S, standard_offset_s, time_zone
+from evshare.data.model.local_time import DAY_S, standard_offset_s, time_zone
 from evshare.data.reading.calendars import in_one_year, nominal_year, since_midnight_s
 from evshare.data.reading.options import SeriesOptions
 from evshare.data.reading.publishers import Publisher, matching, solar_zone

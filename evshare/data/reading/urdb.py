@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evshare.arrays import Flags, Floats
-from evshare.data.periods import MONTH_DAYS, DemandCharge, Period
+from evshare.data.model.tariff_rules import MONTH_DAYS, DemandCharge, Period
 from evshare.data.reading import raw
 from evshare.data.reading.options import blaming
 from evshare.data.reading.records import json_document

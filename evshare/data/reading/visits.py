@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from evshare.data.model.session_table import Sessions
 from evshare.data.reading.options import Paths, SessionOptions, expand
 from evshare.data.reading.sessions import Log, chosen_sites, read_log
 from evshare.data.reading.table import folded
 from evshare.data.reading.timeline import ASSUMED_ZONE
-from evshare.data.session_table import Sessions
 from evshare.errors import EvshareError, check_flag
 
 Sites = str | int | list[str | int] | None

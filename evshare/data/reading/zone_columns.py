@@ -6,7 +6,7 @@ from datetime import datetime
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.data.clock import time_zone
+from evshare.data.model.local_time import time_zone
 from evshare.data.reading.plausibility import DOUBT
 from evshare.data.reading.stamps import Stamps
 from evshare.data.reading.table import Table, words_of

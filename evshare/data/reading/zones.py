@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from evshare.arrays import Flags, Floats
-from evshare.data.clock import DAY_S, OFFSET, time_zone
+from evshare.data.model.local_time import DAY_S, OFFSET, time_zone
 from evshare.errors import EvshareError
 
 FARTHEST_S = 9.21e9  # from 1970

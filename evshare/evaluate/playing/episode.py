@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.data import limits
+from evshare.data.model import limits
 from evshare.envs import EVShareEnv
 from evshare.envs.fields import RECORD
 from evshare.envs.watching import Watcher

@@ -7,7 +7,7 @@ from numba.core.event import install_timer
 
 from evshare.catalog import CATALOG, Spec
 from evshare.data import Scenario
-from evshare.data.scenario import is_test
+from evshare.data.model.scenario import is_test
 from evshare.envs import EVShareEnv
 from evshare.errors import EvshareError
 from evshare.evaluate.playing.episode import Trajectory, rollout

@@ -9,7 +9,7 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
-from evshare.evaluate.report.timeline import scripts
+from evshare.evaluate.report.explorer import scripts
 from evshare.evaluate.scoring.text import Table
 from evshare.files import atomic, write_text
 from evshare.version import __version__

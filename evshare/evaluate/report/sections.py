@@ -4,12 +4,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from evshare.data.synthetic import SYNTHETIC
+from evshare.data.synthetic.generator import SYNTHETIC
 from evshare.evaluate.report import answer, cost_figures, glossary, supply
+from evshare.evaluate.report.explorer import timeline_block
 from evshare.evaluate.report.page import Section, write_page
 from evshare.evaluate.report.slot_figures import SlotFigures, inputs_by_episode
 from evshare.evaluate.report.style import drawing, policy_looks
-from evshare.evaluate.report.timeline import timeline_block
 from evshare.evaluate.scoring import text
 from evshare.evaluate.scoring.comparison import Comparison
 

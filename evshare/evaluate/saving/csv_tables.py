@@ -10,7 +10,7 @@ import pandas as pd
 from pyarrow import Table, array, csv
 
 from evshare.arrays import Ints
-from evshare.data.scenario import Scenario, Window
+from evshare.data.model.scenario import Scenario, Window
 from evshare.envs.dynamics import LINK_FIELDS
 from evshare.envs.fields import RECORD
 from evshare.evaluate.scoring.comparison import Comparison

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from evshare.data import Scenario
-from evshare.data.snapshot import SNAPSHOT_FILE, read_snapshot, write_snapshot
+from evshare.data.file_format.snapshot import SNAPSHOT_FILE, read_snapshot, write_snapshot
 from evshare.errors import EvshareError, note
 from evshare.evaluate.saving.csv_tables import write_tables
 from evshare.evaluate.saving.record import Results, RunFiles, is_the_run

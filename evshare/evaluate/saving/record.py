@@ -12,7 +12,7 @@ from evshare.data import Scenario
 from evshare.envs import System
 from evshare.envs.codec import CHARGING_MODES
 from evshare.envs.fields import RECORD, Layout
-from evshare.envs.outlook import KINDS
+from evshare.envs.observed_forecasts import KINDS
 from evshare.envs.simulator import SHARING_MODES
 from evshare.evaluate.saving.resuming import is_sealed
 from evshare.evaluate.saving.validation import Record

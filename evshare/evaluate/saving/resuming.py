@@ -16,7 +16,7 @@ from evshare.catalog import CATALOG, Spec
 from evshare.data import Scenario
 from evshare.errors import EvshareError
 from evshare.evaluate.playing.task import Task
-from evshare.evaluate.saving.sources import Source
+from evshare.evaluate.saving.loaded_code import Source
 from evshare.evaluate.scoring.run import Run
 from evshare.files import DAMAGE, atomic, write_text
 

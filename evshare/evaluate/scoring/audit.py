@@ -7,7 +7,7 @@ from scipy import sparse
 
 from evshare.arrays import Flags, Floats, Ints
 from evshare.data import Scenario
-from evshare.data.scenario import Window
+from evshare.data.model.scenario import Window
 from evshare.envs import System
 from evshare.envs.devices.vehicles import SCALE_HOURS
 from evshare.envs.fields import ROUNDING

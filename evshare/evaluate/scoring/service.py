@@ -3,8 +3,8 @@
 import math
 
 from evshare.data import Scenario
-from evshare.data.parts import MIN_SPREAD
-from evshare.data.periods import MONTH_DAYS
+from evshare.data.model.parts import MIN_SPREAD
+from evshare.data.model.tariff_rules import MONTH_DAYS
 from evshare.evaluate.scoring.tables import BASELINE, Tables
 from evshare.evaluate.scoring.text import money, percent
 

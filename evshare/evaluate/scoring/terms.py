@@ -12,7 +12,7 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.data import Battery, Link, Scenario, Station, Tariff
-from evshare.data.scenario import Window
+from evshare.data.model.scenario import Window
 from evshare.envs import System
 from evshare.envs.devices import battery, connection, demand
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from evshare.data import Scenario
-from evshare.data.snapshot import SNAPSHOT_FILE
+from evshare.data.file_format.snapshot import SNAPSHOT_FILE
 from evshare.evaluate.scoring.audit import VIOLATIONS
 from evshare.evaluate.scoring.tables import Tables
 

@@ -19,10 +19,10 @@ from evshare.evaluate.report.style import drawing
 from evshare.evaluate.request import Numbers, chosen_episodes
 from evshare.evaluate.saving.resuming import code_digest
 from evshare.evaluate.scoring.text import counted, heading
-from evshare.evaluate.studies import admm, costs, feasibility, sharing, weight
+from evshare.evaluate.studies import convergence, costs, feasibility, sharing, weight
 from evshare.evaluate.studies.lab import Claim, Finding, Lab
-from evshare.evaluate.studies.record import Studies
 from evshare.evaluate.studies.scenarios import check_paper_stations
+from evshare.evaluate.studies.stored_form import Studies
 from evshare.files import claim_folder, locked, read_json, set_aside, write_text
 from evshare.policies.lyapunov import check_assumption_a1
 
@@ -37,9 +37,9 @@ STUDIES: dict[str, tuple[str, Callable[[Lab, Finding], None]]] = {
     "v-sweep": ("The weight V", weight.v_sweep),
     "sharing": ("Sharing", sharing.sharing),
     "bills": ("Who gains", sharing.bills),
-    "convergence": ("ADMM convergence", admm.convergence),
-    "truncation": ("Truncated against converged", admm.truncation),
-    "scaling": ("From 3 to 100 stations", admm.scaling),
+    "convergence": ("ADMM convergence", convergence.convergence),
+    "truncation": ("Truncated against converged", convergence.truncation),
+    "scaling": ("From 3 to 100 stations", convergence.scaling),
     "proposition-2": ("Proposition 2", weight.proposition_2),
 }
 

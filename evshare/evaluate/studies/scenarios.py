@@ -6,8 +6,8 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.data import Scenario, Station, Tariff, all_pairs
-from evshare.data.scenario import Window
-from evshare.data.synthetic import LINK_KW
+from evshare.data.model.scenario import Window
+from evshare.data.synthetic.generator import LINK_KW
 from evshare.envs import System
 from evshare.errors import EvshareError
 from evshare.policies.lyapunov import RANGE_DAYS, usual_price_range

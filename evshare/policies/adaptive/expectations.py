@@ -3,8 +3,8 @@
 import numpy as np
 
 from evshare.arrays import Floats, Ints
-from evshare.data.clock import DAY_S, WEEK_S
-from evshare.data.vehicles import Stays
+from evshare.data.model.local_time import DAY_S, WEEK_S
+from evshare.data.model.parking import Stays
 from evshare.envs import EVShareEnv
 from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.envs.devices.demand import BETA

@@ -12,8 +12,8 @@ from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, MAX_KWH, MIN
 from evshare.envs.devices.demand import ALPHA, BETA
 from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, STORED
 from evshare.envs.quantities import Reading
+from evshare.planning import outlook
 from evshare.policies import lyapunov
-from evshare.policies.adaptive import outlook
 from evshare.policies.adaptive.pooling import Pool
 from evshare.policies.adaptive.valuation import LEVELS, shedding_prices, storage_values, value_at
 from evshare.policies.bidding import PlanningPolicy, make_market

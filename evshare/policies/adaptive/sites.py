@@ -10,7 +10,8 @@ from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
 from evshare.envs.devices.vehicles import RATE_KWH, UNMET_PRICE, laxity_slots
 from evshare.envs.fields import BUDGET, STORED
 from evshare.envs.quantities import Reading
-from evshare.policies.adaptive import forward, outlook
+from evshare.planning import outlook
+from evshare.policies.adaptive import forward
 from evshare.policies.adaptive.expectations import Expectations
 from evshare.policies.adaptive.policy import AdaptivePolicy
 from evshare.policies.base import unwrap

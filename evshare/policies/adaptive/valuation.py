@@ -6,7 +6,7 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.compiling import borrowing, compiled
-from evshare.data.scenario import MIN_SPREAD
+from evshare.data.model.scenario import MIN_SPREAD
 from evshare.envs.devices.battery import (
     CHARGE_KWH,
     DISCHARGE_KWH,

@@ -10,7 +10,7 @@ from gymnasium.spaces import Box
 
 from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
-from evshare.data.scenario import MIN_SPREAD
+from evshare.data.model.scenario import MIN_SPREAD
 from evshare.envs import Codec
 from evshare.envs.codec import PRICE_SCALE, SQUASHED_BOUND, read_observation
 from evshare.envs.devices.connection import POWER_SCALE_KW

@@ -9,7 +9,7 @@ import pytest
 
 from evshare import EvshareError, compare, make_policy
 from evshare.baselines.offline import OfflinePolicy
-from evshare.data.snapshot import write_snapshot
+from evshare.data.file_format.snapshot import write_snapshot
 from evshare.envs import EVShareEnv
 from evshare.evaluate import load_results, rollout
 from evshare.evaluate.api import PolicyFailedWarning

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from evshare import Battery, EvshareError, Link, Scenario, Station, Tariff, compare
-from evshare.data.snapshot import write_snapshot
+from evshare.data.file_format.snapshot import write_snapshot
 from evshare.errors import EvshareWarning
 from evshare.evaluate import load_results
 from evshare.evaluate.report.page import write_page

@@ -9,8 +9,8 @@ from evshare.data import synthetic_scenario
 from evshare.envs import EVShareEnv, System
 from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.envs.routing import route
+from evshare.planning.outlook import Outlook
 from evshare.policies import AdmmSettings
-from evshare.policies.adaptive.outlook import Outlook
 from evshare.policies.adaptive.pooling import Pool
 from evshare.policies.adaptive.valuation import LEVELS, shedding_price, storage_values
 from evshare.policies.bidding import make_market

@@ -9,7 +9,7 @@ from evshare import EvshareError, compare
 from evshare.catalog import SHIPPED_STATION
 from evshare.data import synthetic_scenario
 from evshare.policies.learned.agent import Agent
-from evshare.policies.learned.station import StationPolicy
+from evshare.policies.learned.corrections import StationPolicy
 from tests.helpers import random_real_scenario, short_days
 from tests.policies.test_scale import rescaled
 

@@ -1,0 +1,88 @@
+"""What a scenario holds, in words and as series, for `evshare inspect`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from evshare.data.model.parts import Station
+from evshare.data.model.scenario import Scenario
+from evshare.data.model.tariff_rules import DemandCharge, Period, Times
+from evshare.data.reading import units
+from evshare.data.reading.measured import Measured
+from evshare.data.reading.urdb import Rate
+
+
+def tariff_lines(scenario: Scenario) -> Iterator[str]:
+    tariff, currency = scenario.tariff, scenario.currency
+    for number, period in enumerate(tariff.periods, 1):
+        prices = [
+            f"{key} {price:g}" for key in ("buy", "sell") if (price := getattr(period, key)) is not None
+        ]
+        yield f"period {number}: {' and '.join(prices)} {currency} per kWh; {_when(period)}"
+    counted = scenario.peak_slots(0, scenario.slots).mean(axis=0)
+    for k, charge in enumerate(tariff.demand_charges):
+        times = ", and ".join(map(_when, (charge, *charge.also)))
+        yield (
+            f"demand charge {k + 1}: {charge.per_kw_month:g} {currency} per kW and month; {times} "
+            f"({counted[k]:.0%} of slots)"
+        )
+    if tariff.carbon_price:
+        yield f"carbon price: {tariff.carbon_price:g} {currency} per kg"
+
+
+def rate_lines(rate: Rate) -> Iterator[str]:
+    yield f"tariff record: {rate.name}"
+    for period in rate.periods:
+        yield f"  {period.buy:g} USD per kWh: {_when(period)}"
+    for charge in rate.demand_charges:
+        yield f"  {charge.per_kw_month:g} USD per kW and month: {', and '.join(map(_when, (charge, *charge.also)))}"
+    if rate.window_minutes:
+        yield f"  demand window: {rate.window_minutes:g} minutes; use that as slot_minutes"
+    yield from (f"  note: {note}" for note in rate.notes)
+
+
+def _when(rule: Period | DemandCharge | Times) -> str:
+    words = [
+        "months " + ", ".join(map(str, rule.months)) if rule.months else "",
+        rule.days * (rule.days != "all"),
+        " and ".join(f"{low:g} to {high:g} h" for low, high in rule.hours or ()),
+    ]
+    return "; ".join(filter(None, words)) or "at all times"
+
+
+def station_lines(scenario: Scenario, most: int) -> Iterator[str]:
+    for i, station in enumerate(scenario.stations[:most]):
+        if vehicles := station.vehicles:
+            kwh = scenario.stays.kwh[scenario.stays.station == i]
+            yield (
+                f"{station.name} vehicles: {len(kwh):,} request {kwh.sum():,.1f} kWh; chargers: "
+                f"{scenario.chargers[i]} of {vehicles.charger_kw:g} kW; unmet energy costs "
+                f"{scenario.unmet_costs[i]:.4g} {scenario.currency} per kWh"
+            )
+        if connection := _connection(station):
+            yield f"{station.name} connection: {connection}"
+
+
+def _connection(station: Station) -> str:
+    limits = (("import", station.import_limit_kw), ("export", station.export_limit_kw))
+    words = [f"{way} up to {kw:g} kW" for way, kw in limits if kw is not None]
+    return "; ".join(words + ["PV may be curtailed"] * station.curtail)
+
+
+def slotted(scenario: Scenario, most: int) -> dict[str, Measured]:
+    """The series of the tariff and of the first `most` stations."""
+    slots, stays = scenario.slots, scenario.stays
+    edges_s = scenario.start.timestamp() + 60 * scenario.slot_minutes * np.arange(slots + 1)
+    name = "buy price, with fee" + " and carbon price" * bool(scenario.tariff.carbon_price)
+    series = {name: (scenario.prices(0, slots)[0], units.PRICE)}
+    if (carbon := scenario.carbon(0, slots)) is not None:
+        series["carbon"] = (carbon, units.CARBON)
+    for i, station in enumerate(scenario.stations[:most]):
+        if station.vehicles:
+            here = stays.station == i
+            changes = [np.bincount(edge[here], minlength=slots + 1) for edge in (stays.first, stays.stop)]
+            series[f"{station.name} chargers in use"] = (np.cumsum(np.subtract(*changes))[:-1], "chargers")
+        for role, kw in (("demand", station.demand_kw), ("pv", station.pv_kw)):
+            if not station.vehicles or np.any(kw):
+                series[f"{station.name} {role}"] = (np.broadcast_to(kw, slots), units.POWER)
+    return {name: Measured(edges_s[:-1], edges_s[1:], *rest) for name, rest in series.items()}

@@ -1,0 +1,1 @@
+"""A scenario and its parts, as checked values that cannot be changed."""

@@ -1,0 +1,212 @@
+"""The parts of a scenario. Each checks its own values and cannot be changed afterwards."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+from numbers import Real
+
+import numpy as np
+
+from evshare.arrays import Floats
+from evshare.data.model import limits
+from evshare.data.model.checked import (
+    FORMAT_2,
+    HasSeries,
+    Immutable,
+    Series,
+    check_same_length,
+    in_slots,
+    listed,
+)
+from evshare.data.model.parking import Vehicles
+from evshare.data.model.tariff_rules import DemandCharge, Period
+from evshare.errors import EvshareError, check_flag, check_number, check_whole
+
+MIN_SPREAD = 0.001  # per kWh; with the sell price at the buy price or above, the programs are unbounded
+
+
+@dataclass(frozen=True, kw_only=True)
+class Battery(Immutable):
+    """A station's storage. Powers are measured outside it; `wear_cost` is per kWh charged or discharged."""
+
+    max_kwh: float
+    charge_kw: float
+    discharge_kw: float
+    min_kwh: float = 0.0
+    initial_kwh: float | None = None  # half-way between the bounds
+    charge_efficiency: float = 0.95
+    discharge_efficiency: float = 0.95
+    wear_cost: float = 0.01
+
+    def __post_init__(self) -> None:
+        for key in ("min_kwh", "max_kwh", "charge_kw", "discharge_kw"):
+            self._number(key, 0, limits.POWER_KW)
+        if self.max_kwh <= self.min_kwh:
+            raise EvshareError(
+                f"max_kwh ({self.max_kwh:g}) must be above min_kwh ({self.min_kwh:g}). "
+                "For a station with no storage, leave the battery out."
+            )
+        if self.initial_kwh is None:
+            self._set("initial_kwh", (self.min_kwh + self.max_kwh) / 2)
+        self._number("initial_kwh", self.min_kwh, self.max_kwh)
+        for key in ("charge_efficiency", "discharge_efficiency"):
+            self._number(key, limits.LEAST_EFFICIENCY, 1)
+        self._number("wear_cost", 0, limits.PRICE_PER_KWH)
+
+
+@dataclass(frozen=True, eq=False)
+class Station(HasSeries):
+    """A charging station. Demand may be shed down to `min_demand_kw`, or by `flexible_share` of itself.
+
+    Shedding P kW for an hour costs `shed_cost` × P². `shed_limit` is the promise β: the largest mean
+    share of the flexible demand that may be shed over an episode.
+
+    A connection limit of None or `inf` is no limit. `curtail` lets PV be thrown away, and an export limit implies
+    it. `lost_load_cost`, per kWh of demand that the connection cannot carry, defaults to 100 × the median buy price.
+    """
+
+    name: str
+    demand_kw: Series = field(default=0.0, repr=False)
+    pv_kw: Series = field(default=0.0, repr=False)
+    battery: Battery | None = None
+    flexible_share: float = 0.0
+    min_demand_kw: Series | None = field(default=None, repr=False)
+    shed_cost: float = 0.01
+    shed_limit: float = 0.2
+    vehicles: Vehicles | None = field(default=None, metadata=FORMAT_2)
+    import_limit_kw: float | None = field(default=None, metadata=FORMAT_2)
+    export_limit_kw: float | None = field(default=None, metadata=FORMAT_2)
+    curtail: bool = field(default=False, metadata=FORMAT_2)
+    lost_load_cost: float | None = field(default=None, metadata=FORMAT_2)
+
+    def __post_init__(self, _placed: tuple[int, float] | None) -> None:
+        self._set("_placed", _placed)
+        if not isinstance(self.name, str) or not self.name.strip():
+            raise EvshareError(f"A station's name must be some text, not {self.name!r}.")
+        try:
+            self._check()
+            self._check_connection()
+        except EvshareError as error:
+            raise EvshareError(f"Station {self.name!r}: {error}") from None
+
+    def _check_connection(self) -> None:
+        for key in ("import_limit_kw", "export_limit_kw"):
+            if isinstance(limit := getattr(self, key), Real) and limit == np.inf:
+                self._set(key, None)
+            elif limit is not None:
+                self._number(key, 0, limits.POWER_KW)
+        self._set("curtail", check_flag("curtail", self.curtail) or self.export_limit_kw is not None)
+        if self.lost_load_cost is not None:
+            self._number("lost_load_cost", 0, limits.PENALTY_PER_KWH)
+
+    def _check(self) -> None:
+        self._series("demand_kw", 0, limits.POWER_KW)
+        self._series("pv_kw", 0, limits.POWER_KW)
+        self._number("flexible_share", 0, 1)
+        self._number("shed_cost", 0, limits.PRICE_PER_KWH)
+        self._number("shed_limit", 0, 1)
+        if not isinstance(self.battery, Battery | None):
+            raise EvshareError(f"battery must be a Battery or None, not {self.battery!r}.")
+        if not isinstance(self.vehicles, Vehicles | None):
+            raise EvshareError(f"vehicles must be Vehicles(sessions, charger_kw), not {self.vehicles!r:.60}.")
+        if self.min_demand_kw is None:
+            return
+        if self.flexible_share:
+            raise EvshareError("give flexible_share or min_demand_kw, not both.")
+        self._series("min_demand_kw", 0, limits.POWER_KW)
+        check_same_length(self.series())
+        if np.any(excess := np.atleast_1d(self.min_demand_kw > self.demand_kw)):
+            raise EvshareError(f"min_demand_kw is above demand_kw at slot {np.argmax(excess)}. Lower it.")
+
+
+@dataclass(frozen=True, eq=False)
+class Tariff(HasSeries):
+    """Grid prices per kWh. Stations pay `buy` + `buy_fee`, and earn `sell`, held just below what they pay.
+
+    `price_range` declares the lowest sell price and the highest buy price (fee included) to expect.
+    `periods` replace `buy` or `sell` at their times. `carbon` is in kg per kWh imported, and `carbon_price`,
+    per kg, adds to what stations pay.
+    """
+
+    buy: Series = field(repr=False)
+    sell: Series = field(default=0.0, repr=False)
+    buy_fee: Series = field(default=0.0, repr=False)
+    price_range: tuple[float, float] | None = None
+    periods: Sequence[Period] = field(default=(), metadata=FORMAT_2)
+    demand_charges: Sequence[DemandCharge] = field(default=(), metadata=FORMAT_2)
+    carbon: Series | None = field(default=None, repr=False, metadata=FORMAT_2)
+    carbon_price: float = field(default=0.0, metadata=FORMAT_2)
+
+    def __post_init__(self, _placed: tuple[int, float] | None) -> None:
+        self._set("_placed", _placed)
+        for key in ("buy", "sell", "buy_fee"):
+            self._series(key, -limits.PRICE_PER_KWH, limits.PRICE_PER_KWH)
+        for key, kind in (("periods", Period), ("demand_charges", DemandCharge)):
+            self._set(key, listed(key, getattr(self, key)))
+            for rule in getattr(self, key):
+                if not isinstance(rule, kind):
+                    raise EvshareError(f"{key} must hold {kind.__name__}(...), not {rule!r:.60}.")
+        self._number("carbon_price", 0, limits.PRICE_PER_KWH)
+        if self.carbon is not None:
+            self._series("carbon", 0, limits.CARBON_KG_PER_KWH)
+        elif self.carbon_price:
+            raise EvshareError("carbon_price needs carbon, in kg per kWh. Add it, or leave the price out.")
+        if self.price_range is None:
+            return
+        if np.shape(self.price_range) != (2,):
+            raise EvshareError(f"price_range must be [lowest, highest], not {self.price_range!r}.")
+        most = limits.DECLARED_PRICE_PER_KWH
+        low = check_number("price_range's lowest price", self.price_range[0], -most, most)
+        high = check_number("price_range's highest price", self.price_range[1], low, most, above=True)
+        self._set("price_range", (low, high))
+
+    def prices(self, first: int, stop: int, local_s: Floats | None) -> tuple[Floats, Floats]:
+        """What stations pay, and the sell price before it is held below that. Periods need the slots' clock."""
+        buy, sell = in_slots(self.buy, first, stop), in_slots(self.sell, first, stop)
+        if local_s is not None:
+            for period in self.periods:
+                matching = period.matches(local_s)
+                for prices, price in ((buy, period.buy), (sell, period.sell)):
+                    if price is not None:
+                        prices[matching] = price
+        buy += in_slots(self.buy_fee, first, stop)
+        if self.carbon_price:
+            buy += self.carbon_price * in_slots(self.carbon, first, stop)
+        return buy, sell
+
+
+@dataclass(frozen=True)
+class Link(Immutable):
+    """A line between two stations, by name. Its flow is positive when `first` buys from `second`.
+
+    A `limit_kw` of `inf` means no limit. It is held as the largest power allowed, because actions are shares of it.
+    """
+
+    first: str
+    second: str
+    limit_kw: float
+
+    def __post_init__(self) -> None:
+        if self.first == self.second:
+            raise EvshareError(f"links: {self.first!r} is linked to itself. Name two different stations.")
+        if isinstance(self.limit_kw, Real) and self.limit_kw > limits.POWER_KW:
+            self._set("limit_kw", limits.POWER_KW)
+        self._number("limit_kw", 0, limits.POWER_KW)
+
+
+def all_pairs(names: Sequence[str], limit_kw: float) -> tuple[Link, ...]:
+    """A link between every two stations."""
+    limits.check_links(len(names) * (len(names) - 1) // 2)
+    return tuple(Link(first, second, limit_kw) for first, second in combinations(names, 2))
+
+
+def ring(names: Sequence[str], limit_kw: float, neighbours: int = 2) -> tuple[Link, ...]:
+    """Stations in a circle, each linked to the `neighbours` nearest, half of them on either side."""
+    count = len(names)
+    if check_whole("neighbours", neighbours) >= count - 1:
+        return all_pairs(names, limit_kw)
+    if neighbours % 2:
+        raise EvshareError(f"neighbours must be even, not {neighbours}: half of them lie on either side.")
+    limits.check_links(count * neighbours // 2)
+    reach = range(1, neighbours // 2 + 1)
+    return tuple(Link(names[i], names[(i + k) % count], limit_kw) for i in range(count) for k in reach)

@@ -1,0 +1,141 @@
+"""The notes that follow from a scenario's values. A copy works them out afresh."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from evshare.arrays import Floats
+from evshare.data.model.parking import Parked, Stays
+from evshare.data.model.parts import MIN_SPREAD, Station, Tariff
+
+UNMET_FACTOR, LOST_LOAD_FACTOR = 10, 100  # of the usual buy price
+SELL_CUT = "The sell price was cut"
+SPLIT_SLOTS = "Some tariff times begin or end inside a slot, which is priced as at its start."
+_LEFT_OUT, _CAPPED, _DEFAULT = "Vehicles left out", "Requests were cut", "By default,"
+_FLOORED, _ENDS = "Slots shorten some stays", "The ends of the scenario's span cut some stays"
+_UNPAID, _REFUSALS = "The sell price is 0,", "It pays to leave vehicles short"
+OPENINGS = (SELL_CUT, SPLIT_SLOTS, _LEFT_OUT, _CAPPED, _DEFAULT, _FLOORED, _ENDS, _UNPAID, _REFUSALS)
+LARGE_SHARE = 0.01  # of the vehicles' energy: losing more is a warning as well as a note
+
+Parking = dict[str, Parked]  # by station name
+Remark = tuple[str, bool]  # a note, and whether it is a surprise, which also gives a warning
+
+
+def usual_price(buy: Floats) -> tuple[float, str]:
+    """The positive price that default penalties are multiples of, and what it is."""
+    if (median := float(np.median(buy))) >= MIN_SPREAD:
+        return median, "the median buy price"
+    if (size := float(np.abs(buy).mean())) >= MIN_SPREAD:
+        return size, f"the mean size of the buy price, as its median is below {MIN_SPREAD:g}"
+    return MIN_SPREAD, f"{MIN_SPREAD:g}, as the buy price is about zero"
+
+
+def on_sell_price(buy: Floats, sell: Floats, currency: str) -> Iterator[str]:
+    excess = sell - (buy - MIN_SPREAD)
+    if count := np.count_nonzero(excess > 1e-9 * MIN_SPREAD):
+        yield (
+            f"{SELL_CUT} in {count:,} of {len(buy):,} slots, by up to {excess.max():.3g} {currency} "
+            f"per kWh, to stay {MIN_SPREAD:g} below the buy price."
+        )
+
+
+def on_unpaid_exports(stations: list[Station], tariff: Tariff) -> Iterator[str]:
+    if np.any(tariff.sell) or any(period.sell is not None for period in tariff.periods):
+        return
+    if names := [s.name for s in stations if s.export_limit_kw != 0 and np.any(s.pv_kw > s.demand_kw)]:
+        yield (
+            f"{_UNPAID} so PV that is exported at {_some(names)} earns nothing. If exports are paid, set sell in "
+            "the tariff: without it, storing and sharing seem to save more than they do."
+        )
+
+
+def on_cheap_refusals(stations: list[Station], buy: Floats) -> Iterator[Remark]:
+    """A price that the user chose is no surprise."""
+    given = {s.name: s.vehicles.unmet_cost for s in stations if s.vehicles}
+    default, dearest = UNMET_FACTOR * usual_price(buy)[0] if given else 0, buy.max()
+    costs = {name: default if cost is None else cost for name, cost in given.items()}
+    if cheap := {name: cost for name, cost in costs.items() if cost < dearest}:
+        lowest = min(cheap.values())
+        text = (
+            f"{_REFUSALS} at {_some(list(cheap))}: unmet_cost, {lowest:.4g}, is below the buy price in "
+            f"{np.sum(buy > lowest):,} of {len(buy):,} slots. To prevent that, raise it above {dearest:.4g}."
+        )
+        yield text, any(given[name] is None for name in cheap)
+
+
+def on_penalties(stations: list[Station], buy: Floats, currency: str) -> Iterator[str]:
+    unmet = [s.name for s in stations if s.vehicles and s.vehicles.unmet_cost is None]
+    lost = [
+        s.name
+        for s in stations
+        if s.lost_load_cost is None and s.import_limit_kw is not None and np.any(s.demand_kw)
+    ]
+    for key, names, factor in (
+        ("unmet_cost", unmet, UNMET_FACTOR),
+        ("lost_load_cost", lost, LOST_LOAD_FACTOR),
+    ):
+        if names:
+            price, origin = usual_price(buy)
+            yield f"{_DEFAULT} {key} is {factor * price:.4g} {currency} per kWh at {_some(names)}: {factor} × {origin}."
+
+
+def on_missing_vehicles(parking: Parking) -> Iterator[str]:
+    """Those that a user would not expect to lose."""
+    if full := {name: each for name, each in parking.items() if each.turned_away}:
+        counts = [f"{p.turned_away:,} at {name} ({p.turned_away_kwh:,.1f} kWh)" for name, p in full.items()]
+        yield f"{_LEFT_OUT}, as they found no free charger: {_some(counts)}. Raise chargers to serve them."
+    if empty := [name for name, each in parking.items() if each.outside and not len(each.stays.kwh)]:
+        yield f"{_LEFT_OUT}: all at {_some(empty)}, as none is in the scenario's span. Check start and the dates."
+
+
+def on_sessions(parking: Parking) -> Iterator[str]:
+    if counts := [
+        f"{p.outside:,} at {name}" for name, p in parking.items() if p.outside and len(p.stays.kwh)
+    ]:
+        yield f"{_LEFT_OUT}, as they are outside the scenario's span: {_some(counts)}."
+    if counts := [
+        f"{p.capped:,} at {name} (by {p.capped_kwh:,.1f} kWh)" for name, p in parking.items() if p.capped
+    ]:
+        yield f"{_CAPPED} to what charger_kw delivers in the stay: {_some(counts)}."
+    kwh = sum(each.overhanging_kwh for each in parking.values())
+    if kwh > LARGE_SHARE * _requested_kwh(parking):
+        yield f"{_ENDS}, which share their requests by time: {kwh:,.1f} kWh fall outside it."
+
+
+def on_cut_stays(stays: Stays, episodes: list[int], episode_slots: int) -> Iterator[str]:
+    """For the episodes that are played, so it is no note of the scenario's own."""
+    count, cut_kwh, all_kwh = 0, 0.0, 0.0
+    for first in np.multiply(episodes, episode_slots):
+        here = (stays.first < first + episode_slots) & (stays.stop > first)
+        is_cut = ((stays.first < first) | (stays.stop > first + episode_slots))[here]
+        kwh = stays.cut(first, first + episode_slots).kwh
+        count, cut_kwh, all_kwh = count + int(is_cut.sum()), cut_kwh + kwh[is_cut].sum(), all_kwh + kwh.sum()
+    if cut_kwh:
+        yield (
+            f"The edges of the episodes cut {count:,} stay{'s' * (count > 1)}, with {_share(cut_kwh / all_kwh)} of the "
+            "energy. Each part of a stay asks for its share by time, which moves charging to other hours and so "
+            "changes the bill. A longer episode_days in the scenario cuts fewer."
+        )
+
+
+def on_flooring(parking: Parking, slot_minutes: float) -> Iterator[Remark]:
+    if count := sum(each.floored for each in parking.values()):
+        kwh = sum(each.floored_kwh for each in parking.values())
+        share = kwh / (kwh + _requested_kwh(parking))
+        text = (
+            f"{_FLOORED}: with times floored to {slot_minutes:g} minutes, {count:,} vehicles ask for {kwh:,.1f} kWh "
+            f"less than their chargers could deliver, {_share(share)} of the energy. A smaller slot_minutes keeps more."
+        )
+        yield text, share > LARGE_SHARE
+
+
+def _requested_kwh(parking: Parking) -> float:
+    return sum(each.stays.kwh.sum() for each in parking.values())
+
+
+def _share(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.001 else "under 0.1%"
+
+
+def _some(items: list[str], most: int = 5) -> str:
+    return ", ".join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)

@@ -1,0 +1,278 @@
+"""A scenario: stations, links and prices over time, cut into episodes."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import InitVar, dataclass, field, replace
+from datetime import datetime
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from evshare.arrays import Flags, Floats, Ints, frozen
+from evshare.data.model import limits, remarks, resampling
+from evshare.data.model.checked import in_slots
+from evshare.data.model.fingerprint import digest
+from evshare.data.model.local_time import (
+    ROUNDING_S,
+    time_zone,
+)
+from evshare.data.model.parking import Parked, Stays, community_stays, park
+from evshare.data.model.parts import MIN_SPREAD, Link, Station, Tariff
+from evshare.data.model.slot_grid import Timing
+from evshare.data.model.tariff_rules import MONTH_DAYS, MONTHS, DemandCharge, Period, splits_slots
+from evshare.errors import EvshareError, check_choice, check_number, check_whole, note, suggest
+
+SPLITS = ("train", "validation", "test", "all")
+HOLD_BACK_EVERY = 5
+
+
+def is_test(episode: Any) -> Any:
+    """For one episode, or an array of them."""
+    return episode % 4 == 3
+
+
+class Window(NamedTuple):
+    """The inputs of a run of slots. Prices are per kWh; energies are kWh per slot, as [slot, station]."""
+
+    buy: Floats
+    sell: Floats
+    pv_kwh: Floats
+    demand_kwh: Floats
+    flexible_kwh: Floats
+    week_s: Floats  # local seconds since Monday 00:00
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario(Timing):
+    """Everything that an environment needs. Change a copy with `dataclasses.replace`.
+
+    `start`, `slot_minutes` and `timezone` default to the time index of any pandas Series given, and
+    otherwise to Monday 2024-01-01, ten minutes and UTC. `slots` is needed only where every series is
+    a number, and then defaults to four episodes. A copy with another `slot_minutes` is resampled.
+    Where sessions are the only dated data, the scenario covers the whole days that they touch.
+    """
+
+    stations: Sequence[Station] = field(repr=False)
+    tariff: Tariff
+    links: Sequence[Link] = field(default=(), repr=False)
+    name: str = "custom"
+    slot_minutes: float = None  # type: ignore[assignment]
+    start: datetime = None  # type: ignore[assignment]
+    timezone: str = None  # type: ignore[assignment]
+    currency: str = "USD"
+    episode_days: float = 7.0
+    slots: int = None  # type: ignore[assignment]
+    dropped_episodes: Sequence[int] = ()
+    notes: Sequence[str] = ()  # what was done to the data on its way in
+    _cut: InitVar[resampling.Cut | None] = field(default=None, kw_only=True)  # of the scenario that is copied
+
+    def __post_init__(self, _cut: resampling.Cut | None) -> None:
+        for key in ("stations", "links", "dropped_episodes", "notes"):
+            if not np.iterable(given := getattr(self, key)):
+                raise EvshareError(f"{key} must be a list, not {given!r}.")
+            self._set(key, tuple(given))
+        self._check_parts()
+        self._check_links()
+        self._settle_time(_cut)
+        self._settle_notes()
+        if misread := resampling.place(self._parts(), self.slots, self.slot_minutes):
+            self._note(misread)
+
+    def _check_parts(self) -> None:
+        if not self.stations or not all(isinstance(station, Station) for station in self.stations):
+            raise EvshareError("stations must hold at least one Station, and nothing else.")
+        limits.check_size(len(self.stations), 0)
+        if not isinstance(self.tariff, Tariff):
+            raise EvshareError("tariff must be a Tariff, such as Tariff(buy=0.2, sell=0.05).")
+        check_names(self.names)
+
+    def _check_links(self) -> None:
+        limits.check_links(len(self.links))
+        known, pairs = set(self.names), set()
+        for link in self.links:
+            if not isinstance(link, Link):
+                raise EvshareError(f"links must hold Link(first, second, limit_kw), not {link!r}.")
+            pair = frozenset((link.first, link.second))
+            for name in pair - known:
+                raise EvshareError(f"links: there is no station {name!r}. {suggest(name, self.names)}")
+            if pair in pairs:
+                raise EvshareError(f"links: {link.first!r} and {link.second!r} are linked twice. Keep one.")
+            pairs.add(pair)
+
+    def _settle_notes(self) -> None:
+        buy, sell = self._uncut_prices(0, self.slots)
+        check_number("buy + buy_fee", np.max(np.abs(buy)), 0, limits.PRICE_PER_KWH)
+        parking = {name: each for name, each in zip(self.names, self._parked, strict=True) if each}
+        notes = [text for text in self.notes if not str(text).startswith(remarks.OPENINGS)]
+        for station in self.stations:
+            read = station.vehicles.sessions.notes if station.vehicles else ()
+            notes += [
+                said for text in read if (said := f"station {station.name!r} vehicles: {text}") not in notes
+            ]
+        notes += remarks.on_sell_price(buy, sell, self.currency)
+        notes += remarks.on_unpaid_exports(list(self.stations), self.tariff)
+        notes += remarks.on_penalties(list(self.stations), buy, self.currency)
+        notes += remarks.on_sessions(parking)
+        surprises = list(remarks.on_missing_vehicles(parking))
+        for text, is_surprise in (
+            *remarks.on_cheap_refusals(list(self.stations), buy),
+            *remarks.on_flooring(parking, self.slot_minutes),
+        ):
+            (surprises if is_surprise else notes).append(text)
+        rules: list[Period | DemandCharge] = [*self.tariff.periods, *self.tariff.demand_charges]
+        if rules and splits_slots(rules, self._local_seconds(0, 1)[0], 60 * self.slot_minutes):
+            surprises.append(remarks.SPLIT_SLOTS)
+        for text in surprises:
+            if text not in self.notes:
+                note(text)
+        self._set("notes", (*notes, *surprises))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(station.name for station in self.stations)
+
+    def episodes(self, split: str = "all") -> list[int]:
+        """The episodes of a split. Episode k is a test episode where k mod 4 = 3; "validation" is part of "train"."""
+        check_choice("split", split, SPLITS)
+        if split == "validation":
+            training = self.episodes("train")
+            return training[2::HOLD_BACK_EVERY] or training[-1:]
+        kept = (k for k in range(self.episode_count) if k not in self.dropped_episodes)
+        return [k for k in kept if split == "all" or is_test(k) == (split == "test")]
+
+    def training_split(self) -> tuple[list[int], list[int]]:
+        """Episodes to learn from and to validate on. A single training episode has to serve as both."""
+        episodes, held_back = self.episodes("train"), self.episodes("validation")
+        if not episodes:
+            raise EvshareError(f"{self.name} has no training episode. Supply more data.")
+        return [k for k in episodes if k not in held_back] or episodes, held_back
+
+    def episodes_or_all(self, split: str) -> tuple[list[int], str | None]:
+        """The episodes of a split; where it has none, all of them and a note that says so."""
+        if episodes := self.episodes(split):
+            return episodes, None
+        return self.episodes("all"), (
+            f"{self.name} has no {split} episode (every fourth is a test episode, and the data holds "
+            f"{self.episode_count}), so episodes are taken from all of them."
+        )
+
+    def check_episode(self, episode: object) -> int:
+        number = check_whole("episode", episode)
+        if number >= self.episode_count:
+            raise EvshareError(f"There is no episode {number}: choose from 0 to {self.episode_count - 1}.")
+        if number in self.dropped_episodes:
+            raise EvshareError(f"Episode {number} was dropped for a gap in the data. Choose another.")
+        return number
+
+    def _uncut_prices(self, first: int, stop: int) -> tuple[Floats, Floats]:
+        local_s = self._local_seconds(first, stop) + ROUNDING_S if self.tariff.periods else None
+        return self.tariff.prices(first, stop, local_s)
+
+    def prices(self, first: int, stop: int) -> tuple[Floats, Floats]:
+        """The buy and sell prices that stations face in slots `first` up to `stop`."""
+        buy, sell = self._uncut_prices(first, stop)
+        return buy, np.minimum(sell, buy - MIN_SPREAD)
+
+    def peak_slots(self, first: int, stop: int) -> Flags:
+        """[slot, demand charge]: whether the slot counts towards that charge's peak."""
+        counts = np.zeros((stop - first, len(self.tariff.demand_charges)), bool)
+        for k, charge in enumerate(self.tariff.demand_charges):
+            counts[:, k] = charge.matches(self._local_seconds(first, stop) + ROUNDING_S)
+        return counts
+
+    def peak_prices(self, first: ArrayLike, slots: int) -> Floats:
+        """[..., demand charge]: the price of a kW of peak in `slots` slots from `first`, which may be an array.
+
+        It is per_kw_month × days / 30, where only the days in the charge's months count.
+        """
+        charges = self.tariff.demand_charges
+        billed_slots = np.full((*np.shape(first), len(charges)), float(slots))
+        for k, charge in enumerate(charges):
+            if charge.season != MONTHS:
+                edges, months = self._month_runs
+                so_far = np.append(0, np.cumsum(np.diff(edges) * np.isin(months, charge.season)))
+                before, after = np.interp([first, np.add(first, slots)], edges, so_far)
+                billed_slots[..., k] = after - before
+        return billed_slots / self.slots_per_day / MONTH_DAYS * [charge.per_kw_month for charge in charges]
+
+    @cached_property
+    def _month_runs(self) -> tuple[Ints, Ints]:
+        """The slots at which a month begins or the data ends, and the months between them."""
+        months = self.months(0, self.slots)
+        edges = np.flatnonzero(np.diff(months, prepend=0, append=0))
+        return edges, months[edges[:-1]]
+
+    def carbon(self, first: int, stop: int) -> Floats | None:
+        """kg per kWh imported in each slot, if the tariff states it."""
+        return None if self.tariff.carbon is None else in_slots(self.tariff.carbon, first, stop)
+
+    @cached_property
+    def _parked(self) -> list[Parked | None]:
+        grid = (self.start.timestamp(), 60 * self.slot_minutes, self.slots, time_zone(self.timezone))
+        return [park(station.vehicles, *grid) if station.vehicles else None for station in self.stations]
+
+    @cached_property
+    def stays(self) -> Stays:
+        """Every vehicle that gets a charger, in slots of the whole series. `Stays.cut` gives an episode's."""
+        return community_stays(self._parked)
+
+    @cached_property
+    def chargers(self) -> tuple[int, ...]:
+        return tuple(each.chargers if each else 0 for each in self._parked)
+
+    @cached_property
+    def unmet_costs(self) -> Floats:
+        """Each station's price of a kWh that a vehicle lacks when it leaves."""
+        given = [station.vehicles.unmet_cost if station.vehicles else None for station in self.stations]
+        return self._penalties(given, remarks.UNMET_FACTOR)
+
+    @cached_property
+    def lost_load_costs(self) -> Floats:
+        """Each station's price of a kWh of demand that its connection cannot carry."""
+        return self._penalties(
+            [station.lost_load_cost for station in self.stations], remarks.LOST_LOAD_FACTOR
+        )
+
+    def _penalties(self, given: list[float | None], factor: float) -> Floats:
+        default = factor * remarks.usual_price(self.prices(0, self.slots)[0])[0]
+        return frozen(np.array([default if cost is None else cost for cost in given]))
+
+    def window(self, first: int, stop: int) -> Window:
+        """The inputs of slots `first` up to `stop`, in the units of the equations."""
+        energies = np.empty((3, len(self.stations), stop - first))
+        pv, demand, flexible = energies
+        for i, station in enumerate(self.stations):
+            pv[i] = in_slots(station.pv_kw, first, stop)
+            demand[i] = in_slots(station.demand_kw, first, stop)
+            if station.min_demand_kw is None:
+                flexible[i] = station.flexible_share * demand[i]
+            else:
+                flexible[i] = np.maximum(demand[i] - in_slots(station.min_demand_kw, first, stop), 0)
+        energies *= self.slot_hours
+        return Window(*self.prices(first, stop), pv.T, demand.T, flexible.T, self.week_seconds(first, stop))
+
+    def episode_window(self, episode: int) -> Window:
+        first = self.check_episode(episode) * self.episode_slots
+        return self.window(first, first + self.episode_slots)
+
+    def divided(self, groups: Sequence[int]) -> "Scenario":
+        """Stations trade only within their group. Links are closed, not removed, so the spaces stay the same."""
+        group = dict(zip(self.names, groups, strict=True))
+        links = [
+            link if group[link.first] == group[link.second] else replace(link, limit_kw=0)
+            for link in self.links
+        ]
+        return replace(self, links=links)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of every value that can change a result."""
+        return digest([self, self.tariff, *self.stations])
+
+
+def check_names(names: Sequence[str]) -> None:
+    for name, count in Counter(names).most_common(1):
+        if count > 1:
+            raise EvshareError(f"{count} stations have the name {name!r}. Give each its own.")

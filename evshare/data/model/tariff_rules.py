@@ -1,0 +1,149 @@
+"""The parts of a tariff that apply at some times only: time-of-use periods and demand charges."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from evshare.arrays import Flags, Floats
+from evshare.data.model import limits
+from evshare.data.model.checked import Immutable, listed
+from evshare.data.model.local_time import DAY_S, into_week, month_of
+from evshare.errors import EvshareError, check_choice, check_number, check_whole
+
+DAYS = ("all", "weekdays", "weekends")
+MONTHS = tuple(range(1, 13))
+MONTH_DAYS = 30  # a demand charge bills this many days as one month
+Hours = Any
+"""[from, to) on the local clock, or a list of such ranges. [22, 6] wraps past midnight. Stored as ranges."""
+
+
+class _Timed(Immutable):
+    """The filters `months`, `days` and `hours`. A slot matches if its start passes all three."""
+
+    months: Sequence[int] | None
+    days: str
+    hours: Hours
+
+    def _check_times(self) -> None:
+        check_choice("days", self.days, DAYS)
+        if self.months is not None:
+            months = listed("months", [self.months] if isinstance(self.months, Real) else self.months)
+            if not months or any(month not in MONTHS for month in months):
+                raise EvshareError(f"months must list numbers from 1 to 12, not {self.months!r}.")
+            self._set("months", tuple(sorted({check_whole("months", month) for month in months})))
+        if self.hours is not None:
+            given = listed("hours", self.hours)
+            ranges = given if given and all(np.iterable(each) for each in given) else [given]
+            self._set("hours", tuple(_hour_range(tuple(each)) for each in ranges))
+
+    def matches(self, local_s: Floats) -> Flags:
+        """`local_s` is the local clock, in seconds since 1970."""
+        found = np.ones(len(local_s), bool)
+        if self.months is not None:
+            found &= np.isin(month_of(local_s), self.months)
+        if self.days != "all":
+            found &= (into_week(local_s) >= 5 * DAY_S) == (self.days == "weekends")
+        if self.hours is not None:
+            hour = local_s % DAY_S / 3600
+            found &= np.any(
+                [
+                    (low <= hour) & (hour < high) if low < high else (low <= hour) | (hour < high)
+                    for low, high in self.hours
+                ],
+                axis=0,
+            )
+        return found
+
+
+def _hour_range(pair: tuple[Any, ...]) -> tuple[float, float]:
+    if len(pair) != 2:
+        raise EvshareError(f"hours must be [from, to], or a list of such ranges, not {list(pair)!r}.")
+    low, high = (check_number("hours", hour) for hour in pair)
+    if not (0 <= low <= 24 and 0 <= high <= 24):
+        raise EvshareError(
+            f"hours must lie from 0 to 24, not [{low:g}, {high:g}]. To pass midnight, write it as in [22, 6]."
+        )
+    if low == high or (low, high) == (24, 0):
+        raise EvshareError(f"hours [{low:g}, {high:g}] holds no time. For the whole day, leave hours out.")
+    return low, high
+
+
+@dataclass(frozen=True)
+class Times(_Timed):
+    """A further set of times for a `DemandCharge`."""
+
+    months: Sequence[int] | None = None
+    days: str = "all"
+    hours: Hours = None
+
+    def __post_init__(self) -> None:
+        self._check_times()
+
+
+@dataclass(frozen=True)
+class Period(_Timed):
+    """Replaces the tariff's `buy`, `sell` or both in the slots that match. A later period wins."""
+
+    buy: float | None = None
+    sell: float | None = None
+    months: Sequence[int] | None = None
+    days: str = "all"
+    hours: Hours = None
+
+    def __post_init__(self) -> None:
+        if self.buy is None and self.sell is None:
+            raise EvshareError("A period sets no price. Give it buy, sell or both.")
+        for key in ("buy", "sell"):
+            if getattr(self, key) is not None:
+                self._number(key, -limits.PRICE_PER_KWH, limits.PRICE_PER_KWH)
+        self._check_times()
+
+
+@dataclass(frozen=True)
+class DemandCharge(_Timed):
+    """A price on each station's highest import, in kW, over the matching slots of an episode.
+
+    A kW costs `per_kw_month` × days / 30, for the episode's days in the months of the charge.
+    `also` adds other times to the same peak, each a dict of `months`, `days` and `hours`.
+    """
+
+    per_kw_month: float
+    months: Sequence[int] | None = None
+    days: str = "all"
+    hours: Hours = None
+    also: Sequence[Any] = ()
+
+    def __post_init__(self) -> None:
+        self._number("per_kw_month", 0, limits.PRICE_PER_KWH)
+        self._check_times()
+        self._set("also", tuple(_times(each) for each in listed("also", self.also)))
+
+    @property
+    def season(self) -> tuple[int, ...]:
+        """The months in which any of its times lie."""
+        return tuple(sorted({month for times in (self, *self.also) for month in times.months or MONTHS}))
+
+    def matches(self, local_s: Floats) -> Flags:
+        return np.any([super().matches(local_s), *(times.matches(local_s) for times in self.also)], axis=0)
+
+
+def _times(given: object) -> Times:
+    if isinstance(given, Times):
+        return given
+    if not isinstance(given, Mapping):
+        raise EvshareError(f"also must list tables of months, days and hours, not {given!r}.")
+    for key in given:
+        check_choice("key of also", key, ("months", "days", "hours"))
+    return Times(**given)
+
+
+def splits_slots(rules: Sequence[Period | DemandCharge], first_local_s: float, slot_s: float) -> bool:
+    """Whether a rule begins or ends inside a slot."""
+    every = [times for rule in rules for times in (rule, *getattr(rule, "also", ()))]
+    hours = [hour for times in every for pair in times.hours or () for hour in pair]
+    hours += [0 for times in every if times.months or times.days != "all"]
+    slots = (3600 * np.array([*hours, *np.add(hours, 24)]) - first_local_s % DAY_S) / slot_s
+    return bool(np.any(np.abs(slots - slots.round()) > 1e-6))

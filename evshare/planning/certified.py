@@ -1,0 +1,94 @@
+"""The bound of a large episode, with a plan whose real cost says how good that bound is."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from evshare.data.model import limits
+from evshare.envs import System
+from evshare.planning.descent import Descent
+from evshare.planning.link_pool import is_dense, pool
+from evshare.planning.program import Plan, Program
+from evshare.planning.solver import Model, Solution
+
+EXACT_GAP, CLOSE_GAP, ENOUGH_GAP = 1e-6, 1e-4, 1e-3
+POOLED_FLOWS = 20_000  # links × slots, below which an exact program is quick as it stands
+EASY_WORK = 2e9  # steps × coefficients, up to which the search goes on from ENOUGH_GAP towards CLOSE_GAP
+ROUND_STEPS, PATIENT_ROUNDS, MOST_ROUNDS = 480, 10, 60
+
+
+class Certificate(NamedTuple):
+    """The optimum lies between the plan's objective, which is a dual value, and what the plan really costs."""
+
+    plan: Plan
+    cost: float
+
+    @property
+    def gap(self) -> float:
+        bound = float(self.plan.objective)
+        return max(self.cost - bound, 0.0) / (max(abs(self.cost), abs(bound)) or 1.0)
+
+    def joined(self, other: "Certificate") -> "Certificate":
+        """The cheaper plan, with the higher bound."""
+        plan, cost = self if self.cost <= other.cost else other
+        return Certificate(plan._replace(objective=max(self.plan.objective, other.plan.objective)), cost)
+
+
+def check_size(system: System) -> None:
+    limits.check_limit(
+        "variables in the program of offline",
+        _variables(system, is_dense(system.network)),
+        limits.BOUND_VARIABLES,
+        "Leave out offline, or use shorter episodes (episode_days), fewer stations or fewer links.",
+    )
+
+
+def optimum(program: Program, solve: Callable[[Program], Plan], cost_of: Callable[[Plan], float]) -> Plan:
+    """The pool is far quicker to solve than dense links, and its optimum is theirs if they can carry its plan."""
+    system = program.system
+    if is_dense(system.network) and system.links * program.slots > POOLED_FLOWS:
+        plan = solve(Program(system, program.slots, links=pool))
+        if Certificate(plan, cost_of(plan)).gap <= EXACT_GAP:
+            return plan
+    return solve(program)
+
+
+def certify(
+    system: System, solve: Callable[[Program], Plan], cost_of: Callable[[Plan], float]
+) -> Certificate:
+    """Tries the pool where links are dense, and the links themselves if that leaves too wide a gap."""
+    best = None
+    for pooled in (True, False) if is_dense(system.network) else (False,):
+        if best and (best.gap <= ENOUGH_GAP or _variables(system, pooled) > limits.BOUND_VARIABLES):
+            break
+        gaps: list[float] = []
+        for plan, work in _rounds(system, solve, pooled):
+            found = Certificate(plan, cost_of(plan))
+            best = best.joined(found) if best else found
+            gaps.append(min([found.gap, *gaps]))
+            stalled = len(gaps) >= PATIENT_ROUNDS and gaps[-1] > 0.8 * gaps[len(gaps) // 2]
+            if stalled or best.gap <= (CLOSE_GAP if work < EASY_WORK else ENOUGH_GAP):
+                break
+    assert best
+    return best
+
+
+def _rounds(system: System, solve: Callable[[Program], Plan], pooled: bool) -> Iterator[tuple[Plan, int]]:
+    """Plans that get better, each with the work done so far."""
+    descent: Descent | None = None
+
+    def solver(model: Model) -> Solution:
+        nonlocal descent
+        descent = descent or Descent(model.standard())
+        return descent.advance(ROUND_STEPS)
+
+    program = Program(system, system.episode_slots, links=pool if pooled else None, solver=solver)
+    for _ in range(MOST_ROUNDS):
+        plan = solve(program)
+        assert descent
+        yield plan, descent.work
+
+
+def _variables(system: System, pooled: bool) -> int:
+    """At most: 8 for a station in each slot, and one for each charger, and for each link or share in the pool."""
+    trades = system.stations if pooled else system.links
+    return (8 * system.stations + system.chargers + trades) * system.episode_slots
