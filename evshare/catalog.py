@@ -38,6 +38,7 @@ CATALOG = {
     "greedy-sharing": Entry("evshare.baselines.greedy:GreedySharingPolicy"),
     "mpc": Entry("evshare.baselines.mpc:MpcPolicy"),
     "mpc-day-ahead": Entry("evshare.baselines.mpc:MpcPolicy", preset=DAY_AHEAD),
+    "mpc-stochastic": Entry("evshare.baselines.stochastic:StochasticMpcPolicy"),
     "offline": Entry("evshare.baselines.offline:OfflinePolicy"),
     "lyapunov": Entry("evshare.policies.lyapunov:LyapunovPolicy"),
     "lyapunov-admm": Entry("evshare.policies.lyapunov:LyapunovPolicy", admm=True),

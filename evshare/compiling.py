@@ -5,14 +5,16 @@ from another. Here a cache file is named after all the code and constants that w
 """
 
 import hashlib
+import inspect
 import os
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, cached_property
 from importlib import import_module
 from pathlib import Path
-from types import CodeType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -74,6 +76,8 @@ def _ingredients(code: CodeType, names: dict[str, Any]) -> Iterator[object]:
             yield value
         elif isinstance(value, np.ndarray):
             yield value.tolist()
+        elif isinstance(value, FunctionType) and value.__module__.startswith("evshare"):
+            yield inspect.getsource(sys.modules[value.__module__])  # which teaches it to numba
         elif isinstance(value, type):
             yield getattr(value, "_fields", None)
 

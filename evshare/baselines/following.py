@@ -48,7 +48,7 @@ def follow(system: System, ramps: Ramps, reading: Reading, plan: Plan, slot: int
         return Decision(battery_kwh, shed_ratio, flow_kwh)
     vehicle_kwh = np.minimum(plan.vehicle_kwh[slot], reading.need_kwh if system.chargers else 0)
     position_kwh += system.station_sums(vehicle_kwh)
-    peaks = Peaks(plan.peak_kw, system.peak_prices / system.slot_hours)
+    peaks = Peaks(plan.ceiling_kw, system.peak_prices / system.slot_hours)
     curves = ramps.curves_around(reading, position_kwh, shed_kwh, peaks)
     rest = _cleared(system, ramps, reading, curves)
     return rest._replace(battery_kwh=battery_kwh, shed_ratio=shed_ratio, vehicle_kwh=vehicle_kwh)

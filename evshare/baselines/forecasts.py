@@ -6,12 +6,14 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.baselines.following import check_on_course
-from evshare.data.model.parking import Stays
 from evshare.data.model.scenario import MIN_SPREAD, Window
 from evshare.envs import EVShareEnv, System
 from evshare.envs.quantities import Reading
-from evshare.planning import outlook
-from evshare.policies.adaptive.expectations import Expectations
+from evshare.planning.expectations import Expectations
+from evshare.planning.past_days import CHANCES
+from evshare.planning.rolling import needed_peaks_kw
+from evshare.planning.vehicle_pools import EVERY_FUTURE, Visits
+from evshare.planning.warm_descent import WarmDescent
 
 ERROR_HOURS = 3.0  # how long the errors of a noisy forecast last, and take to reach their full size
 PV_SHARE = 0.8  # of the expected PV, where a shortfall would leave vehicles short or raise a peak
@@ -27,26 +29,19 @@ class Forecast(Protocol):
 
     def window(self, reading: Reading, slots: int) -> Window: ...
 
-    def arrivals(self, reading: Reading, slots: int) -> tuple[Stays, Floats]:
-        """The vehicles that come after this slot and within `slots`, with slots counted from this one.
-
-        With each entry comes the number of vehicles that it stands for.
-        """
+    def arrivals(self, reading: Reading, slots: int) -> Visits:
+        """The vehicles that come after this slot and within `slots`, with slots counted from this one."""
 
 
 class ExactForecast:
     usual_peak_kw: Floats | None = None
 
     def __init__(self, env: EVShareEnv) -> None:
-        self._future, self._stays = env.future(), env.future_stays()
+        self._future, self._visits = env.future(), Visits.sure(env.future_stays())
 
-    def arrivals(self, reading: Reading, slots: int) -> tuple[Stays, Floats]:
-        stays = Stays._make(
-            part[(self._stays.first > reading.slot) & (self._stays.first < reading.slot + slots)]
-            for part in self._stays
-        )
-        stays = stays._replace(first=stays.first - reading.slot, stop=stays.stop - reading.slot)
-        return stays, np.ones(len(stays.kwh))
+    def arrivals(self, reading: Reading, slots: int) -> Visits:
+        first = self._visits.first - reading.slot
+        return self._visits.moved(first).only((first > 0) & (first < slots))
 
     def observe(self, reading: Reading) -> None:
         check_on_course(self._future, reading)
@@ -88,49 +83,35 @@ def needs_reserve(system: System) -> bool:
 
 
 class PastForecast:
-    """The mean of the futures that the adaptive controller plans on. Without a day of data, the present holds."""
+    """The mean of the futures that the adaptive controller plans on."""
 
-    def __init__(self, env: EVShareEnv, slots: int) -> None:
-        system = env.system
-        past = env.past(outlook.history_slots(system.slot_hours))
-        self._outlook = outlook.Outlook(
-            outlook.series_of(past), system.episode_slots, system.slot_hours, slots
-        )
-        self._week_s, self._slot = env.clock(), -1
-        self._outlook.follow_clock(past.week_s, self._week_s, outlook.by_the_clock(system.stations))
-        self._expectations = Expectations(env) if needs_reserve(system) else None
-        self.usual_peak_kw = None
-        if self._expectations and self._expectations.usual_peak_kw.any():
-            self.usual_peak_kw = self._expectations.usual_peak_kw
+    def __init__(self, env: EVShareEnv) -> None:
+        self._expected, self._descent, self._today = Expectations(env), WarmDescent(), -1
+        self.usual_peak_kw: Floats | None = None
 
-    def arrivals(self, reading: Reading, slots: int) -> tuple[Stays, Floats]:
-        assert self._expectations
-        return self._expectations.arrivals(reading.slot, slots)
+    def arrivals(self, reading: Reading, slots: int) -> Visits:
+        assert self._expected.arrivals
+        visits = self._expected.arrivals.coming(reading.slot, slots)
+        chances = np.where(visits.future == EVERY_FUTURE, 1, CHANCES[visits.future])
+        return visits.times(chances)._replace(future=np.full(len(chances), EVERY_FUTURE))
 
     def busy_shares(self) -> Floats:
         """For each station, the share of the last two weeks' slots that had flexible demand."""
-        flexible = np.vsplit(self._outlook.recent(14 * self._outlook.day)[2:], 3)[2]
-        return (
-            np.maximum(np.mean(flexible > 0, axis=1), 0.1) if self._outlook.days else np.ones(len(flexible))
-        )
+        outlook = self._expected.outlook
+        flexible = np.vsplit(outlook.recent(14 * outlook.day)[2:], 3)[2]
+        return np.maximum(np.mean(flexible > 0, axis=1), 0.1) if outlook.days else np.ones(len(flexible))
 
     def observe(self, reading: Reading) -> None:
-        self._now = outlook.present_of(reading)
-        if reading.slot > self._slot:
-            self._outlook.add(self._now)
-            self._slot = reading.slot
-            if self._expectations:
-                self._expectations.add(reading)
+        expected = self._expected
+        expected.add(reading)
+        if needs_reserve(expected.system) and (expected.today != self._today or not expected.has_past):
+            self._today, self.stake = expected.today, expected.stake()
+            if len(expected.system.peak_prices) and expected.has_past:
+                peaks_kw = needed_peaks_kw(expected, reading, expected.pace(), self.stake, self._descent)
+                self.usual_peak_kw = peaks_kw.mean(axis=0)
 
     def window(self, reading: Reading, slots: int) -> Window:
-        rows = np.tile(self._now, (slots, 1))
-        if self._outlook.days:
-            rows[1:] = (
-                self._outlook.weights(self._week_s[reading.slot]) @ self._outlook.futures(slots - 1)
-            ).T
-        buy, sell = rows[:, 0], np.minimum(rows[:, 1], rows[:, 0] - MIN_SPREAD)
-        pv, demand, flexible = np.hsplit(np.maximum(rows[:, 2:], 0), 3)
-        if self._expectations:
-            pv[1:] *= PV_SHARE
-        week_s = self._week_s[reading.slot : reading.slot + slots]
-        return Window(buy, sell, pv, demand, np.minimum(flexible, demand), week_s)
+        window = self._expected.mean(slots)
+        if needs_reserve(self._expected.system):
+            window.pv_kwh[1:] *= PV_SHARE
+        return window

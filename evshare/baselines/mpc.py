@@ -1,27 +1,29 @@
 """Model predictive control: the paper's baseline B3 by default, and stronger forms by option."""
 
 from collections import deque
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from evshare.arrays import Floats
 from evshare.baselines.following import bid, follow, still_holds
 from evshare.baselines.forecasts import ExactForecast, Forecast, NoisyForecast, PastForecast, needs_reserve
+from evshare.data.model import limits
 from evshare.data.model.local_time import DAY_S
-from evshare.data.model.parking import Stays
 from evshare.envs.devices.demand import BETA
 from evshare.envs.fields import BUDGET, ROUNDING, STORED
 from evshare.envs.quantities import Reading
 from evshare.errors import check_choice, check_number, check_whole
-from evshare.planning.program import Charges, Program
+from evshare.planning.interior_point import solve_exactly
+from evshare.planning.program import Case, Charges, Hedges, best_plan
 from evshare.planning.steps import Steps
+from evshare.planning.vehicle_pools import Pools, Visits, pool_numbers
 from evshare.policies import BasePolicy, Decision
 from evshare.policies.ramps import Ramps
 
 PAPER_HORIZON = 6
-HASTE = 0.01  # of the mean price: what a kWh gains for each hour in a battery or vehicle, as a reserve
+HASTE = 0.005  # of the price at stake: what a kWh gains for each hour in a battery or vehicle, as a reserve
 
 
 class MpcPolicy(BasePolicy):
@@ -67,7 +69,13 @@ class MpcPolicy(BasePolicy):
         self._replan_slots = self._whole_slots("replan_hours", replan_hours, slots)
         # Under a limit, a plan is often indifferent at its margins, and bids of them would spend its reserve.
         self._bids = self._replan_slots > 1 and not (self.system.is_constrained or needs_reserve(self.system))
-        self._program = Program(self.system, slots, quick=self.horizon > PAPER_HORIZON)
+        self._slots, self._solver = slots, partial(solve_exactly, quick=self.horizon > PAPER_HORIZON)
+        limits.check_limit(
+            "(stations + links) × slots in one convex program",
+            (self.system.stations + self.system.links) * slots,
+            limits.PROGRAM_VALUES,
+            "Shorten the horizon of mpc, or use fewer links.",
+        )
 
     def _whole_slots(self, key: str, hours: object, most: int) -> int:
         return max(int(min(check_number(key, hours, 0) / self.system.slot_hours + 1e-9, most)), 1)
@@ -80,7 +88,7 @@ class MpcPolicy(BasePolicy):
 
     def _make_forecast(self) -> Forecast:
         if self._forecast_kind == "past":
-            return PastForecast(self.env, self._program.slots)
+            return PastForecast(self.env)
         if self._forecast_kind == "noisy":
             return NoisyForecast(self.env, self._noise, self._seed)
         return ExactForecast(self.env)
@@ -109,7 +117,7 @@ class MpcPolicy(BasePolicy):
 
     def _replan(self, reading: Reading) -> None:
         slots_left = max(self.system.episode_slots - reading.slot, 1)
-        slots = min(self._program.slots, slots_left)
+        slots = min(self._slots, slots_left)
         end_value = float(
             np.median(self._prices) if self._terminal_value == "median" else self._terminal_value
         )
@@ -123,43 +131,40 @@ class MpcPolicy(BasePolicy):
                 most_ratio, budget = np.minimum(left, 1), budget / self._forecast.busy_shares()
         self._window = window = self._forecast.window(reading, slots)
         charges = self._charges(reading, slots)
-        self._planned_at, self._steps = reading.slot, Steps.single(slots)
+        self._planned_at, steps = reading.slot, Steps.single(slots)
         if self._step_slots > 1:
             slot_of_day = round(window.week_s[0] % DAY_S / (3600 * self.system.slot_hours))
-            counts = charges.counts if charges else np.empty((slots, 0), bool)
-            self._steps = Steps.growing(slots, self._replan_slots, self._step_slots, slot_of_day, counts)
+            steps = Steps.growing(slots, self._replan_slots, self._step_slots, slot_of_day)
+            steps = steps.split(self._peak_slots[reading.slot :])
+        pools, stake, haste = None, None, 0.0
         if self.system.chargers:
             self._planned_stops = reading.slot + reading.slots_left * (reading.need_kwh > 0)
-        stays, vehicles = self._stays(reading, slots) if self.system.chargers else (None, 1.0)
-        haste = 0.0
-        if self._forecast_kind == "past" and needs_reserve(self.system):
-            haste = HASTE * float(np.abs(window.buy).mean()) * self.system.slot_hours
-        self._plan = self._program.solve(
-            window,
+            pools = self._pools(reading, steps)
+        if isinstance(self._forecast, PastForecast) and needs_reserve(self.system):
+            stake = self._forecast.stake
+            haste = HASTE * stake * self.system.slot_hours
+        case = Case(
+            steps,
+            steps.window(window),
             reading.stations[:, STORED],
+            end_value,
             most_ratio,
             budget,
-            end_value,
-            stays,
+            pools,
             charges,
-            steps=self._steps,
-            vehicles=vehicles,
-            haste=haste,
+            Hedges(haste, haste),
+            unit_price=stake,
             margins_slot=self._replan_slots if self._bids else None,
         )
+        self._plan = best_plan(self.system, case, self._solver)
 
-    def _stays(self, reading: Reading, slots: int) -> tuple[Stays, Floats]:
-        """The vehicles that are here and those that are forecast to come, and how many each entry stands for."""
-        chargers = np.flatnonzero(reading.need_kwh)
-        first, stop = np.zeros(len(chargers), int), reading.slots_left[chargers].astype(int)
-        here = Stays(
-            self.system.charger_stations[chargers], chargers, first, stop, reading.need_kwh[chargers]
+    def _pools(self, reading: Reading, steps: Steps) -> Pools:
+        """Each vehicle that is known is a pool of its own."""
+        coming = self._forecast.arrivals(reading, steps.edges[-1])
+        visits = Visits.present(self.system, reading).joined(coming)
+        return Pools.of(
+            self.system, visits, steps, pool_numbers(visits, reading.slot, self._step_slots, own=True)
         )
-        coming, vehicles = self._forecast.arrivals(reading, slots)
-        if self._forecast_kind == "past":
-            coming, vehicles = self._steps.merged(coming, vehicles)
-        stays = Stays._make(map(np.concatenate, zip(here, coming, strict=True)))
-        return stays, np.concatenate([np.ones(len(chargers)), vehicles])
 
     def _charges(self, reading: Reading, slots: int) -> Charges | None:
         """A higher peak also serves the slots after the plan, so the plan bears only its share of the price.

@@ -13,7 +13,9 @@ from evshare.envs.devices.demand import BETA
 from evshare.envs.quantities import Reading
 from evshare.errors import note
 from evshare.planning.certified import CLOSE_GAP, certify, check_size, optimum
-from evshare.planning.program import Charges, Plan, Program
+from evshare.planning.program import Case, Charges, Plan
+from evshare.planning.steps import Steps
+from evshare.planning.vehicle_pools import Pools, Visits
 from evshare.policies import BasePolicy, Decision
 from evshare.policies.ramps import Ramps
 
@@ -29,39 +31,34 @@ class OfflinePolicy(BasePolicy):
         super().__init__(env)
         system = self.system
         values = (system.stations + system.links) * system.episode_slots
-        is_exact = values <= EXACT_VALUES or (
+        self._is_exact = values <= EXACT_VALUES or (
             system.stations <= EXACT_STATIONS and values <= limits.PROGRAM_VALUES
         )
-        self._program = Program(system, system.episode_slots) if is_exact else None
         self._gap: dict[str, float] = {}
-        if not is_exact:
+        if not self._is_exact:
             check_size(system)
 
     def start(self) -> None:
         system, params = self.system, self.system.params
         self._ramps, prices = Ramps.of(self.env), system.peak_prices
-        stays = self.env.future_stays() if system.chargers else None
-        charges = (
-            Charges(self.env.peak_slots(), prices, np.zeros((len(params), len(prices))))
-            if len(prices)
-            else None
-        )
-        self._future = future = self.env.future()
-        budget = params[:, BETA] * self.system.episode_slots
-        end_value = float(np.median(future.buy))
-
-        def solve(program: Program) -> Plan:
-            return program.solve(
-                future, params[:, INITIAL_KWH], np.ones(len(params)), budget, end_value, stays, charges
+        self._future, steps = self.env.future(), Steps.single(system.episode_slots)
+        end_value, budget = float(np.median(self._future.buy)), params[:, BETA] * system.episode_slots
+        case = Case(steps, self._future, params[:, INITIAL_KWH], end_value, np.ones(len(params)), budget)
+        if system.chargers:
+            visits = Visits.sure(self.env.future_stays())
+            case = case._replace(pools=Pools.of(system, visits, steps, np.arange(len(visits.kwh))))
+        if len(prices):
+            case = case._replace(
+                charges=Charges(self.env.peak_slots(), prices, np.zeros((len(params), len(prices))))
             )
 
         def cost_of(plan: Plan) -> float:
             return rehearse(self.env, self._ramps, plan, end_value)
 
-        if self._program:
-            self._plan = optimum(self._program, solve, cost_of)
+        if self._is_exact:
+            self._plan = optimum(system, case, cost_of)
             return
-        found = certify(system, solve, cost_of)
+        found = certify(system, case, cost_of)
         self._plan, self._gap = found.plan, {"bound_gap": found.gap}
         if found.gap > CLOSE_GAP:
             note(

@@ -265,6 +265,13 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         first, stop = self._past_span(past_slots)
         return self.scenario.peak_slots(first, stop + self.system.episode_slots)
 
+    def timetable(self) -> Floats:
+        """[(buy, sell), slot]: the episode's prices as far as any policy may know them, and NaN elsewhere.
+
+        Those are the prices that the tariff sets by numbers and periods alone. A series is not known in advance.
+        """
+        return self.scenario.timetable(self.first_slot, self.first_slot + self.system.episode_slots)
+
     def clock(self) -> Floats:
         """Local seconds since Monday 00:00, for each slot of the episode and for its end."""
         first = self.first_slot

@@ -86,10 +86,15 @@ class System:
         """Whether a limit or a demand charge can take a local price outside the grid's two."""
         return bool(np.isfinite(self.params[:, [IMPORT_KWH, EXPORT_KWH]]).any() or len(self.peak_prices))
 
+    @property
+    def is_site(self) -> bool:
+        """Whether there are deadlines, limits or peaks, which the paper's controllers know nothing of."""
+        return bool(self.chargers or self.is_constrained)
+
     @cached_property
     def is_real(self) -> bool:
         """Whether any station has more than the paper's."""
-        return bool(self.is_constrained or self.chargers or self.params[:, CURTAILS].any())
+        return bool(self.is_site or self.params[:, CURTAILS].any())
 
     @property
     def components(self) -> tuple[str, ...]:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 from evshare.data.model import limits
 from evshare.envs import System
 from evshare.planning.descent import Descent
+from evshare.planning.interior_point import solve_exactly
 from evshare.planning.link_pool import is_dense, pool
-from evshare.planning.program import Plan, Program
-from evshare.planning.solver import Model, Solution
+from evshare.planning.program import Case, Plan, best_plan
+from evshare.planning.sparse_model import Model, Solution
 
 EXACT_GAP, CLOSE_GAP, ENOUGH_GAP = 1e-6, 1e-4, 1e-3
 POOLED_FLOWS = 20_000  # links × slots, below which an exact program is quick as it stands
@@ -42,26 +43,23 @@ def check_size(system: System) -> None:
     )
 
 
-def optimum(program: Program, solve: Callable[[Program], Plan], cost_of: Callable[[Plan], float]) -> Plan:
+def optimum(system: System, case: Case, cost_of: Callable[[Plan], float]) -> Plan:
     """The pool is far quicker to solve than dense links, and its optimum is theirs if they can carry its plan."""
-    system = program.system
-    if is_dense(system.network) and system.links * program.slots > POOLED_FLOWS:
-        plan = solve(Program(system, program.slots, links=pool))
+    if is_dense(system.network) and system.links * system.episode_slots > POOLED_FLOWS:
+        plan = best_plan(system, case, solve_exactly, pool)
         if Certificate(plan, cost_of(plan)).gap <= EXACT_GAP:
             return plan
-    return solve(program)
+    return best_plan(system, case, solve_exactly)
 
 
-def certify(
-    system: System, solve: Callable[[Program], Plan], cost_of: Callable[[Plan], float]
-) -> Certificate:
+def certify(system: System, case: Case, cost_of: Callable[[Plan], float]) -> Certificate:
     """Tries the pool where links are dense, and the links themselves if that leaves too wide a gap."""
     best = None
     for pooled in (True, False) if is_dense(system.network) else (False,):
         if best and (best.gap <= ENOUGH_GAP or _variables(system, pooled) > limits.BOUND_VARIABLES):
             break
         gaps: list[float] = []
-        for plan, work in _rounds(system, solve, pooled):
+        for plan, work in _rounds(system, case, pooled):
             found = Certificate(plan, cost_of(plan))
             best = best.joined(found) if best else found
             gaps.append(min([found.gap, *gaps]))
@@ -72,18 +70,17 @@ def certify(
     return best
 
 
-def _rounds(system: System, solve: Callable[[Program], Plan], pooled: bool) -> Iterator[tuple[Plan, int]]:
+def _rounds(system: System, case: Case, pooled: bool) -> Iterator[tuple[Plan, int]]:
     """Plans that get better, each with the work done so far."""
     descent: Descent | None = None
 
     def solver(model: Model) -> Solution:
         nonlocal descent
-        descent = descent or Descent(model.standard())
+        descent = descent or Descent(model)
         return descent.advance(ROUND_STEPS)
 
-    program = Program(system, system.episode_slots, links=pool if pooled else None, solver=solver)
     for _ in range(MOST_ROUNDS):
-        plan = solve(program)
+        plan = best_plan(system, case, solver, pool if pooled else None)
         assert descent
         yield plan, descent.work
 

@@ -5,44 +5,40 @@ form. The total is a lower bound for any prices, however they were found, if tho
 """
 
 import numpy as np
+from scipy import sparse
 
-from evshare.arrays import Flags, Floats, Ints
+from evshare.arrays import Floats
 from evshare.compiling import compiled
-from evshare.planning.solver import Standard
+from evshare.planning.primal_dual import Columns, Rows
 
 
-def dual_value(form: Standard, prices: Floats) -> float:
-    prices = np.where(form.equal, prices, np.maximum(prices, 0))
-    slope = form.cost + form.matrix.T @ prices
-    best = np.divide(-slope, 2 * form.square, out=np.where(slope > 0, -np.inf, np.inf), where=form.square > 0)
-    best = np.clip(best, form.low, form.high)
-    return float(best @ (slope + form.square * best) - prices @ form.right)
+def dual_value(columns: Columns, rows: Rows, prices: Floats) -> float:
+    prices, square = np.maximum(prices, rows.floor), columns.square
+    slope = _slopes(columns, prices)
+    best = np.divide(-slope, 2 * square, out=np.where(slope > 0, -np.inf, np.inf), where=square > 0)
+    best = np.clip(best, columns.low, columns.high)
+    return float(best @ (slope + square * best) - prices @ rows.right)
 
 
-def polished(form: Standard, prices: Floats, sweeps: int = 3) -> Floats:
+def polished(columns: Columns, rows: Rows, prices: Floats, least_move: float, sweeps: int = 3) -> Floats:
     """Moves each price in turn to its best value. A price just past the tariff, times a vast limit, ruins a bound."""
-    prices, matrix = np.where(form.equal, prices, np.maximum(prices, 0)), form.matrix
-    slope = form.cost + matrix.T @ prices
-    rows = matrix.indptr, matrix.indices, matrix.data, form.right, form.equal
+    prices = np.maximum(prices, rows.floor)
+    slope = _slopes(columns, prices)
     for _ in range(sweeps):
-        _sweep(*rows, form.low, form.high, form.square, slope, prices, 1e-9 * form.unit_price)
+        _sweep(columns, rows, slope, prices, least_move)
     return prices
 
 
+def _slopes(columns: Columns, prices: Floats) -> Floats:
+    """cost + Aᵀ y"""
+    return columns.cost + sparse.csr_matrix(columns.A[::-1], (len(columns.cost), len(prices))) @ prices
+
+
 @compiled
-def _sweep(
-    starts: Ints,
-    columns: Ints,
-    factors: Floats,
-    right: Floats,
-    equal: Flags,
-    low: Floats,
-    high: Floats,
-    square: Floats,
-    slope: Floats,
-    prices: Floats,
-    least_move: float,
-) -> None:
+def _sweep(variables: Columns, rows: Rows, slope: Floats, prices: Floats, least_move: float) -> None:
+    (starts, columns, factors), right = rows.A, rows.right
+    low, high, square = variables.low, variables.high, variables.square
+
     def excess(row: int, move: float) -> float:
         """The slope of the bound along this row's price."""
         total = -right[row]
@@ -57,7 +53,7 @@ def _sweep(
 
     for row in range(len(right)):
         sign = 1.0 if excess(row, 0.0) > 0 else -1.0
-        most = 1e15 * least_move if equal[row] or sign > 0 else prices[row]
+        most = 1e15 * least_move if rows.floor[row] < 0 or sign > 0 else prices[row]
         near, far = 0.0, min(least_move, most)
         while near < most and sign * excess(row, sign * far) > 0:
             near, far = far, min(16 * far, most)

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from evshare.arrays import Floats, Ints
 from evshare.envs.network import Network
-from evshare.planning.solver import Model
+from evshare.planning.program import Frame
 
 
 def is_dense(network: Network) -> bool:
@@ -13,9 +12,10 @@ def is_dense(network: Network) -> bool:
     return links > 2 * stations and 8 * links >= stations * (stations - 1)
 
 
-def pool(model: Model, balance: Ints, network: Network, reach_kwh: Floats) -> None:
+def pool(frame: Frame) -> None:
     """A station trades up to the sum of its links with anyone. That allows all that the links do, and more."""
-    limit_kwh = np.minimum(network.capacity_kwh, reach_kwh)
-    taken = model.variables(-limit_kwh, limit_kwh)
-    model.add(balance, taken)
-    model.add(model.rows(np.zeros((len(balance), 1))), taken)
+    model, at = frame.model, frame.at
+    limit_kwh = np.minimum(at.slots * frame.system.network.capacity_kwh, frame.reach_kwh)
+    taken = model.variables(at, -limit_kwh, limit_kwh)
+    model.add(frame.balance, taken)
+    model.add(model.rows(at.only(np.s_[:, :1]), 0), taken)

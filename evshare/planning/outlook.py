@@ -46,11 +46,18 @@ class Outlook:
     """Follows several series slot by slot. The first is the buy price; the others affect only themselves."""
 
     def __init__(
-        self, past: Floats, slots_to_come: int, slot_hours: float, leads: int, week_s: float | None = None
+        self,
+        past: Floats,
+        slots_to_come: int,
+        slot_hours: float,
+        leads: int,
+        week_s: float | None = None,
+        timetable: Floats | None = None,
     ) -> None:
-        """`past` is [series, slot]; `leads` is how many slots ahead `futures` can see.
+        """`past` is [series, slot]; `leads` is how many slots ahead `futures` is likely to be asked for.
 
-        Given `week_s`, the local time of week at the end of `past`, it allows for how weekends differ.
+        Given `week_s`, the local time of week at the end of `past`, it allows for how weekends differ. Given the
+        `timetable` of the slots to come, the first two series are the prices, and are taken from it where it has them.
         """
         self.day = max(round(24 / slot_hours), 1)
         self.known = past.shape[1]
@@ -61,7 +68,7 @@ class Outlook:
         self._weekend = np.zeros(len(slots))
         if week_s is not None:
             self._weekend[(week_s + (slots + 0.5) * slot_hours * 3600) % WEEK_S >= 5 * DAY_S] = 1
-        self._leads = leads
+        self._leads, self._timetable, self._first = leads, timetable, self.known
         self._fitted_at = self._levels_known = -self.day
         self._slot_hours, self._changes = slot_hours, dict[int, int]()
 
@@ -96,6 +103,8 @@ class Outlook:
 
     def weights(self, week_s: float) -> Floats:
         """How much each past day counts, yesterday first. `week_s` is the local time of week."""
+        if not self.days:
+            return np.ones(1)
         age = np.arange(self.days + 1)
         hours_ahead = np.arange(24)[:, None]
         weekend = (week_s + 3600 * hours_ahead - DAY_S * age) % WEEK_S >= 5 * DAY_S
@@ -114,12 +123,40 @@ class Outlook:
         return (means - means[0]) / (high - low + LEAST_SPREAD * abs(median) + 1e-12)
 
     def futures(self, leads: int) -> Floats:
-        """[series, past day, lead]: the slots after the latest one. Needs at least one whole day."""
+        """[series, past day, lead]: the slots after the latest one. There is one until a whole day is known."""
         return self.mean_futures(np.ones(leads, np.int64))
 
     def mean_futures(self, spans: Ints) -> Floats:
         """[series, past day, step]: as `futures`, but the means over steps of so many slots each."""
-        if self.known - self._fitted_at >= self.day:
+        futures = self._shifted_days(spans) if self.days else self._first_day(spans)
+        if self._timetable is not None and len(spans):
+            known = _step_means(self._known_prices(int(spans.sum())), spans)
+            futures[:2] = np.where(np.isnan(known[:, None]), futures[:2], known[:, None])
+        return futures
+
+    def highest(self, series: slice, spans: Ints) -> Floats:
+        """[series, step]: means over the steps ahead of the highest value that any past day had at each time."""
+        by_day = self.recent(self.days * self.day)[series].reshape(-1, self.days, self.day)
+        return _step_means(by_day.max(axis=1)[:, np.arange(spans.sum()) % self.day], spans)
+
+    def _first_day(self, spans: Ints) -> Floats:
+        """A time of day that has been seen repeats itself. At any other, the latest slot holds."""
+        then = np.minimum((self.known + np.arange(spans.sum())) % self.day, self.known - 1)
+        return _step_means(self._values[:, then], spans)[:, None]
+
+    def _known_prices(self, leads: int) -> Floats:
+        """[(buy, sell), lead], or NaN. A series that has repeated last week's for a day is a timetable too."""
+        assert self._timetable is not None
+        known, day = self._timetable[:, self.known - self._first :][:, :leads], self.day
+        before = self.recent(8 * day)[:2]
+        then, now = before[:, :day], before[:, -day:]
+        if np.isnan(known[0, 0]) and self.known >= 8 * day and np.all(abs(then - now) <= 1e-4 * abs(then)):
+            return np.where(np.isnan(known), before[:, day + np.arange(leads) % (7 * day)], known)
+        return known
+
+    def _shifted_days(self, spans: Ints) -> Floats:
+        if self.known - self._fitted_at >= self.day or spans.sum() > self._leads:
+            self._leads = max(self._leads, int(spans.sum()))
             self._fitted = fit_persistence(
                 self._values[:, : self.known], self._weekend, self.days, self.day, self._keep, self._leads
             )
@@ -141,6 +178,10 @@ class Outlook:
         shifted = fit.knee * np.sinh(np.arcsinh(futures[0] / fit.knee) + shifts)
         futures[0] = np.minimum(np.maximum(shifted, 2 * low - high), 2 * high - low)
         return futures
+
+
+def _step_means(series: Floats, spans: Ints) -> Floats:
+    return np.add.reduceat(series, np.cumsum(spans) - spans, axis=1) / spans
 
 
 @compiled

@@ -1,7 +1,7 @@
-"""The convex program over a run of slots that MPC and the offline optimum both solve.
+"""The one description of the convex program that every planner solves, with a function for each device.
 
-Each device adds its variables to `balance`: at each station and step, what is supplied less what is taken
-equals demand less PV. A step is one slot, unless the caller gives longer ones.
+Each device adds its variables to `balance`: at each station and step, what is supplied less what is taken equals
+demand less PV. A step is one slot or several. There may be several futures, which share the decisions of the first.
 """
 
 from collections.abc import Callable
@@ -10,8 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from evshare.arrays import Flags, Floats, Ints
-from evshare.data.model import limits
-from evshare.data.model.parking import Stays
 from evshare.data.model.scenario import Window
 from evshare.envs.devices.battery import (
     CHARGE_KWH,
@@ -25,10 +23,10 @@ from evshare.envs.devices.battery import (
 from evshare.envs.devices.connection import CURTAILS, EXPORT_KWH, IMPORT_KWH, LOST_PRICE
 from evshare.envs.devices.demand import ALPHA
 from evshare.envs.devices.vehicles import CHARGERS, RATE_KWH, UNMET_PRICE
-from evshare.envs.network import Network
 from evshare.envs.system import System
-from evshare.planning.solver import Model, Solution
+from evshare.planning.sparse_model import SURE, Model, Place, Solver
 from evshare.planning.steps import Steps
+from evshare.planning.vehicle_pools import Pools
 
 PROBE = 0.01  # of a typical slot's energy: what a probe buys at a price one spread above its own
 
@@ -38,229 +36,272 @@ class Charges(NamedTuple):
 
     counts: Flags  # [slot, charge]
     prices: Floats  # per kW, for each charge
-    paid_kw: Floats  # [station, charge]: peaks up to here cost nothing more
+    paid_kw: Floats  # [station, charge], perhaps for each future: peaks up to here cost nothing more
+
+
+class Hedges(NamedTuple):
+    """What stands for the errors of a forecast."""
+
+    haste: float = 0.0  # a credit for each slot that a kWh spends in a vehicle
+    reserve: float = 0.0  # the same in a battery
+    unmet_margin: Floats | float = 0.0  # per station; see `unmet_prices`
+    blind_slots: float = 0.0  # how long it takes to learn which future is the true one
+
+
+class Case(NamedTuple):
+    """What a plan is made for. It minimises cost, less `end_value` for each kWh that the batteries gain."""
+
+    steps: Steps
+    window: Window  # each step's mean prices and summed energies, perhaps with a first axis of futures
+    start_kwh: Floats
+    end_value: float
+    most_ratio: Floats  # r is at most this in each slot,
+    budget: Floats  # and Σr at most this, at each station
+    pools: Pools | None = None
+    charges: Charges | None = None
+    hedges: Hedges = Hedges()
+    chances: Floats = SURE  # of the futures
+    first_slot: int = 0  # where the steps start, so that a warm start can tell how far they have moved
+    unit_price: float | None = None  # a price difference that matters; by default, buy less sell
+    is_fresh: bool = True  # whether the futures are not those of the plan before
+    shares_first: bool = True  # whether the futures share the first step's decisions
+    margins_slot: int | None = (
+        None  # asks for the margins at its start; the plan is then only nearly feasible
+    )
 
 
 class Plan(NamedTuple):
-    """An optimum. Arrays are [step, station], unless they say otherwise."""
+    """An optimum, as a mean over the futures. Arrays are [step, station], unless they say otherwise."""
 
     objective: float
     stored_kwh: Floats  # after each step
     shed_ratio: Floats
     vehicle_kwh: Floats  # [step, charger]
-    peak_kw: Floats  # [station, charge]
-    margins: Floats | None = None  # [2, station]: the worth of a stored kWh, and of a unit of shedding budget
+    peaks_kw: Floats  # [future, station, charge]
+    prices: Floats  # [future, step, station]: of a kWh at the station
+    stored_value: Floats  # of a kWh in the battery
+    shed_price: Floats  # [station]: of a unit of shedding budget
+    margins: Floats | None = None  # [2, station]: the last two, smoothed, at the case's `margins_slot`
+
+    @property
+    def ceiling_kw(self) -> Floats:
+        """[station, charge]: the peak that every future pays for."""
+        return self.peaks_kw.min(axis=0)
 
 
-class Program:
-    """Minimises cost, less the value of the energy gained, over up to `slots` slots.
+class Frame(NamedTuple):
+    """What each device's function is given."""
 
-    `links` adds what joins the stations, in place of a flow for each link, and `solver` solves the model.
-    A caller that gives either answers for the program's size.
-    """
+    system: System
+    case: Case
+    model: Model
+    at: Place  # [step, station], for an amount that grows with its step
+    balance: Ints  # [step, station]
+    reach_kwh: (
+        Floats  # [step, 1]: more than any optimum moves, so that a vast limit need not reach the solver
+    )
 
-    def __init__(
-        self,
-        system: System,
-        slots: int,
-        quick: bool = False,
-        links: Callable[[Model, Ints, Network, Floats], object] | None = None,
-        solver: Callable[[Model], Solution] | None = None,
-    ) -> None:
-        if links is None and solver is None:
-            limits.check_limit(
-                "(stations + links) × slots in one convex program",
-                (system.stations + system.links) * slots,
-                limits.PROGRAM_VALUES,
-                "Shorten the horizon of mpc, or use fewer links.",
-            )
-        self.system, self.slots = system, slots
-        self._links = links or _links
-        self._solver = solver or (lambda model: model.solve(quick))
+    @property
+    def params(self) -> Floats:
+        return self.system.params.T
 
-    def solve(
-        self,
-        window: Window,
-        start_kwh: Floats,
-        most_ratio: Floats,
-        budget: Floats,
-        end_value: float,
-        stays: Stays | None = None,
-        charges: Charges | None = None,
-        *,
-        steps: Steps | None = None,
-        vehicles: Floats | float = 1.0,
-        haste: float = 0.0,
-        margins_slot: int | None = None,
-    ) -> Plan:
-        """The best plan in which r ≤ `most_ratio` in each slot and Σr ≤ `budget`, at each station.
-
-        Each stay stands for a number of `vehicles`, and has charger -1 if it is only expected. `haste` is
-        credited for each slot that a kWh spends in a battery or a vehicle. With `margins_slot`, the plan
-        has the margins at that slot's start, and is only nearly feasible.
-        """
-        system, params, steps = self.system, self.system.params.T, steps or Steps.single(len(window.buy))
-        window, slots = steps.window(window), steps.slots[:, None]
-        flexible = window.flexible_kwh
-        most_kwh = window.demand_kwh + window.pv_kwh + slots * (params[CHARGE_KWH] + params[DISCHARGE_KWH])
-        most_kwh += slots * params[CHARGERS] * params[RATE_KWH]
-        # No optimum moves more than the whole community can, so a vast limit need not reach the solver.
-        reach_kwh = 2 * most_kwh.sum(axis=1, keepdims=True)
-        unit_kwh, spread = float(most_kwh.mean()) / 10 or 1.0, float(np.mean(window.buy - window.sell))
-        model = Model(unit_kwh, spread)
-        balance = model.rows(window.demand_kwh - window.pv_kwh)
-        stored, kept = _battery(model, balance, params, slots, start_kwh, end_value, haste)
-        shed, spent = _shedding(model, balance, params, slots, flexible, most_ratio, budget)
-        network = system.network
-        if slots.max() > 1:
-            network = network._replace(limit_kwh=slots * network.limit_kwh)
-        self._links(model, balance, network, reach_kwh)
-        bought = _connection(model, balance, params, slots, window, shed, reach_kwh)
-        if stays is not None:
-            charge, step, charger = _vehicles(
-                model, balance, params, steps, stays, vehicles, end_value, haste
-            )
-        rise = _peaks(model, bought, charges, steps, system.slot_hours, reach_kwh) if charges else None
-        if margins_slot is not None:
-            rows = np.array([kept[steps.holding(margins_slot)], spent])
-            row_kwh = np.array([np.ones(len(budget)), flexible.sum(axis=0) / slots.sum() + PROBE * unit_kwh])
-            read_margins = _probe(model, rows, row_kwh, np.array([[end_value], [0]]), unit_kwh, spread)
-        solution = self._solver(model)
-        objective, values = solution.objective + end_value * start_kwh.sum(), solution.values
-
-        ratio = np.divide(values[shed], flexible, out=np.zeros(flexible.shape), where=flexible > 0)
-        ratio = np.minimum(ratio, most_ratio)
-        ratio *= np.minimum(budget / np.maximum((slots * ratio).sum(axis=0), 1e-300), 1)  # solver's tolerance
-        vehicle_kwh = np.zeros((len(flexible), system.chargers))
-        if stays is not None:
-            known = charger >= 0
-            np.add.at(vehicle_kwh, (step[known], charger[known]), values[charge[known]])
-        peak_kw = (
-            charges.paid_kw + values[rise] / system.slot_hours if charges else np.empty((system.stations, 0))
-        )
-        margins = None if margins_slot is None else read_margins(values)
-        return Plan(objective, values[stored], ratio, vehicle_kwh, peak_kw, margins)
+    @property
+    def stations(self) -> Place:
+        return Place(self.at.owner[0])
 
 
-def _probe(
-    model: Model, rows: Ints, row_kwh: Floats, price: Floats, unit_kwh: float, spread: float
-) -> Callable[[Floats], Floats]:
-    """Lets the plan buy a little more of each row, at a price that rises steeply from `price`.
+def best_plan(
+    system: System, case: Case, solver: Solver, links: Callable[[Frame], None] | None = None
+) -> Plan:
+    """`links` adds what joins the stations, in place of a flow for each link."""
+    frame = _frame(system, case)
+    stored, kept = _battery(frame)
+    shed, spent, ratio_kwh = _shedding(frame)
+    (links or _links)(frame)
+    bought = _connection(frame, shed)
+    charged = _vehicles(frame, case.pools) if case.pools else None
+    peak = _peaks(frame, case.charges, bought) if case.charges else np.empty((system.stations, 0), int)
+    probed = (
+        None
+        if case.margins_slot is None
+        else _probe(frame, kept[case.steps.holding(case.margins_slot)], spent)
+    )
 
-    It stops where that price is the row's worth. A unit of a row is `row_kwh` of energy.
-    """
-    square, most_kwh = spread / (2 * PROBE * unit_kwh), np.full(rows.shape, 10 * unit_kwh)
-    extra = model.variables(-most_kwh, most_kwh, price, square)
-    model.add(rows, extra, -1 / row_kwh)
-    return lambda values: (price + 2 * square * values[extra]) * row_kwh
+    objective, by_future, prices = solver(frame.model)
+    values, mean_prices = case.chances @ by_future, case.chances @ prices
+    flexible_kwh = _mean(case, case.window.flexible_kwh)
+    ratio = np.minimum(values[shed] / np.where(flexible_kwh > 0, flexible_kwh, np.inf), case.most_ratio)
+    spent_ratio = np.maximum(case.steps.slots @ ratio, 1e-300)
+    ratio *= np.minimum(case.budget / spent_ratio, 1)  # the solver has a tolerance
+    vehicle_kwh = np.zeros((len(ratio), system.chargers))
+    if case.pools:
+        charger = case.pools.charger[case.pools.turn_pool]
+        known = charger >= 0
+        np.add.at(vehicle_kwh, (case.pools.turn_step[known], charger[known]), values[charged][known])
+    return Plan(
+        objective + case.end_value * case.start_kwh.sum(),
+        values[stored],
+        ratio,
+        vehicle_kwh,
+        by_future[:, peak] / system.slot_hours,
+        -prices[:, frame.balance],
+        mean_prices[kept],
+        mean_prices[spent] * ratio_kwh,
+        None if probed is None else probed(values) * [np.ones(system.stations), ratio_kwh],
+    )
 
 
-def _battery(
-    model: Model,
-    balance: Ints,
-    params: Floats,
-    slots: Ints,
-    start_kwh: Floats,
-    end_value: float,
-    haste: float,
-) -> tuple[Ints, Ints]:
-    """Returns the stored energy, and the rows that carry it from step to step."""
-    step = np.arange(len(balance))[:, None]
+def unmet_prices(system: System, case: Case) -> Floats:
+    """Each station's unmet cost, plus the hedge's margin on the part of it that no buy price reaches."""
+    cost = system.params[:, UNMET_PRICE]
+    return cost + case.hedges.unmet_margin * np.maximum(cost - case.window.buy.max(), 0)
+
+
+def _mean(case: Case, by_step: Floats) -> Floats:
+    """[step, station], over any futures."""
+    return by_step if by_step.ndim == 2 else np.einsum("f,fti->ti", case.chances, by_step)
+
+
+def _frame(system: System, case: Case) -> Frame:
+    params, window, steps = system.params.T, case.window, case.steps
+    slots, battery_kwh = steps.slots[:, None], params[CHARGE_KWH] + params[DISCHARGE_KWH]
+    series_kwh = window.demand_kwh + window.pv_kwh
+    most_kwh = series_kwh.reshape(-1, *series_kwh.shape[-2:]).max(axis=0)
+    most_kwh += slots * (battery_kwh + params[CHARGERS] * params[RATE_KWH])
+    usual_kwh = _mean(case, series_kwh).sum(axis=0)
+    if case.pools:
+        usual_kwh += 2 * np.bincount(case.pools.station, case.chances @ case.pools.kwh, system.stations)
+    at = Place(
+        np.tile(np.arange(system.stations), (len(slots), 1)),
+        case.first_slot + steps.edges[:-1, None],
+        slots,
+        slots * (usual_kwh / steps.edges[-1] + battery_kwh / 2 + 1e-3 * params[RATE_KWH]),
+        np.arange(len(slots))[:, None] < case.shares_first,
+    )
+    unit_price = case.unit_price or float(np.mean(window.buy - window.sell))
+    model = Model(float(most_kwh.mean()) / 10 or 1.0, unit_price, case.chances, case.is_fresh)
+    balance = model.rows(at, window.demand_kwh - window.pv_kwh)
+    return Frame(system, case, model, at, balance, 2 * most_kwh.sum(axis=1, keepdims=True))
+
+
+def _battery(frame: Frame) -> tuple[Ints, Ints]:
+    """E' = E + η_c c − g / η_d. Returns E', and those rows."""
+    model, at, params, case = frame.model, frame.at, frame.params, frame.case
+    step = np.arange(len(at.owner))[:, None]
     charge, discharge = (
-        model.variables(0, slots * params[most], params[WEAR]) for most in (CHARGE_KWH, DISCHARGE_KWH)
+        model.variables(at, 0, at.slots * params[most], params[WEAR]) for most in (CHARGE_KWH, DISCHARGE_KWH)
     )
-    stored = model.variables(
-        params[MIN_KWH], params[MAX_KWH], -end_value * (step == step[-1]) - haste * slots
-    )
-    kept = model.rows(np.clip(start_kwh, params[MIN_KWH], params[MAX_KWH]) * (step == 0))
+    credit = case.end_value * (step == step[-1]) + case.hedges.reserve * at.slots
+    stored = model.variables(at._replace(slots=1, size_kwh=np.inf), params[MIN_KWH], params[MAX_KWH], -credit)
+    kept = model.rows(at, np.clip(case.start_kwh, params[MIN_KWH], params[MAX_KWH]) * (step == 0))
     model.add(kept, stored)
     model.add(kept[1:], stored[:-1], -1)
     model.add(kept, charge, -params[ETA_CHARGE])
     model.add(kept, discharge, 1 / params[ETA_DISCHARGE])
-    model.add(balance, charge, -1)
-    model.add(balance, discharge)
+    model.add(frame.balance, charge, -1)
+    model.add(frame.balance, discharge)
     return stored, kept
 
 
-def _shedding(
-    model: Model,
-    balance: Ints,
-    params: Floats,
-    slots: Ints,
-    flexible_kwh: Floats,
-    most_ratio: Floats,
-    budget: Floats,
-) -> tuple[Ints, Ints]:
-    """Returns the energy shed, and the rows of the budget."""
-    shed = model.variables(0, most_ratio * flexible_kwh * (budget > 0), square=params[ALPHA] / slots)
-    ratio_per_kwh = np.divide(slots, flexible_kwh, out=np.zeros(shed.shape), where=flexible_kwh > 0)
-    spent = model.rows(budget, equal=False)
-    model.add(spent, shed, ratio_per_kwh)
-    model.add(balance, shed)
-    return shed, spent
+def _shedding(frame: Frame) -> tuple[Ints, Ints, Floats]:
+    """Σ s / flexible ≤ budget, times `ratio_kwh` so that the row is in kWh. Returns s, the rows and that factor."""
+    model, at, case = frame.model, frame.at, frame.case
+    flexible_kwh = _mean(case, case.window.flexible_kwh)
+    ratio_kwh = flexible_kwh.sum(axis=0) / case.steps.edges[-1] + PROBE * model.unit_kwh
+    most_kwh = np.minimum(case.most_ratio * flexible_kwh * (case.budget > 0), case.window.demand_kwh)
+    shed = model.variables(at, 0, most_kwh, square=frame.params[ALPHA] / at.slots)
+    spent = model.rows(frame.stations, case.budget * ratio_kwh, equal=False)
+    model.add(spent, shed, ratio_kwh * at.slots / np.where(flexible_kwh > 0, flexible_kwh, np.inf))
+    model.add(frame.balance, shed)
+    return shed, spent, ratio_kwh
 
 
-def _links(model: Model, balance: Ints, network: Network, reach_kwh: Floats) -> None:
-    limit_kwh = np.minimum(network.limit_kwh, reach_kwh)
-    flow = model.variables(-limit_kwh, limit_kwh)
-    model.add(balance[:, network.ends[:, 0]], flow)
-    model.add(balance[:, network.ends[:, 1]], flow, -1)
+def _links(frame: Frame) -> None:
+    """These are the only variables that join two stations."""
+    model, at, network = frame.model, frame.at, frame.system.network
+    limit_kwh = np.minimum(at.slots * network.limit_kwh, frame.reach_kwh)
+    links = np.broadcast_to(np.arange(len(network.ends)), limit_kwh.shape)
+    size_kwh = np.mean(at.size_kwh, axis=1, keepdims=True) / max(len(network.ends) / network.stations, 1)
+    flow = model.variables(at._replace(owner=links, size_kwh=size_kwh), -limit_kwh, limit_kwh)
+    model.add(frame.balance[:, network.ends[:, 0]], flow)
+    model.add(frame.balance[:, network.ends[:, 1]], flow, -1)
 
 
-def _connection(
-    model: Model, balance: Ints, params: Floats, slots: Ints, window: Window, shed: Ints, reach_kwh: Floats
-) -> Ints:
-    bought = model.variables(0, np.minimum(slots * params[IMPORT_KWH], reach_kwh), window.buy[:, None])
-    model.add(balance, bought)
-    model.add(
-        balance,
-        model.variables(0, np.minimum(slots * params[EXPORT_KWH], reach_kwh), -window.sell[:, None]),
-        -1,
+def _connection(frame: Frame, shed: Ints) -> Ints:
+    """The grid within its limits, curtailed PV and lost load. Returns what is bought."""
+    model, at, params, window = frame.model, frame.at, frame.params, frame.case.window
+    most_in, most_out = (
+        np.minimum(at.slots * params[most], frame.reach_kwh) for most in (IMPORT_KWH, EXPORT_KWH)
     )
+    bought = model.variables(at, 0, most_in, window.buy[..., None])
+    model.add(frame.balance, bought)
+    model.add(frame.balance, model.variables(at, 0, most_out, -window.sell[..., None]), -1)
     if params[CURTAILS].any():
-        model.add(balance, model.variables(0, window.pv_kwh * params[CURTAILS]), -1)
-    if (can_lose := (window.demand_kwh > 0) & np.isfinite(params[IMPORT_KWH])).any():
-        lost = model.variables(0, window.demand_kwh[can_lose], params[LOST_PRICE, can_lose.nonzero()[1]])
-        model.add(balance[can_lose], lost)
-        model.add(model.rows(window.demand_kwh[can_lose], equal=False), np.array([lost, shed[can_lose]]))
+        model.add(frame.balance, model.variables(at, 0, window.pv_kwh * params[CURTAILS]), -1)
+    if np.isfinite(params[IMPORT_KWH]).any():
+        can_lose = (_mean(frame.case, window.demand_kwh) > 0) & np.isfinite(params[IMPORT_KWH])
+        where, demand_kwh = at.only(can_lose), window.demand_kwh[..., can_lose]
+        lost = model.variables(where, 0, demand_kwh, params[LOST_PRICE, where.owner])
+        model.add(frame.balance[can_lose], lost)
+        model.add(model.rows(where, demand_kwh, equal=False), np.array([lost, shed[can_lose]]))
     return bought
 
 
-def _vehicles(
-    model: Model,
-    balance: Ints,
-    params: Floats,
-    steps: Steps,
-    stays: Stays,
-    vehicles: Floats | float,
-    end_value: float,
-    haste: float,
-) -> tuple[Ints, Ints, Ints]:
-    """A stay that outlasts the slots may leave its later share for then. Returns variables, steps and chargers."""
-    edges, first_step = steps.edges, steps.holding(stays.first)
-    lengths = np.minimum(stays.stop, edges[-1]) - stays.first
-    spans = steps.holding(stays.stop - 1) + 1 - first_step
-    stay = np.repeat(np.arange(len(spans)), spans)
-    step = first_step[stay] + np.arange(len(stay)) - (np.cumsum(spans) - spans)[stay]
-    slots = np.minimum(stays.stop[stay], edges[step + 1]) - np.maximum(stays.first[stay], edges[step])
-    most_kwh = np.minimum(slots * (vehicles * params[RATE_KWH, stays.station])[stay], stays.kwh[stay])
-    charge = model.variables(0, most_kwh, haste * (edges[step] - edges[-1]))
-    asked = model.rows(stays.kwh)
-    model.add(asked[stay], charge)
-    model.add(asked, model.variables(0, stays.kwh, params[UNMET_PRICE, stays.station]))
-    model.add(asked, model.variables(0, stays.kwh * (1 - lengths / (stays.stop - stays.first)), end_value))
-    model.add(balance[step, stays.station[stay]], charge, -1)
-    return charge, step, stays.charger[stay]
+def _vehicles(frame: Frame, pools: Pools) -> Ints:
+    """Σ x + unmet + later = request, for each pool. Returns x, for each turn."""
+    model, case, edges, step = frame.model, frame.case, frame.case.steps.edges, pools.turn_step
+    turns = Place(
+        pools.number[pools.turn_pool],
+        case.first_slot + edges[step],
+        case.steps.slots[step],
+        shared=step < case.shares_first,
+    )
+    charged = model.variables(turns, 0, pools.most_kwh, case.hedges.haste * (edges[step] - edges[-1]))
+    each, unmet_price = Place(pools.number), unmet_prices(frame.system, case)[pools.station]
+    asked = model.rows(each, pools.kwh)
+    model.add(asked[pools.turn_pool], charged)
+    seldom = each._replace(size_kwh=pools.kwh.max(axis=0) / 5)
+    model.add(asked, model.variables(seldom, 0, pools.kwh, unmet_price))
+    model.add(asked, model.variables(each, 0, pools.later_kwh, case.end_value))
+    model.add(frame.balance[step, pools.station[pools.turn_pool]], charged, -1)
+    return charged
 
 
-def _peaks(
-    model: Model, bought: Ints, charges: Charges, steps: Steps, slot_hours: float, reach_kwh: Floats
-) -> Ints:
-    """Returns [station, charge]: how far each peak rises, in kWh per slot."""
-    nothing = np.zeros(charges.paid_kw.shape)
-    rise = model.variables(nothing, reach_kwh.max() * charges.counts.any(axis=0), charges.prices / slot_hours)
+def _peaks(frame: Frame, charges: Charges, bought: Ints) -> Ints:
+    """bought / slots ≤ known × peak + (1 − known) × ceiling, and ceiling ≤ peak, in kWh per slot.
+
+    Each future pays for its own peak, but the ceiling is one for all. `known` grows from 0 to 1 over the blind slots:
+    a plan that could learn its future at once would put off every rise. Returns the peaks.
+    """
+    model, at, steps, blind_slots = frame.model, frame.at, frame.case.steps, frame.case.hedges.blind_slots
+    paid_kwh, shape = charges.paid_kw * frame.system.slot_hours, charges.paid_kw.shape[-2:]
+    each = Place(np.arange(np.prod(shape)).reshape(shape), size_kwh=(at.size_kwh / at.slots)[0, :, None])
+    least_kwh = paid_kwh.reshape(-1, *shape).min(axis=0)
+    most_kwh = paid_kwh.max() + frame.reach_kwh.max() * charges.counts.any(axis=0)
+    peak = model.variables(each, paid_kwh, most_kwh, charges.prices / frame.system.slot_hours)
     step, charge = np.nonzero(charges.counts[steps.edges[:-1]])
-    below = model.rows(charges.paid_kw.T[charge] * slot_hours, equal=False)
-    model.add(below, bought[step], 1 / steps.slots[step, None])
-    model.add(below, rise.T[charge], -1)
-    return rise
+    slots, known = steps.slots[step, None], np.ones((len(step), 1))
+    below = model.rows(
+        Place(each.owner.T[charge], frame.case.first_slot + steps.edges[step, None]), 0, equal=False
+    )
+    if blind_slots:
+        known = np.minimum(steps.edges[step, None] / blind_slots, 1)
+        ceiling = model.variables(each._replace(shared=True), least_kwh, most_kwh)
+        model.add(below, ceiling.T[charge], -slots * (1 - known))
+        ordered = model.rows(
+            each, 0, equal=False
+        )  # in kWh over the blind slots, as the other rows are in kWh
+        model.add(ordered, ceiling, blind_slots)
+        model.add(ordered, peak, -blind_slots)
+    model.add(below, bought[step])
+    model.add(below, peak.T[charge], -slots * known)
+    return peak
+
+
+def _probe(frame: Frame, kept: Ints, spent: Ints) -> Callable[[Floats], Floats]:
+    """Lets the plan buy a little more of each row, at a price that rises steeply. It stops at the row's worth."""
+    model, rows, price = frame.model, np.array([kept, spent]), np.array([[frame.case.end_value], [0]])
+    square, most_kwh = model.unit_price / (2 * PROBE * model.unit_kwh), 10 * model.unit_kwh
+    extra = model.variables(Place(rows), -most_kwh, most_kwh, price, square)
+    model.add(rows, extra, -1)
+    return lambda values: price + 2 * square * values[extra]

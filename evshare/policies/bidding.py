@@ -79,7 +79,7 @@ class MarketPolicy(BasePolicy):
 
     def resize(self) -> None:
         """Fit whatever has a unit to `scale`, which has changed."""
-        self.market.resize(self.scale.station_kwh)
+        self.market.resize(self.scale.station_kwh, self.scale.stake if self.system.is_constrained else None)
 
     def follow(self, reading: Reading) -> None:
         if self.scale.follows:

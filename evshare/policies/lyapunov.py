@@ -28,6 +28,7 @@ from evshare.policies.base import Decision, unwrap
 from evshare.policies.bidding import MarketPolicy
 from evshare.policies.market.protocol import PRICE
 from evshare.policies.market.settings import AdmmSettings
+from evshare.policies.queues import Queues
 from evshare.policies.ramps import (
     BID_COLUMNS,
     MOST_SHED_RATIO,
@@ -103,7 +104,7 @@ class LyapunovBidder:
     """P3 divided by V: a stored kWh is worth (θ − E) / V, and a unit of shedding ratio costs w H / V."""
 
     ramps: Ramps
-    highest_price: float  # a vehicle with time to spare charges up to it
+    queues: Queues | None  # where there are vehicles, limits or demand charges
     theta: Floats
     V: float
     w: float
@@ -120,7 +121,9 @@ class LyapunovBidder:
 
     def __call__(self, reading: Reading) -> Floats:
         bids = _bids(self.theta, self.value_fall, self.V, self.w, self.enforce_promise, reading.stations)
-        return self.ramps.curves(reading, bids, self.enforce_bounds, self.highest_price)
+        if self.queues:
+            return self.queues.curves(self.ramps, reading, bids, self.enforce_bounds)
+        return self.ramps.curves(reading, bids, self.enforce_bounds)
 
     def for_station(self, i: int) -> "LyapunovBidder":
         return replace(
@@ -227,6 +230,14 @@ class LyapunovPolicy(MarketPolicy):
 
     def _tune(self, price_range: tuple[float, float]) -> None:
         params = self.system.params
+        queues, prices = None, self.scale.prices
+        if prices and (stake := self.scale.stake):
+            queues = Queues(*np.percentile(prices.buy, [SPIKE_PERCENT, 100 - SPIKE_PERCENT]).tolist(), stake)
+            if not (
+                self.system.price_range or self._given_V
+            ):  # a sell price that is never used must not count
+                low = min(queues.low, float(np.percentile(prices.cheapest, SPIKE_PERCENT)))
+                price_range = low, max(queues.high, low + MIN_SPREAD)
         V_max = largest_v(params, price_range)
         V = self._given_V or self._V_share * V_max
         if V_max * (1 + 1e-9) < V and self.system.has_battery.any():
@@ -242,7 +253,7 @@ class LyapunovPolicy(MarketPolicy):
         self.price_range = price_range
         self._bidder = LyapunovBidder(
             self.ramps,
-            price_range[1],
+            queues,
             perturbation_kwh(params, V, price_range[1]),
             V,
             w,

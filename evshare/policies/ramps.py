@@ -25,6 +25,7 @@ from evshare.envs.devices.demand import ALPHA
 from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH, UNMET_PRICE, laxity_slots
 from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, ROUNDING, STORED
 from evshare.envs.quantities import Decision, Reading
+from evshare.planning.stake import PEAK_USE
 from evshare.policies.market.curves import KWH, RAMP_COLUMNS, put, put_fixed
 from evshare.policies.market.protocol import PRICE, Clearing
 
@@ -32,12 +33,11 @@ from evshare.policies.market.protocol import PRICE, Clearing
 VALUE, VALUE_FALL, SHED_PRICE, MOST_SHED_RATIO, BID_COLUMNS = range(5)
 
 # The ramps of a curve. The paper's stations have PAPER_RAMPS. At real ones, IMPORT is followed by one more
-# for each demand charge, and then by one for each charger.
-FIXED, CHARGE, DISCHARGE, SHED, CURTAIL, EXPORT, LOST, IMPORT = range(8)
+# for each demand charge, and then by one for each charger. DUE is what the vehicles cannot put off.
+FIXED, CHARGE, DISCHARGE, SHED, CURTAIL, EXPORT, LOST, DUE, IMPORT = range(9)
 PAPER_RAMPS = CURTAIL
 
 URGENCY_HOURS = 1.0  # a vehicle's bid falls from its unmet cost by 1/e with each such span of laxity
-PEAK_USE = 0.25  # the share of the hours left in which a higher peak is expected to be of use
 
 
 def last_resort_price(system: System) -> float:
@@ -103,9 +103,11 @@ class Ramps:
         bounded: bool = True,
         vehicle_prices: Floats | float | None = None,
         peaks: Peaks | None = None,
+        due_price: Floats | None = None,
     ) -> Floats:
         """`bounded` keeps stored energy within its range. `vehicle_prices` is [charger, (low, high)]; or the
-        price at which a vehicle with time to spare charges, by default the buy price."""
+        price at which a vehicle with time to spare charges, by default the buy price. With a `due_price` for each
+        station, what its vehicles cannot put off is bid at that, and their own prices are for the rest."""
         params, (_, buy, sell, stations) = self.params, reading
         if not self.is_real:
             return make_curves(params, stations, buy, sell, bids, bounded, PAPER_RAMPS)
@@ -118,6 +120,10 @@ class Ramps:
                     params, reading.need_kwh, reading.slots_left, calm, self.slot_hours
                 )
             add_vehicles(curves, params, self.first_vehicle, reading.need_kwh, vehicle_prices)
+            if due_price is not None:
+                _split_off_due(
+                    curves, params, self.first_vehicle, reading.need_kwh, reading.slots_left, due_price
+                )
         self._add_connection(curves, reading, peaks)
         return curves
 
@@ -151,6 +157,8 @@ class Ramps:
         curtail_ratio = np.divide(outcome[:, CURTAIL], pv_kwh, out=np.zeros(len(pv_kwh)), where=pv_kwh > 0)
         if reading.need_kwh is not None and outcome.shape[1] > self.first_vehicle + 1:
             vehicle_kwh = charged_kwh(outcome, self.params, self.first_vehicle, reading.need_kwh)
+            if outcome[:, DUE].any():
+                _share_out_due(outcome, self.params, reading.need_kwh, reading.slots_left, vehicle_kwh)
         return Decision(
             battery_kwh, shed_ratio, flow_kwh, vehicle_kwh=vehicle_kwh, curtail_ratio=curtail_ratio
         )
@@ -253,6 +261,39 @@ def add_vehicles(curves: Floats, params: Floats, first_ramp: int, need_kwh: Floa
             charger = int(params[i, FIRST_CHARGER]) + k
             kwh = min(need_kwh[charger], params[i, RATE_KWH])
             put(curves, i, first_ramp + k, prices[charger, 0], prices[charger, 1], kwh)
+
+
+@compiled
+def due_kwh(need_kwh: float, slots_left: float, rate_kwh: float) -> float:
+    """What a vehicle must take in this slot, or leave short."""
+    return min(max(need_kwh - rate_kwh * max(np.rint(slots_left) - 1, 0), 0.0), rate_kwh)
+
+
+@compiled
+def _split_off_due(
+    curves: Floats, params: Floats, first_ramp: int, need_kwh: Floats, slots_left: Floats, price: Floats
+) -> None:
+    for i in range(len(params)):
+        total_kwh = 0.0
+        for k in range(int(params[i, CHARGERS])):
+            charger = int(params[i, FIRST_CHARGER]) + k
+            kwh = due_kwh(need_kwh[charger], slots_left[charger], params[i, RATE_KWH])
+            curves[i, first_ramp + k, KWH] -= kwh
+            total_kwh += kwh
+        put(curves, i, DUE, price[i], price[i], total_kwh)
+
+
+@compiled
+def _share_out_due(
+    outcome: Floats, params: Floats, need_kwh: Floats, slots_left: Floats, kwh: Floats
+) -> None:
+    """Adds to each charger's `kwh`, in their order. A kWh that is not given is as dear at any of them."""
+    for i in range(len(params)):
+        left_kwh, first = outcome[i, DUE], int(params[i, FIRST_CHARGER])
+        for charger in range(first, first + int(params[i, CHARGERS])):
+            given_kwh = min(due_kwh(need_kwh[charger], slots_left[charger], params[i, RATE_KWH]), left_kwh)
+            kwh[charger] += given_kwh
+            left_kwh -= given_kwh
 
 
 @compiled

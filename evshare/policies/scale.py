@@ -7,6 +7,7 @@ from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
 from evshare.envs.devices.vehicles import RATE_KWH
 from evshare.envs.fields import DEMAND, FLEXIBLE, PV
 from evshare.envs.quantities import Reading
+from evshare.planning.stake import Prices
 
 HISTORY_DAYS = 28
 
@@ -18,7 +19,8 @@ class Scale:
         self._battery_kwh = float(system.params[:, [CHARGE_KWH, DISCHARGE_KWH]].mean())
         self._rates_kwh = system.params[system.charger_stations, RATE_KWH]
         self._slots, self._turnover_kwh, self._flexible_kwh = 0, 0.0, 0.0
-        self.follows = True
+        self._system, self.follows = system, True
+        self.prices: Prices | None = None  # only where there are vehicles, limits or demand charges
 
     def start(self, env: EVShareEnv) -> None:
         past = env.past(round(HISTORY_DAYS * env.system.slots_per_day))
@@ -28,6 +30,9 @@ class Scale:
             float(np.sum(past.demand_kwh) + np.sum(past.pv_kwh) + vehicles_kwh) / env.system.stations
         )
         self._flexible_kwh = float(np.sum(past.flexible_kwh)) / env.system.stations
+        if env.system.is_site:
+            spare_kwh = past.pv_kwh - past.demand_kwh
+            self.prices = Prices.of(env.system, env.timetable()[0], past.buy, past.sell, spare_kwh)
         self.follows = self._slots < env.system.slots_per_day or not self._turnover_kwh
 
     def add(self, reading: Reading) -> None:
@@ -37,6 +42,17 @@ class Scale:
         if reading.need_kwh is not None:
             self._turnover_kwh += np.minimum(reading.need_kwh, self._rates_kwh).sum() / len(reading.stations)
         self._flexible_kwh += means[FLEXIBLE]
+        if self.prices:
+            now = np.array([[reading.buy], [reading.sell]])
+            spare_kwh = reading.stations[None, :, PV] - reading.stations[None, :, DEMAND]
+            self.prices = self.prices.joined(
+                Prices.of(self._system, self.prices.timetable, now[0], now[1], spare_kwh)
+            )
+
+    @property
+    def stake(self) -> float | None:
+        """What moving a kWh can save, once any price has been seen."""
+        return self.prices.stake(self._system) if self.prices and len(self.prices.seen) else None
 
     @property
     def station_kwh(self) -> float:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from evshare.planning.solver import Model
 
 from evshare import compare, make_policy
 from evshare.baselines import offline
@@ -14,7 +15,6 @@ from evshare.errors import EvshareError, EvshareWarning
 from evshare.planning import certified
 from evshare.planning.duality import dual_value, polished
 from evshare.planning.link_pool import is_dense
-from evshare.planning.solver import Model
 from tests.helpers import random_real_scenario, random_scenario, short_days
 
 

@@ -8,7 +8,7 @@ import pytest
 from evshare import Battery, EvshareError, Scenario, Station, Tariff, compare
 from evshare.cli.evaluate import reproduce as command
 from evshare.data import synthetic_scenario
-from evshare.evaluate.studies import STUDIES, published, reproduce, scenarios
+from evshare.evaluate.studies import STUDIES, convergence, published, reproduce, scenarios
 from tests.helpers import short_days
 
 

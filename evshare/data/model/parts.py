@@ -1,6 +1,6 @@
 """The parts of a scenario. Each checks its own values and cannot be changed afterwards."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 from numbers import Real
@@ -160,18 +160,20 @@ class Tariff(HasSeries):
         high = check_number("price_range's highest price", self.price_range[1], low, most, above=True)
         self._set("price_range", (low, high))
 
-    def prices(self, first: int, stop: int, local_s: Floats | None) -> tuple[Floats, Floats]:
+    def prices(
+        self, first: int, stop: int, local_s: Floats | None, read: Callable[..., Floats] = in_slots
+    ) -> tuple[Floats, Floats]:
         """What stations pay, and the sell price before it is held below that. Periods need the slots' clock."""
-        buy, sell = in_slots(self.buy, first, stop), in_slots(self.sell, first, stop)
+        buy, sell = read(self.buy, first, stop), read(self.sell, first, stop)
         if local_s is not None:
             for period in self.periods:
                 matching = period.matches(local_s)
                 for prices, price in ((buy, period.buy), (sell, period.sell)):
                     if price is not None:
                         prices[matching] = price
-        buy += in_slots(self.buy_fee, first, stop)
+        buy += read(self.buy_fee, first, stop)
         if self.carbon_price:
-            buy += self.carbon_price * in_slots(self.carbon, first, stop)
+            buy += self.carbon_price * read(self.carbon, first, stop)
         return buy, sell
 
 

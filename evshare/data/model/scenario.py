@@ -167,13 +167,22 @@ class Scenario(Timing):
         return number
 
     def _uncut_prices(self, first: int, stop: int) -> tuple[Floats, Floats]:
-        local_s = self._local_seconds(first, stop) + ROUNDING_S if self.tariff.periods else None
-        return self.tariff.prices(first, stop, local_s)
+        return self.tariff.prices(first, stop, self._period_clock(first, stop))
+
+    def _period_clock(self, first: int, stop: int) -> Floats | None:
+        return self._local_seconds(first, stop) + ROUNDING_S if self.tariff.periods else None
 
     def prices(self, first: int, stop: int) -> tuple[Floats, Floats]:
         """The buy and sell prices that stations face in slots `first` up to `stop`."""
         buy, sell = self._uncut_prices(first, stop)
         return buy, np.minimum(sell, buy - MIN_SPREAD)
+
+    def timetable(self, first: int, stop: int) -> Floats:
+        """[(buy, sell), slot]: the prices that numbers and periods alone set, and NaN where a series has a part.
+
+        The sell price is not yet held below the buy price.
+        """
+        return np.array(self.tariff.prices(first, stop, self._period_clock(first, stop), _unless_series))
 
     def peak_slots(self, first: int, stop: int) -> Flags:
         """[slot, demand charge]: whether the slot counts towards that charge's peak."""
@@ -270,6 +279,10 @@ class Scenario(Timing):
     def fingerprint(self) -> str:
         """A digest of every value that can change a result."""
         return digest([self, self.tariff, *self.stations])
+
+
+def _unless_series(price: Any, first: int, stop: int) -> Floats:
+    return np.full(stop - first, np.nan if isinstance(price, np.ndarray) else price)
 
 
 def check_names(names: Sequence[str]) -> None:

@@ -9,6 +9,7 @@ POLICIES = {
     "greedy": "each station alone; stores energy below a fixed price",
     "greedy-sharing": "as greedy, with trade between stations",
     "mpc": "plans the next six slots, which it knows exactly",
+    "mpc-stochastic": "plans over sampled past days, and solves that exactly",
     "mpc-day-ahead": "plans a day ahead, on forecasts from the past",
     "offline": "the best plan, with the whole episode known",
     "lyapunov": "the paper's controller, solved centrally",

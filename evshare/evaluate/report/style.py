@@ -35,6 +35,7 @@ _POLICY_LOOKS = {
     "adaptive-admm": ("#332288", "--"),
     "ppo": ("#882255", "--"),
     "mpc-day-ahead": ("#117733", "--"),
+    "mpc-stochastic": ("#117733", ":"),
     "ppo-station": ("#AA4499", "--"),
     "learned": ("#999933", "--"),
     "uncontrolled": ("#CC6677", "-."),

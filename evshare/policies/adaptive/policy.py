@@ -43,7 +43,8 @@ BUY, SELL, NET = range(3)  # rows of the outlook; the stations' net loads start 
 
 class AdaptivePolicy(PlanningPolicy):
     """Bids the value of stored energy by time of day and state of charge, and a price for shedding that
-    spreads the budget over the dearest slots. Until it has seen a day, it bids as the Lyapunov controller."""
+    spreads the budget over the dearest slots. Until it has seen a day, it bids as the Lyapunov controller, unless
+    the tariff is a timetable."""
 
     def __init__(self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None) -> None:
         super().__init__(env, admm)
@@ -65,9 +66,12 @@ class AdaptivePolicy(PlanningPolicy):
         net_kwh = past.demand_kwh - past.pv_kwh - self._usual_shed(past.buy[:, None], past.flexible_kwh)
         parts = self._pool.past_parts(net_kwh, max(round(POOL_HOURS / system.slot_hours), 1))
         series = np.vstack([past.buy, past.sell, parts.T])
-        self._week_s = self.env.clock()
+        self._week_s, timetable = self.env.clock(), self.env.timetable()
+        self._knows_prices = bool(
+            np.ptp(timetable[0]) > 0
+        )  # there is something to plan for from the first slot
         self._outlook = outlook.Outlook(
-            series, system.episode_slots, system.slot_hours, self._horizon, self._week_s[0]
+            series, system.episode_slots, system.slot_hours, self._horizon, self._week_s[0], timetable
         )
         by_clock = np.arange(len(series)) < NET  # net loads hold PV, which stays with the sun
         self._outlook.follow_clock(past.week_s, self._week_s, by_clock)
@@ -94,12 +98,16 @@ class AdaptivePolicy(PlanningPolicy):
         net_kwh = seen[:, DEMAND] - seen[:, PV] - self._usual_shed(reading.buy, seen[:, FLEXIBLE])
         self._flexible_kwh[:, self._outlook.known] = seen[:, FLEXIBLE]
         self._outlook.add(np.concatenate([(reading.buy, reading.sell), self._pool.parts(net_kwh)]))
-        if not self._outlook.days:
+        if not self._can_plan:
             return
         if self._slot - self._planned_at >= self._replan or self._is_surprise(reading.buy):
             self._plan_storage(reading.buy)
         if self._slot - self._shed_planned_at >= self._shed_replan:
             self._plan_shedding(seen[:, BUDGET])
+
+    @property
+    def _can_plan(self) -> bool:
+        return self._knows_prices or self._outlook.days > 0
 
     def _is_surprise(self, buy: float) -> bool:
         return abs(buy - self._planned_buy) > SURPRISE * max(abs(self._planned_buy), abs(self._end_value))
@@ -132,7 +140,7 @@ class AdaptivePolicy(PlanningPolicy):
 
     def curves(self, reading: Reading) -> Floats:
         params, seen = self.system.params, reading.stations
-        if self._outlook.days:
+        if self._can_plan:
             lead = max(reading.slot - self._planned_at, 0)
             bids = _bids(params, self._values, lead, self._shed_prices, seen, self._owed_kwh(lead))
         else:

@@ -26,8 +26,8 @@ def mark_absent(outcome: Floats, stations: Flags) -> None:
 
 
 class Market(Protocol):
-    def resize(self, station_kwh: float) -> None:
-        """Fit the defaults to stations that move this much in a slot."""
+    def resize(self, station_kwh: float, stake: float | None = None) -> None:
+        """Fit the defaults to stations that move this much in a slot, and to a price that stands for buy − sell."""
 
     def start(self, episode: int) -> None: ...
 

@@ -4,10 +4,10 @@ from datetime import datetime, timedelta
 import numpy as np
 import pandas as pd
 import pytest
+from evshare.policies.adaptive.expectations import Expectations
 
 from evshare import DemandCharge, Scenario, Station, Tariff, Vehicles, compare, load_scenario
 from evshare.envs import EVShareEnv
-from evshare.policies.adaptive.expectations import Expectations
 from tests.helpers import MEASURED, across_a_clock_change, needs_measured_data
 
 BOTH = ["adaptive", "adaptive-admm"]

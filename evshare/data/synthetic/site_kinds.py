@@ -55,7 +55,7 @@ class Draws(NamedTuple):
 
 def _bus_depot(draws: Draws) -> Parts:
     day_h = draws.midnights_h(30, 20, fleet=True)
-    back_h, out_h = (day_h + draws.rng.uniform(*span, len(day_h)) for span in ((18.5, 24.5), (28.5, 31)))
+    back_h, out_h = (day_h + draws.rng.uniform(a, b, len(day_h)) for a, b in ((18.5, 24.5), (28.5, 31)))
     buses = draws.vehicles(back_h, out_h, draws.rng.normal(300, 40, len(day_h)).clip(150, 420), 150, 1.8)
     tariff = Tariff(0.18, periods=[Period(0.09, hours=(22, 6))], demand_charges=[DemandCharge(15)])
     return [Station("depot", 40, vehicles=buses, import_limit_kw=2500)], tariff, []
@@ -91,7 +91,7 @@ def _business_park(draws: Draws) -> Parts:
     kwh = np.minimum(rng.gamma(3, 6, len(day_h)), 8 * stay_h)
     commuters = draws.vehicles(arrival_h, arrival_h + stay_h, kwh, 11, 2.0)
     day_h = draws.midnights_h(20, 5, fleet=True)
-    back_h, out_h = (day_h + rng.uniform(*span, len(day_h)) for span in ((16, 20), (29, 31)))
+    back_h, out_h = (day_h + rng.uniform(a, b, len(day_h)) for a, b in ((16, 20), (29, 31)))
     vans = draws.vehicles(back_h, out_h, rng.uniform(30, 70, len(day_h)), 22, 2.0)
 
     is_open = np.arange(draws.slots) // (24 * draws.per_hour) % 7 < 5

@@ -1,0 +1,137 @@
+"""The plan over sampled days, made afresh as an episode goes on.
+
+A sampled future is known to the plan in full, and its far steps are coarse, so the plan is too sure of itself. Four
+hedges make up for that. They are shares of what is at stake, so they hold in any unit and under any flat fee.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from evshare.arrays import Floats
+from evshare.data.model.scenario import Window
+from evshare.envs import EVShareEnv
+from evshare.envs.fields import BUDGET, ROUNDING, STORED
+from evshare.envs.quantities import Reading
+from evshare.planning.expectations import Expectations
+from evshare.planning.pace import LONGEST_HOURS, Pace
+from evshare.planning.past_days import CHANCES
+from evshare.planning.program import Case, Charges, Hedges, Plan, best_plan
+from evshare.planning.sparse_model import Solver
+from evshare.planning.steps import Steps
+from evshare.planning.vehicle_pools import Pools, Visits, pool_numbers
+
+HASTE = 0.05  # of the stake: what a kWh gains by being in a vehicle one typical stay sooner
+RESERVE = 0.15  # of the stake: what a kWh gains by a day in a battery
+PEAK_RESERVE = 2.0  # it also gains this many times the demand charges, spread over the episode's hours
+UNMET_MARGIN = 0.8  # see `unmet_prices`
+BLIND_STAYS, BLIND_HOURS = (
+    0.8,
+    8.0,
+)  # which future is true shows within so many stays, and at most so many hours
+# With no past day, all that has not been seen is a surprise.
+FIRST_PEAK_RESERVE, FIRST_UNMET_MARGIN = 40.0, 3.0
+LEAST_QUANTILE = 0.4  # no future's peak is taken to be lower than that of this share of them
+
+
+class RollingPlan:
+    """Made at the start of an episode, and told of each slot. `case` and `plan` are the latest.
+
+    `make_solver` is called once for the plans of the coming hours, and once for those of the coming days.
+    """
+
+    case: Case
+    plan: Plan
+
+    def __init__(self, env: EVShareEnv, make_solver: Callable[[], Solver]) -> None:
+        self.system, self.expected = env.system, Expectations(env)
+        self._solver, self._peak_solver = make_solver(), make_solver()
+        self._today = -1
+        self._needed_kw: Floats | None = None
+
+    def add(self, reading: Reading) -> bool:
+        """Plans again if that is due, and says whether it did."""
+        expected, has_peaks = self.expected, len(self.system.peak_prices) > 0
+        expected.add(reading)
+        is_new_day, self._today = expected.today != self._today, expected.today
+        if is_new_day or not expected.has_past:
+            self._review()
+            if has_peaks and expected.has_past:
+                self._needed_kw = needed_peaks_kw(expected, reading, self.pace, self.stake, self._peak_solver)
+        is_unsure = has_peaks and not expected.has_past
+        if not (is_new_day or is_unsure or reading.slot - self.case.first_slot >= self.pace.replan):
+            return False
+        slots = min(self.pace.horizon, self.system.episode_slots - reading.slot)
+        steps = Steps.growing(slots, 1, self.pace.longest_step, expected.slot_of_day())
+        steps = steps.split(expected.signals[reading.slot :])
+        case = sampled_case(expected, reading, self.pace, self.stake, steps, expected.sampled(steps))
+        self.case = case._replace(
+            hedges=self._hedges, charges=case.charges and self._billed(case.charges), is_fresh=is_new_day
+        )
+        self.plan = best_plan(self.system, self.case, self._solver)
+        return True
+
+    def _review(self) -> None:
+        """What changes slowly."""
+        system, has_past = self.system, self.expected.has_past
+        self.pace, self.stake = self.expected.pace(), self.expected.stake()
+        per_kwh = system.peak_prices.sum() / (system.episode_slots * system.slot_hours)
+        per_day = RESERVE * self.stake + (PEAK_RESERVE if has_past else FIRST_PEAK_RESERVE) * per_kwh
+        self._hedges = Hedges(
+            HASTE * self.stake / self.pace.stay,
+            per_day / system.slots_per_day,
+            UNMET_MARGIN if has_past else FIRST_UNMET_MARGIN,
+            min(BLIND_STAYS * self.pace.stay, BLIND_HOURS / system.slot_hours),
+        )
+
+    def _billed(self, own_share: Charges) -> Charges:
+        """A peak costs its whole price, but only above what the episode will need anyway.
+
+        With no past day to judge that by, the price is the geometric mean of the whole and the plan's own share.
+        """
+        prices = self.system.peak_prices
+        if self._needed_kw is None:
+            return own_share._replace(prices=np.sqrt(prices * own_share.prices))
+        return Charges(own_share.counts, prices, np.maximum(own_share.paid_kw, self._needed_kw))
+
+
+def needed_peaks_kw(
+    expected: Expectations, reading: Reading, pace: Pace, stake: float, solver: Solver
+) -> Floats:
+    """[future, station, charge]: the best peaks for the rest of the episode, or for a week of it."""
+    system = expected.system
+    slots = min(system.episode_slots - reading.slot, int(np.ceil(LONGEST_HOURS / system.slot_hours)))
+    steps = Steps.even(slots, pace.even_step, expected.slot_of_day()).split(expected.signals[reading.slot :])
+    case = sampled_case(expected, reading, pace, stake, steps, expected.replayed(steps))
+    case = case._replace(shares_first=False, hedges=Hedges(unmet_margin=UNMET_MARGIN))
+    peaks_kw = best_plan(system, case, solver).peaks_kw
+    return np.maximum(peaks_kw, np.quantile(peaks_kw, LEAST_QUANTILE, axis=0))
+
+
+def sampled_case(
+    expected: Expectations, reading: Reading, pace: Pace, stake: float, steps: Steps, window: Window
+) -> Case:
+    """With its slots' share of the demand charges and of the shedding budget that are left."""
+    system, slot, slots = expected.system, reading.slot, steps.edges[-1]
+    pools = charges = None
+    if expected.arrivals:
+        visits = Visits.present(system, reading).joined(expected.arrivals.coming(slot, slots))
+        pools = Pools.of(system, visits, steps, pool_numbers(visits, slot, pace.longest_step), len(CHANCES))
+    if len(system.peak_prices):
+        counts = expected.counts[slot:]
+        share = counts[:slots].sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
+        charges = Charges(counts, share * system.peak_prices, reading.peak_kw)
+    budget = np.maximum(reading.stations[:, BUDGET], 0) * (1 - ROUNDING)
+    return Case(
+        steps,
+        window,
+        reading.stations[:, STORED],
+        expected.end_value(),
+        np.minimum(budget, 1),
+        budget * slots / (system.episode_slots - slot),
+        pools,
+        charges,
+        chances=CHANCES,
+        first_slot=slot,
+        unit_price=stake,
+    )

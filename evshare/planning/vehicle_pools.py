@@ -1,0 +1,126 @@
+"""Vehicles as the program takes them: in pools, each with one request and a most that it can take in each step."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evshare.arrays import Floats, Ints
+from evshare.compiling import compiled
+from evshare.data.model.parking import Stays
+from evshare.envs import System
+from evshare.envs.devices.vehicles import RATE_KWH
+from evshare.envs.quantities import Reading
+from evshare.planning.steps import Steps
+
+EVERY_FUTURE = -1
+SPANS = 1 << 9  # a pool's number tells so many spans of arrival apart, and as many of departure
+
+
+class Visits(NamedTuple):
+    """Stays, with slots counted from a plan's first. One that is only expected has charger −1."""
+
+    station: Ints
+    charger: Ints
+    first: Ints
+    stop: Ints
+    kwh: Floats
+    vehicles: Floats  # how many it stands for
+    future: Ints  # in which it happens, or EVERY_FUTURE
+
+    @classmethod
+    def sure(cls, stays: Stays) -> "Visits":
+        return cls(*stays, np.ones(len(stays.kwh)), np.full(len(stays.kwh), EVERY_FUTURE))
+
+    @classmethod
+    def present(cls, system: System, reading: Reading) -> "Visits":
+        """Those that are here, and still need something."""
+        chargers = np.flatnonzero(reading.need_kwh)
+        first, stop = np.zeros(len(chargers), int), np.rint(reading.slots_left[chargers]).astype(int)
+        return cls.sure(
+            Stays(system.charger_stations[chargers], chargers, first, stop, reading.need_kwh[chargers])
+        )
+
+    def only(self, members: np.ndarray | slice) -> "Visits":
+        return Visits._make(part[members] for part in self)
+
+    def moved(self, first: Ints) -> "Visits":
+        return self._replace(first=first, stop=self.stop + first - self.first)
+
+    def times(self, factor: Floats | float) -> "Visits":
+        """With so many times the vehicles."""
+        return self._replace(kwh=factor * self.kwh, vehicles=factor * self.vehicles)
+
+    def joined(self, *others: "Visits") -> "Visits":
+        return Visits._make(map(np.concatenate, zip(self, *others, strict=True)))
+
+
+class Pools(NamedTuple):
+    """A pool has a turn in each step in which one of its vehicles is there."""
+
+    number: Ints  # stays the same from plan to plan
+    station: Ints
+    charger: Ints  # of a pool that is one known vehicle; otherwise −1
+    kwh: Floats  # [future, pool]: the request
+    later_kwh: Floats  # [future, pool]: the part that falls, by time, after the last step
+    turn_pool: Ints
+    turn_step: Ints
+    most_kwh: Floats  # [future, turn]
+
+    @classmethod
+    def of(cls, system: System, visits: Visits, steps: Steps, numbers: Ints, futures: int = 1) -> "Pools":
+        """Visits with the same number are pooled. They must be at one station, and start within the steps."""
+        number, member, pool, count = np.unique(numbers, True, True, True)
+        first, stop = np.full(len(number), len(steps.edges)), np.zeros(len(number), int)
+        first_step, stop_step = steps.holding(visits.first), steps.holding(visits.stop - 1) + 1
+        np.minimum.at(first, pool, first_step)
+        np.maximum.at(stop, pool, stop_step)
+        turn_pool = np.repeat(np.arange(len(number)), stop - first)
+        step_0 = np.cumsum(stop - first) - stop  # the turn that each pool would have in step 0
+        pools = cls(
+            number,
+            visits.station[member],
+            np.where(count == 1, visits.charger[member], -1),
+            np.zeros((futures, len(number))),
+            np.zeros((futures, len(number))),
+            turn_pool,
+            np.arange(len(turn_pool)) - step_0[turn_pool],
+            np.zeros((futures, len(turn_pool))),
+        )
+        _fill(
+            pools, visits, pool, step_0, first_step, stop_step, steps.edges, system.params[:, RATE_KWH].copy()
+        )
+        return pools
+
+
+def pool_numbers(visits: Visits, first_slot: int, span: int, own: bool = False) -> Ints:
+    """One for the vehicles of a station that come in the same `span` of slots, and leave in the same.
+
+    Those that are known to be there are apart from those that are expected. With `own`, each has its own number.
+    """
+    comes, goes = ((first_slot + slot) // span % SPANS for slot in (visits.first, visits.stop - 1))
+    is_known = visits.charger >= 0
+    numbers = (visits.station * SPANS + np.where(is_known, 0, comes)) * SPANS + goes
+    return 2 * np.where(is_known & own, np.arange(len(numbers)), numbers) + is_known
+
+
+@compiled
+def _fill(
+    pools: Pools,
+    visits: Visits,
+    pool: Ints,
+    step_0: Ints,
+    first: Ints,
+    stop: Ints,
+    edges: Ints,
+    rate_kwh: Floats,
+) -> None:
+    """In a step, a vehicle can take min(rate × its slots there, its request)."""
+    for v, p in enumerate(pool):
+        comes, goes, kwh, own = visits.first[v], visits.stop[v], visits.kwh[v], visits.future[v]
+        rate = visits.vehicles[v] * rate_kwh[visits.station[v]]
+        for future in range(len(pools.kwh)) if own == EVERY_FUTURE else range(own, own + 1):
+            pools.kwh[future, p] += kwh
+            pools.later_kwh[future, p] += kwh * max(goes - edges[-1], 0) / (goes - comes)
+            for step in range(first[v], stop[v]):
+                slots = min(goes, edges[step + 1]) - max(comes, edges[step])
+                pools.most_kwh[future, step_0[p] + step] += min(rate * slots, kwh)

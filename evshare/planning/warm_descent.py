@@ -1,0 +1,87 @@
+"""Solves one model after another, each by a few rounds of `primal_dual` from where the last one stopped."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evshare.arrays import Floats, Ints
+from evshare.planning.lanes import LANES
+from evshare.planning.primal_dual import Columns, Iterate, Rows, by_line, run, step_sizes
+from evshare.planning.sparse_model import Model, Place, Solution, joined
+
+ROUNDS = 50  # between two restarts
+RESTARTS, FRESH_RESTARTS = 3, 12  # for one model; and for one whose futures are not those of the last
+STIFFNESS = (
+    10.0  # the size of a price, in the model's units. Scarcity takes prices far above what is at stake.
+)
+SLOT_BITS, OWNER_BITS = 24, 33  # of a key; the rest number the block
+
+
+class _Memory(NamedTuple):
+    keys: Ints  # sorted
+    per_slot: Floats  # [key, lane]
+
+    @classmethod
+    def of(cls, keys: Ints, per_slot: Floats) -> "_Memory":
+        order = np.argsort(keys, kind="stable")
+        return cls(keys[order], per_slot[order])
+
+    def recall(self, keys: Ints) -> Floats:
+        """What the same owner had in the step that held each slot, or else zero."""
+        at = np.searchsorted(self.keys, keys, side="right") - 1
+        return self.per_slot[at] * (self.keys[at] >> SLOT_BITS == keys >> SLOT_BITS)[:, None]
+
+
+class WarmDescent:
+    """For LANES futures, and models that are built in the same order of blocks.
+
+    The rounds are counted and not measured, so no figure has to pass between stations but those of their links.
+    """
+
+    def __init__(self) -> None:
+        self._values = self._prices = _Memory(np.full(1, -1), np.zeros((1, LANES), np.float32))
+
+    def __call__(self, model: Model) -> Solution:
+        """The values keep their bounds, but meet the rows only nearly."""
+        given, at = model.arrays(), joined(model.variable_places)
+        row, column, factor = given.row, given.column, given.factor.astype(np.float32)
+        low, high, cost, right = (
+            np.ascontiguousarray(each.T, np.float32)
+            for each in (given.low, given.high, given.cost, given.right)
+        )
+        x_size = np.minimum((given.high - given.low).max(axis=0), at.size_kwh)
+        tau, sigma = step_sizes(
+            row, column, factor, x_size, np.full(len(right), STIFFNESS * model.unit_price)
+        )
+        columns = Columns(
+            by_line(column, row, factor, len(low)),
+            low,
+            high,
+            cost,
+            given.square.astype(np.float32),
+            tau.astype(np.float32),
+            at.shared > 0,
+            model.chances[None].astype(np.float32),
+        )
+        floor = np.where(given.equal, -np.inf, 0).astype(np.float32)
+        rows = Rows(by_line(row, column, factor, len(right)), right, floor, sigma.astype(np.float32))
+
+        x_keys, y_keys = _keys(model.variable_places, at), _keys(model.row_places, joined(model.row_places))
+        slots = at.slots[:, None].astype(np.float32)
+        start = self._values.recall(x_keys) * slots
+        start[columns.shared] = start[columns.shared] @ columns.chances.T
+        x, y = Iterate.at(np.clip(start, low, high)), Iterate.at(self._prices.recall(y_keys))
+        for _ in range(FRESH_RESTARTS if model.is_fresh else RESTARTS):
+            run(columns, rows, x, y, start, 0, ROUNDS)
+            x.restart()
+            y.restart()
+        self._values, self._prices = _Memory.of(x_keys, x.latest / slots), _Memory.of(y_keys, y.latest)
+        values = x.latest.T.astype(float)
+        objective = model.chances @ np.sum(values * (given.cost + given.square * values), axis=1)
+        return Solution(float(objective), values, y.latest.T.astype(float))
+
+
+def _keys(places: list[Place], at: Place) -> Ints:
+    """Numbers that sort by block, then owner, then slot."""
+    block = np.repeat(np.arange(len(places)), [each.owner.size for each in places])
+    return (((block << OWNER_BITS) + at.owner.astype(int)) << SLOT_BITS) + np.asarray(at.slot, int)

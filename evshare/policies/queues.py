@@ -1,0 +1,105 @@
+"""Queues for vehicles and peaks, in the spirit of the paper's: no forecast, and one slot at a time.
+
+docs/lyapunov.md derives the bids. For a vehicle that needs Q and has T later slots, at a station with a peak of P:
+
+    bid       = low + width × Q / (rate × T)  +  premium × (urgency × pressure(w / ceiling) + crowding(w / limit))
+    w         = demand − PV + max over deadlines d of (kWh due within d slots) / d
+    ceiling   = P, raised by a share of what w exceeds it by, once the battery has helped
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evshare.arrays import Floats
+from evshare.compiling import compiled
+from evshare.envs.devices.battery import DISCHARGE_KWH, ETA_DISCHARGE, MAX_KWH, MIN_KWH
+from evshare.envs.devices.connection import IMPORT_KWH
+from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH, UNMET_PRICE
+from evshare.envs.fields import DEMAND, PV, STORED
+from evshare.envs.quantities import Reading
+from evshare.policies.ramps import Peaks, Ramps
+
+LEAST_WIDTH = 0.2  # of the stake, so that vehicles keep their order under a flat price
+PRESSURE, CROWDING = (0.5, 1.0), (0.8, 1.0)  # the loads between which each goes from 0 to 1
+URGENCY_HOURS = 2.0  # of laxity, at which a vehicle bids half of the premium for pressure
+RISE_HOURS = 0.5  # in which a ceiling would catch up with w
+DRAINED_RISE_HOURS = 2.0  # and with the load that is due now, if the battery is empty
+
+
+class Loads(NamedTuple):
+    """Per station, in kWh per slot."""
+
+    now: Floats  # what cannot wait
+    even: Floats  # w
+    unhelped: Floats  # w, less what the battery can give by each deadline
+
+
+class Queues(NamedTuple):
+    """The usual range of the buy price, and what is at stake. It keeps no state: Q and P are observed."""
+
+    low: float
+    high: float
+    stake: float
+
+    def curves(self, ramps: Ramps, reading: Reading, bids: Floats, bounded: bool) -> Floats:
+        params, hours = ramps.params, ramps.slot_hours
+        need_kwh, slots_left = (
+            np.empty((2, 0)) if reading.need_kwh is None else (reading.need_kwh, reading.slots_left)
+        )
+        loads = _loads(params, reading.stations, need_kwh, np.rint(slots_left))
+        width = max(self.high - self.low, LEAST_WIDTH * self.stake)
+        premium = self.stake + max(reading.buy - self.low, 0)  # enough to outbid the grid
+        # Above the ceiling, import costs more than any vehicle that can wait bids, and less than one that cannot.
+        step = 4 * (width + premium) + abs(reading.buy - self.low)
+        room_kwh, peaks, charges = params[:, IMPORT_KWH], None, ramps.peak_steps.shape[1]
+        if reading.peak_kw is not None:
+            ceiling_kwh = _ceiling_kwh(ramps, reading, loads)
+            peaks = Peaks(ceiling_kwh / hours, np.full(charges, step))
+            room_kwh = np.minimum(
+                room_kwh, np.where(reading.peak_counts > 0, ceiling_kwh, np.inf).min(axis=1)
+            )
+
+        stations = np.repeat(np.arange(len(params)), params[:, CHARGERS].astype(int))
+        pressure, crowding = (
+            np.interp(loads.even / (kwh + 1e-100), span, (0, 1))[stations, None]
+            for kwh, span in ((room_kwh, PRESSURE), (params[:, IMPORT_KWH], CROWDING))
+        )
+        later = np.maximum(np.rint(slots_left) - 1, 1)[:, None]
+        # The slots at full power that are still needed, if it charges now and if it does not.
+        needed = np.clip((need_kwh / params[stations, RATE_KWH])[:, None] - [1, 0], 0, later)
+        urgency = 1 / (1 + (later - needed) * hours / URGENCY_HOURS)
+        prices = self.low + width * needed / later + premium * (urgency * pressure + crowding)
+        due_price = np.maximum(params[:, UNMET_PRICE], max(reading.buy, self.low) + step * (1 + charges))
+        return ramps.curves(reading, bids, bounded, prices, peaks, due_price)
+
+
+def _ceiling_kwh(ramps: Ramps, reading: Reading, loads: Loads) -> Floats:
+    """[station, charge]. A battery's deficit is the queue of the load that it has kept below the peak."""
+    params, hours = ramps.params, ramps.slot_hours
+    drained = (params[:, MAX_KWH] - reading.stations[:, STORED]) / (
+        params[:, MAX_KWH] - params[:, MIN_KWH] + 1e-100
+    )
+    paid_kwh = reading.peak_kw * hours
+    for_deadlines = min(hours / RISE_HOURS, 1) * (loads.unhelped[:, None] - paid_kwh)
+    for_battery = (
+        min(hours / DRAINED_RISE_HOURS, 1) * drained.clip(0, 1)[:, None] * (loads.now[:, None] - paid_kwh)
+    )
+    return paid_kwh + np.maximum(for_deadlines, for_battery).clip(min=0)
+
+
+@compiled
+def _loads(params: Floats, seen: Floats, need_kwh: Floats, slots_left: Floats) -> Loads:
+    now, even, unhelped = np.zeros(len(params)), np.zeros(len(params)), np.zeros(len(params))
+    for i in range(len(params)):
+        first, rate = int(params[i, FIRST_CHARGER]), params[i, RATE_KWH]
+        chargers = range(first, first + int(params[i, CHARGERS]))
+        usable_kwh = max(seen[i, STORED] - params[i, MIN_KWH], 0.0) * params[i, ETA_DISCHARGE]
+        now[i] = even[i] = unhelped[i] = -np.inf
+        for d in [1.0] + [slots_left[v] for v in chargers if need_kwh[v] > 0 and slots_left[v] > 1]:
+            load = seen[i, DEMAND] - seen[i, PV]
+            for v in chargers:
+                load += min(max(need_kwh[v] - rate * max(slots_left[v] - d, 0.0), 0.0) / d, rate)
+            now[i], even[i] = load if d == 1 else now[i], max(even[i], load)
+            unhelped[i] = max(unhelped[i], load - min(params[i, DISCHARGE_KWH], usable_kwh / d))
+    return Loads(now, even, unhelped)
