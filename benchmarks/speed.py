@@ -16,6 +16,7 @@ import evshare
 from benchmarks.bound import bound_rows
 from benchmarks.mpc import mpc_rows
 from benchmarks.scaling import scaling_rows
+from benchmarks.sites import site_rows
 from benchmarks.stepping import environment_rows
 from benchmarks.timing import Figures, Row, best_seconds, measure
 
@@ -110,7 +111,15 @@ def main() -> int:
     measure(week, "lyapunov", 1, 3)
     print("| Work | Result | Baseline | Target | Met | Peak MB |\n|---|---|---|---|---|---|")
     missed = False
-    for rows in (environment_rows, controller_rows, scaling_rows, mpc_rows, bound_rows, reader_rows):
+    for rows in (
+        environment_rows,
+        controller_rows,
+        scaling_rows,
+        site_rows,
+        mpc_rows,
+        bound_rows,
+        reader_rows,
+    ):
         for *texts, met, megabytes in rows():
             print("| " + " | ".join([*texts, "yes" if met else "NO", f"{megabytes:.0f}"]) + " |", flush=True)
             missed |= not met

@@ -26,6 +26,7 @@ ONLINE = [
     "adaptive-admm",
 ]
 ONLINE += ["mpc-day-ahead:horizon=8"]
+SLOW = ["mpc-stochastic"]
 SEERS = ["mpc", "mpc:forecast=noisy:shedding=budget", "offline"]
 EVERY = ONLINE + SEERS
 
@@ -61,7 +62,16 @@ def test_at_real_stations_too_every_policy_is_feasible_and_none_beats_the_bound(
             assert_no_resale_or_circles(system, result.trajectory(policy))
 
 
-@pytest.mark.parametrize("name", [*ONLINE, "offline"])
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("make", [random_scenario, random_real_scenario])
+def test_the_slow_policies_are_feasible_and_do_not_beat_the_bound(make, seed):
+    result = compare(make(seed), [*SLOW, "offline"])
+    for policy in SLOW:
+        assert result.keeps_constraints(policy) and not result.scores(policy)["sees_future"]
+        assert result.total(policy, "adjusted_cost") >= result.lower_bound - 1e-4
+
+
+@pytest.mark.parametrize("name", [*ONLINE, *SLOW, "offline"])
 def test_a_later_arrival_moves_no_online_policy(name):
     scenario, actions = random_real_scenario(6, slots=24 * 9, slot_minutes=60, episode_days=1), []
     arrival = scenario.time_of(24 * 8 + 12)

@@ -12,7 +12,7 @@ from evshare.planning.vehicle_pools import Visits
 RECENT_HOURS, LASTING_HOURS = 3.0, 5.0  # with no past day, the latest arrivals repeat for up to so long
 SIGMAS = 2.0  # a count within so many standard deviations of the usual one is put down to chance
 PRIOR = 0.3  # of a day's usual arrivals: by then, today's weigh as much as the past
-BUSIEST = 2.5  # times the usual: the most that the rest of today is taken to be
+BUSIEST = 2.5  # times the usual: the most that a day is taken to be
 LOOK_DAYS = 8
 
 
@@ -99,16 +99,18 @@ class Arrivals:
     def _growth(self, seen_days: Ints, today: int) -> Floats:
         """For each vehicle seen: how much busier, for its kind of day, yesterday was than the vehicle's own day.
 
-        A quiet yesterday scales nothing down. It may have been a holiday, and too few vehicles is the dearer error.
+        The extra vehicles are set against the busier of the two kinds, so that a crowd on a quiet Saturday does not
+        multiply Monday's. A quiet yesterday scales nothing down: it may have been a holiday.
         """
         counts, days = np.zeros((today + 1, self._system.stations)), self._days.whole(today)
         np.add.at(counts, (seen_days, self.seen.station), 1)
-        level = np.ones(counts.shape)
+        usual = np.zeros(counts.shape)
         for same_kind in (days[is_weekend(days)], days[~is_weekend(days)]):
             if len(same_kind):
-                usual = np.median(counts[same_kind], axis=0)
-                level[same_kind] = np.maximum(ratio_beyond_chance(counts[same_kind], usual), 1)
-        return np.maximum(level[today - 1] / level, 1)[seen_days, self.seen.station]
+                usual[same_kind] = np.median(counts[same_kind], axis=0)
+        extra = (usual + 1) * np.maximum(ratio_beyond_chance(counts, usual) - 1, 0)
+        size = np.maximum(usual, usual[today - 1]) + 1
+        return np.clip((size + extra[today - 1]) / (size + extra), 1, BUSIEST)[seen_days, self.seen.station]
 
     def _repeated(self, slot: int) -> Visits:
         """With no past day, all that were seen come again a day later. The latest also come again and again from

@@ -232,12 +232,12 @@ class LyapunovPolicy(MarketPolicy):
         params = self.system.params
         queues, prices = None, self.scale.prices
         if prices and (stake := self.scale.stake):
-            queues = Queues(*np.percentile(prices.buy, [SPIKE_PERCENT, 100 - SPIKE_PERCENT]).tolist(), stake)
-            if not (
-                self.system.price_range or self._given_V
-            ):  # a sell price that is never used must not count
-                low = min(queues.low, float(np.percentile(prices.cheapest, SPIKE_PERCENT)))
-                price_range = low, max(queues.high, low + MIN_SPREAD)
+            low, high = np.percentile(prices.buy, [SPIKE_PERCENT, 100 - SPIKE_PERCENT]).tolist()
+            queues = Queues(low, high, stake)
+            # A sell price that is never used must not set the batteries' range.
+            if not (self.system.price_range or self._given_V):
+                low = min(low, float(np.percentile(prices.cheapest, SPIKE_PERCENT)))
+                price_range = low, max(high, low + MIN_SPREAD)
         V_max = largest_v(params, price_range)
         V = self._given_V or self._V_share * V_max
         if V_max * (1 + 1e-9) < V and self.system.has_battery.any():

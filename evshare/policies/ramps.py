@@ -124,7 +124,7 @@ class Ramps:
                 _split_off_due(
                     curves, params, self.first_vehicle, reading.need_kwh, reading.slots_left, due_price
                 )
-        self._add_connection(curves, reading, peaks)
+        self._add_connection(curves, reading, peaks, 0.0 if due_price is None else due_price.max())
         return curves
 
     def curves_around(
@@ -138,14 +138,17 @@ class Ramps:
         curves[:, LOST, KWH] = np.minimum(curves[:, LOST, KWH] + shed_kwh, 0)
         return curves
 
-    def _add_connection(self, curves: Floats, reading: Reading, peaks: Peaks | None) -> None:
+    def _add_connection(
+        self, curves: Floats, reading: Reading, peaks: Peaks | None, dearest_bid: float = 0.0
+    ) -> None:
+        """Load is never lost to meet a bid, however dear."""
         free_kwh = steps = np.empty((len(self.params), 0))
         if reading.peak_kw is not None:
             usual = self.peak_steps[min(reading.slot, len(self.peak_steps) - 1)]
             free_kw, step = peaks or (reading.peak_kw, usual)
             free_kwh = np.maximum(free_kw, reading.peak_kw) * self.slot_hours
             steps = np.broadcast_to(step, free_kwh.shape) * reading.peak_counts
-        grid = reading.buy, reading.sell, self.closed, self.link_kwh, self.last_resort
+        grid = reading.buy, reading.sell, self.closed, self.link_kwh, max(self.last_resort, dearest_bid)
         add_connection(curves, self.params, reading.stations, *grid, free_kwh, steps)
 
     def decision(self, reading: Reading, clearing: Clearing) -> Decision:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from evshare.planning.solver import Model
 
 from evshare import compare, make_policy
 from evshare.baselines import offline
@@ -13,8 +12,10 @@ from evshare.data.model.parts import ring
 from evshare.envs import EVShareEnv
 from evshare.errors import EvshareError, EvshareWarning
 from evshare.planning import certified
+from evshare.planning.descent import Descent
 from evshare.planning.duality import dual_value, polished
 from evshare.planning.link_pool import is_dense
+from evshare.planning.sparse_model import Model, Place
 from tests.helpers import random_real_scenario, random_scenario, short_days
 
 
@@ -48,13 +49,16 @@ def certified_gap(scenario, monkeypatch, **settings):
 def test_any_prices_give_a_bound_and_the_best_give_the_optimum():
     # x + 2y + y² with x + y = 3 and x ≤ 1 is least at (1, 2): 9, at prices of -6 and 5.
     model = Model(1, 1)
-    both = model.variables(0, 10, [1, 2], [0, 1])
-    model.add(model.rows([3]), both)
-    model.add(model.rows([1], equal=False), both[0])
-    form = model.standard()
-    assert dual_value(form, np.array([-6.0, 5.0])) == pytest.approx(9)
+    both, one = model.variables(Place(np.arange(2)), 0, 10, [1, 2], [0, 1]), Place(np.arange(1))
+    model.add(model.rows(one, 3), both)
+    model.add(model.rows(one, 1, equal=False), both[0])
+    descent = Descent(model)
+    form = descent.columns, descent.rows
+    assert dual_value(*form, np.array([-6.0, 5.0])) == pytest.approx(9)
     for prices in np.random.default_rng(0).normal(0, 8, (200, 2)):
-        assert dual_value(form, prices) - 1e-9 <= dual_value(form, polished(form, prices)) <= 9 + 1e-9
+        assert (
+            dual_value(*form, prices) - 1e-9 <= dual_value(*form, polished(*form, prices, 1e-9)) <= 9 + 1e-9
+        )
 
 
 @pytest.mark.parametrize("seed", range(6))

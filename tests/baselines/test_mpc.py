@@ -17,10 +17,13 @@ from evshare import (
     compare,
     make_policy,
 )
+from evshare.baselines import mpc
 from evshare.data.model.parking import Stays
 from evshare.envs import EVShareEnv
-from evshare.planning.program import Charges, Program
+from evshare.planning.interior_point import solve_exactly
+from evshare.planning.program import Case, Charges, best_plan
 from evshare.planning.steps import Steps
+from evshare.planning.vehicle_pools import Pools, Visits, pool_numbers
 from tests.baselines.test_baselines import LOSSLESS, hourly
 from tests.helpers import random_real_scenario
 
@@ -35,7 +38,7 @@ def started(scenario):
 
 def test_steps_grow_keep_to_the_clock_and_end_where_a_demand_charge_begins():
     counts = np.arange(60)[:, None] >= 50
-    edges = Steps.growing(60, 1, 12, 5, counts).edges
+    edges = Steps.growing(60, 1, 12, 5).split(counts).edges
     assert edges.tolist() == [0, 1, 2, 3, 4, 5, 6, 7, 10, 13, 19, 25, 31, 43, 50, 55, 60]
 
 
@@ -53,8 +56,22 @@ def test_long_steps_lose_nothing_where_nothing_changes_within_them():
     tariff = Tariff(held(0.1, 0.2, 0.5, 0.3), 0.01, demand_charges=[DemandCharge(20)])
     env = started(Scenario(stations, tariff, [Link("A", "B", 2)], slot_minutes=60, start=MONDAY))
     charges = Charges(env.peak_slots(), env.system.peak_prices, np.ones((2, 1)))
-    given = env.future(), np.zeros(2), np.ones(2), np.array([2.4, 0]), 0.1, env.future_stays(), charges
-    fine, coarse = (Program(env.system, 12).solve(*given, steps=Steps(np.arange(0, 13, k))) for k in (1, 3))
+
+    def optimum(steps):
+        pools = Pools.of(env.system, Visits.sure(env.future_stays()), steps, np.arange(1))
+        case = Case(
+            steps,
+            steps.window(env.future()),
+            np.zeros(2),
+            0.1,
+            np.ones(2),
+            np.array([2.4, 0]),
+            pools,
+            charges,
+        )
+        return best_plan(env.system, case, solve_exactly)
+
+    fine, coarse = (optimum(Steps(np.arange(0, 13, k))) for k in (1, 3))
     assert coarse.objective == pytest.approx(fine.objective, rel=1e-6)
 
 
@@ -64,10 +81,11 @@ def test_the_margins_are_what_a_little_more_would_save():
         [0.6, 0.5], [0, 10], battery=LOSSLESS, flexible_share=1, shed_cost=0.01, shed_limit=0.25
     )
     env = started(scenario)
-    plan = Program(env.system, 2).solve(
-        env.future(), np.ones(1), np.ones(1), np.array([0.5]), 0, margins_slot=1
-    )
-    assert plan.margins[:, 0] == pytest.approx([0.49, 4], rel=0.01)
+    case = Case(Steps.single(2), env.future(), np.ones(1), 0, np.ones(1), np.array([0.5]))
+    plan = best_plan(env.system, case, solve_exactly)
+    assert plan.shed_price == pytest.approx([4], rel=1e-4)
+    probed = best_plan(env.system, case._replace(margins_slot=1), solve_exactly)
+    assert probed.margins[:, 0] == pytest.approx([0.49, 4], rel=0.01)
 
 
 def test_between_plans_the_battery_answers_a_spike_that_was_not_forecast():
@@ -81,18 +99,22 @@ def test_between_plans_the_battery_answers_a_spike_that_was_not_forecast():
 
 @pytest.mark.parametrize(("options", "plans"), [("", 8), (":replan_hours=4", 3)])
 def test_a_plan_serves_until_it_is_due_or_a_vehicle_arrives(monkeypatch, options, plans):
-    solved, solve = [], Program.solve
-    monkeypatch.setattr(Program, "solve", lambda *given, **named: solved.append(1) or solve(*given, **named))
+    solved = []
+    monkeypatch.setattr(mpc, "best_plan", lambda *given: solved.append(1) or best_plan(*given))
     cars = Vehicles([(MONDAY + timedelta(hours=1), MONDAY + timedelta(hours=3), 20)], 10, None, 1)
     scenario = Scenario([Station("A", vehicles=cars)], Tariff(0.1), slot_minutes=60, slots=8, start=MONDAY)
     table = compare(scenario, "mpc:forecast=past" + options).summary
     assert (len(solved), table["delivered_kwh"].item()) == (plans, pytest.approx(20, abs=0.01))
 
 
-def test_expected_vehicles_that_share_their_steps_become_one_entry():
-    stays = Stays(*np.array([[0, 0, 1], [-1, -1, -1], [4, 7, 4], [9, 12, 9]]), np.array([6.0, 2.0, 5.0]))
-    merged, vehicles = Steps(np.array([0, 4, 8, 12])).merged(stays, np.array([2.0, 1.0, 0.5]))
-    assert np.array([*merged, vehicles]).T.tolist() == [[0, -1, 5, 10, 8, 3], [1, -1, 4, 9, 5, 0.5]]
+def test_a_pool_asks_for_the_sum_and_lends_no_vehicle_the_time_of_another():
+    cars = Vehicles([(MONDAY, MONDAY + timedelta(hours=1), 1)], 2)
+    system = started(Scenario([Station(n, vehicles=cars) for n in "AB"], Tariff(0.1), slot_minutes=60)).system
+    stays = Stays(*np.array([[0, 0, 1], [-1, -1, -1], [4, 7, 4], [9, 12, 16]]), np.array([6.0, 3.0, 12.0]))
+    visits = Visits.sure(stays)
+    pools = Pools.of(system, visits, Steps(np.array([0, 4, 8, 12])), pool_numbers(visits, 0, 4))
+    assert (pools.kwh.tolist(), pools.later_kwh.tolist()) == ([[9, 12]], [[0, 4]])
+    assert (pools.turn_step.tolist(), pools.most_kwh.tolist()) == ([1, 2, 1, 2], [[6 + 2, 2 + 3, 8, 8]])
 
 
 def test_it_makes_room_for_the_vehicle_that_comes_every_day():

@@ -18,15 +18,16 @@ from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, MAX_KWH, MIN
 from evshare.envs.devices.demand import BETA
 from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, STORED
 from evshare.envs.quantities import Decision, Reading
-from evshare.policies.adaptive.sites import make_adaptive
+from evshare.policies.adaptive.sites import TILT, SitePolicy, make_adaptive
 from evshare.policies.base import BasePolicy, EpisodePolicy
+from evshare.policies.bidding import PlanningPolicy
 from evshare.policies.learned.agent import Agent, LearnedPolicy
 from evshare.policies.market.curves import HIGH, KWH, LOW
 from evshare.policies.ramps import CHARGE, DISCHARGE, SHED
 
 CONTROL = "station"
 FEATURES, ACTIONS = 20, 4  # an action moves the prices of charging, discharging, shedding and vehicles
-REACH = 0.25  # of the usual spread: how far an action of 1 moves a price
+REACH = 0.25  # of the usual spread: how far an action of 1 moves a price at the paper's stations
 USUAL_HOURS, RECENT_HOURS = 72.0, 2.0
 # Columns of what a station remembers: the usual spread, price and turnover, and the recent price and net load.
 SPREAD, USUAL_BUY, USUAL_KWH, RECENT_BUY, RECENT_KWH, MEMORY_COLUMNS = range(6)
@@ -35,8 +36,8 @@ SPREAD, USUAL_BUY, USUAL_KWH, RECENT_BUY, RECENT_KWH, MEMORY_COLUMNS = range(6)
 class Corrections:
     """The features and actions of one episode. What it remembers is moved by no action."""
 
-    def __init__(self, env: EVShareEnv, first_vehicle: int) -> None:
-        self._system, self._first_vehicle = env.system, first_vehicle
+    def __init__(self, env: EVShareEnv, planner: PlanningPolicy) -> None:
+        self._system, self._planner, self._first_vehicle = env.system, planner, planner.ramps.first_vehicle
         self._clock, self._slots, self._slot = env.clock() * 2 * np.pi / DAY_S, 0, -1
         self.memory = np.zeros((env.system.stations, MEMORY_COLUMNS))
         past = env.past(round(USUAL_HOURS / env.system.slot_hours))
@@ -57,7 +58,11 @@ class Corrections:
         return _features(system.params, self.memory, seen, curves, self._first_vehicle, buy, sell, *timing)
 
     def corrected(self, curves: Floats, actions: Floats) -> Floats:
-        return _corrected(curves, self._first_vehicle, self.memory, np.ascontiguousarray(actions, float))
+        """At a site the spread may have nothing to do with what can be saved, so an action only tilts a bid."""
+        reach = REACH * self.memory[:, SPREAD]
+        if isinstance(self._planner, SitePolicy):
+            reach = np.full(len(curves), TILT * self._planner.rolling.stake)
+        return _corrected(curves, self._first_vehicle, reach, np.ascontiguousarray(actions, float))
 
 
 class StationPolicy(BasePolicy):
@@ -69,7 +74,7 @@ class StationPolicy(BasePolicy):
 
     def start(self) -> None:
         self.planner.start()
-        self.corrections = Corrections(self.env, self.planner.ramps.first_vehicle)
+        self.corrections = Corrections(self.env, self.planner)
 
     def decide(self, reading: Reading) -> Decision:
         self.planner.follow(reading)
@@ -155,13 +160,13 @@ def _features(
 
 
 @compiled
-def _corrected(curves: Floats, first_vehicle: int, memory: Floats, actions: Floats) -> Floats:
+def _corrected(curves: Floats, first_vehicle: int, reach: Floats, actions: Floats) -> Floats:
     moved = curves.copy()
     for i in range(len(curves)):
         for ramp in range(CHARGE, curves.shape[1]):
             if ramp <= SHED or ramp >= first_vehicle:
                 action = actions[i, min(ramp - CHARGE, ACTIONS - 1)]
-                moved[i, ramp, :KWH] += min(max(action, -1.0), 1.0) * REACH * memory[i, SPREAD]
+                moved[i, ramp, :KWH] += min(max(action, -1.0), 1.0) * reach[i]
         overlap = max(
             moved[i, CHARGE, HIGH] - moved[i, DISCHARGE, LOW], 0.0
         )  # it cannot do both at one price

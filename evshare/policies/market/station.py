@@ -95,7 +95,8 @@ def _offer(
     At a local price λ, each offer is ε − d/ρ + (λ − mid-market) / ρ, cut to the link's limit. Taking the
     cuts as fixed makes the links one straight supply line, which clears exactly; repeat until they hold.
     """
-    per_price, middle = 1 / (rho * (buy - sell)), (buy + sell) / 2
+    # In a closed market the sell price may never be used, so offers are measured from the buy price.
+    per_price, middle = 1 / (rho * (buy - sell)), buy if closed else (buy + sell) / 2
     for i in range(len(curves)):
         first, stop = starts[i], starts[i + 1]
         (low, high), price = price_bounds(curves[i : i + 1], buy, sell, closed), middle

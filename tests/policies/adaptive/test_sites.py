@@ -4,10 +4,8 @@ from datetime import datetime, timedelta
 import numpy as np
 import pandas as pd
 import pytest
-from evshare.policies.adaptive.expectations import Expectations
 
 from evshare import DemandCharge, Scenario, Station, Tariff, Vehicles, compare, load_scenario
-from evshare.envs import EVShareEnv
 from tests.helpers import MEASURED, across_a_clock_change, needs_measured_data
 
 BOTH = ["adaptive", "adaptive-admm"]
@@ -19,16 +17,6 @@ def depot(visits, import_limit_kw=None, buy=0.1, charges=()):
     log = [(day + timedelta(hours=a), day + timedelta(hours=b), kwh) for day in days for a, b, kwh in visits]
     station = Station("A", vehicles=Vehicles(log, 10, unmet_cost=5), import_limit_kw=import_limit_kw)
     return Scenario([station], Tariff(buy, demand_charges=charges), slot_minutes=60, slots=21 * 24)
-
-
-def test_it_expects_the_working_days_arrivals_and_the_peak_that_they_need():
-    env = EVShareEnv(depot([(8, 16, 40)], charges=[DemandCharge(30)]))
-    env.reset(options={"episode": 2})
-    expected = Expectations(env)
-    monday, count = expected.arrivals(0, 24)
-    assert (monday.first.tolist(), monday.stop.tolist()) == ([8], [16])
-    assert [*monday.kwh, *count, expected.usual_peak_kw.item()] == pytest.approx([40, 1, 40 / 8], rel=0.03)
-    assert expected.arrivals(5 * 24, 24)[0].kwh.sum() < 1
 
 
 def test_it_keeps_room_for_a_vehicle_that_has_not_arrived():

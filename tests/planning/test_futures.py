@@ -1,0 +1,68 @@
+"""The program over several futures, by both of its solvers, against cases worked on paper."""
+
+from dataclasses import replace
+from datetime import datetime
+
+import numpy as np
+import pytest
+
+from evshare import DemandCharge, Scenario, Station, Tariff
+from evshare.envs import System
+from evshare.planning.interior_point import solve_exactly
+from evshare.planning.past_days import CHANCES, FUTURES
+from evshare.planning.program import Case, Charges, Hedges, best_plan
+from evshare.planning.steps import Steps
+from evshare.planning.warm_descent import WarmDescent
+from tests.baselines.test_baselines import LOSSLESS
+
+SOLVERS = pytest.mark.parametrize(
+    "make_solver", [lambda: solve_exactly, WarmDescent], ids=["exact", "descent"]
+)
+
+
+def two_hours(station, buy, demand_kwh, charges=()):
+    """`buy` and `demand_kwh` are those of the second hour, in each future. The first costs 0.2 and has no demand."""
+    scenario = Scenario(
+        [station], Tariff(0.2, demand_charges=charges), slot_minutes=60, start=datetime(2024, 1, 1)
+    )
+    window = scenario.window(0, 2)
+    prices, demand = np.full((FUTURES, 2), 0.2), np.zeros((FUTURES, 2, 1))
+    prices[:, 1], demand[:, 1, 0] = buy, demand_kwh
+    case = Case(
+        Steps.single(2),
+        window._replace(buy=prices, demand_kwh=demand),
+        np.zeros(1),
+        0,
+        np.ones(1),
+        np.zeros(1),
+    )
+    return System.of(scenario), case._replace(chances=CHANCES, unit_price=0.1)
+
+
+@SOLVERS
+def test_the_battery_is_filled_as_a_newsvendor_would(make_solver):
+    # The k-th kWh costs 0.2, and saves 0.5 in the 17 − k futures that need it: it pays up to k = 10.
+    battery = replace(LOSSLESS, max_kwh=20, initial_kwh=0, charge_kw=20, discharge_kw=20, wear_cost=0)
+    system, case = two_hours(Station("A", battery=battery), 0.5, np.arange(1, 17))
+    plan = best_plan(system, case, make_solver())
+    assert plan.stored_kwh[0, 0] == pytest.approx(10, abs=0.05)
+    assert plan.objective == pytest.approx(0.2 * 10 + 0.5 * (1 + 2 + 3 + 4 + 5 + 6) / 16, rel=0.01)
+    assert plan.prices[:, 1, 0] == pytest.approx([0] * 9 + [0.2] + [0.5] * 6, abs=0.01)
+
+
+@SOLVERS
+@pytest.mark.parametrize(("blind_slots", "ceiling_kw"), [(0, 1), (5, 13)])
+def test_a_plan_that_learns_slowly_raises_its_ceiling_early(make_solver, blind_slots, ceiling_kw):
+    # With a fifth known, a kW of ceiling costs 1 in each future below it, and saves 4 in each one above.
+    system, case = two_hours(Station("A", 1), 0.2, np.arange(1, 17), [DemandCharge(30)])
+    charges = Charges(np.ones((2, 1), bool), np.ones(1), np.zeros((1, 1)))
+    case = case._replace(charges=charges, hedges=Hedges(blind_slots=blind_slots))
+    assert best_plan(system, case, make_solver()).ceiling_kw.item() == pytest.approx(ceiling_kw, rel=0.02)
+
+
+def test_a_warm_start_carries_on_from_the_last_plan():
+    battery = replace(LOSSLESS, max_kwh=20, initial_kwh=0, charge_kw=20, discharge_kw=20, wear_cost=0)
+    system, case = two_hours(Station("A", battery=battery), 0.5, np.arange(1, 17))
+    case, descent = case._replace(is_fresh=False, unit_price=1.0), WarmDescent()
+    errors = [abs(best_plan(system, case, descent).stored_kwh[0, 0] - 10) for _ in range(30)]
+    assert errors[-1] < 0.05 and errors[0] > 1
