@@ -25,8 +25,10 @@ class Descent:
         by_column, is_shared = by_line(column, row, factor, len(low)), np.zeros(len(low), bool)
         self.columns = Columns(by_column, low, high, cost, square, tau, is_shared, model.chances)
         self.rows = Rows(by_line(row, column, factor, len(right)), right, np.where(equal, -np.inf, 0), sigma)
-        self._x, self._y = Iterate.at(np.clip(0, low, high)), Iterate.at(np.zeros(len(right)))
-        self._reflected, self._least_move = np.empty(len(low)), 1e-9 * model.unit_price
+        self._x, self._y = (
+            Iterate(*np.tile(start, (3, 1))) for start in (np.clip(0, low, high), np.zeros(len(right)))
+        )
+        self._reflected, self._least_move = self._x.latest.copy(), 1e-9 * model.unit_price
         self._bound, self.rounds = -np.inf, 0
         self._age, self._first, self._last = 0, np.inf, np.inf
 

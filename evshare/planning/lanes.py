@@ -19,6 +19,15 @@ from evshare.arrays import Floats
 LANES = 16
 
 
+def aligned(rows: Floats) -> Floats:
+    """A float32 copy of [n, LANES], in which each row is one line of the processor's cache."""
+    room = np.empty(rows.size + LANES, np.float32)
+    first = -room.ctypes.data // room.itemsize % LANES
+    copy = room[first : first + rows.size].reshape(rows.shape)
+    copy[:] = rows
+    return copy
+
+
 def get(array: Floats, i: Any) -> Any:
     return array[i].copy()
 

@@ -53,10 +53,6 @@ class Iterate(NamedTuple):
     anchor: Floats
     latest: Floats  # x⁺ or y⁺, which keep their bounds
 
-    @classmethod
-    def at(cls, start: Floats) -> "Iterate":
-        return cls(start.copy(), start.copy(), start)
-
     def restart(self) -> None:
         self.running[:] = self.anchor[:] = self.latest
 
@@ -106,14 +102,17 @@ def _move_values(
 ) -> float:
     (starts, rows, factors), moved = columns.A, 0.0
     for j in range(len(columns.tau)):
-        slope, tau, old = get(columns.cost, j), columns.tau[j], get(x.running, j)
+        tau = columns.tau[j]
+        if tau == 0:  # it has no room, and `reflected` holds its value from the start
+            continue
+        slope, old = get(columns.cost, j), get(x.running, j)
         for k in range(starts[j], starts[j + 1]):
             slope = slope + factors[k] * get(y, rows[k])
         new = old - tau * total(get(columns.chances, 0) * slope) if columns.shared[j] else old - tau * slope
         if columns.square[j] > 0:
             new = new * (1 / (1 + 2 * tau * columns.square[j]))
         new = clip(new, get(columns.low, j), get(columns.high, j))
-        if is_last and tau > 0:
+        if is_last:
             put(x.latest, j, new)
             moved += total((new - old) * (new - old)) / tau
         far = new + new - old

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats, Ints
-from evshare.planning.lanes import LANES
+from evshare.planning.lanes import LANES, aligned
 from evshare.planning.primal_dual import Columns, Iterate, Rows, by_line, run, step_sizes
 from evshare.planning.sparse_model import Model, Place, Solution, joined
 
@@ -44,12 +44,14 @@ class WarmDescent:
     def __call__(self, model: Model) -> Solution:
         """The values keep their bounds, but meet the rows only nearly."""
         given, at = model.arrays(), joined(model.variable_places)
-        row, column, factor = given.row, given.column, given.factor.astype(np.float32)
         low, high, cost, right = (
-            np.ascontiguousarray(each.T, np.float32)
-            for each in (given.low, given.high, given.cost, given.right)
+            aligned(each.T) for each in (given.low, given.high, given.cost, given.right)
         )
+        dust_kwh = 1e-9 * model.unit_kwh  # a range this small would make steps too long for float32
         x_size = np.minimum((given.high - given.low).max(axis=0), at.size_kwh)
+        x_size *= x_size > dust_kwh
+        counts = ((x_size > 0) | (abs(given.high).max(axis=0) > dust_kwh))[given.column]
+        row, column, factor = given.row[counts], given.column[counts], given.factor[counts].astype(np.float32)
         tau, sigma = step_sizes(
             row, column, factor, x_size, np.full(len(right), STIFFNESS * model.unit_price)
         )
@@ -70,9 +72,11 @@ class WarmDescent:
         slots = at.slots[:, None].astype(np.float32)
         start = self._values.recall(x_keys) * slots
         start[columns.shared] = start[columns.shared] @ columns.chances.T
-        x, y = Iterate.at(np.clip(start, low, high)), Iterate.at(self._prices.recall(y_keys))
+        start = np.clip(start, low, high)
+        x, y = (Iterate(*(aligned(each) for _ in range(3))) for each in (start, self._prices.recall(y_keys)))
+        reflected = aligned(start)
         for _ in range(FRESH_RESTARTS if model.is_fresh else RESTARTS):
-            run(columns, rows, x, y, start, 0, ROUNDS)
+            run(columns, rows, x, y, reflected, 0, ROUNDS)
             x.restart()
             y.restart()
         self._values, self._prices = _Memory.of(x_keys, x.latest / slots), _Memory.of(y_keys, y.latest)
