@@ -5,13 +5,15 @@ from pathlib import Path
 
 import click
 
+from evshare.data.built_in import BUILT_IN, MEASURED
+
 FOLDER = click.Path(file_okay=False, path_type=Path)
 
 scenario = click.option(
     "--scenario",
     default="paper",
     metavar="NAME|FILE",
-    help="paper (default), volatile, workplace, acn-tou, acn-tight, acn-paper or a file.",
+    help=f"A file, or one of {', '.join(BUILT_IN + MEASURED)}. Default: paper.",
 )
 stations = click.option("--stations", type=int, metavar="N", help="The size of a built-in scenario.")
 episodes = click.option("--episodes", metavar="test|train|all|3,7", help="Default: the first test episode.")

@@ -14,6 +14,8 @@ from evshare.planning.program import Case, Charges, Hedges, best_plan
 from evshare.planning.steps import Steps
 from evshare.planning.warm_descent import WarmDescent
 from tests.baselines.test_baselines import LOSSLESS
+from tests.helpers import ROOT
+from tests.test_docs import blocks
 
 SOLVERS = pytest.mark.parametrize(
     "make_solver", [lambda: solve_exactly, WarmDescent], ids=["exact", "descent"]
@@ -66,3 +68,14 @@ def test_a_warm_start_carries_on_from_the_last_plan():
     case, descent = case._replace(is_fresh=False, unit_price=1.0), WarmDescent()
     errors = [abs(best_plan(system, case, descent).stored_kwh[0, 0] - 10) for _ in range(30)]
     assert errors[-1] < 0.05 and errors[0] > 1
+
+
+@SOLVERS
+def test_the_manuals_device_is_planned_for_by_each_solver(make_solver):
+    names = {}
+    exec(next(code for code in blocks(ROOT / "docs/architecture.md", "python") if "heat_pump" in code), names)
+    system, case = two_hours(Station("A", 1), 0.5, 1)
+    case = case._replace(steps=Steps(np.array([0, 2, 4])))
+    # The pump takes the 8 kWh that it can in the cheap step, and the other 4 in the dear one, beside 1 of demand.
+    plan = best_plan(system, case, make_solver(), links=names["heat_pump"])
+    assert plan.objective == pytest.approx(8 * 0.2 + (4 + 1) * 0.5, rel=0.01)
