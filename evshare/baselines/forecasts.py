@@ -106,7 +106,8 @@ class PastForecast:
         expected.add(reading)
         if needs_reserve(expected.system) and (expected.today != self._today or not expected.has_past):
             self._today, self.stake = expected.today, expected.stake()
-            if len(expected.system.peak_prices) and expected.has_past:
+            is_running = reading.slot < expected.system.episode_slots
+            if len(expected.system.peak_prices) and expected.has_past and is_running:
                 peaks_kw = needed_peaks_kw(expected, reading, expected.pace(), self.stake, self._descent)
                 self.usual_peak_kw = peaks_kw.mean(axis=0)
 

@@ -88,9 +88,8 @@ class Arrivals:
         times = days.time_of(seen.first)
         seen_days = times.astype(int)
         seen = seen.times(self._growth(seen_days, today))
-        for day in range(
-            today, min(int(days.time_of(self._system.episode_slots - 1)), today + LOOK_DAYS) + 1
-        ):
+        last_day = min(int(days.time_of(self._system.episode_slots)), today + LOOK_DAYS)
+        for day in range(today, last_day + 1):
             future, which = np.nonzero(days.sample(day, today)[:, None] == seen_days)
             found.append(seen.only(which).moved(days.slot_at(day + times[which] % 1))._replace(future=future))
         visits = Visits.joined(*found)

@@ -25,7 +25,7 @@ class Expectations:
         history = outlook.history_slots(system.slot_hours)
         past, self._week_s = env.past(history), env.clock()
         self.timetable, self.counts = env.timetable(), env.peak_slots()
-        # The paper's stations are released with an outlook that knows no weekends.
+        # At real stations, a past day's load is moved to the kind of day ahead.
         week_s = self._week_s[0] if system.is_real else None
         self.outlook = outlook.Outlook(
             outlook.series_of(past), system.episode_slots, system.slot_hours, 0, week_s, self.timetable
@@ -99,9 +99,8 @@ class Expectations:
         slots, today = self.slot + np.arange(steps.edges[-1]), self.today
         days = self.days.time_of(slots).astype(int)
         ages = np.array([day - self.days.sample(day, today) for day in range(days[0], days[-1] + 1)])
-        back = (
-            self.slot + 1 - slots + ages[days - days[0]].T * self.outlook.day
-        )  # from the end of what is known
+        # [future, slot]: how far back from the end of what is known.
+        back = self.slot + 1 - slots + ages[days - days[0]].T * self.outlook.day
         past = self.outlook.recent(self.outlook.known).T
         rows = np.array([steps.total(past[-each.clip(1, len(past))]) for each in back])
         known = steps.total(self.timetable.T[slots])

@@ -171,11 +171,15 @@ def _frame(system: System, case: Case) -> Frame:
     usual_kwh = _mean(case, series_kwh).sum(axis=0)
     if case.pools:
         usual_kwh += 2 * np.bincount(case.pools.station, case.chances @ case.pools.kwh, system.stations)
+    size_kwh = usual_kwh / steps.edges[-1] + battery_kwh / 2
+    size_kwh += (
+        0.05 * size_kwh.mean()
+    )  # a station with no load of its own may still import for its neighbours
     at = Place(
         np.tile(np.arange(system.stations), (len(slots), 1)),
         case.first_slot + steps.edges[:-1, None],
         slots,
-        slots * (usual_kwh / steps.edges[-1] + battery_kwh / 2 + 1e-3 * params[RATE_KWH]),
+        slots * size_kwh,
         np.arange(len(slots))[:, None] < case.shares_first,
     )
     unit_price = case.unit_price or float(np.mean(window.buy - window.sell))
@@ -288,9 +292,8 @@ def _peaks(frame: Frame, charges: Charges, bought: Ints) -> Ints:
         known = np.minimum(steps.edges[step, None] / blind_slots, 1)
         ceiling = model.variables(each._replace(shared=True), least_kwh, most_kwh)
         model.add(below, ceiling.T[charge], -slots * (1 - known))
-        ordered = model.rows(
-            each, 0, equal=False
-        )  # in kWh over the blind slots, as the other rows are in kWh
+        # Over the blind slots, so that it is in kWh as the other rows are.
+        ordered = model.rows(each, 0, equal=False)
         model.add(ordered, ceiling, blind_slots)
         model.add(ordered, peak, -blind_slots)
     model.add(below, bought[step])

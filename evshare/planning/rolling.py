@@ -23,7 +23,7 @@ from evshare.planning.vehicle_pools import Pools, Visits, pool_numbers
 
 HASTE = 0.05  # of the stake: what a kWh gains by being in a vehicle one typical stay sooner
 RESERVE = 0.15  # of the stake: what a kWh gains by a day in a battery
-PEAK_RESERVE = 2.0  # it also gains this many times the demand charges, spread over the episode's hours
+PEAK_RESERVE = 4.0  # it also gains this many times the demand charges, spread over the episode's hours
 UNMET_MARGIN = 0.8  # see `unmet_prices`
 BLIND_STAYS, BLIND_HOURS = (
     0.8,
@@ -31,7 +31,7 @@ BLIND_STAYS, BLIND_HOURS = (
 )  # which future is true shows within so many stays, and at most so many hours
 # With no past day, all that has not been seen is a surprise.
 FIRST_PEAK_RESERVE, FIRST_UNMET_MARGIN = 40.0, 3.0
-LEAST_QUANTILE = 0.4  # no future's peak is taken to be lower than that of this share of them
+LEAST_QUANTILE = 0.6  # no future's peak is taken to be lower than that of this share of them
 
 
 class RollingPlan:

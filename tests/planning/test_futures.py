@@ -74,8 +74,10 @@ def test_a_warm_start_carries_on_from_the_last_plan():
 def test_the_manuals_device_is_planned_for_by_each_solver(make_solver):
     names = {}
     exec(next(code for code in blocks(ROOT / "docs/architecture.md", "python") if "heat_pump" in code), names)
-    system, case = two_hours(Station("A", 1), 0.5, 1)
-    case = case._replace(steps=Steps(np.array([0, 2, 4])))
-    # The pump takes the 8 kWh that it can in the cheap step, and the other 4 in the dear one, beside 1 of demand.
+    system, case = two_hours(Station("A", 1), 0.5, 10)
+    case = case._replace(
+        steps=Steps(np.array([0, 2, 4])), window=case.window._replace(demand_kwh=np.full((2, 1), 10.0))
+    )
+    # The pump takes the 8 kWh that it can in the cheap step, and the other 4 in the dear one, beside 10 of demand.
     plan = best_plan(system, case, make_solver(), links=names["heat_pump"])
-    assert plan.objective == pytest.approx(8 * 0.2 + (4 + 1) * 0.5, rel=0.01)
+    assert plan.objective == pytest.approx((8 + 10) * 0.2 + (4 + 10) * 0.5, rel=0.01)

@@ -18,8 +18,11 @@ from evshare import (
     Vehicles,
     compare,
     load_scenario,
+    make_policy,
 )
 from evshare.data import synthetic_scenario
+from evshare.envs import EVShareEnv
+from evshare.evaluate import rollout
 
 MONDAY = datetime(2024, 1, 1)
 CONTROLLERS = ["adaptive", "adaptive-admm", "ppo-station", "lyapunov-admm", "mpc-day-ahead"]
@@ -123,3 +126,22 @@ def test_at_the_papers_stations_adaptive_follows_a_timetable_on_its_first_day():
     tariff = Tariff(0.1, periods=[Period(0.4, hours=(16, 18))])
     scenario = Scenario([Station("A", 5, battery=battery)], tariff, slot_minutes=60, start=MONDAY, slots=24)
     assert compare(scenario, ["adaptive", "offline"]).scores("adaptive")["captured"] > 0.9
+
+
+@pytest.mark.parametrize("name", CONTROLLERS)
+def test_the_last_observation_of_an_episode_still_gets_an_action(name):
+    env = EVShareEnv(yard())
+    policy = make_policy(name, env)
+    rollout(env, policy, 2)
+    assert env.action_space.contains(policy.predict(env.observe())[0])
+
+
+@pytest.mark.parametrize("slot_minutes", [7, 360, 1440])
+def test_odd_slots_and_a_start_at_noon_keep_every_constraint(slot_minutes):
+    base = yard()
+    start, slots = MONDAY + timedelta(hours=13), 4 * 1440 // slot_minutes
+    scenario = Scenario(
+        base.stations, base.tariff, base.links, "odd", slot_minutes, start, slots=slots, episode_days=2
+    )
+    result = compare(scenario, ["adaptive", "lyapunov", "mpc-day-ahead:horizon=4"], "all")
+    assert not result.failures and all(map(result.keeps_constraints, result.policies))

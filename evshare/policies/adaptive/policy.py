@@ -67,9 +67,7 @@ class AdaptivePolicy(PlanningPolicy):
         parts = self._pool.past_parts(net_kwh, max(round(POOL_HOURS / system.slot_hours), 1))
         series = np.vstack([past.buy, past.sell, parts.T])
         self._week_s, timetable = self.env.clock(), self.env.timetable()
-        self._knows_prices = bool(
-            np.ptp(timetable[0]) > 0
-        )  # there is something to plan for from the first slot
+        self._knows_prices = bool(np.ptp(timetable[0]) > 0)  # a timetable that is not flat
         self._outlook = outlook.Outlook(
             series, system.episode_slots, system.slot_hours, self._horizon, self._week_s[0], timetable
         )
