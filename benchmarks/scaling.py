@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import evshare
-from benchmarks.timing import Figures, Row, best_seconds, measure
+from benchmarks.timing import Figures, Row, best_seconds, growth_row, measure
 
 
 def adaptive_week(stations: int, repeats: int) -> Figures:
@@ -17,12 +17,4 @@ def adaptive_week(stations: int, repeats: int) -> Figures:
 
 def scaling_rows() -> Iterator[Row]:
     small, large = measure(adaptive_week, 100, 2), measure(adaptive_week, 1000, 2)
-    slower, larger = (large[key] / small[key] for key in ("seconds", "megabytes"))
-    yield (
-        "`adaptive`, 1,000 stations, 8 links each",
-        f"{large['seconds']:.1f} s, {slower:.1f}× time, {larger:.1f}× memory",
-        f"100 stations: {small['seconds']:.2f} s, {small['megabytes']:.0f} MB",
-        "30 s, 12×",
-        large["seconds"] <= 30 and max(slower, larger) <= 12,
-        large["megabytes"],
-    )
+    yield growth_row("`adaptive`, 1,000 stations, 8 links each", "100 stations", small, large, 30)

@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import evshare
-from benchmarks.timing import Figures, Row, best_seconds, measure
+from benchmarks.timing import Figures, Row, best_seconds, growth_row, measure
 
 RELEASE = "62c0668"
 ROOT = Path(__file__).parent.parent
@@ -52,12 +52,4 @@ def site_rows() -> Iterator[Row]:
     else:
         print(f"No row for adaptive on workplace: it needs {RELEASE} in the git history.", file=sys.stderr)
     small, large = measure(workplace_week, 10, 2), measure(workplace_week, 100, 1)
-    slower, larger = (large[key] / small[key] for key in ("seconds", "megabytes"))
-    yield (
-        "`adaptive`, 100 such stations",
-        f"{large['seconds']:.0f} s, {slower:.1f}× time, {larger:.1f}× memory",
-        f"10 stations: {small['seconds']:.1f} s, {small['megabytes']:.0f} MB",
-        "12×",
-        max(slower, larger) <= 12,
-        large["megabytes"],
-    )
+    yield growth_row("`adaptive`, 100 such stations", "10 stations", small, large)

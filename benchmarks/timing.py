@@ -40,6 +40,21 @@ def measure(function: Callable[..., Figures], *arguments: Any) -> Figures:
 Row = tuple[str, str, str, str, bool, float]  # work, result, baseline, target, whether it is met, peak MB
 
 
+def growth_row(
+    work: str, baseline: str, small: Figures, large: Figures, most_seconds: float | None = None
+) -> Row:
+    """For work that is ten times its baseline's."""
+    slower, larger = (large[key] / small[key] for key in ("seconds", "megabytes"))
+    return (
+        work,
+        f"{large['seconds']:.1f} s, {slower:.1f}× time, {larger:.1f}× memory",
+        f"{baseline}: {small['seconds']:.2f} s, {small['megabytes']:.0f} MB",
+        f"{most_seconds} s, 12×" if most_seconds else "12×",
+        large["seconds"] <= (most_seconds or np.inf) and max(slower, larger) <= 12,
+        large["megabytes"],
+    )
+
+
 if __name__ == "__main__":
     figures = getattr(import_module(sys.argv[1]), sys.argv[2])(*json.loads(sys.argv[3]))
     print(json.dumps({"megabytes": peak_megabytes(resource.RUSAGE_SELF)} | figures))

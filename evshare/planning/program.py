@@ -44,7 +44,7 @@ class Hedges(NamedTuple):
 
     haste: float = 0.0  # a credit for each slot that a kWh spends in a vehicle
     reserve: float = 0.0  # the same in a battery
-    unmet_margin: Floats | float = 0.0  # per station; see `unmet_prices`
+    unmet_margin: float = 0.0  # see `unmet_prices`
     blind_slots: float = 0.0  # how long it takes to learn which future is the true one
 
 
@@ -65,9 +65,8 @@ class Case(NamedTuple):
     unit_price: float | None = None  # a price difference that matters; by default, buy less sell
     is_fresh: bool = True  # whether the futures are not those of the plan before
     shares_first: bool = True  # whether the futures share the first step's decisions
-    margins_slot: int | None = (
-        None  # asks for the margins at its start; the plan is then only nearly feasible
-    )
+    # Asks for the margins at this slot's start. The plan is then only nearly feasible.
+    margins_slot: int | None = None
 
 
 class Plan(NamedTuple):
@@ -97,9 +96,8 @@ class Frame(NamedTuple):
     model: Model
     at: Place  # [step, station], for an amount that grows with its step
     balance: Ints  # [step, station]
-    reach_kwh: (
-        Floats  # [step, 1]: more than any optimum moves, so that a vast limit need not reach the solver
-    )
+    # [step, 1]: more than any optimum moves, so that a vast limit need not reach the solver.
+    reach_kwh: Floats
 
     @property
     def params(self) -> Floats:
@@ -168,13 +166,13 @@ def _frame(system: System, case: Case) -> Frame:
     series_kwh = window.demand_kwh + window.pv_kwh
     most_kwh = series_kwh.reshape(-1, *series_kwh.shape[-2:]).max(axis=0)
     most_kwh += slots * (battery_kwh + params[CHARGERS] * params[RATE_KWH])
+    # A descent moves each variable by about its station's usual power. Vehicles draw theirs in half of the time.
     usual_kwh = _mean(case, series_kwh).sum(axis=0)
     if case.pools:
         usual_kwh += 2 * np.bincount(case.pools.station, case.chances @ case.pools.kwh, system.stations)
     size_kwh = usual_kwh / steps.edges[-1] + battery_kwh / 2
-    size_kwh += (
-        0.05 * size_kwh.mean()
-    )  # a station with no load of its own may still import for its neighbours
+    # A station with no load of its own may still import for its neighbours.
+    size_kwh += 0.05 * size_kwh.mean()
     at = Place(
         np.tile(np.arange(system.stations), (len(slots), 1)),
         case.first_slot + steps.edges[:-1, None],

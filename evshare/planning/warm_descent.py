@@ -11,9 +11,8 @@ from evshare.planning.sparse_model import Model, Place, Solution, joined
 
 ROUNDS = 50  # between two restarts
 RESTARTS, FRESH_RESTARTS = 3, 12  # for one model; and for one whose futures are not those of the last
-STIFFNESS = (
-    10.0  # the size of a price, in the model's units. Scarcity takes prices far above what is at stake.
-)
+# The size of a price, in the model's units. Scarcity takes prices far above what is at stake.
+STIFFNESS = 10.0
 SLOT_BITS, OWNER_BITS = 24, 33  # of a key; the rest number the block
 
 
@@ -50,6 +49,7 @@ class WarmDescent:
         dust_kwh = 1e-9 * model.unit_kwh  # a range this small would make steps too long for float32
         x_size = np.minimum((given.high - given.low).max(axis=0), at.size_kwh)
         x_size *= x_size > dust_kwh
+        # Many variables are always zero, such as PV at night, and their terms would only cost time.
         counts = ((x_size > 0) | (abs(given.high).max(axis=0) > dust_kwh))[given.column]
         row, column, factor = given.row[counts], given.column[counts], given.factor[counts].astype(np.float32)
         tau, sigma = step_sizes(
