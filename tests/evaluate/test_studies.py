@@ -69,7 +69,7 @@ def test_studies_run_alone_add_up_and_other_settings_are_set_aside(tmp_path, cli
 
 
 def test_a_failing_study_loses_no_other(tmp_path, monkeypatch):
-    monkeypatch.setattr("evshare.data.model.limits.PROGRAM_VALUES", 100)
+    monkeypatch.setattr("evshare.data.model.limits.PROGRAM_VALUES", 10)
     found = reproduce(tmp_path, short_days(), ["costs", "shedding"])
     assert "past the limit" in found.failures["costs"] and set(found.claims["study"]) == {"shedding"}
 
