@@ -1,5 +1,6 @@
 """What the controllers must do at kinds of site that differ, whatever the units and the tariff's level."""
 
+from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import cache
 
@@ -145,3 +146,11 @@ def test_odd_slots_and_a_start_at_noon_keep_every_constraint(slot_minutes):
     )
     result = compare(scenario, ["adaptive", "lyapunov", "mpc-day-ahead:horizon=4"], "all")
     assert not result.failures and all(map(result.keeps_constraints, result.policies))
+
+
+def test_the_shipped_agent_leaves_no_bus_short_behind_a_tight_connection():
+    depot = synthetic_scenario("bus-depot", weeks=2)
+    stations = [replace(depot.stations[0], import_limit_kw=1250)]
+    depot = replace(depot, stations=stations, tariff=replace(depot.tariff, demand_charges=[]))
+    scores = compare(depot, "ppo-station", 1).scores("ppo-station")
+    assert scores["delivered_kwh"] > 0.998 * scores["requested_kwh"]

@@ -62,6 +62,8 @@ class Corrections:
         reach = REACH * self.memory[:, SPREAD]
         if isinstance(self._planner, SitePolicy):
             reach = np.full(len(curves), TILT * self._planner.rolling.stake)
+            # A vehicle that is put off in every slot ends up behind a full connection.
+            actions = np.column_stack([actions[:, :-1], np.maximum(actions[:, -1], 0)])
         return _corrected(curves, self._first_vehicle, reach, np.ascontiguousarray(actions, float))
 
 
