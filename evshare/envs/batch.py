@@ -15,7 +15,9 @@ class Batch(NamedTuple):
 
     params: Floats  # [station, column]
     network: Network
-    peak_prices: Floats  # [environment, demand charge]: per kW of its episode's peak
+    peak_prices: Floats  # [environment, demand charge]: per kW of the peak that is being billed
+    month_prices: Floats  # [environment, month of its episode, demand charge]; only with bills by the month
+    window_slots: Ints  # [demand charge]
     stays: Floats  # [stay, column of `Stays`]
     observed: Floats  # [entry, (place in the state, scale, whether logarithmic)]
     at: Ints

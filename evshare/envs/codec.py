@@ -19,6 +19,7 @@ from evshare.envs import fields
 from evshare.envs.devices.battery import MAX_KWH, MIN_KWH, battery_request_kwh, stored_entry
 from evshare.envs.devices.connection import POWER_SCALE_KW
 from evshare.envs.devices.demand import QUEUE_SCALE, queue_entry
+from evshare.envs.devices.lending import GIVE_KWH
 from evshare.envs.devices.vehicles import CHARGERS, RATE_KWH
 from evshare.envs.dynamics import coded
 from evshare.envs.fields import (
@@ -130,7 +131,9 @@ class Codec:
         self.groups = {**system.groups(self.by_station), "chosen link": system.network.ends[: self.flows, 0]}
         self.action = Layout(fields.ACTION, self.groups)
         hidden = ("charger",) * self.by_station  # their summary stands for them
-        shown = fields.Table(field for field in fields.STATE if field.scale and field.per not in hidden)
+        shown = fields.Table(
+            field for field in fields.STATE if field.scale and not field.per.startswith(hidden)
+        )
         self.observed = Layout(shown, self.groups, HEADER + PER_STATION * system.stations)
         self.peak_flags = slice(self.observed.stop, self.observed.stop + len(system.peak_prices))
         powers = ("pv_kw", "demand_kw", "arriving_kw")[: 3 if system.chargers else 2]
@@ -151,8 +154,11 @@ class Codec:
             own = np.arange(self.observed.stop)[self.observed.slices[field.name]] - self.observed.first
             scale = np.broadcast_to(field.scale(system), system.stations)[self.groups[field.per]]
             self.scales[own], self.logarithmic[own] = np.where(scale > 0, scale, 1), field.logarithmic
-        rates_kwh = system.params[:, RATE_KWH] * (system.params[:, CHARGERS] if self.by_station else 1)
-        self.charging_kwh = rates_kwh[self.groups.get("charging entry", [])]  # what an entry of 1 asks for
+        ratings_kwh = system.params.T[[RATE_KWH, GIVE_KWH]] * (
+            system.params[:, CHARGERS] if self.by_station else 1
+        )
+        # What an entry of 1 asks for, and one of −1.
+        self.charging_kwh, self.giving_kwh = ratings_kwh[:, self.groups.get("charging entry", [])].copy()
 
     @cached_property
     def observation_names(self) -> list[str]:
@@ -240,7 +246,7 @@ class Codec:
         values = _decoded(observation, self.observed.first, self.scales, self.logarithmic)
         found = self.observed.cut(values)
         for field in self.observed.fields:
-            if field.per != "charger":
+            if not field.per.startswith(("charger", "station")):
                 found[field.name] = found[field.name].reshape(self.system.stations, -1)
         if "slots_left" in found:
             found["slots_left"] = found["slots_left"].round()
@@ -259,10 +265,18 @@ class Codec:
         system, first = self.system, action[: slices["flow"].stop]
         write_action(system.params, system.network.limit_kwh, battery_kwh, shed_ratio, flow_kwh, first)
         if vehicle_kwh is not None and "charging" in slices:
-            action[slices["charging"]] = _shares(vehicle_kwh, self.charging_kwh)
+            action[slices["charging"]] = self.charging_entries(vehicle_kwh)
         if curtail_ratio is not None and "curtail_ratio" in slices:
             action[slices["curtail_ratio"]] = np.clip(curtail_ratio[self.groups["curtailing station"]], 0, 1)
         return action
+
+    def charging_entries(self, vehicle_kwh: Floats) -> Floats:
+        taking = _shares(vehicle_kwh, self.charging_kwh)
+        return (
+            taking - _shares(-vehicle_kwh, self.giving_kwh) * (self.giving_kwh > 0)
+            if self.system.lends
+            else taking
+        )
 
     def decode_observation(self, observation: ArrayLike) -> Observation:
         entries = np.asarray(observation, np.float32)
@@ -338,7 +352,11 @@ class Codec:
         )
         flow_kwh, more = asked["flow"] * system.network.limit_kwh[: self.flows], {}
         if "charging" in asked:
-            more["vehicle_kw"] = np.maximum(asked["charging"], 0) * self.charging_kwh / system.slot_hours
+            kwh = (
+                np.maximum(asked["charging"], 0) * self.charging_kwh
+                + np.minimum(asked["charging"], 0) * self.giving_kwh
+            )
+            more["vehicle_kw"] = kwh / system.slot_hours
         if "curtail_ratio" in asked:
             ratios = np.maximum(asked["curtail_ratio"], 0)
             more["curtail_ratio"] = np.bincount(self.groups["curtailing station"], ratios, system.stations)

@@ -6,7 +6,17 @@ from evshare.aliases import released_names
 from evshare.arrays import Floats, Ints
 from evshare.compiling import borrowing, compiled
 from evshare.envs.batch import ROW, SLOT, Batch
-from evshare.envs.devices import battery, connection, demand, links, vehicles
+from evshare.envs.devices import (
+    battery,
+    billing,
+    community,
+    connection,
+    demand,
+    drivers,
+    lending,
+    links,
+    vehicles,
+)
 from evshare.envs.fields import HEADER, PER_STATION, TOTALS
 
 __getattr__ = released_names(__name__)
@@ -40,7 +50,7 @@ def step_batch(
     env = _first_not_finite(batch.actions, batch.cursor, batch.episode_slots)
     if env >= 0:
         return -1 - env
-    has_vehicles, ended = len(batch.stays) > 0, 0
+    has_vehicles, lends, ended = len(batch.stays) > 0, batch.at[vehicles.GIVING_KWH], 0
 
     live = _next_block(batch, 0, records)
     while live.start < live.stop:
@@ -50,6 +60,8 @@ def step_batch(
         if real is not None:
             if has_vehicles:
                 vehicles.request(batch, live, records)
+            if lends:
+                lending.request(batch, live, records)
             connection.request(batch, live, records)
         if routed is not None:
             links.route_surplus(batch, live)
@@ -62,6 +74,12 @@ def step_batch(
         connection.settle(batch, live, records)
         if real is not None:
             connection.settle_limits(batch, live, records)
+            if batch.at[connection.PEAK_COST]:
+                billing.settle(batch, live, records)
+            if batch.at[community.SHARED_KW]:
+                community.settle(batch, live, records)
+            if lends:
+                lending.settle(batch, live, records)
             if has_vehicles:
                 vehicles.settle(batch, live, records)
 
@@ -98,6 +116,10 @@ def _observe_devices(batch: Batch, live: range, observations: Floats) -> None:
     """Let the present slot's vehicles arrive, unless they have, and code the observed fields of the state."""
     if len(batch.stays):
         vehicles.arrive(batch, live)
+        if batch.at[vehicles.TRUE_KWH]:
+            drivers.show(batch, live)
+        if batch.at[vehicles.GIVING_KWH]:
+            lending.show(batch, live)
         if batch.by_station:
             vehicles.summarise(batch, live)
     state, first = batch.state, HEADER + PER_STATION * len(batch.params)

@@ -3,21 +3,24 @@
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 
 from evshare.arrays import Flags, Floats
 from evshare.data import ScenarioLike
 from evshare.data.model.parking import Stays
+from evshare.data.model.peak_calendar import PeakCalendar
 from evshare.data.model.scenario import Window
 from evshare.envs import fields
 from evshare.envs.batch import FIRST_SLOT, SLOT
 from evshare.envs.devices.battery import INITIAL_KWH
+from evshare.envs.quantities import CHARGER_FIELDS
 from evshare.envs.simulator import Simulator
 from evshare.envs.spec import PortableSpec, scenario_of
 from evshare.envs.starts import Split, checked_options
 from evshare.envs.watching import IN_ANY_THREAD, WATCHERS
-from evshare.errors import check_choice
+from evshare.errors import EvshareError, check_choice, check_whole
 
 RENDER_MODES = ["rgb_array", "ansi"]
 
@@ -60,10 +63,14 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | or N, with charging="station" | share of all the station's chargers' rating, given out by least laxity |
     | one per station that may curtail | share of its PV to curtail; zero or less curtails nothing |
 
+    Where vehicles lend, a negative charging entry discharges that share of their rating; a station's takes from the
+    vehicles with most laxity first. A community that shares over the grid has no links: its meters are netted
+    unless sharing is "off".
+
     All zeros does nothing, so it charges no vehicle. What cannot be done is projected on what can. The grid
     takes the balance. Over its import limit, a station gives up curtailing, charging its battery, selling to
     peers and charging vehicles (pro rata), and then loses load. Over its export limit it curtails, then gives
-    up discharging and buying from peers.
+    up discharging its battery, then its vehicles, and then buying from peers.
 
     ## Observation: float32, 7 shared entries, 6 for each station, and then those of other devices
 
@@ -85,10 +92,17 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     |---|---|---|
     | one per charger | kWh that its vehicle still needs: x / (x + 4P) | 0, 1 |
     | one per charger | hours until it leaves, with this slot: h / (h + 4); 0 where it is free | 0, 1 |
+    | one per charger, with own rates | the kW that its vehicle can take: x / (x + P) | 0, 1 |
     | or 5N, with charging="station" | kW that each laxity class can draw: x / (x + CP / 4) | 0, 1 |
     | and 5N | kWh that each class still needs: x / (x + CP) | 0, 1 |
     | N × demand charges | the peak so far: asinh(kW / 20) / 2 | 0, 10 |
+    | N × demand charges, with windows | imported so far in the open window: asinh(kWh / 20) / 2 | 0, 10 |
+    | one per charger, with lending | kWh that its vehicle can still give: x / (x + 4P) | 0, 1 |
+    | or N, with charging="station" | kW that its vehicles can give: x / (x + CP / 4) | 0, 1 |
     | one per demand charge | 1 if this slot counts towards it | 0, 1 |
+
+    Where drivers misjudge, needs and times follow from what they stated, and are at least one slot's worth until the
+    vehicle is full or gone. With bills by the month, the peaks return to zero on the first of each month.
 
     With forecast_hours=H, these come last. Each is the mean over one of the H hours that follow this slot.
 
@@ -125,11 +139,12 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | unmet_kwh | with vehicles, per station: what those that left after this slot lacked |
     | requested_curtailed_kw, curtailed_kw | with curtailing, per station |
     | lost_load_kw | with an import limit, per station: demand that was not served |
+    | shared_kw | with sharing over the grid, per station: the part of grid_kw that was netted |
     | station_costs | [component, station], in the order of `system.components` |
     | episode_index | the scenario's episode in which this one started |
 
-    The components are grid, sharing, battery and shedding; then, with their devices, unmet, demand_charge
-    and lost_load.
+    The components are grid, sharing, battery and shedding; then, with their devices, unmet, demand_charge,
+    lost_load and vehicle_wear.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 12}  # noqa: RUF012
@@ -182,7 +197,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         first = simulator.starts.choose(self.np_random, given.get("episode"), given.get("start"))
         simulator.begin([0], [first], stored_kwh)
         self.system.params[:, INITIAL_KWH] = stored_kwh[0]  # policies and scores read the opening charge here
-        self.system.peak_prices[:] = simulator.peak_prices[0]
+        self.system.peak_prices[:] = self.scenario.peak_prices(first, self.system.episode_slots)
         self.chosen_kwh = None if given.get("stored_kwh") is None else stored_kwh[0]
         self.resets += 1
         self._running, self._record = True, None
@@ -235,16 +250,48 @@ class EVShareEnv(gym.Env[Floats, Floats]):
 
         return draw(self._simulator, 0, self._record, self.render_mode)
 
-    def past(self, slots: int) -> Window:
-        """Up to `slots` slots of data from just before the episode. Any policy may read them."""
-        return self.scenario.window(*self._past_span(slots))
+    def past(self, slots: int, before: int = 0) -> Window:
+        """Up to `slots` slots of data from just before the episode, or before a slot of it that has been reached.
 
-    def past_stays(self, slots: int) -> Stays:
-        """The vehicles of the slots that `past` gives, cut to those slots and counted from their first."""
-        return self.scenario.stays.cut(*self._past_span(slots))
+        Any policy may read them.
+        """
+        return self.scenario.window(*self._past_span(slots, before))
 
-    def _past_span(self, slots: int) -> tuple[int, int]:
-        stop, whole = self.first_slot, self.scenario.episode_slots
+    def past_stays(self, slots: int, before: int = 0) -> Stays:
+        """The vehicles of the slots that `past` gives, cut to those slots and counted from their first.
+
+        Of one that had not left by their end, it holds only what its driver stated.
+        """
+        first, stop = self._past_span(slots, before)
+        return self.scenario.stays.known_at(stop).cut(first, stop)
+
+    def departed(self, slots: int) -> Stays:
+        """The vehicles that came within the last `slots` slots and have left, with what was stated and what happened.
+
+        Their stays are not cut, and slots are counted from the episode's first.
+        """
+        stays, (first, now) = self.scenario.stays, self._past_span(slots, self.slot)
+        return stays.only((stays.first >= max(first, 1)) & (stays.stop <= now)).since(self.first_slot)
+
+    def connected(self) -> tuple[Stays, Floats]:
+        """Where drivers misjudge: the vehicles that are here, as stated, and the kWh that each has gained so far.
+
+        Their stays are not cut, and slots are counted from the episode's first.
+        """
+        state_of, first = self._simulator.state_of, self.first_slot
+        if not self.system.misjudges:
+            raise EvshareError(
+                "No driver of this scenario states anything. Use vehicles(), which holds the truth."
+            )
+        rows = np.sort(state_of("stay")[0, state_of("slots_left")[0] > 0].astype(int))
+        here = self.scenario.stays.only(rows).known_at(first + self.slot).since(first)
+        return here, state_of("taken_kwh")[0, here.charger]
+
+    def _past_span(self, slots: int, before: int = 0) -> tuple[int, int]:
+        stop, whole = (
+            self.first_slot + check_whole("before", before, 0, self.slot),
+            self.scenario.episode_slots,
+        )
         dropped = (k + 1 for k in self.scenario.dropped_episodes if k * whole < stop)
         return max(stop - slots, max(dropped, default=0) * whole), stop
 
@@ -260,6 +307,15 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         state_of = self._simulator.state_of
         return state_of("need_kwh")[0].copy(), state_of("slots_left")[0].copy()
 
+    def by_charger(self) -> dict[str, Floats]:
+        """As `vehicles`, with all the fields of a `Reading` that the scenario has for each charger."""
+        found = {key: self._simulator.state_of(key)[0].copy() for key in CHARGER_FIELDS}
+        return {key: values for key, values in found.items() if len(values)}
+
+    def peak_calendar(self) -> PeakCalendar:
+        """The episode's demand charges: their slots, windows, billing periods and prices."""
+        return self.scenario.peak_calendar(self.first_slot, self.first_slot + self.system.episode_slots)
+
     def peak_slots(self, past_slots: int = 0) -> Flags:
         """[slot, demand charge]: which slots count, for those of `past` and then the episode's."""
         first, stop = self._past_span(past_slots)
@@ -268,9 +324,20 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     def timetable(self) -> Floats:
         """[(buy, sell), slot]: the episode's prices as far as any policy may know them, and NaN elsewhere.
 
-        Those are the prices that the tariff sets by numbers and periods alone. A series is not known in advance.
+        Those are the prices that the tariff sets by numbers and periods alone, and those published by now.
         """
-        return self.scenario.timetable(self.first_slot, self.first_slot + self.system.episode_slots)
+        known = self.scenario.timetable(self.first_slot, self.first_slot + self.system.episode_slots)
+        published = self.published(0)
+        known[:, : published.shape[1]] = published
+        return known
+
+    def published(self, slot: int) -> Floats:
+        """[(buy, sell), slot]: the prices that are published by now, from a slot of the episode on."""
+        if self.scenario.tariff.published_at is None:
+            return np.empty((2, 0))
+        first, now = self.first_slot, self.first_slot + self.slot
+        stop = min(int(self.scenario.published_stops(now, now + 1)[0]), first + self.system.episode_slots)
+        return np.array(self.scenario.prices(min(first + slot, stop), stop))
 
     def clock(self) -> Floats:
         """Local seconds since Monday 00:00, for each slot of the episode and for its end."""
@@ -284,6 +351,15 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     def future_stays(self) -> Stays:
         """The episode's vehicles in advance."""
         return self.scenario.stays.cut(*self._future_span())
+
+    def true_vehicles(self) -> tuple[Floats, Floats]:
+        """As `vehicles`, but the truth, whatever was stated. That too is seeing the future."""
+        self._future_span()
+        if not self.system.misjudges:
+            return self.vehicles()
+        return self._simulator.state_of("true_kwh")[0].copy(), self._simulator.state_of("true_slots")[
+            0
+        ].copy()
 
     def _future_span(self) -> tuple[int, int]:
         self.future_was_read = True

@@ -47,6 +47,7 @@ class Outlook:
             by_sun = _Usual(values, readable, 0 * shifts, day, rows)
             is_pv[2 :: 3 if any(scenario.chargers) else 2] = True
         slots_in_split = (self._starts.stops[slots // whole] - slots)[:, None]
+        slots_known = scenario.published_stops(first, stop) - slots
         found = np.zeros((self.hours, *now.shape))
         for mean, begin, end in zip(found, begins, ends, strict=True):
             for ahead in range(begin + 1, end + 1):
@@ -54,6 +55,8 @@ class Outlook:
                 if by_sun is not by_clock:
                     expected = np.where(is_pv, by_sun.ahead(ahead), expected)
                 expected = np.where(np.isnan(expected), now, expected)
+                if (is_published := (ahead < slots_known) & readable[before + ahead :][:rows]).any():
+                    expected[is_published, :2] = values[before + ahead :][:rows][is_published, :2]
                 if self.sees_future:
                     expected = np.where(ahead < slots_in_split, values[before + ahead :][:rows], expected)
                 mean += expected / (end - begin)
@@ -72,7 +75,8 @@ class Outlook:
         if any(scenario.chargers):
             stays, arriving = scenario.stays, np.zeros_like(window.pv_kwh)
             here = (stays.first >= low) & (stays.first < high)
-            np.add.at(arriving, (stays.first[here] - low, stays.station[here]), stays.kwh[here])
+            kwh = stays.kwh if stays.stated_kwh is None else stays.stated_kwh  # some may not have left
+            np.add.at(arriving, (stays.first[here] - low, stays.station[here]), kwh[here])
             energies.append(arriving)
         kw = np.stack(energies, axis=2).reshape(high - low, -1) / scenario.slot_hours
         episodes = np.arange(low, high) // scenario.episode_slots

@@ -6,6 +6,12 @@ from evshare.arrays import Floats
 from evshare.tuples import Extended
 
 ABSENT: Any = None
+CHARGER_FIELDS = (
+    "need_kwh",
+    "slots_left",
+    "max_kw",
+    "lendable_kwh",
+)  # of a reading, with one value per charger
 
 
 class _Observation(NamedTuple):
@@ -31,6 +37,10 @@ class Observation(Extended, _Observation):
     peak_kw: Floats = ABSENT  # [station, demand charge]: the highest import so far
     peak_counts: Floats = ABSENT  # per demand charge: 1 if this slot counts
     forecast: Floats = ABSENT  # [series, hour ahead]: prices and kW, as in `codec.forecast_series`
+    max_kw: Floats = ABSENT  # per charger: its vehicle's own rate; 0 where it is free
+    lendable_kwh: Floats = ABSENT  # per charger: what its vehicle can still give
+    lendable_kw: Floats = ABSENT  # what the station's vehicles can give now, with charging="station"
+    window_kwh: Floats = ABSENT  # [station, demand charge]: imported so far in the open window
 
 
 class _Reading(NamedTuple):
@@ -49,6 +59,10 @@ class Reading(Extended, _Reading):
     needed_kwh: Floats = ABSENT
     peak_kw: Floats = ABSENT
     peak_counts: Floats = ABSENT
+    max_kw: Floats = ABSENT
+    lendable_kwh: Floats = ABSENT
+    lendable_kw: Floats = ABSENT
+    window_kwh: Floats = ABSENT
 
 
 class _Action(NamedTuple):
@@ -60,7 +74,7 @@ class _Action(NamedTuple):
 class Action(Extended, _Action):
     """An action in physical units."""
 
-    vehicle_kw: Floats | None = None  # per charger, or per station with charging="station"
+    vehicle_kw: Floats | None = None  # per charger, or per station with charging="station"; negative gives
     curtail_ratio: Floats | None = None  # per station: the share of its PV
 
 
@@ -73,5 +87,5 @@ class _Decision(NamedTuple):
 class Decision(Extended, _Decision):
     """One slot's decisions, in kWh per slot. None charges no vehicle, and curtails nothing."""
 
-    vehicle_kwh: Floats | None = None  # per charger
+    vehicle_kwh: Floats | None = None  # per charger; negative gives, where vehicles lend
     curtail_ratio: Floats | None = None  # per station: the share of its PV

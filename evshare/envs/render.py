@@ -9,7 +9,6 @@ from evshare.arrays import Floats
 from evshare.envs.batch import FIRST_SLOT, SLOT
 from evshare.envs.devices.battery import MAX_KWH
 from evshare.envs.devices.connection import EXPORT_KWH, IMPORT_KWH
-from evshare.envs.devices.vehicles import RATE_KWH
 from evshare.envs.quantities import Observation
 from evshare.envs.simulator import Simulator
 from evshare.envs.system import System
@@ -35,6 +34,7 @@ class Frame(NamedTuple):
     last: dict[str, Any]  # the info of the slot just played; empty before the first
     need_kwh: Floats  # per charger
     slots_left: Floats
+    max_kw: Floats | None
 
     def title(self) -> str:
         return (
@@ -49,7 +49,7 @@ class Frame(NamedTuple):
         system, powers = self.system, {"PV": self.seen.pv_kw, "demand": self.seen.demand_kw}
         if system.chargers:
             powers["vehicles"] = system.station_sums(self.done("vehicle_kw", system.chargers))
-        peers = system.network.imports(self.done("flow_kw", system.links)[None])[0]
+        peers = system.network.imports(self.done("flow_kw", system.links)[None])[0] + self.done("shared_kw")
         return powers | {"battery": self.done("battery_kw"), "peers": peers, "grid": self.done("grid_kw")}
 
     def limits_kw(self) -> Floats:
@@ -57,7 +57,7 @@ class Frame(NamedTuple):
         return self.system.params[:, [IMPORT_KWH, EXPORT_KWH]].T / self.system.slot_hours
 
     def rates_kwh(self) -> Floats:
-        return self.system.params[self.system.charger_stations, RATE_KWH]
+        return self.system.rates_kwh(self.max_kw)
 
     def beyond_reach_kwh(self) -> Floats:
         """What each vehicle would lack even at full power."""
@@ -70,7 +70,15 @@ def draw(simulator: Simulator, env: int, record: Floats | None, mode: str) -> An
     seen = simulator.codec.decode_observation(simulator.observe()[env])
     vehicles = (simulator.state_of(name)[env] for name in ("need_kwh", "slots_left"))
     last = {} if record is None else simulator.info(record)
-    frame = Frame(system, scenario.currency, now, seen, last, *vehicles)
+    frame = Frame(
+        system,
+        scenario.currency,
+        now,
+        seen,
+        last,
+        *vehicles,
+        simulator.state_of("max_kw")[env] if system.has_own_rates else None,
+    )
     return _as_text(frame) if mode == "ansi" else _as_image(frame)
 
 

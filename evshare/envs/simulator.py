@@ -16,6 +16,7 @@ from evshare.data.model.scenario import Window
 from evshare.envs import dynamics, fields
 from evshare.envs.batch import CURSOR_COLUMNS, FIRST_SLOT, NEXT_STAY, ROW, SLOT, Batch
 from evshare.envs.codec import Codec
+from evshare.envs.devices import billing, vehicles
 from evshare.envs.devices.battery import INITIAL_KWH, MAX_KWH, MIN_KWH
 from evshare.envs.fields import Layout
 from evshare.envs.observed_forecasts import Outlook
@@ -25,6 +26,7 @@ from evshare.errors import EvshareError, check_choice, check_whole
 
 SHARING_MODES = ("links", "auto", "off")
 FLOAT32 = np.dtype(np.float32)
+SHORTEST_MONTH_DAYS = 27.9  # with an hour lost to summer time
 CACHE_BYTES = 64 << 20  # episodes that no environment is playing are kept up to this size
 
 
@@ -84,6 +86,8 @@ class Simulator:
         self.cursor = np.zeros((size, CURSOR_COLUMNS), np.int64)
         self.cursor[:, SLOT] = system.episode_slots
         self.peak_prices = np.tile(system.peak_prices, (size, 1))
+        months = int(system.episode_slots / system.slots_per_day / SHORTEST_MONTH_DAYS) + 2
+        self._month_prices = np.zeros((size, months * ("month" in groups), len(system.peak_prices)))
         # Many small communities step faster stored field by field. Spare rows keep the fields in different cache sets.
         self._order: Literal["C", "F"] = (
             "F" if size > members and not system.is_real and sharing != "auto" else "C"
@@ -105,7 +109,8 @@ class Simulator:
         system, codec, rows = self.system, self.codec, self._pages * self._page_rows
         self._page_of: dict[int, int] = {}
         self._step: Callable[..., int] | None = None
-        stays = np.column_stack(self.scenario.stays).astype(float)
+        columns = self.scenario.stays._asdict()
+        stays = np.column_stack([columns.get(key, 0.0 * columns["kwh"]) for key in vehicles.STAY_COLUMNS])
         if system.chargers and not len(stays):
             stays = np.zeros((1, stays.shape[1]))  # a stay of no length keeps the chargers in the step
         self._latest_stops = np.maximum.accumulate(self.scenario.stays.stop)
@@ -115,6 +120,8 @@ class Simulator:
             system.params,
             system.network,
             self.peak_prices,
+            self._month_prices,
+            system.window_slots,
             stays,
             np.column_stack([observed, codec.scales, codec.logarithmic]),
             fields.offsets(self._inputs, self._state, codec.action, self.record, self._costs),
@@ -177,7 +184,12 @@ class Simulator:
         self._origins[chosen] = firsts - firsts % whole * self._shares_pages
         self.cursor[chosen, SLOT], self.cursor[chosen, FIRST_SLOT] = 0, firsts
         self.cursor[chosen, NEXT_STAY] = np.searchsorted(self._latest_stops, firsts, side="right")
-        if self.peak_prices.size:
+        if self._month_prices.size:
+            for first in np.unique(firsts).tolist():
+                prices = self.scenario.billing_periods(first, first + self.system.episode_slots)[1]
+                self._month_prices[chosen[firsts == first], : len(prices)] = prices
+            self.peak_prices[chosen] = self._month_prices[chosen, 0]
+        elif self.peak_prices.size:
             self.peak_prices[chosen] = self.scenario.peak_prices(firsts, self.system.episode_slots)
         self.state[chosen] = 0.0
         self.state_of("stored_kwh")[chosen] = self.initial_kwh if stored_kwh is None else stored_kwh
@@ -216,7 +228,9 @@ class Simulator:
         window = Window(*(part[slots] for part in scenario.window(first, stop)))
         window.week_s[-1] = (window.week_s[-1] + self.system.slot_hours * 3600) % WEEK_S
         rows = slice(page * self._page_rows, page * self._page_rows + len(slots))
-        series = window._asdict() | {"peak_counts": scenario.peak_slots(first, stop)[slots]}
+        series = window._asdict() | {
+            key: each[slots] for key, each in billing.inputs(scenario, first, stop).items()
+        }
         for name, entries in self._inputs.cut(self._batch.inputs[rows]).items():
             entries[:] = series[name].reshape(entries.shape)
         templates = self._batch.templates[rows]

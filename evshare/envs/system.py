@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from evshare.aliases import released_names
-from evshare.arrays import Floats, Ints
+from evshare.arrays import Floats, Ints, frozen
 from evshare.data import Scenario
 from evshare.envs.devices import DEVICES
 from evshare.envs.devices.battery import MAX_KWH, MIN_KWH
 from evshare.envs.devices.connection import CURTAILS, EXPORT_KWH, IMPORT_KWH
-from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER
+from evshare.envs.devices.drivers import MISJUDGES
+from evshare.envs.devices.lending import GIVE_KWH
+from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH, own_rates_kwh
 from evshare.envs.fields import COSTS, SHARED, Groups
 from evshare.envs.network import Network
 
@@ -28,8 +30,12 @@ class System:
     slot_hours: float
     episode_slots: int
     price_range: tuple[float, float] | None  # declared lowest sell price and highest buy price
-    # Per kW of the episode's peak, by charge. It follows the season, so a single environment's reset sets it.
+    # By charge, per kW of a peak that lasts the episode. It follows the season, so a single environment's reset sets it.
     peak_prices: Floats = field(default_factory=lambda: np.empty(0))
+    window_slots: Ints = field(default_factory=lambda: np.empty(0, int))  # by charge
+    is_monthly: bool = False  # whether peaks start again each month
+    nets_meters: bool = False  # whether the stations share over the grid; not where sharing is off
+    has_own_rates: bool = False  # whether a vehicle's rate can be below its charger's
 
     @classmethod
     def of(cls, scenario: Scenario, linked: bool = True, episode_slots: int | None = None) -> "System":
@@ -46,7 +52,19 @@ class System:
         if prices:  # a range of buy prices alone would overflow batteries
             sells = [tariff.sell, *(period.sell for period in tariff.periods)]
             prices = (min([prices[0], *(sell for sell in sells if isinstance(sell, float))]), prices[1])
-        return cls(scenario.names, params, network, hours, slots, prices, scenario.peak_prices(0, slots))
+        return cls(
+            scenario.names,
+            params,
+            network,
+            hours,
+            slots,
+            prices,
+            scenario.peak_prices(0, slots),
+            scenario.window_slots,
+            tariff.billing == "month",
+            linked and scenario.nets_meters,
+            scenario.stays.max_kw is not None,
+        )
 
     @property
     def stations(self) -> int:
@@ -73,6 +91,29 @@ class System:
     def chargers(self) -> int:
         return len(self.charger_stations)
 
+    @cached_property
+    def misjudges(self) -> bool:
+        return bool(self.params[:, MISJUDGES].any())
+
+    @cached_property
+    def lends(self) -> bool:
+        return bool(self.params[:, GIVE_KWH].any())
+
+    @cached_property
+    def has_windows(self) -> bool:
+        return bool(np.any(self.window_slots > 1))
+
+    @cached_property
+    def ratings_kwh(self) -> Floats:
+        """What each charger gives in a slot."""
+        return frozen(self.params[self.charger_stations, RATE_KWH])
+
+    def rates_kwh(self, max_kw: Floats | None) -> Floats:
+        """The most that each charger's vehicle takes in a slot, given the `max_kw` that is observed."""
+        return (
+            self.ratings_kwh if max_kw is None else own_rates_kwh(self.ratings_kwh, max_kw, self.slot_hours)
+        )
+
     def station_sums(self, per_charger: Floats) -> Floats:
         """Sums over each station's chargers, along the last axis."""
         sums = np.zeros((*per_charger.shape[:-1], self.stations))
@@ -83,8 +124,9 @@ class System:
 
     @cached_property
     def is_constrained(self) -> bool:
-        """Whether a limit or a demand charge can take a local price outside the grid's two."""
-        return bool(np.isfinite(self.params[:, [IMPORT_KWH, EXPORT_KWH]]).any() or len(self.peak_prices))
+        """Whether a limit, a demand charge or a community's fee gives a meter other prices than the grid's two."""
+        has_limits = np.isfinite(self.params[:, [IMPORT_KWH, EXPORT_KWH]]).any()
+        return bool(has_limits or len(self.peak_prices) or self.nets_meters)
 
     @property
     def is_site(self) -> bool:

@@ -1,4 +1,4 @@
-"""Makes acn-tou, acn-tight and acn-paper from the published files."""
+"""Makes acn-tou, acn-tight, acn-paper and acn-drivers from the published files."""
 
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import pandas as pd
 
 from evshare.arrays import Floats
+from evshare.data.acn.pinned_files import STATEMENTS
 from evshare.data.model.parking import Vehicles
 from evshare.data.model.parts import Battery, Station, Tariff, all_pairs
 from evshare.data.model.scenario import Scenario
@@ -24,6 +26,7 @@ START = datetime(2019, 1, 1, tzinfo=ZoneInfo(ZONE))
 EDGES_S = START.timestamp() + 600.0 * np.arange(52 * 7 * 144 + 1)
 REPEATED_HOUR = datetime(2019, 11, 3, 1, tzinfo=ZoneInfo(ZONE))
 LONGEST_STAY = timedelta(days=3)
+DRIVERS_SLOT = 20 * 7 * 144  # statements begin in May, and this keeps the test weeks of acn-tou
 CHARGER_KW = 6.656
 SUMMER = (6, 7, 8, 9)
 TOU_EV_4 = Tariff(
@@ -102,10 +105,42 @@ def build(folder: Path) -> dict[str, Scenario]:
         "acn-paper": (profiles, real_time, paper.links[0].limit_kw),
     }
     names = [site.name for site in SITES]
-    return {
+    scenarios = {
         name: Scenario(stations, tariff, all_pairs(names, link_kw), name, 10, START, ZONE, notes=notes)
         for name, (stations, tariff, link_kw) in parts.items()
     }
+    if all((folder / file).is_file() for file in STATEMENTS):
+        tou = scenarios["acn-tou"]
+        stations = [_with_statements(folder, station) for station in tou.stations]
+        scenarios["acn-drivers"] = Scenario(
+            stations, tou.tariff, tou.links, "acn-drivers", 10, tou.time_of(DRIVERS_SLOT), ZONE, notes=notes
+        )
+    return scenarios
+
+
+def _with_statements(folder: Path, station: Station) -> Station:
+    """From DRIVERS_SLOT on. A session has the statement of the claimed one with its arrival and its energy."""
+    assert station.vehicles
+    sessions, stated = station.vehicles.sessions, {}
+    for file in STATEMENTS:
+        if file.startswith(station.name.lower()):
+            typed = pd.read_csv(folder / file).query("claimed")
+            arrival_s, departure_s = (
+                (pd.to_datetime(typed[key], utc=True) - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
+                for key in ("arrival", "estimated_departure")
+            )
+            keys = zip(arrival_s, typed["delivered_energy (kWh)"].round(3), strict=True)
+            stated |= dict(
+                zip(keys, zip(departure_s, typed["requested_energy (kWh)"], strict=True), strict=True)
+            )
+    keys = zip(sessions.arrival_s, sessions.energy_kwh.round(3), strict=True)
+    stop_s, kwh = np.transpose([stated.get(key, (np.nan, np.nan)) for key in keys])
+    sessions = replace(sessions, stated_departure_s=stop_s, stated_kwh=kwh)
+    vehicles = replace(
+        station.vehicles,
+        sessions=sessions.moved(np.flatnonzero(sessions.departure_s > EDGES_S[DRIVERS_SLOT])),
+    )
+    return replace(station, pv_kw=station.pv_kw[DRIVERS_SLOT:], vehicles=vehicles)
 
 
 def _slotted(file: Path, lowest: float, **options: Any) -> Floats:

@@ -10,11 +10,15 @@ import pooch
 import requests
 from tqdm import tqdm
 
-from evshare.data.acn.pinned_files import HOST, SOURCES
+from evshare.data.acn.pinned_files import HOST, SOURCES, STATEMENTS
 from evshare.data.acn.store import build_and_cache, data_folder
-from evshare.errors import EvshareError
+from evshare.errors import EvshareError, note
 
 TIMEOUT_S = 30
+
+
+class _MissingError(EvshareError):
+    """The origin has no such file."""
 
 
 def download(origin: str | None = None) -> Path:
@@ -26,8 +30,19 @@ def download(origin: str | None = None) -> Path:
     folder = data_folder()
     try:
         for name, source in tqdm(SOURCES.items(), "Downloading", unit="file", disable=None, leave=False):
-            base = f"{HOST}/{quote(source.folder)}" if origin is None else origin.rstrip("/")
-            _fetch(f"{base}/{name}", folder / name, source.sha256, is_folder)
+            published = f"{HOST}/{quote(source.folder)}/{quote(source.name or name)}"
+            try:
+                _fetch(
+                    f"{origin.rstrip('/')}/{name}" if origin else published,
+                    folder / name,
+                    source.sha256,
+                    is_folder,
+                )
+            except _MissingError:
+                if not origin or name not in STATEMENTS:
+                    raise
+                if not (folder / name).exists():
+                    note(f"{origin} lacks what the drivers stated, so there is no acn-drivers.")
         build_and_cache()
     except OSError as error:
         raise EvshareError(
@@ -44,14 +59,16 @@ def _copy(origin: str, target: str, _: Any) -> None:
 def _fetch(address: str, target: Path, sha256: str, is_folder: bool) -> None:
     """pooch writes to a temporary file, and gives it its name only once the checksum is right."""
     if is_folder and not Path(address).is_file():
-        raise EvshareError(f"There is no file {address}. The folder needs all of: {', '.join(SOURCES)}.")
+        raise _MissingError(f"There is no file {address}. The folder needs all of: {', '.join(SOURCES)}.")
     downloader = _copy if is_folder else pooch.HTTPDownloader(timeout=TIMEOUT_S, chunk_size=1 << 16)
     fix = "Try again, or give --from a folder or another address."
     try:
         pooch.retrieve(address, f"sha256:{sha256}", target.name, target.parent, downloader=downloader)
     except requests.HTTPError as error:
         status = getattr(error.response, "status_code", "an error")
-        raise EvshareError(f"{address}: the server answered {status}. {fix}") from None
+        raise (_MissingError if status == 404 else EvshareError)(
+            f"{address}: the server answered {status}. {fix}"
+        ) from None
     except requests.RequestException:
         raise EvshareError(f"{address}: the connection failed or was cut. {fix}") from None
     except ValueError:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import platformdirs
 
-from evshare.data.acn.pinned_files import SOURCES
+from evshare.data.acn.pinned_files import SOURCES, STATEMENTS
 from evshare.data.file_format.snapshot import read_snapshot, write_snapshot
 from evshare.data.model.scenario import Scenario
 from evshare.errors import EvshareError
@@ -24,7 +24,8 @@ def data_folder() -> Path:
 def load_measured(name: str) -> Scenario:
     with contextlib.suppress(EvshareError, OSError):  # a cache that is missing or damaged is made again
         return read_snapshot(_cache(name))
-    if not all((data_folder() / file).is_file() for file in SOURCES):
+    needed = [file for file in SOURCES if name == "acn-drivers" or file not in STATEMENTS]
+    if not all((data_folder() / file).is_file() for file in needed):
         raise EvshareError(
             f"{name} needs measured data that is not in {data_folder()}. Run `evshare download acn-2019`."
         )

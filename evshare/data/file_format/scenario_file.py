@@ -2,12 +2,15 @@
 
 import math
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from evshare.data.file_format.assembly import Key, assemble
 from evshare.data.file_format.schema import (
+    OWN_VEHICLE_KEYS,
     FileSource,
+    ScenarioTable,
     SessionSource,
     SharingTable,
     Table,
@@ -18,6 +21,7 @@ from evshare.data.model import limits
 from evshare.data.model.parking import Vehicles
 from evshare.data.model.parts import Battery, Link, Station, Tariff, all_pairs
 from evshare.data.model.scenario import Scenario, check_names
+from evshare.data.model.sharing import Sharing
 from evshare.data.model.tariff_rules import DemandCharge, Period
 from evshare.data.reading import raw
 from evshare.data.reading.measured import Measured
@@ -35,7 +39,9 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
         names = [station.name for station in table.station]
         limits.check_size(len(names), 0)
         check_names(names)
-        links = _links(table.sharing, names)
+        with blaming("sharing"):
+            sharing = _sharing(table.sharing)
+        links = _links(table.sharing, names) if sharing.over == "links" else ()
         owners: dict[str, Table] = {"tariff": table.tariff} | {
             f"station {s.name!r}": s for s in table.station
         }
@@ -70,7 +76,7 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
                 )
             stations.append(Station(**keys))
         with blaming("tariff"):
-            tariff, notes = _tariff(keys_of("tariff", table.tariff), path.parent, table.slot_minutes)
+            tariff, notes = _tariff(keys_of("tariff", table.tariff), path.parent, table)
         if table.tariff.urdb and assembly.settings["currency"] != "USD":
             notes.append(f"tariff: The record's prices are in USD, not {assembly.settings['currency']}.")
         assembly.settings["notes"] = [*notes, *assembly.settings.get("notes", ())]
@@ -78,11 +84,12 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
             "name": table.name or path.stem,
             "slot_minutes": table.slot_minutes,
             "episode_days": table.episode_days,
+            "sharing": sharing,
         }
         return Scenario(stations, tariff, links, **settings | assembly.settings), assembly.sources
 
 
-def _tariff(keys: dict[str, Any], folder: Path, slot_minutes: float) -> tuple[Tariff, list[str]]:
+def _tariff(keys: dict[str, Any], folder: Path, table: ScenarioTable) -> tuple[Tariff, list[str]]:
     for key, kind in (("period", Period), ("demand_charge", DemandCharge)):
         keys[f"{key}s"] = rules = []
         for number, rule in enumerate(keys.pop(key, ()), 1):
@@ -92,13 +99,18 @@ def _tariff(keys: dict[str, Any], folder: Path, slot_minutes: float) -> tuple[Ta
         return Tariff(**keys), []
     rate = read_rate(folder / Path(keys.pop("urdb")).expanduser(), keys.pop("urdb_tier", None))
     keys["periods"] = [*rate.periods, *keys["periods"]]
-    keys["demand_charges"] = [*rate.demand_charges, *keys["demand_charges"]]
-    notes = [f"tariff: {note}" for note in (*rate.notes, *rate.window_notes(slot_minutes))]
+    charges, notes = rate.demand_charges, rate.notes
+    if table.format < 3:  # such a file keeps the peaks and the spaces that it was released with
+        notes = [*notes, *rate.window_notes(table.slot_minutes)]
+    else:
+        charges = [replace(charge, window_minutes=rate.window_minutes) for charge in charges]
+    keys["demand_charges"] = [*charges, *keys["demand_charges"]]
+    notes = [f"tariff: {note}" for note in notes]
     return Tariff(float(rate.per_kwh.min()), **keys), notes
 
 
 def _vehicles(table: Any, logged: object) -> Vehicles:
-    own = {key: getattr(table, key) for key in ("charger_kw", "chargers", "unmet_cost")}
+    own = {key: value for key, value in table.given().items() if key in OWN_VEHICLE_KEYS}
     if names_a_log(table):
         return Vehicles(logged, **own)
     for key in sorted(table.model_fields_set - {"sessions", *own}):
@@ -120,6 +132,14 @@ def _document(path: Path) -> dict[str, Any]:
             f"it is not valid TOML: {error}. Numbers take a decimal point, text takes straight quotes, and "
             "paths take / or single quotes. `evshare init` writes an example."
         ) from None
+
+
+def _sharing(table: SharingTable | None) -> Sharing:
+    given = table.given() if table else {}
+    sharing = Sharing(**{key: given.pop(key) for key in ("over", "fee") if key in given})
+    if sharing.over == "grid" and given:
+        raise EvshareError(f'{min(given)} is for links, and over = "grid" has none. Leave one of them out.')
+    return sharing
 
 
 def _links(sharing: SharingTable | None, names: list[str]) -> tuple[Link, ...]:

@@ -1,19 +1,40 @@
 """The keys and types of a scenario file. The parts that they build check the values."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import fields
 from datetime import date, datetime
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Discriminator, Tag, ValidationError, create_model
 
-from evshare.data.reading.options import SeriesOptions, SessionOptions
+from evshare.data.model.session_table import OPTIONAL_COLUMNS
+from evshare.data.reading.options import VISIT_COLUMNS, SeriesOptions, SessionOptions, VisitOptions
 from evshare.errors import EvshareError, suggest
 
-FORMAT = 2
-_SINCE_FORMAT_2 = {
-    "tariff": ("period", "demand_charge", "carbon", "carbon_price", "urdb", "urdb_tier"),
-    "station": ("vehicles", "import_limit_kw", "export_limit_kw", "curtail", "lost_load_cost"),
+FORMAT = 3
+OWN_VEHICLE_KEYS = (
+    "charger_kw",
+    "chargers",
+    "unmet_cost",
+    "misjudge",
+    "discharge_kw",
+    "lend_kwh",
+    "round_trip",
+    "wear_cost",
+)
+_NEW_KEYS = {  # by format, and by the key of the table that holds them
+    3: {
+        "tariff": ("published_at", "billing"),
+        "demand_charge": ("window_minutes",),
+        "sharing": ("over", "fee"),
+        "vehicles": (*OWN_VEHICLE_KEYS[3:], *VISIT_COLUMNS),
+        "sessions": OPTIONAL_COLUMNS,
+    },
+    2: {
+        "tariff": ("period", "demand_charge", "carbon", "carbon_price", "urdb", "urdb_tier"),
+        "station": ("vehicles", "import_limit_kw", "export_limit_kw", "curtail", "lost_load_cost"),
+    },
 }
 
 
@@ -46,6 +67,9 @@ class SessionRow(Table):
     arrival: Any
     departure: Any
     energy_kwh: float
+    stated_departure: Any = None
+    stated_kwh: float | None = None
+    max_kw: float | None = None
 
 
 def _sessions_kind(value: object) -> str:
@@ -56,7 +80,7 @@ def _sessions_kind(value: object) -> str:
 
 VehiclesTable = _with_options(
     "VehiclesTable",
-    SessionOptions,
+    VisitOptions,
     sessions=(
         Annotated[
             Annotated[str | list[str], Tag("(paths)")]
@@ -71,7 +95,10 @@ VehiclesTable = _with_options(
     skip_backwards=(bool | None, None),
     charger_kw=(float, ...),
     chargers=(int | None, None),
-    unmet_cost=(float | None, None),
+    misjudge=(str | None, None),
+    **dict.fromkeys(
+        ("unmet_cost", "discharge_kw", "lend_kwh", "round_trip", "wear_cost"), (float | None, None)
+    ),
 )
 
 
@@ -132,6 +159,7 @@ class PeriodTable(TimesTable):
 class DemandChargeTable(TimesTable):
     per_kw_month: float
     also: list[dict[str, Any]] | None = None
+    window_minutes: float | None = None
 
 
 class TariffTable(Table):
@@ -145,11 +173,15 @@ class TariffTable(Table):
     demand_charge: list[DemandChargeTable] | None = None
     carbon: Source | None = None
     carbon_price: float | None = None
+    published_at: float | None = None
+    billing: str | None = None
 
 
 class SharingTable(Table):
     limit_kw: float | None = None
     links: list[list[Any]] | None = None
+    over: str | None = None
+    fee: float | None = None
 
 
 class ScenarioTable(Table):
@@ -205,20 +237,26 @@ def parse_scenario(document: dict[str, Any]) -> ScenarioTable:
         raise EvshareError("tariff.urdb_tier is for a record that urdb names. Leave it out.")
     if table.tariff.urdb is not None and table.timezone is None:
         raise EvshareError('tariff.urdb is on the local clock. Set timezone, such as "America/Los_Angeles".')
-    if table.format == 1:
-        _check_format_1(table)
+    for number in range(FORMAT, table.format, -1):
+        for key in _places_of(_NEW_KEYS[number], document):
+            raise EvshareError(
+                f"{key} is a key of format {number}. Set `format = {number}` on the first line."
+            )
+    for k, station in enumerate(table.station):
+        if table.format == 1 and station.demand is None:
+            raise EvshareError(f"the key station[{k + 1}].demand is missing. Add it.")
     return table
 
 
-def _check_format_1(table: ScenarioTable) -> None:
-    stations = {f"station[{k + 1}]": station for k, station in enumerate(table.station)}
-    for place, part in ({"tariff": table.tariff} | stations).items():
-        for key in _SINCE_FORMAT_2[place.partition("[")[0]]:
-            if key in part.model_fields_set:
-                raise EvshareError(f"{place}.{key} is a key of format 2. Set `format = 2` on the first line.")
-    for place, station in stations.items():
-        if station.demand is None:
-            raise EvshareError(f"the key {place}.demand is missing. Add it.")
+def _places_of(keys: dict[str, Any], value: Any, holder: str = "", place: str = "") -> Iterator[str]:
+    """Where a document has any of the `keys`, which are listed by their holders."""
+    if isinstance(value, list):
+        for k, item in enumerate(value):
+            yield from _places_of(keys, item, holder, f"{place}[{k + 1}]")
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            inside = f"{place}.{key}".lstrip(".")
+            yield from [inside] if key in keys.get(holder, ()) else _places_of(keys, item, key, inside)
 
 
 def _owner(problem: Any, document: dict[str, Any]) -> str:

@@ -16,11 +16,12 @@ from evshare.data.model.parking import Vehicles
 from evshare.data.model.parts import Battery, Link, Station, Tariff
 from evshare.data.model.scenario import Scenario
 from evshare.data.model.session_table import Sessions
+from evshare.data.model.sharing import Sharing
 from evshare.data.model.tariff_rules import DemandCharge, Period
 from evshare.errors import EvshareError
 from evshare.files import open_archive, write_archive
 
-KIND, FORMAT = "scenario", 2
+KIND, FORMAT = "scenario", 3
 SNAPSHOT_FILE = "scenario.npz"
 _PARTS: dict[str, type] = {  # by the key that holds them
     "scenario": Scenario,
@@ -32,13 +33,13 @@ _PARTS: dict[str, type] = {  # by the key that holds them
     "periods": Period,
     "demand_charges": DemandCharge,
     "links": Link,
+    "sharing": Sharing,
 }
 
 
 def _taken_apart(scenario: Scenario) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A header and its arrays. As format 1, which earlier releases read, unless the scenario needs more."""
     arrays: dict[str, np.ndarray] = {}
-    formats = {1}
 
     def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray):
@@ -46,14 +47,13 @@ def _taken_apart(scenario: Scenario) -> tuple[dict[str, Any], dict[str, np.ndarr
             return {"array": name}
         if is_dataclass(value):
             kept = [f for f in fields(value) if f.init and not is_unset(f, getattr(value, f.name))]
-            formats.update(field.metadata.get("format", 1) for field in kept)
             return {field.name: plain(getattr(value, field.name)) for field in kept}
         if isinstance(value, tuple):
             return [plain(item) for item in value]
         return value.isoformat() if isinstance(value, datetime) else value
 
     keys = plain(scenario)
-    return {"kind": KIND, "format": max(formats), "scenario": keys}, arrays
+    return {"kind": KIND, "format": scenario.format, "scenario": keys}, arrays
 
 
 def _put_together(header: Mapping[str, Any], arrays: Any) -> Scenario:

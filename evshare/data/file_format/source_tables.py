@@ -11,7 +11,7 @@ from evshare.data.model.local_time import DAY_S
 from evshare.data.model.session_table import Sessions
 from evshare.data.reading import units
 from evshare.data.reading.measured import Measured
-from evshare.data.reading.options import FileOptions, SeriesOptions, SessionOptions, expand
+from evshare.data.reading.options import FileOptions, SeriesOptions, SessionOptions, VisitOptions, expand
 from evshare.data.reading.series import measure_series
 from evshare.data.reading.sessions import chosen_sites, read_log
 from evshare.data.reading.table import Table, read_table
@@ -49,15 +49,13 @@ class SourceReader:
 
     def vehicles(self, source: Any, to_align: bool) -> tuple[Measured, Sessions]:
         """The mean power of the stays, over the days of the whole log, and the sessions themselves."""
-        files, options = expand(source.sessions, self._folder), _options(source, SessionOptions)
+        files, options = expand(source.sessions, self._folder), _options(source, VisitOptions)
         log = read_log(files, options, self._usual_zone, self._table, plugged_in=True)
         sessions, shift_s = visits(log, source.site, bool(source.skip_backwards)), _shift_s(source)
         if self._usual_zone and not to_align:  # a span that the log sets starts at the site's midnight
             log = replace(log, zone=self._usual_zone)
         measured = replace(log.demand(chosen_sites(source.site, log.sites)), notes=sessions.notes)
-        return _shifted(measured, source), Sessions(
-            sessions.arrival_s + shift_s, sessions.departure_s + shift_s, sessions.energy_kwh
-        )
+        return _shifted(measured, source), sessions.moved(np.arange(len(sessions)), shift_s)
 
 
 def _options(source: Any, kind: Any) -> Any:

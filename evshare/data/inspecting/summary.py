@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from evshare.data.model.parking import Vehicles
 from evshare.data.model.parts import Station
 from evshare.data.model.scenario import Scenario
 from evshare.data.model.tariff_rules import DemandCharge, Period, Times
@@ -22,12 +23,19 @@ def tariff_lines(scenario: Scenario) -> Iterator[str]:
     counted = scenario.peak_slots(0, scenario.slots).mean(axis=0)
     for k, charge in enumerate(tariff.demand_charges):
         times = ", and ".join(map(_when, (charge, *charge.also)))
+        times += f"; mean over {charge.window_minutes:g} minutes" if charge.window_minutes else ""
         yield (
             f"demand charge {k + 1}: {charge.per_kw_month:g} {currency} per kW and month; {times} "
             f"({counted[k]:.0%} of slots)"
         )
     if tariff.carbon_price:
         yield f"carbon price: {tariff.carbon_price:g} {currency} per kg"
+    if tariff.billing == "month":
+        yield "billing: peaks start again on the first of each month"
+    if (hour := tariff.published_at) is not None:
+        yield f"published: each day's prices are known from {int(hour)}:{round(hour % 1 * 60):02} on the day before"
+    if scenario.nets_meters:
+        yield f"sharing: over the grid, for a fee of {scenario.sharing.fee:g} {currency} per kWh"
 
 
 def rate_lines(rate: Rate) -> Iterator[str]:
@@ -37,7 +45,7 @@ def rate_lines(rate: Rate) -> Iterator[str]:
     for charge in rate.demand_charges:
         yield f"  {charge.per_kw_month:g} USD per kW and month: {', and '.join(map(_when, (charge, *charge.also)))}"
     if rate.window_minutes:
-        yield f"  demand window: {rate.window_minutes:g} minutes; use that as slot_minutes"
+        yield f"  demand window: {rate.window_minutes:g} minutes, which is window_minutes in a file of format 3"
     yield from (f"  note: {note}" for note in rate.notes)
 
 
@@ -59,8 +67,26 @@ def station_lines(scenario: Scenario, most: int) -> Iterator[str]:
                 f"{scenario.chargers[i]} of {vehicles.charger_kw:g} kW; unmet energy costs "
                 f"{scenario.unmet_costs[i]:.4g} {scenario.currency} per kWh"
             )
+            yield from (f"{station.name} {line}" for line in _vehicle_lines(scenario, i, vehicles))
         if connection := _connection(station):
             yield f"{station.name} connection: {connection}"
+
+
+def _vehicle_lines(scenario: Scenario, i: int, vehicles: Vehicles) -> Iterator[str]:
+    stays = scenario.stays.only(scenario.stays.station == i)
+    if vehicles.misjudges and stays.kwh.any():
+        early = (stays.stated_stop - stays.stop) * scenario.slot_hours > 0.5
+        yield (
+            f"drivers: {early.mean():.0%} leave over half an hour before they said; they ask for "
+            f"{stays.stated_kwh.sum() / stays.kwh.sum():.2f} times what they need"
+        )
+    if vehicles.sessions.max_kw is not None and stays.kwh.any():
+        yield f"rates: from {stays.max_kw.min():.3g} to {stays.max_kw.max():.3g} kW, median {np.median(stays.max_kw):.3g}"
+    if vehicles.discharge_kw:
+        yield (
+            f"lending: up to {vehicles.discharge_kw:g} kW, and {vehicles.lend_kwh:g} kWh below the charge on arrival; "
+            f"round trip {vehicles.round_trip:g}; wear costs {vehicles.wear_cost:g} {scenario.currency} per kWh"
+        )
 
 
 def _connection(station: Station) -> str:

@@ -1,7 +1,7 @@
 """What the parts of a scenario share: they check their values, and cannot be changed afterwards."""
 
 from collections.abc import Mapping
-from dataclasses import Field, InitVar, dataclass, field
+from dataclasses import Field, InitVar, dataclass, field, fields, is_dataclass
 from datetime import datetime
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +11,7 @@ from evshare.arrays import Floats, frozen
 from evshare.data.model import limits
 from evshare.errors import EvshareError, check_number
 
-FORMAT_2 = {"format": 2}  # the metadata of a field that format 1 lacks
+FORMAT_2, FORMAT_3 = {"format": 2}, {"format": 3}  # the metadata of a field that earlier formats lack
 
 Series = Any
 """A number, or one value per slot: a list, an array or a pandas Series. Stored as a float or an array."""
@@ -118,5 +118,15 @@ def listed(key: str, given: Any) -> tuple[Any, ...]:
 
 
 def is_unset(field: Field[Any], value: object) -> bool:
-    """Whether this is a field of format 2 at its default."""
-    return field.metadata == FORMAT_2 and not isinstance(value, np.ndarray) and value == field.default
+    """Whether this is a field of a later format than the first, at its default."""
+    return "format" in field.metadata and not isinstance(value, np.ndarray) and value == field.default
+
+
+def format_of(value: Any) -> int:
+    """The earliest format that can hold a scenario, or a part of one."""
+    if isinstance(value, tuple):
+        return max(map(format_of, value), default=1)
+    kept = (
+        [f for f in fields(value) if not is_unset(f, getattr(value, f.name))] if is_dataclass(value) else []
+    )
+    return max((max(f.metadata.get("format", 1), format_of(getattr(value, f.name))) for f in kept), default=1)

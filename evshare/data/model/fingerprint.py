@@ -1,4 +1,4 @@
-"""Digests a scenario's values. A field of format 2 counts only where it is set, so older digests hold."""
+"""Digests a scenario's values. A field of a later format counts only where it is set, so older digests hold."""
 
 import hashlib
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from evshare.data.model.checked import is_unset
+from evshare.data.model.checked import FORMAT_3, is_unset
 from evshare.data.model.parking import Vehicles
 from evshare.data.model.session_table import Sessions
 
@@ -29,5 +29,8 @@ def _pieces(part: Any) -> Iterator[bytes | memoryview]:
             continue
         if isinstance(value, Vehicles | Sessions):
             yield from _pieces(value)
+        elif field.name == "demand_charges":  # their text is digested, and had no windows before format 3
+            yield f"{field.name}={value!r}".replace(", window_minutes=None", "").encode()
         else:
+            yield field.name.encode() * (field.metadata == FORMAT_3)
             yield value.data if isinstance(value, np.ndarray) else f"{field.name}={value!r}".encode()

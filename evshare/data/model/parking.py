@@ -1,7 +1,7 @@
-"""A station's vehicles, and their stays: which charger each holds in which slots, and what it requests."""
+"""A station's vehicles, and how their sessions become stays on the slots."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 from functools import lru_cache
 from heapq import heappop, heappush
@@ -11,10 +11,12 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints, frozen
 from evshare.data.model import limits
-from evshare.data.model.checked import Immutable
+from evshare.data.model.checked import FORMAT_3, Immutable
 from evshare.data.model.local_time import ROUNDING_S, midnights_around
 from evshare.data.model.session_table import Sessions, sessions_from_table
-from evshare.errors import check_whole
+from evshare.data.model.statements import typical_statements
+from evshare.data.model.stays import Stays as Stays
+from evshare.errors import EvshareError, check_choice, check_whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +26,22 @@ class Vehicles(Immutable):
     `sessions` is the path of a session log, or a table of arrival, departure and energy_kwh: a DataFrame,
     a dict of columns or a list of rows. Times with no zone are on the scenario's clock. `chargers` defaults to
     the most ever in use at once, and `unmet_cost`, per kWh lacking at departure, to 10 × the median buy price.
+
+    A table may add stated_departure and stated_kwh, which controllers then see in place of the truth, and max_kw,
+    a vehicle's own rate. `misjudge="typical"` draws the statements that it lacks. With `discharge_kw`, a vehicle may
+    give energy, down to `lend_kwh` below its charge on arrival. It then needs 1 / `round_trip` as much back, and
+    each kWh given costs `wear_cost`.
     """
 
     sessions: Any = field(repr=False)  # stored as `Sessions`
     charger_kw: float
     chargers: int | None = None
     unmet_cost: float | None = None
+    misjudge: str | None = field(default=None, metadata=FORMAT_3)
+    discharge_kw: float = field(default=0.0, metadata=FORMAT_3)
+    lend_kwh: float = field(default=0.0, metadata=FORMAT_3)
+    round_trip: float = field(default=0.85, metadata=FORMAT_3)
+    wear_cost: float = field(default=0.0, metadata=FORMAT_3)
 
     def __post_init__(self) -> None:
         self._number("charger_kw", 0, limits.POWER_KW, above=True)
@@ -37,30 +49,28 @@ class Vehicles(Immutable):
             self._set("chargers", check_whole("chargers", self.chargers, 1, limits.CHARGERS))
         if self.unmet_cost is not None:
             self._number("unmet_cost", 0, limits.PENALTY_PER_KWH)
+        for key in ("discharge_kw", "lend_kwh"):
+            self._number(key, 0, limits.POWER_KW)
+        self._number("round_trip", limits.LEAST_EFFICIENCY, 1)
+        self._number("wear_cost", 0, limits.PRICE_PER_KWH)
         if isinstance(self.sessions, str | os.PathLike):
             from evshare.data.reading.visits import read_visits  # loads pandas
 
             self._set("sessions", read_visits(self.sessions))
         elif not isinstance(self.sessions, Sessions):
             self._set("sessions", sessions_from_table(self.sessions))
+        if self.misjudge is not None:
+            check_choice("misjudge", self.misjudge, ("typical",))
+            if self.sessions.stated_departure_s is not None and self.sessions.stated_kwh is not None:
+                raise EvshareError(
+                    "misjudge is for sessions that hold no statements, and these do. Leave it out."
+                )
 
-
-class Stays(NamedTuple):
-    """An entry for each vehicle, sorted by `first`. It is connected in slots `first` up to `stop`."""
-
-    station: Ints
-    charger: Ints  # numbered over the whole community, station by station
-    first: Ints
-    stop: Ints
-    kwh: Floats  # the request
-
-    def cut(self, first: int, stop: int) -> "Stays":
-        """Those present in slots `first` up to `stop`, counted from `first`. A cut request is shared by time."""
-        here = (self.first < stop) & (self.stop > first) & (first < stop)
-        begin, end = self.first[here], self.stop[here]
-        low, high = np.maximum(begin, first), np.minimum(end, stop)
-        kwh = self.kwh[here] * ((high - low) / (end - begin))
-        return Stays(self.station[here], self.charger[here], low - first, high - first, kwh)
+    @property
+    def misjudges(self) -> bool:
+        """Whether controllers see what the drivers stated."""
+        stated = self.misjudge, self.sessions.stated_departure_s, self.sessions.stated_kwh
+        return any(each is not None for each in stated)
 
 
 class Parked(NamedTuple):
@@ -76,25 +86,34 @@ class Parked(NamedTuple):
     floored: int  # sessions that lose energy only because their times are floored to slots
     floored_kwh: float
     overhanging_kwh: float  # of stays that begin before the scenario's span or end after it, and outside it
+    stated_backwards: int  # sessions whose stated departure is before their arrival
 
 
 @lru_cache(maxsize=128)  # fair bills copy a scenario for each coalition
 def park(vehicles: Vehicles, start_s: float, slot_s: float, slots: int, zone: tzinfo) -> Parked:
-    arrival_s, departure_s = vehicles.sessions.unix_s(zone)
-    order = np.argsort(arrival_s, kind="stable")
-    first, stop = (
-        ((times_s[order] - start_s + ROUNDING_S) // slot_s).astype(np.int64)
-        for times_s in (arrival_s, departure_s)
-    )
-    stop = np.maximum(stop, first + 1)
+    def slot_of(times_s: Floats) -> Ints:
+        return ((times_s - start_s + ROUNDING_S) // slot_s).astype(np.int64)
+
+    log = _in_order(vehicles, zone)
+    first = slot_of(log.arrival_s)
+    stop = np.maximum(slot_of(log.departure_s), first + 1)
     inside = (first < slots) & (stop > 0)
-    first, stop, energy = first[inside], stop[inside], vehicles.sessions.energy_kwh[order][inside]
-    kwh = np.minimum(energy, vehicles.charger_kw * (stop - first) * slot_s / 3600)
+    first, stop, log = first[inside], stop[inside], log.moved(np.flatnonzero(inside))
+    energy, kw = log.energy_kwh, np.minimum(_or(log.max_kw, np.full(len(log), np.inf)), vehicles.charger_kw)
+    kwh = np.minimum(energy, kw * (stop - first) * slot_s / 3600)
     charger = first_free(first, stop, vehicles.chargers or len(first))
     served = charger >= 0
-    stays = Stays(np.zeros_like(first[served]), charger[served], first[served], stop[served], kwh[served])
-    stay_h = (departure_s - arrival_s)[order][inside] / 3600
-    deliverable = np.maximum(np.minimum(energy, vehicles.charger_kw * stay_h), kwh)
+
+    stated_s = _or(log.stated_departure_s, log.departure_s)
+    # A request that is cut to the true stay would give that stay away to a controller that was told another.
+    unstated_kwh = np.where(np.isnan(_or(log.stated_departure_s, np.full(len(log), np.nan))), kwh, energy)
+    stated = {
+        "stated_stop": np.maximum(slot_of(stated_s), first + 1),
+        "stated_kwh": _or(log.stated_kwh, unstated_kwh),
+    }
+    stays = Stays(np.zeros_like(first), charger, first, stop, kwh, max_kw=kw, **stated).only(served)
+
+    deliverable = np.maximum(np.minimum(energy, kw * ((log.departure_s - log.arrival_s) / 3600)), kwh)
     excess, floored = (energy - deliverable)[served], (deliverable - kwh)[served]
     within = stays.cut(0, slots)
     return Parked(
@@ -108,7 +127,23 @@ def park(vehicles: Vehicles, start_s: float, slot_s: float, slots: int, zone: tz
         floored=int(np.sum(floored > 1e-9 * kwh[served])),
         floored_kwh=float(floored.sum()),
         overhanging_kwh=float(np.sum(stays.kwh - within.kwh)),
+        stated_backwards=int(np.sum((stated_s < log.arrival_s)[served])),
     )
+
+
+def _in_order(vehicles: Vehicles, zone: tzinfo) -> Sessions:
+    """By arrival and in UTC, with the statements that `misjudge` draws."""
+    log = vehicles.sessions.in_utc(zone)
+    log = log.moved(np.argsort(log.arrival_s, kind="stable"))
+    if not vehicles.misjudge:
+        return log
+    stay_s, kwh = typical_statements(log.arrival_s, log.departure_s - log.arrival_s, log.energy_kwh)
+    drawn = {"stated_departure_s": log.arrival_s + stay_s, "stated_kwh": kwh.clip(max=limits.POWER_KW)}
+    return replace(log, **{key: values for key, values in drawn.items() if getattr(log, key) is None})
+
+
+def _or(given: Floats | None, otherwise: Floats) -> Floats:
+    return otherwise if given is None else np.where(np.isnan(given), otherwise, given)
 
 
 def first_free(first: Ints, stop: Ints, chargers: int) -> Ints:
@@ -125,8 +160,10 @@ def first_free(first: Ints, stop: Ints, chargers: int) -> Ints:
     return np.array(taken, np.int64)
 
 
-def community_stays(parked: list[Parked | None]) -> Stays:
-    """The stays of all stations together."""
+def community_stays(parked: list[Parked | None], vehicles: list[Vehicles]) -> Stays:
+    """The stays of all stations together, with the optional fields that any of their `vehicles` have."""
+    keys = [*Stays._fields, *("stated_stop", "stated_kwh") * any(each.misjudges for each in vehicles)]
+    keys += ["max_kw"] * any(each.sessions.max_kw is not None for each in vehicles)
     none = np.zeros(0, np.int64)
     parts, chargers = [Stays(none, none, none, none, np.zeros(0))], 0
     for i, each in enumerate(parked):
@@ -134,9 +171,9 @@ def community_stays(parked: list[Parked | None]) -> Stays:
             stays = each.stays
             parts.append(stays._replace(station=stays.station + i, charger=stays.charger + chargers))
             chargers += each.chargers
-    joined = Stays(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-    order = np.argsort(joined.first, kind="stable")
-    return Stays(*(frozen(column[order]) for column in joined))
+    joined = {key: np.concatenate([part._asdict().get(key, none) for part in parts]) for key in keys}
+    order = np.argsort(joined["first"], kind="stable")
+    return Stays(**{key: frozen(column[order]) for key, column in joined.items()})
 
 
 def whole_days_s(logs: list[Sessions], zone: tzinfo) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from evshare.arrays import Floats
 from evshare.data.model import limits
 from evshare.data.model.checked import (
     FORMAT_2,
+    FORMAT_3,
     HasSeries,
     Immutable,
     Series,
@@ -19,8 +20,8 @@ from evshare.data.model.checked import (
     listed,
 )
 from evshare.data.model.parking import Vehicles
-from evshare.data.model.tariff_rules import DemandCharge, Period
-from evshare.errors import EvshareError, check_flag, check_number, check_whole
+from evshare.data.model.tariff_rules import BILLINGS, DemandCharge, Period
+from evshare.errors import EvshareError, check_choice, check_flag, check_number, check_whole
 
 MIN_SPREAD = 0.001  # per kWh; with the sell price at the buy price or above, the programs are unbounded
 
@@ -125,7 +126,8 @@ class Tariff(HasSeries):
 
     `price_range` declares the lowest sell price and the highest buy price (fee included) to expect.
     `periods` replace `buy` or `sell` at their times. `carbon` is in kg per kWh imported, and `carbon_price`,
-    per kg, adds to what stations pay.
+    per kg, adds to what stations pay. With `published_at`, each day's prices are known from that hour of the day
+    before. With `billing="month"`, the peaks of demand charges start again on the first of each month.
     """
 
     buy: Series = field(repr=False)
@@ -136,6 +138,8 @@ class Tariff(HasSeries):
     demand_charges: Sequence[DemandCharge] = field(default=(), metadata=FORMAT_2)
     carbon: Series | None = field(default=None, repr=False, metadata=FORMAT_2)
     carbon_price: float = field(default=0.0, metadata=FORMAT_2)
+    published_at: float | None = field(default=None, metadata=FORMAT_3)
+    billing: str = field(default="episode", metadata=FORMAT_3)
 
     def __post_init__(self, _placed: tuple[int, float] | None) -> None:
         self._set("_placed", _placed)
@@ -146,6 +150,9 @@ class Tariff(HasSeries):
             for rule in getattr(self, key):
                 if not isinstance(rule, kind):
                     raise EvshareError(f"{key} must hold {kind.__name__}(...), not {rule!r:.60}.")
+        check_choice("billing", self.billing, BILLINGS)
+        if self.published_at is not None:
+            self._number("published_at", 0, 24)
         self._number("carbon_price", 0, limits.PRICE_PER_KWH)
         if self.carbon is not None:
             self._series("carbon", 0, limits.CARBON_KG_PER_KWH)

@@ -14,7 +14,12 @@ SPLIT_SLOTS = "Some tariff times begin or end inside a slot, which is priced as 
 _LEFT_OUT, _CAPPED, _DEFAULT = "Vehicles left out", "Requests were cut", "By default,"
 _FLOORED, _ENDS = "Slots shorten some stays", "The ends of the scenario's span cut some stays"
 _UNPAID, _REFUSALS = "The sell price is 0,", "It pays to leave vehicles short"
-OPENINGS = (SELL_CUT, SPLIT_SLOTS, _LEFT_OUT, _CAPPED, _DEFAULT, _FLOORED, _ENDS, _UNPAID, _REFUSALS)
+_BACKWARDS, _DRAWN, _KEPT = "Stated departures come before", "What drivers state is drawn", "No vehicle lends"
+_WINDOW, _CARBON, _FEE = "The demand window of", "The carbon series counts as", "The sharing fee,"
+OPENINGS = (
+    *(SELL_CUT, SPLIT_SLOTS, _LEFT_OUT, _CAPPED, _DEFAULT, _FLOORED, _ENDS, _UNPAID, _REFUSALS),
+    *(_BACKWARDS, _DRAWN, _KEPT, _WINDOW, _CARBON, _FEE),
+)
 LARGE_SHARE = 0.01  # of the vehicles' energy: losing more is a warning as well as a note
 
 Parking = dict[str, Parked]  # by station name
@@ -97,9 +102,38 @@ def on_sessions(parking: Parking) -> Iterator[str]:
         f"{p.capped:,} at {name} (by {p.capped_kwh:,.1f} kWh)" for name, p in parking.items() if p.capped
     ]:
         yield f"{_CAPPED} to what charger_kw delivers in the stay: {_some(counts)}."
+    if counts := [f"{p.stated_backwards:,} at {name}" for name, p in parking.items() if p.stated_backwards]:
+        yield f"{_BACKWARDS} the arrival: {_some(counts)}. Those drivers are taken to state one slot."
     kwh = sum(each.overhanging_kwh for each in parking.values())
     if kwh > LARGE_SHARE * _requested_kwh(parking):
         yield f"{_ENDS}, which share their requests by time: {kwh:,.1f} kWh fall outside it."
+
+
+def on_drivers(stations: list[Station]) -> Iterator[Remark]:
+    vehicles = {station.name: station.vehicles for station in stations if station.vehicles}
+    if names := [name for name, each in vehicles.items() if each.misjudge]:
+        yield f"{_DRAWN} at {_some(names)}: it is synthetic, with the errors of ACN's drivers.", False
+    if names := [name for name, each in vehicles.items() if each.lend_kwh and not each.discharge_kw]:
+        yield f"{_KEPT} at {_some(names)}, as lend_kwh is set without discharge_kw. Add that.", True
+
+
+def on_tariff(tariff: Tariff, slot_minutes: float) -> Iterator[Remark]:
+    windows = [charge.window_minutes for charge in tariff.demand_charges if charge.window_minutes]
+    if unfit := {c.window_minutes for c in tariff.demand_charges if not c.window_slots(slot_minutes)}:
+        common_s = np.gcd.reduce([round(60 * minutes) for minutes in windows])
+        text = (
+            f"{_WINDOW} {' and '.join(f'{each:g}' for each in sorted(filter(None, unfit)))} minutes is no whole number "
+            f"of {slot_minutes:g}-minute slots, so each slot is its own window. To bill it as the utility does, set "
+            f"slot_minutes = {common_s / 60 or min(windows):g}."
+        )
+        yield text, True
+    if tariff.published_at is not None and tariff.carbon_price and np.ndim(tariff.carbon):
+        yield f"{_CARBON} published with the prices, since carbon_price makes it a part of them.", False
+
+
+def on_fee(fee: float, buy: Floats, sell: Floats) -> Iterator[Remark]:
+    if fee and np.all(buy - fee <= sell):
+        yield f"{_FEE} {fee:g}, is never below the buy price less the sell price, so nothing is shared.", True
 
 
 def on_cut_stays(stays: Stays, episodes: list[int], episode_slots: int) -> Iterator[str]:

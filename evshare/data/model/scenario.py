@@ -8,20 +8,20 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from evshare.arrays import Flags, Floats, Ints, frozen
+from evshare.arrays import Floats, frozen
 from evshare.data.model import limits, remarks, resampling
-from evshare.data.model.checked import in_slots
+from evshare.data.model.checked import FORMAT_3, format_of, in_slots
 from evshare.data.model.fingerprint import digest
 from evshare.data.model.local_time import (
-    ROUNDING_S,
     time_zone,
 )
 from evshare.data.model.parking import Parked, Stays, community_stays, park
-from evshare.data.model.parts import MIN_SPREAD, Link, Station, Tariff
-from evshare.data.model.slot_grid import Timing
-from evshare.data.model.tariff_rules import MONTH_DAYS, MONTHS, DemandCharge, Period, splits_slots
+from evshare.data.model.parts import MIN_SPREAD as MIN_SPREAD
+from evshare.data.model.parts import Link, Station, Tariff
+from evshare.data.model.pricing import Pricing
+from evshare.data.model.sharing import Sharing
+from evshare.data.model.tariff_rules import DemandCharge, Period, splits_slots
 from evshare.errors import EvshareError, check_choice, check_number, check_whole, note, suggest
 
 SPLITS = ("train", "validation", "test", "all")
@@ -45,7 +45,7 @@ class Window(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Scenario(Timing):
+class Scenario(Pricing):
     """Everything that an environment needs. Change a copy with `dataclasses.replace`.
 
     `start`, `slot_minutes` and `timezone` default to the time index of any pandas Series given, and
@@ -66,6 +66,7 @@ class Scenario(Timing):
     slots: int = None  # type: ignore[assignment]
     dropped_episodes: Sequence[int] = ()
     notes: Sequence[str] = ()  # what was done to the data on its way in
+    sharing: Sharing = field(default=Sharing(), repr=False, kw_only=True, metadata=FORMAT_3)
     _cut: InitVar[resampling.Cut | None] = field(default=None, kw_only=True)  # of the scenario that is copied
 
     def __post_init__(self, _cut: resampling.Cut | None) -> None:
@@ -90,6 +91,16 @@ class Scenario(Timing):
 
     def _check_links(self) -> None:
         limits.check_links(len(self.links))
+        if not isinstance(self.sharing, Sharing):
+            raise EvshareError(
+                f'sharing must be such as Sharing(over="grid", fee=0.02), not {self.sharing!r:.60}.'
+            )
+        if self.nets_meters and self.links:
+            raise EvshareError(
+                'Stations that share over the grid have no links. Remove them, or over = "grid".'
+            )
+        if len(self.sharing.communities) not in (0, len(self.stations)):
+            raise EvshareError(f"communities needs a number for each of the {len(self.stations):,} stations.")
         known, pairs = set(self.names), set()
         for link in self.links:
             if not isinstance(link, Link):
@@ -118,6 +129,9 @@ class Scenario(Timing):
         surprises = list(remarks.on_missing_vehicles(parking))
         for text, is_surprise in (
             *remarks.on_cheap_refusals(list(self.stations), buy),
+            *remarks.on_drivers(list(self.stations)),
+            *remarks.on_tariff(self.tariff, self.slot_minutes),
+            *remarks.on_fee(self.sharing.fee, buy, sell),
             *remarks.on_flooring(parking, self.slot_minutes),
         ):
             (surprises if is_surprise else notes).append(text)
@@ -132,6 +146,16 @@ class Scenario(Timing):
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(station.name for station in self.stations)
+
+    @property
+    def nets_meters(self) -> bool:
+        """Whether the stations share over the public grid."""
+        return self.sharing.over == "grid"
+
+    @cached_property
+    def format(self) -> int:
+        """The earliest file format that can hold it."""
+        return format_of(self)
 
     def episodes(self, split: str = "all") -> list[int]:
         """The episodes of a split. Episode k is a test episode where k mod 4 = 3; "validation" is part of "train"."""
@@ -166,57 +190,6 @@ class Scenario(Timing):
             raise EvshareError(f"Episode {number} was dropped for a gap in the data. Choose another.")
         return number
 
-    def _uncut_prices(self, first: int, stop: int) -> tuple[Floats, Floats]:
-        return self.tariff.prices(first, stop, self._period_clock(first, stop))
-
-    def _period_clock(self, first: int, stop: int) -> Floats | None:
-        return self._local_seconds(first, stop) + ROUNDING_S if self.tariff.periods else None
-
-    def prices(self, first: int, stop: int) -> tuple[Floats, Floats]:
-        """The buy and sell prices that stations face in slots `first` up to `stop`."""
-        buy, sell = self._uncut_prices(first, stop)
-        return buy, np.minimum(sell, buy - MIN_SPREAD)
-
-    def timetable(self, first: int, stop: int) -> Floats:
-        """[(buy, sell), slot]: the prices that numbers and periods alone set, and NaN where a series has a part.
-
-        The sell price is not yet held below the buy price.
-        """
-        return np.array(self.tariff.prices(first, stop, self._period_clock(first, stop), _unless_series))
-
-    def peak_slots(self, first: int, stop: int) -> Flags:
-        """[slot, demand charge]: whether the slot counts towards that charge's peak."""
-        counts = np.zeros((stop - first, len(self.tariff.demand_charges)), bool)
-        for k, charge in enumerate(self.tariff.demand_charges):
-            counts[:, k] = charge.matches(self._local_seconds(first, stop) + ROUNDING_S)
-        return counts
-
-    def peak_prices(self, first: ArrayLike, slots: int) -> Floats:
-        """[..., demand charge]: the price of a kW of peak in `slots` slots from `first`, which may be an array.
-
-        It is per_kw_month × days / 30, where only the days in the charge's months count.
-        """
-        charges = self.tariff.demand_charges
-        billed_slots = np.full((*np.shape(first), len(charges)), float(slots))
-        for k, charge in enumerate(charges):
-            if charge.season != MONTHS:
-                edges, months = self._month_runs
-                so_far = np.append(0, np.cumsum(np.diff(edges) * np.isin(months, charge.season)))
-                before, after = np.interp([first, np.add(first, slots)], edges, so_far)
-                billed_slots[..., k] = after - before
-        return billed_slots / self.slots_per_day / MONTH_DAYS * [charge.per_kw_month for charge in charges]
-
-    @cached_property
-    def _month_runs(self) -> tuple[Ints, Ints]:
-        """The slots at which a month begins or the data ends, and the months between them."""
-        months = self.months(0, self.slots)
-        edges = np.flatnonzero(np.diff(months, prepend=0, append=0))
-        return edges, months[edges[:-1]]
-
-    def carbon(self, first: int, stop: int) -> Floats | None:
-        """kg per kWh imported in each slot, if the tariff states it."""
-        return None if self.tariff.carbon is None else in_slots(self.tariff.carbon, first, stop)
-
     @cached_property
     def _parked(self) -> list[Parked | None]:
         grid = (self.start.timestamp(), 60 * self.slot_minutes, self.slots, time_zone(self.timezone))
@@ -225,7 +198,7 @@ class Scenario(Timing):
     @cached_property
     def stays(self) -> Stays:
         """Every vehicle that gets a charger, in slots of the whole series. `Stays.cut` gives an episode's."""
-        return community_stays(self._parked)
+        return community_stays(self._parked, [each.vehicles for each in self.stations if each.vehicles])
 
     @cached_property
     def chargers(self) -> tuple[int, ...]:
@@ -268,6 +241,10 @@ class Scenario(Timing):
 
     def divided(self, groups: Sequence[int]) -> "Scenario":
         """Stations trade only within their group. Links are closed, not removed, so the spaces stay the same."""
+        if self.nets_meters:
+            pairs = list(zip(groups, self.sharing.communities or groups, strict=True))
+            numbers = np.unique(pairs, axis=0, return_inverse=True)[1].ravel().tolist()
+            return replace(self, sharing=replace(self.sharing, communities=numbers))
         group = dict(zip(self.names, groups, strict=True))
         links = [
             link if group[link.first] == group[link.second] else replace(link, limit_kw=0)
@@ -275,14 +252,25 @@ class Scenario(Timing):
         ]
         return replace(self, links=links)
 
+    def whole(self) -> "Scenario":
+        """The entire span as one episode, billed by the month."""
+        if gaps := vars(self)["_cut"].gaps:
+            raise EvshareError(
+                f"{self.name} cannot be played whole, as its data has a gap after "
+                f"{self.time_of(max(int(gaps[0][0] / self.slot_minutes), 0)):%Y-%m-%d %H:%M}. Set start and end to a "
+                "span without one, or raise max_gap_minutes to fill it."
+            )
+        tariff = replace(self.tariff, billing="month")
+        return replace(self, tariff=tariff, episode_days=self.slots / self.slots_per_day)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.tariff.billing == "month" and self.episode_slots == self.slots
+
     @cached_property
     def fingerprint(self) -> str:
         """A digest of every value that can change a result."""
         return digest([self, self.tariff, *self.stations])
-
-
-def _unless_series(price: Any, first: int, stop: int) -> Floats:
-    return np.full(stop - first, np.nan if isinstance(price, np.ndarray) else price)
 
 
 def check_names(names: Sequence[str]) -> None:

@@ -1,19 +1,22 @@
 """Charging sessions as times and energies, from a table in Python."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from typing import Any
 
 import numpy as np
 
-from evshare.arrays import Floats, frozen
+from evshare.arrays import Floats, Ints, frozen
 from evshare.data.model import limits
-from evshare.data.model.checked import Immutable, listed
+from evshare.data.model.checked import FORMAT_3, Immutable, listed
 from evshare.data.model.local_time import unix_seconds, zone_name
 from evshare.errors import EvshareError, check_number
 
 COLUMNS = ("arrival", "departure", "energy_kwh")
+OPTIONAL_COLUMNS = ("stated_departure", "stated_kwh", "max_kw")
+OPTIONAL_FIELDS = ("stated_departure_s", "stated_kwh", "max_kw")
+_TIMES, _AMOUNTS = ("arrival_s", "departure_s", "stated_departure_s"), ("energy_kwh", "stated_kwh", "max_kw")
 _EPOCH = datetime(1970, 1, 1)
 
 
@@ -27,14 +30,21 @@ class Sessions(Immutable):
     local: bool = False
     zone: str | None = None  # that the times came in
     notes: tuple[str, ...] = ()
+    # NaN for a session that leaves one empty.
+    stated_departure_s: Floats | None = field(default=None, repr=False, metadata=FORMAT_3)
+    stated_kwh: Floats | None = field(default=None, repr=False, metadata=FORMAT_3)
+    max_kw: Floats | None = field(default=None, repr=False, metadata=FORMAT_3)
 
     def __post_init__(self) -> None:
-        for key in ("arrival_s", "departure_s", "energy_kwh"):
-            self._set(key, frozen(np.array(getattr(self, key), dtype=np.float64)))
+        for key, values in self._arrays().items():
+            self._set(key, frozen(np.array(values, dtype=np.float64)))
         self._set("notes", tuple(self.notes))
         limits.check_limit("sessions", len(self), limits.FILE_ROWS, "Use a shorter span.")
-        for row in np.flatnonzero(~((self.energy_kwh >= 0) & (self.energy_kwh <= limits.POWER_KW)))[:1]:
-            check_number(f"session {row + 1}: energy_kwh", self.energy_kwh[row].item(), 0, limits.POWER_KW)
+        for key, values in self._arrays(_AMOUNTS).items():
+            good = (values > 0 if key == "max_kw" else values >= 0) & (values <= limits.POWER_KW)
+            for row in np.flatnonzero(~(good | (np.isnan(values) & (key in OPTIONAL_FIELDS))))[:1]:
+                place = f"session {row + 1}: {key}"
+                check_number(place, values[row].item(), 0, limits.POWER_KW, above=key == "max_kw")
         for row in np.flatnonzero(~(self.departure_s >= self.arrival_s))[:1]:
             arrival, departure = (
                 f"{_EPOCH + timedelta(seconds=times_s[row])}{' UTC' * (not self.local)}"
@@ -47,46 +57,76 @@ class Sessions(Immutable):
     def __len__(self) -> int:
         return len(self.energy_kwh)
 
-    def unix_s(self, zone: tzinfo) -> tuple[Floats, Floats]:
-        """Arrivals and departures in UTC. A local time in the repeated hour of autumn is the earlier one."""
+    def _arrays(self, keys: tuple[str, ...] = _TIMES + _AMOUNTS) -> dict[str, Floats]:
+        return {key: values for key in keys if (values := getattr(self, key)) is not None}
+
+    def moved(self, rows: Ints, shift_s: Floats | float = 0.0) -> "Sessions":
+        """These sessions, each later by its shift. They keep no zone and no notes."""
+        arrays: dict[str, Any] = {key: values[rows] for key, values in self._arrays().items()}
+        return Sessions(**arrays | {key: arrays[key] + shift_s for key in self._arrays(_TIMES)})
+
+    def in_utc(self, zone: tzinfo) -> "Sessions":
+        """A local time in the repeated hour of autumn is the earlier one."""
         if not self.local or zone.utcoffset(None) == timedelta():
-            return self.arrival_s, self.departure_s
+            return self
         epoch = _EPOCH.replace(tzinfo=zone)
-        arrival_s, departure_s = (
-            np.array([(epoch + timedelta(seconds=s)).timestamp() for s in times_s.tolist()])
-            for times_s in (self.arrival_s, self.departure_s)
-        )
-        return arrival_s, np.maximum(departure_s, arrival_s)
+        times: dict[str, Any] = {
+            key: np.array(
+                [(epoch + timedelta(seconds=s)).timestamp() if s == s else s for s in each.tolist()]
+            )
+            for key, each in self._arrays(_TIMES).items()
+        }
+        times["departure_s"] = np.maximum(times["departure_s"], times["arrival_s"])
+        return replace(self, local=False, **times)
+
+    def unix_s(self, zone: tzinfo) -> tuple[Floats, Floats]:
+        """Arrivals and departures in UTC."""
+        sessions = self.in_utc(zone)
+        return sessions.arrival_s, sessions.departure_s
 
 
 def sessions_from_table(table: Any) -> Sessions:
-    """From a DataFrame or a dict with `COLUMNS`, or from rows that hold them as a dict or in that order."""
+    """From a DataFrame or a dict with `COLUMNS`, or from rows that hold them as a dict or in that order.
+
+    `OPTIONAL_COLUMNS` are known by name, and may have empty cells.
+    """
     notes = []
     if isinstance(table, Mapping) or hasattr(table, "columns"):
-        columns = [_column(table, name) for name in COLUMNS]
+        names = (*COLUMNS, *(name for name in OPTIONAL_COLUMNS if name in table))
+        columns = {name: _column(table, name) for name in names}
         if "site" in table and (sites := len(set(table["site"]))) > 1:
             notes.append(f"The table has {sites} sites, and the sessions of all of them are used.")
     else:
         rows = [_row(row, k + 1) for k, row in enumerate(listed("sessions", table))]
-        columns = [[row[k] for row in rows] for k in range(len(COLUMNS))]
-    if len({len(column) for column in columns}) > 1:
-        found = ", ".join(f"{name} has {len(c):,}" for name, c in zip(COLUMNS, columns, strict=True))
+        names = (*COLUMNS, *(name for name in OPTIONAL_COLUMNS if any(name in row for row in rows)))
+        columns = {name: [row.get(name) for row in rows] for name in names}
+    if len({len(column) for column in columns.values()}) > 1:
+        found = ", ".join(f"{name} has {len(column):,}" for name, column in columns.items())
         raise EvshareError(f"The columns of sessions need the same length, but {found}.")
-    arrivals, departures = (
-        [_moment(f"session {k + 1}: {name}", value) for k, value in enumerate(column)]
-        for name, column in zip(COLUMNS[:2], columns, strict=False)
-    )
-    local = not arrivals or arrivals[0].tzinfo is None
-    for k, pair in enumerate(zip(arrivals, departures, strict=True)):
-        if any((moment.tzinfo is None) != local for moment in pair):
-            raise EvshareError(f"session {k + 1}: some times have a zone and some have none. Use one kind.")
-    arrival_s, departure_s = (
-        np.array([unix_seconds(f"session {k + 1}", moment, UTC) for k, moment in enumerate(moments)])
-        for moments in (arrivals, departures)
-    )
-    kwh = np.array([check_number(f"session {k + 1}: energy_kwh", each) for k, each in enumerate(columns[2])])
-    zone = None if local else zone_name(arrivals[0].tzinfo) or arrivals[0].strftime("%z")
-    return Sessions(arrival_s, departure_s, kwh, local, None if zone == "+0000" else zone, tuple(notes))
+
+    first = _moment("session 1: arrival", columns["arrival"][0]) if columns["arrival"] else _EPOCH
+    local = first.tzinfo is None
+
+    def number(name: str, row: int, cell: object) -> float:
+        if name in OPTIONAL_COLUMNS and _is_empty(cell):
+            return np.nan
+        if name in _AMOUNTS:
+            return check_number(f"session {row}: {name}", cell)
+        if ((moment := _moment(f"session {row}: {name}", cell)).tzinfo is None) != local:
+            raise EvshareError(f"session {row}: some times have a zone and some have none. Use one kind.")
+        return unix_seconds(f"session {row}", moment, UTC)
+
+    arrays: dict[str, Any] = {
+        name + "_s" * (name not in _AMOUNTS): [number(name, k + 1, cell) for k, cell in enumerate(column)]
+        for name, column in columns.items()
+    }
+    zone = None if local else zone_name(first.tzinfo) or first.strftime("%z")
+    return Sessions(**arrays, local=local, zone=None if zone == "+0000" else zone, notes=tuple(notes))
+
+
+def _is_empty(cell: object) -> bool:
+    """As text, so that the missing values of numpy and pandas need neither."""
+    return str(cell).strip() in ("", "None", "nan", "NaT", "<NA>")
 
 
 def _column(table: Any, name: str) -> list[Any]:
@@ -97,12 +137,12 @@ def _column(table: Any, name: str) -> list[Any]:
     return list(listed(name, table[name]))
 
 
-def _row(row: Any, number: int) -> tuple[Any, ...]:
+def _row(row: Any, number: int) -> Mapping[str, Any]:
     if isinstance(row, Mapping) and all(name in row for name in COLUMNS):
-        return tuple(row[name] for name in COLUMNS)
+        return row
     if isinstance(row, Mapping | str) or not np.iterable(row) or len(tuple(row)) != len(COLUMNS):
         raise EvshareError(f"session {number} must hold {', '.join(COLUMNS)}, not {row!r:.80}.")
-    return tuple(row)
+    return dict(zip(COLUMNS, row, strict=True))
 
 
 def _moment(key: str, given: object) -> datetime:

@@ -1,7 +1,7 @@
 """The parts of a tariff that apply at some times only: time-of-use periods and demand charges."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -9,13 +9,14 @@ import numpy as np
 
 from evshare.arrays import Flags, Floats
 from evshare.data.model import limits
-from evshare.data.model.checked import Immutable, listed
+from evshare.data.model.checked import FORMAT_3, Immutable, listed
 from evshare.data.model.local_time import DAY_S, into_week, month_of
 from evshare.errors import EvshareError, check_choice, check_number, check_whole
 
 DAYS = ("all", "weekdays", "weekends")
 MONTHS = tuple(range(1, 13))
-MONTH_DAYS = 30  # a demand charge bills this many days as one month
+MONTH_DAYS = 30  # unless bills are by the month, a demand charge bills this many days as one
+BILLINGS = ("episode", "month")
 Hours = Any
 """[from, to) on the local clock, or a list of such ranges. [22, 6] wraps past midnight. Stored as ranges."""
 
@@ -108,6 +109,7 @@ class DemandCharge(_Timed):
 
     A kW costs `per_kw_month` × days / 30, for the episode's days in the months of the charge.
     `also` adds other times to the same peak, each a dict of `months`, `days` and `hours`.
+    With `window_minutes`, the peak is the highest mean import over windows of that length, fixed on the clock.
     """
 
     per_kw_month: float
@@ -115,11 +117,19 @@ class DemandCharge(_Timed):
     days: str = "all"
     hours: Hours = None
     also: Sequence[Any] = ()
+    window_minutes: float | None = field(default=None, metadata=FORMAT_3)
 
     def __post_init__(self) -> None:
         self._number("per_kw_month", 0, limits.PRICE_PER_KWH)
         self._check_times()
         self._set("also", tuple(_times(each) for each in listed("also", self.also)))
+        if self.window_minutes is not None:
+            self._number("window_minutes", 0, DAY_S / 60, above=True)
+
+    def window_slots(self, slot_minutes: float) -> int | None:
+        """None where the window is no whole number of slots."""
+        slots = (self.window_minutes or slot_minutes) / slot_minutes
+        return round(slots) if abs(slots - round(slots)) < 1e-9 * slots else None
 
     @property
     def season(self) -> tuple[int, ...]:

@@ -41,12 +41,12 @@ def aligned_sessions(
     sessions: Sessions, source: Measured, first_s: float, last_s: float, zone: str
 ) -> Sessions:
     """The same for the sessions of the log `source`. Each moves whole, with the day of its arrival."""
-    pieces = [np.zeros((3, 0))]
+    rows, shifts_s = list[int](), list[float]()
     for low_s, high_s, shift_s in _days(source, first_s, last_s, zone, keep_weekdays=True):
-        today = (low_s <= sessions.arrival_s) & (sessions.arrival_s < high_s)
-        times_s = [each[today] + shift_s for each in (sessions.arrival_s, sessions.departure_s)]
-        pieces.append(np.array([*times_s, sessions.energy_kwh[today]]))
-    return Sessions(*np.hstack(pieces))
+        today = np.flatnonzero((low_s <= sessions.arrival_s) & (sessions.arrival_s < high_s)).tolist()
+        rows += today
+        shifts_s += [shift_s] * len(today)
+    return sessions.moved(np.array(rows, int), np.array(shifts_s))
 
 
 def _days(

@@ -81,6 +81,24 @@ class SessionOptions(FileOptions):
             check_choice("duration_unit", self.duration_unit, durations.UNITS)
 
 
+@dataclass(frozen=True, kw_only=True)
+class VisitOptions(SessionOptions):
+    """For a log that is read as vehicles. These columns are used only where they are named."""
+
+    stated_departure_column: str | None = None
+    stated_energy_column: str | None = None
+    power_column: str | None = None  # the vehicle's own rate,
+    charging_time_column: str | None = None  # or else the time over which it took its energy
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.power_column and self.charging_time_column:
+            raise EvshareError("power_column and charging_time_column both set a vehicle's rate. Keep one.")
+
+
+VISIT_COLUMNS = tuple(VisitOptions.__annotations__)
+
+
 def expand(paths: Paths, folder: Path = Path()) -> list[Path]:
     """The files that a path, a glob or a list of them names, relative to `folder`."""
     files = []

@@ -19,15 +19,20 @@ from evshare.data.reading.zone_columns import find_zone, settle_zone, with_zone_
 from evshare.data.reading.zones import FARTHEST_S, to_utc
 from evshare.errors import EvshareError
 
+_NOT_STATED = r"(?!.*(stated|estimated|expected|planned))"
+_END = r"(?!.*zone)(.*(\bend|stop|disconnect|plug ?-?out|unplug|depart|finish).*|bis|to)"
+_ENERGY = r"(?!.*(request|price|cost|rate|saving)).*(energ|kwh).*"
+NAMED_ONLY = ("stated_departure", "stated_energy", "power")  # roles that no header gives a column
 # Patterns for each column's name, best first.
 NAMES = {
     "start": (r"(?!.*(zone|dis ?connect))(.*(start|begin|connect|plug ?-?in|arriv).*|von|from)",),
     "charging_end": (r".*(done ?charging|charg\w* ?(end|stop|complete)|end of charg).*",),
     "charging_time": (r"(active )?(charg\w* ?(time|duration|hours|minutes)|ladedauer|ladezeit).*",),
-    "end": (r"(?!.*zone)(.*(\bend|stop|disconnect|plug ?-?out|unplug|depart|finish).*|bis|to)",),
+    "end": (_NOT_STATED + _END, _END),
     "duration": (r".*(duration|dauer).*",),
     "energy": (
-        r"(?!.*(request|price|cost|rate|saving)).*(energ|kwh).*",
+        _NOT_STATED + _ENERGY,
+        _ENERGY,
         r"(?!.*request).*(\b[km]?wh\b|consum|verbrauch).*",
     ),
     "site": (
@@ -42,7 +47,9 @@ NAMES = {
 def session_columns(table: Table, options: SessionOptions) -> dict[str, str]:
     """The column for each role that the table has."""
     spaced = {re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name): name for name in table.names}
-    given = {role: name for role in NAMES if (name := getattr(options, f"{role}_column", None))}
+    given = {
+        role: name for role in (*NAMES, *NAMED_ONLY) if (name := getattr(options, f"{role}_column", None))
+    }
     found = {role: table.find(name, f"{role}_column") for role, name in given.items()}
     for role, patterns in NAMES.items():
         if role in found or (role not in ("start", "energy", "site") and {"end", "duration"} & set(given)):
@@ -83,7 +90,9 @@ def whole_stamps(table: Table, columns: dict[str, str], role: str) -> pd.Series:
     text = table.text(column)
     if table.kinds[column] == "clock":
         return table.text(columns["start"]).str.replace(MIDNIGHT_TAIL, "", regex=True) + " " + text
-    clocks = matching(NAMES[role][0] + "|time|uhrzeit" * (role == "start"), table.of_kind("clock"))
+    if role in NAMED_ONLY:
+        return text
+    clocks = matching(NAMES[role][-1] + "|time|uhrzeit" * (role == "start"), table.of_kind("clock"))
     if clocks and not has_clock(table.sample[column]):
         return text.str.replace(MIDNIGHT_TAIL, "", regex=True) + " " + table.text(clocks[0])
     return text
@@ -100,7 +109,7 @@ class LogClock:
     def __init__(
         self, table: Table, options: SessionOptions, usual_zone: str | None, columns: dict[str, str]
     ) -> None:
-        roles = [role for role in ("start", "charging_end", "end") if role in columns]
+        roles = [role for role in ("start", "charging_end", "end", "stated_departure") if role in columns]
         texts = [whole_stamps(table, columns, role) for role in roles]
         dayfirst = stated_dayfirst(columns["start"]) if options.dayfirst is None else options.dayfirst
         stamps = parse_stamps(pd.concat(texts), dayfirst, options.time_format)

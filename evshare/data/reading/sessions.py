@@ -16,12 +16,13 @@ from evshare.data.model.local_time import DAY_S, midnights_around, time_zone
 from evshare.data.reading import units
 from evshare.data.reading.columns import read_quantity
 from evshare.data.reading.measured import Measured
-from evshare.data.reading.options import Paths, SessionOptions, blaming, expand
+from evshare.data.reading.options import Paths, SessionOptions, VisitOptions, blaming, expand
 from evshare.data.reading.plausibility import duration_doubts
 from evshare.data.reading.publishers import UNKNOWN
 from evshare.data.reading.series import TableReader
 from evshare.data.reading.session_columns import LogClock, duration_s, session_columns
 from evshare.data.reading.table import Table, folded, read_table
+from evshare.data.reading.visit_columns import visit_columns
 from evshare.data.reading.zones import as_index
 from evshare.errors import EvshareError, suggest
 
@@ -36,7 +37,7 @@ SHORTEST_S = 60  # energy with no time to it is spread over this long
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    sessions: pd.DataFrame  # start_s, end_s, kwh and site of each usable row
+    sessions: pd.DataFrame  # start_s, end_s, kwh and site of each usable row; and any `visit_columns`
     skipped: dict[str, int]  # by reason
     zone: str | None
     facts: dict[str, str]
@@ -143,8 +144,8 @@ def read_log(
     # Exports that overlap repeat sessions. Within one file, twins may be two cars.
     from_earlier_file = (sessions.groupby(key)["file"].transform("min") < sessions["file"]).to_numpy()
     skipped += Counter({"already in an earlier file": int(from_earlier_file.sum())})
-    sessions = sessions[~from_earlier_file][key]
-    if twins := sessions.duplicated().sum():
+    sessions = sessions[~from_earlier_file].drop(columns="file")
+    if twins := sessions.duplicated(key).sum():
         notes.append(f"{twins:,} sessions are the same as another, and are kept.")
     if skipped:
         reasons = "; ".join(f"{count:,} {reason}" for reason, count in skipped.items())
@@ -222,6 +223,8 @@ def _read_one(table: Table, options: SessionOptions, usual_zone: str | None, plu
         )
     site = table.text(columns["site"]).replace("", "(no site)").to_numpy() if "site" in columns else ONE_SITE
     sessions = pd.DataFrame({"start_s": start_s, "end_s": end_s, "kwh": kwh, "site": site})
+    if isinstance(options, VisitOptions):
+        sessions = sessions.assign(**visit_columns(table, options, columns, clock, kwh, energy.unit, notes))
     wrong = sessions["site"][backward & (kwh != 0)].drop_duplicates()
     backwards = {name: f"row {table.cells.index[k]}" for k, name in wrong.items()}
     facts = {f"{role.replace('_', ' ')} from": name for role, name in columns.items()}

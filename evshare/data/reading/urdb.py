@@ -44,7 +44,8 @@ class Rate(NamedTuple):
         return [
             f"The record's demand window is {window:g} minutes, but peaks are taken over one slot. With slots of "
             f"{slot_minutes:g} minutes, demand charges can be too {'high' if slot_minutes < window else 'low'}. "
-            f"To bill them as the utility does, set slot_minutes = {window:g}."
+            f"To bill them as the utility does, set slot_minutes = {window:g}"
+            + (", or format = 3." if window % slot_minutes == 0 else ".")
         ]
 
 
@@ -149,8 +150,8 @@ def _to_kw_month(record: dict[str, Any], kind: str, notes: list[str]) -> float:
         notes.append(f"A demand charge per {unit} is converted at {KW_PER_HP} kW per hp.")
     if period:
         notes.append(
-            f"A demand charge per {unit} is paid for each day on the peak of the whole episode. If the utility "
-            "bills each day's own peak, set episode_days = 1."
+            f"A demand charge per {unit} is paid for each day on the peak of the whole episode, or for {MONTH_DAYS} "
+            "days on that of a month. If the utility bills each day's own peak, set episode_days = 1."
         )
     return (MONTH_DAYS if period else 1) / (KW_PER_HP if power == "hp" else 1)
 

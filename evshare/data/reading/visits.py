@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from evshare.data.model.session_table import Sessions
-from evshare.data.reading.options import Paths, SessionOptions, expand
+from evshare.data.model.session_table import OPTIONAL_FIELDS, Sessions
+from evshare.data.reading.options import Paths, VisitOptions, expand
 from evshare.data.reading.sessions import Log, chosen_sites, read_log
 from evshare.data.reading.table import folded
 from evshare.data.reading.timeline import ASSUMED_ZONE
@@ -18,10 +18,10 @@ Sites = str | int | list[str | int] | None
 def read_visits(path: Paths, site: Sites = None, skip_backwards: bool = False, **options: Any) -> Sessions:
     """The sessions of a log, for `Vehicles`. Stamps that state no zone are on the scenario's clock.
 
-    `site` is a name, a glob or a list, and `options` are the fields of `SessionOptions`. A departure before
+    `site` is a name, a glob or a list, and `options` are the fields of `VisitOptions`. A departure before
     its arrival is an error, unless `skip_backwards` leaves such rows out.
     """
-    files, given = expand(path), SessionOptions(**options)
+    files, given = expand(path), VisitOptions(**options)
     log = read_log(files, given, "UTC+0", plugged_in=True)
     sessions = visits(log, site, check_flag("skip_backwards", skip_backwards))
     if (assumed := ASSUMED_ZONE.format("UTC+0")) not in log.notes:
@@ -47,4 +47,5 @@ def visits(log: Log, site: Sites, skip_backwards: bool) -> Sessions:
         notes.append(f"The log has {len(sites):,} sites, and all of them are used; site chooses some.")
     rows = log.sessions[log.sessions["site"].isin(sites)]
     columns = (rows[name].to_numpy() for name in ("start_s", "end_s", "kwh"))
-    return Sessions(*columns, local=False, zone=log.zone, notes=tuple(notes))  # type: ignore[misc]
+    optional = {name: rows[name].to_numpy() for name in OPTIONAL_FIELDS if name in rows}
+    return Sessions(*columns, local=False, zone=log.zone, notes=tuple(notes), **optional)  # type: ignore[misc]

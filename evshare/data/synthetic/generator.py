@@ -4,6 +4,7 @@ The constants are fitted to the training weeks of two measured years; docs/scena
 statistics side by side. Each station draws from a stream of its own, so adding one changes no other.
 """
 
+from dataclasses import replace
 from datetime import UTC
 from typing import NamedTuple
 
@@ -60,6 +61,9 @@ def synthetic_scenario(
     """Generate a built-in scenario. `stations` and `neighbours` size `paper`, `volatile` and `workplace`, whose
     stations after the third vary the first three in size."""
     check_choice("built-in scenario", name, BUILT_IN)
+    if name == "workplace-drivers":
+        plain = synthetic_scenario("workplace", stations, seed=seed, weeks=weeks, neighbours=neighbours)
+        return replace(plain, name=name, stations=[workplace.misjudging(each) for each in plain.stations])
 
     def stream(number: int) -> Generator:
         return np.random.default_rng([check_whole("seed", seed), BUILT_IN.index(name), number])

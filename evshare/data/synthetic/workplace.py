@@ -4,6 +4,7 @@ The waves of arrivals are fitted to the training weeks of three measured sites; 
 statistics side by side. Batteries and connections are our choice.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -115,6 +116,10 @@ def station(
         import_limit_kw=limit_kw,
         export_limit_kw=limit_kw,
     )
+
+
+def misjudging(plain: Station) -> Station:
+    return replace(plain, vehicles=plain.vehicles and replace(plain.vehicles, misjudge="typical"))
 
 
 def _visits(rng: Generator, wave: Wave, days: np.ndarray, size: float) -> Floats:

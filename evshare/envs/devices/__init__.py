@@ -8,6 +8,15 @@ The scale of an observed field is a named function, as a lambda would not pickle
 from importlib import import_module
 
 # Their entries follow each other in this order. A new device goes last.
-DEVICES = [
-    import_module(f"{__name__}.{name}") for name in ("battery", "demand", "links", "vehicles", "connection")
-]
+_NAMES = (
+    "battery",
+    "demand",
+    "links",
+    "vehicles",
+    "connection",
+    "billing",
+    "drivers",
+    "lending",
+    "community",
+)
+DEVICES = [import_module(f"{__name__}.{name}") for name in _NAMES]

@@ -1,6 +1,6 @@
 """A station's connection to the grid, which takes the balance: −export limit ≤ n ≤ import limit.
 
-It curtails PV, keeps the plan within the limits, and bills energy, peaks and lost load.
+It curtails PV, keeps the plan within the limits, and bills energy and lost load.
 """
 
 from typing import Any
@@ -113,8 +113,8 @@ def enforce(batch: Batch, live: range, records: Floats) -> None:
     """Cut each plan until it is within every limit.
 
     Over its import limit, a station gives up curtailing, charging its battery, selling to peers and charging
-    vehicles, and then loses load. Over its export limit it curtails, then gives up discharging and buying from
-    peers. A flow that shrinks changes its other end, so this repeats until no flow does.
+    vehicles, and then loses load. Over its export limit it curtails, then gives up discharging its battery,
+    then its vehicles, and then buying from peers. A flow that shrinks changes its other end, so this repeats until no flow does.
     """
     params, state, at, network, inputs = batch.params, batch.state, batch.at, batch.network, batch.inputs
     arcs, starts, flows, n = network.arcs, network.starts, at[links.FLOW_KWH], len(params)
@@ -134,6 +134,9 @@ def enforce(batch: Batch, live: range, records: Floats) -> None:
                 room = state[env, curtailed] if grid > 0 else pv - state[env, curtailed]
                 left = _give_up(state, env, curtailed, side, room, excess)
                 left = _give_up(state, env, planned, side, side * state[env, planned], left)
+                if grid < 0 and at[vehicles.GIVING_KWH]:
+                    giving = at[vehicles.GIVING_KWH] + i
+                    left = _give_up(state, env, giving, 1.0, state[env, giving], left)
                 traded = 0.0  # sold if it is over the import limit, and otherwise bought
                 for arc in range(starts[i], starts[i + 1]):
                     traded += max(-side * arcs[arc, SIGN] * state[env, flows + arcs[arc, LINK]], 0.0)
@@ -181,9 +184,8 @@ def settle(batch: Batch, live: range, records: Floats) -> None:
 
 @borrowing
 def settle_limits(batch: Batch, live: range, records: Floats) -> None:
-    """Record what was curtailed and lost, and bill the lost load and what the slot adds to each peak."""
-    params, state, at = batch.params, batch.state, batch.at
-    prices, charges, per_hour = batch.peak_prices, batch.peak_prices.shape[1], 1 / batch.slot_hours
+    """Record what was curtailed and lost, and bill the lost load."""
+    params, state, at, per_hour = batch.params, batch.state, batch.at, 1 / batch.slot_hours
     for env in live:
         for i in range(len(params)):
             if at[CURTAILED_KW]:
@@ -191,13 +193,4 @@ def settle_limits(batch: Batch, live: range, records: Floats) -> None:
             if at[LOST_KW]:
                 records[env, at[LOST_KW] + i] = state[env, at[LOST_KWH] + i] * per_hour
                 records[env, at[LOST_COST] + i] = cost = params[i, LOST_PRICE] * state[env, at[LOST_KWH] + i]
-                records[env, REWARD] -= cost
-            if charges:
-                cost, kw = 0.0, records[env, at[GRID_KW] + i]
-                for k in range(charges):
-                    peak = at[PEAK_KW] + i * charges + k
-                    if batch.inputs[batch.cursor[env, ROW], at[COUNTS] + k] and kw > state[env, peak]:
-                        cost += prices[env, k] * (kw - state[env, peak])
-                        state[env, peak] = kw
-                records[env, at[PEAK_COST] + i] = cost
                 records[env, REWARD] -= cost

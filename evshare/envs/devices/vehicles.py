@@ -1,15 +1,16 @@
 """Vehicles at chargers: each takes 0 ≤ x ≤ min(rate, need), and what it lacks when it leaves is paid for.
 
-Each station lists its occupied chargers in CONNECTED, so that empty ones cost no time.
+Each station lists its occupied chargers in CONNECTED, so that empty ones cost no time. Where drivers misjudge,
+the step works on TRUE_KWH and TRUE_SLOTS, and `drivers` fills the observed fields.
 """
 
 from typing import Any
 
 import numpy as np
 
-from evshare.arrays import Floats
+from evshare.arrays import Floats, Ints
 from evshare.compiling import borrowing, compiled
-from evshare.data import Scenario
+from evshare.data import Scenario, Stays
 from evshare.envs.batch import FIRST_SLOT, NEXT_STAY, SLOT, Batch
 from evshare.envs.fields import (
     ACTION,
@@ -27,7 +28,8 @@ from evshare.envs.fields import (
 SCALE_HOURS = 4.0  # a time left, or a time needed at full power, is observed as h / (h + 4)
 LAXITY_HOURS = (1.0, 2.0, 4.0)  # with one slot, these are the edges of the summary's classes
 CLASSES = len(LAXITY_HOURS) + 2
-_STATION, _CHARGER, _FIRST, _STOP, _KWH = range(5)  # columns of `Batch.stays`
+STAY_COLUMNS = (*Stays._fields, *Stays._extra_fields)  # of `Batch.stays`
+_STATION, _CHARGER, FIRST, _STOP, _KWH, STATED_STOP, STATED_KWH, _MAX_KW = range(len(STAY_COLUMNS))
 
 # The rate is kWh per slot. Chargers are numbered over the community, station by station.
 FIRST_CHARGER, CHARGERS, RATE_KWH, UNMET_PRICE = parameters(
@@ -39,7 +41,7 @@ def _scale_slots(system: Any) -> float:
     return SCALE_HOURS / system.slot_hours
 
 
-def _need_scale_kwh(system: Any) -> Floats:
+def need_scale_kwh(system: Any) -> Floats:
     return _scale_slots(system) * system.params[:, RATE_KWH]
 
 
@@ -48,19 +50,32 @@ def _class_scale_kwh(system: Any) -> Floats:
     return system.params[:, RATE_KWH] / system.slot_hours * system.params[:, CHARGERS]
 
 
-def _class_scale_kw(system: Any) -> Floats:
+def _rate_scale_kw(system: Any) -> Floats:
+    return system.params[:, RATE_KWH] / system.slot_hours
+
+
+def class_scale_kw(system: Any) -> Floats:
     return _class_scale_kwh(system) / SCALE_HOURS
 
 
 ENTRY = ACTION.add("charging", "charging entry")
-NEED_KWH = STATE.add("need_kwh", "charger", _need_scale_kwh)
+NEED_KWH = STATE.add("need_kwh", "charger", need_scale_kwh)
 SLOTS_LEFT = STATE.add("slots_left", "charger", _scale_slots)
-CLASS_KW = STATE.add("drawable_kw", "laxity class", _class_scale_kw)
+OWN_KW = STATE.add("max_kw", "charger with own rates", _rate_scale_kw)
+CLASS_KW = STATE.add("drawable_kw", "laxity class", class_scale_kw)
 CLASS_KWH = STATE.add("needed_kwh", "laxity class", _class_scale_kwh)
 CONNECTED, OFFERED_KWH = (STATE.add(name, "charger") for name in ("connected", "offered_kwh"))
 # What the station offers its vehicles, and what is left of that once the connection has had its say.
 COUNT, ALL_OFFERED_KWH, PLANNED_KWH = (
     STATE.add(name, "station with vehicles") for name in ("count", "all_offered_kwh", "vehicle_kwh")
+)
+# Of the devices that build on this one. STAY is a row of `Batch.stays`, and TAKEN_KWH is net of what was given.
+TRUE_KWH, TRUE_SLOTS, STAY = (
+    STATE.add(name, "charger with statements") for name in ("true_kwh", "true_slots", "stay")
+)
+TAKEN_KWH, GIVING_KWH = (
+    STATE.add("taken_kwh", "charger with a tally"),
+    STATE.add("giving_kwh", "station with lending"),
 )
 ASKED_KW, DONE_KW = RECORD.add("requested_vehicle_kw", "charging entry"), RECORD.add("vehicle_kw", "charger")
 UNMET_KWH, UNMET_COST = (
@@ -82,9 +97,16 @@ def groups(system: Any, by_station: bool) -> Groups:
         return {}
     everyone = np.arange(system.stations)
     found = {"station with vehicles": everyone, "charger": system.charger_stations}
+    if system.has_own_rates:
+        found["charger with own rates"] = system.charger_stations
     if by_station:
         return found | {"charging entry": everyone, "laxity class": np.repeat(everyone, CLASSES)}
     return found | {"charging entry": system.charger_stations}
+
+
+def own_rates_kwh(ratings_kwh: Floats, max_kw: Floats, slot_hours: float) -> Floats:
+    """A charger that is free shows no rate, and gets its rating, so that it can be divided by."""
+    return np.where(max_kw > 0, np.minimum(max_kw * slot_hours, ratings_kwh), ratings_kwh)
 
 
 @compiled
@@ -94,20 +116,35 @@ def laxity_slots(need_kwh: Any, slots_left: Any, rate_kwh: Any) -> Any:
 
 
 @borrowing
+def truth(at: Ints) -> tuple[Any, Any]:
+    """Where the state holds each vehicle's true need, and its true slots left."""
+    return (at[TRUE_KWH], at[TRUE_SLOTS]) if at[TRUE_KWH] else (at[NEED_KWH], at[SLOTS_LEFT])
+
+
+@borrowing
+def rate_of(batch: Batch, env: int, i: int, charger: Any) -> float:
+    """The most that the vehicle at a charger of station i takes in a slot."""
+    own = batch.at[OWN_KW]
+    return batch.state[env, own + charger] * batch.slot_hours if own else batch.params[i, RATE_KWH]
+
+
+@borrowing
 def arrive(batch: Batch, live: range) -> None:
     """Plug in the vehicles of the present slot. A stay is cut at the episode's edges, and its request with it."""
     stays, state, cursor, at = batch.stays, batch.state, batch.cursor, batch.at
+    need, left = truth(at)
     for env in live:
         now, end = cursor[env, FIRST_SLOT] + cursor[env, SLOT], cursor[env, FIRST_SLOT] + batch.episode_slots
         k = cursor[env, NEXT_STAY]
-        while k < len(stays) and stays[k, _FIRST] <= now:
+        while k < len(stays) and stays[k, FIRST] <= now:
             slots = min(stays[k, _STOP], end) - now
             if slots > 0:
                 i, charger = int(stays[k, _STATION]), int(stays[k, _CHARGER])
-                state[env, at[NEED_KWH] + charger] = stays[k, _KWH] * (
-                    slots / (stays[k, _STOP] - stays[k, _FIRST])
-                )
-                state[env, at[SLOTS_LEFT] + charger] = slots
+                state[env, need + charger] = stays[k, _KWH] * (slots / (stays[k, _STOP] - stays[k, FIRST]))
+                state[env, left + charger] = slots
+                for field, value in ((OWN_KW, stays[k, _MAX_KW]), (STAY, float(k)), (TAKEN_KWH, 0.0)):
+                    if at[field]:
+                        state[env, at[field] + charger] = value
                 state[
                     env, at[CONNECTED] + int(batch.params[i, FIRST_CHARGER] + state[env, at[COUNT] + i])
                 ] = charger
@@ -121,19 +158,21 @@ def request(batch: Batch, live: range, records: Floats) -> None:
     """Each charger offers what its entry asks; or a station's one entry is shared out by least laxity."""
     params, state, actions = batch.params, batch.state, batch.actions
     at, per_hour = batch.at, 1 / batch.slot_hours
-    need, offered = at[NEED_KWH], at[OFFERED_KWH]
+    need, offered, own, done = truth(at)[0], at[OFFERED_KWH], at[OWN_KW], at[DONE_KW]
     for env in live:
         for i in range(len(params)):
             first, chargers = int(params[i, FIRST_CHARGER]), int(params[i, CHARGERS])
             rate = params[i, RATE_KWH]
             total, slack = 0.0, ROUNDING * SCALE_HOURS * rate * per_hour
+            records[env, done + first : done + first + chargers] = 0.0
             if batch.by_station:
                 asked = max(actions[env, at[ENTRY] + i], 0.0) * rate * chargers
                 allowed = min(asked, rate * chargers)
                 for k in range(at[CONNECTED] + first, at[CONNECTED] + first + int(state[env, at[COUNT] + i])):
                     charger = np.uint32(state[env, k])
+                    most = state[env, own + charger] * batch.slot_hours if own else rate
                     state[env, offered + charger] = kwh = max(
-                        min(state[env, need + charger], rate, allowed - total), 0.0
+                        min(state[env, need + charger], most, allowed - total), 0.0
                     )
                     total += kwh
                 records[env, at[ASKED_KW] + i] = asked * per_hour
@@ -141,7 +180,8 @@ def request(batch: Batch, live: range, records: Floats) -> None:
             else:
                 for each in range(first, first + chargers):
                     asked = max(actions[env, at[ENTRY] + each], 0.0) * rate
-                    state[env, offered + each] = kwh = min(state[env, need + each], rate, asked)
+                    most = state[env, own + each] * batch.slot_hours if own else rate
+                    state[env, offered + each] = kwh = min(state[env, need + each], most, asked)
                     total += kwh
                     records[env, at[ASKED_KW] + each] = asked * per_hour
                     records[env, PROJECTED] += asked - kwh > slack
@@ -153,17 +193,24 @@ def request(batch: Batch, live: range, records: Floats) -> None:
 def settle(batch: Batch, live: range, records: Floats) -> None:
     """Charge the vehicles, with any cut shared pro rata, and let those go whose time is up."""
     params, state, at, per_hour = batch.params, batch.state, batch.at, 1 / batch.slot_hours
-    need, left, offered, done = at[NEED_KWH], at[SLOTS_LEFT], at[OFFERED_KWH], at[DONE_KW]
+    (need, left), offered, done, taken, own = (
+        truth(at),
+        at[OFFERED_KWH],
+        at[DONE_KW],
+        at[TAKEN_KWH],
+        at[OWN_KW],
+    )
     for env in live:
         for i in range(len(params)):
             first, all_offered = int(params[i, FIRST_CHARGER]), state[env, at[ALL_OFFERED_KWH] + i]
-            records[env, done + first : done + first + int(params[i, CHARGERS])] = 0.0
             share, unmet = state[env, at[PLANNED_KWH] + i] / all_offered if all_offered else 0.0, 0.0
             staying = listed = at[CONNECTED] + first
             for k in range(listed, listed + int(state[env, at[COUNT] + i])):
                 charger = np.uint32(state[env, k])
                 kwh = share * state[env, offered + charger]
-                records[env, done + charger] = kwh * per_hour
+                records[env, done + charger] += kwh * per_hour
+                if taken:
+                    state[env, taken + charger] += kwh
                 state[env, need + charger] -= kwh
                 state[env, left + charger] -= 1
                 if state[env, left + charger] > 0:
@@ -172,6 +219,8 @@ def settle(batch: Batch, live: range, records: Floats) -> None:
                 else:
                     unmet += state[env, need + charger]
                     state[env, need + charger] = 0.0
+                    if own:
+                        state[env, own + charger] = 0.0
             state[env, at[COUNT] + i] = staying - listed
             records[env, at[UNMET_KWH] + i], records[env, at[UNMET_COST] + i] = (
                 unmet,
@@ -182,9 +231,12 @@ def settle(batch: Batch, live: range, records: Floats) -> None:
 
 @compiled
 def summarise(batch: Batch, live: range) -> None:
-    """Sort each station's vehicles by laxity, and sum them up by class. Those that are full leave the order."""
+    """Sort each station's vehicles by laxity, and sum them up by class.
+
+    Those that are full leave the order, unless they may lend.
+    """
     params, state, at, hours = batch.params, batch.state, batch.at, batch.slot_hours
-    need, left = at[NEED_KWH], at[SLOTS_LEFT]
+    need, left, own, lends = at[NEED_KWH], at[SLOTS_LEFT], at[OWN_KW], at[GIVING_KWH]
     laxities = np.empty(int(params[:, CHARGERS].max()))
     for env in live:
         for i in range(len(params)):
@@ -196,9 +248,10 @@ def summarise(batch: Batch, live: range) -> None:
             for k in range(listed, listed + int(state[env, at[COUNT] + i])):
                 charger = np.uint32(state[env, k])
                 need_kwh = state[env, need + charger]
-                if need_kwh <= 0:
-                    state[env, left + charger] = 0.0
+                if need_kwh <= 0 and not lends:
+                    state[env, left + charger] = state[env, truth(at)[1] + charger] = 0.0
                     continue
+                rate = state[env, own + charger] * hours if own else rate
                 laxity, place = laxity_slots(need_kwh, state[env, left + charger], rate), waiting
                 while place and laxities[place - 1] > laxity:  # the order changes little from slot to slot
                     laxities[place], state[env, listed + place] = (

@@ -1,0 +1,123 @@
+"""A scenario's tariff on its slots: the prices, when they become known, and the demand charges."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from evshare.arrays import Flags, Floats, Ints
+from evshare.data.model.checked import in_slots
+from evshare.data.model.local_time import DAY_S, ROUNDING_S
+from evshare.data.model.parts import MIN_SPREAD
+from evshare.data.model.peak_calendar import PeakCalendar, month_shares, window_places
+from evshare.data.model.slot_grid import Timing
+from evshare.data.model.tariff_rules import MONTH_DAYS, MONTHS
+
+
+class Pricing(Timing):
+    """A base of `Scenario`."""
+
+    def _uncut_prices(self, first: int, stop: int) -> tuple[Floats, Floats]:
+        return self.tariff.prices(first, stop, self._period_clock(first, stop))
+
+    def _period_clock(self, first: int, stop: int) -> Floats | None:
+        return self._local_seconds(first, stop) + ROUNDING_S if self.tariff.periods else None
+
+    def prices(self, first: int, stop: int) -> tuple[Floats, Floats]:
+        """The buy and sell prices that stations face in slots `first` up to `stop`."""
+        buy, sell = self._uncut_prices(first, stop)
+        return buy, np.minimum(sell, buy - MIN_SPREAD)
+
+    def timetable(self, first: int, stop: int) -> Floats:
+        """[(buy, sell), slot]: the prices that numbers and periods alone set, and NaN where a series has a part.
+
+        The sell price is not yet held below the buy price.
+        """
+        return np.array(self.tariff.prices(first, stop, self._period_clock(first, stop), _unless_series))
+
+    def published_stops(self, first: int, stop: int) -> Ints:
+        """For each of these slots, the first slot whose price is not yet known in it."""
+        slots = np.arange(first, stop)
+        if self.tariff.published_at is None:
+            return slots + 1
+        local_s = self._local_seconds(first, stop + int(3 * self.slots_per_day) + 1) + ROUNDING_S
+        days, into_day_s = np.divmod(
+            np.maximum.accumulate(local_s), DAY_S
+        )  # a repeated hour takes nothing back
+        last_day = (days + (into_day_s >= 3600 * self.tariff.published_at))[: len(slots)]
+        return first + np.searchsorted(days, last_day, side="right")
+
+    def peak_slots(self, first: int, stop: int) -> Flags:
+        """[slot, demand charge]: whether the slot counts towards that charge's peak."""
+        counts = np.zeros((stop - first, len(self.tariff.demand_charges)), bool)
+        for k, charge in enumerate(self.tariff.demand_charges):
+            counts[:, k] = charge.matches(self._local_seconds(first, stop) + ROUNDING_S)
+        return counts
+
+    def peak_prices(self, first: ArrayLike, slots: int) -> Floats:
+        """[..., demand charge]: the price of a kW of peak in `slots` slots from `first`, which may be an array.
+
+        It is per_kw_month × days / 30, where only the days in the charge's months count. With bills by the
+        month, it is the sum over the months.
+        """
+        charges = self.tariff.demand_charges
+        if self.tariff.billing == "month":
+            sums = [
+                self.billing_periods(each, each + slots)[1].sum(axis=0) for each in np.ravel(first).tolist()
+            ]
+            return np.reshape(sums, (*np.shape(first), len(charges)))
+        billed_slots = np.full((*np.shape(first), len(charges)), float(slots))
+        for k, charge in enumerate(charges):
+            if charge.season != MONTHS:
+                edges, months = self._month_runs
+                so_far = np.append(0, np.cumsum(np.diff(edges) * np.isin(months, charge.season)))
+                before, after = np.interp([first, np.add(first, slots)], edges, so_far)
+                billed_slots[..., k] = after - before
+        return billed_slots / self.slots_per_day / MONTH_DAYS * [charge.per_kw_month for charge in charges]
+
+    def billing_periods(self, first: int, stop: int) -> tuple[Ints, Floats]:
+        """The `edges` and `prices` of a `PeakCalendar`."""
+        if self.tariff.billing != "month":
+            return np.array([0, stop - first]), self.peak_prices(first, stop - first)[None]
+        starts, months = self._month_runs
+        edges = np.concatenate([[first], starts[(first < starts) & (starts < stop)], [stop]])
+        shares = month_shares(
+            np.concatenate([self._local_seconds(k, k + 1) for k in edges.tolist()]) + ROUNDING_S
+        )
+        month = months[np.searchsorted(starts[:-1], edges[:-1], side="right") - 1]
+        prices = [
+            charge.per_kw_month * shares * np.isin(month, charge.season)
+            for charge in self.tariff.demand_charges
+        ]
+        return edges - first, np.reshape(prices, (-1, len(shares))).T
+
+    @property
+    def window_slots(self) -> Ints:
+        """For each demand charge. Where a window is no whole number of slots, each slot is its own."""
+        return np.array(
+            [charge.window_slots(self.slot_minutes) or 1 for charge in self.tariff.demand_charges], int
+        )
+
+    def peak_calendar(self, first: int, stop: int) -> PeakCalendar:
+        places = window_places(
+            self._local_seconds(first, stop) + ROUNDING_S, 60 * self.slot_minutes, self.window_slots
+        )
+        return PeakCalendar(
+            self.peak_slots(first, stop), places, self.window_slots, *self.billing_periods(first, stop)
+        )
+
+    @cached_property
+    def _month_runs(self) -> tuple[Ints, Ints]:
+        """The slots at which a month begins or the data ends, and the months between them."""
+        months = self.months(0, self.slots)
+        edges = np.flatnonzero(np.diff(months, prepend=0, append=0))
+        return edges, months[edges[:-1]]
+
+    def carbon(self, first: int, stop: int) -> Floats | None:
+        """kg per kWh imported in each slot, if the tariff states it."""
+        return None if self.tariff.carbon is None else in_slots(self.tariff.carbon, first, stop)
+
+
+def _unless_series(price: Any, first: int, stop: int) -> Floats:
+    return np.full(stop - first, np.nan if isinstance(price, np.ndarray) else price)
