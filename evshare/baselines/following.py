@@ -12,7 +12,7 @@ from evshare.envs.quantities import Decision, Reading
 from evshare.envs.routing import route
 from evshare.errors import EvshareError
 from evshare.planning.program import Plan
-from evshare.policies.market.central import CentralMarket
+from evshare.policies.bidding import market_of
 from evshare.policies.market.curves import HIGH, KWH, LOW
 from evshare.policies.ramps import (
     BID_COLUMNS,
@@ -21,7 +21,6 @@ from evshare.policies.ramps import (
     MOST_SHED_RATIO,
     SHED_PRICE,
     VALUE,
-    Peaks,
     Ramps,
 )
 
@@ -47,8 +46,12 @@ def follow(system: System, ramps: Ramps, reading: Reading, plan: Plan, slot: int
         route(system.network, position_kwh, flow_kwh := np.empty(system.links))
         return Decision(battery_kwh, shed_ratio, flow_kwh)
     vehicle_kwh = np.minimum(plan.vehicle_kwh[slot], reading.need_kwh if system.chargers else 0)
+    if system.lends:
+        vehicle_kwh = np.maximum(vehicle_kwh, -reading.lendable_kwh)
     position_kwh += system.station_sums(vehicle_kwh)
-    peaks = Peaks(plan.ceiling_kw, system.peak_prices / system.slot_hours)
+    peaks = ramps.planned_peaks(plan, reading.slot - slot, reading.slot)._replace(
+        slot_kwh=plan.bought_kwh[slot]
+    )
     curves = ramps.curves_around(reading, position_kwh, shed_kwh, peaks)
     rest = _cleared(system, ramps, reading, curves)
     return rest._replace(battery_kwh=battery_kwh, shed_ratio=shed_ratio, vehicle_kwh=vehicle_kwh)
@@ -80,9 +83,7 @@ def still_holds(system: System, forecast: Window, reading: Reading, slot: int) -
 
 
 def _cleared(system: System, ramps: Ramps, reading: Reading, curves: Floats) -> Decision:
-    return ramps.decision(
-        reading, CentralMarket(system.network, ramps.closed).clear(lambda _: curves, reading)
-    )
+    return ramps.decision(reading, market_of(system).clear(lambda _: curves, reading))
 
 
 def check_on_course(future: Window, reading: Reading) -> None:

@@ -16,6 +16,7 @@ from evshare.planning.vehicle_pools import EVERY_FUTURE, Visits
 from evshare.planning.warm_descent import WarmDescent
 
 ERROR_HOURS = 3.0  # how long the errors of a noisy forecast last, and take to reach their full size
+NEED_Q, STAY_Q = 0.7, 0.2
 PV_SHARE = 0.8  # of the expected PV, where a shortfall would leave vehicles short or raise a peak
 
 
@@ -29,6 +30,9 @@ class Forecast(Protocol):
 
     def window(self, reading: Reading, slots: int) -> Window: ...
 
+    def present(self, reading: Reading) -> Visits:
+        """The vehicles that are here."""
+
     def arrivals(self, reading: Reading, slots: int) -> Visits:
         """The vehicles that come after this slot and within `slots`, with slots counted from this one."""
 
@@ -37,7 +41,13 @@ class ExactForecast:
     usual_peak_kw: Floats | None = None
 
     def __init__(self, env: EVShareEnv) -> None:
-        self._future, self._visits = env.future(), Visits.sure(env.future_stays())
+        self._env, self._future, self._visits = env, env.future(), Visits.sure(env.system, env.future_stays())
+
+    def present(self, reading: Reading) -> Visits:
+        if self._env.system.misjudges:
+            need_kwh, slots_left = self._env.true_vehicles()
+            reading = reading._replace(need_kwh=need_kwh, slots_left=slots_left)
+        return Visits.present(self._env.system, reading)
 
     def arrivals(self, reading: Reading, slots: int) -> Visits:
         first = self._visits.first - reading.slot
@@ -88,6 +98,18 @@ class PastForecast:
     def __init__(self, env: EVShareEnv) -> None:
         self._expected, self._descent, self._today = Expectations(env), WarmDescent(), -1
         self.usual_peak_kw: Floats | None = None
+
+    def present(self, reading: Reading) -> Visits:
+        """One plan has one truth for each vehicle, so where drivers misjudge it takes a cautious one."""
+        system, truths = self._expected.system, self._expected.truths
+        if truths and len((draws := truths.draws).charger):
+            need_kwh, slots_left = reading.need_kwh.copy(), reading.slots_left.copy()
+            need_kwh[draws.charger] = kwh = np.quantile(draws.need_kwh, NEED_Q, axis=1)
+            needed = np.ceil(kwh / system.rates_kwh(reading.max_kw)[draws.charger])
+            slots = np.maximum(np.quantile(draws.slots_left, STAY_Q, axis=1), needed)
+            slots_left[draws.charger] = np.minimum(slots, max(system.episode_slots - reading.slot, 1))
+            reading = reading._replace(need_kwh=need_kwh, slots_left=slots_left)
+        return Visits.present(system, reading)
 
     def arrivals(self, reading: Reading, slots: int) -> Visits:
         assert self._expected.arrivals

@@ -10,22 +10,25 @@ from evshare.data.model.remarks import UNMET_FACTOR
 from evshare.envs.devices.battery import ETA_CHARGE, WEAR
 from evshare.envs.devices.connection import IMPORT_KWH
 from evshare.envs.devices.demand import BETA
-from evshare.envs.devices.vehicles import CHARGERS, RATE_KWH, UNMET_PRICE, laxity_slots
+from evshare.envs.devices.vehicles import CHARGERS, UNMET_PRICE, laxity_slots
 from evshare.envs.fields import DEMAND, ROUNDING
 from evshare.envs.network import Network
 from evshare.envs.quantities import Reading
 from evshare.errors import check_number, note
 from evshare.policies import BasePolicy, Decision
+from evshare.policies.bidding import market_of
 from evshare.policies.market.central import CentralMarket
-from evshare.policies.ramps import BID_COLUMNS, MOST_SHED_RATIO, VALUE, Ramps, laxity_prices
+from evshare.policies.ramps import BID_COLUMNS, MOST_SHED_RATIO, VALUE, Ramps
 from evshare.policies.scale import HISTORY_DAYS
+from evshare.policies.vehicle_ramps import prices_by_laxity
 
 _MARGIN = 100 * ROUNDING  # of the prices: enough to outbid the grid, and too little to pay for a higher peak
 
 
 class GreedyPolicy(BasePolicy):
     """B1: each station, alone, charges at full power while the buy price is below `threshold`, and
-    otherwise minimises this slot's cost. It keeps r ≤ β in every slot. Vehicles wait while they safely can."""
+    otherwise minimises this slot's cost. It keeps r ≤ β in every slot. Vehicles wait while they safely can,
+    and do not lend: a slot's cost says nothing of taking the energy again."""
 
     shares = False
 
@@ -33,8 +36,8 @@ class GreedyPolicy(BasePolicy):
         super().__init__(env)
         self.threshold = check_number("threshold", threshold)
         alone = Network.build(self.system.stations, np.empty(0, int), np.empty(0))
-        self._market = CentralMarket(
-            self.system.network if self.shares else alone, self.system.is_constrained
+        self._market = (
+            market_of(self.system) if self.shares else CentralMarket(alone, self.system.is_constrained)
         )
         self._cheap_slots = 0
         self._bids = np.zeros((self.system.stations, BID_COLUMNS))
@@ -65,12 +68,10 @@ class GreedyPolicy(BasePolicy):
         # An unmet_cost that is raised to demand full service must not make it hasty, and so a weaker baseline.
         params[:, UNMET_PRICE] = np.minimum(params[:, UNMET_PRICE], UNMET_FACTOR * size)
         share_kwh = (params[:, IMPORT_KWH] - reading.stations[:, DEMAND]) / np.maximum(params[:, CHARGERS], 1)
-        params[:, RATE_KWH] = np.clip(share_kwh, ROUNDING * params[:, RATE_KWH], params[:, RATE_KWH])
-        prices = laxity_prices(params, reading.need_kwh, reading.slots_left, calm, system.slot_hours)
-        stations = system.charger_stations
-        is_urgent = (
-            laxity_slots(reading.need_kwh, reading.slots_left, params[stations, RATE_KWH]) < 1 - _MARGIN
-        )
+        fleet, stations = self._ramps.fleet(reading), system.charger_stations
+        sure_kwh = np.clip(share_kwh[stations], ROUNDING * fleet.rate_kwh, fleet.rate_kwh)
+        prices = prices_by_laxity(fleet._replace(params=params, rate_kwh=sure_kwh), calm, system.slot_hours)
+        is_urgent = laxity_slots(reading.need_kwh, reading.slots_left, sure_kwh) < 1 - _MARGIN
         prices[is_urgent] = urgent_price[stations[is_urgent], None]
         return prices
 

@@ -15,10 +15,13 @@ from evshare.envs.devices.demand import BETA
 from evshare.envs.fields import BUDGET, ROUNDING, STORED
 from evshare.envs.quantities import Reading
 from evshare.errors import check_choice, check_number, check_whole
+from evshare.planning.charges import Charges, charges_ahead
 from evshare.planning.interior_point import solve_exactly
-from evshare.planning.program import Case, Charges, Hedges, best_plan
+from evshare.planning.program import Case, Hedges, best_plan
+from evshare.planning.stake import PEAK_USE
 from evshare.planning.steps import Steps
-from evshare.planning.vehicle_pools import Pools, Visits, pool_numbers
+from evshare.planning.timetable import week_slots
+from evshare.planning.vehicle_pools import Pools, pool_numbers
 from evshare.policies import BasePolicy, Decision
 from evshare.policies.ramps import Ramps
 
@@ -31,7 +34,7 @@ class MpcPolicy(BasePolicy):
 
     `forecast` is "exact", "noisy" (with a relative error of `noise`) or "past". `terminal_value` is what a
     kWh left at the end of the window is worth: a price, or "median" for the median of the latest
-    episode's length of prices. `shedding` is "slot" for r ≤ β in every slot, or "budget" to let the
+    episode's length of prices, up to a week. `shedding` is "slot" for r ≤ β in every slot, or "budget" to let the
     window spend its share of what is left of the episode's budget where it likes.
 
     With `step_hours`, the plan's steps grow from one slot to that length. With `replan_hours`, a plan
@@ -83,8 +86,8 @@ class MpcPolicy(BasePolicy):
     def start(self) -> None:
         self._planned_at = -self._replan_slots
         self._forecast = self._make_forecast()
-        self._ramps, self._peak_slots = Ramps.of(self.env), self.env.peak_slots()
-        self._prices = deque(self.env.past(self.system.episode_slots).buy, self.system.episode_slots)
+        self._ramps, week = Ramps.of(self.env), week_slots(self.system)
+        self._prices = deque(self.env.past(week).buy, week)
 
     def _make_forecast(self) -> Forecast:
         if self._forecast_kind == "past":
@@ -111,6 +114,13 @@ class MpcPolicy(BasePolicy):
     def _has_arrival(self, reading: Reading) -> bool:
         if not self.system.chargers:
             return False
+        if (
+            self.system.misjudges
+        ):  # a stated departure moves, and a vehicle may be gone or full before its time
+            return bool(
+                np.any((reading.need_kwh > 0) != self._were_waiting)
+                or self.env.connected()[0].first.max(initial=0) > self._planned_at
+            )
         return bool(
             np.any((reading.need_kwh > 0) & (reading.slot + reading.slots_left > self._planned_stops + 0.5))
         )
@@ -135,10 +145,11 @@ class MpcPolicy(BasePolicy):
         if self._step_slots > 1:
             slot_of_day = round(window.week_s[0] % DAY_S / (3600 * self.system.slot_hours))
             steps = Steps.growing(slots, self._replan_slots, self._step_slots, slot_of_day)
-            steps = steps.split(self._peak_slots[reading.slot :])
+            steps = steps.split(charges.counts) if charges else steps
         pools, stake, haste = None, None, 0.0
         if self.system.chargers:
-            self._planned_stops = reading.slot + reading.slots_left * (reading.need_kwh > 0)
+            self._were_waiting = reading.need_kwh > 0
+            self._planned_stops = reading.slot + reading.slots_left * (self._were_waiting | self.system.lends)
             pools = self._pools(reading, steps)
         if isinstance(self._forecast, PastForecast) and needs_reserve(self.system):
             stake = self._forecast.stake
@@ -161,7 +172,7 @@ class MpcPolicy(BasePolicy):
     def _pools(self, reading: Reading, steps: Steps) -> Pools:
         """Each vehicle that is known is a pool of its own."""
         coming = self._forecast.arrivals(reading, steps.edges[-1])
-        visits = Visits.present(self.system, reading).joined(coming)
+        visits = self._forecast.present(reading).joined(coming)
         return Pools.of(
             self.system, visits, steps, pool_numbers(visits, reading.slot, self._step_slots, own=True)
         )
@@ -171,11 +182,16 @@ class MpcPolicy(BasePolicy):
 
         Where a usual peak is known, that stands for the later slots, and any more bears the whole price.
         """
-        if not len(prices := self.system.peak_prices):
+        if not len(self.system.peak_prices):
             return None
-        now = min(reading.slot, self.system.episode_slots - 1)
-        counts = self._peak_slots[now : now + slots]
+        charges, slots_left = charges_ahead(self._ramps.calendar, reading, slots)
         if (usual_kw := self._forecast.usual_peak_kw) is not None:
-            return Charges(counts, prices, np.maximum(reading.peak_kw, usual_kw))
-        share = self._ramps.peak_steps[now] * counts.sum(axis=0) * self.system.slot_hours
-        return Charges(counts, np.minimum(share, prices), reading.peak_kw)
+            return charges.at_least(usual_kw)
+        hours = self.system.slot_hours
+        share = (
+            charges.prices
+            / (hours * np.maximum(PEAK_USE * slots_left, 1))
+            * charges.counts.sum(axis=0)
+            * hours
+        )
+        return charges._replace(prices=np.minimum(share, charges.prices))

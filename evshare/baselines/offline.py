@@ -13,7 +13,8 @@ from evshare.envs.devices.demand import BETA
 from evshare.envs.quantities import Reading
 from evshare.errors import note
 from evshare.planning.certified import CLOSE_GAP, certify, check_size, optimum
-from evshare.planning.program import Case, Charges, Plan
+from evshare.planning.charges import charges_ahead
+from evshare.planning.program import Case, Plan
 from evshare.planning.steps import Steps
 from evshare.planning.vehicle_pools import Pools, Visits
 from evshare.policies import BasePolicy, Decision
@@ -40,16 +41,20 @@ class OfflinePolicy(BasePolicy):
 
     def start(self) -> None:
         system, params = self.system, self.system.params
-        self._ramps, prices = Ramps.of(self.env), system.peak_prices
+        self._ramps = Ramps.of(self.env)
         self._future, steps = self.env.future(), Steps.single(system.episode_slots)
         end_value, budget = float(np.median(self._future.buy)), params[:, BETA] * system.episode_slots
         case = Case(steps, self._future, params[:, INITIAL_KWH], end_value, np.ones(len(params)), budget)
         if system.chargers:
-            visits = Visits.sure(self.env.future_stays())
+            visits = Visits.sure(system, self.env.future_stays())
             case = case._replace(pools=Pools.of(system, visits, steps, np.arange(len(visits.kwh))))
-        if len(prices):
+        if len(system.peak_prices):
+            none = np.zeros((system.stations, len(system.peak_prices)))
+            opening = Reading(
+                0, 0.0, 0.0, none, peak_kw=none, window_kwh=none if system.has_windows else None
+            )
             case = case._replace(
-                charges=Charges(self.env.peak_slots(), prices, np.zeros((len(params), len(prices))))
+                charges=charges_ahead(self._ramps.calendar, opening, system.episode_slots)[0]
             )
 
         def cost_of(plan: Plan) -> float:

@@ -9,6 +9,8 @@ from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
 from evshare.envs.devices.connection import EXPORT_KWH, IMPORT_KWH
+from evshare.envs.devices.drivers import MISJUDGES
+from evshare.envs.devices.lending import GIVE_KWH
 from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH, laxity_slots
 from evshare.envs.fields import DEMAND, PV
 from evshare.envs.quantities import Reading
@@ -42,10 +44,11 @@ class RandomPolicy(BasePolicy):
         decision = Decision(battery * full_kwh, np.maximum(shed, 0), self._rng.uniform(-limit_kwh, limit_kwh))
         if not self.system.is_real:
             return decision
-        rates_kwh = params[self.system.charger_stations, RATE_KWH]
+        rates_kwh, gives_kwh = params[self.system.charger_stations][:, [RATE_KWH, GIVE_KWH]].T
         curtail_ratio = self._rng.uniform(-1, 1, len(params))
+        kwh = self._rng.uniform(-rates_kwh, rates_kwh)
         return decision._replace(
-            vehicle_kwh=self._rng.uniform(-rates_kwh, rates_kwh).clip(min=0), curtail_ratio=curtail_ratio
+            vehicle_kwh=np.where(kwh > 0, kwh, kwh * gives_kwh / rates_kwh), curtail_ratio=curtail_ratio
         )
 
 
@@ -53,20 +56,21 @@ class UncontrolledPolicy(BasePolicy):
     """Every vehicle charges at once, cut pro rata at the import limit. Batteries idle, nothing is shed or shared,
     and PV is curtailed only past the export limit."""
 
-    def __init__(self, env: gym.Env[Any, Any]) -> None:
-        super().__init__(env)
-        self._rates_kwh = self.system.params[self.system.charger_stations, RATE_KWH]
-
     def sort_key(self, reading: Reading) -> Floats | None:
         """For each charger; the lowest is served first. None serves all pro rata."""
         return None
 
     def decide(self, reading: Reading) -> Decision:
-        system, need_kwh, order = self.system, self._rates_kwh, np.empty(0, int)
+        system, wanted_kwh, order = self.system, np.empty(0), np.empty(0, int)
         if system.chargers:
-            need_kwh, key = reading.need_kwh, self.sort_key(reading)
+            wanted_kwh, key = (
+                np.minimum(reading.need_kwh, system.rates_kwh(reading.max_kw)),
+                self.sort_key(reading),
+            )
             order = order if key is None else np.lexsort((key, system.charger_stations))
-        vehicle_kwh, curtail_ratio = _charge_at_once(system.params, reading.stations, need_kwh, order)
+        vehicle_kwh, curtail_ratio = _charge_at_once(system.params, reading.stations, wanted_kwh, order)
+        if system.misjudges and not len(order):  # only the connection knows what they really take
+            vehicle_kwh = np.where(system.params[system.charger_stations, MISJUDGES], wanted_kwh, vehicle_kwh)
         idle = np.zeros(system.stations), np.zeros(system.stations), np.zeros(system.links)
         return Decision(*idle, vehicle_kwh=vehicle_kwh, curtail_ratio=curtail_ratio)
 
@@ -82,13 +86,15 @@ class LeastLaxityPolicy(UncontrolledPolicy):
     """As uncontrolled, but the connection's room goes to the vehicles with the least time to spare."""
 
     def sort_key(self, reading: Reading) -> Floats:
-        return laxity_slots(reading.need_kwh, reading.slots_left, self._rates_kwh)
+        return laxity_slots(reading.need_kwh, reading.slots_left, self.system.rates_kwh(reading.max_kw))
 
 
 @compiled
-def _charge_at_once(params: Floats, stations: Floats, need_kwh: Floats, order: Ints) -> tuple[Floats, Floats]:
+def _charge_at_once(
+    params: Floats, stations: Floats, asked_kwh: Floats, order: Ints
+) -> tuple[Floats, Floats]:
     """The kWh of each charger and each station's curtailing ratio. An empty `order` cuts pro rata."""
-    kwh, curtail_ratio = np.zeros(len(need_kwh)), np.zeros(len(params))
+    kwh, curtail_ratio = asked_kwh.copy(), np.zeros(len(params))
     for i in range(len(params)):
         first, grid_kwh, wanted_kwh = (
             int(params[i, FIRST_CHARGER]),
@@ -100,7 +106,6 @@ def _charge_at_once(params: Floats, stations: Floats, need_kwh: Floats, order: I
             max(params[i, IMPORT_KWH] - grid_kwh, 0.0),
         )
         for charger in own:
-            kwh[charger] = min(need_kwh[charger], params[i, RATE_KWH])
             wanted_kwh += kwh[charger]
         grid_kwh += min(wanted_kwh, room_kwh)
         if wanted_kwh > room_kwh:

@@ -56,7 +56,7 @@ def vary(**given: Any) -> None:
         table = sizing.vary(
             **{key: value for key, value in given.items() if value is not None}, progress=True
         )
-    episodes = ", ".join(map(str, table.attrs["episodes"]))
+    episodes = "whole" if table.attrs["whole"] else ", ".join(map(str, table.attrs["episodes"]))
     click.echo(f"{table.attrs['policy']}; episodes {episodes}; running costs in {table.attrs['currency']}")
     for text in table.attrs["notes"]:
         click.echo(text)

@@ -16,7 +16,11 @@ scenario = click.option(
     help=f"A file, or one of {', '.join(BUILT_IN + MEASURED)}. Default: paper.",
 )
 stations = click.option("--stations", type=int, metavar="N", help="The size of a built-in scenario.")
-episodes = click.option("--episodes", metavar="test|train|all|3,7", help="Default: the first test episode.")
+episodes = click.option(
+    "--episodes",
+    metavar="test|train|all|whole|3,7",
+    help="whole is the entire span in one piece. Default: the first test episode.",
+)
 jobs = click.option("--jobs", type=int, default=1, metavar="N", help="Local processes to use.")
 scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="A Dask scheduler to run on, as tcp://HOST:PORT."

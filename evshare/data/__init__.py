@@ -7,7 +7,7 @@ from evshare.data.loading import ScenarioLike, load_scenario
 from evshare.data.model.parking import Stays, Vehicles
 from evshare.data.model.parts import Battery, Link, Station, Tariff, all_pairs, ring
 from evshare.data.model.scenario import Scenario
-from evshare.data.model.sharing import Sharing
+from evshare.data.model.sharing_terms import Sharing
 from evshare.data.model.tariff_rules import DemandCharge, Period
 
 if TYPE_CHECKING:

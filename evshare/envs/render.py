@@ -68,16 +68,12 @@ def draw(simulator: Simulator, env: int, record: Floats | None, mode: str) -> An
     scenario, system = simulator.scenario, simulator.system
     now = scenario.time_of(int(simulator.cursor[env, FIRST_SLOT] + simulator.cursor[env, SLOT]))
     seen = simulator.codec.decode_observation(simulator.observe()[env])
-    vehicles = (simulator.state_of(name)[env] for name in ("need_kwh", "slots_left"))
+    need_kwh, slots_left, max_kw = (
+        simulator.state_of(name)[env] for name in ("need_kwh", "slots_left", "max_kw")
+    )
     last = {} if record is None else simulator.info(record)
     frame = Frame(
-        system,
-        scenario.currency,
-        now,
-        seen,
-        last,
-        *vehicles,
-        simulator.state_of("max_kw")[env] if system.has_own_rates else None,
+        system, scenario.currency, now, seen, last, need_kwh, slots_left, max_kw if len(max_kw) else None
     )
     return _as_text(frame) if mode == "ansi" else _as_image(frame)
 

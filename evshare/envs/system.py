@@ -30,7 +30,7 @@ class System:
     slot_hours: float
     episode_slots: int
     price_range: tuple[float, float] | None  # declared lowest sell price and highest buy price
-    # By charge, per kW of a peak that lasts the episode. It follows the season, so a single environment's reset sets it.
+    # By charge, per kW of a peak that lasts the episode. It follows the season, so a reset sets it.
     peak_prices: Floats = field(default_factory=lambda: np.empty(0))
     window_slots: Ints = field(default_factory=lambda: np.empty(0, int))  # by charge
     is_monthly: bool = False  # whether peaks start again each month

@@ -24,6 +24,7 @@ from evshare.evaluate.request import (
     Policies,
     chosen_episodes,
     chosen_labels,
+    for_episodes,
     labelled_policies,
     notes_on_training_episodes,
     whole_numbers,
@@ -31,6 +32,7 @@ from evshare.evaluate.request import (
     with_wrappers,
 )
 from evshare.evaluate.saving.folder import check_results_folder, save_results
+from evshare.evaluate.savings import add_savings
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.run import Failure, Run
 from evshare.evaluate.scoring.service import shortfalls
@@ -68,9 +70,11 @@ def compare(
 
     `policies` holds names such as "mpc:horizon=12", policy objects, functions from an environment to a
     policy, or functions from an observation to an action; a dict labels them. The default is the paper's five.
-    `episodes` is "test", "train", "all" or numbers; the default is the first test episode. `bills` is "nash" or
-    "shapley", and reruns each policy, or those labelled in `bills_for`, with links closed. `jobs` spreads the runs
-    over local processes, and `scheduler` over a Dask cluster. `unmet_cost` replaces that of every station.
+    `episodes` is "test", "train", "all" or numbers; the default is the first test episode. "whole" plays the entire
+    span as one, billed by the month; with `out`, further runs then tell what each part of the site saves.
+    `bills` is "nash" or "shapley", and reruns each policy, or those labelled in `bills_for`, with links closed.
+    `jobs` spreads the runs over local processes, and `scheduler` over a Dask cluster. `unmet_cost` replaces that of
+    every station.
 
     With `out`, each run is saved there as it ends, and unless `resume` is off, runs already there with the
     same data, settings and code are not repeated.
@@ -90,7 +94,7 @@ def compare(
     billing = None if bills is None else Billing(bills, shapley_samples)
     billed = chosen_labels("policy for bills", bills_for, labelled)
     runner = Runner(jobs, scheduler, None if out is None else Path(out), resume, progress)
-    loaded = with_unmet_cost(load_scenario(scenario, stations), unmet_cost)
+    loaded = for_episodes(with_unmet_cost(load_scenario(scenario, stations), unmet_cost), episodes)
     numbers, notes = chosen_episodes(loaded, episodes)
     notes += notes_on_training_episodes(loaded, starts, episode_days)
     if runner.folder:
@@ -101,6 +105,8 @@ def compare(
         )
         result.notes += notes
         complete(result, {label: labelled[label] for label in billed}, billing, runner)
+        if runner.folder and loaded.is_whole:
+            add_savings(result, labelled, runner)
     for message in result.failure_messages():
         warnings.warn(message, PolicyFailedWarning, stacklevel=2)
     if runner.folder:

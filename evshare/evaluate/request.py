@@ -15,6 +15,7 @@ from evshare.evaluate.playing.wrapping import Wrap, Wrapped
 
 Policies = str | Iterable[Any] | Mapping[str, Any] | None
 Numbers = str | int | Iterable[int]
+WHOLE = "whole"
 
 
 def labelled_policies(policies: Policies) -> dict[str, Any]:
@@ -94,10 +95,20 @@ def whole_numbers(key: str, given: Numbers, other_forms: str = "") -> list[int]:
     return numbers
 
 
+def for_episodes(scenario: Scenario, episodes: Numbers | None) -> Scenario:
+    return scenario.whole() if isinstance(episodes, str) and episodes == WHOLE else scenario
+
+
 def chosen_episodes(scenario: Scenario, episodes: Numbers | None) -> tuple[list[int], list[str]]:
     """The episodes, and notes on how they came about. None is the first test episode."""
     notes = []
-    if episodes is None or (isinstance(episodes, str) and episodes in SPLITS):
+    if isinstance(episodes, str) and episodes == WHOLE:
+        if not scenario.is_whole:
+            raise EvshareError("Only compare and vary play a span whole. Give test, train, all or numbers.")
+        numbers = [0]
+        if scenario.tariff.demand_charges:
+            notes.append("The whole span is one episode, and its demand charges are billed by the month.")
+    elif episodes is None or (isinstance(episodes, str) and episodes in SPLITS):
         numbers, note = scenario.episodes_or_all(episodes or "test")
         numbers, notes = numbers[:1] if episodes is None else numbers, [note] if note else []
         if spare := scenario.slots % scenario.episode_slots:
@@ -106,7 +117,8 @@ def chosen_episodes(scenario: Scenario, episodes: Numbers | None) -> tuple[list[
             )
     else:
         numbers = [
-            scenario.check_episode(k) for k in whole_numbers("episodes", episodes, "test, train, all or ")
+            scenario.check_episode(k)
+            for k in whole_numbers("episodes", episodes, "test, train, all, whole or ")
         ]
     return numbers, [*notes, *on_cut_stays(scenario.stays, numbers, scenario.episode_slots)]
 

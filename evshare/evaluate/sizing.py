@@ -16,7 +16,14 @@ from evshare.data import Link, Scenario, ScenarioLike, Station, all_pairs, load_
 from evshare.errors import EvshareError, check_choice, check_number, note
 from evshare.evaluate.api import add_uncontrolled, play
 from evshare.evaluate.dispatch import Runner
-from evshare.evaluate.request import Numbers, Policies, chosen_episodes, labelled_policies, with_unmet_cost
+from evshare.evaluate.request import (
+    Numbers,
+    Policies,
+    chosen_episodes,
+    for_episodes,
+    labelled_policies,
+    with_unmet_cost,
+)
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.service import advice, caveat
 from evshare.evaluate.scoring.text import money
@@ -76,13 +83,14 @@ def vary(
     `battery`, `pv` and `connection` list factors on every station's own. `link_kw` lists limits for every link,
     or for all pairs where there are none. With `out`, runs are kept there, beside the table and its figure.
 
-    `total_cost` is all that the stations bear, and `grid_bill` the part of it that the utility gets: energy and
-    demand charges. `adjusted_cost` also values the energy left in the batteries, which nobody pays for.
+    `total_cost` is all that the stations bear, and `grid_bill` the part of it that the utility gets: energy, demand
+    charges and any fee for sharing. `adjusted_cost` also values the energy left in the batteries, which nobody
+    pays for.
     """
     labelled, loaded = labelled_policies(policy), with_unmet_cost(load_scenario(scenario), unmet_cost)
     if len(labelled) != 1:
         raise EvshareError("vary plays one policy. Name just one.")
-    values = _checked(loaded, sizes)
+    values, loaded = _checked(loaded, sizes), for_episodes(loaded, episodes)
     numbers, notes = chosen_episodes(loaded, episodes)
     folder = None if out is None else Path(out)
     if folder:
@@ -116,6 +124,7 @@ def vary(
     table.attrs = {
         "currency": loaded.currency,
         "episodes": numbers,
+        "whole": loaded.is_whole,
         "policy": label,
         "notes": list(loaded.notes),
     }
@@ -129,7 +138,11 @@ def vary(
 
 def _figures(result: Comparison, label: str) -> dict[str, Any]:
     scores = result.scores(label)
-    scores["grid_bill"] = result.by_station.filter(["grid", "demand_charge"]).to_numpy().sum()
+    scores["grid_bill"] = (
+        result.by_station.filter(["grid", "demand_charge", *["sharing"] * result.system.nets_meters])
+        .to_numpy()
+        .sum()
+    )
     keys = ["adjusted_cost", "total_cost", "grid_bill", "peak_kw"]
     keys += ["requested_kwh", "delivered_kwh", "short_of_uncontrolled_kwh"] * bool(result.system.chargers)
     return {key: scores.get(key) for key in (*keys, "lost_load_kwh")} | {
@@ -147,7 +160,7 @@ def _checked(scenario: Scenario, sizes: dict[str, Sequence[float]]) -> dict[str,
         "battery": any(station.battery for station in stations),
         "pv": any(np.any(station.pv_kw) for station in stations),
         "connection": any(getattr(station, key) is not None for station in stations for key in LIMITS),
-        "link_kw": len(stations) > 1,
+        "link_kw": len(stations) > 1 and not scenario.nets_meters,
     }
     values = {}
     for key, given in sizes.items():

@@ -6,14 +6,16 @@ from evshare.arrays import Floats, Ints
 from evshare.data.model.parking import Stays
 from evshare.envs import System
 from evshare.envs.quantities import Reading
+from evshare.planning.outlook import DAYS
 from evshare.planning.past_days import FUTURES, PastDays, is_weekend
+from evshare.planning.truths import DRAWS, Truths
 from evshare.planning.vehicle_pools import Visits
 
 RECENT_HOURS, LASTING_HOURS = 3.0, 5.0  # with no past day, the latest arrivals repeat for up to so long
 SIGMAS = 2.0  # a count within so many standard deviations of the usual one is put down to chance
 PRIOR = 0.3  # of a day's usual arrivals: by then, today's weigh as much as the past
 BUSIEST = 2.5  # times the usual: the most that a day is taken to be
-LOOK_DAYS = 8
+LOOK_DAYS, KEPT_DAYS = 8, DAYS + 8
 
 
 def ratio_beyond_chance(seen: Floats, usual: Floats, prior: Floats | float = 0.0) -> Floats:
@@ -28,9 +30,12 @@ class Arrivals:
     def __init__(self, system: System, days: PastDays, past: Stays) -> None:
         self._system, self._days = system, days
         # Those of the past's first slot may have come before it.
-        self.seen = Visits.sure(past).moved(past.first - days.past_slots).only(past.first > 0)
+        self.seen = Visits.sure(system, past).moved(past.first - days.past_slots).only(past.first > 0)
         self._slots_left = np.full(system.chargers, np.inf)
         self._today = -1
+
+    def present(self, reading: Reading) -> Visits:
+        return Visits.present(self._system, reading)
 
     def add(self, reading: Reading) -> None:
         is_new = (reading.slots_left >= self._slots_left) | (reading.slot == 0)
@@ -38,6 +43,7 @@ class Arrivals:
         if not np.any(is_new & (reading.need_kwh > 0)):
             return
         here = Visits.present(self._system, reading)
+        here = here.only(here.kwh > 0)
         if reading.slot:
             new = here.only(is_new[here.charger])
             self.seen = self.seen.joined(new.moved(new.first + reading.slot))
@@ -69,6 +75,7 @@ class Arrivals:
     def _sampled(self, today: int, slot: int, stop: int) -> Visits:
         """The rest of today is as much busier or quieter than the samples as it has been so far."""
         if today != self._today:
+            self.seen = self.seen.only(self.seen.first > slot - KEPT_DAYS * self._system.slots_per_day)
             self._today, self._expected = today, self._of_sampled_days(today)
         expected, (midnight, tomorrow) = self._expected, self._days.slot_at(np.array([today, today + 1]))
         now, tonight, last = np.searchsorted(expected.first, [slot + 1, tomorrow, stop])
@@ -122,3 +129,36 @@ class Arrivals:
         future, turn, which = np.nonzero(again <= slot + lasting[:, None, None])
         soon = recent.only(which).moved(again[turn, which])._replace(future=future)
         return soon.joined(seen.moved(seen.first + day))
+
+
+class StatedArrivals(Arrivals):
+    """Where drivers misjudge. Past days bring what really happened, and each future draws a truth for those here."""
+
+    def __init__(self, system: System, days: PastDays, past: Stays, truths: Truths) -> None:
+        super().__init__(system, days, past)
+        self.truths = truths
+
+    def add(self, reading: Reading) -> None:
+        self.truths.add(reading, int(self._days.time_of(reading.slot)))
+        self.seen = self.truths.seen.only(self.truths.seen.first > -self._days.past_slots)
+
+    def present(self, reading: Reading) -> Visits:
+        draws, here = self.truths.draws, super().present(reading)
+        unsure = np.isin(here.charger, draws.charger)
+        rows = np.argsort(draws.charger)[np.isin(np.sort(draws.charger), here.charger)][:, None]
+        # A vehicle's draws are in order of departure, and no future should get the early ones of all.
+        picked = (
+            rows,
+            (np.arange(FUTURES) + 7 * draws.charger[rows]) % FUTURES * (DRAWS // FUTURES)
+            + DRAWS // FUTURES // 2,
+        )
+        drawn = here.only(np.repeat(np.flatnonzero(unsure), FUTURES))._replace(
+            stop=draws.slots_left[picked].ravel(),
+            kwh=draws.need_kwh[picked].ravel(),
+            future=np.tile(np.arange(FUTURES), len(rows)),
+        )
+        return here.only(~unsure).joined(drawn.shortened(self.truths.trusted[drawn.station]))
+
+    def coming(self, slot: int, slots: int) -> Visits:
+        visits = super().coming(slot, slots)
+        return visits.shortened(self.truths.trusted[visits.station])

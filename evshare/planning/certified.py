@@ -88,4 +88,4 @@ def _rounds(system: System, case: Case, pooled: bool) -> Iterator[tuple[Plan, in
 def _variables(system: System, pooled: bool) -> int:
     """At most: 8 for a station in each slot, and one for each charger, and for each link or share in the pool."""
     trades = system.stations if pooled else system.links
-    return (8 * system.stations + system.chargers + trades) * system.episode_slots
+    return (8 * system.stations + system.chargers * (1 + 2 * system.lends) + trades) * system.episode_slots

@@ -8,11 +8,13 @@ from evshare.data.model.scenario import MIN_SPREAD, Window
 from evshare.envs import EVShareEnv
 from evshare.envs.quantities import Reading
 from evshare.planning import outlook
-from evshare.planning.arrivals import Arrivals
+from evshare.planning.arrivals import Arrivals, StatedArrivals
 from evshare.planning.pace import Pace
 from evshare.planning.past_days import FUTURES, PastDays
 from evshare.planning.stake import Prices
 from evshare.planning.steps import Steps
+from evshare.planning.timetable import Timetable
+from evshare.planning.truths import Truths
 
 STAKE_DAYS = 14
 
@@ -24,7 +26,8 @@ class Expectations:
         self.system = system = env.system
         history = outlook.history_slots(system.slot_hours)
         past, self._week_s = env.past(history), env.clock()
-        self.timetable, self.counts = env.timetable(), env.peak_slots()
+        self._published, self.calendar = Timetable(env), env.peak_calendar()
+        self.timetable = self._published.prices
         # At real stations, a past day's load is moved to the kind of day ahead.
         week_s = self._week_s[0] if system.is_real else None
         self.outlook = outlook.Outlook(
@@ -32,9 +35,13 @@ class Expectations:
         )
         self.outlook.follow_clock(past.week_s, self._week_s, outlook.by_the_clock(system.stations))
         self.days = PastDays(past.week_s, self._week_s)
-        self.arrivals = Arrivals(system, self.days, env.past_stays(history)) if system.chargers else None
+        self.truths, self.arrivals = Truths(env) if system.misjudges else None, None
+        if system.chargers:
+            seen = system, self.days, env.past_stays(history)
+            self.arrivals = StatedArrivals(*seen, self.truths) if self.truths else Arrivals(*seen)
+        periods = self.calendar.period_of(np.arange(system.episode_slots))
         # A step must end where one of these changes.
-        self.signals = np.column_stack([self.counts, np.nan_to_num(self.timetable.T)])
+        self.signals = np.column_stack([self.calendar.counts, periods, np.nan_to_num(self.timetable.T)])
         self.slot = -1
 
     def add(self, reading: Reading) -> None:
@@ -43,6 +50,8 @@ class Expectations:
         if reading.slot > self.slot:
             self.slot = reading.slot
             self.outlook.add(self._now)
+            if fresh := self._published.follow(reading.slot):  # a series may change in every slot
+                self.signals[fresh, -2:] = self._week_s[fresh, None] // 3600 + 1
             if self.arrivals:
                 self.arrivals.add(reading)
 
@@ -63,14 +72,16 @@ class Expectations:
         return round(self._week_s[self.slot] % DAY_S / (3600 * self.system.slot_hours))
 
     def end_value(self) -> float:
-        """The episode's median buy price, at which adjusted cost will credit stored energy."""
-        buy = self.timetable[0]
+        """The week's median buy price. Adjusted cost will credit stored energy at that of the episode."""
+        buy = self._published.week_of(self.slot)
         return float(np.median(self.outlook.recent(len(buy))[0] if np.isnan(buy).any() else buy))
 
     def stake(self) -> float:
         past = self._window(self.outlook.recent(STAKE_DAYS * self.outlook.day).T)
         spare_kwh = past.pv_kwh - past.demand_kwh
-        return Prices.of(self.system, self.timetable[0], past.buy, past.sell, spare_kwh).stake(self.system)
+        return Prices.of(
+            self.system, self._published.week_of(self.slot), past.buy, past.sell, spare_kwh
+        ).stake(self.system)
 
     def mean(self, slots: int) -> Window:
         """From the present slot on, over all recent days."""

@@ -16,6 +16,7 @@ from evshare.envs.quantities import Reading
 from evshare.planning.persistence import Fit, fit_persistence
 
 DAYS = 35
+SETTLED_DAYS = DAYS + 10  # running averages that start this far back have forgotten their start
 MEMORY_DAYS = 42.0  # a day's weight falls to 1/e at this age
 OTHER_KIND_WEIGHT = 0.1  # of a weekday for a weekend day, and the reverse
 LEVEL_HOURS = (0.0, 2.0, 12.0)  # "how today differs" is measured over these spans
@@ -62,7 +63,7 @@ class Outlook:
         self.day = max(round(24 / slot_hours), 1)
         self.known = past.shape[1]
         self._values = np.hstack([past, np.empty((len(past), slots_to_come + 1))])
-        self._levels = np.empty((*self._values.shape, len(LEVEL_HOURS)))
+        self._levels = np.zeros((*self._values.shape, len(LEVEL_HOURS)))
         self._keep = np.array([np.exp(-slot_hours / hours) if hours else 0.0 for hours in LEVEL_HOURS])
         slots = np.arange(-self.known, slots_to_come + leads + 1)
         self._weekend = np.zeros(len(slots))
@@ -160,7 +161,7 @@ class Outlook:
             self._fitted = fit_persistence(
                 self._values[:, : self.known], self._weekend, self.days, self.day, self._keep, self._leads
             )
-            self._fitted_at, self._levels_known = self.known, 0
+            self._fitted_at, self._levels_known = self.known, max(self.known - SETTLED_DAYS * self.day, 0)
         fit = self._fitted
         _follow(self._values, self._weekend, fit, self._keep, self._levels_known, self.known, self._levels)
         self._levels_known = self.known

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evshare.arrays import Flags, Floats, Ints
+from evshare.arrays import Floats, Ints
 from evshare.data.model.scenario import Window
 from evshare.envs.devices.battery import (
     CHARGE_KWH,
@@ -20,23 +20,18 @@ from evshare.envs.devices.battery import (
     MIN_KWH,
     WEAR,
 )
+from evshare.envs.devices.community import COMMUNITY, FEE
 from evshare.envs.devices.connection import CURTAILS, EXPORT_KWH, IMPORT_KWH, LOST_PRICE
 from evshare.envs.devices.demand import ALPHA
+from evshare.envs.devices.lending import GIVE_KWH, GIVE_WEAR, ROUND_TRIP
 from evshare.envs.devices.vehicles import CHARGERS, RATE_KWH, UNMET_PRICE
 from evshare.envs.system import System
+from evshare.planning.charges import Charges as Charges
 from evshare.planning.sparse_model import SURE, Model, Place, Solver
 from evshare.planning.steps import Steps
 from evshare.planning.vehicle_pools import Pools
 
 PROBE = 0.01  # of a typical slot's energy: what a probe buys at a price one spread above its own
-
-
-class Charges(NamedTuple):
-    """The demand charges that a run of slots faces."""
-
-    counts: Flags  # [slot, charge]
-    prices: Floats  # per kW, for each charge
-    paid_kw: Floats  # [station, charge], perhaps for each future: peaks up to here cost nothing more
 
 
 class Hedges(NamedTuple):
@@ -75,7 +70,8 @@ class Plan(NamedTuple):
     objective: float
     stored_kwh: Floats  # after each step
     shed_ratio: Floats
-    vehicle_kwh: Floats  # [step, charger]
+    vehicle_kwh: Floats  # [step, charger]; negative where it gives
+    bought_kwh: Floats
     peaks_kw: Floats  # [future, station, charge]
     prices: Floats  # [future, step, station]: of a kWh at the station
     stored_value: Floats  # of a kWh in the battery
@@ -117,7 +113,7 @@ def best_plan(
     shed, spent, ratio_kwh = _shedding(frame)
     (links or _links)(frame)
     bought = _connection(frame, shed)
-    charged = _vehicles(frame, case.pools) if case.pools else None
+    turns_kwh = _vehicles(frame, case.pools) if case.pools else None
     peak = _peaks(frame, case.charges, bought) if case.charges else np.empty((system.stations, 0), int)
     probed = (
         None
@@ -132,15 +128,16 @@ def best_plan(
     spent_ratio = np.maximum(case.steps.slots @ ratio, 1e-300)
     ratio *= np.minimum(case.budget / spent_ratio, 1)  # the solver has a tolerance
     vehicle_kwh = np.zeros((len(ratio), system.chargers))
-    if case.pools:
+    if case.pools and turns_kwh:
         charger = case.pools.charger[case.pools.turn_pool]
         known = charger >= 0
-        np.add.at(vehicle_kwh, (case.pools.turn_step[known], charger[known]), values[charged][known])
+        np.add.at(vehicle_kwh, (case.pools.turn_step[known], charger[known]), turns_kwh(values)[known])
     return Plan(
         objective + case.end_value * case.start_kwh.sum(),
         values[stored],
         ratio,
         vehicle_kwh,
+        values[bought],
         by_future[:, peak] / system.slot_hours,
         -prices[:, frame.balance],
         mean_prices[kept],
@@ -165,7 +162,7 @@ def _frame(system: System, case: Case) -> Frame:
     slots, battery_kwh = steps.slots[:, None], params[CHARGE_KWH] + params[DISCHARGE_KWH]
     series_kwh = window.demand_kwh + window.pv_kwh
     most_kwh = series_kwh.reshape(-1, *series_kwh.shape[-2:]).max(axis=0)
-    most_kwh += slots * (battery_kwh + params[CHARGERS] * params[RATE_KWH])
+    most_kwh += slots * (battery_kwh + params[CHARGERS] * (params[RATE_KWH] + params[GIVE_KWH]))
     # A descent moves each variable by about its station's usual power. Vehicles draw theirs in half of the time.
     usual_kwh = _mean(case, series_kwh).sum(axis=0)
     if case.pools:
@@ -235,9 +232,13 @@ def _connection(frame: Frame, shed: Ints) -> Ints:
     most_in, most_out = (
         np.minimum(at.slots * params[most], frame.reach_kwh) for most in (IMPORT_KWH, EXPORT_KWH)
     )
-    bought = model.variables(at, 0, most_in, window.buy[..., None])
+    netted = _netted_price(frame)
+    bought = model.variables(at, 0, most_in, (window.buy - netted)[..., None])
+    sold = model.variables(at, 0, most_out, -window.sell[..., None])
     model.add(frame.balance, bought)
-    model.add(frame.balance, model.variables(at, 0, most_out, -window.sell[..., None]), -1)
+    model.add(frame.balance, sold, -1)
+    if frame.system.nets_meters:
+        _community(frame, bought, sold, netted)
     if params[CURTAILS].any():
         model.add(frame.balance, model.variables(at, 0, window.pv_kwh * params[CURTAILS]), -1)
     if np.isfinite(params[IMPORT_KWH]).any():
@@ -249,8 +250,28 @@ def _connection(frame: Frame, shed: Ints) -> Ints:
     return bought
 
 
-def _vehicles(frame: Frame, pools: Pools) -> Ints:
-    """Σ x + unmet + later = request, for each pool. Returns x, for each turn."""
+def _netted_price(frame: Frame) -> Floats | float:
+    """What a kWh saves by being netted against another station's export."""
+    window = frame.case.window
+    return np.maximum(window.buy - frame.params[FEE, 0] - window.sell, 0) if frame.system.nets_meters else 0.0
+
+
+def _community(frame: Frame, bought: Ints, sold: Ints, netted: Floats | float) -> None:
+    """All import is priced as if it were netted, and a community pays the rest on its net import.
+
+    These rows are all that joins its stations.
+    """
+    model, at, own = frame.model, frame.at, frame.params[COMMUNITY].astype(int)
+    members = own[:, None] == np.arange(own.max() + 1)
+    each = at._replace(owner=at.owner[:, : own.max() + 1], size_kwh=at.size_kwh @ members)
+    below = model.rows(each, 0, equal=False)
+    model.add(below[:, own], bought)
+    model.add(below[:, own], sold, -1)
+    model.add(below, model.variables(each, 0, frame.reach_kwh, np.expand_dims(netted, -1)), -1)
+
+
+def _vehicles(frame: Frame, pools: Pools) -> Callable[[Floats], Floats]:
+    """Σ (x − y / round trip) + unmet + later = request, for each pool. Returns how to read each turn's x or −y."""
     model, case, edges, step = frame.model, frame.case, frame.case.steps.edges, pools.turn_step
     turns = Place(
         pools.number[pools.turn_pool],
@@ -262,15 +283,53 @@ def _vehicles(frame: Frame, pools: Pools) -> Ints:
     each, unmet_price = Place(pools.number), unmet_prices(frame.system, case)[pools.station]
     asked = model.rows(each, pools.kwh)
     model.add(asked[pools.turn_pool], charged)
-    seldom = each._replace(size_kwh=pools.kwh.max(axis=0) / 5)
-    model.add(asked, model.variables(seldom, 0, pools.kwh, unmet_price))
+    most_unmet_kwh = pools.kwh.copy()
+    if frame.system.lends:
+        most_unmet_kwh -= pools.lending_kwh[1][:, np.cumsum(np.bincount(pools.turn_pool)) - 1]
+    seldom = each._replace(size_kwh=most_unmet_kwh.max(axis=0) / 5)
+    model.add(asked, model.variables(seldom, 0, most_unmet_kwh, unmet_price))
     model.add(asked, model.variables(each, 0, pools.later_kwh, case.end_value))
     model.add(frame.balance[step, pools.station[pools.turn_pool]], charged, -1)
-    return charged
+    return (
+        _lending(frame, pools, turns, charged, asked)
+        if frame.system.lends
+        else lambda values: values[charged]
+    )
+
+
+def _lending(
+    frame: Frame, pools: Pools, turns: Place, charged: Ints, asked: Ints
+) -> Callable[[Floats], Floats]:
+    """gain' = gain + x − y / round trip, which keeps 0 ≤ need ≤ request + lend_kwh."""
+    model, case, edges = frame.model, frame.case, frame.case.steps.edges
+    lends = frame.params[GIVE_KWH, pools.station[pools.turn_pool]] > 0
+    turns, pool, step = turns.only(lends), pools.turn_pool[lends], pools.turn_step[lends]
+    round_trip, wear = frame.params[[ROUND_TRIP, GIVE_WEAR]][:, pools.station[pool]]
+    most_kwh, least_gain_kwh, most_gain_kwh = pools.lending_kwh[:, :, lends]
+    given = model.variables(
+        turns, 0, most_kwh, wear + case.hedges.haste * (edges[-1] - edges[step]) / round_trip
+    )
+    gain = model.variables(turns._replace(slots=1), least_gain_kwh, most_gain_kwh)
+    kept, goes_on = model.rows(turns, 0), np.flatnonzero(pool[1:] == pool[:-1])
+    model.add(kept, gain)
+    model.add(kept[goes_on + 1], gain[goes_on], -1)
+    model.add(kept, charged[lends], -1)
+    model.add(kept, given, 1 / round_trip)
+    model.add(asked[pool], given, -1 / round_trip)
+    model.add(frame.balance[step, pools.station[pool]], given)
+
+    def read(values: Floats) -> Floats:
+        """At a very low price the program may do both at once, so only the gain is kept."""
+        kwh = values[charged]
+        gained = kwh[lends] - values[given] / round_trip
+        kwh[lends] = np.where(gained < 0, gained * round_trip, gained)
+        return kwh
+
+    return read
 
 
 def _peaks(frame: Frame, charges: Charges, bought: Ints) -> Ints:
-    """bought / slots ≤ known × peak + (1 − known) × ceiling, and ceiling ≤ peak, in kWh per slot.
+    """Σ bought / slots ≤ known × peak + (1 − known) × ceiling over each window, and ceiling ≤ peak, in kWh per slot.
 
     Each future pays for its own peak, but the ceiling is one for all. `known` grows from 0 to 1 over the blind slots:
     a plan that could learn its future at once would put off every rise. Returns the peaks.
@@ -281,20 +340,21 @@ def _peaks(frame: Frame, charges: Charges, bought: Ints) -> Ints:
     least_kwh = paid_kwh.reshape(-1, *shape).min(axis=0)
     most_kwh = paid_kwh.max() + frame.reach_kwh.max() * charges.counts.any(axis=0)
     peak = model.variables(each, paid_kwh, most_kwh, charges.prices / frame.system.slot_hours)
-    step, charge = np.nonzero(charges.counts[steps.edges[:-1]])
-    slots, known = steps.slots[step, None], np.ones((len(step), 1))
+    spans = charges.spans(steps)
+    charge, slots, known = spans.charge, spans.slots[:, None], np.ones((len(spans.charge), 1))
+    first = steps.edges[spans.first_step, None]
     below = model.rows(
-        Place(each.owner.T[charge], frame.case.first_slot + steps.edges[step, None]), 0, equal=False
+        Place(each.owner.T[charge], frame.case.first_slot + first), -spans.open_kwh, equal=False
     )
     if blind_slots:
-        known = np.minimum(steps.edges[step, None] / blind_slots, 1)
+        known = np.minimum(first / blind_slots, 1)
         ceiling = model.variables(each._replace(shared=True), least_kwh, most_kwh)
         model.add(below, ceiling.T[charge], -slots * (1 - known))
         # Over the blind slots, so that it is in kWh as the other rows are.
         ordered = model.rows(each, 0, equal=False)
         model.add(ordered, ceiling, blind_slots)
         model.add(ordered, peak, -blind_slots)
-    model.add(below, bought[step])
+    model.add(below[spans.of_step], bought[spans.step])
     model.add(below, peak.T[charge], -slots * known)
     return peak
 

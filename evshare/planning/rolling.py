@@ -13,13 +13,14 @@ from evshare.data.model.scenario import Window
 from evshare.envs import EVShareEnv
 from evshare.envs.fields import BUDGET, ROUNDING, STORED
 from evshare.envs.quantities import Reading
+from evshare.planning.charges import Charges, charges_ahead
 from evshare.planning.expectations import Expectations
 from evshare.planning.pace import LONGEST_HOURS, Pace
 from evshare.planning.past_days import CHANCES
-from evshare.planning.program import Case, Charges, Hedges, Plan, best_plan
+from evshare.planning.program import Case, Hedges, Plan, best_plan
 from evshare.planning.sparse_model import Solver
 from evshare.planning.steps import Steps
-from evshare.planning.vehicle_pools import Pools, Visits, pool_numbers
+from evshare.planning.vehicle_pools import Pools, pool_numbers
 
 HASTE = 0.05  # of the stake: what a kWh gains by being in a vehicle one typical stay sooner
 RESERVE = 0.15  # of the stake: what a kWh gains by a day in a battery
@@ -31,6 +32,7 @@ BLIND_STAYS, BLIND_HOURS = (
 )  # which future is true shows within so many stays, and at most so many hours
 # With no past day, all that has not been seen is a surprise.
 FIRST_PEAK_RESERVE, FIRST_UNMET_MARGIN = 40.0, 3.0
+WEEKS = 1.0
 LEAST_QUANTILE = 0.6  # no future's peak is taken to be lower than that of this share of them
 
 
@@ -66,7 +68,9 @@ class RollingPlan:
         steps = steps.split(expected.signals[reading.slot :])
         case = sampled_case(expected, reading, self.pace, self.stake, steps, expected.sampled(steps))
         self.case = case._replace(
-            hedges=self._hedges, charges=case.charges and self._billed(case.charges), is_fresh=is_new_day
+            hedges=self._hedges,
+            charges=case.charges and self._billed(case.charges, reading),
+            is_fresh=is_new_day,
         )
         self.plan = best_plan(self.system, self.case, self._solver)
         return True
@@ -84,15 +88,16 @@ class RollingPlan:
             min(BLIND_STAYS * self.pace.stay, BLIND_HOURS / system.slot_hours),
         )
 
-    def _billed(self, own_share: Charges) -> Charges:
-        """A peak costs its whole price, but only above what the episode will need anyway.
+    def _billed(self, own_share: Charges, reading: Reading) -> Charges:
+        """A peak costs its whole price, but only above what its billing period will need anyway.
 
         With no past day to judge that by, the price is the geometric mean of the whole and the plan's own share.
         """
-        prices = self.system.peak_prices
+        calendar = self.expected.calendar
+        prices = calendar.prices[calendar.period_of(reading.slot) :].ravel()[: len(own_share.prices)]
         if self._needed_kw is None:
             return own_share._replace(prices=np.sqrt(prices * own_share.prices))
-        return Charges(own_share.counts, prices, np.maximum(own_share.paid_kw, self._needed_kw))
+        return own_share._replace(prices=prices).at_least(self._needed_kw)
 
 
 def needed_peaks_kw(
@@ -105,7 +110,11 @@ def needed_peaks_kw(
     case = sampled_case(expected, reading, pace, stake, steps, expected.replayed(steps))
     case = case._replace(shares_first=False, hedges=Hedges(unmet_margin=UNMET_MARGIN))
     peaks_kw = best_plan(system, case, solver).peaks_kw
-    return np.maximum(peaks_kw, np.quantile(peaks_kw, LEAST_QUANTILE, axis=0))
+    # A longer billing period pays for the highest of several such weeks.
+    weeks = max(
+        (expected.calendar.edges[expected.calendar.period_of(reading.slot) + 1] - reading.slot) / slots, 1
+    )
+    return np.maximum(peaks_kw, np.quantile(peaks_kw, LEAST_QUANTILE ** (1 / weeks**WEEKS), axis=0))
 
 
 def sampled_case(
@@ -115,12 +124,13 @@ def sampled_case(
     system, slot, slots = expected.system, reading.slot, steps.edges[-1]
     pools = charges = None
     if expected.arrivals:
-        visits = Visits.present(system, reading).joined(expected.arrivals.coming(slot, slots))
+        visits = expected.arrivals.present(reading).joined(expected.arrivals.coming(slot, slots))
         pools = Pools.of(system, visits, steps, pool_numbers(visits, slot, pace.longest_step), len(CHANCES))
     if len(system.peak_prices):
-        counts = expected.counts[slot:]
-        share = counts[:slots].sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
-        charges = Charges(counts, share * system.peak_prices, reading.peak_kw)
+        charges, slots_left = charges_ahead(expected.calendar, reading, slots)
+        charges = charges._replace(
+            prices=charges.counts.sum(axis=0) / np.maximum(slots_left, 1) * charges.prices
+        )
     budget = np.maximum(reading.stations[:, BUDGET], 0) * (1 - ROUNDING)
     return Case(
         steps,

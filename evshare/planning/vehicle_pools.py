@@ -8,6 +8,7 @@ from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
 from evshare.data.model.parking import Stays
 from evshare.envs import System
+from evshare.envs.devices.lending import GIVE_KWH, LEND_KWH, ROUND_TRIP
 from evshare.envs.devices.vehicles import RATE_KWH
 from evshare.envs.quantities import Reading
 from evshare.planning.steps import Steps
@@ -26,25 +27,42 @@ class Visits(NamedTuple):
     kwh: Floats
     vehicles: Floats  # how many it stands for
     future: Ints  # in which it happens, or EVERY_FUTURE
+    rate_kwh: Floats  # the most that each of its vehicles takes in a slot
+    spare_kwh: Floats  # how far lending may raise the need of each
 
     @classmethod
-    def sure(cls, stays: Stays) -> "Visits":
-        return cls(*stays, np.ones(len(stays.kwh)), np.full(len(stays.kwh), EVERY_FUTURE))
+    def sure(cls, system: System, stays: Stays) -> "Visits":
+        own, count = system.params[stays.station], len(stays.kwh)
+        rate_kwh = own[:, RATE_KWH] if stays.max_kw is None else stays.max_kw * system.slot_hours
+        return cls(*stays, np.ones(count), np.full(count, EVERY_FUTURE), rate_kwh, own[:, LEND_KWH])
 
     @classmethod
     def present(cls, system: System, reading: Reading) -> "Visits":
-        """Those that are here, and still need something."""
-        chargers = np.flatnonzero(reading.need_kwh)
-        first, stop = np.zeros(len(chargers), int), np.rint(reading.slots_left[chargers]).astype(int)
-        return cls.sure(
-            Stays(system.charger_stations[chargers], chargers, first, stop, reading.need_kwh[chargers])
+        """Those that are here, and can still take or give something."""
+        chargers = np.flatnonzero(
+            reading.need_kwh + reading.lendable_kwh if system.lends else reading.need_kwh
         )
+        first, stop = np.zeros(len(chargers), int), np.rint(reading.slots_left[chargers]).astype(int)
+        stations = system.charger_stations[chargers]
+        here = cls.sure(system, Stays(stations, chargers, first, stop, reading.need_kwh[chargers]))
+        if system.lends:
+            here = here._replace(
+                spare_kwh=reading.lendable_kwh[chargers] / system.params[stations, ROUND_TRIP]
+            )
+        return here._replace(rate_kwh=system.rates_kwh(reading.max_kw)[chargers])
 
     def only(self, members: np.ndarray | slice) -> "Visits":
         return Visits._make(part[members] for part in self)
 
     def moved(self, first: Ints) -> "Visits":
         return self._replace(first=first, stop=self.stop + first - self.first)
+
+    def shortened(self, share: Floats) -> "Visits":
+        """To a share of each stay, but never to less than its request takes."""
+        slots, needed = self.stop - self.first, np.ceil(self.kwh / (self.vehicles * self.rate_kwh) - 1e-9)
+        return self._replace(
+            stop=self.first + np.clip(np.maximum(share * slots, needed), 1, slots).round().astype(int)
+        )
 
     def times(self, factor: Floats | float) -> "Visits":
         """With so many times the vehicles."""
@@ -65,6 +83,8 @@ class Pools(NamedTuple):
     turn_pool: Ints
     turn_step: Ints
     most_kwh: Floats  # [future, turn]
+    # [(most given, least gained, most gained), future, turn], where vehicles lend. Gains are since the plan's start.
+    lending_kwh: Floats
 
     @classmethod
     def of(cls, system: System, visits: Visits, steps: Steps, numbers: Ints, futures: int = 1) -> "Pools":
@@ -85,9 +105,16 @@ class Pools(NamedTuple):
             turn_pool,
             np.arange(len(turn_pool)) - step_0[turn_pool],
             np.zeros((futures, len(turn_pool))),
+            np.zeros((3 * system.lends, futures, len(turn_pool))),
         )
         _fill(
-            pools, visits, pool, step_0, first_step, stop_step, steps.edges, system.params[:, RATE_KWH].copy()
+            pools,
+            visits,
+            pool,
+            step_0,
+            (first_step, stop_step, stop[pool]),
+            steps.edges,
+            system.params[:, GIVE_KWH].copy(),
         )
         return pools
 
@@ -109,18 +136,26 @@ def _fill(
     visits: Visits,
     pool: Ints,
     step_0: Ints,
-    first: Ints,
-    stop: Ints,
+    spans: tuple[Ints, Ints, Ints],
     edges: Ints,
-    rate_kwh: Floats,
+    give_kwh: Floats,
 ) -> None:
-    """In a step, a vehicle can take min(rate × its slots there, its request)."""
+    """In a step, a vehicle can take min(rate × its slots there, its request and what it may have lent).
+
+    `spans` holds each visit's first step, the one after its last, and the one after its pool's last.
+    """
+    first, stop, pool_stop = spans
     for v, p in enumerate(pool):
         comes, goes, kwh, own = visits.first[v], visits.stop[v], visits.kwh[v], visits.future[v]
-        rate = visits.vehicles[v] * rate_kwh[visits.station[v]]
+        rate, spare = visits.vehicles[v] * visits.rate_kwh[v], visits.vehicles[v] * visits.spare_kwh[v]
+        give = visits.vehicles[v] * give_kwh[visits.station[v]]
         for future in range(len(pools.kwh)) if own == EVERY_FUTURE else range(own, own + 1):
             pools.kwh[future, p] += kwh
             pools.later_kwh[future, p] += kwh * max(goes - edges[-1], 0) / (goes - comes)
-            for step in range(first[v], stop[v]):
-                slots = min(goes, edges[step + 1]) - max(comes, edges[step])
-                pools.most_kwh[future, step_0[p] + step] += min(rate * slots, kwh)
+            for step in range(first[v], pool_stop[v] if give else stop[v]):
+                slots, turn = max(min(goes, edges[step + 1]) - max(comes, edges[step]), 0), step_0[p] + step
+                pools.most_kwh[future, turn] += min(rate * slots, kwh + spare)
+                if give:
+                    pools.lending_kwh[0, future, turn] += min(give * slots, kwh + spare)
+                    pools.lending_kwh[1, future, turn] -= spare
+                    pools.lending_kwh[2, future, turn] += kwh

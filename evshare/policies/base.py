@@ -85,7 +85,7 @@ class BasePolicy(EpisodePolicy):
     def read(self, observation: Floats) -> Reading:
         reading = self.codec.read(observation)
         if self.codec.by_station and self.system.chargers:  # a station knows more than their summary
-            reading.need_kwh, reading.slots_left = self.env.vehicles()
+            vars(reading).update(self.env.by_charger())
         return reading
 
     def act(self, observation: Floats) -> Floats:

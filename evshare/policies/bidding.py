@@ -6,20 +6,37 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from evshare.arrays import Floats
+from evshare.envs import System
+from evshare.envs.devices.community import COMMUNITY, FEE
 from evshare.envs.network import Network
 from evshare.envs.quantities import Decision, Reading
 from evshare.errors import EvshareError
+from evshare.planning.timetable import week_slots
 from evshare.policies.base import BasePolicy
 from evshare.policies.market.admm import AdmmMarket
 from evshare.policies.market.central import CentralMarket
+from evshare.policies.market.meters import MeterMarket, Meters
 from evshare.policies.market.protocol import Bidder, Market
 from evshare.policies.market.settings import AdmmSettings
-from evshare.policies.ramps import Ramps
+from evshare.policies.ramps import Ramps, grid_ramps
 from evshare.policies.scale import Scale
 
 
 def make_market(network: Network, admm: AdmmSettings | None, closed: bool = False) -> Market:
     return AdmmMarket(network, admm, closed) if admm else CentralMarket(network, closed)
+
+
+def meters_of(system: System) -> Meters:
+    return Meters(
+        system.params[0, FEE], system.params[:, COMMUNITY].astype(int), grid_ramps(len(system.peak_prices))
+    )
+
+
+def market_of(system: System, admm: AdmmSettings | None = None) -> Market:
+    """The market in which the system's stations share."""
+    if system.nets_meters:
+        return MeterMarket(meters_of(system), admm)
+    return make_market(system.network, admm, system.is_constrained)
 
 
 class Cleared(NamedTuple):
@@ -53,7 +70,7 @@ class MarketPolicy(BasePolicy):
 
     def __init__(self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None) -> None:
         super().__init__(env)
-        self.market = DecidingMarket(make_market(self.system.network, admm, self.system.is_constrained))
+        self.market = DecidingMarket(market_of(self.system, admm))
         self.market.ramps = Ramps.of(self.env)
         self.scale = Scale(self.system)
 
@@ -79,12 +96,20 @@ class MarketPolicy(BasePolicy):
 
     def resize(self) -> None:
         """Fit whatever has a unit to `scale`, which has changed."""
-        self.market.resize(self.scale.station_kwh, self.scale.stake if self.system.is_constrained else None)
+        is_needed = self.system.is_constrained and self.rho is not None
+        self.market.resize(self.scale.station_kwh, self.scale.stake if is_needed else None)
 
     def follow(self, reading: Reading) -> None:
+        if 0 < reading.slot < self.system.episode_slots and reading.slot % week_slots(self.system) == 0:
+            self.renew(reading.slot)
         if self.scale.follows:
             self.scale.add(reading)
             self.resize()
+
+    def renew(self, slot: int) -> None:
+        """In a long episode, each week is judged by the weeks before it."""
+        self.scale.start(self.env, slot)
+        self.resize()
 
     def act(self, observation: Floats) -> Floats:
         self.follow(reading := self.read(observation))

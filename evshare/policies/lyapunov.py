@@ -217,12 +217,19 @@ class LyapunovPolicy(MarketPolicy):
 
     def start(self) -> None:
         super().start()
-        self.bound_hits, self._prices_seen = 0, None
-        self._told_of_fast_batteries = False
+        self.bound_hits, self._told_of_fast_batteries = 0, False
+        self._tune_to_past(0)
+
+    def renew(self, slot: int) -> None:
+        super().renew(slot)
+        self._tune_to_past(slot)
+
+    def _tune_to_past(self, slot: int) -> None:
+        self._prices_seen = None
         if self.system.price_range:
             self._tune(self.system.price_range)
             return
-        past = self.env.past(round(RANGE_DAYS * self.system.slots_per_day))
+        past = self.env.past(round(RANGE_DAYS * self.system.slots_per_day), slot)
         if len(past.buy) >= self.system.slots_per_day:
             self._tune(usual_price_range(past.buy, past.sell))
         else:

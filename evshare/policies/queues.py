@@ -15,10 +15,11 @@ from evshare.arrays import Floats
 from evshare.compiling import compiled
 from evshare.envs.devices.battery import DISCHARGE_KWH, ETA_DISCHARGE, MAX_KWH, MIN_KWH
 from evshare.envs.devices.connection import IMPORT_KWH
-from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH, UNMET_PRICE
+from evshare.envs.devices.vehicles import CHARGERS, UNMET_PRICE
 from evshare.envs.fields import DEMAND, PV, STORED
 from evshare.envs.quantities import Reading
 from evshare.policies.ramps import Peaks, Ramps
+from evshare.policies.vehicle_ramps import Fleet, chargers_of, due_kwh
 
 LEAST_WIDTH = 0.2  # of the stake, so that vehicles keep their order under a flat price
 PRESSURE, CROWDING = (0.5, 1.0), (0.8, 1.0)  # the loads between which each goes from 0 to 1
@@ -44,10 +45,8 @@ class Queues(NamedTuple):
 
     def curves(self, ramps: Ramps, reading: Reading, bids: Floats, bounded: bool) -> Floats:
         params, hours = ramps.params, ramps.slot_hours
-        need_kwh, slots_left = (
-            np.empty((2, 0)) if reading.need_kwh is None else (reading.need_kwh, reading.slots_left)
-        )
-        loads = _loads(params, reading.stations, need_kwh, np.rint(slots_left))
+        fleet = ramps.fleet(reading)
+        loads = _loads(fleet, reading.stations)
         width = max(self.high - self.low, LEAST_WIDTH * self.stake)
         premium = self.stake + max(reading.buy - self.low, 0)  # enough to outbid the grid
         # Above the ceiling, import costs more than any vehicle that can wait bids, and less than one that cannot.
@@ -65,13 +64,13 @@ class Queues(NamedTuple):
             np.interp(loads.even / (kwh + 1e-100), span, (0, 1))[stations, None]
             for kwh, span in ((room_kwh, PRESSURE), (params[:, IMPORT_KWH], CROWDING))
         )
-        later = np.maximum(np.rint(slots_left) - 1, 1)[:, None]
-        # The slots at full power that are still needed, if it charges now and if it does not.
-        needed = np.clip((need_kwh / params[stations, RATE_KWH])[:, None] - [1, 0], 0, later)
+        later = np.maximum(np.rint(fleet.slots_left) - 1, 1)[:, None]
+        # The slots at full power that are still needed, if it charges now, if it does not, and if it gives.
+        needed = np.clip((fleet.need_kwh / fleet.rate_kwh)[:, None] - [1, 0, -1], 0, later)
         urgency = 1 / (1 + (later - needed) * hours / URGENCY_HOURS)
         prices = self.low + width * needed / later + premium * (urgency * pressure + crowding)
         due_price = np.maximum(params[:, UNMET_PRICE], max(reading.buy, self.low) + step * (1 + charges))
-        return ramps.curves(reading, bids, bounded, prices, peaks, due_price)
+        return ramps.curves(reading, bids, bounded, prices[:, :2], peaks, due_price, prices[:, 1:])
 
 
 def _ceiling_kwh(ramps: Ramps, reading: Reading, loads: Loads) -> Floats:
@@ -89,17 +88,17 @@ def _ceiling_kwh(ramps: Ramps, reading: Reading, loads: Loads) -> Floats:
 
 
 @compiled
-def _loads(params: Floats, seen: Floats, need_kwh: Floats, slots_left: Floats) -> Loads:
+def _loads(fleet: Fleet, seen: Floats) -> Loads:
+    params, need_kwh, slots_left = fleet.params, fleet.need_kwh, np.rint(fleet.slots_left)
     now, even, unhelped = np.zeros(len(params)), np.zeros(len(params)), np.zeros(len(params))
     for i in range(len(params)):
-        first, rate = int(params[i, FIRST_CHARGER]), params[i, RATE_KWH]
-        chargers = range(first, first + int(params[i, CHARGERS]))
+        chargers = chargers_of(params, i)
         usable_kwh = max(seen[i, STORED] - params[i, MIN_KWH], 0.0) * params[i, ETA_DISCHARGE]
         now[i] = even[i] = unhelped[i] = -np.inf
         for d in [1.0] + [slots_left[v] for v in chargers if need_kwh[v] > 0 and slots_left[v] > 1]:
             load = seen[i, DEMAND] - seen[i, PV]
             for v in chargers:
-                load += min(max(need_kwh[v] - rate * max(slots_left[v] - d, 0.0), 0.0) / d, rate)
+                load += due_kwh(need_kwh[v], slots_left[v], fleet.rate_kwh[v], d)
             now[i], even[i] = load if d == 1 else now[i], max(even[i], load)
             unhelped[i] = max(unhelped[i], load - min(params[i, DISCHARGE_KWH], usable_kwh / d))
     return Loads(now, even, unhelped)

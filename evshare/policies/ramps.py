@@ -5,12 +5,14 @@ it may also bid what each vehicle's energy is worth, and what a higher peak cost
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from evshare.arrays import Floats
+from evshare.arrays import Floats, Ints
 from evshare.compiling import borrowing, compiled
+from evshare.data.model.peak_calendar import PeakCalendar
 from evshare.envs import EVShareEnv, System
 from evshare.envs.devices.battery import (
     CHARGE_KWH,
@@ -22,26 +24,37 @@ from evshare.envs.devices.battery import (
 )
 from evshare.envs.devices.connection import CURTAILS, EXPORT_KWH, IMPORT_KWH, LOST_PRICE
 from evshare.envs.devices.demand import ALPHA
-from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH, UNMET_PRICE, laxity_slots
+from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH, UNMET_PRICE, own_rates_kwh
 from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, ROUNDING, STORED
-from evshare.envs.quantities import Decision, Reading
+from evshare.envs.quantities import CHARGER_FIELDS, Decision, Reading
+from evshare.planning.program import Plan
 from evshare.planning.stake import PEAK_USE
 from evshare.policies.market.curves import KWH, RAMP_COLUMNS, put, put_fixed
-from evshare.policies.market.protocol import PRICE, Clearing
+from evshare.policies.market.protocol import Clearing
+from evshare.policies.vehicle_ramps import (
+    Fleet,
+    add_giving,
+    add_taking,
+    outcome_kwh,
+    prices_by_laxity,
+    split_off_due,
+)
 
 # Columns of a bid. VALUE_FALL is how much v falls with each further kWh stored.
 VALUE, VALUE_FALL, SHED_PRICE, MOST_SHED_RATIO, BID_COLUMNS = range(5)
 
 # The ramps of a curve. The paper's stations have PAPER_RAMPS. At real ones, IMPORT is followed by one more
-# for each demand charge, and then by one for each charger. DUE is what the vehicles cannot put off.
+# for each demand charge, and then by those of a `Fleet`. DUE is what the vehicles cannot put off.
 FIXED, CHARGE, DISCHARGE, SHED, CURTAIL, EXPORT, LOST, DUE, IMPORT = range(9)
 PAPER_RAMPS = CURTAIL
-
-URGENCY_HOURS = 1.0  # a vehicle's bid falls from its unmet cost by 1/e with each such span of laxity
 
 
 def last_resort_price(system: System) -> float:
     return float(system.params[:, [LOST_PRICE, UNMET_PRICE]].max())
+
+
+def grid_ramps(charges: int) -> Ints:
+    return np.array([EXPORT, *range(IMPORT, IMPORT + 1 + charges)])
 
 
 class Peaks(NamedTuple):
@@ -49,6 +62,7 @@ class Peaks(NamedTuple):
 
     free_kw: Floats
     step: Floats
+    slot_kwh: Floats | None = None  # [station]: this slot's part of a window, in place of an even one
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,20 +76,18 @@ class Ramps:
     link_kwh: Floats  # the most that each station's links carry in a slot
     last_resort: float  # the price of lost load; one for all, so that none loses load to supply another
     peak_steps: Floats  # [slot, demand charge]: the usual price per kWh of a higher peak
+    calendar: PeakCalendar
+    lends: bool
 
     @classmethod
     def of(cls, env: EVShareEnv) -> "Ramps":
-        """For the episode in hand. Before the first, every slot counts towards every demand charge."""
+        """For the episode in hand, or before there is one, for the scenario's first."""
         system = env.system
-        counts = (
-            env.peak_slots() if env.resets and len(system.peak_prices) else np.ones((system.episode_slots, 1))
-        )
-        slots_left = np.cumsum(counts[::-1], axis=0, dtype=float)[::-1]
-        steps = system.peak_prices / (system.slot_hours * np.maximum(PEAK_USE * slots_left, 1))
-        link_kwh, dearest = system.network.capacity_kwh, last_resort_price(system)
-        return cls(
-            system.params, system.slot_hours, system.is_real, system.is_constrained, link_kwh, dearest, steps
-        )
+        calendar = env.peak_calendar() if env.resets else env.scenario.peak_calendar(0, system.episode_slots)
+        prices = np.repeat(calendar.prices, np.diff(calendar.edges), axis=0)
+        steps = prices / (system.slot_hours * np.maximum(PEAK_USE * calendar.slots_left, 1))
+        grid = system.is_constrained, system.network.capacity_kwh, last_resort_price(system)
+        return cls(system.params, system.slot_hours, system.is_real, *grid, steps, calendar, system.lends)
 
     def for_station(self, i: int) -> "Ramps":
         params = self.params[i : i + 1].copy()
@@ -85,16 +97,40 @@ class Ramps:
     def own_reading(self, i: int, reading: Reading) -> Reading:
         """What station i's own meters show."""
         own = {"stations": reading.stations[i : i + 1]}
-        if reading.need_kwh is not None:
-            first, count = self.params[i, [FIRST_CHARGER, CHARGERS]].astype(int)
-            own |= {key: getattr(reading, key)[first : first + count] for key in ("need_kwh", "slots_left")}
-        if reading.peak_kw is not None:
-            own |= {"peak_kw": reading.peak_kw[i : i + 1], "peak_counts": reading.peak_counts}
+        first, count = self.params[i, [FIRST_CHARGER, CHARGERS]].astype(int)
+        parts = dict.fromkeys(CHARGER_FIELDS, slice(first, first + count)) | {"peak_counts": slice(None)}
+        parts |= dict.fromkeys(("peak_kw", "window_kwh"), slice(i, i + 1))
+        own |= {
+            key: values[part] for key, part in parts.items() if (values := getattr(reading, key)) is not None
+        }
         return Reading(reading.slot, reading.buy, reading.sell, **own)
 
     @property
     def first_vehicle(self) -> int:
         return IMPORT + 1 + self.peak_steps.shape[1]
+
+    @cached_property
+    def _ratings_kwh(self) -> Floats:
+        return np.repeat(self.params[:, RATE_KWH], self.params[:, CHARGERS].astype(int))
+
+    def fleet(self, reading: Reading) -> Fleet:
+        rate_kwh = self._ratings_kwh
+        if reading.max_kw is not None:
+            rate_kwh = own_rates_kwh(rate_kwh, reading.max_kw, self.slot_hours)
+        vehicles = (
+            (rate_kwh, rate_kwh) if reading.need_kwh is None else (reading.need_kwh, reading.slots_left)
+        )
+        return Fleet(self.params, *vehicles, rate_kwh, self.first_vehicle, 1 + self.lends)
+
+    def planned_peaks(self, plan: Plan, planned_at: int, slot: int, repaid_slots: int = 1) -> Peaks:
+        """Import above the plan's ceiling must pay for the demand charge within so many slots, or within its window."""
+        calendar, charges = self.calendar, self.peak_steps.shape[1]
+        period = calendar.period_of(slot)
+        free_kw = plan.ceiling_kw[:, (period - calendar.period_of(planned_at)) * charges :][:, :charges]
+        return Peaks(
+            free_kw,
+            calendar.prices[period] / (np.maximum(calendar.window_slots, repaid_slots) * self.slot_hours),
+        )
 
     def curves(
         self,
@@ -104,26 +140,27 @@ class Ramps:
         vehicle_prices: Floats | float | None = None,
         peaks: Peaks | None = None,
         due_price: Floats | None = None,
+        refill_prices: Floats | None = None,
     ) -> Floats:
         """`bounded` keeps stored energy within its range. `vehicle_prices` is [charger, (low, high)]; or the
         price at which a vehicle with time to spare charges, by default the buy price. With a `due_price` for each
-        station, what its vehicles cannot put off is bid at that, and their own prices are for the rest."""
+        station, what its vehicles cannot put off is bid at that, and their own prices are for the rest. Vehicles
+        lend only given `refill_prices`: [charger, (low, high)], what it would cost to take that energy again."""
         params, (_, buy, sell, stations) = self.params, reading
         if not self.is_real:
             return make_curves(params, stations, buy, sell, bids, bounded, PAPER_RAMPS)
-        width = self.first_vehicle + int(params[:, CHARGERS].max())
+        width = self.first_vehicle + (1 + self.lends) * int(params[:, CHARGERS].max())
         curves = make_curves(params, stations, buy, sell, bids, bounded, width)
         if reading.need_kwh is not None:
+            fleet = self.fleet(reading)
             if not isinstance(vehicle_prices, np.ndarray):
                 calm = buy if vehicle_prices is None else vehicle_prices
-                vehicle_prices = laxity_prices(
-                    params, reading.need_kwh, reading.slots_left, calm, self.slot_hours
-                )
-            add_vehicles(curves, params, self.first_vehicle, reading.need_kwh, vehicle_prices)
+                vehicle_prices = prices_by_laxity(fleet, calm, self.slot_hours)
+            add_taking(curves, fleet, vehicle_prices)
             if due_price is not None:
-                _split_off_due(
-                    curves, params, self.first_vehicle, reading.need_kwh, reading.slots_left, due_price
-                )
+                split_off_due(curves, fleet, DUE, due_price)
+            if self.lends and refill_prices is not None:
+                add_giving(curves, fleet, reading.lendable_kwh, refill_prices)
         self._add_connection(curves, reading, peaks, 0.0 if due_price is None else due_price.max())
         return curves
 
@@ -144,9 +181,13 @@ class Ramps:
         """Load is never lost to meet a bid, however dear."""
         free_kwh = steps = np.empty((len(self.params), 0))
         if reading.peak_kw is not None:
-            usual = self.peak_steps[min(reading.slot, len(self.peak_steps) - 1)]
-            free_kw, step = peaks or (reading.peak_kw, usual)
+            slot = min(reading.slot, len(self.peak_steps) - 1)
+            free_kw, step, slot_kwh = peaks or Peaks(reading.peak_kw, self.peak_steps[slot])
             free_kwh = np.maximum(free_kw, reading.peak_kw) * self.slot_hours
+            if reading.window_kwh is not None:  # what is left of a window goes evenly to its slots
+                size, place = self.calendar.window_slots, self.calendar.window_place[slot]
+                even_kwh = np.maximum(free_kwh * size - reading.window_kwh, 0) / (size - place)
+                free_kwh = even_kwh if slot_kwh is None else np.where(size > 1, slot_kwh[:, None], even_kwh)
             steps = np.broadcast_to(step, free_kwh.shape) * reading.peak_counts
         grid = reading.buy, reading.sell, self.closed, self.link_kwh, max(self.last_resort, dearest_bid)
         add_connection(curves, self.params, reading.stations, *grid, free_kwh, steps)
@@ -159,9 +200,7 @@ class Ramps:
         pv_kwh, vehicle_kwh = reading.stations[:, PV], None
         curtail_ratio = np.divide(outcome[:, CURTAIL], pv_kwh, out=np.zeros(len(pv_kwh)), where=pv_kwh > 0)
         if reading.need_kwh is not None and outcome.shape[1] > self.first_vehicle + 1:
-            vehicle_kwh = charged_kwh(outcome, self.params, self.first_vehicle, reading.need_kwh)
-            if outcome[:, DUE].any():
-                _share_out_due(outcome, self.params, reading.need_kwh, reading.slots_left, vehicle_kwh)
+            vehicle_kwh = outcome_kwh(outcome, self.fleet(reading), DUE)
         return Decision(
             battery_kwh, shed_ratio, flow_kwh, vehicle_kwh=vehicle_kwh, curtail_ratio=curtail_ratio
         )
@@ -236,81 +275,6 @@ def battery_and_shedding(outcome: Floats, stations: Floats) -> tuple[Floats, Flo
         battery_kwh[i] = outcome[i, CHARGE] + outcome[i, DISCHARGE]
         shed_ratio[i] = -outcome[i, SHED] / stations[i, FLEXIBLE] if outcome[i, SHED] < 0 else 0.0
     return battery_kwh, shed_ratio
-
-
-@compiled
-def laxity_prices(
-    params: Floats, need_kwh: Floats, slots_left: Floats, calm: float, slot_hours: float
-) -> Floats:
-    """A vehicle bids by the laxity that it would have after the slot: its unmet cost at none, and less with more."""
-    prices = np.zeros((len(need_kwh), 2))
-    for i in range(len(params)):
-        rate, unmet = params[i, RATE_KWH], params[i, UNMET_PRICE]
-        least = min(calm + ROUNDING * (abs(calm) + unmet), unmet)
-        for charger in range(
-            int(params[i, FIRST_CHARGER]), int(params[i, FIRST_CHARGER] + params[i, CHARGERS])
-        ):
-            if need_kwh[charger] > 0:
-                for side, kwh in enumerate((min(need_kwh[charger], rate), 0.0)):
-                    hours = slot_hours * laxity_slots(need_kwh[charger] - kwh, slots_left[charger] - 1, rate)
-                    prices[charger, side] = least + (unmet - least) * np.exp(-max(hours, 0.0) / URGENCY_HOURS)
-    return prices
-
-
-@compiled
-def add_vehicles(curves: Floats, params: Floats, first_ramp: int, need_kwh: Floats, prices: Floats) -> None:
-    for i in range(len(params)):
-        for k in range(int(params[i, CHARGERS])):
-            charger = int(params[i, FIRST_CHARGER]) + k
-            kwh = min(need_kwh[charger], params[i, RATE_KWH])
-            put(curves, i, first_ramp + k, prices[charger, 0], prices[charger, 1], kwh)
-
-
-@compiled
-def due_kwh(need_kwh: float, slots_left: float, rate_kwh: float) -> float:
-    """What a vehicle must take in this slot, or leave short."""
-    return min(max(need_kwh - rate_kwh * max(np.rint(slots_left) - 1, 0), 0.0), rate_kwh)
-
-
-@compiled
-def _split_off_due(
-    curves: Floats, params: Floats, first_ramp: int, need_kwh: Floats, slots_left: Floats, price: Floats
-) -> None:
-    for i in range(len(params)):
-        total_kwh = 0.0
-        for k in range(int(params[i, CHARGERS])):
-            charger = int(params[i, FIRST_CHARGER]) + k
-            kwh = due_kwh(need_kwh[charger], slots_left[charger], params[i, RATE_KWH])
-            curves[i, first_ramp + k, KWH] -= kwh
-            total_kwh += kwh
-        put(curves, i, DUE, price[i], price[i], total_kwh)
-
-
-@compiled
-def _share_out_due(
-    outcome: Floats, params: Floats, need_kwh: Floats, slots_left: Floats, kwh: Floats
-) -> None:
-    """Adds to each charger's `kwh`, in their order. A kWh that is not given is as dear at any of them."""
-    for i in range(len(params)):
-        left_kwh, first = outcome[i, DUE], int(params[i, FIRST_CHARGER])
-        for charger in range(first, first + int(params[i, CHARGERS])):
-            given_kwh = min(due_kwh(need_kwh[charger], slots_left[charger], params[i, RATE_KWH]), left_kwh)
-            kwh[charger] += given_kwh
-            left_kwh -= given_kwh
-
-
-@compiled
-def charged_kwh(outcome: Floats, params: Floats, first_ramp: int, need_kwh: Floats) -> Floats:
-    """For each charger. At a station that is out of the market, the chargers run by themselves."""
-    kwh = np.empty(len(need_kwh))
-    for i in range(len(params)):
-        for k in range(int(params[i, CHARGERS])):
-            charger = int(params[i, FIRST_CHARGER]) + k
-            alone = np.isnan(outcome[i, PRICE])
-            kwh[charger] = (
-                min(need_kwh[charger], params[i, RATE_KWH]) if alone else outcome[i, first_ramp + k]
-            )
-    return kwh
 
 
 @compiled

@@ -4,10 +4,10 @@ import numpy as np
 
 from evshare.envs import EVShareEnv, System
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
-from evshare.envs.devices.vehicles import RATE_KWH
 from evshare.envs.fields import DEMAND, FLEXIBLE, PV
 from evshare.envs.quantities import Reading
 from evshare.planning.stake import Prices
+from evshare.planning.timetable import Timetable
 
 HISTORY_DAYS = 28
 
@@ -17,22 +17,22 @@ class Scale:
 
     def __init__(self, system: System) -> None:
         self._battery_kwh = float(system.params[:, [CHARGE_KWH, DISCHARGE_KWH]].mean())
-        self._rates_kwh = system.params[system.charger_stations, RATE_KWH]
+        self._rates_kwh = system.ratings_kwh
         self._slots, self._turnover_kwh, self._flexible_kwh = 0, 0.0, 0.0
         self._system, self.follows = system, True
         self.prices: Prices | None = None  # only where there are vehicles, limits or demand charges
 
-    def start(self, env: EVShareEnv) -> None:
-        past = env.past(round(HISTORY_DAYS * env.system.slots_per_day))
+    def start(self, env: EVShareEnv, slot: int = 0) -> None:
+        past = env.past(round(HISTORY_DAYS * env.system.slots_per_day), slot)
         self._slots = len(past.buy)
-        vehicles_kwh = env.past_stays(self._slots).kwh.sum() if env.system.chargers else 0.0
+        vehicles_kwh = env.past_stays(self._slots, slot).kwh.sum() if env.system.chargers else 0.0
         self._turnover_kwh = (
             float(np.sum(past.demand_kwh) + np.sum(past.pv_kwh) + vehicles_kwh) / env.system.stations
         )
         self._flexible_kwh = float(np.sum(past.flexible_kwh)) / env.system.stations
         if env.system.is_site:
             spare_kwh = past.pv_kwh - past.demand_kwh
-            self.prices = Prices.of(env.system, env.timetable()[0], past.buy, past.sell, spare_kwh)
+            self.prices = Prices.of(env.system, Timetable(env).week_of(slot), past.buy, past.sell, spare_kwh)
         self.follows = self._slots < env.system.slots_per_day or not self._turnover_kwh
 
     def add(self, reading: Reading) -> None:

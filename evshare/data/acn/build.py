@@ -121,7 +121,7 @@ def build(folder: Path) -> dict[str, Scenario]:
 def _with_statements(folder: Path, station: Station) -> Station:
     """From DRIVERS_SLOT on. A session has the statement of the claimed one with its arrival and its energy."""
     assert station.vehicles
-    sessions, stated = station.vehicles.sessions, {}
+    sessions, stated = station.vehicles.sessions, dict[tuple[float, float], tuple[float, float]]()
     for file in STATEMENTS:
         if file.startswith(station.name.lower()):
             typed = pd.read_csv(folder / file).query("claimed")

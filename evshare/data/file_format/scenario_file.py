@@ -21,7 +21,7 @@ from evshare.data.model import limits
 from evshare.data.model.parking import Vehicles
 from evshare.data.model.parts import Battery, Link, Station, Tariff, all_pairs
 from evshare.data.model.scenario import Scenario, check_names
-from evshare.data.model.sharing import Sharing
+from evshare.data.model.sharing_terms import Sharing
 from evshare.data.model.tariff_rules import DemandCharge, Period
 from evshare.data.reading import raw
 from evshare.data.reading.measured import Measured

@@ -16,7 +16,7 @@ from evshare.data.model.parking import Vehicles
 from evshare.data.model.parts import Battery, Link, Station, Tariff
 from evshare.data.model.scenario import Scenario
 from evshare.data.model.session_table import Sessions
-from evshare.data.model.sharing import Sharing
+from evshare.data.model.sharing_terms import Sharing
 from evshare.data.model.tariff_rules import DemandCharge, Period
 from evshare.errors import EvshareError
 from evshare.files import open_archive, write_archive

@@ -81,7 +81,9 @@ def _vehicle_lines(scenario: Scenario, i: int, vehicles: Vehicles) -> Iterator[s
             f"{stays.stated_kwh.sum() / stays.kwh.sum():.2f} times what they need"
         )
     if vehicles.sessions.max_kw is not None and stays.kwh.any():
-        yield f"rates: from {stays.max_kw.min():.3g} to {stays.max_kw.max():.3g} kW, median {np.median(stays.max_kw):.3g}"
+        yield "rates: from {:.3g} to {:.3g} kW, median {:.3g}".format(
+            *np.percentile(stays.max_kw, [0, 100, 50])
+        )
     if vehicles.discharge_kw:
         yield (
             f"lending: up to {vehicles.discharge_kw:g} kW, and {vehicles.lend_kwh:g} kWh below the charge on arrival; "

@@ -1,6 +1,8 @@
 """When demand charges count, over which windows they average, and when their peaks start again."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +10,8 @@ from evshare.arrays import Flags, Floats, Ints
 from evshare.data.model.local_time import DAY_S
 
 
-class PeakCalendar(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class PeakCalendar:
     """For a run of slots, counted from its first. A billing period is the whole run, or its part of a month."""
 
     counts: Flags  # [slot, charge]: whether the slot counts towards the peak
@@ -17,10 +20,11 @@ class PeakCalendar(NamedTuple):
     edges: Ints  # period p holds the slots from edges[p] up to edges[p + 1]
     prices: Floats  # [period, charge]: per kW
 
-    def period_of(self, slot: int) -> int:
-        """The last one, for any slot after the run."""
-        return int(np.searchsorted(self.edges[1:-1], slot, side="right"))
+    def period_of(self, slot: Any) -> Any:
+        """Of a slot or of an array of them. It is the last period for any slot after the run."""
+        return self.edges[1:-1].searchsorted(slot, side="right")
 
+    @cached_property
     def slots_left(self) -> Floats:
         """[slot, charge]: how many slots of its period count, from each on."""
         parts = np.split(self.counts, self.edges[1:-1])

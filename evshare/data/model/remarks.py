@@ -127,7 +127,7 @@ def on_tariff(tariff: Tariff, slot_minutes: float) -> Iterator[Remark]:
             f"slot_minutes = {common_s / 60 or min(windows):g}."
         )
         yield text, True
-    if tariff.published_at is not None and tariff.carbon_price and np.ndim(tariff.carbon):
+    if tariff.published_at is not None and tariff.carbon_price and isinstance(tariff.carbon, np.ndarray):
         yield f"{_CARBON} published with the prices, since carbon_price makes it a part of them.", False
 
 

@@ -20,7 +20,7 @@ from evshare.data.model.parking import Parked, Stays, community_stays, park
 from evshare.data.model.parts import MIN_SPREAD as MIN_SPREAD
 from evshare.data.model.parts import Link, Station, Tariff
 from evshare.data.model.pricing import Pricing
-from evshare.data.model.sharing import Sharing
+from evshare.data.model.sharing_terms import Sharing
 from evshare.data.model.tariff_rules import DemandCharge, Period, splits_slots
 from evshare.errors import EvshareError, check_choice, check_number, check_whole, note, suggest
 

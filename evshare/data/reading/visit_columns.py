@@ -49,13 +49,15 @@ def visit_columns(
                     f"most cells of {columns[role]!r} cannot be used, first in row {row}. Check {role}_column."
                 )
             notes.append(
-                f"{bad.sum():,} cells of {columns[role]!r} cannot be used, and count as empty; the first is in row {row}."
+                f"{bad.sum():,} cells of {columns[role]!r} cannot be used and count as empty, first in row {row}."
             )
         return np.where(good, values, np.nan)
 
     found = {}
     if "stated_departure" in columns:
-        found["stated_departure_s"] = usable("stated_departure", clock.utc_s("stated_departure"), np.True_)
+        found["stated_departure_s"] = usable(
+            "stated_departure", clock.utc_s("stated_departure"), np.array(True)
+        )
     if "stated_energy" in columns:
         stated_kwh = amounts("stated_energy", energy_unit)
         found["stated_kwh"] = usable("stated_energy", stated_kwh, stated_kwh >= 0)

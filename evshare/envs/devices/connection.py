@@ -113,8 +113,8 @@ def enforce(batch: Batch, live: range, records: Floats) -> None:
     """Cut each plan until it is within every limit.
 
     Over its import limit, a station gives up curtailing, charging its battery, selling to peers and charging
-    vehicles, and then loses load. Over its export limit it curtails, then gives up discharging its battery,
-    then its vehicles, and then buying from peers. A flow that shrinks changes its other end, so this repeats until no flow does.
+    vehicles, and then loses load. Over its export limit it curtails, then gives up discharging its battery, then its
+    vehicles, and then buying from peers. A flow that shrinks changes its other end, so this repeats until none does.
     """
     params, state, at, network, inputs = batch.params, batch.state, batch.at, batch.network, batch.inputs
     arcs, starts, flows, n = network.arcs, network.starts, at[links.FLOW_KWH], len(params)

@@ -10,6 +10,7 @@ from evshare.arrays import Floats
 from evshare.data.model import limits
 from evshare.envs import EVShareEnv
 from evshare.envs.fields import RECORD
+from evshare.envs.network import Network
 from evshare.envs.watching import Watcher
 from evshare.errors import EvshareError, note
 from evshare.evaluate.playing.wrapping import is_vec_env
@@ -45,6 +46,11 @@ class Trajectory(Extended, _Arrays):
     requested_curtailed_kw: Floats | None = None
     curtailed_kw: Floats | None = None
     lost_load_kw: Floats | None = None
+    shared_kw: Floats | None = None
+
+    def from_peers_kw(self, network: Network) -> Floats:
+        """[slot, station], over links or over the grid."""
+        return self.shared_kw if self.shared_kw is not None else network.imports(self.flow_kw)
 
     def or_zeros(self, key: str) -> Floats:
         """A [slot, station] array, as zeros where the scenario lacks its device."""

@@ -104,12 +104,18 @@ def delivery(result: Comparison, policy: str) -> str:
     """A sentence on vehicles, or nothing where there are none. Leaving one short has a price, and is no breach."""
     if not result.total(policy, "requested_kwh"):
         return ""
-    return f"Under {policy}, vehicles get {delivered(result.scores(policy))} of the energy that they ask for."
+    scores = result.scores(policy)
+    short = (
+        f" {scores['vehicles_short']:,.0f} of {scores['vehicles']:,} leave short."
+        if scores["vehicles_short"]
+        else ""
+    )
+    return f"Under {policy}, vehicles get {delivered(scores)} of the energy that they ask for.{short}"
 
 
 def worth_of_sharing(result: Comparison, policy: str) -> str:
     """A sentence on the policy's bills, or nothing where it has none."""
-    if result.bills is None or policy not in result.bills.index.unique("policy") or not result.scenario.links:
+    if result.bills is None or policy not in result.bills.index.unique("policy") or not result.shares:
         return ""
     gains = -extra_over_alone(result.bills.loc[policy])["mid_market"]
     total = f"{money(abs(gains.sum()))} {result.scenario.currency}"

@@ -33,6 +33,8 @@ COMPONENTS = {
     "unmet": ("unmet charging", "#CC6677"),
     "shedding": ("shedding", "#44AA99"),
     "lost_load": ("lost load", "#882255"),
+    "sharing": ("sharing fees", "#117733"),
+    "vehicle_wear": ("vehicles' wear", "#AA4499"),
     "stored": ("stored energy", "#BBBBBB"),
 }
 

@@ -101,7 +101,7 @@ def _episode(result: Comparison, episode: int, stations: int) -> dict[str, Any]:
         arrays = {
             "vehicles": result.system.station_sums(played.or_zeros("vehicle_kw")),
             "stored": played.stored_kwh,
-            "peers": result.system.network.imports(played.flow_kw),
+            "peers": played.from_peers_kw(result.system.network),
             "grid": played.grid_kw,
         }
         policies.append(by_station(arrays))

@@ -7,6 +7,7 @@ import pandas as pd
 from evshare.data.synthetic.generator import SYNTHETIC
 from evshare.evaluate.report import answer, cost_figures, glossary, supply
 from evshare.evaluate.report.explorer import timeline_block
+from evshare.evaluate.report.monthly import add_months
 from evshare.evaluate.report.page import Section, write_page
 from evshare.evaluate.report.slot_figures import SlotFigures, inputs_by_episode
 from evshare.evaluate.report.style import drawing, policy_looks
@@ -20,7 +21,9 @@ MOST_TRADING_PANELS = 2
 def write_comparison_page(result: Comparison, file: Path, figures: Path) -> None:
     sections = []
     with drawing():
-        for title, fill in SECTIONS.items():
+        for title, fill in sorted(
+            SECTIONS.items(), key=lambda each: not (result.scenario.is_whole and each[1] is add_months)
+        ):
             sections.append(section := Section(title, figures))
             fill(section, result)
     subtitle = text.heading(result.scenario, result.episodes, len(result.seeds), most_listed=4)
@@ -52,7 +55,7 @@ def _answer(section: Section, result: Comparison) -> None:
         section.figure("paired-differences", cost_figures.paired_differences(result), caption)
     order, components = (
         answer.ranked(result),
-        [name for name in result.system.components if name != "sharing"],
+        [name for name in result.system.components if name != "sharing" or result.system.nets_meters],
     )
     costs = result.by_station[components].groupby("policy").sum().loc[order]
     costs["stored"] = result.summary["adjusted_cost"] - result.summary["total_cost"]
@@ -93,7 +96,7 @@ def _tables(section: Section, result: Comparison) -> None:
         )
 
     add(
-        text.without(text.cost_table(result, False), "sharing"),
+        text.without(text.cost_table(result, False), *["sharing"] * (not result.system.nets_meters)),
         "Cost by component, for all stations together",
     )
     add(text.cost_table(result, True), "Cost by component, for each station; a negative cost is income", 2)
@@ -138,18 +141,25 @@ def _add_sharing_by_slot(section: Section, result: Comparison) -> None:
 
 
 def _sharing(section: Section, result: Comparison) -> None:
-    if not result.scenario.links:
+    if not (result.scenario.links or result.scenario.nets_meters):
         return
     if not (traders := _traders(result)):
         section.text("No energy was shared.")
         return
     if sentence := answer.worth_of_sharing(result, traders[0]):
         section.text(sentence)
-    caption = "Who supplies whom, over all episodes." + _busiest_only(result)
-    caption += f" At most {supply.MOST_ARROWS} flows are drawn." * (
-        2 * result.system.links > supply.MOST_ARROWS
-    )
-    section.figure("supply", supply.supply(result, traders[0]), caption)
+    if result.scenario.nets_meters:
+        kwh, fee = result.total(traders[0], "shared_kwh"), result.scenario.sharing.fee
+        section.text(
+            f"The stations share over the public grid. Under {traders[0]}, {kwh:,.0f} kWh are netted between their "
+            f"meters, for {text.money(kwh * fee)} {result.scenario.currency} in fees."
+        )
+    else:
+        caption = "Who supplies whom, over all episodes." + _busiest_only(result)
+        caption += f" At most {supply.MOST_ARROWS} flows are drawn." * (
+            2 * result.system.links > supply.MOST_ARROWS
+        )
+        section.figure("supply", supply.supply(result, traders[0]), caption)
     if result.bills is not None:
         add_bills(section, result.bills, result.scenario.currency, folded=True)
         return
@@ -172,8 +182,9 @@ def _more_figures(section: Section, result: Comparison) -> None:
         caption = f"The running mean of the shedding ratio in {when}. The promise is to end at β or below."
         section.figure("shedding", slots.shedding(), caption)
     if traders := _traders(result):
-        caption = "Energy carried by each link, summed over the episodes." + _busiest_only(result)
-        section.figure("trade", cost_figures.trade(result, traders), caption)
+        if result.scenario.links:
+            caption = "Energy carried by each link, summed over the episodes." + _busiest_only(result)
+            section.figure("trade", cost_figures.trade(result, traders), caption)
         if result.bills is not None:
             _add_sharing_by_slot(section, result)
     section.fold_figures("More figures for papers; each figure of this page is also a PDF and a PNG")
@@ -183,8 +194,9 @@ def add_bills(section: Section, bills: pd.DataFrame, currency: str, folded: bool
     caption = "What sharing is worth to each station. Below zero, it is better off alone."
     section.figure("bills", cost_figures.savings(bills, currency), caption)
     section.text(
-        "Alone is a station's cost under the same controller with its links closed. Trades are billed at "
-        "mid-market prices, half-way between the grid's two. Nash bargaining would split the gain equally. "
+        "Alone is a station's cost under the same controller with no sharing. Trades are billed at "
+        "mid-market prices, half-way between the grid's two once any fee is paid. "
+        "Nash bargaining would split the gain equally. "
         + "A Shapley value is what a station adds to the cost, averaged over the orders of joining. "
         * ("shapley" in bills)
         + "Under each rule, the bills sum to the community's total cost.",
@@ -212,6 +224,7 @@ def _origin(section: Section, result: Comparison) -> None:
 
 SECTIONS = {
     "The answer": _answer,
+    "Month by month": add_months,  # first of all, for a span that is played whole
     "Timeline": _timeline,
     "Who shares with whom": _sharing,
     "Cost over time": add_cumulative_cost,

@@ -115,7 +115,7 @@ class SlotFigures:
     def sharing(self) -> Figure:
         figure, stack = panels(len(self._looks), 1.5, sharey=True)
         for axes, policy in zip(stack, self._looks, strict=True):
-            self._stations(axes, self._system.network.imports(self._result.trajectory(policy).flow_kw))
+            self._stations(axes, self._result.trajectory(policy).from_peers_kw(self._system.network))
             axes.set(title=short(policy), ylabel="From peers (kW)")
         return self._finished(figure)
 

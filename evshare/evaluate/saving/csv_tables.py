@@ -42,6 +42,7 @@ def write_tables(result: Comparison, folder: Path) -> None:
         ("episodes", result.by_episode),
         ("stations", result.by_station),
         ("bills", result.bills),
+        ("months", result.by_month),
     ):
         if table is not None:
             write_csv(table.reset_index(), folder / f"{name}.csv")

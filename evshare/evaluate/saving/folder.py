@@ -23,7 +23,7 @@ from evshare.files import atomic, claim_folder, locked, read_json, set_aside, wr
 from evshare.version import __version__
 
 RESULTS, REPORT, FIGURES = "results.json", "report.html", "figures"
-TABLES = ("summary.csv", "episodes.csv", "stations.csv", "bills.csv", "trajectories")
+TABLES = ("summary.csv", "episodes.csv", "stations.csv", "bills.csv", "months.csv", "trajectories")
 WRITTEN = (RESULTS, SNAPSHOT_FILE, *TABLES, REPORT, FIGURES)
 FIX = "Restore it from a copy, or run the comparison again."
 

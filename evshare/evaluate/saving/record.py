@@ -82,6 +82,7 @@ class Results(RunFiles):
     failures: dict[str, str]
     tracebacks: dict[str, str] = Field(default_factory=dict)
     notes: list[str]
+    savings: dict[str, dict[str, FiniteFloat]] = Field(default_factory=dict)
 
     def run_scores(self) -> list[_RunScores]:
         return [run for label in dict(self.run_files) for run in self.policies[label].runs]
@@ -137,7 +138,7 @@ def _same(one: Any, other: Any) -> bool:
 def _arrays_fit(run: Run, scenario: Scenario) -> bool:
     totals, played = run.totals, run.trajectory()
     slots, stations, links = scenario.episode_slots, len(scenario.stations), len(scenario.links)
-    system = System.of(scenario, linked=bool(played.flow_kw.size))
+    system = System.of(scenario, linked=bool(played.flow_kw.size) or played.shared_kw is not None)
     by_station = getattr(played.requested_vehicle_kw, "shape", ())[1:] == (stations,)
     groups, components = system.groups(by_station), len(system.components)
     shapes = [
@@ -152,6 +153,11 @@ def _arrays_fit(run: Run, scenario: Scenario) -> bool:
             for key, owners in Layout(RECORD, groups).stations.items()
         ),
     ]
+    if system.is_monthly:
+        months = len(scenario.billing_periods(run.episode * slots, (run.episode + 1) * slots)[1])
+        shapes += [
+            (each, (months, stations)) for each in (run.months.get("total_cost"), *run.months.values())
+        ]
     if not all(np.shape(a) == shape and a.dtype.kind == "f" and not np.isnan(a).any() for a, shape in shapes):
         return False
     cost, size = run.scores["total_cost"], np.abs(played.station_costs).sum()

@@ -1,5 +1,6 @@
 """Checks a recorded trajectory against the scenario. It trusts neither the policy nor the dynamics."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -95,11 +96,14 @@ class _Checks:
         self.curtailed_kw, self.lost_kw = played.or_zeros("curtailed_kw"), played.or_zeros("lost_load_kw")
         buyers, sellers = map(self._summing, terms.link_ends)
         self.from_peers_kw = played.flow_kw @ (buyers - sellers)
-        self.charging_kw = np.zeros_like(played.grid_kw)
+        self.charging_kw = self.given_kw = np.zeros_like(played.grid_kw)
         if played.vehicle_kw is not None:
             self.charging_kw = played.vehicle_kw @ self._summing(terms.charger_stations)
+            self.given_kw = np.maximum(-played.vehicle_kw, 0) @ self._summing(terms.charger_stations)
         # The size of the terms in a station's balance, which sets the size of its rounding errors.
-        self.turnover_kw = demand_kw + self.pv_kw + np.abs(played.battery_kw) + self.charging_kw
+        self.turnover_kw = (
+            demand_kw + self.pv_kw + np.abs(played.battery_kw) + self.charging_kw + 2 * self.given_kw
+        )
         self.turnover_kw += np.abs(played.flow_kw) @ (buyers + sellers)
         self.slack_kw = SLACK * (1 / self.hours + self.turnover_kw)
 
@@ -139,27 +143,34 @@ class _Checks:
         return _failures(good & ((self.lost_kw <= slack) | (grid_kw >= of("import_limit_kw") - slack)))
 
     def vehicles(self) -> int:
-        """Charger-slots above the rate, with no vehicle or past its request; and wrong unmet energy."""
+        """Charger-slots past a rating, with no vehicle, or with a need out of its range; and wrong unmet energy."""
         if (vehicle_kw := self.played.vehicle_kw) is None:
             return 0
-        terms, kwh = self.terms, vehicle_kw * self.hours
-        rate_kwh, stays = terms.charger_kw * self.hours, terms.scenario.stays.cut(terms.first, terms.stop)
-        allowed, unmet = np.zeros_like(kwh), np.zeros_like(self.pv_kw)
-        for station, charger, arrival, stop, request in zip(*stays, strict=True):
-            taken = kwh[arrival:stop, charger]
-            allowed[arrival:stop, charger] = np.clip(request - (taken.cumsum() - taken), 0, rate_kwh[station])
-            unmet[stop - 1, station] += max(request - taken.sum(), 0)
-        slack = SLACK * (1 + stays.kwh.max(initial=0))
-        wrong = _failures((kwh >= -slack) & (kwh <= allowed + slack))
+        terms, stays, gained = self.terms, self.terms.stays, self.terms.gained_kwh(vehicle_kw)
+        rate_kwh = self.hours * (terms.charger_kw[stays.station] if stays.max_kw is None else stays.max_kw)
+        drop_kwh, lend_kwh = (
+            self.hours * terms.vehicles("discharge_kw") / terms.vehicles("round_trip"),
+            terms.vehicles("lend_kwh"),
+        )
+        (least, most), unmet = np.zeros((2, *gained.shape)), np.zeros_like(self.pv_kw)
+        for i, charger, arrival, stop, request, rate in zip(*stays, rate_kwh, strict=True):
+            before = gained[arrival:stop, charger].cumsum() - gained[arrival:stop, charger]
+            most[arrival:stop, charger] = np.clip(request - before, 0, rate)
+            least[arrival:stop, charger] = -np.clip(lend_kwh[i] + before, 0, drop_kwh[i])
+        np.add.at(unmet, (stays.stop - 1, stays.station), terms.lacking_kwh(vehicle_kw))
+        slack = SLACK * (1 + stays.kwh.max(initial=0) + lend_kwh.max())
+        wrong = _failures((gained >= least - slack) & (gained <= most + slack))
         return wrong + _failures(np.abs(self.played.or_zeros("unmet_kwh") - unmet) <= slack)
 
     def costs(self) -> int:
         """Station-slots with a cost that differs when it is worked out again."""
         terms, played, hours, scenario = self.terms, self.played, self.hours, self.terms.scenario
         buy, sell = (price[:, None] for price in scenario.prices(terms.first, terms.stop))
+        fee, netted_kw = scenario.sharing.fee, self._netted_kw(buy - scenario.sharing.fee > sell)
         due = [  # in the order of the record
-            np.where(played.grid_kw > 0, buy, sell) * played.grid_kw * hours,
-            (buy + sell) / 2 * self.from_peers_kw * hours,
+            np.where(played.grid_kw > 0, buy, sell) * (played.grid_kw - netted_kw) * hours,
+            ((buy - fee + sell) / 2 * (self.from_peers_kw + netted_kw) + fee * np.maximum(netted_kw, 0))
+            * hours,
             terms.battery("wear_cost") * np.abs(played.battery_kw) * hours,
             terms.station("shed_cost") * self.shed_kw**2 * hours,
         ]
@@ -169,19 +180,38 @@ class _Checks:
             due.append(self._demand_charges())
         if np.isfinite(terms.station("import_limit_kw")).any():
             due.append(scenario.lost_load_costs * self.lost_kw * hours)
+        if terms.vehicles("discharge_kw").any():
+            due.append(terms.vehicles("wear_cost") * self.given_kw * hours)
         good = np.full(played.grid_kw.shape, len(due) == played.station_costs.shape[1])
+        good &= np.abs(played.or_zeros("shared_kw") - netted_kw) <= self.slack_kw
         for booked, cost in zip(played.station_costs.swapaxes(0, 1), due, strict=False):
             good &= np.abs(booked - cost) <= SLACK * (1 + np.abs(cost).max())
         return _failures(good)
 
+    def _netted_kw(self, pays: Flags) -> Floats:
+        """Each importer's and each exporter's part of min(Σ imports, Σ exports) in its community."""
+        kw, netted_kw = self.played.grid_kw, np.zeros_like(self.played.grid_kw)
+        if self.played.shared_kw is None or not self.terms.scenario.nets_meters:
+            return netted_kw
+        numbers = np.array(self.terms.scenario.sharing.communities or [0] * kw.shape[1])
+        for members in numbers == np.unique(numbers)[:, None]:
+            imports, exports = (
+                np.maximum(side * kw[:, members], 0).sum(axis=1, keepdims=True) for side in (1, -1)
+            )
+            own_side = np.maximum(np.where(kw[:, members] > 0, imports, exports), 1e-300)
+            netted_kw[:, members] = kw[:, members] * np.minimum(imports, exports) / own_side * pays
+        return netted_kw
+
     def _demand_charges(self) -> Floats:
-        """per_kw_month × the days in the charge's months / 30 × what each slot adds to the peak."""
-        scenario, span = self.terms.scenario, (self.terms.first, self.terms.stop)
-        months, cost = scenario.months(*span), np.zeros_like(self.pv_kw)
-        for charge, counts in zip(scenario.tariff.demand_charges, scenario.peak_slots(*span).T, strict=True):
-            days = np.isin(months, charge.season).sum() * self.hours / 24
-            peak_kw = np.maximum.accumulate(np.maximum(self.played.grid_kw, 0) * counts[:, None])
-            cost += charge.per_kw_month * days / 30 * np.diff(peak_kw, axis=0, prepend=0)
+        """per_kw_month × the months that a period pays for × what each slot adds to its peak."""
+        terms, cost = self.terms, np.zeros_like(self.pv_kw)
+        means_kw = terms.window_means_kw(self.played.grid_kw)
+        for charge, kw in zip(terms.scenario.tariff.demand_charges, means_kw, strict=True):
+            for start, stop in pairwise([*terms.period_starts.tolist(), len(kw)]):
+                rise_kw = np.diff(np.maximum.accumulate(kw[start:stop]), axis=0, prepend=0)
+                cost[start:stop] += (
+                    charge.per_kw_month * terms.billed_months(start, stop, charge.season) * rise_kw
+                )
         return cost
 
     def projected_slots(self, by_station: bool) -> int:
@@ -190,7 +220,7 @@ class _Checks:
         battery_kw, sum_kw = terms.battery("max_kwh") / hours, np.zeros((len(played.grid_kw), 1))
         limits_kw = [terms.station("import_limit_kw"), terms.station("export_limit_kw")]
         if np.isfinite(limits_kw).any() or scenario.tariff.demand_charges:
-            sums_kw = self.turnover_kw + battery_kw + self.charging_kw * SCALE_HOURS / hours
+            sums_kw = self.turnover_kw + battery_kw + np.abs(self.charging_kw) * SCALE_HOURS / hours
             sum_kw = sums_kw.max(axis=1, keepdims=True)  # a cut at one end of a link reaches the other
         triples = [
             (played.requested_battery_kw, played.battery_kw, battery_kw),

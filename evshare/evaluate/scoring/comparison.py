@@ -6,7 +6,7 @@ from evshare.evaluate.scoring.service import shortfalls
 from evshare.evaluate.scoring.tables import Tables
 from evshare.evaluate.scoring.text import describe
 
-KIND, FORMAT = "results", 2
+KIND, FORMAT = "results", 3
 
 
 class Comparison(Tables):
@@ -16,7 +16,7 @@ class Comparison(Tables):
         """What `--json` prints."""
         return {
             "kind": KIND,
-            "format": FORMAT if self.system.is_real else 1,
+            "format": FORMAT if self.scenario.format == FORMAT else 1 + self.system.is_real,
             "scenario": self.scenario.name,
             "currency": self.scenario.currency,
             "episodes": self.episodes,
@@ -35,7 +35,12 @@ class Comparison(Tables):
             "failures": self.failures,
             "tracebacks": self.tracebacks,
             "notes": self.notes,
-        }
+        } | self._monthly()
+
+    def _monthly(self) -> dict[str, Any]:
+        if self.by_month is None:
+            return {}
+        return {"by_month": self.by_month.reset_index().to_dict("records"), "savings": self.savings}
 
     def _details(self, policy: str) -> dict[str, Any]:
         return {

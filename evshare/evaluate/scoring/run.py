@@ -16,9 +16,13 @@ from evshare.evaluate.playing.episode import ARRAYS, Trajectory
 from evshare.evaluate.playing.notes import collected_notes
 from evshare.evaluate.playing.task import Played, Task, play_task
 from evshare.evaluate.scoring.audit import REAL_VIOLATIONS, audit_episode
+from evshare.evaluate.scoring.months import Months, months_of
+from evshare.evaluate.scoring.terms import Terms
 from evshare.files import open_archive, write_archive
 
-KIND, FORMAT = "run", 2
+KIND, FORMAT = "run", 3
+SHORT_SHARE = 0.05  # of its request: a vehicle that lacks more leaves short
+DUST_KWH = 1e-6
 # Of a stored run that lacks them: its stations are the paper's.
 _PAPER_SCORES = {"requested_kwh": 0.0, "delivered_kwh": 0.0, "carbon_kg": None} | dict.fromkeys(
     REAL_VIOLATIONS, 0
@@ -46,6 +50,8 @@ class Run:
     played: Trajectory | None
     file: Path | None = None
     notes: list[str] = field(default_factory=list)  # what was assumed on the user's behalf
+    months: Months = field(default_factory=dict)  # with bills by the month
+    least_format: int = 1  # that its scenario needs
 
     def trajectory(self) -> Trajectory:
         if self.played is not None:
@@ -67,8 +73,9 @@ class Run:
             header["notes"] = self.notes
         played = self.played._asdict() if self.played else {}
         arrays = self.totals._asdict() | {f"played.{key}": array for key, array in played.items()}
+        arrays |= {f"months.{key}": array for key, array in self.months.items()}
         is_real = len(self.totals.station_costs) > len(COMPONENTS) or "curtailed_kwh" in self.scores
-        write_archive(file, {"kind": KIND, "format": FORMAT if is_real else 1} | header, arrays)
+        write_archive(file, {"kind": KIND, "format": max(1 + is_real, self.least_format)} | header, arrays)
         self.file = file
 
     @classmethod
@@ -80,7 +87,19 @@ class Run:
                 scores = _PAPER_SCORES | scores | {"peak_kw": float(arrays["played.grid_kw"].max(initial=0))}
             figures = scores, header["diagnostics"]
             notes = [str(text) for text in header.get("notes", ())]
-            return cls(label, header["episode"], header["seed"], *figures, totals, None, file, notes)
+            months = {key.removeprefix("months."): arrays[key] for key in arrays if key.startswith("months.")}
+            return cls(
+                label,
+                header["episode"],
+                header["seed"],
+                *figures,
+                totals,
+                None,
+                file,
+                notes,
+                months,
+                header["format"],
+            )
 
 
 class Failure(NamedTuple):
@@ -103,13 +122,20 @@ def _energy_scores(scenario: Scenario, episode: int, played: Trajectory) -> dict
     hours, first = scenario.slot_hours, episode * scenario.episode_slots
     stop, imported_kw = first + scenario.episode_slots, np.maximum(played.grid_kw, 0)
     carbon = scenario.carbon(first, stop)
+    terms, vehicle_kw = Terms(scenario, first, stop, ()), played.vehicle_kw
+    vehicle_kw = played.grid_kw[:, :0] if vehicle_kw is None else vehicle_kw
+    gained_kwh, lacking_kwh = terms.gained_kwh(vehicle_kw), terms.lacking_kwh(vehicle_kw)
     scores = {
-        "requested_kwh": float(scenario.stays.cut(first, stop).kwh.sum()),
-        "delivered_kwh": float(played.or_zeros("vehicle_kw").sum() * hours),
+        "requested_kwh": float(terms.stays.kwh.sum()),
+        "delivered_kwh": float(gained_kwh.sum()),
+        "vehicles": len(lacking_kwh),
+        "vehicles_short": int(np.sum(lacking_kwh > SHORT_SHARE * terms.stays.kwh + DUST_KWH)),
         "peak_kw": float(imported_kw.max()),
         "carbon_kg": None if carbon is None else float(carbon @ imported_kw.sum(axis=1) * hours),
     }
     powers = {"curtailed_kwh": played.curtailed_kw, "lost_load_kwh": played.lost_load_kw}
+    if terms.vehicles("discharge_kw").any():
+        powers["lent_kwh"] = np.maximum(-vehicle_kw, 0)
     return scores | {key: float(kw.sum() * hours) for key, kw in powers.items() if kw is not None}
 
 
@@ -132,7 +158,7 @@ def _score(task: Task, outcome: Played) -> Run:
     scores = {
         "total_cost": total_cost,
         "adjusted_cost": total_cost - float(totals.stored_credit.sum()),
-        "shared_kwh": float(np.maximum(system.network.imports(played.flow_kw), 0).sum() * system.slot_hours),
+        "shared_kwh": float(np.maximum(played.from_peers_kw(system.network), 0).sum() * system.slot_hours),
         "seconds": seconds,
         "sees_future": env.future_was_read,
     } | audit_episode(env.scenario, task.episode, played, env.charging, env.chosen_kwh)._asdict()
@@ -140,6 +166,10 @@ def _score(task: Task, outcome: Played) -> Run:
     costs = dict(zip(system.components, totals.station_costs.sum(axis=1).tolist(), strict=True))
     scores |= {f"{name}_cost": cost for name, cost in costs.items() if name not in COMPONENTS}
     diagnostics = {key: float(value) for key, value in figures.items()}
-    return Run(
+    run = Run(
         task.label, task.episode, task.seed, scores, diagnostics, totals, None if task.groups else played
     )
+    if system.is_monthly:
+        run.months = months_of(env.scenario, system, task.episode, played)
+    run.least_format = FORMAT if env.scenario.format == FORMAT else 1
+    return run

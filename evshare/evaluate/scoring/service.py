@@ -15,6 +15,8 @@ def full_service_cost(scenario: Scenario) -> float:
     It is twice the price of such a kWh, to cover a battery's losses, and is rounded up to one digit.
     """
     episode_months = scenario.episode_slots / scenario.slots_per_day / MONTH_DAYS
+    if scenario.tariff.billing == "month":
+        episode_months = min(episode_months, 1)
     per_kw = episode_months * sum(charge.per_kw_month for charge in scenario.tariff.demand_charges)
     twice = 2 * max(scenario.prices(0, scenario.slots)[0].max() + per_kw / scenario.slot_hours, MIN_SPREAD)
     digit = 10.0 ** math.floor(math.log10(twice))

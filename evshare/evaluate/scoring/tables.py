@@ -12,13 +12,22 @@ from evshare.envs import System
 from evshare.errors import EvshareError, check_choice
 from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.scoring.audit import VIOLATIONS
+from evshare.evaluate.scoring.months import month_table
 from evshare.evaluate.scoring.paired import paired_differences
 from evshare.evaluate.scoring.run import Run
 
 BASELINE = "greedy"
 COSTS = ("total_cost", "adjusted_cost", "shared_kwh", "seconds")
 # A run has those of its scenario's devices.
-DEVICE_SCORES = ("curtailed_kwh", "lost_load_kwh", "demand_charge_cost", "unmet_cost", "lost_load_cost")
+DEVICE_SCORES = (
+    "curtailed_kwh",
+    "lost_load_kwh",
+    "demand_charge_cost",
+    "unmet_cost",
+    "lost_load_cost",
+    "lent_kwh",
+    "vehicle_wear_cost",
+)
 NIL = 1e-6  # of the cost: a possible saving below this is the solver's error
 NIL_KWH_SHARE = 1e-4  # of the requested energy: so is a shortfall below this
 
@@ -44,6 +53,8 @@ class Tables:
     forecast_hours: int = 0
     forecast: str = "past"
     tracebacks: dict[str, str] = field(default_factory=dict)  # of the `failures` that have one
+    # By policy: the adjusted cost uncontrolled, and then as smart charging, the batteries and sharing are added.
+    savings: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @cached_property
     def system(self) -> System:
@@ -52,6 +63,10 @@ class Tables:
     @cached_property
     def policies(self) -> list[str]:
         return list(dict.fromkeys(run.label for run in self.runs))
+
+    @property
+    def shares(self) -> bool:
+        return self.sharing != "off" and bool(self.scenario.links or self.scenario.nets_meters)
 
     @property
     def baseline(self) -> str:
@@ -105,6 +120,9 @@ class Tables:
         row["gap"] = cost / bound - 1 if bound is not None and bound > 0 else None
         row["captured"] = self._captured(cost)
         row |= {key: self.total(policy, key) for key in ("requested_kwh", "delivered_kwh")}
+        for key in ("vehicles", "vehicles_short"):  # stored runs of the first two formats lack them
+            count = self.total(policy, key) if key in scores[0] else None if self.system.chargers else 0
+            row[key] = int(count) if count is not None and count == int(count) else count
         if self.system.chargers:
             row["short_of_uncontrolled_kwh"] = self.short_kwh(policy)
         row["peak_kw"] = max(score["peak_kw"] for score in scores)
@@ -169,6 +187,19 @@ class Tables:
                 [run.totals.mean_shed_ratio for run in self.runs_of(policy)], axis=0
             )
             tables[policy] = table
+        return pd.concat(tables, names=["policy"])
+
+    @cached_property
+    def by_month(self) -> pd.DataFrame | None:
+        """With bills by the month: one row per policy, month and station, with its energy, peaks and costs."""
+        if not self.system.is_monthly:
+            return None
+        tables = {
+            policy: month_table(
+                self.scenario, [(run.episode, run.seed, run.months) for run in self.runs_of(policy)]
+            )
+            for policy in self.policies
+        }
         return pd.concat(tables, names=["policy"])
 
     @cached_property

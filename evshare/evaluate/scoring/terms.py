@@ -4,14 +4,18 @@ The step works from `System` and `Window`, in kWh per slot. `Terms` takes nothin
 making them cannot hide from the audit.
 """
 
-from collections.abc import Sequence
+from calendar import monthrange
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from evshare.arrays import Floats, Ints
-from evshare.data import Battery, Link, Scenario, Station, Tariff
+from evshare.data import Battery, Link, Scenario, Station, Stays, Tariff
+from evshare.data.model.local_time import DAY_S, ROUNDING_S
 from evshare.data.model.scenario import Window
 from evshare.envs import System
 from evshare.envs.devices import battery, connection, demand
@@ -37,9 +41,62 @@ class Terms:
         given = [each.battery and getattr(each.battery, key) for each in self.scenario.stations]
         return _values(given, _NO_BATTERY.get(key, 0.0))
 
+    def vehicles(self, key: str) -> Floats:
+        given = [each.vehicles and getattr(each.vehicles, key) for each in self.scenario.stations]
+        return _values(given, float(key == "round_trip"))
+
     @property
     def charger_kw(self) -> Floats:
-        return _values([each.vehicles and each.vehicles.charger_kw for each in self.scenario.stations], 0.0)
+        return self.vehicles("charger_kw")
+
+    @cached_property
+    def stays(self) -> Stays:
+        return self.scenario.stays.cut(self.first, self.stop)
+
+    def gained_kwh(self, vehicle_kw: Floats) -> Floats:
+        """[slot, charger]: by how much each slot lowers a vehicle's need."""
+        round_trip = self.vehicles("round_trip")[self.charger_stations]
+        return self.scenario.slot_hours * np.where(vehicle_kw < 0, vehicle_kw / round_trip, vehicle_kw)
+
+    def lacking_kwh(self, vehicle_kw: Floats) -> Floats:
+        """For each of `stays`, when it leaves."""
+        gained = self.gained_kwh(vehicle_kw)
+        taken = [
+            gained[first:stop, charger].sum() for _, charger, first, stop, _ in zip(*self.stays, strict=True)
+        ]
+        return np.maximum(self.stays.kwh - taken, 0)
+
+    @cached_property
+    def period_starts(self) -> Ints:
+        """The slots at which peaks start from zero."""
+        months = self.scenario.months(self.first, self.stop) * (self.scenario.tariff.billing == "month")
+        return np.flatnonzero(np.diff(months, prepend=-1))
+
+    def billed_months(self, start: int, stop: int, season: Sequence[int]) -> float:
+        """How many months of a demand charge these slots of the run, which are one billing period, pay for."""
+        scenario, span = self.scenario, (self.first + start, self.first + stop)
+        if scenario.tariff.billing != "month":
+            return float(np.isin(scenario.months(*span), season).sum() * scenario.slot_hours / 24 / 30)
+        begins, ends = (scenario.time_of(slot).replace(tzinfo=None) for slot in span)
+        return (
+            (ends - begins) / timedelta(monthrange(begins.year, begins.month)[1]) * (begins.month in season)
+        )
+
+    def window_means_kw(self, grid_kw: Floats) -> Iterator[Floats]:
+        """For each demand charge: the import so far in each slot's window, over the whole window's length."""
+        scenario, slots = self.scenario, np.arange(self.stop - self.first)
+        into_day_s = (scenario.week_seconds(self.first, self.stop) + ROUNDING_S) % DAY_S
+        counted = scenario.peak_slots(self.first, self.stop).T
+        for charge, counts in zip(scenario.tariff.demand_charges, counted, strict=True):
+            kw, size = (
+                np.maximum(grid_kw, 0) * counts[:, None],
+                charge.window_slots(scenario.slot_minutes) or 1,
+            )
+            opens = into_day_s % (60 * scenario.slot_minutes * size) < 60 * scenario.slot_minutes
+            age, so_far = slots - np.maximum.accumulate(slots * opens), kw.copy()
+            for slots_back in range(1, age.max() + 1):
+                so_far[age >= slots_back] += kw[slots[age >= slots_back] - slots_back]
+            yield so_far / size
 
     @property
     def charger_stations(self) -> Ints:

@@ -1,7 +1,7 @@
 """A comparison in words and plain tables, for the terminal and the report."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,9 +34,11 @@ def heading(scenario: Scenario, episodes: list[int], seeds: int = 1, most_listed
     which = f"episode{'s' * (len(episodes) > 1)} {', '.join(map(str, episodes))}"
     if len(episodes) > most_listed:
         which = f"{len(episodes)} episodes from {min(episodes)} to {max(episodes)}"
+    if scenario.is_whole:
+        which = f"played whole from {scenario.time_of(0):%Y-%m-%d}"
     parts = [
         f"{scenario.name}: {counted(len(scenario.stations), 'station')}",
-        f"{which} ({days:.3g} day{'s' * (days != 1)}{' each' * (len(episodes) > 1)})",
+        f"{which} ({days:.{3 + 2 * (days >= 1000)}g} day{'s' * (days != 1)}{' each' * (len(episodes) > 1)})",
         *[f"mean of {seeds} seeds"] * (seeds > 1),
         f"costs in {scenario.currency}",
     ]
@@ -57,7 +59,7 @@ def of_its_devices(table: Table, result: Tables) -> Table:
         ),
         ("lost load", "lost load kWh"): any(np.any(each.demand_kw) for each in stations),
         ("battery",): result.system.has_battery.any(),
-        ("sharing", "shared kWh"): bool(result.scenario.links),
+        ("sharing", "shared kWh"): bool(result.scenario.links) or result.scenario.nets_meters,
     }
     return without(table, *(name for names, present in has.items() if not present for name in names))
 
@@ -107,13 +109,48 @@ def energy_table(result: Tables) -> Table | None:
     """The scores of the devices that the scenario has, if any goes beyond the paper's."""
     system, summary = result.system, result.summary
     keys = ["requested_kwh", "delivered_kwh"] * bool(system.chargers) + ["peak_kw"] * system.is_real
-    keys += [key for key in ("curtailed_kwh", "lost_load_kwh", "carbon_kg") if key in summary]
+    keys += [key for key in ("lent_kwh", "curtailed_kwh", "lost_load_kwh", "carbon_kg") if key in summary]
+    keys += ["vehicles", "vehicles_short"] * bool(system.chargers)
     table = summary[keys].dropna(axis=1)
     if table.empty:
         return None
     header = ["policy", *(key.replace("_", " ").replace(" kw", " kW") for key in table)]
     rows = zip(result.policies, table.to_numpy(), strict=True)
-    return [header] + [[policy, *(f"{round(value, 1) + 0:,.1f}" for value in row)] for policy, row in rows]
+    digits = [int(not key.startswith("vehicles")) for key in table]
+    return [header] + [
+        [policy, *(f"{round(value, n) + 0:,.{n}f}" for value, n in zip(row, digits, strict=True))]
+        for policy, row in rows
+    ]
+
+
+def month_bills(result: Tables) -> Table:
+    """What all stations together pay in each month under each policy. A month that is played in part says so."""
+    assert result.by_month is not None
+    months = result.by_month.groupby(["month", "policy"], sort=False)
+    bills, days = months["bill"].sum().unstack()[result.policies], months["days"].max().groupby("month").max()
+    bills.index = [
+        f"{name} ({days[name]:.3g} days)" if days[name] < pd.Period(name).days_in_month - 0.1 else name
+        for name in bills.index
+    ]
+    bills.loc["total"] = bills.sum()
+    return [["bill", *result.policies], *([name, *map(money, row)] for name, row in bills.iterrows())]
+
+
+def step_name(result: Tables, step: str) -> str:
+    """Without vehicles, all that is left to control is shedding and curtailing."""
+    return (
+        "load control" if step == "smart_charging" and not result.system.chargers else step.replace("_", " ")
+    )
+
+
+def savings_sentences(result: Tables) -> Iterator[str]:
+    for policy, costs in result.savings.items():
+        names = ["the " * (step == "battery") + step_name(result, step) for step in costs]
+        saved = zip(names[1:], -np.diff(list(costs.values())), strict=True)
+        parts = [
+            f"{step} {'saves' if amount >= 0 else 'costs'} {money(abs(amount))}" for step, amount in saved
+        ]
+        yield f"Added one by one to {policy}, {', '.join(parts[:-1])}{' and ' * (len(parts) > 1)}{parts[-1]}."
 
 
 def cost_table(result: Tables, by_station: bool) -> Table:
@@ -207,6 +244,12 @@ def describe(result: Tables, caveats: Sequence[str] = ()) -> str:
         shown(summary_table(result)),
         "\n".join([*caveats, *legend(result)]),
     ]
+    if result.by_month is not None:
+        hint = ["With --out, it also works out what smart charging, the battery and sharing each save."]
+        said = list(savings_sentences(result)) or hint * (
+            result.scenario.is_whole and not result.runs[0].file
+        )
+        blocks.append("\n".join([aligned(month_bills(result)), *said]))
     if result.bills is not None:
         blocks += [aligned(money_table(result.bills), left=2)] * by_station
         blocks.append(aligned(losers_table(result.bills)))

@@ -13,6 +13,7 @@ from evshare.envs.devices.demand import ALPHA, BETA
 from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, STORED
 from evshare.envs.quantities import Reading
 from evshare.planning import outlook
+from evshare.planning.timetable import Timetable, week_slots
 from evshare.policies import lyapunov
 from evshare.policies.adaptive.pooling import Pool
 from evshare.policies.adaptive.valuation import LEVELS, shedding_prices, storage_values, value_at
@@ -66,8 +67,11 @@ class AdaptivePolicy(PlanningPolicy):
         net_kwh = past.demand_kwh - past.pv_kwh - self._usual_shed(past.buy[:, None], past.flexible_kwh)
         parts = self._pool.past_parts(net_kwh, max(round(POOL_HOURS / system.slot_hours), 1))
         series = np.vstack([past.buy, past.sell, parts.T])
-        self._week_s, timetable = self.env.clock(), self.env.timetable()
-        self._knows_prices = bool(np.ptp(timetable[0]) > 0)  # a timetable that is not flat
+        self._week_s, self._timetable = self.env.clock(), Timetable(self.env)
+        timetable = self._timetable.prices
+        self._knows_prices = self._timetable.is_published or bool(
+            np.ptp(timetable[0]) > 0
+        )  # and they are not flat
         self._outlook = outlook.Outlook(
             series, system.episode_slots, system.slot_hours, self._horizon, self._week_s[0], timetable
         )
@@ -96,6 +100,7 @@ class AdaptivePolicy(PlanningPolicy):
         net_kwh = seen[:, DEMAND] - seen[:, PV] - self._usual_shed(reading.buy, seen[:, FLEXIBLE])
         self._flexible_kwh[:, self._outlook.known] = seen[:, FLEXIBLE]
         self._outlook.add(np.concatenate([(reading.buy, reading.sell), self._pool.parts(net_kwh)]))
+        self._timetable.follow(reading.slot)
         if not self._can_plan:
             return
         if self._slot - self._planned_at >= self._replan or self._is_surprise(reading.buy):
@@ -121,7 +126,7 @@ class AdaptivePolicy(PlanningPolicy):
         switch_chance = 1 - np.exp(-system.slot_hours / SWITCH_HOURS)
         self._expected_kwh = weights @ futures[NET:, :, : self._replan]
         # Energy left at the end is credited at the episode's median price. The latest slots estimate it.
-        self._end_value: float = float(np.median(self._outlook.recent(system.episode_slots)[BUY]))
+        self._end_value: float = float(np.median(self._outlook.recent(week_slots(system))[BUY]))
         for i in self._batteries:
             inputs = futures[BUY], futures[SELL], futures[NET + i], weights
             storage_values(system.params, i, *inputs, switch_chance, self._end_value, self._values[i], spans)

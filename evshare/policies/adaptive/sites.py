@@ -7,13 +7,15 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
-from evshare.envs.devices.vehicles import RATE_KWH
+from evshare.envs.devices.lending import GIVE_KWH
 from evshare.envs.quantities import Reading
 from evshare.planning.program import unmet_prices
 from evshare.planning.rolling import RollingPlan
 from evshare.planning.sparse_model import Solver
 from evshare.planning.warm_descent import WarmDescent
+from evshare.policies.adaptive.lending_worth import lending_prices
 from evshare.policies.adaptive.policy import AdaptivePolicy
+from evshare.policies.adaptive.unsure_worth import unsure_prices
 from evshare.policies.adaptive.worth import Prospects, vehicle_prices
 from evshare.policies.base import unwrap
 from evshare.policies.bidding import PlanningPolicy
@@ -24,11 +26,12 @@ from evshare.policies.ramps import (
     SHED_PRICE,
     VALUE,
     VALUE_FALL,
-    Peaks,
     affordable_ratio,
 )
 
 TILT = 0.05  # of the stake: the slope of a bid, which settles ties for the tighter vehicle and for even power
+NEVER = 1e9  # slots
+RISK = 1.0
 DUE_FACTOR = 2.0  # on a plan's unmet price: what cannot wait outbids all that might be lacking later
 
 
@@ -64,12 +67,33 @@ class SitePolicy(PlanningPolicy):
         bids[:, VALUE_FALL] = TILT * rolling.stake / power_kwh
         bids[:, SHED_PRICE] = plan.shed_price
         bids[:, MOST_SHED_RATIO] = [affordable_ratio(reading.stations, i) for i in range(system.stations)]
-        prices = None
+        prices = refill_prices = None
         if system.chargers:
-            stations = system.charger_stations
-            needed = reading.need_kwh / params[stations, RATE_KWH]
-            prices = vehicle_prices(self._ahead, reading.slot, stations, needed, reading.slots_left)
-            prices = np.minimum(prices, 0.99 * self._due_price[stations, None])
-        # Import above the ceiling must pay for the demand charge before the next plan.
-        peaks = Peaks(plan.ceiling_kw, system.peak_prices / (rolling.pace.replan * system.slot_hours))
-        return self.ramps.curves(reading, bids, True, prices, peaks, self._due_price)
+            worth = self._vehicle_worth(reading)
+            prices, refill_prices = worth[:, :2], worth[:, 1:]
+        if (
+            truths := rolling.expected.truths
+        ):  # the worth allows for leaving, so nothing is due by a statement
+            reading = reading._replace(slots_left=np.where(truths.is_stated, NEVER, reading.slots_left))
+        peaks = self.ramps.planned_peaks(plan, case.first_slot, reading.slot, rolling.pace.replan)
+        return self.ramps.curves(reading, bids, True, prices, peaks, self._due_price, refill_prices)
+
+    def _vehicle_worth(self, reading: Reading) -> Floats:
+        """[charger, 3]: of a vehicle's last kWh after this slot, if it charges now, if it rests, and if it gives."""
+        ahead, slot, fleet, stations = (
+            self._ahead,
+            reading.slot,
+            self.ramps.fleet(reading),
+            self.system.charger_stations,
+        )
+        worth, unmet_prices = np.zeros((len(stations), 3)), self._due_price / DUE_FACTOR
+        worth[:, :2] = vehicle_prices(
+            ahead, slot, stations, fleet.need_kwh / fleet.rate_kwh, fleet.slots_left
+        )
+        if self.system.lends:
+            lends = fleet.params[stations, GIVE_KWH] > 0
+            worth[lends] = lending_prices(ahead, slot, fleet, reading.lendable_kwh, unmet_prices)[lends]
+        if truths := self.rolling.expected.truths:
+            unsure = unsure_prices(ahead, slot, truths.draws, stations, fleet.rate_kwh, RISK * unmet_prices)
+            worth[truths.draws.charger] = unsure[:, [0, 0, 1]] + np.array([0, 1, 1]) * ahead.tilt
+        return np.minimum(worth, 0.99 * self._due_price[stations, None])

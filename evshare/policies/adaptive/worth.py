@@ -15,6 +15,8 @@ class Prospects(NamedTuple):
     edges: Ints  # of the steps, as slots of the episode
     prices: Floats  # [station, future, rank], with the cheapest step first
     steps: Ints  # likewise
+    by_step: Floats  # [station, future, step]
+    mean_prices: Floats  # [station, step]
     tilt: float  # added to the price of a vehicle with no laxity,
     half_slots: float  # and half of it at this laxity
 
@@ -25,7 +27,15 @@ class Prospects(NamedTuple):
         prices = np.concatenate([by_step, np.full((*by_step.shape[:2], 1), case.end_value)], axis=2)
         prices += case.hedges.haste * np.append((edges[:-1] + edges[1:] - 1) / 2, edges[-1])
         steps, edges = np.argsort(prices, axis=2), case.first_slot + np.append(edges, 1 << 40)
-        return cls(edges, np.take_along_axis(prices, steps, 2), steps, tilt, half_slots)
+        return cls(
+            edges,
+            np.take_along_axis(prices, steps, 2),
+            steps,
+            np.ascontiguousarray(prices),
+            prices.mean(axis=1),
+            tilt,
+            half_slots,
+        )
 
 
 @compiled

@@ -15,6 +15,8 @@ from evshare.envs.routing import DUST_KWH, route
 from evshare.policies import ramps
 from evshare.policies.market.central import clear_centrally
 from evshare.policies.market.curves import RAMP_COLUMNS, clearing_price, taken_at
+from evshare.policies.market.meters import Meters, clear_meters
+from evshare.policies.vehicle_ramps import Fleet, add_taking, outcome_kwh, prices_by_laxity
 
 PEAK_SHARE = 0.25  # of what a station can draw: the rise in its peak that an entry of 1 allows
 
@@ -28,16 +30,18 @@ class Seen(NamedTuple):
 
 
 class Sites(NamedTuple):
-    """What real stations add. The first four have a row for each environment."""
+    """What real stations add. The first five have a row for each environment."""
 
     need_kwh: Floats
     slots_left: Floats
+    rate_kwh: Floats
     peak_kw: Floats  # [environment, station, charge]
     steps: Floats  # [environment, charge]: the price per kWh above the free peak, where the slot counts
     slot_hours: float
     closed: bool
     link_kwh: Floats
     last_resort: float
+    meters: Meters  # with no stations, unless they share over the grid
 
 
 @borrowing
@@ -144,11 +148,9 @@ def bid_at_sites(
     vehicle_kwh, curtailed_kwh = np.empty(sites.need_kwh.shape), np.empty((len(chosen), n))
     free_kwh, steps = np.empty((n, charges)), np.empty((n, charges))
     for env in range(len(chosen)):
-        stations, buy, sell, need_kwh = (
-            seen.stations[env],
-            seen.prices[env, 0],
-            seen.prices[env, 1],
-            sites.need_kwh[env],
+        stations, buy, sell = seen.stations[env], seen.prices[env, 0], seen.prices[env, 1]
+        fleet = Fleet(
+            params, sites.need_kwh[env], sites.slots_left[env], sites.rate_kwh[env], first_vehicle, 1
         )
         _write_bids(seen, chosen, env, bids)
         curves = ramps.make_curves(params, stations, buy, sell, bids, True, width)
@@ -160,9 +162,10 @@ def bid_at_sites(
                 own = slice(
                     int(params[i, FIRST_CHARGER]), int(params[i, FIRST_CHARGER] + params[i, CHARGERS])
                 )
-                prices[own] = ramps.laxity_prices(
-                    params[i : i + 1], need_kwh, sites.slots_left[env], calm, sites.slot_hours
-                )[own]
+                alone = Fleet(
+                    params[i : i + 1], fleet.need_kwh, fleet.slots_left, fleet.rate_kwh, first_vehicle, 1
+                )
+                prices[own] = prices_by_laxity(alone, calm, sites.slot_hours)[own]
             for k in range(charges):
                 most_kwh = (
                     params[i, CHARGERS] * params[i, RATE_KWH]
@@ -174,7 +177,7 @@ def bid_at_sites(
                     sites.peak_kw[env, i, k] * sites.slot_hours + rise_kwh,
                     sites.steps[env, k],
                 )
-        ramps.add_vehicles(curves, params, first_vehicle, need_kwh, prices)
+        add_taking(curves, fleet, prices)
         ramps.add_connection(
             curves,
             params,
@@ -187,10 +190,13 @@ def bid_at_sites(
             free_kwh,
             steps,
         )
-        outcome, flow = _clear(network, curves, buy, sell, sites.closed)
+        if len(sites.meters.community):
+            outcome, flow = clear_meters(sites.meters, curves, buy, sell), network.limit_kwh[:0].copy()
+        else:
+            outcome, flow = _clear(network, curves, buy, sell, sites.closed)
         battery, ratio = ramps.battery_and_shedding(outcome, stations)
         write_action(params, network.limit_kwh, battery, ratio, flow, actions[env])
-        vehicle_kwh[env] = ramps.charged_kwh(outcome, params, first_vehicle, need_kwh)
+        vehicle_kwh[env] = outcome_kwh(outcome, fleet, ramps.DUE)
         curtailed_kwh[env] = outcome[:, ramps.CURTAIL]
     return vehicle_kwh, curtailed_kwh
 

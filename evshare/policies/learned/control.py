@@ -17,6 +17,7 @@ from evshare.envs.devices.connection import POWER_SCALE_KW
 from evshare.envs.fields import BUY, DEMAND, PER_STATION, PV, SELL, STORED
 from evshare.envs.simulator import Simulator
 from evshare.errors import EvshareError, check_choice
+from evshare.policies.bidding import meters_of
 from evshare.policies.learned import acting
 from evshare.policies.ramps import last_resort_price
 
@@ -39,6 +40,7 @@ class Controls:
     Bids have N more entries where there are vehicles: one with time to spare charges up to the usual buy price
     + (1 + 2a) × usual spread, and one with less bids more. With demand charges, the last N entries let each
     station's peak rise by max(a, 0) × a quarter of what it can draw; past that, import costs a step more.
+    Vehicles do not lend.
     """
 
     def __init__(self, codec: Codec, control: str, size: int = 1, simulator: Simulator | None = None) -> None:
@@ -93,15 +95,21 @@ class Controls:
         need_kwh, slots_left, peak_kw = (
             self._simulator.state_of(key).copy() for key in ("need_kwh", "slots_left", "peak_kw")
         )
+        rate_kwh, meters = (
+            system.rates_kwh(self._simulator.state_of("max_kw") if system.has_own_rates else None),
+            meters_of(system),
+        )
         sites = acting.Sites(
             need_kwh,
             slots_left,
+            np.broadcast_to(rate_kwh, need_kwh.shape).copy(),
             peak_kw.reshape(len(chosen), system.stations, len(system.peak_prices)),
             self._peak_flags * self._simulator.peak_prices / PEAK_HOURS,
             system.slot_hours,
             system.is_constrained,
             system.network.capacity_kwh,
             last_resort_price(system),
+            meters._replace(community=meters.community[: system.stations * system.nets_meters]),
         )
         first = np.empty((len(chosen), slices["flow"].stop), np.float32)
         vehicle_kwh, curtailed_kwh = acting.bid_at_sites(

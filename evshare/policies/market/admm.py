@@ -22,6 +22,11 @@ class Message(NamedTuple):
     offer_kwh: float
 
 
+def iteration_figures(iterations: list[int]) -> dict[str, float]:
+    counts = iterations or [0]
+    return {"mean_iterations": float(np.mean(counts)), "max_iterations": max(counts)}
+
+
 class AdmmMarket:
     """Runs the rounds of each slot between the stations."""
 
@@ -78,8 +83,7 @@ class AdmmMarket:
             self.messages += [Message(slot, *message) for message in sent if not np.isnan(message[2])]
 
     def diagnostics(self) -> dict[str, float]:
-        counts = self.iterations or [0]
-        return {"rho": self.rho, "mean_iterations": float(np.mean(counts)), "max_iterations": max(counts)}
+        return {"rho": self.rho} | iteration_figures(self.iterations)
 
     def close(self) -> None:
         self.stations.close()

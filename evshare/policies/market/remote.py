@@ -13,14 +13,14 @@ from evshare.cluster import WORKERS_S, connect
 from evshare.envs.quantities import Reading
 from evshare.errors import EvshareError, note
 from evshare.policies.market.protocol import PRICE, Bidder, mark_absent
-from evshare.policies.market.station import LocalStations
+from evshare.policies.market.station import Stations
 
 
 class StationActor:
     """One station. It holds its own parameters, queues, ε and d; it gets its own meter readings, the prices
     and the offers on its links."""
 
-    def __init__(self, station: LocalStations) -> None:
+    def __init__(self, station: Stations) -> None:
         self._station = station
 
     def configure(self, bidder: Bidder, reading: Reading) -> int:
@@ -54,7 +54,7 @@ class RemoteStations:
     tells of either, once for each station and episode.
     """
 
-    def __init__(self, stations: list[LocalStations], starts: Ints, scheduler: str, timeout_s: float) -> None:
+    def __init__(self, stations: list[Stations], starts: Ints, scheduler: str, timeout_s: float) -> None:
         self._stations, self._timeout_s = stations, timeout_s
         self._arcs = [slice(*bounds) for bounds in pairwise(starts.tolist())]
         self._client = connect(scheduler, local_workers=len(stations))

@@ -1,7 +1,11 @@
 """The options of the ADMM policies, and the stations that they describe."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
+from evshare.arrays import Ints
 from evshare.envs.network import LINK, Network
 from evshare.errors import check_choice, check_flag, check_number, check_whole
 from evshare.policies.market.faults import FaultyStations
@@ -56,16 +60,21 @@ class AdmmSettings:
         return TOLERANCE * station_kwh if self.tolerance_kwh is None else self.tolerance_kwh
 
     def stations(self, network: Network, closed: bool = False) -> Stations:
-        count = network.stations
-        stations: Stations = self._local(network, 0, count, closed)
+        return self.placed(network.starts, lambda first, stop: self._local(network, first, stop, closed))
+
+    def placed(self, starts: Ints, local: Callable[[int, int], Stations]) -> Stations:
+        """Here or on the cluster, behind any faults. `local` makes some of them, and `starts` is as a network's."""
+        count = len(starts) - 1
+        stations = local(0, count)
         if self.scheduler is not None:
             from evshare.policies.market.remote import RemoteStations
 
-            each = [self._local(network, i, i + 1, closed) for i in range(count)]
-            stations = RemoteStations(each, network.starts, self.scheduler, self.timeout_s)
+            stations = RemoteStations(
+                [local(i, i + 1) for i in range(count)], starts, self.scheduler, self.timeout_s
+            )
         if self.message_loss or self.outage:
             faults = self.message_loss, self.outage, self.outage_slots, self.seed
-            stations = FaultyStations(stations, network.owners, count, *faults)
+            stations = FaultyStations(stations, np.repeat(np.arange(count), np.diff(starts)), count, *faults)
         return stations
 
     def _local(self, network: Network, first: int, stop: int, closed: bool) -> LocalStations:

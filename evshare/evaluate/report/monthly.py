@@ -1,0 +1,79 @@
+"""The section of the page for bills by the month."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from evshare.evaluate.report import answer
+from evshare.evaluate.report.page import Section
+from evshare.evaluate.report.style import GREY, OTHER_COLOURS, add_legend, panels, short
+from evshare.evaluate.scoring import text
+from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.service import caveat
+
+MOST_LABELS = 13
+
+
+def add_months(section: Section, result: Comparison) -> None:
+    if result.by_month is None:
+        return
+    policy, currency = answer.featured(result), result.scenario.currency
+    months = result.by_month.groupby(["policy", "month"], sort=False)
+    bills, days = months["bill"].sum(), months["days"].max()[policy].sum()
+    words = f"Under {policy}, the bills of these {days:,.0f} days come to {text.money(bills[policy].sum())} {currency}"
+    if (plain := result.uncontrolled_label) and plain != policy:
+        words += f", against {text.money(bills[plain].sum())} uncontrolled"
+    section.text(
+        " ".join([f"{words}{caveat(result, policy, 'and')}.", *text.savings_sentences(result)]), "lead"
+    )
+    caption = "The bill of each month, for all stations together."
+    section.figure("months", _bills(result, policy), caption)
+    if result.savings:
+        caption = "What each part saves when it is added to those on its left, in adjusted cost."
+        section.figure("savings", _savings(result), caption)
+    section.table(text.month_bills(result), f"Each month's bill for energy and demand charges, in {currency}")
+
+
+def _bills(result: Comparison, policy: str) -> Figure:
+    assert result.by_month is not None
+    sums = result.by_month.groupby(["policy", "month"], sort=False).sum()
+    own, (figure, (axes,)) = sums.loc[policy], panels(1, 2.0)
+    at, energy = np.arange(len(own)), (own["grid"] + own["sharing"]).to_numpy()
+    axes.bar(at, energy, color=OTHER_COLOURS[1])[0].set_gid("energy")
+    if "demand_charge" in own:
+        axes.bar(at, own["demand_charge"], bottom=energy.clip(min=0), color=OTHER_COLOURS[0])[0].set_gid(
+            "demand charges"
+        )
+    if (plain := result.uncontrolled_label) and plain != policy:
+        axes.plot(
+            at,
+            sums.loc[plain, "bill"],
+            "_",
+            color=GREY,
+            markersize=12,
+            markeredgewidth=1.5,
+            gid="uncontrolled",
+        )
+    every = -(-len(at) // MOST_LABELS)
+    axes.set_xticks(at[::every], own.index[::every], rotation=45, ha="right", rotation_mode="anchor")
+    axes.set(title=short(policy), ylabel=f"Bill ({short(result.scenario.currency, 10)})")
+    axes.grid(visible=False, axis="x")
+    add_legend(figure)
+    return figure
+
+
+def _savings(result: Comparison) -> Figure:
+    ((policy, steps),) = result.savings.items()
+    costs, (figure, (axes,)) = np.array(list(steps.values())), panels(1, 2.18)
+    names = [text.step_name(result, step).replace(" ", "\n") for step in steps]
+    heights = np.array([costs[0], *np.diff(costs), costs[-1]])
+    colours = [GREY, *np.where(np.diff(costs) <= 0, OTHER_COLOURS[1], OTHER_COLOURS[2]), OTHER_COLOURS[0]]
+    bottoms = np.array([0, *costs[:-1], 0])
+    axes.bar(at := np.arange(len(heights)), heights, bottom=bottoms, color=colours)
+    for k, top in enumerate(np.maximum(bottoms, bottoms + heights)):
+        label = f"{heights[k]:{'+' * (0 < k < len(costs))},.0f}"
+        axes.annotate(label, (k, top), (0, 2), textcoords="offset points", ha="center")
+    axes.set_xticks(at, [*names, short(policy, 14)])
+    axes.set_ylabel(f"Cost ({short(result.scenario.currency, 10)})")
+    axes.set_ylim(top=axes.get_ylim()[1] + 0.08 * np.ptp(axes.get_ylim()))
+    axes.grid(visible=False, axis="x")
+    return figure

@@ -1,0 +1,46 @@
+"""What smart charging, the batteries and sharing each save over a whole span: they are added one by one."""
+
+from dataclasses import replace
+from typing import Any
+
+from evshare.catalog import Spec
+from evshare.data import Scenario
+from evshare.evaluate.dispatch import Runner
+from evshare.evaluate.playing.task import Task
+from evshare.evaluate.report.answer import winner
+from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.run import Failure, Run
+
+
+def add_savings(result: Comparison, labelled: dict[str, Any], runner: Runner) -> None:
+    """For the cheapest policy. It is played again with each station alone, and then also without the batteries."""
+    if (label := winner(result)) is None or result.specs.get(label) == "uncontrolled":
+        return
+    scenario, policy = result.scenario, labelled[label]
+    bare = replace(scenario, stations=[replace(station, battery=None) for station in scenario.stations])
+    steps = {"uncontrolled": (bare, Spec("uncontrolled", {})), "smart_charging": (bare, policy)}
+    if result.system.has_battery.any():
+        steps["battery"] = scenario, policy
+    if result.shares:
+        steps["sharing"] = scenario, policy
+    costs = {}
+    for step, (changed, played) in list(steps.items())[:-1]:
+        outcomes = _alone(result, changed, played, runner, step)
+        if failure := next((each for each in outcomes if isinstance(each, Failure)), None):
+            result.notes.append(
+                f"What each part saves is not known, as {label} failed without one: {failure.message}"
+            )
+            return
+        costs[step] = sum(run.scores["adjusted_cost"] for run in outcomes if isinstance(run, Run)) / len(
+            outcomes
+        )
+    costs[list(steps)[-1]] = result.total(label, "adjusted_cost")
+    result.savings = {label: costs}
+
+
+def _alone(
+    result: Comparison, scenario: Scenario, policy: Any, runner: Runner, step: str
+) -> list[Run | Failure]:
+    options = tuple(range(len(scenario.stations))), result.charging, result.forecast_hours, result.forecast
+    tasks = [Task(step, policy, 0, seed, result.sharing, *options) for seed in result.seeds]
+    return runner.run(scenario, tasks, f"savings: {step.replace('_', ' ')}")

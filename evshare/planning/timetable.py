@@ -1,0 +1,38 @@
+"""The prices of an episode that a controller may know in advance."""
+
+import numpy as np
+
+from evshare.arrays import Floats
+from evshare.envs import EVShareEnv, System
+
+WEEK_DAYS = 7
+
+
+def week_slots(system: System) -> int:
+    """What a controller takes for the usual prices follows the weeks of a longer episode."""
+    return min(round(WEEK_DAYS * system.slots_per_day), system.episode_slots)
+
+
+class Timetable:
+    """`prices` is [(buy, sell), slot], with NaN for what is not known. It is filled in place as prices appear."""
+
+    def __init__(self, env: EVShareEnv) -> None:
+        self._env, self.prices, first = env, env.timetable(), env.first_slot
+        self.is_published = env.scenario.tariff.published_at is not None and bool(np.isnan(self.prices).any())
+        if self.is_published:
+            self._stops = env.scenario.published_stops(first, first + env.system.episode_slots + 1) - first
+        self._known = 0
+
+    def follow(self, slot: int) -> slice | None:
+        """The slots whose prices have just appeared, if any have."""
+        if not self.is_published or self._stops[slot] <= self._known:
+            return None
+        fresh, first = self._env.published(self._known), self._known
+        self._known += fresh.shape[1]
+        self.prices[:, first : self._known] = fresh
+        return slice(first, self._known)
+
+    def week_of(self, slot: int) -> Floats:
+        """The buy prices of the week of the episode that holds a slot."""
+        week, slots = week_slots(self._env.system), self.prices.shape[1]
+        return self.prices[0, max(min(slot - slot % week, slots - week), 0) :][:week]
