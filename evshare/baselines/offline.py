@@ -12,7 +12,7 @@ from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.envs.devices.demand import BETA
 from evshare.envs.quantities import Reading
 from evshare.errors import note
-from evshare.planning.certified import CLOSE_GAP, certify, check_size, optimum
+from evshare.planning.certified import CLOSE_GAP, by_months, certify, check_size, is_long, optimum
 from evshare.planning.charges import charges_ahead
 from evshare.planning.program import Case, Plan
 from evshare.planning.steps import Steps
@@ -31,12 +31,15 @@ class OfflinePolicy(BasePolicy):
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         super().__init__(env)
         system = self.system
-        values = (system.stations + system.links) * system.episode_slots
+        # With bills by the month, a long episode is solved a month at a time.
+        self._by_months = is_long(system)
+        slots = min(system.episode_slots, 31 * system.slots_per_day if self._by_months else np.inf)
+        values = (system.stations + system.links) * slots
         self._is_exact = values <= EXACT_VALUES or (
             system.stations <= EXACT_STATIONS and values <= limits.PROGRAM_VALUES
         )
         self._gap: dict[str, float] = {}
-        if not self._is_exact:
+        if self._by_months or not self._is_exact:
             check_size(system)
 
     def start(self) -> None:
@@ -60,10 +63,11 @@ class OfflinePolicy(BasePolicy):
         def cost_of(plan: Plan) -> float:
             return rehearse(self.env, self._ramps, plan, end_value)
 
-        if self._is_exact:
+        if self._is_exact and not self._by_months:
             self._plan = optimum(system, case, cost_of)
             return
-        found = certify(system, case, cost_of)
+        edges = self._ramps.calendar.edges
+        found = by_months(system, case, cost_of, edges) if self._is_exact else certify(system, case, cost_of)
         self._plan, self._gap = found.plan, {"bound_gap": found.gap}
         if found.gap > CLOSE_GAP:
             note(

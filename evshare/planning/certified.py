@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from evshare.arrays import Ints
 from evshare.data.model import limits
 from evshare.envs import System
 from evshare.planning.descent import Descent
@@ -10,10 +11,12 @@ from evshare.planning.interior_point import solve_exactly
 from evshare.planning.link_pool import is_dense, pool
 from evshare.planning.program import Case, Plan, best_plan
 from evshare.planning.sparse_model import Model, Solution
+from evshare.planning.stretches import solve_in_stretches
 
 EXACT_GAP, CLOSE_GAP, ENOUGH_GAP = 1e-6, 1e-4, 1e-3
 POOLED_FLOWS = 20_000  # links × slots, below which an exact program is quick as it stands
 EASY_WORK = 2e9  # steps × coefficients, up to which the search goes on from ENOUGH_GAP towards CLOSE_GAP
+LONG_VARIABLES, OVERLAP_DAYS = 2_000_000, 4
 ROUND_STEPS, PATIENT_ROUNDS, MOST_ROUNDS = 480, 10, 60
 
 
@@ -50,6 +53,18 @@ def optimum(system: System, case: Case, cost_of: Callable[[Plan], float]) -> Pla
         if Certificate(plan, cost_of(plan)).gap <= EXACT_GAP:
             return plan
     return best_plan(system, case, solve_exactly)
+
+
+def is_long(system: System) -> bool:
+    """Whether a program that is billed by the month is too large to be solved in one piece."""
+    return system.is_monthly and _variables(system, pooled=False) > LONG_VARIABLES
+
+
+def by_months(system: System, case: Case, cost_of: Callable[[Plan], float], edges: Ints) -> Certificate:
+    """Little joins one month to the next: the batteries, the vehicles that stay over, and the shedding budget."""
+    overlap_slots = round(OVERLAP_DAYS * system.slots_per_day)
+    plan = best_plan(system, case, lambda model: solve_in_stretches(model, edges, overlap_slots))
+    return Certificate(plan, cost_of(plan))
 
 
 def certify(system: System, case: Case, cost_of: Callable[[Plan], float]) -> Certificate:

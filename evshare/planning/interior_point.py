@@ -19,7 +19,7 @@ def solve_exactly(model: Model, quick: bool = False) -> Solution:
     """Several futures are written out side by side, with one copy of what they share."""
     given, chances = model.arrays(), model.chances[:, None]
     if len(chances) == 1:
-        return _solve(given, model, quick)
+        return solve_arrays(given, model, quick)
     column_of, row_of = _copies(model)
     first_row = np.unique(row_of, return_index=True)[1]
     first_column = np.unique(column_of, return_index=True)[1]
@@ -42,7 +42,7 @@ def solve_exactly(model: Model, quick: bool = False) -> Solution:
         column_of[:, given.column][is_first],
         np.broadcast_to(given.factor, is_first.shape)[is_first],
     )
-    objective, (values,), (prices,) = _solve(written_out, model, quick)
+    objective, (values,), (prices,) = solve_arrays(written_out, model, quick)
     return Solution(objective / len(chances), values[column_of], (prices / summed(row_of, 1.0))[row_of])
 
 
@@ -57,7 +57,8 @@ def _copies(model: Model) -> list[Ints]:
     return found
 
 
-def _solve(arrays: Arrays, model: Model, quick: bool) -> Solution:
+def solve_arrays(arrays: Arrays, model: Model, quick: bool = False) -> Solution:
+    """For one future, in the units of a model."""
     (low,), (high,), (cost,), square, (right,), equal, row, column, factor = arrays
     unit_kwh, unit_price = model.unit_kwh, model.unit_price
 

@@ -22,13 +22,12 @@ LIKE_RATIO, LIKE_HOURS = (
     0.25,
     1.5,
 )  # statements within this logarithm, and arrivals within this time, are alike
-SAME_DRIVER = 10.0  # on the weight of the very same stated energy: apps fill it in from a driver's profile
-# Where little is known, these made-up drivers count too: together as much as PRIOR past ones of middling likeness.
+# Made-up drivers count too, together as much as PRIOR past ones. They matter where few past ones are alike.
 PRIOR = 2.0
 PRIOR_STAYS = np.exp(np.linspace(-1.2, 1.2, 16))
 PRIOR_ENERGIES = np.array([0.8, 0.4, 1.1, 0.6] * 4)
 FEW = 50  # vehicles at a station
-CAUTION = 0.6  # see `Drivers.trusted`
+CAUTION = 0.7  # see `Drivers.trusted`
 
 
 class Draws(NamedTuple):
@@ -66,8 +65,7 @@ class Drivers(NamedTuple):
         """[(stay in slots, kWh), candidate] and their weights, for a vehicle's [2, 1] statement."""
         gap, hours = stated - self.stated, ((self.first - first) * slot_hours + 12) % 24 - 12
         weights = (1 + np.sum(gap**2, axis=0) / LIKE_RATIO**2 + (hours / LIKE_HOURS) ** 2) ** -2.0
-        weights *= np.where(abs(gap[1]) < 1e-6, SAME_DRIVER, 1)
-        prior = PRIOR * (np.median(weights) if len(weights) else 1.0) / len(PRIOR_STAYS)
+        prior = PRIOR * (weights @ weights / weights.sum() if len(weights) else 1.0) / len(PRIOR_STAYS)
         truths = np.hstack(
             [np.exp(self.true + self.slope * gap), np.exp(stated) * [PRIOR_STAYS, PRIOR_ENERGIES]]
         )

@@ -1,0 +1,86 @@
+"""Solves a long model one stretch of time after another, each exactly.
+
+A first pass makes the plan: each stretch starts where the last one ended, and looks a few days past its own end. That
+also prices the rows that cross from one stretch to the next. A second pass solves each stretch alone, with those rows
+in its objective at those prices. By weak duality, the sum is a lower bound, whatever the prices.
+"""
+
+import numpy as np
+
+from evshare.arrays import Flags, Floats, Ints
+from evshare.planning.interior_point import solve_arrays
+from evshare.planning.sparse_model import Arrays, Model, Place, Solution
+
+NEVER = np.iinfo(np.int64).max
+
+
+def solve_in_stretches(model: Model, edges: Ints, overlap_slots: int) -> Solution:
+    """For one future. Stretch k holds the slots from `edges[k]` up to `edges[k + 1]`. The objective is the bound."""
+    given = model.arrays()
+    row_slot, column_slot = _slots(model, given)
+    values, prices = np.zeros(len(column_slot)), np.zeros(len(row_slot))
+    stretch = edges[1:-1].searchsorted(column_slot, side="right")
+    first, last = np.full(len(row_slot), len(edges)), np.zeros(len(row_slot), int)
+    np.minimum.at(first, given.row, stretch[given.column])
+    np.maximum.at(last, given.row, stretch[given.column])
+    crosses = first < last
+
+    for k, stop in enumerate(edges[1:] + overlap_slots):
+        # A request, a budget or a peak's price counts by its share of the terms that come before the stop.
+        is_due = (column_slot[given.column] < stop) & (row_slot[given.row] < stop)
+        right = given.right[0] * _share(given.row, is_due, len(row_slot))
+        cost = given.cost[0] * np.where(
+            column_slot + overlap_slots >= stop, _share(given.column, is_due, len(values)), 1
+        )
+        right -= np.bincount(given.row, given.factor * (values * (stretch < k))[given.column], len(right))
+        columns, rows = (stretch >= k) & (column_slot < stop), (last >= k) & (row_slot < stop)
+        _, (values[columns],), (found,) = solve_arrays(_part(given, columns, rows, cost, right), model)
+        # A row takes the mean of its prices in the stretches whose end it crosses.
+        prices[rows] += found * ((first <= k) & (k < last))[rows] / np.maximum(last - first, 1)[rows]
+
+    cost = given.cost[0] + np.bincount(given.column, given.factor * prices[given.row], len(values))
+    bound = -prices @ given.right[0]
+    for k in range(len(edges) - 1):
+        rows = (first == k) & ~crosses
+        objective, _, (prices[rows],) = solve_arrays(
+            _part(given, stretch == k, rows, cost, given.right[0]), model
+        )
+        bound += objective
+    return Solution(float(bound), values[None], prices[None])
+
+
+def _slots(model: Model, given: Arrays) -> tuple[Ints, Ints]:
+    """Of each row and each variable. One that belongs to no slot gets the first of those that it meets."""
+
+    def stated(places: list[Place]) -> Ints:
+        slots = (np.broadcast_to(at.slot if np.ndim(at.slot) else NEVER, at.owner.shape) for at in places)
+        return np.concatenate([each.ravel() for each in slots])
+
+    def filled(own: Ints, line: Ints, others: Ints) -> Ints:
+        earliest = np.full(len(own), NEVER)
+        np.minimum.at(earliest, line, others)
+        return np.where(own < NEVER, own, earliest % NEVER)
+
+    columns = stated(model.variable_places)
+    rows = filled(stated(model.row_places), given.row, columns[given.column])
+    return rows, filled(columns, given.column, rows[given.row])
+
+
+def _share(line: Ints, counts: Flags, lines: int) -> Floats:
+    terms = np.bincount(line, minlength=lines)
+    return np.where(terms, np.bincount(line, counts, lines) / np.maximum(terms, 1), 1.0)
+
+
+def _part(given: Arrays, columns: Flags, rows: Flags, cost: Floats, right: Floats) -> Arrays:
+    terms = columns[given.column] & rows[given.row]
+    return Arrays(
+        given.low[:, columns],
+        given.high[:, columns],
+        cost[None, columns],
+        given.square[columns],
+        right[None, rows],
+        given.equal[rows],
+        (np.cumsum(rows) - 1)[given.row[terms]],
+        (np.cumsum(columns) - 1)[given.column[terms]],
+        given.factor[terms],
+    )
