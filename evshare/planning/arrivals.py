@@ -6,6 +6,7 @@ from evshare.arrays import Floats, Ints
 from evshare.data.model.parking import Stays
 from evshare.envs import System
 from evshare.envs.quantities import Reading
+from evshare.planning import truths
 from evshare.planning.outlook import DAYS
 from evshare.planning.past_days import FUTURES, PastDays, is_weekend
 from evshare.planning.truths import DRAWS, Truths
@@ -15,6 +16,7 @@ RECENT_HOURS, LASTING_HOURS = 3.0, 5.0  # with no past day, the latest arrivals 
 SIGMAS = 2.0  # a count within so many standard deviations of the usual one is put down to chance
 PRIOR = 0.3  # of a day's usual arrivals: by then, today's weigh as much as the past
 BUSIEST = 2.5  # times the usual: the most that a day is taken to be
+COMING = 1.0
 LOOK_DAYS, KEPT_DAYS = 8, DAYS + 8
 
 
@@ -157,8 +159,9 @@ class StatedArrivals(Arrivals):
             kwh=draws.need_kwh[picked].ravel(),
             future=np.tile(np.arange(FUTURES), len(rows)),
         )
-        return here.only(~unsure).joined(drawn.shortened(self.truths.trusted[drawn.station]))
+        early = np.repeat(draws.slots_left[rows[:, 0], int(truths.EARLY * DRAWS)], FUTURES)
+        return here.only(~unsure).joined(drawn.shortened(early / drawn.stop))
 
     def coming(self, slot: int, slots: int) -> Visits:
         visits = super().coming(slot, slots)
-        return visits.shortened(self.truths.trusted[visits.station])
+        return visits.shortened(self.truths.trusted[visits.station] ** COMING)

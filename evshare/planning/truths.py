@@ -1,8 +1,8 @@
 """What a connected vehicle may really do, judged by vehicles that have left its station after like statements.
 
 A past vehicle stands for it with a weight that falls with the distance between their statements and times of arrival.
-Its truth is scaled to this statement, as far as truths follow statements at the station. Only those count that would
-still be here, and still be charging.
+A weighted regression moves its truth by that distance, so statements count as far as they have proved true here. Only
+those are drawn that would still be here, and still be charging.
 """
 
 from typing import NamedTuple
@@ -18,16 +18,13 @@ from evshare.planning.outlook import history_slots
 from evshare.planning.vehicle_pools import Visits
 
 DRAWS = 64  # for each vehicle; a multiple of the futures
-LIKE_RATIO, LIKE_HOURS = (
-    0.25,
-    1.5,
-)  # statements within this logarithm, and arrivals within this time, are alike
-# Made-up drivers count too, together as much as PRIOR past ones. They matter where few past ones are alike.
+LIKE_RATIO, LIKE_HOURS = 0.5, 2.0  # statements within this logarithm, and arrivals within this time, are alike
+# Made-up drivers count too, as these multiples of the statement, and together as much as PRIOR past ones.
 PRIOR = 2.0
-PRIOR_STAYS = np.exp(np.linspace(-1.2, 1.2, 16))
-PRIOR_ENERGIES = np.array([0.8, 0.4, 1.1, 0.6] * 4)
-FEW = 50  # vehicles at a station
-CAUTION = 0.7  # see `Drivers.trusted`
+PRIOR_RATIOS = np.array([np.exp(np.linspace(-1.0, 1.0, 16)), [0.8, 0.4, 1.1, 0.6] * 4])
+FEW = 50  # past vehicles at each station
+RIDGE = 1.0
+EARLY = 0.15  # a plan knows each future's truth and a station does not, so it counts on this quantile of a stay
 
 
 class Draws(NamedTuple):
@@ -39,37 +36,42 @@ class Draws(NamedTuple):
 
 
 class Drivers(NamedTuple):
-    """What one station's past says. Pairs are (stay in slots, kWh), as logarithms."""
+    """One station's past. Pairs are (stay in slots, kWh), as logarithms."""
 
     stated: Floats  # [2, vehicle]
     true: Floats
-    first: Ints
-    slope: Floats  # [2, 1]: of the true on the stated
-    trusted: float  # the share of a stay that a plan counts on. It knows each future's truth, and the station does not.
+    hour: Floats  # of arrival
 
     @classmethod
-    def of(cls, left: Stays) -> "Drivers":
-        stated, true = (
-            _logs(left.stated_stop - left.first, left.stated_kwh),
-            _logs(left.stop - left.first, left.kwh),
-        )
-        count = len(left.kwh)
-        x, y = (each - each.sum(axis=1, keepdims=True) / max(count, 1) for each in (stated, true))
-        slope = np.clip((np.sum(x * y, axis=1) + 1) / (np.sum(x * x, axis=1) + 1), 0, 1)[:, None]
-        error = (np.abs(y[0] - slope[0] * x[0]).sum() + PRIOR * np.abs(np.log(PRIOR_STAYS)).mean()) / (
-            count + PRIOR
-        )
-        return cls(stated, true, left.first, slope, float(np.exp(-CAUTION * error)))
+    def of(cls, left: Stays, slot_hours: float) -> "Drivers":
+        stated, true = _logs(left.stated_stop - left.first, left.stated_kwh), _logs(left.stop - left.first, left.kwh)
+        return cls(stated, true, left.first * slot_hours)
 
-    def like(self, first: int, stated: Floats, slot_hours: float) -> tuple[Floats, Floats]:
+    def like(self, hour: float, stated: Floats) -> tuple[Floats, Floats]:
         """[(stay in slots, kWh), candidate] and their weights, for a vehicle's [2, 1] statement."""
-        gap, hours = stated - self.stated, ((self.first - first) * slot_hours + 12) % 24 - 12
-        weights = (1 + np.sum(gap**2, axis=0) / LIKE_RATIO**2 + (hours / LIKE_HOURS) ** 2) ** -2.0
-        prior = PRIOR * (weights @ weights / weights.sum() if len(weights) else 1.0) / len(PRIOR_STAYS)
-        truths = np.hstack(
-            [np.exp(self.true + self.slope * gap), np.exp(stated) * [PRIOR_STAYS, PRIOR_ENERGIES]]
-        )
-        return truths, np.append(weights, np.full(len(PRIOR_STAYS), prior))
+        gap = np.vstack([(stated - self.stated) / LIKE_RATIO, ((hour - self.hour + 12) % 24 - 12) / LIKE_HOURS])
+        weights = (1 + np.sum(gap**2, axis=0)) ** -2.0
+        weights /= weights.sum()
+        # With few like vehicles, the slopes stay at those of drivers who are off by a constant factor.
+        errors, centred = self.true - self.stated, gap - (gap @ weights)[:, None]
+        gram = centred * weights @ centred.T + RIDGE * (weights @ weights + 1e-9) * np.eye(len(gap))
+        slopes = np.linalg.solve(gram, centred * weights @ errors.T)
+        truths = np.exp(stated) * np.hstack([np.exp(errors - slopes.T @ gap), PRIOR_RATIOS])
+        return truths, np.append(weights * len(weights), np.full(PRIOR_RATIOS.shape[1], PRIOR / PRIOR_RATIOS.shape[1]))
+
+    def trusted(self) -> float:
+        """The share of its true stay that a plan counts on, as a median over the latest vehicles."""
+        shares = []
+        for v in range(max(len(self.hour) - FEW, 0), len(self.hour)):
+            (stays, _), weights = self.like(self.hour[v], self.stated[:, v : v + 1])
+            order = np.argsort(stays)
+            shares.append(np.divide(*stays[order[_quantiles(weights[order], np.array([EARLY, 0.5]))]]))
+        return float(np.median(shares or [0.5]))
+
+
+def _quantiles(weights: Floats, shares: Floats) -> Ints:
+    total = np.cumsum(weights)
+    return np.searchsorted(total / total[-1], shares)
 
 
 def _logs(slots: Ints, kwh: Floats) -> Floats:
@@ -94,13 +96,13 @@ class Truths:
         """Learn from the vehicles that have left: once a day, and while there are few, whenever one has."""
         left = self._env.departed(history_slots(self._system.slot_hours))
         self.seen = Visits.sure(self._system, left).joined(Visits.sure(self._system, self._here))
-        if today == self._today and len(left.kwh) > FEW * self._system.stations:
-            return
+        if today != self._today or len(left.kwh) <= FEW * self._system.stations:
+            stations = range(self._system.stations)
+            self._drivers = [Drivers.of(left.only(left.station == i), self._system.slot_hours) for i in stations]
+        if today != self._today:
+            misjudges = self._system.params[:, MISJUDGES]
+            self.trusted = np.array([each.trusted() if own else 1.0 for each, own in zip(self._drivers, misjudges, strict=True)])
         self._today = today
-        self._drivers = [Drivers.of(left.only(left.station == i)) for i in range(self._system.stations)]
-        self.trusted = np.where(
-            self._system.params[:, MISJUDGES], [each.trusted for each in self._drivers], 1
-        )
 
     def add(self, reading: Reading, today: int) -> None:
         self._here, taken_kwh = self._env.connected()
@@ -137,7 +139,7 @@ class Truths:
     def _draw(self, here: Stays, v: int, slot: int, taken_kwh: float, rate_kwh: float) -> None:
         charger, first, end = here.charger[v], here.first[v], self._system.episode_slots
         stated = _logs(here.stated_stop[v : v + 1] - first, here.stated_kwh[v : v + 1])
-        (stay, kwh), weights = self._drivers[here.station[v]].like(first, stated, self._system.slot_hours)
+        (stay, kwh), weights = self._drivers[here.station[v]].like(first * self._system.slot_hours, stated)
         stay = np.maximum(stay.round(), 1)
         stop = np.minimum(first + stay, end)
         kwh = np.minimum(kwh / stay, rate_kwh) * (stop - max(first, 0))
@@ -146,6 +148,5 @@ class Truths:
             self._stops[charger], self._kwh[charger] = slot + 1, taken_kwh + rate_kwh
             return
         kept = kept[np.argsort(stop[kept], kind="stable")]
-        shares = np.cumsum(weights[kept])
-        chosen = kept[np.searchsorted(shares / shares[-1], (np.arange(DRAWS) + 0.5) / DRAWS)]
+        chosen = kept[_quantiles(weights[kept], (np.arange(DRAWS) + 0.5) / DRAWS)]
         self._stops[charger], self._kwh[charger] = stop[chosen], kwh[chosen]

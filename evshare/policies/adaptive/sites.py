@@ -31,7 +31,7 @@ from evshare.policies.ramps import (
 
 TILT = 0.05  # of the stake: the slope of a bid, which settles ties for the tighter vehicle and for even power
 NEVER = 1e9  # slots
-RISK = 3.0
+RISK = 1.0
 DUE_FACTOR = 2.0  # on a plan's unmet price: what cannot wait outbids all that might be lacking later
 
 
