@@ -16,7 +16,6 @@ RECENT_HOURS, LASTING_HOURS = 3.0, 5.0  # with no past day, the latest arrivals 
 SIGMAS = 2.0  # a count within so many standard deviations of the usual one is put down to chance
 PRIOR = 0.3  # of a day's usual arrivals: by then, today's weigh as much as the past
 BUSIEST = 2.5  # times the usual: the most that a day is taken to be
-COMING = 1.0
 LOOK_DAYS, KEPT_DAYS = 8, DAYS + 8
 
 
@@ -154,14 +153,14 @@ class StatedArrivals(Arrivals):
             (np.arange(FUTURES) + 7 * draws.charger[rows]) % FUTURES * (DRAWS // FUTURES)
             + DRAWS // FUTURES // 2,
         )
-        drawn = here.only(np.repeat(np.flatnonzero(unsure), FUTURES))._replace(
-            stop=draws.slots_left[picked].ravel(),
-            kwh=draws.need_kwh[picked].ravel(),
-            future=np.tile(np.arange(FUTURES), len(rows)),
-        )
-        early = np.repeat(draws.slots_left[rows[:, 0], int(truths.EARLY * DRAWS)], FUTURES)
-        return here.only(~unsure).joined(drawn.shortened(early / drawn.stop))
+        early, median = draws.slots_left[rows, [int(truths.EARLY * DRAWS), DRAWS // 2]].repeat(FUTURES, axis=0).T
+        drawn = here.only(np.repeat(np.flatnonzero(unsure), FUTURES))
+        kwh = draws.need_kwh[picked].ravel()
+        stop = np.clip(np.ceil(kwh / drawn.rate_kwh).astype(int), median, np.maximum(draws.slots_left[picked].ravel(),median))
+        future = np.tile(np.arange(FUTURES), len(rows))
+        drawn = drawn._replace(stop=stop, kwh=kwh, future=future, firmness=truths.firmness(early / median))
+        return here.only(~unsure).joined(drawn)
 
     def coming(self, slot: int, slots: int) -> Visits:
         visits = super().coming(slot, slots)
-        return visits.shortened(self.truths.trusted[visits.station] ** COMING)
+        return visits._replace(firmness=self.truths.firmness[visits.station])

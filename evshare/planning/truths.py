@@ -5,7 +5,7 @@ A weighted regression moves its truth by that distance, so statements count as f
 those are drawn that would still be here, and still be charging.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,7 @@ PRIOR = 2.0
 PRIOR_RATIOS = np.array([np.exp(np.linspace(-1.0, 1.0, 16)), [0.8, 0.4, 1.1, 0.6] * 4])
 FEW = 50  # past vehicles at each station
 RIDGE = 1.0
-EARLY = 0.15  # a plan knows each future's truth and a station does not, so it counts on this quantile of a stay
+EARLY = 0.15  # the quantile of a stay that, with its median, sets its firmness
 
 
 class Draws(NamedTuple):
@@ -59,14 +59,19 @@ class Drivers(NamedTuple):
         truths = np.exp(stated) * np.hstack([np.exp(errors - slopes.T @ gap), PRIOR_RATIOS])
         return truths, np.append(weights * len(weights), np.full(PRIOR_RATIOS.shape[1], PRIOR / PRIOR_RATIOS.shape[1]))
 
-    def trusted(self) -> float:
-        """The share of its true stay that a plan counts on, as a median over the latest vehicles."""
+    def firmness(self) -> float:
+        """The median over the latest vehicles, when they came."""
         shares = []
         for v in range(max(len(self.hour) - FEW, 0), len(self.hour)):
             (stays, _), weights = self.like(self.hour[v], self.stated[:, v : v + 1])
             order = np.argsort(stays)
             shares.append(np.divide(*stays[order[_quantiles(weights[order], np.array([EARLY, 0.5]))]]))
-        return float(np.median(shares or [0.5]))
+        return float(firmness(np.median(shares or [0.5])))
+
+
+def firmness(early_share: Any) -> Any:
+    """As in `Visits`, given the EARLY quantile of a stay over its median."""
+    return np.log(2 * EARLY) / np.log(np.minimum(early_share, 0.999))
 
 
 def _quantiles(weights: Floats, shares: Floats) -> Ints:
@@ -83,7 +88,7 @@ class Truths:
 
     draws: Draws
     seen: Visits  # those that have left as they were, and the others as stated
-    trusted: Floats  # by station, as in `Drivers`
+    firmness: Floats  # by station, of the vehicles to come
 
     def __init__(self, env: EVShareEnv) -> None:
         self._env, self._system = env, env.system
@@ -101,7 +106,7 @@ class Truths:
             self._drivers = [Drivers.of(left.only(left.station == i), self._system.slot_hours) for i in stations]
         if today != self._today:
             misjudges = self._system.params[:, MISJUDGES]
-            self.trusted = np.array([each.trusted() if own else 1.0 for each, own in zip(self._drivers, misjudges, strict=True)])
+            self.firmness = np.array([each.firmness() if own else np.inf for each, own in zip(self._drivers, misjudges, strict=True)])
         self._today = today
 
     def add(self, reading: Reading, today: int) -> None:

@@ -29,12 +29,14 @@ class Visits(NamedTuple):
     future: Ints  # in which it happens, or EVERY_FUTURE
     rate_kwh: Floats  # the most that each of its vehicles takes in a slot
     spare_kwh: Floats  # how far lending may raise the need of each
+    # Where drivers misjudge, it is gone after a share u of its stay with chance u^firmness / 2. Otherwise infinite.
+    firmness: Floats
 
     @classmethod
     def sure(cls, system: System, stays: Stays) -> "Visits":
         own, count = system.params[stays.station], len(stays.kwh)
         rate_kwh = own[:, RATE_KWH] if stays.max_kw is None else stays.max_kw * system.slot_hours
-        return cls(*stays, np.ones(count), np.full(count, EVERY_FUTURE), rate_kwh, own[:, LEND_KWH])
+        return cls(*stays, np.ones(count), np.full(count, EVERY_FUTURE), rate_kwh, own[:, LEND_KWH], np.full(count, np.inf))
 
     @classmethod
     def present(cls, system: System, reading: Reading) -> "Visits":
@@ -57,13 +59,6 @@ class Visits(NamedTuple):
     def moved(self, first: Ints) -> "Visits":
         return self._replace(first=first, stop=self.stop + first - self.first)
 
-    def shortened(self, share: Floats) -> "Visits":
-        """To a share of each stay, but never to less than its request takes."""
-        slots, needed = self.stop - self.first, np.ceil(self.kwh / (self.vehicles * self.rate_kwh) - 1e-9)
-        return self._replace(
-            stop=self.first + np.clip(np.maximum(share * slots, needed), 1, slots).round().astype(int)
-        )
-
     def times(self, factor: Floats | float) -> "Visits":
         """With so many times the vehicles."""
         return self._replace(kwh=factor * self.kwh, vehicles=factor * self.vehicles)
@@ -83,6 +78,7 @@ class Pools(NamedTuple):
     turn_pool: Ints
     turn_step: Ints
     most_kwh: Floats  # [future, turn]
+    risked_kwh: Floats  # [future, turn]: that, times the chance that a vehicle has gone early
     # [(most given, least gained, most gained), future, turn], where vehicles lend. Gains are since the plan's start.
     lending_kwh: Floats
 
@@ -104,6 +100,7 @@ class Pools(NamedTuple):
             np.zeros((futures, len(number))),
             turn_pool,
             np.arange(len(turn_pool)) - step_0[turn_pool],
+            np.zeros((futures, len(turn_pool))),
             np.zeros((futures, len(turn_pool))),
             np.zeros((3 * system.lends, futures, len(turn_pool))),
         )
@@ -155,6 +152,9 @@ def _fill(
             for step in range(first[v], pool_stop[v] if give else stop[v]):
                 slots, turn = max(min(goes, edges[step + 1]) - max(comes, edges[step]), 0), step_0[p] + step
                 pools.most_kwh[future, turn] += min(rate * slots, kwh + spare)
+                if slots and visits.firmness[v] < np.inf:
+                    u = (max(comes, edges[step]) + (slots - 1) / 2 - comes) / (goes - comes)
+                    pools.risked_kwh[future, turn] += min(rate * slots, kwh + spare) * u ** visits.firmness[v] / 2
                 if give:
                     pools.lending_kwh[0, future, turn] += min(give * slots, kwh + spare)
                     pools.lending_kwh[1, future, turn] -= spare
