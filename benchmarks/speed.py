@@ -19,6 +19,7 @@ from benchmarks.scaling import scaling_rows
 from benchmarks.sites import site_rows
 from benchmarks.stepping import environment_rows
 from benchmarks.timing import Figures, Row, best_seconds, measure
+from benchmarks.year import year_rows
 
 
 def week(policy: str, repeats: int, stations: int, neighbours: int | None = None, weeks: int = 1) -> Figures:
@@ -118,6 +119,7 @@ def main() -> int:
         site_rows,
         mpc_rows,
         bound_rows,
+        year_rows,
         reader_rows,
     ):
         for *texts, met, megabytes in rows():

@@ -1,7 +1,7 @@
 """Scenarios and checks that several test modules share."""
 
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from importlib import import_module
 from itertools import combinations
 from pathlib import Path
@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from scipy.sparse import csgraph
 
-from evshare import Battery, DemandCharge, Link, Period, Scenario, Station, Tariff, Vehicles
+from evshare import Battery, DemandCharge, Link, Period, Scenario, Sharing, Station, Tariff, Vehicles
 from evshare.data import synthetic_scenario
 
 ROOT = Path(__file__).parent.parent
@@ -131,3 +131,46 @@ def assert_no_resale_or_circles(system, played):
 def parallel_env(*given, **options):
     skip_without_extra_of("evshare.envs.multiagent")
     return import_module("evshare.envs.multiagent").parallel_env(*given, **options)
+
+
+def random_lifelike_scenario(seed, slots=48, **overrides):
+    """`random_real_scenario` across the end of a month, with a random part of format 3."""
+    start = datetime(2024, 1, 31, 22)
+    base = random_real_scenario(seed, slots, **{"start": start} | overrides)
+    rng = np.random.default_rng([seed, 2])
+
+    def sometimes(values):
+        return np.where(rng.random(len(values)) < 0.2, np.nan, values)
+
+    def lifelike(vehicles):
+        log, keys = vehicles.sessions, {}
+        if rng.random() < 0.6:
+            stay_s = (log.departure_s - log.arrival_s) * rng.uniform(-0.2, 2, len(log))
+            stated_kwh = log.energy_kwh * rng.uniform(0, 3, len(log))
+            log = replace(
+                log, stated_departure_s=sometimes(log.arrival_s + stay_s), stated_kwh=sometimes(stated_kwh)
+            )
+        if rng.random() < 0.5:
+            log = replace(log, max_kw=sometimes(vehicles.charger_kw * rng.uniform(0.2, 1.3, len(log))))
+        if rng.random() < 0.5:
+            keys = {
+                "discharge_kw": rng.choice([2, 20]),
+                "lend_kwh": rng.choice([0, 8]),
+                "wear_cost": rng.choice([0, 0.02]),
+            }
+        return replace(vehicles, sessions=log, **keys)
+
+    stations = [replace(each, vehicles=each.vehicles and lifelike(each.vehicles)) for each in base.stations]
+    charges = [
+        replace(charge, window_minutes=base.slot_minutes * rng.integers(1, 5))
+        for charge in base.tariff.demand_charges
+    ]
+    tariff = replace(
+        base.tariff,
+        demand_charges=charges,
+        billing=["episode", "month"][seed % 3 > 0],
+        published_at=[None, 23][seed % 2],
+    )
+    if seed % 4 < 2:
+        base = replace(base, links=(), sharing=Sharing("grid", rng.choice([0, 0.02, 0.1])))
+    return replace(base, stations=stations, tariff=tariff)

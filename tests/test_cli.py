@@ -30,7 +30,7 @@ def test_json_is_one_object_even_when_a_users_policy_prints(cli):
         ("--policies lyapunov:V=1e6", "above V_max"),
         ("--policies idle,idle", "twice"),
         ("--episodes 99", "0 to 51"),
-        ("--episodes some", "test, train, all or numbers"),
+        ("--episodes some", "test, train, all, whole or numbers"),
         ("--stations 0", "stations must be at least 1"),
         ("--jobs 0", "jobs must be at least 1"),
     ],

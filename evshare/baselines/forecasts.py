@@ -16,7 +16,7 @@ from evshare.planning.vehicle_pools import EVERY_FUTURE, Visits
 from evshare.planning.warm_descent import WarmDescent
 
 ERROR_HOURS = 3.0  # how long the errors of a noisy forecast last, and take to reach their full size
-NEED_Q, STAY_Q = 0.7, 0.2
+NEED_QUANTILE, STAY_QUANTILE = 0.7, 0.2  # of the draws for a vehicle whose driver may misjudge
 PV_SHARE = 0.8  # of the expected PV, where a shortfall would leave vehicles short or raise a peak
 
 
@@ -104,9 +104,9 @@ class PastForecast:
         system, truths = self._expected.system, self._expected.truths
         if truths and len((draws := truths.draws).charger):
             need_kwh, slots_left = reading.need_kwh.copy(), reading.slots_left.copy()
-            need_kwh[draws.charger] = kwh = np.quantile(draws.need_kwh, NEED_Q, axis=1)
+            need_kwh[draws.charger] = kwh = np.quantile(draws.need_kwh, NEED_QUANTILE, axis=1)
             needed = np.ceil(kwh / system.rates_kwh(reading.max_kw)[draws.charger])
-            slots = np.maximum(np.quantile(draws.slots_left, STAY_Q, axis=1), needed)
+            slots = np.maximum(np.quantile(draws.slots_left, STAY_QUANTILE, axis=1), needed)
             slots_left[draws.charger] = np.minimum(slots, max(system.episode_slots - reading.slot, 1))
             reading = reading._replace(need_kwh=need_kwh, slots_left=slots_left)
         return Visits.present(system, reading)

@@ -6,10 +6,8 @@ from evshare.arrays import Floats, Ints
 from evshare.data.model.parking import Stays
 from evshare.envs import System
 from evshare.envs.quantities import Reading
-from evshare.planning import truths
 from evshare.planning.outlook import DAYS
 from evshare.planning.past_days import FUTURES, PastDays, is_weekend
-from evshare.planning.truths import DRAWS, Truths
 from evshare.planning.vehicle_pools import Visits
 
 RECENT_HOURS, LASTING_HOURS = 3.0, 5.0  # with no past day, the latest arrivals repeat for up to so long
@@ -130,37 +128,3 @@ class Arrivals:
         future, turn, which = np.nonzero(again <= slot + lasting[:, None, None])
         soon = recent.only(which).moved(again[turn, which])._replace(future=future)
         return soon.joined(seen.moved(seen.first + day))
-
-
-class StatedArrivals(Arrivals):
-    """Where drivers misjudge. Past days bring what really happened, and each future draws a truth for those here."""
-
-    def __init__(self, system: System, days: PastDays, past: Stays, truths: Truths) -> None:
-        super().__init__(system, days, past)
-        self.truths = truths
-
-    def add(self, reading: Reading) -> None:
-        self.truths.add(reading, int(self._days.time_of(reading.slot)))
-        self.seen = self.truths.seen.only(self.truths.seen.first > -self._days.past_slots)
-
-    def present(self, reading: Reading) -> Visits:
-        draws, here = self.truths.draws, super().present(reading)
-        unsure = np.isin(here.charger, draws.charger)
-        rows = np.argsort(draws.charger)[np.isin(np.sort(draws.charger), here.charger)][:, None]
-        # A vehicle's draws are in order of departure, and no future should get the early ones of all.
-        picked = (
-            rows,
-            (np.arange(FUTURES) + 7 * draws.charger[rows]) % FUTURES * (DRAWS // FUTURES)
-            + DRAWS // FUTURES // 2,
-        )
-        early, median = draws.slots_left[rows, [int(truths.EARLY * DRAWS), DRAWS // 2]].repeat(FUTURES, axis=0).T
-        drawn = here.only(np.repeat(np.flatnonzero(unsure), FUTURES))
-        kwh = draws.need_kwh[picked].ravel()
-        stop = np.clip(np.ceil(kwh / drawn.rate_kwh).astype(int), median, np.maximum(draws.slots_left[picked].ravel(),median))
-        future = np.tile(np.arange(FUTURES), len(rows))
-        drawn = drawn._replace(stop=stop, kwh=kwh, future=future, firmness=truths.firmness(early / median))
-        return here.only(~unsure).joined(drawn)
-
-    def coming(self, slot: int, slots: int) -> Visits:
-        visits = super().coming(slot, slots)
-        return visits._replace(firmness=self.truths.firmness[visits.station])

@@ -8,10 +8,11 @@ from evshare.data.model.scenario import MIN_SPREAD, Window
 from evshare.envs import EVShareEnv
 from evshare.envs.quantities import Reading
 from evshare.planning import outlook
-from evshare.planning.arrivals import Arrivals, StatedArrivals
+from evshare.planning.arrivals import Arrivals
 from evshare.planning.pace import Pace
 from evshare.planning.past_days import FUTURES, PastDays
 from evshare.planning.stake import Prices
+from evshare.planning.stated_arrivals import StatedArrivals
 from evshare.planning.steps import Steps
 from evshare.planning.timetable import Timetable
 from evshare.planning.truths import Truths

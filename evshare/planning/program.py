@@ -31,7 +31,8 @@ from evshare.planning.sparse_model import SURE, Model, Place, Solver
 from evshare.planning.steps import Steps
 from evshare.planning.vehicle_pools import Pools
 
-LATE = 1.0
+# On the unmet price of a vehicle that may go early. Pools hide that some vehicles are tighter than others.
+RISK_FACTOR = 1.4
 PROBE = 0.01  # of a typical slot's energy: what a probe buys at a price one spread above its own
 
 
@@ -283,7 +284,9 @@ def _vehicles(frame: Frame, pools: Pools) -> Callable[[Floats], Floats]:
     each, unmet_price = Place(pools.number), unmet_prices(frame.system, case)[pools.station]
     cost = case.hedges.haste * (edges[step] - edges[-1])
     if frame.system.misjudges:  # what is planned for a vehicle that has gone is unmet
-        cost = cost + LATE * unmet_price[pools.turn_pool] * pools.risked_kwh / np.maximum(pools.most_kwh, 1e-300)
+        cost = cost + RISK_FACTOR * unmet_price[pools.turn_pool] * pools.risked_kwh / np.maximum(
+            pools.most_kwh, 1e-300
+        )
     charged = model.variables(turns, 0, pools.most_kwh, cost)
     asked = model.rows(each, pools.kwh)
     model.add(asked[pools.turn_pool], charged)

@@ -32,8 +32,8 @@ BLIND_STAYS, BLIND_HOURS = (
 )  # which future is true shows within so many stays, and at most so many hours
 # With no past day, all that has not been seen is a surprise.
 FIRST_PEAK_RESERVE, FIRST_UNMET_MARGIN = 40.0, 3.0
-WEEKS = 1.0
 LEAST_QUANTILE = 0.6  # no future's peak is taken to be lower than that of this share of them
+LEAST_STATED_QUANTILE = 0.3  # where drivers misjudge, since the risk that they go is a hedge already
 
 
 class RollingPlan:
@@ -110,11 +110,8 @@ def needed_peaks_kw(
     case = sampled_case(expected, reading, pace, stake, steps, expected.replayed(steps))
     case = case._replace(shares_first=False, hedges=Hedges(unmet_margin=UNMET_MARGIN))
     peaks_kw = best_plan(system, case, solver).peaks_kw
-    # A longer billing period pays for the highest of several such weeks.
-    weeks = max(
-        (expected.calendar.edges[expected.calendar.period_of(reading.slot) + 1] - reading.slot) / slots, 1
-    )
-    return np.maximum(peaks_kw, np.quantile(peaks_kw, LEAST_QUANTILE ** (1 / weeks**WEEKS), axis=0))
+    least = LEAST_STATED_QUANTILE if system.misjudges else LEAST_QUANTILE
+    return np.maximum(peaks_kw, np.quantile(peaks_kw, least, axis=0))
 
 
 def sampled_case(

@@ -18,7 +18,10 @@ from evshare.planning.outlook import history_slots
 from evshare.planning.vehicle_pools import Visits
 
 DRAWS = 64  # for each vehicle; a multiple of the futures
-LIKE_RATIO, LIKE_HOURS = 0.5, 2.0  # statements within this logarithm, and arrivals within this time, are alike
+LIKE_RATIO, LIKE_HOURS = (
+    0.5,
+    2.0,
+)  # statements within this logarithm, and arrivals within this time, are alike
 # Made-up drivers count too, as these multiples of the statement, and together as much as PRIOR past ones.
 PRIOR = 2.0
 PRIOR_RATIOS = np.array([np.exp(np.linspace(-1.0, 1.0, 16)), [0.8, 0.4, 1.1, 0.6] * 4])
@@ -44,12 +47,17 @@ class Drivers(NamedTuple):
 
     @classmethod
     def of(cls, left: Stays, slot_hours: float) -> "Drivers":
-        stated, true = _logs(left.stated_stop - left.first, left.stated_kwh), _logs(left.stop - left.first, left.kwh)
+        stated, true = (
+            _logs(left.stated_stop - left.first, left.stated_kwh),
+            _logs(left.stop - left.first, left.kwh),
+        )
         return cls(stated, true, left.first * slot_hours)
 
     def like(self, hour: float, stated: Floats) -> tuple[Floats, Floats]:
         """[(stay in slots, kWh), candidate] and their weights, for a vehicle's [2, 1] statement."""
-        gap = np.vstack([(stated - self.stated) / LIKE_RATIO, ((hour - self.hour + 12) % 24 - 12) / LIKE_HOURS])
+        gap = np.vstack(
+            [(stated - self.stated) / LIKE_RATIO, ((hour - self.hour + 12) % 24 - 12) / LIKE_HOURS]
+        )
         weights = (1 + np.sum(gap**2, axis=0)) ** -2.0
         weights /= weights.sum()
         # With few like vehicles, the slopes stay at those of drivers who are off by a constant factor.
@@ -57,7 +65,9 @@ class Drivers(NamedTuple):
         gram = centred * weights @ centred.T + RIDGE * (weights @ weights + 1e-9) * np.eye(len(gap))
         slopes = np.linalg.solve(gram, centred * weights @ errors.T)
         truths = np.exp(stated) * np.hstack([np.exp(errors - slopes.T @ gap), PRIOR_RATIOS])
-        return truths, np.append(weights * len(weights), np.full(PRIOR_RATIOS.shape[1], PRIOR / PRIOR_RATIOS.shape[1]))
+        return truths, np.append(
+            weights * len(weights), np.full(PRIOR_RATIOS.shape[1], PRIOR / PRIOR_RATIOS.shape[1])
+        )
 
     def firmness(self) -> float:
         """The median over the latest vehicles, when they came."""
@@ -103,10 +113,17 @@ class Truths:
         self.seen = Visits.sure(self._system, left).joined(Visits.sure(self._system, self._here))
         if today != self._today or len(left.kwh) <= FEW * self._system.stations:
             stations = range(self._system.stations)
-            self._drivers = [Drivers.of(left.only(left.station == i), self._system.slot_hours) for i in stations]
+            self._drivers = [
+                Drivers.of(left.only(left.station == i), self._system.slot_hours) for i in stations
+            ]
         if today != self._today:
             misjudges = self._system.params[:, MISJUDGES]
-            self.firmness = np.array([each.firmness() if own else np.inf for each, own in zip(self._drivers, misjudges, strict=True)])
+            self.firmness = np.array(
+                [
+                    each.firmness() if own else np.inf
+                    for each, own in zip(self._drivers, misjudges, strict=True)
+                ]
+            )
         self._today = today
 
     def add(self, reading: Reading, today: int) -> None:

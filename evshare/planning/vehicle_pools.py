@@ -36,7 +36,14 @@ class Visits(NamedTuple):
     def sure(cls, system: System, stays: Stays) -> "Visits":
         own, count = system.params[stays.station], len(stays.kwh)
         rate_kwh = own[:, RATE_KWH] if stays.max_kw is None else stays.max_kw * system.slot_hours
-        return cls(*stays, np.ones(count), np.full(count, EVERY_FUTURE), rate_kwh, own[:, LEND_KWH], np.full(count, np.inf))
+        return cls(
+            *stays,
+            np.ones(count),
+            np.full(count, EVERY_FUTURE),
+            rate_kwh,
+            own[:, LEND_KWH],
+            np.full(count, np.inf),
+        )
 
     @classmethod
     def present(cls, system: System, reading: Reading) -> "Visits":
@@ -154,7 +161,9 @@ def _fill(
                 pools.most_kwh[future, turn] += min(rate * slots, kwh + spare)
                 if slots and visits.firmness[v] < np.inf:
                     u = (max(comes, edges[step]) + (slots - 1) / 2 - comes) / (goes - comes)
-                    pools.risked_kwh[future, turn] += min(rate * slots, kwh + spare) * u ** visits.firmness[v] / 2
+                    pools.risked_kwh[future, turn] += (
+                        min(rate * slots, kwh + spare) * u ** visits.firmness[v] / 2
+                    )
                 if give:
                     pools.lending_kwh[0, future, turn] += min(give * slots, kwh + spare)
                     pools.lending_kwh[1, future, turn] -= spare

@@ -58,7 +58,7 @@ def test_long_steps_lose_nothing_where_nothing_changes_within_them():
     charges = Charges(env.peak_slots(), env.system.peak_prices, np.ones((2, 1)))
 
     def optimum(steps):
-        pools = Pools.of(env.system, Visits.sure(env.future_stays()), steps, np.arange(1))
+        pools = Pools.of(env.system, Visits.sure(system, env.future_stays()), steps, np.arange(1))
         case = Case(
             steps,
             steps.window(env.future()),
@@ -111,7 +111,7 @@ def test_a_pool_asks_for_the_sum_and_lends_no_vehicle_the_time_of_another():
     cars = Vehicles([(MONDAY, MONDAY + timedelta(hours=1), 1)], 2)
     system = started(Scenario([Station(n, vehicles=cars) for n in "AB"], Tariff(0.1), slot_minutes=60)).system
     stays = Stays(*np.array([[0, 0, 1], [-1, -1, -1], [4, 7, 4], [9, 12, 16]]), np.array([6.0, 3.0, 12.0]))
-    visits = Visits.sure(stays)
+    visits = Visits.sure(system, stays)
     pools = Pools.of(system, visits, Steps(np.array([0, 4, 8, 12])), pool_numbers(visits, 0, 4))
     assert (pools.kwh.tolist(), pools.later_kwh.tolist()) == ([[9, 12]], [[0, 4]])
     assert (pools.turn_step.tolist(), pools.most_kwh.tolist()) == ([1, 2, 1, 2], [[6 + 2, 2 + 3, 8, 8]])

@@ -73,7 +73,7 @@ def test_a_snapshot_has_the_lowest_format_that_holds_it(number, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "named"),
     [
-        ("format = 2", "format = 1", "tariff.period is a key of format 2. Set `format = 2`"),
+        ("format = 2", "format = 1", "tariff.carbon is a key of format 2. Set `format = 2`"),
         ("chargers = 2", "charger = 2", r"'depot': unknown key station\[1\].vehicles.charger. Did you mean"),
         ("hours = [22", "hour = [22", r"unknown key tariff.period\[1\].hour. Did you mean 'hours'"),
         ("energy_kwh", "energy_kw", r"sessions\[1\].energy_kw. Did you mean 'energy_kwh'"),

@@ -60,7 +60,7 @@ def test_links_may_be_listed_with_limits_of_their_own(load):
     ("old", "new", "named"),
     [
         ("format = 1", "", "format"),
-        ("format = 1", "format = 3", "format is 3"),
+        ("format = 1", "format = 4", "format is 4"),
         (
             "max_kwh = 100",
             "max_kwh = 100\nmin_kw = 1",

@@ -21,13 +21,13 @@ RECORD = {
 }
 
 
-def month_under(folder, record, kw, month=6, keys=""):
-    """30 days of 2018, a year that starts on a Monday as PySAM's does."""
+def month_under(folder, record, kw, month=6, keys="", number=2):
+    """By default, 30 days of 2018, a year that starts on a Monday as PySAM's does."""
     (folder / "rate.json").write_text(json.dumps(record))
-    hours = pd.date_range(f"2018-{month}-01", periods=720, freq="h")
+    hours = pd.date_range(f"2018-{month}-01", periods=np.size(kw) if np.ndim(kw) else 720, freq="h")
     pd.DataFrame({"time": hours, "kW": kw}).to_csv(folder / "load.csv", index=False)
     (folder / "site.toml").write_text(
-        'format = 2\ntimezone = "UTC-8"\nslot_minutes = 60\nepisode_days = 30\n'
+        f'format = {number}\ntimezone = "UTC-8"\nslot_minutes = 60\nepisode_days = 30\n'
         f'[tariff]\nurdb = "rate.json"\n{keys}\n[[station]]\nname = "A"\ndemand = {{ file = "load.csv" }}\n'
     )
     return load_scenario(folder / "site.toml")
@@ -82,7 +82,14 @@ def test_a_window_that_is_not_the_slot_is_named(tmp_path, minutes, words):
         for text in month_under(tmp_path, RECORD | {"demandWindow": minutes}, 1.0).notes
         if "window" in text
     ]
-    assert [words in text and f"slot_minutes = {minutes}." in text for text in notes] == [True] * bool(words)
+    assert [words in text and f"slot_minutes = {minutes}" in text for text in notes] == [True] * bool(words)
+
+
+def test_format_3_takes_the_window_of_a_record(tmp_path):
+    """Every other hour has 10 kW, so a mean over two has 5."""
+    record, kw = RECORD | {"demandWindow": 120, "demandRateStructure": []}, np.tile([10.0, 0], 360)
+    by_slot, by_window = (bill(month_under(tmp_path, record, kw, number=number)) for number in (2, 3))
+    assert by_slot - by_window == pytest.approx(5 * 2)
 
 
 def test_what_a_bulk_export_holds_beyond_the_model_is_named(tmp_path):
@@ -130,20 +137,19 @@ def test_inspect_lists_and_draws_a_record(tmp_path, cli):
 
 
 @needs_measured_data
-@pytest.mark.parametrize("month", [4, 6, 11])
 @pytest.mark.parametrize("name", ["fpl-gsldt-1", "pge-bev-2", "sce-tou-8"])
-def test_bills_agree_with_pysam_to_the_cent(tmp_path, name, month):
+def test_twelve_bills_agree_with_pysam_to_the_cent(tmp_path, name):
     model = pytest.importorskip("PySAM.Utilityrate5").new()
     from PySAM.UtilityRateTools import URDBv8_to_ElectricityRates
 
     document = json.loads((MEASURED / "tariffs" / f"{name}.json").read_text())
-    kw = np.random.default_rng(month).uniform(0, 400, 8760).round(2)
-    first = 24 * (pd.Timestamp(2018, month, 1).day_of_year - 1)
-    ours = bill(month_under(tmp_path, document, kw[first : first + 720], month))
+    kw = np.random.default_rng(0).uniform(0, 400, 8760).round(2)
+    scenario = month_under(tmp_path, document, kw, 1, number=3)
+    ours = compare(scenario, "uncontrolled", "whole").by_month["bill"]
     model.ElectricityRates.assign(URDBv8_to_ElectricityRates(document["items"][0]))
     model.ElectricityRates.assign({"ur_monthly_fixed_charge": 0, "rate_escalation": [0]})
     model.Lifetime.assign({"analysis_period": 1, "inflation_rate": 0, "system_use_lifetime_output": 0})
     model.SystemOutput.assign({"gen": [0] * 8760, "degradation": [0]})
     model.Load.load = kw.tolist()
     model.execute()
-    assert ours == pytest.approx(model.Outputs.year1_monthly_utility_bill_wo_sys[month - 1], abs=0.005)
+    assert list(ours) == pytest.approx(model.Outputs.year1_monthly_utility_bill_wo_sys, abs=0.005)

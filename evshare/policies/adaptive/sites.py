@@ -9,7 +9,7 @@ from evshare.arrays import Floats
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
 from evshare.envs.devices.lending import GIVE_KWH
 from evshare.envs.quantities import Reading
-from evshare.planning.program import unmet_prices
+from evshare.planning.program import RISK_FACTOR, unmet_prices
 from evshare.planning.rolling import RollingPlan
 from evshare.planning.sparse_model import Solver
 from evshare.planning.warm_descent import WarmDescent
@@ -31,7 +31,6 @@ from evshare.policies.ramps import (
 
 TILT = 0.05  # of the stake: the slope of a bid, which settles ties for the tighter vehicle and for even power
 NEVER = 1e9  # slots
-RISK = 1.0
 DUE_FACTOR = 2.0  # on a plan's unmet price: what cannot wait outbids all that might be lacking later
 
 
@@ -94,6 +93,8 @@ class SitePolicy(PlanningPolicy):
             lends = fleet.params[stations, GIVE_KWH] > 0
             worth[lends] = lending_prices(ahead, slot, fleet, reading.lendable_kwh, unmet_prices)[lends]
         if truths := self.rolling.expected.truths:
-            unsure = unsure_prices(ahead, slot, truths.draws, stations, fleet.rate_kwh, RISK * unmet_prices)
+            unsure = unsure_prices(
+                ahead, slot, truths.draws, stations, fleet.rate_kwh, RISK_FACTOR * unmet_prices
+            )
             worth[truths.draws.charger] = unsure[:, [0, 0, 1]] + np.array([0, 1, 1]) * ahead.tilt
         return np.minimum(worth, 0.99 * self._due_price[stations, None])
