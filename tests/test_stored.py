@@ -51,3 +51,15 @@ def test_a_training_record_opens_and_goes_on(folder, tmp_path):
     after = json.loads((tmp_path / "training.json").read_text())
     assert after["curve"][: len(before["curve"])] == before["curve"]
     assert after["identity"]["scenario"] == before["identity"]["scenario"]
+
+
+@pytest.mark.parametrize("scenario", ["scenario.toml", "results/scenario.npz"])
+def test_format_3_gives_the_stored_months(scenario, tmp_path):
+    folder = ROOT / "tests/stored/format3"
+    stored, again = load_results(folder / "results"), compare(folder / scenario, ["llf", "offline"], "whole")
+    assert again.scenario.fingerprint == stored.scenario.fingerprint
+    assert again.lower_bound == pytest.approx(stored.lower_bound)
+    assert again.by_month.loc["llf"].to_numpy() == pytest.approx(stored.by_month.loc["llf"].to_numpy())
+    assert list(stored.savings["lyapunov"]) == ["uncontrolled", "smart_charging", "battery", "sharing"]
+    assert stored.trajectory("offline").vehicle_kw.min() < 0 < stored.trajectory("offline").shared_kw.max()
+    assert write_report(stored, tmp_path).exists()

@@ -20,6 +20,7 @@ from evshare.planning.past_days import CHANCES
 from evshare.planning.program import Case, Hedges, Plan, best_plan
 from evshare.planning.sparse_model import Solver
 from evshare.planning.steps import Steps
+from evshare.planning.timetable import week_slots
 from evshare.planning.vehicle_pools import Pools, pool_numbers
 
 HASTE = 0.05  # of the stake: what a kWh gains by being in a vehicle one typical stay sooner
@@ -32,6 +33,9 @@ BLIND_STAYS, BLIND_HOURS = (
 )  # which future is true shows within so many stays, and at most so many hours
 # With no past day, all that has not been seen is a surprise.
 FIRST_PEAK_RESERVE, FIRST_UNMET_MARGIN = 40.0, 3.0
+# A peak that is billed for over a week is too dear to be set by the guesses of a first day. Later, its price makes
+# refusing energy look cheaper than it turns out.
+LONG_FIRST_UNMET_MARGIN, LONG_UNMET_MARGIN = 0.8, 2.0
 LEAST_QUANTILE = 0.6  # no future's peak is taken to be lower than that of this share of them
 LEAST_STATED_QUANTILE = 0.3  # where drivers misjudge, since the risk that they go is a hedge already
 
@@ -84,20 +88,34 @@ class RollingPlan:
         self._hedges = Hedges(
             HASTE * self.stake / self.pace.stay,
             per_day / system.slots_per_day,
-            UNMET_MARGIN if has_past else FIRST_UNMET_MARGIN,
+            _unmet_margin(self.expected),
             min(BLIND_STAYS * self.pace.stay, BLIND_HOURS / system.slot_hours),
         )
 
     def _billed(self, own_share: Charges, reading: Reading) -> Charges:
         """A peak costs its whole price, but only above what its billing period will need anyway.
 
-        With no past day to judge that by, the price is the geometric mean of the whole and the plan's own share.
+        With no past day to judge that by, the price for a week or less is the geometric mean of the whole and the
+        plan's own share.
         """
         calendar = self.expected.calendar
         prices = calendar.prices[calendar.period_of(reading.slot) :].ravel()[: len(own_share.prices)]
         if self._needed_kw is None:
-            return own_share._replace(prices=np.sqrt(prices * own_share.prices))
+            is_long = _is_billed_long(self.expected)
+            return own_share._replace(prices=prices if is_long else np.sqrt(prices * own_share.prices))
         return own_share._replace(prices=prices).at_least(self._needed_kw)
+
+
+def _is_billed_long(expected: Expectations) -> bool:
+    calendar = expected.calendar
+    slots = np.diff(calendar.edges)[calendar.period_of(expected.slot)]
+    return bool(calendar.prices.size and slots > week_slots(expected.system))
+
+
+def _unmet_margin(expected: Expectations) -> float:
+    if _is_billed_long(expected):
+        return LONG_UNMET_MARGIN if expected.has_past else LONG_FIRST_UNMET_MARGIN
+    return UNMET_MARGIN if expected.has_past else FIRST_UNMET_MARGIN
 
 
 def needed_peaks_kw(
@@ -108,7 +126,7 @@ def needed_peaks_kw(
     slots = min(system.episode_slots - reading.slot, int(np.ceil(LONGEST_HOURS / system.slot_hours)))
     steps = Steps.even(slots, pace.even_step, expected.slot_of_day()).split(expected.signals[reading.slot :])
     case = sampled_case(expected, reading, pace, stake, steps, expected.replayed(steps))
-    case = case._replace(shares_first=False, hedges=Hedges(unmet_margin=UNMET_MARGIN))
+    case = case._replace(shares_first=False, hedges=Hedges(unmet_margin=_unmet_margin(expected)))
     peaks_kw = best_plan(system, case, solver).peaks_kw
     least = LEAST_STATED_QUANTILE if system.misjudges else LEAST_QUANTILE
     return np.maximum(peaks_kw, np.quantile(peaks_kw, least, axis=0))

@@ -58,7 +58,7 @@ def test_long_steps_lose_nothing_where_nothing_changes_within_them():
     charges = Charges(env.peak_slots(), env.system.peak_prices, np.ones((2, 1)))
 
     def optimum(steps):
-        pools = Pools.of(env.system, Visits.sure(system, env.future_stays()), steps, np.arange(1))
+        pools = Pools.of(env.system, Visits.sure(env.system, env.future_stays()), steps, np.arange(1))
         case = Case(
             steps,
             steps.window(env.future()),

@@ -10,6 +10,7 @@ from evshare import DemandCharge, Sharing, compare, load_scenario
 from evshare.data import synthetic_scenario
 from evshare.data.file_format.snapshot import write_snapshot
 from evshare.evaluate import load_results
+from evshare.evaluate.api import PolicyFailedWarning
 from tests.helpers import MEASURED, needs_measured_data
 
 
@@ -82,3 +83,9 @@ def test_the_bound_and_uncontrolled_match_the_references(name):
         result.lower_bound,
     ]
     assert found == pytest.approx(np.array(reference[1:], float), rel=1e-5)
+
+
+def test_a_report_leaves_out_a_built_in_policy_that_fails(fortnight, tmp_path):
+    with pytest.warns(PolicyFailedWarning):
+        compare(fortnight, ["idle", "ppo"], "whole", out=tmp_path)
+    assert "ppo failed" in (tmp_path / "report.html").read_text(encoding="utf-8")

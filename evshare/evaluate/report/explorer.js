@@ -33,7 +33,7 @@
       ["Site (kW)", [["PV", ifAny("pv"), "#E69F00"], ["demand", ifAny("demand"), "#882255"],
                      ["vehicles", station.vehicles && always("vehicles"), "#0072B2"]]],
       ["Battery (kWh)", [["stored", station.battery && always("stored"), "#009E73"]]],
-      ["Links (kW)", [["from peers", ifAny("peers"), "#CC79A7"]]],
+      ["Peers (kW)", [["from peers", ifAny("peers"), "#CC79A7"]]],
       ["Grid (kW)", [["from the grid", always("grid"), "#332288"],
                      ["import limit", station.import_kw !== null && level(station.import_kw), "#D55E00", "dot"],
                      ["export limit", nearsExportLimit && level(-station.export_kw), "#D55E00", "dash"]]],

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from evshare.evaluate.report import answer
+from evshare.evaluate.report.cost_figures import COMPONENTS
 from evshare.evaluate.report.page import Section
 from evshare.evaluate.report.style import GREY, OTHER_COLOURS, add_legend, panels, short
 from evshare.evaluate.scoring import text
@@ -38,11 +39,13 @@ def _bills(result: Comparison, policy: str) -> Figure:
     sums = result.by_month.groupby(["policy", "month"], sort=False).sum()
     own, (figure, (axes,)) = sums.loc[policy], panels(1, 2.0)
     at, energy = np.arange(len(own)), (own["grid"] + own["sharing"]).to_numpy()
-    axes.bar(at, energy, color=OTHER_COLOURS[1])[0].set_gid("energy")
-    if "demand_charge" in own:
-        axes.bar(at, own["demand_charge"], bottom=energy.clip(min=0), color=OTHER_COLOURS[0])[0].set_gid(
-            "demand charges"
-        )
+    for name, amounts, bottom in (
+        ("grid", energy, 0),
+        ("demand_charge", own.get("demand_charge"), energy.clip(min=0)),
+    ):
+        if amounts is not None:
+            label, colour = COMPONENTS[name]
+            axes.bar(at, amounts, bottom=bottom, color=colour)[0].set_gid(label)
     if (plain := result.uncontrolled_label) and plain != policy:
         axes.plot(
             at,
@@ -65,6 +68,7 @@ def _savings(result: Comparison) -> Figure:
     ((policy, steps),) = result.savings.items()
     costs, (figure, (axes,)) = np.array(list(steps.values())), panels(1, 2.18)
     names = [text.step_name(result, step).replace(" ", "\n") for step in steps]
+    names[0] += ",\nalone" * result.system.nets_meters  # its meters would be netted too
     heights = np.array([costs[0], *np.diff(costs), costs[-1]])
     colours = [GREY, *np.where(np.diff(costs) <= 0, OTHER_COLOURS[1], OTHER_COLOURS[2]), OTHER_COLOURS[0]]
     bottoms = np.array([0, *costs[:-1], 0])

@@ -66,7 +66,7 @@ def _answer(section: Section, result: Comparison) -> None:
     about = {
         text.marked(result, label): glossary.POLICIES[spec]
         for label, spec in result.specs.items()
-        if spec in glossary.POLICIES
+        if spec in glossary.POLICIES and label in result.policies
     }
     section.table(answer.ranking_table(result), "", colours=swatches(result), about=about, folded=False)
     section.text(" ".join(text.legend(result)), "small")

@@ -129,7 +129,9 @@ def month_bills(result: Tables) -> Table:
     months = result.by_month.groupby(["month", "policy"], sort=False)
     bills, days = months["bill"].sum().unstack()[result.policies], months["days"].max().groupby("month").max()
     bills.index = [
-        f"{name} ({days[name]:.3g} days)" if days[name] < pd.Period(name).days_in_month - 0.1 else name
+        f"{name} ({days[name]:.3g} day{'s' * int(round(days[name], 2) != 1)})"
+        if days[name] < pd.Period(name).days_in_month - 0.1
+        else name
         for name in bills.index
     ]
     bills.loc["total"] = bills.sum()
