@@ -3,6 +3,8 @@
 import inspect
 from typing import Any, Self
 
+ABSENT: Any = None  # the default of a field that only some scenarios have
+
 
 class Extended:
     """Listed before a named tuple as a base, it makes the subclass's annotated attributes keyword fields.

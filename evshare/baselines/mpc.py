@@ -34,8 +34,8 @@ class MpcPolicy(BasePolicy):
 
     `forecast` is "exact", "noisy" (with a relative error of `noise`) or "past". `terminal_value` is what a
     kWh left at the end of the window is worth: a price, or "median" for the median of the latest
-    episode's length of prices, up to a week. `shedding` is "slot" for r ≤ β in every slot, or "budget" to let the
-    window spend its share of what is left of the episode's budget where it likes.
+    episode's length of prices (a week's, with bills by the month). `shedding` is "slot" for r ≤ β in every slot,
+    or "budget" to let the window spend its share of what is left of the episode's budget where it likes.
 
     With `step_hours`, the plan's steps grow from one slot to that length. With `replan_hours`, a plan
     serves for that long, and its margins are bid in the slots between. Stations with vehicles,
@@ -114,13 +114,10 @@ class MpcPolicy(BasePolicy):
     def _has_arrival(self, reading: Reading) -> bool:
         if not self.system.chargers:
             return False
-        if (
-            self.system.misjudges
-        ):  # a stated departure moves, and a vehicle may be gone or full before its time
-            return bool(
-                np.any((reading.need_kwh > 0) != self._were_waiting)
-                or self.env.connected()[0].first.max(initial=0) > self._planned_at
-            )
+        if self.system.misjudges:
+            # A stated departure moves, and a vehicle may be gone or full before its time.
+            has_come = self.env.connected()[0].first.max(initial=0) > self._planned_at
+            return bool(has_come or np.any((reading.need_kwh > 0) != self._were_waiting))
         return bool(
             np.any((reading.need_kwh > 0) & (reading.slot + reading.slots_left > self._planned_stops + 0.5))
         )
@@ -187,11 +184,5 @@ class MpcPolicy(BasePolicy):
         charges, slots_left = charges_ahead(self._ramps.calendar, reading, slots)
         if (usual_kw := self._forecast.usual_peak_kw) is not None:
             return charges.at_least(usual_kw)
-        hours = self.system.slot_hours
-        share = (
-            charges.prices
-            / (hours * np.maximum(PEAK_USE * slots_left, 1))
-            * charges.counts.sum(axis=0)
-            * hours
-        )
-        return charges._replace(prices=np.minimum(share, charges.prices))
+        share = charges.counts.sum(axis=0) / np.maximum(PEAK_USE * slots_left, 1)
+        return charges._replace(prices=np.minimum(share, 1) * charges.prices)

@@ -63,10 +63,8 @@ class UncontrolledPolicy(BasePolicy):
     def decide(self, reading: Reading) -> Decision:
         system, wanted_kwh, order = self.system, np.empty(0), np.empty(0, int)
         if system.chargers:
-            wanted_kwh, key = (
-                np.minimum(reading.need_kwh, system.rates_kwh(reading.max_kw)),
-                self.sort_key(reading),
-            )
+            wanted_kwh = np.minimum(reading.need_kwh, system.rates_kwh(reading.max_kw))
+            key = self.sort_key(reading)
             order = order if key is None else np.lexsort((key, system.charger_stations))
         vehicle_kwh, curtail_ratio = _charge_at_once(system.params, reading.stations, wanted_kwh, order)
         if system.misjudges and not len(order):  # only the connection knows what they really take

@@ -72,7 +72,8 @@ def inspect(file: str, where: tuple[str, ...], out: Path | None, **given: Any) -
 @click.option("--from", "origin", metavar="FOLDER|URL", help="Take the files from here, and not from GitHub.")
 def download(data: str, origin: str | None) -> None:
     """Get measured data, into $EVSHARE_DATA or your cache folder."""
-    from evshare.data.acn import fetch, pinned_files
+    from evshare.data.acn import fetch, pinned_files, store
 
     folder = fetch.download(origin)
-    click.echo(f"{data} is in {folder}, for the scenarios {', '.join(MEASURED)}.\n\n{pinned_files.CREDITS}")
+    built = [name for name in MEASURED if not store.missing_files(name)]
+    click.echo(f"{data} is in {folder}, for the scenarios {', '.join(built)}.\n\n{pinned_files.CREDITS}")

@@ -357,9 +357,8 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         self._future_span()
         if not self.system.misjudges:
             return self.vehicles()
-        return self._simulator.state_of("true_kwh")[0].copy(), self._simulator.state_of("true_slots")[
-            0
-        ].copy()
+        state_of = self._simulator.state_of
+        return state_of("true_kwh")[0].copy(), state_of("true_slots")[0].copy()
 
     def _future_span(self) -> tuple[int, int]:
         self.future_was_read = True

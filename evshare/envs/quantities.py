@@ -1,17 +1,12 @@
 """Observations and actions in physical units. Fields for devices that a scenario lacks are None."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from evshare.arrays import Floats
-from evshare.tuples import Extended
+from evshare.tuples import ABSENT, Extended
 
-ABSENT: Any = None
-CHARGER_FIELDS = (
-    "need_kwh",
-    "slots_left",
-    "max_kw",
-    "lendable_kwh",
-)  # of a reading, with one value per charger
+# The fields of a reading with one value per charger.
+CHARGER_FIELDS = ("need_kwh", "slots_left", "max_kw", "lendable_kwh")
 
 
 class _Observation(NamedTuple):

@@ -53,10 +53,8 @@ class Charges(NamedTuple):
 
     def at_least(self, needed_kw: Floats) -> "Charges":
         """With peaks that will be paid for anyway. They may reach over more periods, or fewer."""
-        kw, both = (
-            np.zeros((*needed_kw.shape[:-1], len(self.prices))),
-            min(len(self.prices), needed_kw.shape[-1]),
-        )
+        both = min(len(self.prices), needed_kw.shape[-1])
+        kw = np.zeros((*needed_kw.shape[:-1], len(self.prices)))
         kw[..., :both] = needed_kw[..., :both]
         return self._replace(paid_kw=np.maximum(self.paid_kw, kw))
 

@@ -33,8 +33,8 @@ BLIND_STAYS, BLIND_HOURS = (
 )  # which future is true shows within so many stays, and at most so many hours
 # With no past day, all that has not been seen is a surprise.
 FIRST_PEAK_RESERVE, FIRST_UNMET_MARGIN = 40.0, 3.0
-# A peak that is billed for over a week is too dear to be set by the guesses of a first day. Later, its price makes
-# refusing energy look cheaper than it turns out.
+# A month's peak that is billed for over a week is too dear to be set by the guesses of a first day. Later, its
+# price makes refusing energy look cheaper than it turns out.
 LONG_FIRST_UNMET_MARGIN, LONG_UNMET_MARGIN = 0.8, 2.0
 LEAST_QUANTILE = 0.6  # no future's peak is taken to be lower than that of this share of them
 LEAST_STATED_QUANTILE = 0.3  # where drivers misjudge, since the risk that they go is a hedge already
@@ -95,8 +95,8 @@ class RollingPlan:
     def _billed(self, own_share: Charges, reading: Reading) -> Charges:
         """A peak costs its whole price, but only above what its billing period will need anyway.
 
-        With no past day to judge that by, the price for a week or less is the geometric mean of the whole and the
-        plan's own share.
+        With no past day to judge that by, the price is the geometric mean of the whole and the plan's own share,
+        unless a long part of a month is billed.
         """
         calendar = self.expected.calendar
         prices = calendar.prices[calendar.period_of(reading.slot) :].ravel()[: len(own_share.prices)]

@@ -17,13 +17,13 @@ NEVER = np.iinfo(np.int64).max
 def solve_in_stretches(model: Model, edges: Ints, overlap_slots: int) -> Solution:
     """For one future. Stretch k holds the slots from `edges[k]` up to `edges[k + 1]`. The objective is the bound."""
     given = model.arrays()
-    row_slot, column_slot = _slots(model, given)
+    row_slot, column_slot = _slots(model, given, 1)
     values, prices = np.zeros(len(column_slot)), np.zeros(len(row_slot))
-    stretch = edges[1:-1].searchsorted(column_slot, side="right")
+    # A variable is settled in its last stretch, so unmet energy stays open for as long as its vehicle is there.
+    stretch = edges[1:-1].searchsorted(_slots(model, given, -1)[1], side="right")
     first, last = np.full(len(row_slot), len(edges)), np.zeros(len(row_slot), int)
     np.minimum.at(first, given.row, stretch[given.column])
     np.maximum.at(last, given.row, stretch[given.column])
-    crosses = first < last
 
     for k, stop in enumerate(edges[1:] + overlap_slots):
         # A request, a budget or a peak's price counts by its share of the terms that come before the stop.
@@ -41,7 +41,7 @@ def solve_in_stretches(model: Model, edges: Ints, overlap_slots: int) -> Solutio
     cost = given.cost[0] + np.bincount(given.column, given.factor * prices[given.row], len(values))
     bound = -prices @ given.right[0]
     for k in range(len(edges) - 1):
-        rows = (first == k) & ~crosses
+        rows = (first == k) & (last == k)
         objective, _, (prices[rows],) = solve_arrays(
             _part(given, stretch == k, rows, cost, given.right[0]), model
         )
@@ -49,21 +49,23 @@ def solve_in_stretches(model: Model, edges: Ints, overlap_slots: int) -> Solutio
     return Solution(float(bound), values[None], prices[None])
 
 
-def _slots(model: Model, given: Arrays) -> tuple[Ints, Ints]:
-    """Of each row and each variable. One that belongs to no slot gets the first of those that it meets."""
+def _slots(model: Model, given: Arrays, sign: int) -> tuple[Ints, Ints]:
+    """Of each row and each variable. One that belongs to no slot gets the first that it meets, or with −1 the last."""
 
     def stated(places: list[Place]) -> Ints:
-        slots = (np.broadcast_to(at.slot if np.ndim(at.slot) else NEVER, at.owner.shape) for at in places)
+        slots = (
+            np.broadcast_to(sign * at.slot if np.ndim(at.slot) else NEVER, at.owner.shape) for at in places
+        )
         return np.concatenate([each.ravel() for each in slots])
 
     def filled(own: Ints, line: Ints, others: Ints) -> Ints:
-        earliest = np.full(len(own), NEVER)
-        np.minimum.at(earliest, line, others)
-        return np.where(own < NEVER, own, earliest % NEVER)
+        least = np.full(len(own), NEVER)
+        np.minimum.at(least, line, others)
+        return np.where(own < NEVER, own, least * (least < NEVER))
 
     columns = stated(model.variable_places)
     rows = filled(stated(model.row_places), given.row, columns[given.column])
-    return rows, filled(columns, given.column, rows[given.row])
+    return sign * rows, sign * filled(columns, given.column, rows[given.row])
 
 
 def _share(line: Ints, counts: Flags, lines: int) -> Floats:

@@ -9,8 +9,9 @@ WEEK_DAYS = 7
 
 
 def week_slots(system: System) -> int:
-    """What a controller takes for the usual prices follows the weeks of a longer episode."""
-    return min(round(WEEK_DAYS * system.slots_per_day), system.episode_slots)
+    """Over which a controller judges the usual prices: the episode, or a week of one that is billed by the month."""
+    week = round(WEEK_DAYS * system.slots_per_day)
+    return min(week, system.episode_slots) if system.is_monthly else system.episode_slots
 
 
 class Timetable:

@@ -18,15 +18,12 @@ from evshare.planning.outlook import history_slots
 from evshare.planning.vehicle_pools import Visits
 
 DRAWS = 64  # for each vehicle; a multiple of the futures
-LIKE_RATIO, LIKE_HOURS = (
-    0.5,
-    2.0,
-)  # statements within this logarithm, and arrivals within this time, are alike
+# Statements whose logarithms differ by this much are alike, and so are arrivals this far apart.
+LIKE_RATIO, LIKE_HOURS = 0.5, 2.0
 # Made-up drivers count too, as these multiples of the statement, and together as much as PRIOR past ones.
 PRIOR = 2.0
 PRIOR_RATIOS = np.array([np.exp(np.linspace(-1.0, 1.0, 16)), [0.8, 0.4, 1.1, 0.6] * 4])
 FEW = 50  # past vehicles at each station
-RIDGE = 1.0
 EARLY = 0.15  # the quantile of a stay that, with its median, sets its firmness
 
 
@@ -62,7 +59,7 @@ class Drivers(NamedTuple):
         weights /= weights.sum()
         # With few like vehicles, the slopes stay at those of drivers who are off by a constant factor.
         errors, centred = self.true - self.stated, gap - (gap @ weights)[:, None]
-        gram = centred * weights @ centred.T + RIDGE * (weights @ weights + 1e-9) * np.eye(len(gap))
+        gram = centred * weights @ centred.T + (weights @ weights + 1e-9) * np.eye(len(gap))
         slopes = np.linalg.solve(gram, centred * weights @ errors.T)
         truths = np.exp(stated) * np.hstack([np.exp(errors - slopes.T @ gap), PRIOR_RATIOS])
         return truths, np.append(
@@ -142,12 +139,10 @@ class Truths:
                 is_full | (self._kwh[here.charger] > taken_kwh)
             )
 
-        for v in np.flatnonzero(
-            (self._firsts[here.charger] != here.first) | (possible().mean(axis=1) < 0.5)
-        ).tolist():
-            self._draw(
-                here, v, reading.slot, -1.0 if is_full[v] else taken_kwh[v].item(), rates_kwh[v].item()
-            )
+        is_stale = (self._firsts[here.charger] != here.first) | (possible().mean(axis=1) < 0.5)
+        least_kwh = np.where(is_full, -1.0, taken_kwh)  # that a true request must exceed
+        for v in np.flatnonzero(is_stale).tolist():
+            self._draw(here, v, reading.slot, least_kwh[v].item(), rates_kwh[v].item())
         # The draws that are ruled out are replaced by the others in turn.
         is_possible = possible()
         turn = np.arange(DRAWS) * np.maximum(is_possible.sum(axis=1, keepdims=True), 1) // DRAWS

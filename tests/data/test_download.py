@@ -83,3 +83,19 @@ def test_the_built_scenarios_have_the_reference_bounds(cli):
     kwh = sum(station.demand_kw.sum() for station in profiles.stations) / 6
     assert kwh == pytest.approx(vehicles.stays.kwh.sum(), rel=0.01)
     assert profiles.stations[1].battery == load_scenario("paper").stations[1].battery
+
+
+@needs_measured_data
+def test_acn_drivers_is_built_where_the_statements_are(cli, tmp_path):
+    (folder := tmp_path / "without").mkdir()
+    for name in set(fetch.SOURCES) - set(fetch.STATEMENTS):
+        (folder / name).write_bytes((MEASURED / "sources" / name).read_bytes())
+    assert cli("download", "acn-2019", "--from", folder).exit_code == 0 and load_scenario("acn-tou")
+    with pytest.raises(EvshareError, match="evshare download"):
+        load_scenario("acn-drivers")
+    cli("download", "acn-2019", "--from", MEASURED / "sources")
+    built, given = (
+        load_scenario(each).stays for each in ("acn-drivers", MEASURED / "acn-2019/acn-drivers.toml")
+    )
+    for key, column in built._asdict().items():
+        assert column.sum() == pytest.approx(getattr(given, key).sum(), rel=1e-5), key

@@ -300,3 +300,18 @@ def test_past_forecasts_hold_published_prices_where_they_reach():
         assert np.isfinite(env.timetable()[0]).sum() == known
         env.step(np.zeros(2, np.float32))
     assert not env.future_was_read
+
+
+def test_the_bound_by_months_allows_a_stay_that_the_connection_cannot_fill(monkeypatch):
+    """It lasts 20 days across a month's end, and gets 1 kW until a load takes that too."""
+    station = {"import_limit_kw": 1, "demand_kw": np.repeat([0.0, 1.0], [38 * 24, 12 * 24])}
+    scenario = car_park(
+        [{"arrival": 25 * 24, "departure": 45 * 24, "energy_kwh": 400}], 0.2, 50 * 24, station
+    )
+    monkeypatch.setattr(certified, "LONG_VARIABLES", 0)
+    result = compare(scenario, "offline", "whole")
+    assert (
+        result.lower_bound
+        <= 0.2 * 25 * 24 + (400 - 13 * 24) + 1e-5
+        <= result.scores("offline")["total_cost"] + 1e-4
+    )

@@ -21,11 +21,15 @@ def data_folder() -> Path:
     )
 
 
+def missing_files(name: str) -> list[str]:
+    needed = (file for file in SOURCES if name == "acn-drivers" or file not in STATEMENTS)
+    return [file for file in needed if not (data_folder() / file).is_file()]
+
+
 def load_measured(name: str) -> Scenario:
     with contextlib.suppress(EvshareError, OSError):  # a cache that is missing or damaged is made again
         return read_snapshot(_cache(name))
-    needed = [file for file in SOURCES if name == "acn-drivers" or file not in STATEMENTS]
-    if not all((data_folder() / file).is_file() for file in needed):
+    if missing_files(name):
         raise EvshareError(
             f"{name} needs measured data that is not in {data_folder()}. Run `evshare download acn-2019`."
         )

@@ -16,7 +16,7 @@ from evshare.data.model.tariff_rules import MONTH_DAYS, MONTHS
 
 
 class Pricing(Timing):
-    """A base of `Scenario`."""
+    """The part of `Scenario` that turns its tariff into arrays over slots."""
 
     def _uncut_prices(self, first: int, stop: int) -> tuple[Floats, Floats]:
         return self.tariff.prices(first, stop, self._period_clock(first, stop))
@@ -42,9 +42,8 @@ class Pricing(Timing):
         if self.tariff.published_at is None:
             return slots + 1
         local_s = self._local_seconds(first, stop + int(3 * self.slots_per_day) + 1) + ROUNDING_S
-        days, into_day_s = np.divmod(
-            np.maximum.accumulate(local_s), DAY_S
-        )  # a repeated hour takes nothing back
+        # An hour that the clock repeats takes nothing back.
+        days, into_day_s = np.divmod(np.maximum.accumulate(local_s), DAY_S)
         last_day = (days + (into_day_s >= 3600 * self.tariff.published_at))[: len(slots)]
         return first + np.searchsorted(days, last_day, side="right")
 

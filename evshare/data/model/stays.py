@@ -1,13 +1,11 @@
 """Vehicles on the slots: which charger each holds and when, what it requests, and what its driver stated."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from evshare.arrays import Floats, Ints
-from evshare.tuples import Extended
-
-ABSENT: Any = None
+from evshare.tuples import ABSENT, Extended
 
 
 class _Stays(NamedTuple):

@@ -25,11 +25,8 @@ def lending_prices(
     for i, own in enumerate(fleet.params):
         drop = own[GIVE_KWH] / own[ROUND_TRIP]
         for charger in chargers_of(fleet.params, i):
-            need, rate, later = (
-                fleet.need_kwh[charger],
-                fleet.rate_kwh[charger],
-                round(fleet.slots_left[charger]) - 1,
-            )
+            need, rate = fleet.need_kwh[charger], fleet.rate_kwh[charger]
+            later = round(fleet.slots_left[charger]) - 1
             if later <= 0 or not drop:
                 continue
             most = need + lendable_kwh[charger] / own[ROUND_TRIP]

@@ -69,9 +69,8 @@ class AdaptivePolicy(PlanningPolicy):
         series = np.vstack([past.buy, past.sell, parts.T])
         self._week_s, self._timetable = self.env.clock(), Timetable(self.env)
         timetable = self._timetable.prices
-        self._knows_prices = self._timetable.is_published or bool(
-            np.ptp(timetable[0]) > 0
-        )  # and they are not flat
+        is_uneven = bool(np.ptp(timetable[0]) > 0)
+        self._knows_prices = is_uneven or self._timetable.is_published
         self._outlook = outlook.Outlook(
             series, system.episode_slots, system.slot_hours, self._horizon, self._week_s[0], timetable
         )

@@ -70,21 +70,16 @@ class SitePolicy(PlanningPolicy):
         if system.chargers:
             worth = self._vehicle_worth(reading)
             prices, refill_prices = worth[:, :2], worth[:, 1:]
-        if (
-            truths := rolling.expected.truths
-        ):  # the worth allows for leaving, so nothing is due by a statement
+        if truths := rolling.expected.truths:
+            # Their worth allows for leaving, so nothing is due by a statement.
             reading = reading._replace(slots_left=np.where(truths.is_stated, NEVER, reading.slots_left))
         peaks = self.ramps.planned_peaks(plan, case.first_slot, reading.slot, rolling.pace.replan)
         return self.ramps.curves(reading, bids, True, prices, peaks, self._due_price, refill_prices)
 
     def _vehicle_worth(self, reading: Reading) -> Floats:
         """[charger, 3]: of a vehicle's last kWh after this slot, if it charges now, if it rests, and if it gives."""
-        ahead, slot, fleet, stations = (
-            self._ahead,
-            reading.slot,
-            self.ramps.fleet(reading),
-            self.system.charger_stations,
-        )
+        ahead, slot = self._ahead, reading.slot
+        fleet, stations = self.ramps.fleet(reading), self.system.charger_stations
         worth, unmet_prices = np.zeros((len(stations), 3)), self._due_price / DUE_FACTOR
         worth[:, :2] = vehicle_prices(
             ahead, slot, stations, fleet.need_kwh / fleet.rate_kwh, fleet.slots_left

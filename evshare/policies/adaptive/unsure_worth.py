@@ -23,9 +23,8 @@ def unsure_prices(
     found = np.zeros((len(draws.charger), 2))
     for v, charger in enumerate(draws.charger):
         i, rate, slots = stations[charger], rates_kwh[charger], draws.slots_left[v].max()
-        levels = (
-            min(int(draws.need_kwh[v].max() / rate), slots) + 3
-        )  # level 0 is a slot's energy below the present
+        # Level 0 is a slot's energy below the present.
+        levels = min(int(draws.need_kwh[v].max() / rate), slots) + 3
         leaving = np.zeros((slots, levels))
         for k, need in enumerate(draws.need_kwh[v]):
             for j in range(min(int(need / rate) + 2, levels)):

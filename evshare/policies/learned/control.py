@@ -95,10 +95,8 @@ class Controls:
         need_kwh, slots_left, peak_kw = (
             self._simulator.state_of(key).copy() for key in ("need_kwh", "slots_left", "peak_kw")
         )
-        rate_kwh, meters = (
-            system.rates_kwh(self._simulator.state_of("max_kw") if system.has_own_rates else None),
-            meters_of(system),
-        )
+        rate_kwh = system.rates_kwh(self._simulator.state_of("max_kw") if system.has_own_rates else None)
+        meters = meters_of(system)
         sites = acting.Sites(
             need_kwh,
             slots_left,

@@ -95,11 +95,8 @@ def _agreed(search: Floats, community: Ints) -> Floats:
 @compiled
 def _outcome(meters: Meters, curves: Floats, buy: float, sell: float, meter_kwh: Floats) -> Floats:
     """Each station's best use of what its meter is to show."""
-    outcome, devices, each = (
-        np.empty((len(curves), curves.shape[1] + 1)),
-        curves.copy(),
-        np.arange(len(curves)),
-    )
+    outcome = np.empty((len(curves), curves.shape[1] + 1))
+    devices, each = curves.copy(), np.arange(len(curves))
     for i in range(len(curves)):
         for ramp in meters.grid_ramps:
             devices[i, ramp, KWH] = 0.0
