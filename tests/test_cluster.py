@@ -4,11 +4,12 @@ import os
 import signal
 import socket
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from evshare import EvshareError, cluster, compare, make_policy
+from evshare import EvshareError, Sharing, cluster, compare, make_policy
 from evshare.envs import EVShareEnv
 from evshare.errors import EvshareWarning
 from evshare.evaluate import rollout
@@ -56,6 +57,15 @@ def test_a_sweep_equals_the_serial_one_although_a_worker_is_killed_midway(client
     spread = compare(short_days(), policies, [1, 2, 3], scheduler=client.scheduler.address)
     assert (tmp_path / "killed").exists() and not spread.failures
     assert_same_results(spread, compare(short_days(), policies, [1, 2, 3]))
+
+
+def test_actors_of_a_community_give_the_in_process_dispatch(client):
+    env = EVShareEnv(replace(short_days(episode_days=0.5), links=(), sharing=Sharing("grid", fee=0.005)))
+    apart = make_policy("lyapunov-admm", env, scheduler=client.scheduler.address, timeout_s=60)
+    played = rollout(env, apart, 1)
+    assert len(set(apart.market.stations.workers)) == 3
+    apart.close()
+    np.testing.assert_equal(played, rollout(env, make_policy("lyapunov-admm", env), 1))
 
 
 def test_actors_give_the_in_process_dispatch_and_exchange_only_offers(client, monkeypatch):
