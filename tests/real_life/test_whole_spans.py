@@ -49,6 +49,15 @@ def test_the_report_leads_with_the_months_and_what_each_part_saves(fortnight, tm
     )
 
 
+def test_the_savings_of_a_community_say_that_they_start_from_unnetted_meters(fortnight, tmp_path):
+    alone = replace(fortnight, links=())
+    community = replace(alone, sharing=Sharing("grid", 0.002))
+    result = compare(community, "uncontrolled,lyapunov", "whole", out=tmp_path)
+    start = compare(alone, "uncontrolled", "whole").total("uncontrolled", "adjusted_cost")
+    assert start > result.total("uncontrolled", "adjusted_cost") + 1
+    assert f"They start from {start:,.2f}" in str(result)
+
+
 def test_vary_plays_whole_and_counts_the_fee_in_the_grid_bill(fortnight, tmp_path, cli):
     scenario = replace(fortnight, links=(), sharing=Sharing("grid", 0.02))
     write_snapshot(scenario, file := tmp_path / "site.npz")
