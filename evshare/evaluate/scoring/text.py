@@ -153,9 +153,8 @@ def savings_sentences(result: Tables) -> Iterator[str]:
             f"{step} {'saves' if amount >= 0 else 'costs'} {money(abs(amount))}" for step, amount in saved
         ]
         yield f"Added one by one to {policy}, {', '.join(parts[:-1])}{' and ' * (len(parts) > 1)}{parts[-1]}."
-        if (
-            result.scenario.nets_meters and "sharing" in costs
-        ):  # elsewhere `uncontrolled` has its meters netted
+        # In the tables, `uncontrolled` has its meters netted, and so costs less.
+        if result.scenario.nets_meters and "sharing" in costs:
             yield f"They start from {money(costs['uncontrolled'])}: uncontrolled, with no meters netted."
 
 
