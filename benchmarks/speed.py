@@ -18,6 +18,7 @@ from benchmarks.mpc import mpc_rows
 from benchmarks.scaling import scaling_rows
 from benchmarks.sites import site_rows
 from benchmarks.stepping import environment_rows
+from benchmarks.tasks import task_rows
 from benchmarks.timing import Figures, Row, best_seconds, measure
 from benchmarks.year import year_rows
 
@@ -114,6 +115,7 @@ def main() -> int:
     missed = False
     for rows in (
         environment_rows,
+        task_rows,
         controller_rows,
         scaling_rows,
         site_rows,

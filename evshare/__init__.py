@@ -49,6 +49,9 @@ gymnasium.register(
     vector_entry_point="evshare.envs.vector:EVShareVectorEnv",
     disable_env_checker=True,  # the environment checks every action itself, and the wrapper costs time
 )
+for _task in ("Paper", "Workplace", "BusDepot", "Apartments", "BusinessPark"):
+    _entry = f"evshare.policies.ceilings.tasks:{_task}"
+    gymnasium.register(f"evshare/{_task}-v0", _entry, vector_entry_point=_entry, disable_env_checker=True)
 
 # Loaded on first use, so that making an environment does not pay for pandas or the solvers.
 _LAZY = {"compare": "evshare.evaluate", "make_policy": "evshare.catalog"}

@@ -17,6 +17,7 @@ from evshare.policies.functions import is_ready, policy_from
 from evshare.policies.learned.agent import SHIPPED_PPO
 
 SHIPPED_STATION = SHIPPED_PPO.with_name("ppo-station.npz")
+SHIPPED_WORKPLACE = SHIPPED_PPO.with_name("ppo-workplace.npz")
 PAPER_POLICIES = ("greedy", "greedy-sharing", "mpc", "lyapunov-admm", "offline")
 DAY_AHEAD = {"horizon_hours": 24, "forecast": "past", "terminal_value": "median", "shedding": "budget"}
 DAY_AHEAD |= {"step_hours": "auto", "replan_hours": 1}
@@ -48,6 +49,10 @@ CATALOG = {
     "ppo": Entry("evshare.policies.learned.agent:LearnedPolicy", preset={"path": SHIPPED_PPO}),
     "ppo-station": Entry(
         "evshare.policies.learned.corrections:make_learned", preset={"path": SHIPPED_STATION}
+    ),
+    "ceilings": Entry("evshare.policies.ceilings.ceiling_agent:untrained"),
+    "ppo-workplace": Entry(
+        "evshare.policies.learned.corrections:make_learned", preset={"path": SHIPPED_WORKPLACE}
     ),
 }
 

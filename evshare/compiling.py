@@ -38,6 +38,11 @@ def borrowing(function: Function) -> Function:
     return _compile(function, _nrt=False, fastmath={"nnan"})
 
 
+def inlined(function: Function) -> Function:
+    """As `borrowing`, and copied into each caller. For what runs once a station: passing a `Batch` takes longer."""
+    return _compile(function, _nrt=False, fastmath={"nnan", "nsz"}, forceinline=True)
+
+
 def _compile(function: Function, **options: Any) -> Function:
     dispatcher = numba.njit(error_model="numpy", **options)(function)
     if hasattr(dispatcher, "_cache"):  # not under NUMBA_DISABLE_JIT

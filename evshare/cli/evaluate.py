@@ -99,8 +99,8 @@ def reproduce(**given: Any) -> None:
     "--scenario",
     "scenarios",
     multiple=True,
-    metavar="NAME|FILE",
-    help="Repeat it for several. Default: paper, volatile and workplace.",
+    metavar="NAME|FILE|TASK",
+    help="A scenario, or a task's id. Repeat it for several. Default: paper, volatile and workplace.",
 )
 @click.option("--charging", default="chargers", metavar="chargers|station", help="The agent's charging mode.")
 @flags.stations

@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from evshare.cli import flags
+from evshare.errors import EvshareError
 
 
 @click.command()
@@ -13,35 +14,62 @@ from evshare.cli import flags
     "scenarios",
     multiple=True,
     default=["paper"],
-    metavar="NAME|FILE",
-    help="Repeat it to train on several. Default: paper.",
+    metavar="NAME|FILE|TASK",
+    help="A scenario, or a task's id. Repeat it to train on several. Default: paper.",
 )
 @flags.stations
 @click.option("--algorithm", "--algo", default="ppo", metavar="ppo|sac", help="Default: ppo.")
 @click.option(
     "--control",
-    default="bids",
-    metavar="bids|direct|station",
-    help="What the agent's action is. Default: bids. station trains one network for any station.",
+    metavar="ceilings|bids|direct|station",
+    help="What the agent's action is. Default: ceilings for a task, and else bids. Use ceilings where there are "
+    "vehicles. station trains one network for any station.",
 )
 @click.option("--seed", type=int, default=0)
-@click.option("--steps", type=int, help="Steps in all. Default: 2 million for PPO, 4 million for SAC.")
+@click.option("--steps", type=int, help="Steps in all. Default: 2 to 4 million, by algorithm and control.")
 @click.option("--minutes", type=float, help="Stop after this long, whatever the steps.")
-@click.option("--out", type=flags.FOLDER, required=True, metavar="DIR", help="A run already here is resumed.")
+@click.option(
+    "--out",
+    type=flags.FOLDER,
+    metavar="DIR",
+    help="A run already here is resumed. Default: agents/SCENARIO-ALGORITHM-CONTROL-SEED.",
+)
 def train(
     scenarios: tuple[str, ...],
     stations: int | None,
     algorithm: str,
-    control: str,
+    control: str | None,
     seed: int,
     steps: int | None,
     minutes: float | None,
-    out: Path,
+    out: Path | None,
 ) -> None:
     """Train an agent on a scenario's training episodes."""
     from evshare import train as training
     from evshare.data import load_scenario
+    from evshare.policies.ceilings.tasks import task_of
 
-    settings = training.TrainSettings(algorithm, control, seed, steps, minutes)
-    agent = training.train([load_scenario(s, stations) for s in scenarios], out, settings, progress=True)
+    tasks = [task_of(name) for name in scenarios]
+    if stations and any(tasks):
+        raise EvshareError("A task fixes its stations. Leave out --stations, or name a scenario.")
+    settings = training.TrainSettings(
+        algorithm, control or ("ceilings" if any(tasks) else "bids"), seed, steps, minutes
+    )
+    loaded = [
+        load_scenario(task.scenario if task else name, stations)
+        for task, name in zip(tasks, scenarios, strict=True)
+    ]
+    if control is None and not any(tasks) and any(loaded[0].chargers):
+        click.echo(
+            "The control is bids, which learns little where there are vehicles. Try --control ceilings.",
+            err=True,
+        )
+    if out is None:
+        out = Path(
+            "agents",
+            f"{'+'.join(Path(each.name).name for each in loaded)}-{algorithm}-{settings.control}-{seed}",
+        )
+        click.echo(f"The run is kept in {out}.", err=True)
+    named = [task.id if task else each for task, each in zip(tasks, loaded, strict=True)]
+    agent = training.train(named, out, settings, progress=True)
     click.echo(f"The best agent is {agent}. Run it in `evshare compare` as learned:path={agent}")

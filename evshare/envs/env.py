@@ -178,7 +178,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         self.chosen_kwh: Floats | None = None  # the opening charge, where the options of `reset` chose it
         self.future_was_read = False
         self._running = False
-        self._record: Floats | None = None
+        self.record: Floats | None = None  # of the last step
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -200,7 +200,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         self.system.peak_prices[:] = self.scenario.peak_prices(first, self.system.episode_slots)
         self.chosen_kwh = None if given.get("stored_kwh") is None else stored_kwh[0]
         self.resets += 1
-        self._running, self._record = True, None
+        self._running, self.record = True, None
         for watcher in WATCHERS.get():
             watcher.on_reset(self)
         if simulator.outlook.sees_future:
@@ -211,7 +211,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         if not self._running:
             raise ResetNeeded("No episode is running. Call env.reset() first.")
         observations, records, ended = self._simulator.step(action, ())
-        self._record = record = records[0]
+        self.record = record = records[0]
         self._running = not ended
         if IN_ANY_THREAD:
             for watcher in WATCHERS.get():
@@ -248,7 +248,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
             return None
         from evshare.envs.render import draw
 
-        return draw(self._simulator, 0, self._record, self.render_mode)
+        return draw(self._simulator, 0, self.record, self.render_mode)
 
     def past(self, slots: int, before: int = 0) -> Window:
         """Up to `slots` slots of data from just before the episode, or before a slot of it that has been reached.

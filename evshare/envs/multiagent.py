@@ -1,7 +1,8 @@
 """The PettingZoo parallel environment."""
 
+import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -13,7 +14,7 @@ from evshare.envs.env import EVShareEnv
 from evshare.envs.fields import RECORD
 from evshare.envs.network import LINK, SIGN
 from evshare.envs.starts import Split
-from evshare.envs.station_views import ByStation, StationViews
+from evshare.envs.station_views import ByStation, StationViews, Views
 from evshare.errors import import_extra
 
 ParallelEnv: Any = import_extra("pettingzoo", "multiagent").ParallelEnv
@@ -90,15 +91,30 @@ class EVShareParallelEnv(ParallelEnv):
         self.possible_agents = list(self.env.system.names)
         self.agents: list[str] = []
         codec = self.env.codec
-        self._views = views = StationViews(codec)
-        self.neighbours, self.state_space = views.neighbours, codec.observation_space()
+        views = StationViews(codec)
+        self.neighbours, self._arcs = views.neighbours, views.arcs
+        self._play(self.env, views, 1.0)
+        self._recorded = [field for field in RECORD if field.per in codec.groups and field.per != "link"]
+
+    def _play(self, joint: Any, views: Views, reward_scale: float) -> None:
+        self.joint, self._views, self._reward_scale, self.state_space = (
+            joint,
+            views,
+            reward_scale,
+            views.state_space,
+        )
         self.observation_spaces, self.action_spaces = views.observation_spaces, views.action_spaces
         self.observation_names, self.action_names = views.observation_names, views.action_names
-        self._recorded = [field for field in RECORD if field.per in codec.groups and field.per != "link"]
         self._zeros = {
-            "import_kw": self._missing([len(views.neighbours[name]) for name in self.possible_agents]),
+            "import_kw": self._missing([len(self.neighbours[name]) for name in self.possible_agents]),
             "vehicle_kw": self._missing(self.env.scenario.chargers),
         }
+
+    def behind(self, joint: Any, views: Views, reward_scale: float) -> Self:
+        """The same stations, whose joint action goes to `joint`: a wrapper around `env`."""
+        twin = copy.copy(self)
+        twin._play(joint, views, reward_scale)
+        return twin
 
     def _missing(self, counts: Sequence[int]) -> list[int]:
         """For each station, how far its count is below the largest among the stations with its spaces."""
@@ -118,7 +134,7 @@ class EVShareParallelEnv(ParallelEnv):
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[ByStation, ByStation]:
-        self._state, info = self.env.reset(
+        self._state, info = self.joint.reset(
             seed=seed, options=None if options == API_TEST_OPTIONS else options
         )
         self.agents = list(self.possible_agents)
@@ -128,10 +144,11 @@ class EVShareParallelEnv(ParallelEnv):
 
     def step(self, actions: ByStation) -> tuple[ByStation, ByStation, ByStation, ByStation, ByStation]:
         names = self.possible_agents
-        self._state, _, _, truncated, info = self.env.step(self._views.joint_action(actions))
+        self._state, _, _, truncated, info = self.joint.step(self._views.joint_action(actions))
         if truncated:
             self.agents = []
-        rewards = dict(zip(names, (-info["station_costs"].sum(axis=0)).tolist(), strict=True))
+        bills = self._reward_scale * info["station_costs"].sum(axis=0)
+        rewards = dict(zip(names, (-bills).tolist(), strict=True))
         infos = {name: self._own_info(i, info) for i, name in enumerate(names)}
         return (
             self._views.observations(self._state),
@@ -142,7 +159,7 @@ class EVShareParallelEnv(ParallelEnv):
         )
 
     def _own_info(self, i: int, info: dict[str, Any]) -> dict[str, Any]:
-        own, arcs = {}, self._views.arcs[self.possible_agents[i]]
+        own, arcs = {}, self._arcs[self.possible_agents[i]]
         for field in self._recorded:
             values = info[field.name]
             is_single = field.per.startswith("station")

@@ -38,7 +38,7 @@ class Outlook:
         begins, ends = np.floor(edges[:-1] + 1e-9).astype(int), np.ceil(edges[1:] - 1e-9).astype(int)
         before = SEARCHED_DAYS * day
         span = first - before, stop + max(ends[-1], day)
-        values, readable = self._series(*span, first // whole)
+        values, readable = self.series(*span, first // whole)
         now, slots = values[before : before + rows], np.arange(first, stop)
         shifts = clock_shifts(scenario.week_seconds(*span), scenario.slot_hours)
         by_clock = by_sun = _Usual(values, readable, shifts, day, rows)
@@ -66,7 +66,7 @@ class Outlook:
             found *= np.exp(spread * noise - spread**2 / 2)
         return found.transpose(1, 2, 0)
 
-    def _series(self, first: int, stop: int, episode: int) -> tuple[Floats, Flags]:
+    def series(self, first: int, stop: int, episode: int) -> tuple[Floats, Flags]:
         """[slot, series], with zeros outside the data; and which slots may serve as `episode`'s history."""
         scenario = self._scenario
         low, high = max(first, 0), min(stop, scenario.episode_count * scenario.episode_slots)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from evshare.arrays import Flags, Floats, Ints
-from evshare.compiling import compiled
+from evshare.compiling import borrowing, compiled
 from evshare.envs.network import LINK, PEER, SIGN, Network
 
 DUST_KWH = 1e-10  # less than this is rounding error
@@ -78,11 +78,18 @@ def max_flow(network: Network, members: Ints, inside: Flags, need: Floats, flow:
 
     Returns the stations that the stranded surplus can still reach: one side of a minimum cut.
     """
-    arcs, limit_kwh = network.arcs, network.limit_kwh
-    via, source = np.empty(len(need), np.int64), np.empty(len(need), np.int64)
-    queue = np.empty(len(members), np.int64)
+    search = np.empty((3, len(need)), np.int64)
+    augment(network, members, inside, need, flow, search)
+    return search[0] != _UNSEEN
+
+
+@borrowing
+def augment(network: Network, members: Ints, inside: Flags, need: Floats, flow: Floats, search: Ints) -> None:
+    """The work of `max_flow`, by shortest augmenting paths. `search` is room for three numbers for each station."""
+    arcs, limit_kwh, via, source, queue = network.arcs, network.limit_kwh, search[0], search[1], search[2]
     while True:
-        via[:] = _UNSEEN
+        for i in range(len(via)):
+            via[i] = _UNSEEN
         size = 0
         for i in members:
             if need[i] < -DUST_KWH:
@@ -115,7 +122,7 @@ def max_flow(network: Network, members: Ints, inside: Flags, need: Floats, flow:
                     i = source[i]
                 moved = True
         if not moved:
-            return via != _UNSEEN
+            return
 
 
 @compiled

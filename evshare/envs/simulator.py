@@ -78,8 +78,8 @@ class Simulator:
         # A page of rows holds one episode, or else all those that start in one of the scenario's own, so that
         # random starts need no new pages. The extra row is the observation after the last slot.
         self._shares_pages = not self.starts.are_episodes
-        self._page_rows = system.episode_slots + (scenario.episode_slots if self._shares_pages else 1)
-        self._page_bytes = self._page_rows * (8 * self._inputs.stop + 4 * self.codec.observation_size)
+        self.page_rows = system.episode_slots + (scenario.episode_slots if self._shares_pages else 1)
+        self._page_bytes = self.page_rows * (8 * self._inputs.stop + 4 * self.codec.observation_size)
         self._pages = min(scenario.episode_count, max(size, CACHE_BYTES // self._page_bytes))
         self._origins = np.full(size, -1)  # the first slot of each environment's page
         self._set_episodes(np.full(size, -1))
@@ -94,7 +94,8 @@ class Simulator:
         )
         rows = size + 72 * (self._order == "F")
         self.state = np.zeros((rows, self._state.stop), order=self._order)
-        self._records_shape = (rows, self._costs.stop)
+        self.record_size = self._costs.stop
+        self._records_shape = (rows, self.record_size)
         self._real, self._routed = system.is_real or None, sharing == "auto" or None
         self._allocate()
 
@@ -106,8 +107,9 @@ class Simulator:
 
     def _allocate(self) -> None:
         self._check_bytes(self._page_bytes, self._pages)
-        system, codec, rows = self.system, self.codec, self._pages * self._page_rows
+        system, codec, rows = self.system, self.codec, self._pages * self.page_rows
         self._page_of: dict[int, int] = {}
+        self.page_origins = [-1] * self._pages  # the first slot of each page that is filled
         self._step: Callable[..., int] | None = None
         columns = self.scenario.stays._asdict()
         stays = np.column_stack([columns.get(key, 0.0 * columns["kwh"]) for key in vehicles.STAY_COLUMNS])
@@ -116,7 +118,7 @@ class Simulator:
         self._latest_stops = np.maximum.accumulate(self.scenario.stays.stop)
         places = np.arange(self._state.stop)
         observed = np.concatenate([[], *(places[self._state.slices[name]] for name in codec.observed.slices)])
-        self._batch = Batch(
+        self.batch = Batch(
             system.params,
             system.network,
             self.peak_prices,
@@ -137,7 +139,7 @@ class Simulator:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_page_of", "_step", "_batch")
+        derived = ("_page_of", "_step", "batch")
         return {key: value for key, value in vars(self).items() if key not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -214,7 +216,7 @@ class Simulator:
     def _point(self, envs: Ints) -> None:
         origins, cursor = self._origins[envs], self.cursor
         pages = np.array([self._page(first) for first in origins.tolist()], int)
-        cursor[envs, ROW] = pages * self._page_rows + cursor[envs, FIRST_SLOT] - origins + cursor[envs, SLOT]
+        cursor[envs, ROW] = pages * self.page_rows + cursor[envs, FIRST_SLOT] - origins + cursor[envs, SLOT]
 
     def _page(self, first: int) -> int:
         if first in self._page_of:
@@ -222,23 +224,23 @@ class Simulator:
         page, scenario = len(self._page_of), self.scenario
         if page == self._pages:
             page = self._page_of.pop(next(k for k in self._page_of if k not in self._origins))
-        stop = min(first + self._page_rows - 1, scenario.episode_count * scenario.episode_slots)
+        stop = min(first + self.page_rows - 1, scenario.episode_count * scenario.episode_slots)
         # The last row repeats the last slot: the true next one belongs to another episode, maybe a test one.
         slots = np.minimum(np.arange(stop - first + 1), stop - first - 1)
         window = Window(*(part[slots] for part in scenario.window(first, stop)))
         window.week_s[-1] = (window.week_s[-1] + self.system.slot_hours * 3600) % WEEK_S
-        rows = slice(page * self._page_rows, page * self._page_rows + len(slots))
+        rows = slice(page * self.page_rows, page * self.page_rows + len(slots))
         series = window._asdict() | {
             key: each[slots] for key, each in billing.inputs(scenario, first, stop).items()
         }
-        for name, entries in self._inputs.cut(self._batch.inputs[rows]).items():
+        for name, entries in self._inputs.cut(self.batch.inputs[rows]).items():
             entries[:] = series[name].reshape(entries.shape)
-        templates = self._batch.templates[rows]
+        templates = self.batch.templates[rows]
         self.codec.write_inputs(window, np.arange(len(slots)), templates)
         templates[:, self.codec.peak_flags] = series["peak_counts"]
         if self.outlook.hours:
             self.codec.write_forecasts(self.outlook.forecasts(first, stop)[slots], templates)
-        self._page_of[first] = page
+        self._page_of[first], self.page_origins[page] = page, first
         return page
 
     def _fit_to_episodes(self, observations: Floats, any_ended: bool) -> None:
@@ -246,21 +248,25 @@ class Simulator:
         observations[:, fields.PROGRESS] = self.cursor[:, SLOT] / self.system.episode_slots
         if any_ended:
             envs, entries = np.flatnonzero(self.ended())[:, None], self.codec.data_entries
-            observations[envs, entries] = self._batch.templates[self.cursor[envs, ROW] - 1, entries]
+            observations[envs, entries] = self.batch.templates[self.cursor[envs, ROW] - 1, entries]
+
+    def slots(self) -> Ints:
+        """How many slots of its episode each environment has played."""
+        return self.cursor[:, SLOT].copy()
 
     def ended(self) -> Flags:
         return self.cursor[:, SLOT] == self.system.episode_slots
 
     def observe(self) -> Floats:
         observations = np.empty(self._observations_shape, FLOAT32)
-        dynamics.observe(self._batch, observations, self._real)
+        dynamics.observe(self.batch, observations, self._real)
         if self._shares_pages:
             self._fit_to_episodes(observations, True)
         return observations
 
     def step(self, actions: ArrayLike, batch: tuple[int, ...]) -> tuple[Floats, Floats, int]:
         """Step with actions of shape `batch` + (action size,). Returns observations, records and endings."""
-        entries = self._batch.actions
+        entries = self.batch.actions
         shape = entries.shape if batch else self._action_shape
         is_usual = type(actions) is np.ndarray and actions.dtype is FLOAT32 and actions.shape == shape
         entries[...] = actions if is_usual else self.codec.checked(actions, batch)
@@ -268,9 +274,9 @@ class Simulator:
         records = np.empty(self._records_shape, float, self._order)
         if self._step is None:
             self._step = specialised(
-                dynamics.step_batch, self._batch, observations, records, self._real, self._routed
+                dynamics.step_batch, self.batch, observations, records, self._real, self._routed
             )
-        ended = self._step(self._batch, observations, records, self._real, self._routed)
+        ended = self._step(self.batch, observations, records, self._real, self._routed)
         if ended < 0:
             env = -1 - ended
             raise EvshareError(
@@ -283,7 +289,7 @@ class Simulator:
 
     def opening_records(self) -> Floats:
         """The records behind the `info` of a reset: nothing is done yet, and the batteries hold what they hold."""
-        records = np.zeros((self.size, self._costs.stop))
+        records = np.zeros((self.size, self.record_size))
         records[:, self.record.slices["stored_kwh"]] = self.state_of("stored_kwh")
         return records
 

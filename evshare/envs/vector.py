@@ -1,7 +1,7 @@
 """The native Gymnasium vector environment."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from gymnasium.error import ResetNeeded
@@ -13,7 +13,9 @@ from numpy.random import Generator
 from evshare.arrays import Flags, Floats, frozen
 from evshare.data import ScenarioLike
 from evshare.envs import fields
+from evshare.envs.codec import Codec
 from evshare.envs.env import RENDER_MODES, EVShareEnv
+from evshare.envs.plant import Controlled, Plant, with_plant
 from evshare.envs.simulator import Simulator
 from evshare.envs.spec import scenario_of
 from evshare.envs.starts import RESET_OPTIONS, Split, checked_options
@@ -59,10 +61,8 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
             self.scenario, num_envs, sharing, split, charging, starts, episode_days, forecast_hours, forecast
         )
         self.num_envs, self.system, self.codec = num_envs, self._simulator.system, self._simulator.codec
-        self.single_action_space = self.codec.action_space()
-        self.single_observation_space = self.codec.observation_space()
-        self.action_space = batch_space(self.single_action_space, num_envs)
-        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.plant: Plant = self._simulator
+        self._take_spaces(self.codec)
         self._rngs: dict[int, Generator] = {}
         self._records: Floats | None = None
         self._any_waiting = True  # for a reset
@@ -70,6 +70,20 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         self._all_present = dict.fromkeys(
             [f"_{key}" for key in self._simulator.info_keys], frozen(np.ones(num_envs, bool))
         )
+
+    def _take_spaces(self, source: Codec | Controlled) -> None:
+        self.single_action_space, self.single_observation_space = (
+            source.action_space(),
+            source.observation_space(),
+        )
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+
+    def behind(self, plant: Controlled) -> Self:
+        """The same environments, with the observations and actions of `plant`."""
+        twin = with_plant(self, plant)
+        twin._take_spaces(plant)
+        return twin
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -89,7 +103,7 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         firsts = [simulator.starts.choose(self._rngs[k], episodes[k], starts[k]) for k in envs]
         simulator.begin(envs, firsts, stored_kwh[envs])
         self._records, self._any_waiting = None, bool(simulator.ended().any())
-        return simulator.observe(), self._infos(simulator.opening_records(), chosen)
+        return self.plant.observe(), self._infos(simulator.opening_records(), chosen)
 
     @property
     def simulator(self) -> Simulator:
@@ -107,14 +121,14 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         simulator, envs = self._simulator, np.flatnonzero(chosen).tolist()
         simulator.begin(envs, [simulator.starts.choose(self._rngs[k]) for k in envs])
         self._any_waiting = bool(simulator.ended().any())
-        return simulator.observe(), np.where(chosen[:, None], simulator.opening_records(), records)
+        return self.plant.observe(), np.where(chosen[:, None], simulator.opening_records(), records)
 
     def step(self, actions: Floats) -> tuple[Floats, Floats, Flags, Flags, dict[str, Any]]:
         simulator, mode = self._simulator, self.autoreset_mode
         waiting = simulator.ended() if self._any_waiting else None
         if self._any_waiting and (mode is not AutoresetMode.NEXT_STEP or len(self._rngs) < self.num_envs):
             raise ResetNeeded("Some environments have no episode running. Call reset first.")
-        observations, records, ended = simulator.step(actions, (self.num_envs,))
+        observations, records, ended = self.plant.step(actions, (self.num_envs,))
         self._records, self._any_waiting = records, ended > 0
         truncated = simulator.ended() if ended else np.zeros(self.num_envs, bool)
         rewards, last = records[:, fields.REWARD].copy(), None

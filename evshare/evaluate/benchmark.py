@@ -9,18 +9,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from evshare.catalog import CATALOG, Spec
 from evshare.data import ScenarioLike, load_scenario
 from evshare.errors import EvshareError
 from evshare.evaluate.api import PolicyFailedWarning, compare
+from evshare.evaluate.playing.peeking import Replays
+from evshare.evaluate.playing.task import Task
 from evshare.evaluate.playing.wrapping import Wrap
+from evshare.evaluate.request import labelled_policies, with_wrappers
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.paired import interval, resamples
 from evshare.evaluate.scoring.text import aligned, percent, without
+from evshare.policies.base import EpisodePolicy
+from evshare.policies.ceilings.tasks import NamedTask, task_of
 
 SCENARIOS = ("paper", "volatile", "workplace")
 TO_BEAT = "adaptive"
 REFERENCES = ("lyapunov", TO_BEAT, "ppo-station")
-AGENT = "your agent"
+AGENT, UNTRAINED = "your agent", "ceilings"
 FIGURES = ("captured", "low", "high", "against_adaptive", "against_low", "against_high")
 DELIVERY = ("delivered", "uncontrolled_delivered")  # shares of the energy that vehicles ask for
 
@@ -45,29 +51,77 @@ def benchmark(
 
     Intervals are 95% percentile bootstraps that resample the test episodes, and the seeds too. The environment's
     options are those of `compare`, and `wrapper` wraps it for each agent. `attrs` holds `notes` and `tracebacks`.
+
+    A task's id may stand for a scenario. Agents then play behind its controls, with `wrapper` outside them, and the row
+    `ceilings` is the untrained agent. `sees_future` also marks an agent whose actions move when only later data does.
     """
     if isinstance(agents, str) or not len(agents):
         raise EvshareError("agents must list at least one policy, one for each training seed.")
-    seeds, tables = {f"{AGENT} {k + 1}": agent for k, agent in enumerate(agents)}, {}
+    seeds, tables = labelled_policies({f"{AGENT} {k + 1}": agent for k, agent in enumerate(agents)}), {}
     options: dict[str, Any] = {"sharing": sharing, "charging": charging, "forecast_hours": forecast_hours}
-    options |= {"forecast": forecast, "starts": starts, "episode_days": episode_days}
-    options |= {"wrappers": wrapper and dict.fromkeys(seeds, wrapper), "jobs": jobs, "progress": progress}
+    options |= {"forecast": forecast}
+    rest: dict[str, Any] = {
+        "starts": starts,
+        "episode_days": episode_days,
+        "jobs": jobs,
+        "progress": progress,
+    }
     notes, tracebacks = list[str](), dict[str, str]()
-    for scenario in (load_scenario(each, stations) for each in scenarios):
-        if scenario.name in tables:
-            raise EvshareError(f"Two scenarios have the name {scenario.name!r}. Give each its own.")
-        policies = seeds | {name: name for name in (*REFERENCES, "uncontrolled", "offline")}
+    for given in [scenarios] if isinstance(scenarios, str) else scenarios:
+        if (task := task_of(given)) and (stations or sharing != "links" or forecast_hours):
+            raise EvshareError(
+                f"The task {given} fixes stations, sharing and forecast_hours. Leave them out, or name the scenario "
+                f"{task.scenario!r} and give CeilingWrapper as the wrapper."
+            )
+        scenario = load_scenario(task.scenario if task else given, stations)
+        name = task.id if task else scenario.name
+        if name in tables:
+            raise EvshareError(f"Two scenarios have the name {name!r}. Give each its own.")
+        references = (*REFERENCES, UNTRAINED) if task else REFERENCES
+        policies = seeds | {each: each for each in (*references, "uncontrolled", "offline")}
+        wrappers = {
+            label: wrap for label, agent in seeds.items() if (wrap := _wrap_for(agent, task, wrapper))
+        }
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PolicyFailedWarning)  # the table says it
-            folder = None if out is None else Path(out, Path(scenario.name).name)
-            result = compare(scenario, policies, "test", out=folder, **options)
-        notes += [f"{scenario.name}: {text}" for text in result.notes]
-        tracebacks |= {f"{scenario.name}: {label}": text for label, text in result.tracebacks.items()}
-        rows = {AGENT: list(seeds)} | {name: [name] for name in REFERENCES}
-        tables[scenario.name] = pd.DataFrame({name: _row(result, labels) for name, labels in rows.items()}).T
+            folder = None if out is None else Path(out, Path(name).name)
+            result = compare(scenario, policies, "test", out=folder, wrappers=wrappers, **options, **rest)
+        rows = {AGENT: _row(result, list(seeds))} | {each: _row(result, [each]) for each in references}
+        if rows[AGENT]["failure"] is None and not rows[AGENT]["sees_future"]:
+            rows[AGENT]["sees_future"] = _any_peeks(result, with_wrappers(seeds, wrappers), options)
+        notes += [f"{name}: {text}" for text in result.notes]
+        tracebacks |= {f"{name}: {label}": text for label, text in result.tracebacks.items()}
+        tables[name] = pd.DataFrame(rows).T
     table = pd.concat(tables, names=["scenario", "policy"]).astype(dict.fromkeys(FIGURES + DELIVERY, float))
     table.attrs = {"notes": notes, "tracebacks": tracebacks}
     return table
+
+
+def _is_built_in(agent: Any) -> bool:
+    return isinstance(agent, Spec) and agent.name in CATALOG
+
+
+def _wrap_for(agent: Any, task: NamedTask | None, wrapper: Wrap | None) -> Wrap | None:
+    """evshare's own kinds of policy act on the plain environment, also where a task is named."""
+    kind = agent.factory() if isinstance(agent, Spec) else agent
+    if (
+        not task
+        or _is_built_in(agent)
+        or issubclass(kind if isinstance(kind, type) else type(kind), EpisodePolicy)
+    ):
+        return wrapper
+    return (lambda env: wrapper(task.wrap(env))) if wrapper else task.wrap
+
+
+def _any_peeks(result: Comparison, agents: dict[str, Any], options: dict[str, Any]) -> bool:
+    """Replay each agent with other futures, and add what is found to the notes. Built-in policies mark themselves."""
+    replays, found = Replays(result.scenario, result.episodes[0]), False
+    for label, agent in agents.items():
+        if not _is_built_in(agent):
+            verdict = replays.verdict(Task(label, agent, result.episodes[0], 0, **options))
+            result.notes += [f"{label}: {verdict.note}"] * bool(verdict.note)
+            found |= verdict.sees_future
+    return found
 
 
 def _row(result: Comparison, labels: list[str]) -> dict[str, Any]:

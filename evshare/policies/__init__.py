@@ -1,6 +1,7 @@
 """The policy protocol, the market, and the online controllers that bid in it."""
 
 from evshare.policies.base import BasePolicy, Decision, Policy
+from evshare.policies.ceilings.wrapper import CeilingWrapper
 from evshare.policies.learned.wrappers import BidWrapper, DirectWrapper
 from evshare.policies.lyapunov import LyapunovPolicy
 from evshare.policies.market.settings import AdmmSettings
@@ -10,6 +11,7 @@ __all__ = [
     "AdmmSettings",
     "BasePolicy",
     "BidWrapper",
+    "CeilingWrapper",
     "Decision",
     "DirectWrapper",
     "LyapunovPolicy",

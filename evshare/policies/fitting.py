@@ -7,7 +7,7 @@ from evshare.envs import Codec
 from evshare.envs.codec import CHARGING_MODES
 from evshare.envs.observed_forecasts import MOST_HOURS
 from evshare.policies.layers import same_space
-from evshare.policies.learned.control import EXTRA_FEATURES, Controls
+from evshare.policies.learned.control import CONTROLS, EXTRA_FEATURES, Controls
 
 PLAIN_OPTIONS = {"charging": "chargers", "forecast_hours": 0}
 
@@ -19,6 +19,8 @@ def fitting_codec(
 
     Where several fit, it is the one that differs least from `like`.
     """
+    if control not in (None, *CONTROLS):
+        return None
     system = like.system
     modes = CHARGING_MODES[::-1] if like.by_station else CHARGING_MODES
     for flows, charging in product((bool(like.flows), not like.flows), modes):

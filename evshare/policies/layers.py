@@ -49,7 +49,7 @@ def same_space(first: Any, second: Any) -> bool:
 
 
 def control_of(layer: Any) -> str | None:
-    """The control of a `BidWrapper` or a `DirectWrapper`."""
+    """The control of a `BidWrapper`, a `DirectWrapper` or a `CeilingWrapper`."""
     return getattr(type(layer), "control", None)
 
 
@@ -77,6 +77,16 @@ def alters(layer: Any) -> bool:
     """Whether a layer is known to change observations or actions, within their space or not."""
     known = isinstance(layer, gym.ObservationWrapper | gym.ActionWrapper)
     return known or recodes_observations(layer) or recodes_actions(layer)
+
+
+def check_plain(env: Any, wrapper: str) -> None:
+    """Refuse to put one of our wrappers around a layer that recodes."""
+    for layer in layers(env):
+        if recodes_observations(layer) or (recodes_actions(layer) and not isinstance(layer, ClipAction)):
+            raise EvshareError(
+                f"{wrapper} needs the environment's own observations and actions, which the "
+                f"wrapper {name_of(layer)} changes. Put that one outside it."
+            )
 
 
 class Passage:

@@ -8,9 +8,10 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from evshare.arrays import Floats
-from evshare.envs.station_views import StationViews
+from evshare.envs.station_views import StationViews, Views
 from evshare.errors import EvshareError, note
-from evshare.policies.base import EpisodePolicy
+from evshare.policies.base import EpisodePolicy, Policy
+from evshare.policies.ceilings.wrapper import CeilingWrapper
 from evshare.policies.foreign import (
     LOST_NORMALISATION,
     Caller,
@@ -19,7 +20,7 @@ from evshare.policies.foreign import (
     lost_normaliser,
     normaliser_of,
 )
-from evshare.policies.layers import same_space
+from evshare.policies.layers import control_of, layers, same_space
 
 
 class MultiAgent:
@@ -27,7 +28,7 @@ class MultiAgent:
 
     Each has Stable-Baselines3's `predict`, or is a function of the observation, and gets and gives what a station
     does in the PettingZoo form. A shared one is called with a state for each station. Pass this to `compare`, or
-    call it with an environment.
+    call it with an environment. Behind `CeilingWrapper`, each station has its part of that wrapper's spaces.
 
     A policy may be padded to the largest station, as SuperSuit does it: its observations then end in zeros, and
     the spare entries of its actions are dropped. Spaces that it declares show this; otherwise pass `padded`.
@@ -36,7 +37,11 @@ class MultiAgent:
     def __init__(self, policies: Any, padded: bool = False) -> None:
         self.policies, self.padded = policies, padded
 
-    def __call__(self, env: gym.Env[Any, Any]) -> EpisodePolicy:
+    def __call__(self, env: gym.Env[Any, Any]) -> Policy:
+        if isinstance(
+            wrapper := next((each for each in layers(env) if control_of(each)), None), CeilingWrapper
+        ):
+            return _Members(wrapper.views(), self.policies, self.padded)
         return _Team(env, self.policies, self.padded)
 
 
@@ -51,7 +56,20 @@ def _holds(outer: Any, inner: Any, size: int) -> bool:
 class _Team(EpisodePolicy):
     def __init__(self, env: gym.Env[Any, Any], policies: Any, padded: bool) -> None:
         super().__init__(env)
-        names, self._views = self.system.names, StationViews(self.codec)
+        self._members = _Members(StationViews(self.codec), policies, padded)
+
+    def start(self) -> None:
+        self._members.reset()
+
+    def act(self, observation: Floats) -> Floats:
+        return self._members.predict(observation)[0]
+
+
+class _Members:
+    """The stations' policies, as one policy of the joint observation."""
+
+    def __init__(self, views: Views, policies: Any, padded: bool) -> None:
+        names, self._views = list(views.action_spaces), views
         self._policies = dict(policies) if isinstance(policies, Mapping) else dict.fromkeys(names, policies)
         if set(self._policies) != set(names):
             raise EvshareError(
@@ -86,17 +104,19 @@ class _Team(EpisodePolicy):
             found[name] = 0 if fits else largest - here.shape[0]
         return found
 
-    def start(self) -> None:
+    def reset(self) -> None:
         self._callers = {name: Caller(each, normaliser_of(each)) for name, each in self._policies.items()}
         for policy in {id(each): each for each in self._policies.values()}.values():
             if hasattr(policy, "reset"):
                 policy.reset()
 
-    def act(self, observation: Floats) -> Floats:
+    def predict(
+        self, observation: Floats, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Floats, Any]:
         seen = self._views.observations(observation)
         actions = {}
         for name, caller in self._callers.items():
             own = np.pad(seen[name], (0, self._zeros[name])) if self._zeros[name] else seen[name]
             action = caller.act(own)
             actions[name] = np.atleast_1d(action)[: -self._spare[name]] if self._spare[name] else action
-        return self._views.joint_action(actions)
+        return self._views.joint_action(actions), state

@@ -1,9 +1,12 @@
 """The default settings of PPO and SAC for this environment."""
 
+import math
 from typing import Any, NamedTuple
 
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.utils import LinearSchedule
+
+from evshare.train.ceiling_arena import PairedBuffer
 
 
 class Algorithm(NamedTuple):
@@ -67,3 +70,32 @@ STATION = ALGORITHMS["ppo"]._replace(
         "policy_kwargs": {"net_arch": [32, 32], "log_std_init": -1.0},
     },
 )
+
+# For import ceilings. A peak pays off over the whole episode, so PPO discounts nothing.
+CEILINGS = {
+    "ppo": Algorithm(
+        PPO,
+        environments=256,
+        steps=4_000_000,
+        steps_per_validation=200_000,
+        discount_hours=math.inf,
+        settings={
+            "n_steps": 168,
+            "batch_size": 5376,  # an eighth of a rollout
+            "n_epochs": 3,
+            "gae_lambda": 0.9,
+            "learning_rate": LinearSchedule(1e-3, 2e-5, 1.0),
+            "rollout_buffer_class": PairedBuffer,
+            # Noise that is drawn anew in each step sets the peak by its highest draw, and tries no lasting change.
+            "use_sde": True,
+            "sde_sample_freq": 6,
+            "policy_kwargs": {"net_arch": [64, 64], "log_std_init": -3.3},
+        },
+    ),
+    "sac": ALGORITHMS["sac"]._replace(
+        steps=2_000_000,
+        steps_per_validation=100_000,
+        discount_hours=48.0,
+        settings=ALGORITHMS["sac"].settings | {"target_entropy": "auto"},
+    ),
+}

@@ -11,6 +11,7 @@ from stable_baselines3.common.torch_layers import FlattenExtractor
 from evshare.arrays import Floats
 from evshare.envs import Codec, EVShareEnv, System
 from evshare.errors import EvshareError, check_choice, note
+from evshare.policies.ceilings.wrapper import CeilingWrapper, steering_of
 from evshare.policies.fitting import PLAIN_OPTIONS, fitting_codec, options_of
 from evshare.policies.foreign import LOST_NORMALISATION, lost_normaliser, normaliser_of, training_layers
 from evshare.policies.layers import alters, control_of, name_of
@@ -21,19 +22,36 @@ from evshare.policies.learned.control import CONTROLS
 def export_agent(
     model: BaseAlgorithm, system: System, control: str, origin: dict[str, Any] | None = None
 ) -> Agent:
-    """The deterministic actor of a PPO or SAC `MlpPolicy` trained behind `BidWrapper` or `DirectWrapper`.
+    """The deterministic actor of a PPO or SAC `MlpPolicy` trained behind one of our wrappers, or on a task.
 
-    The `charging` and `forecast_hours` of its training follow from its spaces, and are kept in its `origin`.
+    The `charging` and `forecast_hours` of its training follow from its spaces, and are kept in its `origin`. With
+    "ceilings", the model must hold its environment, which tells those and how long an action holds.
     """
-    check_choice("control", control, CONTROLS)
-    codec = fitting_codec(Codec(system, False), model.observation_space, model.action_space, control)
-    if codec is None:
+    check_choice("control", control, (*CONTROLS, CeilingWrapper.control))
+    origin = dict(origin or {})
+    if control == CeilingWrapper.control:
+        if (steering := steering_of(model.get_env())) is None:
+            raise EvshareError(
+                "The model holds no environment behind CeilingWrapper. Give it that of its training: "
+                "model.set_env(env)."
+            )
+        simulator, fit = steering.simulator, steering.fit
+        origin |= {"hold_minutes": steering.hold_minutes, "scenarios": [simulator.scenario.name]}
+        options = {"forecast_hours": simulator.outlook.hours} if simulator.outlook.hours else PLAIN_OPTIONS
+    else:
+        codec = fitting_codec(Codec(system, False), model.observation_space, model.action_space, control)
+        if codec is None:
+            raise EvshareError(
+                "The model's spaces are not those of this scenario behind BidWrapper or DirectWrapper, with any "
+                "charging or forecast_hours."
+            )
+        fit, options = fit_of(system), options_of(codec)
+    if not isinstance(model, PPO | SAC) or (
+        model.use_sde and (isinstance(model, SAC) or model.policy.squash_output)
+    ):
         raise EvshareError(
-            "The model's spaces are not those of this scenario behind BidWrapper or DirectWrapper, with any "
-            "charging or forecast_hours."
+            "Only PPO and SAC models can be exported, and with use_sde only PPO without squash_output."
         )
-    if not isinstance(model, PPO | SAC) or model.use_sde:
-        raise EvshareError("Only PPO and SAC models without use_sde can be exported.")
     if lost_normaliser(model):
         raise EvshareError(LOST_NORMALISATION)
     for layer in training_layers(model):
@@ -41,13 +59,12 @@ def export_agent(
             raise EvshareError(f"The model was trained behind {name_of(layer)}. Export it as {trained!r}.")
         if trained is None and isinstance(layer, gym.Wrapper) and alters(layer):
             note(f"The model was trained behind {name_of(layer)}, which the exported agent goes without.")
-    origin = dict(origin or {})
-    if (options := options_of(codec)) != PLAIN_OPTIONS:
+    if options != PLAIN_OPTIONS:
         origin["options"] = options
     for layer in training_layers(model):
-        if codec.forecast_hours and isinstance(layer, EVShareEnv):
+        if options["forecast_hours"] and isinstance(layer, EVShareEnv):
             origin["forecast"] = layer.simulator.outlook.kind
-    return Agent(control, fit_of(system), *network_of(model), origin)
+    return Agent(control, fit, *network_of(model), origin)
 
 
 def network_of(model: BaseAlgorithm) -> tuple[Floats, Floats, list[Floats], list[Floats], list[str]]:

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import sys
 import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -20,11 +21,14 @@ from evshare.envs import System
 from evshare.errors import EvshareError, check_choice, check_number, check_whole
 from evshare.evaluate import compare
 from evshare.files import locked
+from evshare.policies.ceilings.steering import CONTROL as CEILING_CONTROL
+from evshare.policies.ceilings.tasks import task_of
 from evshare.policies.learned import corrections
 from evshare.policies.learned.agent import FEATURE_CLIP, Agent, fit_of, misfit
 from evshare.policies.learned.control import CONTROLS
-from evshare.train.algorithms import ALGORITHMS, STATION
+from evshare.train.algorithms import ALGORITHMS, CEILINGS, STATION
 from evshare.train.arena import Arena
+from evshare.train.ceiling_arena import CeilingArena
 from evshare.train.checkpoint import KIND, Checkpoint
 from evshare.train.draws import draw
 from evshare.train.export import export_agent, network_of
@@ -32,7 +36,9 @@ from evshare.train.station_arena import StationArena
 from evshare.train.vec_env import EVShareVecEnv
 
 VALIDATION_DRAWS = 16
-REFERENCES = ("greedy-sharing", "adaptive")
+# The lines of the learning curve: their labels and their policies.
+REFERENCES = {"greedy-sharing": "greedy-sharing", "adaptive": "adaptive"}
+CEILING_REFERENCES = {"untrained": "ceilings", "adaptive": "adaptive"}
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,7 @@ class TrainSettings:
 
     def __post_init__(self) -> None:
         check_choice("algorithm", self.algorithm, ALGORITHMS)
-        check_choice("control", self.control, (*CONTROLS, corrections.CONTROL))
+        check_choice("control", self.control, (*CONTROLS, CEILING_CONTROL, corrections.CONTROL))
         if self.control == corrections.CONTROL and self.algorithm != "ppo":
             raise EvshareError(
                 f"The control {self.control!r} is trained by PPO only. Leave out the algorithm."
@@ -63,17 +69,25 @@ def train(
     settings: TrainSettings | None = None,
     progress: bool = False,
 ) -> Path:
-    """Train on one scenario or several, or resume the run in `out`. Returns the best agent's file."""
-    settings = settings or TrainSettings()
+    """Train on one scenario or several, or resume the run in `out`. Returns the best agent's file.
+
+    A task's id stands for its scenario with the control "ceilings".
+    """
+    given = [scenario] if isinstance(scenario, str | os.PathLike | Scenario) else list(scenario)
+    tasks = [task_of(each) for each in given]
+    settings = settings or (TrainSettings(control=CEILING_CONTROL) if any(tasks) else TrainSettings())
+    if any(tasks) and settings.control != CEILING_CONTROL:
+        raise EvshareError(
+            f"A task has the control 'ceilings'. Use that, or name a scenario for {settings.control!r}."
+        )
     scenarios = [
-        load_scenario(s)
-        for s in ([scenario] if isinstance(scenario, str | os.PathLike | Scenario) else scenario)
+        load_scenario(task.scenario if task else each) for task, each in zip(tasks, given, strict=True)
     ]
     if settings.control == corrections.CONTROL and [each.name for each in scenarios] != ["paper"]:
         raise EvshareError(
             "The control 'station' draws synthetic scenarios of its own. Leave out the scenario."
         )
-    for other in scenarios[1:]:
+    for other in scenarios[1:] * (settings.control != CEILING_CONTROL):  # whose arena checks them
         if reason := misfit(fit_of(System.of(scenarios[0])), System.of(other)):
             raise EvshareError(f"One agent cannot serve {other.name} too: {reason}. Train them apart.")
     identity = {key: value for key, value in asdict(settings).items() if key not in ("steps", "minutes")}
@@ -99,11 +113,14 @@ class _Session(BaseCallback):
         self._started = time.monotonic()
         self._earlier_seconds = checkpoint.curve[-1]["seconds"] if checkpoint.curve else 0.0
         self._is_shared = settings.control == corrections.CONTROL
-        self._algorithm = algorithm = STATION if self._is_shared else ALGORITHMS[settings.algorithm]
+        self._has_ceilings, self._progress = settings.control == CEILING_CONTROL, progress
+        table = CEILINGS if self._has_ceilings else ALGORITHMS
+        self._algorithm = algorithm = STATION if self._is_shared else table[settings.algorithm]
         self._steps = settings.steps or algorithm.steps
         self._system = System.of(scenarios[0])
         gamma = float(np.exp(-self._system.slot_hours / algorithm.discount_hours))
-        self._env = VecNormalize(self._arena(), gamma=gamma, clip_obs=FEATURE_CLIP)
+        self._arena = self._new_arena()
+        self._env = VecNormalize(self._arena, gamma=gamma, clip_obs=FEATURE_CLIP)
         self.model = self._resumed_model() if checkpoint.resumes else self._new_model(gamma)
         self._bar = tqdm(
             total=self._steps,
@@ -113,7 +130,7 @@ class _Session(BaseCallback):
             disable=None if progress else True,
         )
 
-    def _arena(self) -> Any:
+    def _new_arena(self) -> Any:
         """Where it learns. This also picks the episodes that it is validated on."""
         if self._is_shared:
             draws = (
@@ -123,6 +140,8 @@ class _Session(BaseCallback):
             self._held_back = [(scenario, [episode]) for scenario, episode in draws]
             return StationArena()
         self._held_back = [(s, s.training_split()[1]) for s in self._scenarios]
+        if self._has_ceilings:
+            return CeilingArena(self._scenarios, self._algorithm.environments)
         size = max(self._algorithm.environments // len(self._scenarios), 1)
         batches = [EVShareVecEnv(size, s, episodes=s.training_split()[0]) for s in self._scenarios]
         return Arena(batches, self._settings.control)
@@ -151,9 +170,17 @@ class _Session(BaseCallback):
         finally:
             self._checkpoint.save(self.model, self._env)
             self._bar.close()
-        self._checkpoint.draw_curve(
-            {name: self._validation_cost(name) for name in REFERENCES}, self._scenarios[0].currency
+        references = CEILING_REFERENCES if self._has_ceilings else REFERENCES
+        costs = {label: self._validation_cost(policy) for label, policy in references.items()}
+        self._checkpoint.draw_curve(costs, self._scenarios[0].currency)
+        beside = ", ".join(f"{label} {cost:,.2f}" for label, cost in costs.items())
+        self._say(
+            f"Adjusted cost of the validation episodes: the best agent {self._checkpoint.best_cost():,.2f}, {beside}."
         )
+
+    def _say(self, text: str) -> None:
+        if self._progress:
+            print(text, file=sys.stderr, flush=True)
 
     def _on_rollout_start(self) -> None:
         if (
@@ -173,6 +200,8 @@ class _Session(BaseCallback):
         origin = asdict(self._settings) | {"steps": self._steps, "kept_at_step": steps, "scenarios": names}
         if self._is_shared:
             agent = Agent(corrections.CONTROL, {}, *network_of(self.model), origin | {"scenarios": ["drawn"]})
+        elif self._has_ceilings:
+            agent = self._arena.agent(self.model, origin)
         else:
             agent = export_agent(self.model, self._system, self._settings.control, origin)
         cost = self._validation_cost(partial(corrections.make_learned, path=agent))
@@ -180,6 +209,10 @@ class _Session(BaseCallback):
         self._checkpoint.add(agent, {"steps": steps, "seconds": seconds, "validation_cost": cost})
         self._checkpoint.save(self.model, self._env)
         self._bar.set_postfix(validation=f"{cost:.2f}", best=f"{self._checkpoint.best_cost():.2f}")
+        if self._bar.disable:  # as in a log file
+            self._say(
+                f"{min(steps, self._steps):,} of {self._steps:,} steps, {seconds:.0f} s: validation cost {cost:,.2f}"
+            )
 
     def _validation_cost(self, policy: Any) -> float:
         results = (compare(s, {"it": policy}, episodes) for s, episodes in self._held_back)

@@ -1,7 +1,7 @@
 """The batched dynamics as a native Stable-Baselines3 `VecEnv`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
@@ -10,6 +10,7 @@ from evshare.arrays import Floats, Ints
 from evshare.data import ScenarioLike, load_scenario
 from evshare.envs import fields
 from evshare.envs.batch import FIRST_SLOT, SLOT
+from evshare.envs.plant import Controlled, Plant, with_plant
 from evshare.envs.simulator import Simulator
 from evshare.envs.starts import Split, checked_options
 from evshare.errors import EvshareError
@@ -92,8 +93,15 @@ class EVShareVecEnv(BatchVecEnv):
             forecast,
         )
         self.system, self.codec = simulator.system, simulator.codec
+        self.plant: Plant = simulator
         super().__init__(num_envs, simulator.codec.observation_space(), simulator.codec.action_space())
         self._rngs = [np.random.default_rng() for _ in range(num_envs)]
+
+    def behind(self, plant: Controlled) -> Self:
+        """The same environments, with the observations and actions of `plant`."""
+        twin = with_plant(self, plant)
+        twin.observation_space, twin.action_space = plant.observation_space(), plant.action_space()
+        return twin
 
     @property
     def episode(self) -> Ints:
@@ -135,7 +143,7 @@ class EVShareVecEnv(BatchVecEnv):
         simulator.begin(envs, firsts, stored_kwh)
         for k, info in zip(envs, self._infos(simulator.opening_records()[envs]), strict=True):
             self.reset_infos[k] = info
-        return simulator.observe()
+        return self.plant.observe()
 
     def _infos(self, records: Floats) -> list[dict[str, Any]]:
         infos = [{"cost": cost} for cost in records[:, fields.MEAN_SHED_RATIO]]
@@ -146,7 +154,7 @@ class EVShareVecEnv(BatchVecEnv):
         return infos
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, records, ended = self.simulator.step(self._actions, (self.num_envs,))
+        observations, records, ended = self.plant.step(self._actions, (self.num_envs,))
         self.stored_kwh = self.simulator.state_of("stored_kwh").copy()  # after the step, before any restart
         dones = self.simulator.ended()
         infos = self._infos(records)

@@ -94,7 +94,7 @@ def park(vehicles: Vehicles, start_s: float, slot_s: float, slots: int, zone: tz
     def slot_of(times_s: Floats) -> Ints:
         return ((times_s - start_s + ROUNDING_S) // slot_s).astype(np.int64)
 
-    log = _in_order(vehicles, zone)
+    log = in_order(vehicles, zone)
     first = slot_of(log.arrival_s)
     stop = np.maximum(slot_of(log.departure_s), first + 1)
     inside = (first < slots) & (stop > 0)
@@ -131,7 +131,7 @@ def park(vehicles: Vehicles, start_s: float, slot_s: float, slots: int, zone: tz
     )
 
 
-def _in_order(vehicles: Vehicles, zone: tzinfo) -> Sessions:
+def in_order(vehicles: Vehicles, zone: tzinfo) -> Sessions:
     """By arrival and in UTC, with the statements that `misjudge` draws."""
     log = vehicles.sessions.in_utc(zone)
     log = log.moved(np.argsort(log.arrival_s, kind="stable"))

@@ -229,6 +229,18 @@ def settle(batch: Batch, live: range, records: Floats) -> None:
             records[env, REWARD] -= params[i, UNMET_PRICE] * unmet
 
 
+@borrowing
+def insert(
+    state: Floats, env: int, listed: Any, laxities: Floats, count: int, laxity: float, charger: Any
+) -> None:
+    """Add a charger to the `count` that are in order of laxity from `listed` on. That changes little between slots."""
+    place = count
+    while place and laxities[place - 1] > laxity:
+        laxities[place], state[env, listed + place] = laxities[place - 1], state[env, listed + place - 1]
+        place -= 1
+    laxities[place], state[env, listed + place] = laxity, charger
+
+
 @compiled
 def summarise(batch: Batch, live: range) -> None:
     """Sort each station's vehicles by laxity, and sum them up by class.
@@ -252,14 +264,8 @@ def summarise(batch: Batch, live: range) -> None:
                     state[env, left + charger] = state[env, truth(at)[1] + charger] = 0.0
                     continue
                 rate = state[env, own + charger] * hours if own else rate
-                laxity, place = laxity_slots(need_kwh, state[env, left + charger], rate), waiting
-                while place and laxities[place - 1] > laxity:  # the order changes little from slot to slot
-                    laxities[place], state[env, listed + place] = (
-                        laxities[place - 1],
-                        state[env, listed + place - 1],
-                    )
-                    place -= 1
-                laxities[place], state[env, listed + place] = laxity, charger
+                laxity = laxity_slots(need_kwh, state[env, left + charger], rate)
+                insert(state, env, listed, laxities, waiting, laxity, charger)
                 waiting += 1
                 group = 1
                 for edge in LAXITY_HOURS:

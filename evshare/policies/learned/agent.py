@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.envs import Codec, System
+from evshare.envs import Codec, EVShareEnv, System
 from evshare.envs.fields import BUY, DEMAND, HEADER, PER_STATION, PV
 from evshare.errors import EvshareError, note
 from evshare.files import open_archive, write_archive
@@ -49,13 +49,23 @@ def fit_of(system: System) -> dict[str, Any]:
 
 def misfit(trained: dict[str, Any], system: System) -> str | None:
     """The first way in which a system differs from the one that `trained` describes."""
-    fit = fit_of(system)
+    return difference(trained, fit_of(system))
+
+
+def difference(trained: dict[str, Any], fit: dict[str, Any]) -> str | None:
     for key in fit | trained:
         if trained.get(key) != fit.get(key):
             if key == DEVICES:
                 return "its limits, chargers or demand charges differ from those in training"
             return f"the {key} is {fit.get(key)!s:.60} here, and {trained.get(key)!s:.60} in training"
     return None
+
+
+def check_fit(trained: dict[str, Any], fit: dict[str, Any]) -> None:
+    if reason := difference(trained, fit):
+        raise EvshareError(
+            f"The agent does not fit this scenario: {reason}. Train one for it with `evshare train`."
+        )
 
 
 def _agent_file(path: str | os.PathLike[str]) -> Path:
@@ -113,6 +123,16 @@ class Agent:
             return agent
 
 
+def check_options(agent: Agent, env: EVShareEnv, otherwise: dict[str, Any] | None = None) -> None:
+    """Against those of its training, which are `otherwise` if it names none. Without forecasts there, it ignores any."""
+    origin = agent.origin
+    trained = origin.get("options", otherwise or {})
+    if advice := how_to_pass({key: value for key, value in trained.items() if value}, options_of(env.codec)):
+        raise EvshareError(f"The agent was trained with {advice}")
+    if origin.get("forecast", kind := env.simulator.outlook.kind) != kind:
+        note(f"The agent was trained with forecast={origin['forecast']!r}, and is played with {kind!r}.")
+
+
 class LearnedPolicy(EpisodePolicy):
     """Runs the agent at `path`, which may also be an `Agent`."""
 
@@ -123,23 +143,13 @@ class LearnedPolicy(EpisodePolicy):
                 "Name the agent's file, as in learned:path=DIR/agent.npz. `evshare train` writes one."
             )
         self.agent = path if isinstance(path, Agent) else Agent.load(path)
-        if reason := misfit(self.agent.fit, self.system):
-            raise EvshareError(
-                f"The agent does not fit this scenario: {reason}. Train one for it with `evshare train`."
-            )
-        self._check_options()
+        check_fit(self.agent.fit, fit_of(self.system))
+        if (
+            "options" in self.agent.origin
+            or len(self.agent.mean) != self.codec.observation_size + EXTRA_FEATURES
+        ):
+            check_options(self.agent, self.env, PLAIN_OPTIONS)
         self._controls = Controls(self.codec, self.agent.control, 1, self.env.simulator)
-
-    def _check_options(self) -> None:
-        """An agent that was trained without forecasts ignores them."""
-        origin, present = self.agent.origin, options_of(self.codec)
-        if "options" not in origin and len(self.agent.mean) == self.codec.observation_size + EXTRA_FEATURES:
-            return
-        trained = origin.get("options", PLAIN_OPTIONS)
-        if advice := how_to_pass({key: value for key, value in trained.items() if value}, present):
-            raise EvshareError(f"The agent was trained with {advice}")
-        if origin.get("forecast", kind := self.env.simulator.outlook.kind) != kind:
-            note(f"The agent was trained with forecast={origin['forecast']!r}, and is played with {kind!r}.")
 
     def start(self) -> None:
         self._summed = np.zeros(HEADER + PER_STATION * self.system.stations)

@@ -21,6 +21,8 @@ from evshare.envs.quantities import Decision, Reading
 from evshare.policies.adaptive.sites import TILT, SitePolicy, make_adaptive
 from evshare.policies.base import BasePolicy, EpisodePolicy
 from evshare.policies.bidding import PlanningPolicy
+from evshare.policies.ceilings.ceiling_agent import CeilingPolicy
+from evshare.policies.ceilings.wrapper import CeilingWrapper
 from evshare.policies.learned.agent import Agent, LearnedPolicy
 from evshare.policies.market.curves import HIGH, KWH, LOW
 from evshare.policies.ramps import CHARGE, DISCHARGE, SHED
@@ -94,6 +96,8 @@ def make_learned(env: gym.Env[Any, Any], path: str | os.PathLike[str] | Agent | 
     agent = Agent.load(path) if isinstance(path, str | os.PathLike) else path
     if isinstance(agent, Agent) and agent.control == CONTROL:
         return StationPolicy(env, agent)
+    if isinstance(agent, Agent) and agent.control == CeilingWrapper.control:
+        return CeilingPolicy(env, agent)
     return LearnedPolicy(env, agent)
 
 

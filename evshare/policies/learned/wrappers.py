@@ -6,12 +6,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
-from gymnasium.wrappers import ClipAction
 
 from evshare.arrays import Floats
 from evshare.envs.vector import EVShareVectorEnv
 from evshare.errors import EvshareError
-from evshare.policies.layers import layers, name_of, recodes_actions, recodes_observations, unwrap
+from evshare.policies.layers import check_plain, name_of, unwrap
 from evshare.policies.learned.control import Controls
 
 
@@ -29,12 +28,7 @@ class BidWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.RecordCo
     def __init__(self, env: gym.Env[Floats, Floats]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
-        for layer in layers(env):
-            if recodes_observations(layer) or (recodes_actions(layer) and not isinstance(layer, ClipAction)):
-                raise EvshareError(
-                    f"{name_of(self)} needs the environment's own observations and actions, which the "
-                    f"wrapper {name_of(layer)} changes. Put that one outside it."
-                )
+        check_plain(env, name_of(self))
         self._controls = Controls(unwrap(env).codec, self.control, 1, unwrap(env).simulator)
         self.action_space = self._controls.action_space()
         self.observation_space = self._controls.observation_space()
@@ -61,7 +55,7 @@ class BatchWrapper(VectorWrapper):
     """Either wrapper for all environments of `gym.make_vec`, in one compiled call."""
 
     def __init__(self, env: Any, control: str) -> None:
-        if not isinstance(env, EVShareVectorEnv):
+        if not isinstance(env, EVShareVectorEnv) or env.plant is not env.simulator:
             raise EvshareError(
                 'Wrap what gym.make_vec("evshare/EVShare-v0") returns, with any other wrappers outside. For '
                 "another vector environment, wrap each of its environments."

@@ -1,0 +1,38 @@
+"""The rows of the speed table for the named tasks."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import gymnasium as gym
+
+import evshare
+from benchmarks.stepping import ENV_ID, stepper
+from benchmarks.timing import Figures, Row, best_seconds, measure
+
+ENVS, SLOTS, HELD = 1024, 1008, 6
+
+
+def slots_per_second() -> Figures:
+    """A week of each, with the reset that follows it."""
+    works = {
+        "task": stepper(gym.make_vec("evshare/Workplace-v0", ENVS), SLOTS // HELD + 1),
+        "bare": stepper(gym.make_vec(ENV_ID, ENVS, scenario="workplace", charging="station"), SLOTS + 1),
+    }
+    return {name: ENVS * SLOTS / seconds for name, seconds in best_seconds(works, 8).items()}
+
+
+def week_seconds() -> Figures:
+    """Through the evaluator, with the audit."""
+    names = ("ppo-workplace", "adaptive")
+    return best_seconds({name: partial(evshare.compare, "workplace", name, 3) for name in names}, 4)
+
+
+def task_rows() -> Iterator[Row]:
+    rate = measure(slots_per_second)
+    share = rate["task"] / rate["bare"]
+    result, baseline = f"{rate['task']:,.0f} slots/s, {share:.0%}", f"the bare batch {rate['bare']:,.0f}"
+    yield "1,024 of `Workplace-v0`", result, baseline, "40%", share >= 0.4, rate["megabytes"]
+    took = measure(week_seconds)
+    ratio = took["adaptive"] / took["ppo-workplace"]
+    result, baseline = f"{took['ppo-workplace']:.3f} s, {ratio:.0f}×", f"`adaptive` {took['adaptive']:.2f} s"
+    yield "`ppo-workplace`, a week", result, baseline, "20×", ratio >= 20, took["megabytes"]
