@@ -42,7 +42,8 @@ def step_batch(
 
     Each device asks for what it can do, the connection cuts that to its limits, and each then settles.
     `real` is None for the paper's stations, and `routed` unless sharing is "auto". What they rule out is not compiled.
-    An environment at the end of its episode is left as it is, with a record of zeros.
+    An environment at the end of its episode is left as it is, with a record of zeros. `observations` may
+    have no rows, for a caller that reads the state.
 
     Returns how many environments have just ended; or −1 − env, with nothing changed, where the action
     of `env` is not finite.
@@ -84,7 +85,8 @@ def step_batch(
                 vehicles.settle(batch, live, records)
 
         ended += _advance(batch.cursor, live, batch.episode_slots)
-        _observe_stations(batch, live, observations)
+        if len(observations):
+            _observe_stations(batch, live, observations)
         if real is not None:
             _observe_devices(batch, live, observations)
         live = _next_block(batch, np.int64(live.stop), records)  # type: ignore[arg-type]
@@ -123,7 +125,7 @@ def _observe_devices(batch: Batch, live: range, observations: Floats) -> None:
         if batch.by_station:
             vehicles.summarise(batch, live)
     state, first = batch.state, HEADER + PER_STATION * len(batch.params)
-    for k in range(len(batch.observed)):
+    for k in range(len(batch.observed) * (len(observations) > 0)):
         place, scale, logarithmic = (
             np.uint32(batch.observed[k, 0]),
             batch.observed[k, 1],

@@ -264,13 +264,15 @@ class Simulator:
             self._fit_to_episodes(observations, True)
         return observations
 
-    def step(self, actions: ArrayLike, batch: tuple[int, ...]) -> tuple[Floats, Floats, int]:
+    def step(
+        self, actions: ArrayLike, batch: tuple[int, ...], observes: bool = True
+    ) -> tuple[Floats, Floats, int]:
         """Step with actions of shape `batch` + (action size,). Returns observations, records and endings."""
         entries = self.batch.actions
         shape = entries.shape if batch else self._action_shape
         is_usual = type(actions) is np.ndarray and actions.dtype is FLOAT32 and actions.shape == shape
         entries[...] = actions if is_usual else self.codec.checked(actions, batch)
-        observations = np.empty(self._observations_shape, FLOAT32)
+        observations = np.empty(self._observations_shape if observes else (0, 0), FLOAT32)
         records = np.empty(self._records_shape, float, self._order)
         if self._step is None:
             self._step = specialised(
@@ -283,7 +285,7 @@ class Simulator:
                 f"The action{f' of environment {env}' if batch else ''} is NaN or infinite at entry "
                 f"{np.argmin(np.isfinite(entries[env]))}. Nothing was stepped; pass finite values in [-1, 1]."
             )
-        if self._shares_pages:
+        if self._shares_pages and observes:
             self._fit_to_episodes(observations, ended > 0)
         return observations, records[: self.size] if batch else records, ended
 

@@ -8,15 +8,11 @@ from evshare.arrays import Flags, Floats, Ints
 from evshare.compiling import inlined
 from evshare.envs.batch import ROW, Batch
 from evshare.envs.devices import vehicles
-from evshare.envs.devices.connection import IMPORT_KWH
 from evshare.envs.devices.vehicles import CONNECTED, COUNT, FIRST_CHARGER, NEED_KWH, SLOTS_LEFT
 from evshare.policies.ceilings import usual
 from evshare.policies.ceilings.past_needs import due_kwh
 
 HORIZONS = len(usual.HORIZON_HOURS)
-# The guard counts on these shares of the connection's limit and of the usual PV. The rest covers busier days, and
-# deadlines that fall between two horizons.
-SURE_LIMIT, SURE_PV = 0.85, 0.3
 
 
 class Site(NamedTuple):
@@ -41,55 +37,66 @@ def mark_of(batch: Batch, site: Site, env: int) -> int:
 
 
 @inlined
+def _connected(batch: Batch, env: int, i: int) -> range:
+    """Where the state lists station i's occupied chargers."""
+    if not len(batch.stays):
+        return range(np.uint64(0), np.uint64(0))
+    listed = np.uint64(batch.at[CONNECTED] + batch.params[i, FIRST_CHARGER])
+    return range(listed, listed + np.uint64(batch.state[env, batch.at[COUNT] + i]))
+
+
+@inlined
+def _vehicle(batch: Batch, env: int, i: int, place: int, margin: float) -> tuple[float, float, float]:
+    """Its need, its slots left and its rate."""
+    state, at, charger = batch.state, batch.at, np.uint32(batch.state[env, place])
+    need, left = state[env, at[NEED_KWH] + charger], state[env, at[SLOTS_LEFT] + charger]
+    return need, left - margin, vehicles.rate_of(batch, env, i, charger)
+
+
+@inlined
+def fill_due(batch: Batch, site: Site, env: int, mark: int, i: int, due: Floats) -> None:
+    """For each horizon, what station i's vehicles must take within it."""
+    horizons, margin = site.horizons, site.levels[mark, i, usual.MARGIN_SLOTS]
+    for h in range(HORIZONS):
+        due[h] = 0.0
+    for place in _connected(batch, env, i):
+        need, left, rate = _vehicle(batch, env, i, place, margin)
+        for h in range(len(horizons)):
+            due[h] += due_kwh(need, left, rate, horizons[h])
+
+
+@inlined
 def survey(batch: Batch, site: Site, env: int, mark: int, i: int, due: Floats) -> tuple[float, float]:
-    """What station i's vehicles must take in this slot, and what they can. Fills `due` for each horizon.
+    """What station i's vehicles must take in this slot, and what they can. `due` is room to work in.
 
     A vehicle with under a slot of laxity must charge. So must all, as far as the connection could not catch up:
 
-        must ≥ due(h) − (SURE_LIMIT × limit × h + SURE_PV × PV(h) − demand(h) − due of arrivals(h)) × (h − 1) / h
+        must ≥ due(h) − room(h), for each horizon h
     """
-    state, at, horizons = batch.state, batch.at, site.horizons
-    must = can = 0.0
-    for h in range(HORIZONS):
-        due[h] = 0.0
-    if not len(batch.stays):
-        return must, can
-    listed, margin = (
-        at[CONNECTED] + int(batch.params[i, FIRST_CHARGER]),
-        site.levels[mark, i, usual.MARGIN_SLOTS],
-    )
-    for k in range(listed, listed + int(state[env, at[COUNT] + i])):
-        charger = np.uint32(state[env, k])
-        need, left = state[env, at[NEED_KWH] + charger], state[env, at[SLOTS_LEFT] + charger] - margin
-        rate = vehicles.rate_of(batch, env, i, charger)
+    must = can = pace = 0.0
+    for place in _connected(batch, env, i):
+        need, left, rate = _vehicle(batch, env, i, place, site.levels[mark, i, usual.MARGIN_SLOTS])
         can += min(need, rate)
         must += min(need, rate) * (need > rate * (left - 1))
-        for h in range(len(horizons)):
-            due[h] += due_kwh(need, left, rate, horizons[h])
-    limit, ahead = batch.params[i, IMPORT_KWH], site.ahead[mark, i]
-    if can > must and limit < np.inf:
+        pace += min(need / max(left - 1, 1.0), rate)
+    if can > must and pace > site.levels[mark, i, usual.LEAST_ROOM]:  # else an even pace for each is in time
+        fill_due(batch, site, env, mark, i, due)
         for h in range(HORIZONS):
-            others = ahead[usual.DEMAND, h] + ahead[usual.DUE, h] - SURE_PV * ahead[usual.PV, h]
-            room = max(SURE_LIMIT * limit * horizons[h] - others, 0.0) * (1 - 1 / horizons[h])
-            must = max(must, due[h] - room)
+            must = max(must, due[h] - site.ahead[mark, i, usual.ROOM, h])
     return min(must, can), can
 
 
 @inlined
 def share_out(batch: Batch, env: int, i: int, kwh: float, laxities: Floats, entries: Floats) -> None:
     """Write each charger's entry, so that station i's vehicles take `kwh` by least laxity."""
-    state, at, params = batch.state, batch.at, batch.params
-    first, count = int(params[i, FIRST_CHARGER]), int(state[env, at[COUNT] + i])
-    listed = at[CONNECTED] + first
-    for k in range(count):
-        charger = np.uint32(state[env, listed + k])
-        need, left = state[env, at[NEED_KWH] + charger], state[env, at[SLOTS_LEFT] + charger]
-        laxity = vehicles.laxity_slots(need, left, vehicles.rate_of(batch, env, i, charger))
-        vehicles.insert(state, env, listed, laxities, k, laxity, charger)
-    for charger in range(first, first + int(params[i, vehicles.CHARGERS])):
+    state, places, first = batch.state, _connected(batch, env, i), int(batch.params[i, FIRST_CHARGER])
+    for count, place in enumerate(places):
+        laxity = vehicles.laxity_slots(*_vehicle(batch, env, i, place, 0.0))
+        vehicles.insert(state, env, np.int64(places.start), laxities, count, laxity, state[env, place])
+    for charger in range(first, first + int(batch.params[i, vehicles.CHARGERS])):
         entries[charger] = 0.0
-    for k in range(listed, listed + count):
-        charger = np.uint32(state[env, k])
-        own = max(min(state[env, at[NEED_KWH] + charger], vehicles.rate_of(batch, env, i, charger), kwh), 0.0)
-        entries[charger] = own / params[i, vehicles.RATE_KWH]
+    for place in places:
+        need, _, rate = _vehicle(batch, env, i, place, 0.0)
+        own = max(min(need, rate, kwh), 0.0)
+        entries[int(state[env, place])] = own / batch.params[i, vehicles.RATE_KWH]
         kwh -= own

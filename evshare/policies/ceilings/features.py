@@ -8,7 +8,7 @@ from evshare.envs.batch import ROW, SLOT, Batch
 from evshare.envs.devices import battery, connection, demand
 from evshare.envs.fields import DAY_SIN
 from evshare.policies.ceilings import usual
-from evshare.policies.ceilings.deadlines import HORIZONS, Site, mark_of, survey
+from evshare.policies.ceilings.deadlines import HORIZONS, Site, fill_due, mark_of, survey
 from evshare.policies.ceilings.merit_order import paid_kwh, shed_pace
 
 BOUND = 4.0
@@ -109,6 +109,7 @@ def _fill_own(batch: Batch, site: Site, env: int, mark: int, i: int, own: Floats
     inputs = batch.inputs[batch.cursor[env, ROW] - (batch.cursor[env, SLOT] == batch.episode_slots)]
     ahead, levels = site.ahead[mark, i], site.levels[mark, i]
     own[MUST], own[CAN] = survey(batch, site, env, mark, i, short)
+    fill_due(batch, site, env, mark, i, short)
     own[PV] = inputs[at[demand.PV_KWH] + i]
     own[NET] = inputs[at[demand.DEMAND_KWH] + i] - own[PV]
     paid = paid_kwh(batch, env, i)

@@ -187,9 +187,9 @@ class Steering:
         simulator = self.simulator
         self.order(actions, batch)
         before = simulator.slots()
-        _, total, ended = simulator.step(self.actions(), (simulator.size,))
+        _, total, ended = simulator.step(self.actions(), (simulator.size,), observes=False)
         for _ in range(self.hold_slots - 1):
-            _, records, more = simulator.step(self.actions(), (simulator.size,))
+            _, records, more = simulator.step(self.actions(), (simulator.size,), observes=False)
             total += records
             ended += more
         return self.observe(), self.summed_up(total, simulator.slots() - before), ended

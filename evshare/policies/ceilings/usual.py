@@ -13,23 +13,29 @@ from evshare.data.model.local_time import DAY_S, clock_shifts
 from evshare.data.model.parts import MIN_SPREAD
 from evshare.data.model.tariff_rules import MONTH_DAYS
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
+from evshare.envs.devices.connection import IMPORT_KWH
 from evshare.envs.devices.vehicles import CHARGERS, RATE_KWH
 from evshare.envs.simulator import Simulator
 from evshare.policies.ceilings import past_needs
 from evshare.policies.ceilings.past_needs import Visits
 
 HORIZON_HOURS = (0.5, 1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 18, 24, 40, 72, 168)
+NO_LIMIT_KWH = 1e9  # sums of limits must stay finite
 PAST_DAYS, RECENT_HOURS, PRICE_DAYS = 28, 3.0, 7
 # Of a past day: of another kind; also a working day, or also a day off; the same day of the week.
 DAY_WEIGHTS = (0.02, 1.0, 3.0)
 HALF_LIFE_DAYS = 14.0
 FADING_HOURS = 6.0  # for which today's difference from the usual PV lasts
+# The guard of the deadlines counts on these shares of a connection's limit and of the usual PV. The rest covers busier
+# days, and deadlines that fall between two horizons.
+SURE_LIMIT, SURE_PV = 0.85, 0.3
 
-# Rows of `Usual.ahead`. DUE is what vehicles that have yet to come cannot put off past the horizon.
-DEMAND, PV, ARRIVING, DUE, SERIES = range(5)
+# Rows of `Usual.ahead`. DUE is what vehicles that have yet to come cannot put off past the horizon, and ROOM what
+# the connection can still give those that are here, after this slot.
+DEMAND, PV, ARRIVING, DUE, ROOM = range(5)
 # Columns of `Usual.levels`. SIZE is the unit of the features, REACH that of the ceiling's entry, and SHARE the station's
-# part in a peak of its group. The two ratios set the last hours against the usual.
-SIZE, PEAK, REACH, SHARE, PV_RATIO, ARRIVALS_RATIO, MARGIN_SLOTS, LEVELS = range(8)
+# part in a peak of its group. The two ratios set the last hours against the usual. LEAST_ROOM is per slot.
+SIZE, PEAK, REACH, SHARE, PV_RATIO, ARRIVALS_RATIO, MARGIN_SLOTS, LEAST_ROOM, LEVELS = range(9)
 # Columns of `Usual.prices`. From AHEAD on, they hold the buy price that is expected at each mark of the next day.
 MEAN, DEVIATION, USUAL_NOW, COUNTED_SLOTS, AHEAD = range(5)
 
@@ -116,6 +122,13 @@ class Past:
         if len(self._system.peak_prices):
             self._fill_peaks(levels, mean[..., DEMAND] + mean[..., ARRIVING])
         ahead = self._ahead(sources, rows, lately, ratios[..., PV])
+        slots, others = (
+            horizon_slots(hours),
+            ahead[:, :, DEMAND] + ahead[:, :, DUE] - SURE_PV * ahead[:, :, PV],
+        )
+        room = (SURE_LIMIT * params[:, IMPORT_KWH, None] - others / slots).clip(0, NO_LIMIT_KWH)
+        levels[..., LEAST_ROOM] = room.min(axis=2)
+        ahead = np.concatenate([ahead, (room * (slots - 1))[:, :, None]], axis=2)
         return Usual(ahead, levels, self._prices(sources, rows))
 
     def _ahead(self, sources: Ints, rows: Ints, lately: Floats, pv_ratio: Floats) -> Floats:
