@@ -24,6 +24,7 @@ ONLINE = [
     "lyapunov-admm",
     "adaptive",
     "adaptive-admm",
+    "ceilings",
 ]
 ONLINE += ["mpc-day-ahead:horizon=8"]
 SLOW = ["mpc-stochastic"]
@@ -58,7 +59,10 @@ def test_at_real_stations_too_every_policy_is_feasible_and_none_beats_the_bound(
         # idle leaves curtailing to the limit, and truncated ADMM may agree on a sale that the limit cuts.
         assert not table["projected_slots"].drop(["idle", "random", "lyapunov-admm", "adaptive-admm"]).any()
     if sharing == "links" and not (system := System.of(scenario)).is_constrained:
-        for policy in set(EVERY) - {"random"}:
+        for policy in set(EVERY) - {
+            "random",
+            "ceilings",
+        }:  # whose PV serves a peer before its own optional loads
             assert_no_resale_or_circles(system, result.trajectory(policy))
 
 

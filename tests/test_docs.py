@@ -44,6 +44,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     [
         ("own_policy", "CheapCharger"),
         ("multi_agent", "team"),
+        ("separate_agents", "separate agents"),
         ("smaller_connections", "With 30 kW links"),
         ("fair_bills", "shapley"),
         ("many_environments", "Shedding nothing costs"),

@@ -86,7 +86,7 @@ def benchmark(
             warnings.simplefilter("ignore", PolicyFailedWarning)  # the table says it
             folder = None if out is None else Path(out, Path(name).name)
             result = compare(scenario, policies, "test", out=folder, wrappers=wrappers, **options, **rest)
-        rows = {AGENT: _row(result, list(seeds))} | {each: _row(result, [each]) for each in references}
+        rows = {AGENT: row_of(result, list(seeds))} | {each: row_of(result, [each]) for each in references}
         if rows[AGENT]["failure"] is None and not rows[AGENT]["sees_future"]:
             rows[AGENT]["sees_future"] = _any_peeks(result, with_wrappers(seeds, wrappers), options)
         notes += [f"{name}: {text}" for text in result.notes]
@@ -124,8 +124,9 @@ def _any_peeks(result: Comparison, agents: dict[str, Any], options: dict[str, An
     return found
 
 
-def _row(result: Comparison, labels: list[str]) -> dict[str, Any]:
-    for label in (*labels, TO_BEAT, "uncontrolled", "offline"):
+def row_of(result: Comparison, labels: list[str], against: str = TO_BEAT) -> dict[str, Any]:
+    """The figures of some seeds together. The paired difference is from the policy `against`."""
+    for label in (*labels, against, "uncontrolled", "offline"):
         if label in result.failures:
             return dict.fromkeys((*FIGURES, *DELIVERY, "keeps_constraints", "sees_future")) | {
                 "failure": f"{label} failed {result.failures[label]}"
@@ -136,7 +137,7 @@ def _row(result: Comparison, labels: list[str]) -> dict[str, Any]:
     episodes, seeds = (resamples(rng, size) for size in own.shape)
     drawn = np.mean([own[episodes, seed[:, None]].sum(axis=1) for seed in seeds.T], axis=0)
     figures: list[float] = []
-    for start in (costs["uncontrolled"].to_numpy(), costs[TO_BEAT].to_numpy()):
+    for start in (costs["uncontrolled"].to_numpy(), costs[against].to_numpy()):
         shares = (start[episodes].sum(axis=1) - drawn) / possible[episodes].sum(axis=1)
         figures += [(start.sum() - own.mean(axis=1).sum()) / possible.sum(), *interval(shares)]
     requested_kwh = result.total("uncontrolled", "requested_kwh") or np.nan

@@ -125,7 +125,8 @@ class _Recorder(Watcher):
     """The actions that reach the first environment to be reset, which is the one that is scored."""
 
     def __init__(self, slots: int) -> None:
-        self._slots, self._env, self.actions = slots, None, list[Floats]()
+        self._slots, self.actions = slots, list[Floats]()
+        self._env: Any = None
 
     def on_reset(self, env: Any) -> None:
         if self._env is None or env is self._env:
@@ -147,7 +148,7 @@ def _actions(scenario: Scenario, task: Task, last: int) -> Floats:
 @contextmanager
 def _seeded() -> Iterator[None]:
     """The global random generators start alike in each replay, and are put back after it."""
-    generators = [
+    generators: list[tuple[Any, Any, Any]] = [
         (random.getstate, random.setstate, random.seed),
         (np.random.get_state, np.random.set_state, np.random.seed),
     ]

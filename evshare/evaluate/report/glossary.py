@@ -19,4 +19,6 @@ POLICIES = {
     "learned": "an agent trained with evshare train",
     "ppo": "the shipped agent for three stations",
     "ppo-station": "adaptive, corrected by a trained network",
+    "ceilings": "imports up to the usual peak; the untrained agent",
+    "ppo-workplace": "a trained network that sets import ceilings",
 }

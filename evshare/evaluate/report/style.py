@@ -37,6 +37,8 @@ _POLICY_LOOKS = {
     "mpc-day-ahead": ("#117733", "--"),
     "mpc-stochastic": ("#117733", ":"),
     "ppo-station": ("#AA4499", "--"),
+    "ppo-workplace": ("#882255", "-."),
+    "ceilings": ("#999933", ":"),
     "learned": ("#999933", "--"),
     "uncontrolled": ("#CC6677", "-."),
     "edf": ("#44AA99", "-."),

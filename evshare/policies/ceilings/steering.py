@@ -37,7 +37,7 @@ class Steering:
             [bool(each.flexible_share) or each.min_demand_kw is not None for each in stations]
         )
         has = [len(system.peak_prices), system.chargers, system.has_battery.any(), self._sheds.any()]
-        self._columns = np.flatnonzero(has).tolist() or [merit_order.BATTERY]
+        self._columns = [column for column, it in enumerate(has) if it] or [merit_order.BATTERY]
         self._own_size = features.SHARED + features.OWN * (n + (n > 1))
         self._anchors = np.zeros((simulator.size, n, features.ANCHORS))
         self._orders = np.zeros((simulator.size, n, merit_order.ORDERS))
@@ -127,24 +127,17 @@ class Steering:
                 found = usual.Past(simulator, origin, self.groups).usual()
                 if len(origins) != len(self._origins):
                     self._allocate(found, len(origins))
-                for table, rows in zip(self._site, found, strict=False):
+                for table, rows in zip(self._site[:3], found, strict=True):
                     table[page * len(rows) : (page + 1) * len(rows)] = rows
                 self._origins[page] = origin
 
     def _allocate(self, page: usual.Usual, pages: int) -> None:
         hours, linked = self.system.slot_hours, self.simulator.sharing == "links"
-        self._origins, self._site = (
-            [-1] * pages,
-            Site(
-                *(np.zeros((pages * len(rows), *rows.shape[1:]), np.float32) for rows in page),
-                usual.horizon_slots(hours),
-                self.groups,
-                self.system.network.capacity_kwh * linked,
-                self._sheds,
-                self.simulator.page_rows,
-                usual.mark_slots(hours),
-            ),
-        )
+        ahead, levels, prices = (np.zeros((pages * len(rows), *rows.shape[1:]), np.float32) for rows in page)
+        horizons, link_kwh = usual.horizon_slots(hours), self.system.network.capacity_kwh * linked
+        rows = self.simulator.page_rows, usual.mark_slots(hours)
+        self._site = Site(ahead, levels, prices, horizons, self.groups, link_kwh, self._sheds, *rows)
+        self._origins = [-1] * pages
 
     def _call(self, function: Callable[..., None], *arguments: Any) -> None:
         self._load_pages()

@@ -33,8 +33,8 @@ SURE_LIMIT, SURE_PV = 0.85, 0.3
 # Rows of `Usual.ahead`. DUE is what vehicles that have yet to come cannot put off past the horizon, and ROOM what
 # the connection can still give those that are here, after this slot.
 DEMAND, PV, ARRIVING, DUE, ROOM = range(5)
-# Columns of `Usual.levels`. SIZE is the unit of the features, REACH that of the ceiling's entry, and SHARE the station's
-# part in a peak of its group. The two ratios set the last hours against the usual. LEAST_ROOM is per slot.
+# Columns of `Usual.levels`. SIZE is the unit of the features, REACH that of the ceiling's entry, and SHARE the
+# station's part in a peak of its group. The two ratios set the last hours against the usual. LEAST_ROOM is per slot.
 SIZE, PEAK, REACH, SHARE, PV_RATIO, ARRIVALS_RATIO, MARGIN_SLOTS, LEAST_ROOM, LEVELS = range(9)
 # Columns of `Usual.prices`. From AHEAD on, they hold the buy price that is expected at each mark of the next day.
 MEAN, DEVIATION, USUAL_NOW, COUNTED_SLOTS, AHEAD = range(5)

@@ -41,8 +41,8 @@ class CeilingWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
     ## In each slot
 
     Demand, and charging that cannot wait, take in turn: PV, the discharge that was asked for, the grid under the
-    ceiling, the rest of the battery, and only then a new peak. Other charging comes next, by least laxity, and batteries
-    last. Spare PV always goes to both. Each source serves its own station first, and then others over the links.
+    ceiling, the rest of the battery, and only then a new peak. Other charging comes next, by least laxity, and
+    batteries last. Spare PV always goes to both. Each source serves its own station first, and then its peers.
 
     Charging cannot wait if a vehicle has under a slot of laxity, or if the connection could not catch up later, given
     the usual demand and arrivals. Where drivers misjudge, deadlines move forward by a margin that is learned from those
@@ -120,7 +120,7 @@ class CeilingWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
         return self.steering.observe()[0], info
 
     def step(self, action: Floats) -> tuple[Floats, SupportsFloat, bool, bool, dict[str, Any]]:
-        steering, reward, records = self.steering, 0.0, []
+        steering, reward, records = self.steering, 0.0, list[Any]()
         steering.order(action, ())
         for _ in range(steering.hold_slots):
             _, earned, terminated, truncated, info = self.env.step(steering.actions()[0])

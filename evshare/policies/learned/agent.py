@@ -124,7 +124,7 @@ class Agent:
 
 
 def check_options(agent: Agent, env: EVShareEnv, otherwise: dict[str, Any] | None = None) -> None:
-    """Against those of its training, which are `otherwise` if it names none. Without forecasts there, it ignores any."""
+    """Against those of its training, or `otherwise` if it names none. One trained without forecasts ignores them."""
     origin = agent.origin
     trained = origin.get("options", otherwise or {})
     if advice := how_to_pass({key: value for key, value in trained.items() if value}, options_of(env.codec)):

@@ -78,7 +78,7 @@ def test_the_usual_peak_is_that_of_the_optimum_on_a_day_that_repeats():
 
 
 def test_a_load_takes_pv_and_then_a_battery_over_the_links_before_a_new_peak():
-    """B needs 10 kW: 3 from A's PV, which fills that link, and 4 from C's battery. Its day is the first, so no peak is usual."""
+    """B needs 10 kW: 3 from A's PV, which fills that link, and 4 from C's battery."""
     battery = Battery(max_kwh=1000, charge_kw=4, discharge_kw=4)
     stations = [Station("A", 0, 8), Station("B", 10), Station("C", battery=battery)]
     env = CeilingWrapper(EVShareEnv(hourly(stations, links=[Link("B", "A", 3), Link("B", "C", 50)])))
@@ -108,6 +108,7 @@ def test_random_actions_deliver_99_percent(name):
         assert infos["unmet_kwh"].sum() < 0.01 * env.unwrapped.future_stays().kwh.sum()
 
 
+@pytest.mark.filterwarnings("ignore::evshare.errors.EvshareWarning")
 @pytest.mark.parametrize("make", [random_scenario, random_real_scenario, random_lifelike_scenario])
 @pytest.mark.parametrize("seed", range(8))
 def test_any_action_is_feasible_at_any_scenario_and_in_either_charging_mode(make, seed):
