@@ -26,7 +26,7 @@ from evshare.errors import EvshareError
     "vehicles. station trains one network for any station.",
 )
 @click.option("--seed", type=int, default=0)
-@click.option("--steps", type=int, help="Steps in all. Default: 2 to 4 million, by algorithm and control.")
+@click.option("--steps", type=int, help="Steps in all. Default: 2 to 12 million, by algorithm and control.")
 @click.option("--minutes", type=float, help="Stop after this long, whatever the steps.")
 @click.option(
     "--out",

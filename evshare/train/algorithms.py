@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.utils import LinearSchedule
 
-from evshare.train.ceiling_arena import PairedBuffer
+from evshare.train.ceiling_arena import COPIES, NOISE_STEPS, PairedBuffer
 
 
 class Algorithm(NamedTuple):
@@ -16,6 +16,7 @@ class Algorithm(NamedTuple):
     steps_per_validation: int
     discount_hours: float  # about the time from storing a kWh to using it
     settings: dict[str, Any]
+    copies: int = 1  # that play each episode, and are rewarded against their mean
 
 
 ALGORITHMS = {
@@ -76,20 +77,21 @@ CEILINGS = {
     "ppo": Algorithm(
         PPO,
         environments=256,
-        steps=4_000_000,
-        steps_per_validation=200_000,
+        steps=12_000_000,
+        steps_per_validation=500_000,
         discount_hours=math.inf,
+        copies=COPIES,
         settings={
             "n_steps": 168,
             "batch_size": 5376,  # an eighth of a rollout
             "n_epochs": 3,
-            "gae_lambda": 0.9,
+            "gae_lambda": 0.98,
             "learning_rate": LinearSchedule(1e-3, 2e-5, 1.0),
             "rollout_buffer_class": PairedBuffer,
             # Noise that is drawn anew in each step sets the peak by its highest draw, and tries no lasting change.
             "use_sde": True,
-            "sde_sample_freq": 6,
-            "policy_kwargs": {"net_arch": [64, 64], "log_std_init": -3.3},
+            "sde_sample_freq": NOISE_STEPS,
+            "policy_kwargs": {"net_arch": [64, 64], "log_std_init": -3.0},
         },
     ),
     "sac": ALGORITHMS["sac"]._replace(

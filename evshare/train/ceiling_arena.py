@@ -21,24 +21,26 @@ from evshare.train.export import network_of
 from evshare.train.vec_env import BatchVecEnv
 
 COPIES = 8
+NOISE_STEPS = 24  # for which PPO keeps one draw of its exploration
 
 
 class _Copies:
-    """Sets of COPIES environments, on one scenario's episodes for learning."""
+    """Sets of environments that play alike, on one scenario's episodes for learning."""
 
-    def __init__(self, scenario: Scenario, sets: int) -> None:
+    def __init__(self, scenario: Scenario, sets: int, copies: int) -> None:
+        self._copies = copies
         self._simulator = Simulator(
-            scenario, sets * COPIES, split=scenario.training_split()[0], charging="station"
+            scenario, sets * copies, split=scenario.training_split()[0], charging="station"
         )
         self.steering, self._prices = Steering(self._simulator), dict[int, float]()
 
     def begin(self, rng: np.random.Generator) -> Floats:
         simulator, slots = self._simulator, self._simulator.system.episode_slots
-        firsts = [simulator.starts.choose(rng) for _ in range(simulator.size // COPIES)]
-        simulator.begin(np.arange(simulator.size), np.repeat(firsts, COPIES))
+        firsts = [simulator.starts.choose(rng) for _ in range(simulator.size // self._copies)]
+        simulator.begin(np.arange(simulator.size), np.repeat(firsts, self._copies))
         for first in set(firsts) - self._prices.keys():
             self._prices[first] = float(np.median(simulator.scenario.prices(first, first + slots)[0]))
-        self._median_price = np.repeat([self._prices[first] for first in firsts], COPIES)
+        self._median_price = np.repeat([self._prices[first] for first in firsts], self._copies)
         features = self.steering.observe()
         self._worth = self._holdings_worth()
         return features
@@ -54,8 +56,8 @@ class _Copies:
     def step(self, actions: Floats, rng: np.random.Generator) -> tuple[Floats, Floats, bool]:
         features, records, ended = self.steering.step(actions, (len(actions),))
         before, self._worth = self._worth, self._holdings_worth()
-        gains = (records[:, fields.REWARD] + self._worth - before).reshape(-1, COPIES)
-        rewards = (gains - gains.mean(axis=1, keepdims=True)).ravel()
+        gains = (records[:, fields.REWARD] + self._worth - before).reshape(-1, self._copies)
+        rewards = (gains - gains.mean(axis=1, keepdims=True) * (self._copies > 1)).ravel()
         return self.begin(rng) if ended else features, rewards, ended > 0
 
 
@@ -65,9 +67,9 @@ class CeilingArena(BatchVecEnv):
     A year holds few weeks to learn from, and a network with more freedom learns them by heart.
     """
 
-    def __init__(self, scenarios: Sequence[Scenario], environments: int) -> None:
-        sets = max(environments // (COPIES * len(scenarios)), 1)
-        self._parts = [_Copies(scenario, sets) for scenario in scenarios]
+    def __init__(self, scenarios: Sequence[Scenario], environments: int, copies: int) -> None:
+        sets = max(environments // (copies * len(scenarios)), 1)
+        self._parts = [_Copies(scenario, sets, copies) for scenario in scenarios]
         self._steering = steering = self._parts[0].steering
         groups, stations = steering.groups, steering.system.stations
         for scenario, part in zip(scenarios, self._parts, strict=True):
@@ -80,7 +82,7 @@ class CeilingArena(BatchVecEnv):
         is_one_group = len(firsts) == 1 and stations > 1
         self._is_seen = (steering.observation_owners == fields.SHARED) | (not is_one_group)
         spaces = Box(-BOUND, BOUND, (self._is_seen.sum(),)), Box(-1.0, 1.0, (controls * len(firsts),))
-        super().__init__(sets * COPIES * len(scenarios), *spaces)
+        super().__init__(sets * copies * len(scenarios), *spaces)
 
     def reset(self) -> Floats:
         self._rng = np.random.default_rng(self._seeds[0])
@@ -109,10 +111,18 @@ class CeilingArena(BatchVecEnv):
 
 
 class PairedBuffer(RolloutBuffer):
-    """Sets each copy's advantage against the mean of its set. The critic then learns only how copies differ."""
+    """Sets each copy's advantage against the mean of its set. The critic then learns only how copies differ.
+
+    Steps that share a draw of the noise all get the advantage of the first. A later one's own would count the gain
+    from a higher ceiling, and not the peak that was paid for it.
+    """
 
     def compute_returns_and_advantage(self, last_values: Any, dones: np.ndarray) -> None:
         super().compute_returns_and_advantage(last_values, dones)
         sets = self.advantages.reshape(self.buffer_size, -1, COPIES)
         sets -= sets.mean(axis=2, keepdims=True)
         self.returns = self.values + self.advantages
+        for step in range(self.buffer_size):
+            if step % NOISE_STEPS:
+                goes_on = self.episode_starts[step] == 0
+                self.advantages[step, goes_on] = self.advantages[step - 1, goes_on]

@@ -141,7 +141,7 @@ class _Session(BaseCallback):
             return StationArena()
         self._held_back = [(s, s.training_split()[1]) for s in self._scenarios]
         if self._has_ceilings:
-            return CeilingArena(self._scenarios, self._algorithm.environments)
+            return CeilingArena(self._scenarios, self._algorithm.environments, self._algorithm.copies)
         size = max(self._algorithm.environments // len(self._scenarios), 1)
         batches = [EVShareVecEnv(size, s, episodes=s.training_split()[0]) for s in self._scenarios]
         return Arena(batches, self._settings.control)

@@ -17,6 +17,9 @@ RANK_HOURS = (6, 12)
 DUE_HOURS, AHEAD_HOURS = (1, 3, 6, 12), (2, 6, 12, 24)
 _DUE, _AHEAD = (tuple(map(usual.HORIZON_HOURS.index, hours)) for hours in (DUE_HOURS, AHEAD_HOURS))
 
+# The features start with the four entries of the clock.
+PROGRESS, ENDING, BUY, BUY_OVER_USUAL, SELL, PEAK_PRICE, BUY_AHEAD = range(4, 11)
+CHEAPER = BUY_AHEAD + len(PRICE_HOURS)
 SHARED_NAMES = (
     *("day_sin", "day_cos", "week_sin", "week_cos", "progress", "ending"),
     *("buy_price", "buy_over_usual", "sell_price", "peak_price"),
@@ -29,23 +32,16 @@ USUAL_NET, USUAL_ARRIVING = DUE + len(_DUE), DUE + len(_DUE) + len(_AHEAD)
 POWERS = USUAL_ARRIVING + len(_AHEAD)
 STORED, PV_RATIO, ARRIVALS_RATIO, SHED_PACE, OWN = range(POWERS, POWERS + 5)
 OWN_NAMES = (
-    *(
-        "net_demand",
-        "pv",
-        "must_charge",
-        "can_charge",
-        "paid_peak",
-        "usual_peak",
-        "even_import",
-        "even_with_battery",
-    ),
+    *("net_demand", "pv", "must_charge", "can_charge"),
+    *("paid_peak", "usual_peak", "even_import", "even_with_battery"),
     *(f"due+{hours}h" for hours in DUE_HOURS),
     *(f"usual_{name}+{hours}h" for name in ("net_demand", "arrivals") for hours in AHEAD_HOURS),
     *("stored", "pv_ratio", "arrivals_ratio", "shed_pace"),
 )
 SHARED = len(SHARED_NAMES)
 
-# Columns of the anchors: the ceiling at an entry of 0, and the even import of the station's group, with no battery.
+# Columns of the anchors: the least ceiling that the deadlines need; the even import of the station's group without its
+# batteries; and what that group must import by each horizon, with them.
 NEEDED, GROUP_EVEN, GROUP_SHORT = range(3)
 ANCHORS = GROUP_SHORT + HORIZONS
 
@@ -58,19 +54,19 @@ def _squashed(x: float) -> float:
 @inlined
 def _fill_shared(batch: Batch, site: Site, env: int, mark: int, features: Floats) -> None:
     at, row, slot, prices = batch.at, batch.cursor[env, ROW], batch.cursor[env, SLOT], site.prices[mark]
-    for k in range(4):
+    for k in range(PROGRESS):
         features[k] = batch.templates[row, DAY_SIN + k]
     hours_left = (batch.episode_slots - slot) * batch.slot_hours
-    features[4], features[5] = slot / batch.episode_slots, max(1 - hours_left / 24, 0.0)
+    features[PROGRESS], features[ENDING] = slot / batch.episode_slots, max(1 - hours_left / 24, 0.0)
     row -= slot == batch.episode_slots  # no slot follows the last
     buy, sell = batch.inputs[row, at[connection.BUY_PRICE]], batch.inputs[row, at[connection.SELL_PRICE]]
     per_price, peak_price = 1 / prices[usual.DEVIATION], 0.0
     for k in range(batch.peak_prices.shape[1]):
         peak_price += batch.peak_prices[env, k] * batch.inputs[row, at[connection.COUNTS] + k]
-    features[6] = _squashed((buy - prices[usual.MEAN]) * per_price)
-    features[7] = _squashed((buy - prices[usual.USUAL_NOW]) * per_price)
-    features[8] = _squashed((sell - prices[usual.MEAN]) * per_price / 4)
-    features[9] = _squashed(peak_price * per_price / 168)
+    features[BUY] = _squashed((buy - prices[usual.MEAN]) * per_price)
+    features[BUY_OVER_USUAL] = _squashed((buy - prices[usual.USUAL_NOW]) * per_price)
+    features[SELL] = _squashed((sell - prices[usual.MEAN]) * per_price / 4)
+    features[PEAK_PRICE] = _squashed(peak_price * per_price / 168)  # spread over a week's hours
 
     ahead, per_hour = prices[usual.AHEAD :], 1 / (site.mark_slots * batch.slot_hours)
     start = 1
@@ -79,12 +75,12 @@ def _fill_shared(batch: Batch, site: Site, env: int, mark: int, features: Floats
         start, total = min(start, stop - 1), 0.0
         for each in range(start, stop):
             total += ahead[each]
-        features[10 + k], start = _squashed((total / (stop - start) - ahead[0]) * per_price), stop
+        features[BUY_AHEAD + k], start = _squashed((total / (stop - start) - ahead[0]) * per_price), stop
     for k, hours in enumerate(RANK_HOURS):
         stop, cheaper = min(max(int(hours * per_hour) + 1, 2), len(ahead)), 0.0
         for each in range(1, stop):
             cheaper += min(max((ahead[0] - ahead[each]) * per_price * 4, -1.0), 1.0)
-        features[10 + len(PRICE_HOURS) + k] = cheaper / max(stop - 1, 1)
+        features[CHEAPER + k] = cheaper / max(stop - 1, 1)
 
 
 @inlined
@@ -129,9 +125,8 @@ def _fill_own(batch: Batch, site: Site, env: int, mark: int, i: int, own: Floats
     own[STORED] = size * (2 * battery.stored_entry(params, i, stored) - 1) * (params[i, battery.MAX_KWH] > 0)
     own[PV_RATIO] = size * 2 * (levels[usual.PV_RATIO] - 1)
     own[ARRIVALS_RATIO] = size * (levels[usual.ARRIVALS_RATIO] - 1)
-    own[SHED_PACE] = (
-        size * 2 * (shed_pace(batch, env, i) / (params[i, demand.BETA] + 1e-9) - 1) * site.sheds[i]
-    )
+    pace = shed_pace(batch, env, i) / (params[i, demand.BETA] + 1e-9)
+    own[SHED_PACE] = size * 2 * (pace - 1) * site.sheds[i]
 
 
 @borrowing
@@ -143,10 +138,8 @@ def observe(batch: Batch, site: Site, anchors: Floats, features: Floats, own: Fl
     n, groups = len(batch.params), site.groups
     for env in range(len(features)):
         mark, left = mark_of(batch, site, env), batch.episode_slots - batch.cursor[env, SLOT]
-        levels, slots = (
-            site.levels[mark],
-            min(left, site.prices[mark, usual.COUNTED_SLOTS], 24 / batch.slot_hours),
-        )
+        levels = site.levels[mark]
+        slots = min(left, site.prices[mark, usual.COUNTED_SLOTS], 24 / batch.slot_hours)
         _fill_shared(batch, site, env, mark, features[env])
         for k in range(OWN):
             own[n, k] = 0.0
@@ -163,13 +156,11 @@ def observe(batch: Batch, site: Site, anchors: Floats, features: Floats, own: Fl
             group, anchor = short[n + groups[i]], anchors[env, i]
             own[i, EVEN], own[i, EVEN_WITH_BATTERY] = _even(site, short[i], slots)
             anchor[GROUP_EVEN], with_battery = _even(site, group, slots)
-            anchor[NEEDED] = max(
-                levels[i, usual.SHARE] * with_battery, own[i, EVEN_WITH_BATTERY] - site.link_kwh[i]
-            )
+            beyond_links = own[i, EVEN_WITH_BATTERY] - site.link_kwh[i]
+            anchor[NEEDED] = max(levels[i, usual.SHARE] * with_battery, beyond_links)
             for h in range(HORIZONS):
-                anchor[GROUP_SHORT + h] = (group[h] - group[HORIZONS]) * (
-                    h == 0 or site.horizons[h - 1] < slots
-                )
+                counts = h == 0 or site.horizons[h - 1] < slots
+                anchor[GROUP_SHORT + h] = (group[h] - group[HORIZONS]) * counts
             if groups[i] == i:
                 own[n, EVEN] += anchor[GROUP_EVEN]
                 own[n, EVEN_WITH_BATTERY] += with_battery

@@ -15,7 +15,7 @@ from evshare.policies.ceilings.merit_order import BATTERY, BOOST, GRID_SHARE, LE
 CEILING_REACH = 0.6
 SHARE_SLOPE = 1.25  # so that an entry short of −1 is enough to wait
 SURE_CEILING = 0.9  # the share of the ceiling that later charging counts on
-REFILL = 0.3  # of its power: how fast a battery charges at an entry of 0, where it may be needed for a peak or a limit
+REFILL = 0.3  # of its power: how fast a battery charges at an entry of 0, where a peak or a limit may need it
 
 # Rows of the sums over each group.
 ASKED_RISE, OWN_RISES, CEILING, POWER, SUMS = range(5)
@@ -28,19 +28,17 @@ def _set_levels(
     """Linked stations raise their peaks only as far as their ceilings, taken together, lie above their peaks."""
     params, levels = batch.params, site.levels[mark_of(batch, site, env)]
     for i, group in enumerate(site.groups):
-        level = levels[i, usual.PEAK] + a[LEVEL, i] * CEILING_REACH * levels[i, usual.REACH]
+        asked = levels[i, usual.PEAK] + a[LEVEL, i] * CEILING_REACH * levels[i, usual.REACH]
+        orders[i, LEVEL] = level = min(max(asked, anchors[i, NEEDED]), params[i, IMPORT_KWH])
         paid = min(paid_kwh(batch, env, i), params[i, IMPORT_KWH])
-        orders[i, LEVEL] = rise = (
-            min(max(level, anchors[i, NEEDED]), params[i, IMPORT_KWH]) - paid if paid < np.inf else 0.0
-        )
-        sums[ASKED_RISE, group] += rise
-        sums[OWN_RISES, group] += max(rise, 0.0)
+        sums[ASKED_RISE, group] += level - paid if paid < np.inf else 0.0
+        sums[OWN_RISES, group] += max(level - paid, 0.0)
     for i, group in enumerate(site.groups):
-        share = sums[ASKED_RISE, group] / sums[OWN_RISES, group] if sums[ASKED_RISE, group] > 0 else 0.0
-        orders[i, LEVEL] = min(paid_kwh(batch, env, i), params[i, IMPORT_KWH]) + share * max(
-            orders[i, LEVEL], 0.0
-        )
-        sums[CEILING, group] += orders[i, LEVEL]
+        paid = min(paid_kwh(batch, env, i), params[i, IMPORT_KWH])
+        if orders[i, LEVEL] > paid:  # one that is not stays, for a demand charge that begins during the hold
+            share = max(sums[ASKED_RISE, group], 0.0) / sums[OWN_RISES, group]
+            orders[i, LEVEL] = paid + share * (orders[i, LEVEL] - paid)
+        sums[CEILING, group] += max(orders[i, LEVEL], paid)
         sums[POWER, group] += params[i, DISCHARGE_KWH]
 
 
@@ -59,7 +57,7 @@ def give(
         for i, group in enumerate(site.groups):
             own, ceiling, power = orders[env, i], sums[CEILING, group], sums[POWER, group]
             share = 1 + SHARE_SLOPE * a[GRID_SHARE, i]
-            if has_peaks and 0 < ceiling < np.inf:
+            if has_peaks and 0 < ceiling < np.inf:  # wait only for as long as the ceiling can catch up
                 for h, slots in enumerate(site.horizons):
                     late = anchors[env, i, GROUP_SHORT + h] / ceiling - SURE_CEILING * max(slots - hold, 0)
                     share = max(share, late / min(hold, slots))

@@ -12,9 +12,8 @@ from evshare.envs.devices.battery import DISCHARGE_KWH, ETA_DISCHARGE, MAX_KWH, 
 from evshare.envs.devices.drivers import MISJUDGES
 
 MARGIN_HOURS = (0, 0.5, 1, 2, 3, 4, 6, 8, 12, 24)
-LATE_LOSS = (
-    0.01  # of the energy asked for: what the margin lets an agent lose that always charges as late as it may
-)
+# Of the energy asked for: what the margin lets an agent lose that always charges as late as it may.
+LATE_LOSS = 0.01
 LEAST_VISITS = 30  # with fewer to learn from, no statement is trusted
 
 
@@ -99,11 +98,8 @@ def least_peaks(
                 L[group, t + 1] += total
         for k in range(np.searchsorted(visits.first, end)):
             if visits.stop[k] > start:
-                (stop, kwh), rate, group = (
-                    _known(visits, k, end),
-                    visits.rate_kwh[k],
-                    groups[visits.station[k]],
-                )
+                stop, kwh = _known(visits, k, end)
+                rate, group = visits.rate_kwh[k], groups[visits.station[k]]
                 for t in range(max(visits.first[k] - start, 0), 2 * day + 1):
                     U[group, t] += min(kwh, rate * (start + t - visits.first[k]))
                     L[group, t] += due_kwh(kwh, stop - start, rate, t)

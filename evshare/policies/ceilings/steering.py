@@ -61,10 +61,8 @@ class Steering:
             self._averaged[entries] = not name.endswith("_kwh")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_site"} | {
-            "_calls": {},
-            "_origins": [],
-        }
+        kept = {key: value for key, value in vars(self).items() if key != "_site"}
+        return kept | {"_calls": {}, "_origins": []}
 
     @property
     def hold_minutes(self) -> float:

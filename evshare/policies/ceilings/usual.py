@@ -26,6 +26,7 @@ PAST_DAYS, RECENT_HOURS, PRICE_DAYS = 28, 3.0, 7
 DAY_WEIGHTS = (0.02, 1.0, 3.0)
 HALF_LIFE_DAYS = 14.0
 FADING_HOURS = 6.0  # for which today's difference from the usual PV lasts
+BLIND_SHARES = (1, 0, 1, 0.5)  # with no past day: of the last hours' demand, PV, arrivals, and those as due
 # The guard of the deadlines counts on these shares of a connection's limit and of the usual PV. The rest covers busier
 # days, and deadlines that fall between two horizons.
 SURE_LIMIT, SURE_PV = 0.85, 0.3
@@ -36,7 +37,8 @@ DEMAND, PV, ARRIVING, DUE, ROOM = range(5)
 # Columns of `Usual.levels`. SIZE is the unit of the features, REACH that of the ceiling's entry, and SHARE the
 # station's part in a peak of its group. The two ratios set the last hours against the usual. LEAST_ROOM is per slot.
 SIZE, PEAK, REACH, SHARE, PV_RATIO, ARRIVALS_RATIO, MARGIN_SLOTS, LEAST_ROOM, LEVELS = range(9)
-# Columns of `Usual.prices`. From AHEAD on, they hold the buy price that is expected at each mark of the next day.
+# Columns of `Usual.prices`. COUNTED_SLOTS is for how long demand charges go on counting. From AHEAD on, they hold the
+# buy price that is expected at each mark of the next day.
 MEAN, DEVIATION, USUAL_NOW, COUNTED_SLOTS, AHEAD = range(5)
 
 
@@ -104,10 +106,9 @@ class Past:
         sources, rows = np.unique(self._sources, return_inverse=True)
         rows = rows.reshape(self._sources.shape)
         mean = self._mean_until_mark(self._sums, PAST_DAYS * self._day)
-        equipment = params[:, CHARGERS] * params[:, RATE_KWH] + params[:, [CHARGE_KWH, DISCHARGE_KWH]].max(
-            axis=1
-        )
-        size = mean.sum(axis=2) + equipment / 20
+        battery_kwh = params[:, [CHARGE_KWH, DISCHARGE_KWH]].max(axis=1)
+        equipment = params[:, CHARGERS] * params[:, RATE_KWH] + battery_kwh
+        size = mean.sum(axis=2) + equipment / 20  # which gives a station with no past a size too
         levels = np.zeros((len(self._marks), len(params), LEVELS))
         levels[..., SIZE] = size = np.where(size > 0, size, 1.0)
 
@@ -122,10 +123,8 @@ class Past:
         if len(self._system.peak_prices):
             self._fill_peaks(levels, mean[..., DEMAND] + mean[..., ARRIVING])
         ahead = self._ahead(sources, rows, lately, ratios[..., PV])
-        slots, others = (
-            horizon_slots(hours),
-            ahead[:, :, DEMAND] + ahead[:, :, DUE] - SURE_PV * ahead[:, :, PV],
-        )
+        slots = horizon_slots(hours)
+        others = ahead[:, :, DEMAND] + ahead[:, :, DUE] - SURE_PV * ahead[:, :, PV]
         room = (SURE_LIMIT * params[:, IMPORT_KWH, None] - others / slots).clip(0, NO_LIMIT_KWH)
         levels[..., LEAST_ROOM] = room.min(axis=2)
         ahead = np.concatenate([ahead, (room * (slots - 1))[:, :, None]], axis=2)
@@ -139,9 +138,8 @@ class Past:
         due = past_needs.due_of_arrivals(self._visits, sources, within.astype(float), self._system.stations)
         ahead = self._usually(np.concatenate([sums.transpose(0, 2, 3, 1), due[:, :, None]], axis=2), rows)
         is_blind = ~self._weights.any(axis=1)
-        ahead[is_blind] = (lately[is_blind][..., [DEMAND, PV, ARRIVING, ARRIVING]] * [1, 0, 1, 0.5])[
-            ..., None
-        ] * within
+        rates = lately[is_blind][..., [DEMAND, PV, ARRIVING, ARRIVING]] * BLIND_SHARES
+        ahead[is_blind] = rates[..., None] * within
         lasting = np.exp(-(within - np.diff(within, prepend=0) / 2) * self._system.slot_hours / FADING_HOURS)
         pv = np.diff(ahead[:, :, PV], prepend=0) * (1 + (np.minimum(pv_ratio, 2)[..., None] - 1) * lasting)
         ahead[:, :, PV] = pv.cumsum(axis=2)
@@ -154,12 +152,10 @@ class Past:
         """
         system, day, groups = self._system, self._day, self._groups
         ends = np.arange(2, self._marks[-1] // day + 1) * day
-        net_kwh, is_member = self._kwh[..., DEMAND] - self._kwh[..., PV], groups
+        net_kwh, counts = self._kwh[..., DEMAND] - self._kwh[..., PV], self._counts & self._readable
         alone, together = (
-            past_needs.least_peaks(
-                self._visits, system.params, net_kwh, self._counts & self._readable, ends, day, each
-            )
-            for each in (np.arange(system.stations), is_member)
+            past_needs.least_peaks(self._visits, system.params, net_kwh, counts, ends, day, each)
+            for each in (np.arange(system.stations), groups)
         )
         is_whole = np.array([self._readable[end - day : end].all() for end in ends])
         days = min(system.episode_slots / day, MONTH_DAYS if system.is_monthly else np.inf)
@@ -195,15 +191,11 @@ class Past:
         prices[:, USUAL_NOW] = usual[:, 0]
         low, high = max(self._first, 0), min(self._first + len(self._buy), scenario.slots)
         padding = (low - self._first, self._first + len(self._buy) - high)
-        known = np.pad(scenario.timetable(low, high)[0], padding, constant_values=np.nan)[
-            marks[:, None] + ahead
-        ]
+        slots = marks[:, None] + ahead
+        known = np.pad(scenario.timetable(low, high)[0], padding, constant_values=np.nan)[slots]
         if scenario.tariff.published_at is not None:
-            stops = (
-                scenario.published_stops(self._first + marks[0], self._first + marks[-1] + 1)[::step]
-                - self._first
-            )
-            slots = marks[:, None] + ahead
+            first = self._first
+            stops = scenario.published_stops(first + marks[0], first + marks[-1] + 1)[::step] - first
             known = np.where((slots < stops[:, None]) & self._readable[slots], self._buy[slots], known)
         prices[:, AHEAD:] = np.where(np.isnan(known), usual, known)
         uncounted = np.append(np.flatnonzero(~self._counts), np.inf)

@@ -59,6 +59,14 @@ def test_the_ceiling_is_measured_from_the_usual_peak_and_yields_to_deadlines(ent
     assert infos["unmet_kwh"].sum() < 1e-3
 
 
+def test_a_demand_charge_that_begins_during_a_hold_meets_a_ceiling():
+    """The vehicle can wait until the charge ends, so the usual peak is zero."""
+    tariff = Tariff(0.1, demand_charges=[DemandCharge(300, hours=(9, 12))])
+    scenario = hourly([Station("A", vehicles=Vehicles(daily(9, (8, 18, 30)), 11))], tariff)
+    infos = play(CeilingWrapper(EVShareEnv(scenario, split="all"), hold_minutes=240), constant(0), 8)[1]
+    assert infos["station_costs"].sum() == pytest.approx(0.1 * 30)
+
+
 def test_the_usual_peak_is_that_of_the_optimum_on_a_day_that_repeats():
     battery = Battery(
         max_kwh=20, charge_kw=5, discharge_kw=5, initial_kwh=20, charge_efficiency=1, discharge_efficiency=1

@@ -12,11 +12,11 @@ from tests.helpers import short_days
 
 # The return of episode 5 with every entry at 0.25. A change to one needs a new version of the task.
 RETURNS = {
-    "evshare/Paper-v0": 0,
-    "evshare/Workplace-v0": 0,
-    "evshare/BusDepot-v0": 0,
-    "evshare/Apartments-v0": 0,
-    "evshare/BusinessPark-v0": 0,
+    "evshare/Paper-v0": -33.005,
+    "evshare/Workplace-v0": -30.211,
+    "evshare/BusDepot-v0": -22.108,
+    "evshare/Apartments-v0": -19.421,
+    "evshare/BusinessPark-v0": -27.737,
 }
 
 
