@@ -25,6 +25,9 @@ class Watcher:
     def on_reset(self, env: Any) -> None:
         """An episode has begun."""
 
+    def on_action(self, env: Any, action: Any) -> None:
+        """In a rollout, the policy has chosen. Wrappers may yet change its action."""
+
     def on_step(self, env: Any, record: Floats) -> None:
         """A slot was played. The arrays of its `info` are views of `record`."""
 

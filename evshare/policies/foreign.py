@@ -21,25 +21,25 @@ LOST_NORMALISATION = (
 )
 
 
-def _is_model(policy: Any) -> bool:
+def is_model(policy: Any) -> bool:
     """Of Stable-Baselines3. Asked of the type: a proxy around a model may normalise by itself."""
     return hasattr(type(policy), "get_vec_normalize_env")
 
 
 def training_layers(policy: Any) -> list[Any]:
     """The layers of the environment that a Stable-Baselines3 model still holds."""
-    return layers(policy.get_env()) if _is_model(policy) else []
+    return layers(policy.get_env()) if is_model(policy) else []
 
 
 def normaliser_of(policy: Any) -> Any:
     """The `VecNormalize` that a model holds, if it acts on observations."""
-    normaliser = policy.get_vec_normalize_env() if _is_model(policy) else None
+    normaliser = policy.get_vec_normalize_env() if is_model(policy) else None
     return normaliser if is_vec_normalize(normaliser) else None
 
 
 def lost_normaliser(policy: Any) -> bool:
     """Whether a model learned from normalised observations, and no longer holds their statistics."""
-    if not _is_model(policy) or (original := getattr(policy, "_last_original_obs", None)) is None:
+    if not is_model(policy) or (original := getattr(policy, "_last_original_obs", None)) is None:
         return False
     if (held := policy.get_vec_normalize_env()) is not None:
         statistics = held.obs_rms if held.norm_obs else {}

@@ -97,7 +97,7 @@ CEILINGS = {
     "sac": ALGORITHMS["sac"]._replace(
         steps=2_000_000,
         steps_per_validation=100_000,
-        discount_hours=48.0,
-        settings=ALGORITHMS["sac"].settings | {"target_entropy": "auto"},
+        discount_hours=100.0,
+        settings=ALGORITHMS["sac"].settings | {"target_entropy": "auto", "n_steps": 3},
     ),
 }

@@ -11,7 +11,7 @@ from evshare.data.model import limits
 from evshare.envs import EVShareEnv
 from evshare.envs.fields import RECORD
 from evshare.envs.network import Network
-from evshare.envs.watching import Watcher
+from evshare.envs.watching import WATCHERS, Watcher
 from evshare.errors import EvshareError, note
 from evshare.evaluate.playing.wrapping import is_vec_env
 from evshare.policies import Policy
@@ -106,7 +106,10 @@ def rollout(env: gym.Env[Any, Any], policy: Policy, episode: int, seed: int = 0)
                 )
             if idle_steps > MOST_STEPS_IN_A_SLOT:
                 raise EvshareError("The wrappers never step the environment. Their step must call its step.")
-            observation, ended = _step(env, player.act(observation))
+            action = player.act(observation)
+            for watcher in WATCHERS.get():
+                watcher.on_action(core, action)
+            observation, ended = _step(env, action)
             ended_early |= ended and len(records) < slots
             idle_steps = idle_steps + 1 if len(records) == played else 0
     if ended_early:

@@ -21,6 +21,7 @@ from evshare.evaluate.playing.other_future import with_other_future
 from evshare.evaluate.playing.task import Task, play_task
 from evshare.evaluate.playing.wrapping import Wrapped
 from evshare.policies.base import EpisodePolicy
+from evshare.policies.foreign import is_model
 
 CUT_HOURS = (9, 14, 19, 83)  # after the episode's start: three times of the first day, and one of the fourth
 TOLERANCE = 1e-5  # of an action's entries
@@ -102,7 +103,7 @@ def _copy_for(policy: Any, scenario: Scenario, other: Scenario) -> Any:
     """A copy of a policy object, in which `other` stands for the scenario. One that cannot be copied is used itself."""
     if isinstance(policy, Wrapped):
         return Wrapped(_copy_for(policy.policy, scenario, other), policy.wrap)
-    if isinstance(policy, Spec):
+    if isinstance(policy, Spec) or is_model(policy):  # which keeps no state, and may hold a large buffer
         return policy
     stand_ins: dict[int, Any] = {id(scenario): other}
     if isinstance(policy, EpisodePolicy):
@@ -122,19 +123,26 @@ class _Enough(BaseException):
 
 
 class _Recorder(Watcher):
-    """The actions that reach the first environment to be reset, which is the one that is scored."""
+    """For each slot of the first environment to be reset, which is the scored one: what the policy chose, and what
+    arrived through the wrappers."""
 
     def __init__(self, slots: int) -> None:
         self._slots, self.actions = slots, list[Floats]()
         self._env: Any = None
+        self._chosen = np.empty(0)
 
     def on_reset(self, env: Any) -> None:
         if self._env is None or env is self._env:
             self._env, self.actions = env, []
 
+    def on_action(self, env: Any, action: Any) -> None:
+        if env is self._env:
+            with suppress(TypeError, ValueError):  # as for a dict
+                self._chosen = np.array(np.asarray(action), float).ravel()
+
     def on_step(self, env: Any, record: Floats) -> None:
         if env is self._env:
-            self.actions.append(env.simulator.batch.actions[0].copy())
+            self.actions.append(np.append(env.simulator.batch.actions[0], self._chosen))
             if len(self.actions) == self._slots:
                 raise _Enough
 

@@ -4,7 +4,6 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv
 
 from evshare.arrays import Floats
 from evshare.envs.station_views import Views
@@ -82,18 +81,13 @@ class CeilingWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
         if hasattr(kind, "behind") and hasattr(env, "possible_agents"):
             joint = cls(env.joint, hold_minutes, reward_scale)
             return env.behind(joint, joint.views(), reward_scale)
-        if hasattr(kind, "behind"):
+        if hasattr(kind, "behind") and hasattr(env, "plant"):
             return env.behind(Steering(env.simulator, hold_minutes, reward_scale))
         if kind.__name__ == "DummyVecEnv":
             return kind([lambda each=each: cls(each, hold_minutes, reward_scale) for each in env.envs])
-        fix = (
-            "wrap each of its environments"
-            if isinstance(env, VectorEnv) or hasattr(env, "num_envs")
-            else "wrap that"
-        )
         raise EvshareError(
             f"CeilingWrapper cannot take {name_of(env)}. Put it directly around an evshare environment, with any "
-            f"other wrappers outside; where there is one inside, {fix}."
+            "other wrappers outside. For another vector environment, wrap each of its environments."
         )
 
     def __init__(

@@ -11,7 +11,8 @@ from evshare.envs import EVShareEnv
 from evshare.evaluate.benchmark import AGENT, as_text, benchmark
 from evshare.evaluate.playing.peeking import Replays
 from evshare.evaluate.playing.task import Task
-from evshare.policies import BasePolicy, Decision
+from evshare.evaluate.playing.wrapping import Wrapped
+from evshare.policies import BasePolicy, CeilingWrapper, Decision
 from tests.helpers import random_lifelike_scenario, short_days
 
 RNG = np.random.default_rng(0)
@@ -61,6 +62,15 @@ def test_reading_later_arrivals_is_marked():
         return np.any((now < stays.first) & (stays.first < now + 12))
 
     assert verdict(charging_if(is_busy), short_days("workplace")).sees_future
+
+
+def test_behind_a_wrapper_a_choice_that_has_no_effect_counts_too():
+    def agent(env):
+        core = env.unwrapped
+        return lambda observation: np.array([core.scenario.tariff.buy[core.first_slot + core.slot + 1]])
+
+    no_battery = replace(SCENARIO, stations=[replace(STATION, battery=None)])
+    assert verdict(Wrapped(agent, CeilingWrapper), no_battery).sees_future
 
 
 def test_published_prices_may_be_read_but_no_later_ones():
