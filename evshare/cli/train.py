@@ -65,10 +65,8 @@ def train(
             err=True,
         )
     if out is None:
-        out = Path(
-            "agents",
-            f"{'+'.join(Path(each.name).name for each in loaded)}-{algorithm}-{settings.control}-{seed}",
-        )
+        names = "+".join(Path(each.name).name for each in loaded)
+        out = Path("agents", f"{names}-{algorithm}-{settings.control}-{seed}")
         click.echo(f"The run is kept in {out}.", err=True)
     named = [task.id if task else each for task, each in zip(tasks, loaded, strict=True)]
     agent = training.train(named, out, settings, progress=True)

@@ -97,12 +97,8 @@ class EVShareParallelEnv(ParallelEnv):
         self._recorded = [field for field in RECORD if field.per in codec.groups and field.per != "link"]
 
     def _play(self, joint: Any, views: Views, reward_scale: float) -> None:
-        self.joint, self._views, self._reward_scale, self.state_space = (
-            joint,
-            views,
-            reward_scale,
-            views.state_space,
-        )
+        self.joint, self._views, self._reward_scale = joint, views, reward_scale
+        self.state_space = views.state_space
         self.observation_spaces, self.action_spaces = views.observation_spaces, views.action_spaces
         self.observation_names, self.action_names = views.observation_names, views.action_names
         self._zeros = {

@@ -60,12 +60,8 @@ def benchmark(
     seeds, tables = labelled_policies({f"{AGENT} {k + 1}": agent for k, agent in enumerate(agents)}), {}
     options: dict[str, Any] = {"sharing": sharing, "charging": charging, "forecast_hours": forecast_hours}
     options |= {"forecast": forecast}
-    rest: dict[str, Any] = {
-        "starts": starts,
-        "episode_days": episode_days,
-        "jobs": jobs,
-        "progress": progress,
-    }
+    rest: dict[str, Any] = {"starts": starts, "episode_days": episode_days}
+    rest |= {"jobs": jobs, "progress": progress}
     notes, tracebacks = list[str](), dict[str, str]()
     for given in [scenarios] if isinstance(scenarios, str) else scenarios:
         if (task := task_of(given)) and (stations or sharing != "links" or forecast_hours):

@@ -4,7 +4,8 @@ import pytest
 from gymnasium.envs.registration import load_env_creator
 from gymnasium.utils.env_checker import check_env
 
-from evshare import EvshareError
+from evshare import EvshareError, compare
+from evshare.data import synthetic_scenario
 from evshare.envs.vector import EVShareVectorEnv
 from evshare.evaluate.benchmark import AGENT, benchmark
 from evshare.policies.ceilings import tasks
@@ -61,3 +62,13 @@ def test_benchmark_takes_an_id_and_scores_in_money(monkeypatch):
     table = benchmark([lambda observation: np.zeros(6, np.float32), "ceilings"], [name]).loc[name]
     assert table.loc[AGENT, "captured"] == pytest.approx(table.loc["ceilings", "captured"])
     assert 0 < table.loc[AGENT, "captured"] < 1 and not table["sees_future"].any()
+
+
+def test_the_shipped_agent_beats_the_untrained_one_on_weeks_of_another_seed():
+    scenario = synthetic_scenario("workplace", seed=5, weeks=40)
+    result = compare(scenario, ["ppo-workplace", "ceilings"], range(4, 40, 4))
+    scores = result.scores("ppo-workplace")
+    assert scores["adjusted_cost"] < result.scores("ceilings")["adjusted_cost"]
+    assert scores["delivered_kwh"] > 0.995 * scores["requested_kwh"] and result.keeps_constraints(
+        "ppo-workplace"
+    )
