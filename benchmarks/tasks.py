@@ -1,7 +1,6 @@
 """The rows of the speed table for the named tasks."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import gymnasium as gym
 
@@ -22,9 +21,10 @@ def slots_per_second() -> Figures:
 
 
 def week_seconds() -> Figures:
-    """Through the evaluator, with the audit."""
-    names = ("ppo-workplace", "adaptive")
-    return best_seconds({name: partial(evshare.compare, "workplace", name, 3) for name in names}, 4)
+    """The `seconds` of a comparison, which hold the making of the environment and of the policy too."""
+    names = ["ppo-workplace", "adaptive"]
+    results = [evshare.compare("workplace", names, 3) for _ in range(4)]
+    return {name: min(result.total(name, "seconds") for result in results) for name in names}
 
 
 def task_rows() -> Iterator[Row]:

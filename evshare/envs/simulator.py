@@ -265,15 +265,18 @@ class Simulator:
         return observations
 
     def step(
-        self, actions: ArrayLike, batch: tuple[int, ...], observes: bool = True
+        self, actions: ArrayLike, batch: tuple[int, ...], into: Floats | None = None
     ) -> tuple[Floats, Floats, int]:
-        """Step with actions of shape `batch` + (action size,). Returns observations, records and endings."""
+        """Step with actions of shape `batch` + (action size,). Returns observations, records and endings.
+
+        With `into`, from `new_records`, it writes the records there and makes no observations.
+        """
         entries = self.batch.actions
         shape = entries.shape if batch else self._action_shape
         is_usual = type(actions) is np.ndarray and actions.dtype is FLOAT32 and actions.shape == shape
         entries[...] = actions if is_usual else self.codec.checked(actions, batch)
-        observations = np.empty(self._observations_shape if observes else (0, 0), FLOAT32)
-        records = np.empty(self._records_shape, float, self._order)
+        observations = np.empty(self._observations_shape if into is None else (0, 0), FLOAT32)
+        records = np.empty(self._records_shape, float, self._order) if into is None else into
         if self._step is None:
             self._step = specialised(
                 dynamics.step_batch, self.batch, observations, records, self._real, self._routed
@@ -285,9 +288,12 @@ class Simulator:
                 f"The action{f' of environment {env}' if batch else ''} is NaN or infinite at entry "
                 f"{np.argmin(np.isfinite(entries[env]))}. Nothing was stepped; pass finite values in [-1, 1]."
             )
-        if self._shares_pages and observes:
+        if self._shares_pages and into is None:
             self._fit_to_episodes(observations, ended > 0)
         return observations, records[: self.size] if batch else records, ended
+
+    def new_records(self) -> Floats:
+        return np.empty(self._records_shape, float, self._order)
 
     def opening_records(self) -> Floats:
         """The records behind the `info` of a reset: nothing is done yet, and the batteries hold what they hold."""

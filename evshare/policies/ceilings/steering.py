@@ -42,6 +42,7 @@ class Steering:
         self._anchors = np.zeros((simulator.size, n, features.ANCHORS))
         self._orders = np.zeros((simulator.size, n, merit_order.ORDERS))
         self._actions = np.zeros((simulator.size, simulator.codec.action_size), np.float32)
+        self._records = simulator.new_records()
         self._origins: list[int] = []  # of the pages in `_site`
         self._calls: dict[Any, Callable[..., None]] = {}
         self._room = np.zeros((n + 1, features.OWN)), np.zeros((2 * n, HORIZONS + 1))
@@ -178,9 +179,9 @@ class Steering:
         simulator = self.simulator
         self.order(actions, batch)
         before = simulator.slots()
-        _, total, ended = simulator.step(self.actions(), (simulator.size,), observes=False)
+        _, total, ended = simulator.step(self.actions(), (simulator.size,), simulator.new_records())
         for _ in range(self.hold_slots - 1):
-            _, records, more = simulator.step(self.actions(), (simulator.size,), observes=False)
+            _, records, more = simulator.step(self.actions(), (simulator.size,), self._records)
             total += records
             ended += more
         return self.observe(), self.summed_up(total, simulator.slots() - before), ended

@@ -37,7 +37,7 @@ def test_a_task_passes_the_checkers_and_is_as_its_docstring_says(name):
 
 @pytest.mark.parametrize("name", RETURNS)
 def test_a_task_keeps_its_numbers_alone_and_in_its_native_batch(name):
-    env, envs = gym.make(name), gym.make_vec(name, 2)
+    env, envs = gym.make(name), gym.make_vec(name, 8)
     assert isinstance(envs, EVShareVectorEnv) and envs.single_observation_space == env.observation_space
     for each in (env, envs):
         each.reset(options={"episode": 5})
