@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import click
+from click.core import ParameterSource
 
 from evshare.cli import flags
 from evshare.errors import EvshareError
@@ -21,6 +22,7 @@ from evshare.errors import EvshareError
 @click.option("--algorithm", "--algo", default="ppo", metavar="ppo|sac", help="Default: ppo.")
 @click.option(
     "--control",
+    default="bids",
     metavar="ceilings|bids|direct|station",
     help="What the agent's action is. Default: ceilings for a task, and else bids. Use ceilings where there are "
     "vehicles. station trains one network for any station.",
@@ -38,7 +40,7 @@ def train(
     scenarios: tuple[str, ...],
     stations: int | None,
     algorithm: str,
-    control: str | None,
+    control: str,
     seed: int,
     steps: int | None,
     minutes: float | None,
@@ -52,21 +54,21 @@ def train(
     tasks = [task_of(name) for name in scenarios]
     if stations and any(tasks):
         raise EvshareError("A task fixes its stations. Leave out --stations, or name a scenario.")
-    settings = training.TrainSettings(
-        algorithm, control or ("ceilings" if any(tasks) else "bids"), seed, steps, minutes
-    )
+    is_default = click.get_current_context().get_parameter_source("control") is ParameterSource.DEFAULT
+    control = "ceilings" if is_default and any(tasks) else control
+    settings = training.TrainSettings(algorithm, control, seed, steps, minutes)
     loaded = [
         load_scenario(task.scenario if task else name, stations)
         for task, name in zip(tasks, scenarios, strict=True)
     ]
-    if control is None and not any(tasks) and any(loaded[0].chargers):
+    if is_default and not any(tasks) and any(loaded[0].chargers):
         click.echo(
             "The control is bids, which learns little where there are vehicles. Try --control ceilings.",
             err=True,
         )
     if out is None:
         names = "+".join(Path(each.name).name for each in loaded)
-        out = Path("agents", f"{names}-{algorithm}-{settings.control}-{seed}")
+        out = Path("agents", f"{names}-{algorithm}-{control}-{seed}")
         click.echo(f"The run is kept in {out}.", err=True)
     named = [task.id if task else each for task, each in zip(tasks, loaded, strict=True)]
     agent = training.train(named, out, settings, progress=True)

@@ -15,7 +15,7 @@ def rewards(env, policy, slots):
 
 @pytest.mark.parametrize("name", [*sorted(set(CATALOG) - {"learned"}), "mpc:forecast=noisy"])
 def test_a_copy_made_in_mid_episode_goes_on_as_the_original_does(name):
-    env = EVShareEnv(short_days("volatile", episode_days=0.125))
+    env = EVShareEnv(short_days("workplace" if "workplace" in name else "volatile", episode_days=0.125))
     policy = make_policy(name, env)
     env.reset(options={"episode": 12})
     rewards(env, policy, 8)
