@@ -77,7 +77,7 @@ def _ingredients(code: CodeType, names: dict[str, Any]) -> Iterator[object]:
     for module in [each for each in used if isinstance(each, ModuleType) and each.__package__ != "numpy"]:
         used += [vars(module)[name] for name in code.co_names if name in vars(module)]
     for value in used:
-        if hasattr(value, "py_func") or isinstance(value, int | float | str | tuple | np.dtype):
+        if hasattr(value, "py_func") or isinstance(value, int | float | str | tuple | np.dtype | np.generic):
             yield value
         elif isinstance(value, np.ndarray):
             yield value.tolist()

@@ -1,6 +1,6 @@
 """One slot under the agent's orders: which load is served by which source, over which links."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,14 +19,15 @@ from evshare.policies.ceilings.deadlines import Site, mark_of, share_out, survey
 LEVEL, GRID_SHARE, BATTERY, SHEDDING, BOOST, ORDERS = range(6)
 MOST_PACES = 2.0  # so that shedding that costs little does not spend its budget at once
 
-# Rows of `Work.kwh`. The loads: demand with the charging that must be done; other charging; the battery.
-FIRM, OPTIONAL, STORING = range(3)
+# The rows of `Work.kwh` are NumPy's integers. For each of Python's, numba would compile `_serve` anew.
+ROWS = 17
+_rows: list[Any] = list(np.arange(ROWS))
+# The loads: demand with the charging that must be done; other charging; the battery.
+FIRM, OPTIONAL, STORING = _rows[:3]
 # The sources: PV; the discharge that was ordered; the grid under the ceiling; the rest of the battery; a new peak.
-SUN, ORDERED, UNDER, RESERVE, OVER = range(3, 8)
+SUN, ORDERED, UNDER, RESERVE, OVER = _rows[3:8]
 # What the slot's entries are summed up in, and room for sums on the way.
-MUST, VEHICLE_KWH, BATTERY_KWH, RATIO, ALLOWED, NEED, GROUP_WANTS, GROUP_ROOM, MOST_STORED, ROWS = range(
-    8, 18
-)
+MUST, VEHICLE_KWH, BATTERY_KWH, RATIO, ALLOWED, NEED, GROUP_WANTS, GROUP_ROOM, MOST_STORED = _rows[8:]
 
 
 class Work(NamedTuple):
@@ -102,7 +103,7 @@ def _serve(batch: Batch, work: Work, load: int, source: int, over_links: bool) -
     return wanted > DUST_KWH
 
 
-@inlined
+@borrowing
 def _trade(network: Network, work: Work, load: int, source: int, wanted: float, offered: float) -> float:
     """The longer side takes part in proportion, as far as single links carry that. The rest goes by any way left.
 
