@@ -17,6 +17,7 @@ class CeilingWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
 
     It takes one environment, the batch of `gym.make_vec`, an `EVShareVecEnv`, a `DummyVecEnv` or the PettingZoo form,
     and gives one of the same kind. Any scenario and any of the environment's options will do.
+    Its `action_names` and `observation_names` name each entry; on a task, reach them with `get_wrapper_attr`.
 
     | Argument | Default | Meaning |
     |---|---|---|
@@ -48,7 +49,7 @@ class CeilingWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
     who have left. Shedding stops where its budget ends. Vehicles do not lend, and a community that shares over the grid
     is run station by station.
 
-    ## Observation: float32 in [-4, 4], as x / (1 + |x| / 4); `observation_names` has each entry
+    ## Observation: float32 in [-4, 4], as x / (1 + |x| / 4)
 
     "Usual" is a mean over the like days of the last four weeks. In training, those leave out the test weeks.
 
@@ -82,7 +83,10 @@ class CeilingWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
             joint = cls(env.joint, hold_minutes, reward_scale)
             return env.behind(joint, joint.views(), reward_scale)
         if hasattr(kind, "behind") and hasattr(env, "plant"):
-            return env.behind(Steering(env.simulator, hold_minutes, reward_scale))
+            steering = Steering(env.simulator, hold_minutes, reward_scale)
+            batch = env.behind(steering)
+            batch.action_names, batch.observation_names = steering.action_names, steering.observation_names
+            return batch
         if kind.__name__ == "DummyVecEnv":
             return kind([lambda each=each: cls(each, hold_minutes, reward_scale) for each in env.envs])
         raise EvshareError(

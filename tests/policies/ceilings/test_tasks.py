@@ -39,6 +39,7 @@ def test_a_task_passes_the_checkers_and_is_as_its_docstring_says(name):
 def test_a_task_keeps_its_numbers_alone_and_in_its_native_batch(name):
     env, envs = gym.make(name), gym.make_vec(name, 8)
     assert isinstance(envs, EVShareVectorEnv) and envs.single_observation_space == env.observation_space
+    assert envs.observation_names == env.get_wrapper_attr("observation_names")
     for each in (env, envs):
         each.reset(options={"episode": 5})
         steps = [each.step(np.full(each.action_space.shape, 0.25, np.float32)) for _ in range(168)]
