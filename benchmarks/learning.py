@@ -58,7 +58,8 @@ def rows(out: Path, task: str, jobs: int) -> list[list[str]]:
         cells.append(", ".join(percent(result.scores(label)["captured"]) for label in own) * (len(own) > 1))
         cells.append(f"{percent(row['captured'])} ({100 * row['low']:.1f} to {100 * row['high']:.1f})")
         for other in (UNTRAINED, TO_BEAT):
-            less = [100 * row_of(result, own, other)[f"against_{key}"] for key in ("adaptive", "low", "high")]
+            paired = row_of(result, own, other)
+            less = [100 * paired[f"against_{key}"] for key in ("adaptive", "low", "high")]
             cells.append("{:+.1f} ({:+.1f} to {:+.1f})".format(*less) * (len(own) > 1))
         least = min(row_of(result, [label])["delivered"] for label in own)
         found.append([*cells, "" if pd.isna(least) else percent(least, 2)])

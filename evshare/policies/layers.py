@@ -89,6 +89,17 @@ def check_plain(env: Any, wrapper: str) -> None:
             )
 
 
+def checked_action(action: Any, shape: Any) -> Floats:
+    """An agent's action for one of our wrappers, as floats."""
+    try:
+        entries = np.asarray(action, float)
+    except (TypeError, ValueError):
+        entries = np.empty(0)
+    if entries.shape != shape or not np.isfinite(entries).all():
+        raise EvshareError(f"The action must be finite, with shape {shape}; got {action!r:.80}.")
+    return entries
+
+
 class Passage:
     """Takes a policy that knows only the plain environment through the wrappers of `env`.
 

@@ -13,10 +13,9 @@ from evshare.arrays import Floats
 from evshare.data import Scenario
 from evshare.envs import fields
 from evshare.envs.simulator import Simulator
-from evshare.errors import EvshareError
 from evshare.policies.ceilings.features import BOUND
 from evshare.policies.ceilings.steering import CONTROL, Steering
-from evshare.policies.learned.agent import Agent, difference
+from evshare.policies.learned.agent import Agent
 from evshare.train.export import network_of
 from evshare.train.vec_env import BatchVecEnv
 
@@ -72,10 +71,8 @@ class CeilingArena(BatchVecEnv):
         self._parts = [_Copies(scenario, sets, copies) for scenario in scenarios]
         self._steering = steering = self._parts[0].steering
         groups, stations = steering.groups, steering.system.stations
-        for scenario, part in zip(scenarios, self._parts, strict=True):
-            if reason := difference(steering.fit, part.steering.fit):
-                raise EvshareError(f"One agent cannot serve {scenario.name} too: {reason}. Train them apart.")
-            groups = groups if np.array_equal(groups, part.steering.groups) else np.arange(stations)
+        if not all(np.array_equal(groups, part.steering.groups) for part in self._parts):
+            groups = np.arange(stations)
         firsts, places = np.unique(groups, return_inverse=True)
         controls = len(steering.action_names) // stations
         self._entries = (len(firsts) * np.arange(controls)[:, None] + places).ravel()

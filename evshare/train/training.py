@@ -18,13 +18,15 @@ from tqdm import tqdm
 
 from evshare.data import Scenario, ScenarioLike, load_scenario
 from evshare.envs import System
+from evshare.envs.simulator import Simulator
 from evshare.errors import EvshareError, check_choice, check_number, check_whole
 from evshare.evaluate import compare
 from evshare.files import locked
 from evshare.policies.ceilings.steering import CONTROL as CEILING_CONTROL
+from evshare.policies.ceilings.steering import Steering
 from evshare.policies.ceilings.tasks import task_of
 from evshare.policies.learned import corrections
-from evshare.policies.learned.agent import FEATURE_CLIP, Agent, fit_of, misfit
+from evshare.policies.learned.agent import FEATURE_CLIP, Agent, difference, fit_of
 from evshare.policies.learned.control import CONTROLS
 from evshare.train.algorithms import ALGORITHMS, CEILINGS, STATION
 from evshare.train.arena import Arena
@@ -87,8 +89,8 @@ def train(
         raise EvshareError(
             "The control 'station' draws synthetic scenarios of its own. Leave out the scenario."
         )
-    for other in scenarios[1:] * (settings.control != CEILING_CONTROL):  # whose arena checks them
-        if reason := misfit(fit_of(System.of(scenarios[0])), System.of(other)):
+    for other in scenarios[1:]:
+        if reason := difference(_fit(scenarios[0], settings.control), _fit(other, settings.control)):
             raise EvshareError(f"One agent cannot serve {other.name} too: {reason}. Train them apart.")
     identity = {key: value for key, value in asdict(settings).items() if key not in ("steps", "minutes")}
     with locked(Path(out), KIND, wait=False):
@@ -102,6 +104,12 @@ def train(
         finally:
             torch.set_num_threads(threads)
     return checkpoint.agent_file
+
+
+def _fit(scenario: Scenario, control: str) -> dict[str, Any]:
+    if control == CEILING_CONTROL:
+        return Steering(Simulator(scenario, charging="station")).fit
+    return fit_of(System.of(scenario))
 
 
 class _Session(BaseCallback):

@@ -13,9 +13,10 @@ from evshare.arrays import Flags, Floats, Ints
 from evshare.compiling import compiled, specialised
 from evshare.envs import fields
 from evshare.envs.simulator import Simulator
-from evshare.errors import EvshareError, check_number, note
+from evshare.errors import check_number, note
 from evshare.policies.ceilings import features, merit_order, orders, usual
 from evshare.policies.ceilings.deadlines import HORIZONS, Site
+from evshare.policies.layers import checked_action
 
 CONTROL = "ceilings"
 ENTRY_NAMES = ("ceiling", "charging", "battery", "shedding")  # in the order of the orders' columns
@@ -105,14 +106,14 @@ class Steering:
     @cached_property
     def groups(self) -> Ints:
         """Each station's group has the number of its first member."""
-        network, groups = self.system.network, np.arange(self.system.stations)
-        first, second = network.ends[(network.limit_kwh > 0) & (self.simulator.sharing == "links")].T
-        while (groups[first] != groups[second]).any():
-            lower = np.minimum(groups[first], groups[second])
-            np.minimum.at(groups, np.append(groups[first], groups[second]), np.tile(lower, 2))
-            while (groups[groups] != groups).any():
-                groups = groups[groups]
-        return groups
+        from scipy.sparse import coo_array, csgraph  # which the other policies start without
+
+        network, n = self.system.network, self.system.stations
+        ends = network.ends[(network.limit_kwh > 0) & (self.simulator.sharing == "links")]
+        labels = csgraph.connected_components(
+            coo_array((np.ones(len(ends)), ends.T), (n, n)), directed=False
+        )[1]
+        return np.unique(labels, return_index=True)[1][labels]
 
     def _load_pages(self) -> None:
         """Keep a page of `Usual` beside each of the simulator's."""
@@ -158,13 +159,7 @@ class Steering:
     def order(self, chosen: ArrayLike, batch: tuple[int, ...]) -> None:
         """Take the agent's action, of shape `batch` + (entries,)."""
         size, n = self.simulator.size, self.system.stations
-        shape = (*batch, len(self._columns) * n)
-        try:
-            given = np.asarray(chosen, float)
-        except (TypeError, ValueError):
-            given = np.empty(0)
-        if given.shape != shape or not np.isfinite(given).all():
-            raise EvshareError(f"The action must be finite, with shape {shape}; got {chosen!r:.80}.")
+        given = checked_action(chosen, (*batch, len(self._columns) * n))
         entries = np.zeros((size, merit_order.ORDERS, n))
         entries[:, self._columns] = given.clip(-1, 1).reshape(size, -1, n)
         self._call(orders.give, self._anchors, entries, self.hold_slots, self._orders, self._work.kwh)

@@ -48,11 +48,12 @@ def fit_of(system: System) -> dict[str, Any]:
 
 
 def misfit(trained: dict[str, Any], system: System) -> str | None:
-    """The first way in which a system differs from the one that `trained` describes."""
+    """The released form of `difference`, which takes a system."""
     return difference(trained, fit_of(system))
 
 
 def difference(trained: dict[str, Any], fit: dict[str, Any]) -> str | None:
+    """The first way in which a fit differs from that of training."""
     for key in fit | trained:
         if trained.get(key) != fit.get(key):
             if key == DEVICES:

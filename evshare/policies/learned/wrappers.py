@@ -10,7 +10,7 @@ from gymnasium.vector.utils import batch_space
 from evshare.arrays import Floats
 from evshare.envs.vector import EVShareVectorEnv
 from evshare.errors import EvshareError
-from evshare.policies.layers import check_plain, name_of, unwrap
+from evshare.policies.layers import check_plain, checked_action, name_of, unwrap
 from evshare.policies.learned.control import Controls
 
 
@@ -40,8 +40,8 @@ class BidWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.RecordCo
         return self._controls.features(observation[None])[0], info
 
     def step(self, action: Floats) -> tuple[Floats, SupportsFloat, bool, bool, dict[str, Any]]:
-        _check(action, self.action_space)
-        observation, *rest = self.env.step(self._controls.actions(np.asarray(action)[None])[0])
+        chosen = checked_action(action, self.action_space.shape)
+        observation, *rest = self.env.step(self._controls.actions(chosen[None])[0])
         return self._controls.features(observation[None])[0], *rest  # type: ignore[return-value]
 
 
@@ -72,8 +72,8 @@ class BatchWrapper(VectorWrapper):
         return self._controls.features(observations), infos
 
     def step(self, actions: Any) -> Any:
-        _check(actions, self.action_space)
-        observations, *rest, infos = self.env.step(self._controls.actions(np.asarray(actions)))
+        chosen = checked_action(actions, self.action_space.shape)
+        observations, *rest, infos = self.env.step(self._controls.actions(chosen))
         if "final_obs" in infos:
             ended, last = np.flatnonzero(infos["_final_obs"]), observations.copy()
             last[ended] = np.stack(infos["final_obs"][ended])
@@ -81,8 +81,3 @@ class BatchWrapper(VectorWrapper):
             for k in ended:
                 infos["final_obs"][k] = features[k]
         return self._controls.features(observations), *rest, infos
-
-
-def _check(action: Any, space: Any) -> None:
-    if np.shape(action) != space.shape or not np.isfinite(action).all():
-        raise EvshareError(f"The action must be finite, with shape {space.shape}; got {action!r:.80}.")
