@@ -20,6 +20,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
+from evshare.callees import add_twin
 from evshare.errors import note
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -44,9 +45,11 @@ def inlined(function: Function) -> Function:
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(error_model="numpy", **options)(function)
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True}  # no function is passed as a value
+    dispatcher = numba.njit(**options)(function)
     if hasattr(dispatcher, "_cache"):  # not under NUMBA_DISABLE_JIT
         dispatcher._cache = _LateCache(dispatcher)
+        add_twin(dispatcher, options)
     return cast(Function, dispatcher)
 
 

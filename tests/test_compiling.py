@@ -1,10 +1,11 @@
+import gc
 import os
 import subprocess
 import sys
 
 import pytest
 
-from evshare import compiling
+from evshare import callees, compiling
 from evshare.errors import EvshareWarning
 from tests.helpers import ROOT
 
@@ -29,6 +30,16 @@ def test_a_cached_function_follows_the_functions_and_constants_of_other_files(tm
     (tmp_path / "caller.py").write_text(CALLER)
     versions = [("+", 2, 0), ("*", 2, 0), ("*", 3, 0), ("*", 3, 1), ("+", 2, 0)]
     assert [result_and_cache_hits(*version) for version in versions] == ["8 0", "12 0", "18 0", "19 0", "8 1"]
+
+
+@pytest.mark.parametrize("tested", [callees.TESTED, ((0, 1), (0, 2))])
+def test_a_function_serves_python_and_compiled_callers_with_any_numba(tested, monkeypatch):
+    monkeypatch.setattr(callees, "TESTED", tested)
+    monkeypatch.setattr(compiling, "_folder", lambda: None)
+    half = compiling.compiled(lambda x, more=1: x / 2 + more)
+    assert compiling.compiled(lambda x: half(x) + half(x, more=2))(4) == 7
+    assert bool(half.signatures) != callees.is_tested()  # a twin spares it
+    assert half(4) == 3 and gc.isenabled()
 
 
 def test_with_nowhere_to_write_it_compiles_and_says_so(monkeypatch):

@@ -4,7 +4,18 @@ from graphlib import TopologicalSorter
 
 from tests.helpers import ROOT
 
-BASICS = ("version", "aliases", "errors", "blame", "arrays", "tuples", "compiling", "files", "cluster")
+BASICS = (
+    "version",
+    "aliases",
+    "errors",
+    "blame",
+    "arrays",
+    "tuples",
+    "callees",
+    "compiling",
+    "files",
+    "cluster",
+)
 LAYERS = (
     *BASICS,
     "data",

@@ -18,6 +18,7 @@ from evshare.envs.devices import (
     vehicles,
 )
 from evshare.envs.fields import HEADER, PER_STATION, TOTALS
+from evshare.envs.system import System
 
 __getattr__ = released_names(__name__)
 
@@ -33,27 +34,43 @@ STATION_FIELDS = (
 LINK_FIELDS = ("requested_flow_kw", "flow_kw")
 BLOCK = 64  # environments stepped together: few enough to stay in the first cache from device to device
 
+Part = bool | None  # numba does not compile a branch that an argument of None rules out
+
+
+def parts_of(system: System, sharing: str, by_station: bool) -> tuple[Part, ...]:
+    """What a step needs: real stations; the rarer of their devices; summaries by laxity; and routed flows."""
+    is_rare = system.misjudges or system.lends or system.nets_meters
+    needed = system.is_real, is_rare, by_station and bool(system.chargers), sharing == "auto"
+    return tuple(each or None for each in needed)
+
 
 @compiled
 def step_batch(
-    batch: Batch, observations: Floats, records: Floats, real: bool | None, routed: bool | None
+    batch: Batch, observations: Floats, records: Floats, real: Part, rare: Part, summed: Part, routed: Part
 ) -> int:
     """Advance each environment by a slot, and fill its observation and record.
 
     Each device asks for what it can do, the connection cuts that to its limits, and each then settles.
-    `real` is None for the paper's stations, and `routed` unless sharing is "auto". What they rule out is not compiled.
+    The last four arguments are those of `parts_of`.
     An environment at the end of its episode is left as it is, with a record of zeros. `observations` may
-    have no rows, for a caller that reads the state.
+    have no rows, for a caller that reads the state. If `records` has none, it observes without a step: a function
+    of its own for that would add a second wrapper to compile.
 
     Returns how many environments have just ended; or −1 − env, with nothing changed, where the action
     of `env` is not finite.
     """
+    if not len(records):
+        everyone = range(np.uint64(0), np.uint64(len(observations)))
+        _observe_stations(batch, everyone, observations)
+        if real is not None:
+            _observe_devices(batch, everyone, observations, rare, summed)
+        return 0
     env = _first_not_finite(batch.actions, batch.cursor, batch.episode_slots)
     if env >= 0:
         return -1 - env
     has_vehicles, lends, ended = len(batch.stays) > 0, batch.at[vehicles.GIVING_KWH], 0
 
-    live = _next_block(batch, 0, records)
+    live = _next_block(batch, np.int64(0), records)  # type: ignore[arg-type]
     while live.start < live.stop:
         _open_records(live, records)
         demand.step(batch, live, records)
@@ -61,7 +78,7 @@ def step_batch(
         if real is not None:
             if has_vehicles:
                 vehicles.request(batch, live, records)
-            if lends:
+            if rare is not None and lends:
                 lending.request(batch, live, records)
             connection.request(batch, live, records)
         if routed is not None:
@@ -77,9 +94,9 @@ def step_batch(
             connection.settle_limits(batch, live, records)
             if batch.at[connection.PEAK_COST]:
                 billing.settle(batch, live, records)
-            if batch.at[community.SHARED_KW]:
+            if rare is not None and batch.at[community.SHARED_KW]:
                 community.settle(batch, live, records)
-            if lends:
+            if rare is not None and lends:
                 lending.settle(batch, live, records)
             if has_vehicles:
                 vehicles.settle(batch, live, records)
@@ -88,18 +105,9 @@ def step_batch(
         if len(observations):
             _observe_stations(batch, live, observations)
         if real is not None:
-            _observe_devices(batch, live, observations)
+            _observe_devices(batch, live, observations, rare, summed)
         live = _next_block(batch, np.int64(live.stop), records)  # type: ignore[arg-type]
     return ended
-
-
-@compiled
-def observe(batch: Batch, observations: Floats, real: bool | None) -> None:
-    """Fill the observations without a step."""
-    live = range(np.uint64(0), np.uint64(len(observations)))
-    _observe_stations(batch, live, observations)
-    if real is not None:
-        _observe_devices(batch, live, observations)
 
 
 @borrowing
@@ -114,15 +122,15 @@ def _observe_stations(batch: Batch, live: range, observations: Floats) -> None:
 
 
 @compiled
-def _observe_devices(batch: Batch, live: range, observations: Floats) -> None:
+def _observe_devices(batch: Batch, live: range, observations: Floats, rare: Part, summed: Part) -> None:
     """Let the present slot's vehicles arrive, unless they have, and code the observed fields of the state."""
     if len(batch.stays):
         vehicles.arrive(batch, live)
-        if batch.at[vehicles.TRUE_KWH]:
+        if rare is not None and batch.at[vehicles.TRUE_KWH]:
             drivers.show(batch, live)
-        if batch.at[vehicles.GIVING_KWH]:
+        if rare is not None and batch.at[vehicles.GIVING_KWH]:
             lending.show(batch, live)
-        if batch.by_station:
+        if summed is not None:
             vehicles.summarise(batch, live)
     state, first = batch.state, HEADER + PER_STATION * len(batch.params)
     for k in range(len(batch.observed) * (len(observations) > 0)):
@@ -163,13 +171,13 @@ def _open_records(live: range, records: Floats) -> None:
 
 @compiled
 def _first_not_finite(actions: Floats, cursor: Ints, episode_slots: int) -> int:
-    entries, finite = actions.reshape(-1), 0
-    for k in range(len(entries)):  # counting, with no early exit, vectorises
+    entries, finite = actions.flat, 0
+    for k in range(actions.size):  # counting, with no early exit, vectorises
         finite += abs(entries[k]) < np.inf
-    if finite < len(entries):
+    if finite < actions.size:
         for env in range(len(actions)):
-            for entry in actions[env]:
-                if cursor[env, SLOT] < episode_slots and not abs(entry) < np.inf:
+            for k in range(actions.shape[1]):
+                if cursor[env, SLOT] < episode_slots and not abs(actions[env, k]) < np.inf:
                     return env
     return -1
 

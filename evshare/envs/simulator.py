@@ -26,6 +26,7 @@ from evshare.errors import EvshareError, check_choice, check_whole
 
 SHARING_MODES = ("links", "auto", "off")
 FLOAT32 = np.dtype(np.float32)
+NO_RECORDS = np.empty((0, 0))
 SHORTEST_MONTH_DAYS = 27.9  # with an hour lost to summer time
 CACHE_BYTES = 64 << 20  # episodes that no environment is playing are kept up to this size
 
@@ -96,7 +97,7 @@ class Simulator:
         self.state = np.zeros((rows, self._state.stop), order=self._order)
         self.record_size = self._costs.stop
         self._records_shape = (rows, self.record_size)
-        self._real, self._routed = system.is_real or None, sharing == "auto" or None
+        self._parts = dynamics.parts_of(system, sharing, self.codec.by_station)
         self._allocate()
 
     def _check_bytes(self, page_bytes: int, pages: int) -> None:
@@ -257,9 +258,15 @@ class Simulator:
     def ended(self) -> Flags:
         return self.cursor[:, SLOT] == self.system.episode_slots
 
+    def _compile(self) -> Callable[..., int]:
+        arrays = np.empty((0, 0), FLOAT32), self.new_records()
+        self._step = specialised(dynamics.step_batch, self.batch, *arrays, *self._parts)
+        return self._step
+
     def observe(self) -> Floats:
         observations = np.empty(self._observations_shape, FLOAT32)
-        dynamics.observe(self.batch, observations, self._real)
+        step = self._step or self._compile()
+        step(self.batch, observations, NO_RECORDS, *self._parts)
         if self._shares_pages:
             self._fit_to_episodes(observations, True)
         return observations
@@ -277,11 +284,8 @@ class Simulator:
         entries[...] = actions if is_usual else self.codec.checked(actions, batch)
         observations = np.empty(self._observations_shape if into is None else (0, 0), FLOAT32)
         records = np.empty(self._records_shape, float, self._order) if into is None else into
-        if self._step is None:
-            self._step = specialised(
-                dynamics.step_batch, self.batch, observations, records, self._real, self._routed
-            )
-        ended = self._step(self.batch, observations, records, self._real, self._routed)
+        real, rare, summed, routed = self._parts  # quicker than a star in the call
+        ended = (self._step or self._compile())(self.batch, observations, records, real, rare, summed, routed)
         if ended < 0:
             env = -1 - ended
             raise EvshareError(

@@ -1,6 +1,5 @@
 """Runs tasks, here or in other processes, and yields each as it ends."""
 
-import gc
 import os
 import pickle
 import signal
@@ -120,7 +119,6 @@ def _in_processes(scenario: Scenario, waiting: dict[int, Task], jobs: int, worke
 def _hold(scenario: Scenario, parent_pid: int) -> None:
     global _worker_scenario
     _worker_scenario = scenario
-    gc.set_threshold(50_000)  # at Python's default, collecting takes a tenth of the time of compiling
     sys.stdout = sys.stderr  # what a policy prints must not land in the caller's JSON
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the caller handles Ctrl-C, and kills the workers
     if os.name == "posix":
