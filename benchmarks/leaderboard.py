@@ -2,20 +2,17 @@
 
 python benchmarks/leaderboard.py paper volatile [FILE ...]
 
-A name that ends in +2h is that scenario with batteries that fill in two hours. Where a policy gives vehicles less
-than uncontrolled does, its cell says what share of their requests it delivers.
+Where a policy gives vehicles less than uncontrolled does, its cell says what share of their requests it delivers.
 """
 
 import argparse
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import evshare
 from evshare.evaluate import Comparison
 from evshare.evaluate.scoring.text import delivered, money, percent
 
-TWO_HOURS = "+2h"
 POLICIES = (
     "uncontrolled",
     "llf",
@@ -32,18 +29,6 @@ POLICIES = (
     "ppo-station",
     "offline",
 )
-
-
-def load(name: str) -> evshare.Scenario:
-    scenario = evshare.load_scenario(name.removesuffix(TWO_HOURS))
-    if not name.endswith(TWO_HOURS):
-        return scenario
-
-    def faster(battery: evshare.Battery) -> evshare.Battery:
-        return replace(battery, charge_kw=battery.max_kwh / 2, discharge_kw=battery.max_kwh / 2)
-
-    stations = [replace(each, battery=each.battery and faster(each.battery)) for each in scenario.stations]
-    return replace(scenario, stations=stations, name=scenario.name + TWO_HOURS)
 
 
 def cell(result: Comparison, policy: str, score: str) -> str:
@@ -74,7 +59,7 @@ if __name__ == "__main__":
     asked = parser.parse_args()
     names = list(dict.fromkeys([*asked.policies.split(","), "offline"]))
     try:
-        scenarios = [load(name) for name in asked.scenarios]
+        scenarios = [evshare.load_scenario(name) for name in asked.scenarios]
         outs = [asked.out and asked.out / scenario.name for scenario in scenarios]
         compared = [
             evshare.compare(scenario, names, "test", jobs=asked.jobs, out=out, progress=True)

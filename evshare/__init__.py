@@ -60,6 +60,6 @@ _LAZY = {"compare": "evshare.evaluate", "make_policy": "evshare.catalog"}
 def __getattr__(name: str) -> Any:
     if name in _LAZY:
         return getattr(import_module(_LAZY[name]), name)
-    if name in ("envs", "policies", "evaluate"):
+    if name in ("envs", "policies", "baselines", "evaluate"):
         return import_module(f"evshare.{name}")
     raise AttributeError(f"module 'evshare' has no attribute {name!r}")

@@ -29,16 +29,20 @@ EAGERNESS = 0.03
 PRICE_SLACK = 0.1  # a price within this share of its forecast is no reason for a new plan
 
 
+def battery_kwh_towards(system: System, reading: Reading, stored_kwh: Floats) -> Floats:
+    """What each battery charges to hold `stored_kwh` after this slot, as far as its power allows."""
+    params, gain = system.params, stored_kwh - reading.stations[:, STORED]
+    battery_kwh = np.where(gain > 0, gain / params[:, ETA_CHARGE], gain * params[:, ETA_DISCHARGE])
+    return np.clip(battery_kwh, -params[:, DISCHARGE_KWH], params[:, CHARGE_KWH])
+
+
 def follow(system: System, ramps: Ramps, reading: Reading, plan: Plan, slot: int) -> Decision:
     """The decision that carries out a slot of the plan, with the best flows for it.
 
     A program may charge and discharge at once at very low prices, and its flows may resell or run in
     circles. Steering by stored energy and routing afresh removes both.
     """
-    params, seen = system.params, reading.stations
-    gain = plan.stored_kwh[slot] - seen[:, STORED]
-    battery_kwh = np.where(gain > 0, gain / params[:, ETA_CHARGE], gain * params[:, ETA_DISCHARGE])
-    battery_kwh = np.clip(battery_kwh, -params[:, DISCHARGE_KWH], params[:, CHARGE_KWH])
+    seen, battery_kwh = reading.stations, battery_kwh_towards(system, reading, plan.stored_kwh[slot])
     shed_ratio = np.where(seen[:, FLEXIBLE] > 0, plan.shed_ratio[slot], 0.0)
     shed_kwh = shed_ratio * seen[:, FLEXIBLE]
     position_kwh = seen[:, DEMAND] - seen[:, PV] - shed_kwh + battery_kwh

@@ -8,6 +8,7 @@ import numpy as np
 from evshare.baselines.following import check_on_course, follow
 from evshare.baselines.rehearsal import rehearse
 from evshare.data.model import limits
+from evshare.envs import EVShareEnv
 from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.envs.devices.demand import BETA
 from evshare.envs.quantities import Reading
@@ -23,6 +24,22 @@ from evshare.policies.ramps import Ramps
 # A program is solved exactly up to this many (stations + links) × slots, or where stations are so few that the
 # time only grows in step with the slots.
 EXACT_VALUES, EXACT_STATIONS = 100_000, 10
+
+
+def episode_case(env: EVShareEnv) -> Case:
+    """The whole episode that `env` has begun, slot by slot, with a pool for each vehicle."""
+    system, params = env.system, env.system.params
+    future, steps = env.future(), Steps.single(system.episode_slots)
+    end_value, budget = float(np.median(future.buy)), params[:, BETA] * system.episode_slots
+    case = Case(steps, future, params[:, INITIAL_KWH], end_value, np.ones(len(params)), budget)
+    if system.chargers:
+        visits = Visits.sure(system, env.future_stays())
+        case = case._replace(pools=Pools.of(system, visits, steps, np.arange(len(visits.kwh))))
+    if len(system.peak_prices):
+        none = np.zeros((system.stations, len(system.peak_prices)))
+        opening = Reading(0, 0.0, 0.0, none, peak_kw=none, window_kwh=none if system.has_windows else None)
+        case = case._replace(charges=charges_ahead(env.peak_calendar(), opening, system.episode_slots)[0])
+    return case
 
 
 class OfflinePolicy(BasePolicy):
@@ -43,25 +60,15 @@ class OfflinePolicy(BasePolicy):
             check_size(system)
 
     def start(self) -> None:
-        system, params = self.system, self.system.params
-        self._ramps = Ramps.of(self.env)
-        self._future, steps = self.env.future(), Steps.single(system.episode_slots)
-        end_value, budget = float(np.median(self._future.buy)), params[:, BETA] * system.episode_slots
-        case = Case(steps, self._future, params[:, INITIAL_KWH], end_value, np.ones(len(params)), budget)
-        if system.chargers:
-            visits = Visits.sure(system, self.env.future_stays())
-            case = case._replace(pools=Pools.of(system, visits, steps, np.arange(len(visits.kwh))))
-        if len(system.peak_prices):
-            none = np.zeros((system.stations, len(system.peak_prices)))
-            opening = Reading(
-                0, 0.0, 0.0, none, peak_kw=none, window_kwh=none if system.has_windows else None
-            )
-            case = case._replace(
-                charges=charges_ahead(self._ramps.calendar, opening, system.episode_slots)[0]
-            )
+        system, self._ramps, case = self.system, Ramps.of(self.env), episode_case(self.env)
+        self._future = case.window
 
         def cost_of(plan: Plan) -> float:
-            return rehearse(self.env, self._ramps, plan, end_value)
+            return rehearse(
+                self.env,
+                lambda reading: follow(system, self._ramps, reading, plan, reading.slot),
+                case.end_value,
+            )[0]
 
         if self._is_exact and not self._by_months:
             self._plan = optimum(system, case, cost_of)

@@ -1,23 +1,32 @@
-"""What a plan really costs, found by playing it in a simulator of its own."""
+"""What a plan really does, found by playing it in a simulator of its own."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from evshare.baselines.following import follow
 from evshare.envs import EVShareEnv
 from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.envs.fields import REWARD
-from evshare.planning.program import Plan
-from evshare.policies.ramps import Ramps
+from evshare.envs.quantities import Decision, Reading
 
 
-def rehearse(env: EVShareEnv, ramps: Ramps, plan: Plan, end_value: float) -> float:
-    """The adjusted cost of following the plan through the episode that `env` is in. No optimum is higher."""
+def rehearse(
+    env: EVShareEnv, decide: Callable[[Reading], Decision], end_value: float, keeps_records: bool = False
+) -> tuple[float, dict[str, Any]]:
+    """The adjusted cost of some decisions in the episode that `env` is in. No optimum is higher.
+
+    Also the `info` arrays: of the last slot, or with `keeps_records` a row for each.
+    """
     simulator = env.rehearsal()
-    system, codec, observations, cost = simulator.system, simulator.codec, simulator.observe(), 0.0
-    for slot in range(system.episode_slots):
-        decision = follow(system, ramps, codec.read(observations[0]), plan, slot)
+    codec, observations, cost, kept = simulator.codec, simulator.observe(), 0.0, []
+    for _ in range(simulator.system.episode_slots):
+        decision = decide(codec.read(observations[0]))
         action = codec.write(*decision, decision.vehicle_kwh, decision.curtail_ratio)
         observations, records, _ = simulator.step(action, ())
         cost -= records[0].item(REWARD)
-    gained_kwh = simulator.info(records[0])["stored_kwh"] - env.system.params[:, INITIAL_KWH]
-    return float(cost - end_value * np.sum(gained_kwh))
+        if keeps_records:
+            kept.append(records[0])
+    infos = simulator.infos(np.array(kept) if kept else records)
+    gained_kwh = infos["stored_kwh"][-1] - env.system.params[:, INITIAL_KWH]
+    return float(cost - end_value * np.sum(gained_kwh)), infos

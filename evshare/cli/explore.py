@@ -13,12 +13,13 @@ from evshare.cli import flags
 @click.command()
 @click.option("--out", type=flags.FOLDER, default="results", metavar="DIR", help="Default: results.")
 @click.option("--detail", is_flag=True, help="Also print every table.")
-def demo(out: Path, detail: bool) -> None:
-    """Compare the main policies on the test weeks of paper and workplace."""
+@click.option("--all-weeks", is_flag=True, help="Play all 13 test weeks, and not one in each season.")
+def demo(out: Path, detail: bool, all_weeks: bool) -> None:
+    """Compare the main policies on test weeks of paper and workplace."""
     from evshare.evaluate.demo import brief, run
     from evshare.evaluate.saving.folder import REPORT
 
-    results = run(out)
+    results = run(out, all_weeks)
     click.echo("\n\n".join([brief(results), *map(str, results * detail)]))
     click.echo(f"Reports: {' and '.join(str(out / result.scenario.name / REPORT) for result in results)}")
     if any(result.failures for result in results):

@@ -13,7 +13,8 @@ scenario = click.option(
     "--scenario",
     default="paper",
     metavar="NAME|FILE",
-    help=f"A file, or one of {', '.join(BUILT_IN + MEASURED)}. Default: paper.",
+    help=f"A file, or one of {', '.join(BUILT_IN + MEASURED)}. A suffix, as in paper+2h, sets the hours in "
+    "which batteries fill. Default: paper.",
 )
 stations = click.option("--stations", type=int, metavar="N", help="The size of a built-in scenario.")
 episodes = click.option(

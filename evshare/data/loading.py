@@ -6,13 +6,21 @@ from pathlib import Path
 
 from evshare.data.built_in import BUILT_IN, MEASURED, OF_ANY_SIZE
 from evshare.data.model.scenario import Scenario
+from evshare.data.variants import filling_in, split_hours
 from evshare.errors import EvshareError, check_whole
 
 ScenarioLike = Scenario | str | os.PathLike[str]
 
 
 def load_scenario(scenario: ScenarioLike = "paper", stations: int | None = None) -> Scenario:
-    """A built-in scenario by name, a scenario file by path, or a `Scenario` as it is."""
+    """A built-in scenario by name, a scenario file by path, or a `Scenario` as it is.
+
+    A suffix on the name or the path, as in "paper+2h", sets the power of every battery so that it fills in that many
+    hours. `stations` sizes `paper`, `volatile` and the two `workplace` scenarios.
+    """
+    plain, hours = split_hours(scenario)
+    if hours:
+        return filling_in(load_scenario(plain, stations), hours)
     if stations is not None and not (isinstance(scenario, str) and scenario in OF_ANY_SIZE):
         raise EvshareError(
             f"stations sizes a built-in scenario only ({', '.join(OF_ANY_SIZE)}). Leave it out for any other."

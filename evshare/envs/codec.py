@@ -47,7 +47,17 @@ CHARGING_MODES = ("chargers", "station")
 SHARED_NAMES = ("buy_price", "sell_price", "day_sin", "day_cos", "week_sin", "week_cos", "progress")
 STATION_NAMES = ("pv_kw", "demand_kw", "flexible_kw", "stored_kwh", "queue", "shed_budget")
 PRICE_SCALE = 0.05
+_NO_FLOWS = np.empty(0)
 SQUASHED_BOUND = 10.0  # above what the largest accepted price and power give
+
+
+def spread(key: str, value: ArrayLike, size: int) -> Floats:
+    """`size` values, from as many or from one number. Compiled code would read past the end of too few."""
+    if type(value) is np.ndarray and value.shape == (size,) and value.dtype == float:
+        return value
+    if np.shape(value) not in ((), (size,)):
+        raise EvshareError(f"{key} must be a number or hold {size} values, not {np.shape(value)}.")
+    return np.full(size, value, dtype=float)
 
 
 def squash(value: ArrayLike, scale: float) -> Floats:
@@ -170,9 +180,8 @@ class Codec:
 
     @cached_property
     def action_names(self) -> list[str]:
-        stations, names = self.system.names, self.action.names(self.system.names)
-        ends = self.system.network.ends[: self.flows].tolist()
-        names[self.action.slices["flow"]] = [f"{stations[i]}/flow from {stations[j]}" for i, j in ends]
+        names, links = self.action.names(self.system.names), self.system.link_names[: self.flows]
+        names[self.action.slices["flow"]] = [f"{first}/flow from {second}" for first, second in links]
         return names
 
     @property
@@ -263,11 +272,21 @@ class Codec:
         """The action for decisions in kWh per slot. `vehicle_kwh` has a value for each charging entry."""
         action, slices = np.zeros(self.action_size, np.float32), self.action.slices
         system, first = self.system, action[: slices["flow"].stop]
-        write_action(system.params, system.network.limit_kwh, battery_kwh, shed_ratio, flow_kwh, first)
+        write_action(
+            system.params,
+            system.network.limit_kwh,
+            spread("battery_kwh", battery_kwh, system.stations),
+            spread("shed_ratio", shed_ratio, system.stations),
+            spread("flow_kwh", flow_kwh, self.flows) if self.flows else _NO_FLOWS,
+            first,
+        )
         if vehicle_kwh is not None and "charging" in slices:
-            action[slices["charging"]] = self.charging_entries(vehicle_kwh)
+            action[slices["charging"]] = self.charging_entries(
+                spread("vehicle_kwh", vehicle_kwh, len(self.charging_kwh))
+            )
         if curtail_ratio is not None and "curtail_ratio" in slices:
-            action[slices["curtail_ratio"]] = np.clip(curtail_ratio[self.groups["curtailing station"]], 0, 1)
+            ratios = spread("curtail_ratio", curtail_ratio, system.stations)
+            action[slices["curtail_ratio"]] = np.clip(ratios[self.groups["curtailing station"]], 0, 1)
         return action
 
     def charging_entries(self, vehicle_kwh: Floats) -> Floats:
@@ -329,12 +348,6 @@ class Codec:
         curtail_ratio: ArrayLike = 0.0,
     ) -> Floats:
         """The action for physical values, each a number or an array. Values past a rating are clipped to it."""
-
-        def spread(key: str, value: ArrayLike, size: int) -> Floats:
-            if np.shape(value) not in ((), (size,)):
-                raise EvshareError(f"{key} must be a number or hold {size} values, not {np.shape(value)}.")
-            return np.full(size, value, dtype=float)
-
         hours, stations = self.system.slot_hours, self.system.stations
         return self.write(
             spread("battery_kw", battery_kw, stations) * hours,

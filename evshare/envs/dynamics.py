@@ -171,7 +171,7 @@ def _open_records(live: range, records: Floats) -> None:
 
 @compiled
 def _first_not_finite(actions: Floats, cursor: Ints, episode_slots: int) -> int:
-    entries, finite = actions.flat, 0
+    entries, finite = actions.flat, np.int64(0)  # reshaping takes a third of a second to compile
     for k in range(actions.size):  # counting, with no early exit, vectorises
         finite += abs(entries[k]) < np.inf
     if finite < actions.size:

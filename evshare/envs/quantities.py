@@ -1,8 +1,9 @@
 """Observations and actions in physical units. Fields for devices that a scenario lacks are None."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from evshare.arrays import Floats
+from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, QUEUE, STORED
 from evshare.tuples import ABSENT, Extended
 
 # The fields of a reading with one value per charger.
@@ -38,6 +39,10 @@ class Observation(Extended, _Observation):
     window_kwh: Floats = ABSENT  # [station, demand charge]: imported so far in the open window
 
 
+def _column(number: int) -> Any:
+    return property(lambda reading: reading.stations[:, number])
+
+
 class _Reading(NamedTuple):
     slot: int
     buy: float
@@ -46,7 +51,37 @@ class _Reading(NamedTuple):
 
 
 class Reading(Extended, _Reading):
-    """An observation in the units of the equations, as controllers use it. The rest is as in `Observation`."""
+    """What a controller sees at the start of a slot. Energies are kWh in that slot, and prices are per kWh.
+
+    | Field | Shape | Meaning |
+    |---|---|---|
+    | `slot` | | how many slots of the episode have been played |
+    | `buy`, `sell` | | the grid's prices |
+    | `pv_kwh`, `demand_kwh` | [station] | PV, and the demand apart from vehicles |
+    | `flexible_kwh` | [station] | the part of the demand that may be shed |
+    | `stored_kwh` | [station] | the energy in the battery |
+    | `queue` | [station] | the paper's shedding queue H |
+    | `shed_budget` | [station] | `shed_limit` × the episode's slots, less the shedding ratios so far |
+    | `stations` | [station, 6] | the six arrays above, as columns |
+
+    The other fields are `None` unless the scenario has what the last column names.
+
+    | Field | Shape | Meaning | With |
+    |---|---|---|---|
+    | `need_kwh` | [charger] | what its vehicle still needs; 0 where it is free | vehicles |
+    | `slots_left` | [charger] | until its vehicle leaves, counting this slot | vehicles |
+    | `max_kw` | [charger] | its vehicle's own rate; 0 where it is free | vehicles' own rates |
+    | `lendable_kwh` | [charger] | what its vehicle can still give | vehicle-to-grid |
+    | `peak_kw` | [station, demand charge] | the highest import so far | demand charges |
+    | `peak_counts` | [demand charge] | 1 if this slot counts towards that peak | demand charges |
+    | `window_kwh` | [station, demand charge] | imported so far in the open window | demand windows |
+    | `drawable_kw` | [station, 5] | what each class of laxity can draw | `charging="station"` |
+    | `needed_kwh` | [station, 5] | what each class of laxity still needs | `charging="station"` |
+    | `lendable_kw` | [station] | what its vehicles can give now | that, and vehicle-to-grid |
+
+    Stations are in the order of `system.names`. Chargers are numbered station by station, and
+    `system.charger_stations` gives the station of each.
+    """
 
     need_kwh: Floats = ABSENT
     slots_left: Floats = ABSENT
@@ -58,6 +93,9 @@ class Reading(Extended, _Reading):
     lendable_kwh: Floats = ABSENT
     lendable_kw: Floats = ABSENT
     window_kwh: Floats = ABSENT
+
+    pv_kwh, demand_kwh, flexible_kwh = map(_column, (PV, DEMAND, FLEXIBLE))
+    stored_kwh, queue, shed_budget = map(_column, (STORED, QUEUE, BUDGET))
 
 
 class _Action(NamedTuple):
@@ -74,13 +112,29 @@ class Action(Extended, _Action):
 
 
 class _Decision(NamedTuple):
-    battery_kwh: Floats  # per station; positive charges
-    shed_ratio: Floats  # per station
-    flow_kwh: Floats  # per link; positive when its first station buys
+    battery_kwh: Any = 0.0
+    shed_ratio: Any = 0.0
+    flow_kwh: Any = 0.0
 
 
 class Decision(Extended, _Decision):
-    """One slot's decisions, in kWh per slot. None charges no vehicle, and curtails nothing."""
+    """What a controller asks for in a slot. Energies are kWh in that slot.
 
-    vehicle_kwh: Floats | None = None  # per charger; negative gives, where vehicles lend
-    curtail_ratio: Floats | None = None  # per station: the share of its PV
+    Give the fields by name, or by position in this order. Each is an array, or one number for all its members. One
+    that is left out does nothing, so by default no vehicle is charged.
+
+    | Field | Shape | Meaning |
+    |---|---|---|
+    | `battery_kwh` | [station] | positive charges the battery, and negative discharges it |
+    | `shed_ratio` | [station] | the share of the flexible demand to shed, from 0 to 1 |
+    | `flow_kwh` | [link] | positive when the link's first station buys from its second |
+    | `vehicle_kwh` | [charger] | positive charges its vehicle; negative discharges one that lends |
+    | `curtail_ratio` | [station] | the share of the PV to throw away, where the station may |
+
+    Links are in the order of `system.link_names`, which is that of `scenario.links`. `flow_kwh` is ignored unless
+    `sharing="links"`, and so are the fields of devices that the scenario lacks. The environment cuts what cannot be
+    done to what can, and the grid takes the balance.
+    """
+
+    vehicle_kwh: Any = None
+    curtail_ratio: Any = None

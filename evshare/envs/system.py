@@ -75,6 +75,11 @@ class System:
         return len(self.network.ends)
 
     @property
+    def link_names(self) -> list[tuple[str, str]]:
+        """The two stations of each link. A positive flow goes to the first, from the second."""
+        return [(self.names[first], self.names[second]) for first, second in self.network.ends.tolist()]
+
+    @property
     def slots_per_day(self) -> float:
         return 24 / self.slot_hours
 

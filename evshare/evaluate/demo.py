@@ -1,4 +1,4 @@
-"""A first look: the main policies on the test weeks of two synthetic scenarios."""
+"""A first look: the main policies on some test weeks of two synthetic scenarios."""
 
 import textwrap
 from collections.abc import Iterable
@@ -36,6 +36,10 @@ POLICIES = {
     "paper": ["adaptive", *PAPER_POLICIES],
 }
 BILLED = "adaptive"
+SEASONS = 4
+FEWER_WEEKS = (
+    "The demo plays {} of the {} test weeks, one in each season. evshare demo --all-weeks plays them all."
+)
 MOST_JOBS = 8
 COLUMNS = 100
 LEGEND = (
@@ -44,7 +48,12 @@ LEGEND = (
 )
 
 
-def run(out: Path) -> list[Comparison]:
+def _one_per_season(episodes: list[int]) -> list[int]:
+    """The middle one of each quarter."""
+    return sorted({episodes[(2 * k + 1) * len(episodes) // (2 * SEASONS)] for k in range(SEASONS)})
+
+
+def run(out: Path, all_weeks: bool = False) -> list[Comparison]:
     """Each scenario's results go to a folder of its name. One report is drawn while the next is played."""
     for name in POLICIES:
         check_results_folder(out / name)
@@ -52,14 +61,17 @@ def run(out: Path) -> list[Comparison]:
     with ThreadPoolExecutor(1) as saver:
         for name, policies in POLICIES.items():
             scenario, labelled = load_scenario(name), labelled_policies(policies)
-            episodes, notes = chosen_episodes(scenario, "test")
+            tests = scenario.episodes("test")
+            episodes, notes = chosen_episodes(scenario, tests if all_weeks else _one_per_season(tests))
+            if len(episodes) < len(tests):
+                notes.append(FEWER_WEEKS.format(len(episodes), len(tests)))
             runner = Runner(min(max(cpu_count(), 2), MOST_JOBS), folder=out / name, progress=True)
             with runner.workers:
                 result = play(scenario, labelled, episodes, [0], "links", runner)
                 result.notes += notes
                 complete(result, {BILLED: labelled[BILLED]}, Billing("nash"), runner)
             results.append(result)
-            savings.append(saver.submit(save_results, result, out / name))
+            savings.append(saver.submit(save_results, result, out / name, every_slot=False))
         for saving in tqdm(savings, "reports", leave=False, disable=None):
             saving.result()
     return sorted(results, key=lambda result: result.scenario.name)
@@ -80,10 +92,11 @@ def _verdict(result: Comparison) -> str:
 
 def brief(results: Iterable[Comparison]) -> str:
     """The answers first, and then one short table for each comparison."""
-    verdicts, tables = [], []
+    verdicts, tables, fewer = [], [], list[str]()
     for result in results:
+        fewer = [text for text in result.notes if "--all-weeks" in text]
         verdicts.append(textwrap.fill(_verdict(result), COLUMNS, subsequent_indent="  "))
-        title = heading(result.scenario, result.episodes, most_listed=3)
+        title = heading(result.scenario, result.episodes, most_listed=SEASONS)
         best = answer.featured(result)
         facts = [
             answer.worth_of_sharing(result, BILLED),
@@ -91,4 +104,10 @@ def brief(results: Iterable[Comparison]) -> str:
         ]
         lines = [textwrap.fill(fact, COLUMNS) for fact in facts if fact]
         tables.append("\n".join([title, aligned(answer.ranking_table(result)), *lines]))
-    return "\n\n".join(["\n".join(verdicts), *tables, textwrap.fill(LEGEND, COLUMNS)])
+    return "\n\n".join(
+        [
+            "\n".join(verdicts),
+            *tables,
+            textwrap.fill(" ".join([*fewer, LEGEND]), COLUMNS, break_on_hyphens=False),
+        ]
+    )

@@ -106,23 +106,47 @@ class Frame(NamedTuple):
         return Place(self.at.owner[0])
 
 
-def best_plan(
-    system: System, case: Case, solver: Solver, links: Callable[[Frame], None] | None = None
-) -> Plan:
-    """`links` adds what joins the stations, in place of a flow for each link."""
-    frame = _frame(system, case)
+class _Blocks(NamedTuple):
+    """The variables and rows that a `Plan` is read from."""
+
+    stored: Ints
+    kept: Ints
+    shed: Ints
+    spent: Ints
+    ratio_kwh: Floats
+    bought: Ints
+    turns_kwh: Callable[[Floats], Floats] | None
+    peak: Ints
+
+
+def _add_devices(frame: Frame, links: Callable[[Frame], None] | None = None) -> _Blocks:
+    case = frame.case
     stored, kept = _battery(frame)
     shed, spent, ratio_kwh = _shedding(frame)
     (links or _links)(frame)
     bought = _connection(frame, shed)
     turns_kwh = _vehicles(frame, case.pools) if case.pools else None
-    peak = _peaks(frame, case.charges, bought) if case.charges else np.empty((system.stations, 0), int)
+    peak = _peaks(frame, case.charges, bought) if case.charges else np.empty((frame.system.stations, 0), int)
+    return _Blocks(stored, kept, shed, spent, ratio_kwh, bought, turns_kwh, peak)
+
+
+def written(system: System, case: Case) -> Model:
+    """The program, unsolved. Its objective lacks the worth of the opening charge, which is a constant."""
+    _add_devices(frame := _frame(system, case))
+    return frame.model
+
+
+def best_plan(
+    system: System, case: Case, solver: Solver, links: Callable[[Frame], None] | None = None
+) -> Plan:
+    """`links` adds what joins the stations, in place of a flow for each link."""
+    frame = _frame(system, case)
+    stored, kept, shed, spent, ratio_kwh, bought, turns_kwh, peak = _add_devices(frame, links)
     probed = (
         None
         if case.margins_slot is None
         else _probe(frame, kept[case.steps.holding(case.margins_slot)], spent)
     )
-
     objective, by_future, prices = solver(frame.model)
     values, mean_prices = case.chances @ by_future, case.chances @ prices
     flexible_kwh = _mean(case, case.window.flexible_kwh)
@@ -201,6 +225,9 @@ def _battery(frame: Frame) -> tuple[Ints, Ints]:
     model.add(kept, discharge, 1 / params[ETA_DISCHARGE])
     model.add(frame.balance, charge, -1)
     model.add(frame.balance, discharge)
+    model.output("battery_kw", charge)
+    model.output("battery_kw", discharge, -1)
+    model.output("stored_kwh", stored)
     return stored, kept
 
 
@@ -212,8 +239,10 @@ def _shedding(frame: Frame) -> tuple[Ints, Ints, Floats]:
     most_kwh = np.minimum(case.most_ratio * flexible_kwh * (case.budget > 0), case.window.demand_kwh)
     shed = model.variables(at, 0, most_kwh, square=frame.params[ALPHA] / at.slots)
     spent = model.rows(frame.stations, case.budget * ratio_kwh, equal=False)
-    model.add(spent, shed, ratio_kwh * at.slots / np.where(flexible_kwh > 0, flexible_kwh, np.inf))
+    divisor_kwh = np.where(flexible_kwh > 0, flexible_kwh, np.inf)
+    model.add(spent, shed, ratio_kwh * at.slots / divisor_kwh)
     model.add(frame.balance, shed)
+    model.output("shed_ratio", shed, 1 / divisor_kwh)
     return shed, spent, ratio_kwh
 
 
@@ -226,6 +255,7 @@ def _links(frame: Frame) -> None:
     flow = model.variables(at._replace(owner=links, size_kwh=size_kwh), -limit_kwh, limit_kwh)
     model.add(frame.balance[:, network.ends[:, 0]], flow)
     model.add(frame.balance[:, network.ends[:, 1]], flow, -1)
+    model.output("flow_kw", flow)
 
 
 def _connection(frame: Frame, shed: Ints) -> Ints:
@@ -239,16 +269,21 @@ def _connection(frame: Frame, shed: Ints) -> Ints:
     sold = model.variables(at, 0, most_out, -window.sell[..., None])
     model.add(frame.balance, bought)
     model.add(frame.balance, sold, -1)
+    model.output("grid_kw", bought)
+    model.output("grid_kw", sold, -1)
     if frame.system.nets_meters:
         _community(frame, bought, sold, netted)
     if params[CURTAILS].any():
-        model.add(frame.balance, model.variables(at, 0, window.pv_kwh * params[CURTAILS]), -1)
+        curtailed = model.variables(at, 0, window.pv_kwh * params[CURTAILS])
+        model.add(frame.balance, curtailed, -1)
+        model.output("curtailed_kw", curtailed)
     if np.isfinite(params[IMPORT_KWH]).any():
         can_lose = (_mean(frame.case, window.demand_kwh) > 0) & np.isfinite(params[IMPORT_KWH])
         where, demand_kwh = at.only(can_lose), window.demand_kwh[..., can_lose]
         lost = model.variables(where, 0, demand_kwh, params[LOST_PRICE, where.owner])
         model.add(frame.balance[can_lose], lost)
         model.add(model.rows(where, demand_kwh, equal=False), np.array([lost, shed[can_lose]]))
+        model.output("lost_load_kw", lost, where=can_lose)
     return bought
 
 
@@ -290,13 +325,16 @@ def _vehicles(frame: Frame, pools: Pools) -> Callable[[Floats], Floats]:
     charged = model.variables(turns, 0, pools.most_kwh, cost)
     asked = model.rows(each, pools.kwh)
     model.add(asked[pools.turn_pool], charged)
-    most_unmet_kwh = pools.kwh.copy()
+    most_unmet_kwh, last_turn = pools.kwh.copy(), np.cumsum(np.bincount(pools.turn_pool)) - 1
     if frame.system.lends:
-        most_unmet_kwh -= pools.lending_kwh[1][:, np.cumsum(np.bincount(pools.turn_pool)) - 1]
+        most_unmet_kwh -= pools.lending_kwh[1][:, last_turn]
     seldom = each._replace(size_kwh=most_unmet_kwh.max(axis=0) / 5)
-    model.add(asked, model.variables(seldom, 0, most_unmet_kwh, unmet_price))
+    unmet = model.variables(seldom, 0, most_unmet_kwh, unmet_price)
+    model.add(asked, unmet)
     model.add(asked, model.variables(each, 0, pools.later_kwh, case.end_value))
     model.add(frame.balance[step, pools.station[pools.turn_pool]], charged, -1)
+    model.output("vehicle_kw", charged, where=(step, pools.charger[pools.turn_pool]))
+    model.output("unmet_kwh", unmet, where=(step[last_turn], pools.station))
     return (
         _lending(frame, pools, turns, charged, asked)
         if frame.system.lends
@@ -324,6 +362,7 @@ def _lending(
     model.add(kept, given, 1 / round_trip)
     model.add(asked[pool], given, -1 / round_trip)
     model.add(frame.balance[step, pools.station[pool]], given)
+    model.output("vehicle_kw", given, -1, (step, pools.charger[pool]))
 
     def read(values: Floats) -> Floats:
         """At a very low price the program may do both at once, so only the gain is kept."""

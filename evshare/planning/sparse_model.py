@@ -44,6 +44,14 @@ class Arrays(NamedTuple):
     factor: Floats
 
 
+class Output(NamedTuple):
+    """A part of one of a trajectory's arrays: array[where] += factor × x[variables], in kWh per step."""
+
+    variables: Ints
+    factor: ArrayLike
+    where: Any  # an index into [step, member]
+
+
 class Solution(NamedTuple):
     objective: float
     values: Floats  # [future, what `variables` returned]
@@ -64,6 +72,7 @@ class Model:
         self.is_fresh = is_fresh  # whether a warm start is far off
         self.variable_places: list[Place] = []
         self.row_places: list[Place] = []
+        self.outputs: dict[str, list[Output]] = {}  # by the name of a trajectory's array
         self._columns: list[Floats] = []  # low, high, cost, square
         self._rows: list[Floats] = []  # right side, whether it is an equation
         self._terms: list[Floats] = []  # row, variable, factor
@@ -82,6 +91,10 @@ class Model:
     def add(self, rows: Ints, variables: Ints, factor: ArrayLike = 1.0) -> None:
         shape = np.broadcast(rows, variables, factor).shape
         self._terms.append(stacked(shape, rows, variables, factor).reshape(3, -1))
+
+    def output(self, name: str, variables: Ints, factor: ArrayLike = 1.0, where: Any = ...) -> None:
+        """Say what some variables stand for. Solvers do not read this; a user's constraints do."""
+        self.outputs.setdefault(name, []).append(Output(variables, factor, where))
 
     def arrays(self) -> Arrays:
         low, high, cost, square = np.concatenate(self._columns, axis=2)

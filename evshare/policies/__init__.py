@@ -1,5 +1,6 @@
 """The policy protocol, the market, and the online controllers that bid in it."""
 
+from evshare.envs.quantities import Reading
 from evshare.policies.base import BasePolicy, Decision, Policy
 from evshare.policies.ceilings.wrapper import CeilingWrapper
 from evshare.policies.learned.wrappers import BidWrapper, DirectWrapper
@@ -17,4 +18,5 @@ __all__ = [
     "LyapunovPolicy",
     "MultiAgent",
     "Policy",
+    "Reading",
 ]

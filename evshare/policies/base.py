@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from evshare.arrays import Floats
+from evshare.envs.codec import spread
 from evshare.envs.quantities import Decision as Decision
 from evshare.envs.quantities import Reading
 from evshare.policies.layers import Passage
@@ -95,6 +96,6 @@ class BasePolicy(EpisodePolicy):
         if not self.system.is_real or not isinstance(decision, Decision):
             return self.codec.write(*decision)
         vehicle_kwh = decision.vehicle_kwh
-        if self.codec.by_station and vehicle_kwh is not None:
-            vehicle_kwh = self.system.station_sums(vehicle_kwh)
+        if self.codec.by_station and self.system.chargers and vehicle_kwh is not None:
+            vehicle_kwh = self.system.station_sums(spread("vehicle_kwh", vehicle_kwh, self.system.chargers))
         return self.codec.write(*decision, vehicle_kwh, decision.curtail_ratio)

@@ -22,6 +22,7 @@ from evshare.data.reading.sessions import read_log
 from evshare.data.reading.table import Table, read_table
 from evshare.data.reading.urdb import Rate, is_rate, read_rate
 from evshare.data.reading.zones import moment
+from evshare.data.variants import split_hours
 from evshare.errors import EvshareError
 
 MOST_SHOWN = 12
@@ -40,7 +41,8 @@ class Inspection:
         self._found: dict[str, Measured] = {}
 
     def lines(self) -> Iterator[str]:
-        if self._target in BUILT_IN + MEASURED or Path(self._target).suffix.lower() in (".toml", ".npz"):
+        plain = split_hours(self._target)[0]
+        if plain in BUILT_IN + MEASURED or Path(plain).suffix.lower() in (".toml", ".npz"):
             yield from self._scenario_lines()
             return
         files = expand(self._target)

@@ -1,9 +1,10 @@
 """The parts of a scenario. Each checks its own values and cannot be changed afterwards."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from itertools import combinations
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -28,18 +29,31 @@ MIN_SPREAD = 0.001  # per kWh; with the sell price at the buy price or above, th
 
 @dataclass(frozen=True, kw_only=True)
 class Battery(Immutable):
-    """A station's storage. Powers are measured outside it; `wear_cost` is per kWh charged or discharged."""
+    """A station's storage. Powers are measured outside it; `wear_cost` is per kWh charged or discharged.
+
+    Every episode starts at `initial_kwh`. Left out, that is half-way between `min_kwh` and `max_kwh`, and it stays
+    half-way in a copy that `dataclasses.replace` resizes. A value that was given stays as it is, and the built-in
+    and saved scenarios all give one: add `initial_kwh=None` to resize those.
+    """
 
     max_kwh: float
     charge_kw: float
     discharge_kw: float
     min_kwh: float = 0.0
-    initial_kwh: float | None = None  # half-way between the bounds
+    initial_kwh: float | None = None
     charge_efficiency: float = 0.95
     discharge_efficiency: float = 0.95
     wear_cost: float = 0.01
+    # The very object that `initial_kwh` defaulted to. `dataclasses.replace` hands on both, so a copy can tell a
+    # default from a value that was given, even an equal one.
+    _default_kwh: InitVar[float | None] = None
 
-    def __post_init__(self) -> None:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if state.get("_default_kwh") is not None:  # pickle makes two floats of one
+            self._set("_default_kwh", self.initial_kwh)
+
+    def __post_init__(self, _default_kwh: float | None) -> None:
         for key in ("min_kwh", "max_kwh", "charge_kw", "discharge_kw"):
             self._number(key, 0, limits.POWER_KW)
         if self.max_kwh <= self.min_kwh:
@@ -47,9 +61,16 @@ class Battery(Immutable):
                 f"max_kwh ({self.max_kwh:g}) must be above min_kwh ({self.min_kwh:g}). "
                 "For a station with no storage, leave the battery out."
             )
-        if self.initial_kwh is None:
+        if self.initial_kwh is None or self.initial_kwh is _default_kwh:
             self._set("initial_kwh", (self.min_kwh + self.max_kwh) / 2)
-        self._number("initial_kwh", self.min_kwh, self.max_kwh)
+            self._set("_default_kwh", self.initial_kwh)
+        else:
+            try:
+                self._number("initial_kwh", self.min_kwh, self.max_kwh)
+            except EvshareError as error:
+                raise EvshareError(
+                    f"{error} Without it, or with None, the battery starts half full."
+                ) from None
         for key in ("charge_efficiency", "discharge_efficiency"):
             self._number(key, limits.LEAST_EFFICIENCY, 1)
         self._number("wear_cost", 0, limits.PRICE_PER_KWH)

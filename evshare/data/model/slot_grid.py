@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 import numpy as np
 
@@ -199,6 +200,12 @@ class Timing(Immutable):
     def time_of(self, slot: int) -> datetime:
         """When a slot of the whole series starts, in local time."""
         return (self.start + timedelta(minutes=slot * self.slot_minutes)).astimezone(time_zone(self.timezone))
+
+    def times(self, first: int, stop: int) -> Any:
+        """When slots `first` up to `stop` start, as a pandas `DatetimeIndex` in local time."""
+        import pandas as pd  # slow to load
+
+        return pd.DatetimeIndex([self.time_of(slot) for slot in range(first, stop)], name="time")
 
     def _local_seconds(self, first: int, stop: int) -> Floats:
         utc_s = self.start.timestamp() + np.arange(first, stop) * self.slot_minutes * 60

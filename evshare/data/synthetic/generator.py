@@ -19,6 +19,7 @@ from evshare.data.model.scenario import Scenario
 from evshare.data.model.slot_grid import DEFAULT_START
 from evshare.data.synthetic import site_kinds, workplace
 from evshare.data.synthetic.weather import SLOTS_PER_HOUR, clear_sky, hours_of_day, persistent, sky
+from evshare.data.variants import filling_in, split_hours
 from evshare.errors import EvshareError, check_choice, check_whole
 
 SYNTHETIC = "The data is synthetic."
@@ -60,6 +61,11 @@ def synthetic_scenario(
 ) -> Scenario:
     """Generate a built-in scenario. `stations` and `neighbours` size `paper`, `volatile` and `workplace`, whose
     stations after the third vary the first three in size."""
+    name, hours = split_hours(name)
+    if hours:
+        return filling_in(
+            synthetic_scenario(name, stations, seed=seed, weeks=weeks, neighbours=neighbours), hours
+        )
     check_choice("built-in scenario", name, BUILT_IN)
     if name == "workplace-drivers":
         plain = synthetic_scenario("workplace", stations, seed=seed, weeks=weeks, neighbours=neighbours)

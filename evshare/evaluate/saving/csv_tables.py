@@ -46,6 +46,9 @@ def write_tables(result: Comparison, folder: Path) -> None:
     ):
         if table is not None:
             write_csv(table.reset_index(), folder / f"{name}.csv")
+
+
+def write_trajectories(result: Comparison, folder: Path) -> None:
     inputs = lru_cache(1)(partial(_inputs, result.scenario))
     for run in sorted(result.runs, key=lambda run: run.episode):
         # The number keeps apart labels that differ only in characters that a file name cannot hold.

@@ -6,13 +6,14 @@ import platform
 import shutil
 from contextlib import suppress
 from dataclasses import fields
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
 from evshare.data import Scenario
 from evshare.data.file_format.snapshot import SNAPSHOT_FILE, read_snapshot, write_snapshot
 from evshare.errors import EvshareError, note
-from evshare.evaluate.saving.csv_tables import write_tables
+from evshare.evaluate.saving.csv_tables import write_tables, write_trajectories
 from evshare.evaluate.saving.record import Results, RunFiles, is_the_run
 from evshare.evaluate.saving.resuming import RUNS, library_versions
 from evshare.evaluate.saving.validation import damaged
@@ -33,12 +34,12 @@ def check_results_folder(folder: Path) -> None:
         claim_folder(folder, WRITTEN, KIND, FORMAT)
 
 
-def save_results(result: Comparison, folder: Path) -> None:
-    """Write a comparison whose runs are already in the folder."""
+def save_results(result: Comparison, folder: Path, every_slot: bool = True) -> None:
+    """Write a comparison whose runs are already in the folder; with `every_slot`, also as CSV."""
     document = result.to_dict() | {
         "rerun": rerun_command(result),
         "scenario_fingerprint": result.scenario.fingerprint,
-        "versions": {"evshare": __version__, "python": platform.python_version()} | library_versions(),
+        "versions": _versions(),
         "run_files": [[run.label, run.file.name] for run in result.runs if run.file],
     }
     with locked(folder, KIND):
@@ -49,6 +50,16 @@ def save_results(result: Comparison, folder: Path) -> None:
             write_text(folder / RESULTS, json.dumps(document, indent=1))  # first: it marks the others as ours
         write_report(result, folder)
         write_tables(result, folder)
+        if every_slot:
+            write_trajectories(result, folder)
+
+
+def _versions() -> dict[str, str]:
+    """cvxpy is an extra, and no built-in policy uses it. Its key is a released one."""
+    versions = {"evshare": __version__, "python": platform.python_version(), "cvxpy": "not installed"}
+    with suppress(PackageNotFoundError):
+        versions["cvxpy"] = version("cvxpy")
+    return versions | library_versions()
 
 
 def write_report(result: Comparison, folder: str | os.PathLike[str]) -> Path:

@@ -25,7 +25,7 @@ SOURCES = "sources"  # inside RUNS: each list of modules that a run of a user's 
 
 
 def library_versions() -> dict[str, str]:
-    return {name: version(name) for name in ("numpy", "scipy", "numba", "cvxpy", "clarabel", "gymnasium")}
+    return {name: version(name) for name in ("numpy", "scipy", "numba", "clarabel", "gymnasium")}
 
 
 @cache
