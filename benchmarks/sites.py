@@ -1,21 +1,15 @@
 """`adaptive` at stations with vehicles: its time beside the last release's, and how it grows with the stations."""
 
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
-import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 
 import evshare
+from benchmarks.release import RELEASE, ROOT, released_code
 from benchmarks.timing import Figures, Row, best_seconds, growth_row, measure
-
-RELEASE = "62c0668"
-ROOT = Path(__file__).parent.parent
 
 
 def workplace_week(stations: int, repeats: int) -> Figures:
@@ -28,12 +22,9 @@ def workplace_week(stations: int, repeats: int) -> Figures:
 
 def released_week() -> Figures | None:
     """The same week under RELEASE, which is taken from the git history."""
-    try:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "evshare"], cwd=ROOT)
-    except (OSError, subprocess.CalledProcessError):
-        return None
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
+    with released_code() as folder:
+        if not folder:
+            return None
         command = [sys.executable, "-m", "benchmarks.timing", "benchmarks.sites", "workplace_week", "[3, 3]"]
         printed = subprocess.check_output(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(ROOT)})
     return json.loads(printed.splitlines()[-1])

@@ -14,6 +14,7 @@ import numpy as np
 
 import evshare
 from benchmarks.bound import bound_rows
+from benchmarks.first_use import first_use_rows
 from benchmarks.mpc import mpc_rows
 from benchmarks.scaling import scaling_rows
 from benchmarks.sites import site_rows
@@ -114,6 +115,7 @@ def main() -> int:
     print("| Work | Result | Baseline | Target | Met | Peak MB |\n|---|---|---|---|---|---|")
     missed = False
     for rows in (
+        first_use_rows,
         environment_rows,
         task_rows,
         controller_rows,

@@ -26,8 +26,12 @@ def best_seconds(works: dict[str, Callable[[], object]], repeats: int) -> Figure
     return seconds
 
 
+def in_megabytes(maxrss: int) -> float:
+    return maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+
+
 def peak_megabytes(who: int) -> float:
-    return resource.getrusage(who).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    return in_megabytes(resource.getrusage(who).ru_maxrss)
 
 
 def measure(function: Callable[..., Figures], *arguments: Any) -> Figures:

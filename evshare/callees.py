@@ -8,7 +8,6 @@ This builds on private parts of numba, where a change could crash the process. S
 `TESTED`. Any other gives the same results, and compiles more slowly.
 """
 
-import gc
 from collections.abc import Callable
 from functools import cache, cached_property
 from importlib import import_module
@@ -61,15 +60,6 @@ def _twinned() -> type:
             super().__init__(typing, target, Unfinished(_WithoutEngine(target.codegen()), "twin"), *rest)
 
     class Twinned(registry.CPUDispatcher):  # type: ignore[name-defined]
-        def compile(self, signature: Any) -> Any:
-            collects = gc.isenabled()
-            gc.disable()  # collecting garbage would take a tenth of the time
-            try:
-                return super().compile(signature)
-            finally:
-                if collects:
-                    gc.enable()
-
         @cached_property
         def _twin(self) -> Callable[..., Any]:
             return numba.njit(no_cpython_wrapper=True, pipeline_class=Pipeline, **self.twin_options)(

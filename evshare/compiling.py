@@ -4,14 +4,15 @@ numba's own cache notices a change to a function's file, but not to a function o
 from another. Here a cache file is named after all the code and constants that went into it.
 """
 
+import gc
 import hashlib
 import inspect
 import os
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from functools import cache, cached_property
+from contextlib import ExitStack, suppress
+from functools import cache, cached_property, partial
 from importlib import import_module
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
@@ -22,6 +23,8 @@ import numpy as np
 
 from evshare.callees import add_twin
 from evshare.errors import note
+
+LONGEST_WAIT_S = 60  # for another process, which may have been suspended
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -48,9 +51,18 @@ def _compile(function: Function, **options: Any) -> Function:
     options |= {"error_model": "numpy", "no_cfunc_wrapper": True}  # no function is passed as a value
     dispatcher = numba.njit(**options)(function)
     if hasattr(dispatcher, "_cache"):  # not under NUMBA_DISABLE_JIT
-        dispatcher._cache = _LateCache(dispatcher)
         add_twin(dispatcher, options)
+        dispatcher._cache = _LateCache(dispatcher)
+        dispatcher.compile = partial(_compile_quickly, dispatcher.compile, dispatcher._cache)
     return cast(Function, dispatcher)
+
+
+def _compile_quickly(compile: Callable[[Any], Any], files: "_LateCache", signature: Any) -> Any:
+    with files.turn:
+        if gc.isenabled():  # collecting garbage would take a tenth of the time
+            gc.disable()
+            files.turn.callback(gc.enable)
+        return compile(signature)
 
 
 def specialised(function: Function, *arguments: object) -> Function:
@@ -148,6 +160,7 @@ class _LateCache:
 
     def __init__(self, dispatcher: Any) -> None:
         self._dispatcher, self._unsaved = dispatcher, dispatcher._cache
+        self.turn = ExitStack()  # holds the lock of a function that this process is compiling
 
     @cached_property
     def _cache(self) -> Any:
@@ -162,10 +175,17 @@ class _LateCache:
             _cannot_cache()
             return self._unsaved
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Of processes that miss the same code, one compiles it, and the others wait for its file."""
         files = self._cache
-        with suppress(Exception):  # a damaged or unreadable file only costs a compilation
-            return files.load_overload(*arguments)
+        with suppress(Exception):  # a damaged file, or a lock that cannot be had, only costs a compilation
+            if (found := files.load_overload(signature, context)) or files is self._unsaved:
+                return found
+            from filelock import FileLock  # slow to load
+
+            name = hashlib.sha256(f"{_digest(self._dispatcher)}{signature}".encode()).hexdigest()[:20]
+            self.turn.enter_context(FileLock(Path(str(_folder()), f"{name}.lock"), LONGEST_WAIT_S))
+            return files.load_overload(signature, context)
 
     def save_overload(self, *arguments: Any) -> None:
         with suppress(Exception):  # as does a full disk

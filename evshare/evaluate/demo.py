@@ -2,17 +2,16 @@
 
 import textwrap
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from loky import cpu_count
-from tqdm import tqdm
 
 from evshare.catalog import PAPER_POLICIES
-from evshare.data import load_scenario
+from evshare.data import Scenario, load_scenario
 from evshare.evaluate.api import complete, play
 from evshare.evaluate.bills import Billing
 from evshare.evaluate.dispatch import Runner
+from evshare.evaluate.processes import Workers
 from evshare.evaluate.report import answer
 from evshare.evaluate.request import chosen_episodes, labelled_policies
 from evshare.evaluate.saving.folder import check_results_folder, save_results
@@ -36,7 +35,7 @@ POLICIES = {
     "paper": ["adaptive", *PAPER_POLICIES],
 }
 BILLED = "adaptive"
-SEASONS = 4
+SEASONS = slice(1, None, 3)  # of the test weeks: February, May, August and the start of November
 FEWER_WEEKS = (
     "The demo plays {} of the {} test weeks, one in each season. evshare demo --all-weeks plays them all."
 )
@@ -48,33 +47,33 @@ LEGEND = (
 )
 
 
-def _one_per_season(episodes: list[int]) -> list[int]:
-    """The middle one of each quarter."""
-    return sorted({episodes[(2 * k + 1) * len(episodes) // (2 * SEASONS)] for k in range(SEASONS)})
-
-
 def run(out: Path, all_weeks: bool = False) -> list[Comparison]:
-    """Each scenario's results go to a folder of its name. One report is drawn while the next is played."""
+    """Each scenario's results go to a folder of its name.
+
+    `paper` is the lighter one, and is played and drawn in a process of its own. On a first run, that process compiles
+    the controllers while the others wait for the step of `workplace`.
+    """
     for name in POLICIES:
         check_results_folder(out / name)
-    results, savings = [], []
-    with ThreadPoolExecutor(1) as saver:
-        for name, policies in POLICIES.items():
-            scenario, labelled = load_scenario(name), labelled_policies(policies)
-            tests = scenario.episodes("test")
-            episodes, notes = chosen_episodes(scenario, tests if all_weeks else _one_per_season(tests))
-            if len(episodes) < len(tests):
-                notes.append(FEWER_WEEKS.format(len(episodes), len(tests)))
-            runner = Runner(min(max(cpu_count(), 2), MOST_JOBS), folder=out / name, progress=True)
-            with runner.workers:
-                result = play(scenario, labelled, episodes, [0], "links", runner)
-                result.notes += notes
-                complete(result, {BILLED: labelled[BILLED]}, Billing("nash"), runner)
-            results.append(result)
-            savings.append(saver.submit(save_results, result, out / name, every_slot=False))
-        for saving in tqdm(savings, "reports", leave=False, disable=None):
-            saving.result()
-    return sorted(results, key=lambda result: result.scenario.name)
+    paper, workplace, beside = load_scenario("paper"), load_scenario("workplace"), Workers()
+    with beside:
+        lighter = beside.pool(paper, 1).submit(_compared, paper, all_weeks, out, jobs=1)
+        heavier = _compared(workplace, all_weeks, out, jobs=min(max(cpu_count(), 2), MOST_JOBS))
+        return [lighter.result(), heavier]
+
+
+def _compared(scenario: Scenario, all_weeks: bool, out: Path, jobs: int) -> Comparison:
+    tests, labelled = scenario.episodes("test"), labelled_policies(POLICIES[scenario.name])
+    episodes, notes = chosen_episodes(scenario, tests if all_weeks else tests[SEASONS])
+    if len(episodes) < len(tests):
+        notes.append(FEWER_WEEKS.format(len(episodes), len(tests)))
+    runner = Runner(jobs, folder=out / scenario.name, progress=jobs > 1)
+    with runner.workers:
+        result = play(scenario, labelled, episodes, [0], "links", runner)
+        result.notes += notes
+        complete(result, {BILLED: labelled[BILLED]}, Billing("nash"), runner)
+    save_results(result, out / scenario.name, every_slot=False)
+    return result
 
 
 def _verdict(result: Comparison) -> str:
@@ -96,7 +95,7 @@ def brief(results: Iterable[Comparison]) -> str:
     for result in results:
         fewer = [text for text in result.notes if "--all-weeks" in text]
         verdicts.append(textwrap.fill(_verdict(result), COLUMNS, subsequent_indent="  "))
-        title = heading(result.scenario, result.episodes, most_listed=SEASONS)
+        title = heading(result.scenario, result.episodes, most_listed=4)
         best = answer.featured(result)
         facts = [
             answer.worth_of_sharing(result, BILLED),

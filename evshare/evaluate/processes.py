@@ -10,6 +10,8 @@ from collections.abc import Generator, Sequence
 from concurrent.futures import BrokenExecutor, as_completed
 from typing import Any, NamedTuple
 
+from tqdm import tqdm
+
 from evshare.cluster import connect, results
 from evshare.data import Scenario
 from evshare.evaluate.playing.task import Task
@@ -119,6 +121,7 @@ def _in_processes(scenario: Scenario, waiting: dict[int, Task], jobs: int, worke
 def _hold(scenario: Scenario, parent_pid: int) -> None:
     global _worker_scenario
     _worker_scenario = scenario
+    tqdm.set_lock(threading.RLock())  # its own lock is a semaphore, which a killed process would leak
     sys.stdout = sys.stderr  # what a policy prints must not land in the caller's JSON
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the caller handles Ctrl-C, and kills the workers
     if os.name == "posix":

@@ -12,7 +12,7 @@ from tqdm import tqdm
 from evshare.compiling import last_saved
 
 LOOK_S = 0.5
-LONGEST_FUNCTION_S = 5.0  # no function takes longer to compile
+LONGEST_FUNCTION_S = 10.0  # no function takes longer to compile
 
 
 @contextmanager

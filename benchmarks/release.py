@@ -1,0 +1,25 @@
+"""The last release's code, from the git history, as a baseline."""
+
+import io
+import subprocess
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+RELEASE = "62c0668"
+ROOT = Path(__file__).parent.parent
+
+
+@contextmanager
+def released_code() -> Iterator[Path | None]:
+    """A folder from which Python imports that release's evshare, or None if the history lacks it."""
+    try:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "evshare"], cwd=ROOT)
+    except (OSError, subprocess.CalledProcessError):
+        yield None
+        return
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        yield Path(folder)
