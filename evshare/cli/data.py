@@ -10,16 +10,38 @@ from evshare.data.built_in import MEASURED
 from evshare.errors import EvshareError
 
 IMAGE_TYPES = (".png", ".pdf", ".svg")
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
 @click.command()
 @click.argument("path", type=click.Path(path_type=Path), default="scenario.toml")
-def init(path: Path) -> None:
+@click.option("--one-site", is_flag=True, help="One site with vehicles. Any of the options below implies it.")
+@click.option("--sessions", type=FILE, metavar="LOG", help="Its session log. Default: a synthetic one.")
+@click.option(
+    "--tariff", type=FILE, metavar="JSON", help="Its Utility Rate Database record. Default: a synthetic one."
+)
+@click.option("--timezone", help="Its clock, such as America/Denver. Needed with a file of your own.")
+@click.option("--site", metavar="NAME", help="Which of the log's sites, or a glob. Default: all.")
+@click.option("--charger-kw", type=float, help="Default: the lowest common rating that serves the log.")
+def init(path: Path, one_site: bool, **given: Any) -> None:
     """Write a commented scenario that runs as it stands. PATH is a .toml file or a folder."""
+    from evshare.data import load_scenario
+    from evshare.data.file_format.site_starter import SiteStart, write_site_starter
     from evshare.data.file_format.starter import write_starter
 
-    file, series_file = write_starter(path)
-    click.echo(f"Wrote {file} and {series_file}. Next: evshare compare --scenario {file}")
+    if not one_site and SiteStart(**given) == SiteStart():
+        file, series_file = write_starter(path)
+        click.echo(f"Wrote {file} and {series_file}. Next: evshare compare --scenario {file}")
+        return
+    (file, *stand_ins), notes = write_site_starter(path, SiteStart(**given))
+    click.echo("\n".join([f"Wrote {', '.join(map(str, [file, *stand_ins]))}.", *notes]))
+    try:
+        load_scenario(file)
+    except EvshareError as error:
+        raise EvshareError(
+            f"{error}\nCorrect that in {file}, and check it with: evshare inspect {file}"
+        ) from None
+    click.echo(f"Next: evshare compare --scenario {file} --policies uncontrolled,llf,adaptive,offline")
 
 
 @click.command()

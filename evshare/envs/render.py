@@ -1,4 +1,4 @@
-"""Draws the state of an environment, as text or as an image."""
+"""Draws an environment, as text or as an image: the powers of the slot just played, and the state after it."""
 
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats
+from evshare.data.model.scenario import Window
 from evshare.envs.batch import FIRST_SLOT, SLOT
-from evshare.envs.devices.battery import MAX_KWH
+from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, MAX_KWH
 from evshare.envs.devices.connection import EXPORT_KWH, IMPORT_KWH
+from evshare.envs.devices.lending import GIVE_KWH
+from evshare.envs.devices.vehicles import CHARGERS, RATE_KWH
 from evshare.envs.quantities import Observation
 from evshare.envs.simulator import Simulator
 from evshare.envs.system import System
@@ -22,35 +25,57 @@ COLOURS = {
     "peers": "#CC79A7",
     "grid": "#0072B2",
 }
+SUPPLIES = ("grid", "PV", "peers")  # these are positive when they give, and the others when they take
 WARNING_COLOUR = "#D55E00"
+
 Columns = dict[str, Any]  # by heading, a value for each station
 
 
 class Frame(NamedTuple):
     system: System
     currency: str
-    now: datetime
+    begins: datetime  # the slot just played; before the first step, the first
+    episode: Window
+    slot: int  # its row there
+    longest_stay_slots: int
     seen: Observation
-    last: dict[str, Any]  # the info of the slot just played; empty before the first
+    last: dict[str, Any]  # its info; empty before the first step
     need_kwh: Floats  # per charger
     slots_left: Floats
     max_kw: Floats | None
 
     def title(self) -> str:
-        return (
-            f"{self.now:%a %Y-%m-%d %H:%M}   buy {self.seen.buy_price:.3f}, "
-            f"sell {self.seen.sell_price:.3f} {self.currency}/kWh"
-        )
+        buy, sell = self.episode.buy[self.slot], self.episode.sell[self.slot]
+        return f"{self.begins:%a %Y-%m-%d %H:%M}   buy {buy:.3f}, sell {sell:.3f} {self.currency}/kWh"
 
     def done(self, key: str, size: int | None = None) -> Floats:
         return self.last.get(key, np.zeros(self.system.stations if size is None else size))
 
     def powers_kw(self) -> Columns:
-        system, powers = self.system, {"PV": self.seen.pv_kw, "demand": self.seen.demand_kw}
+        """PV that is used + peers + grid = demand that is served + vehicles + battery."""
+        system, episode, per_hour = self.system, self.episode, bool(self.last) / self.system.slot_hours
+        served_kwh = episode.demand_kwh[self.slot] - self.done("shed_ratio") * episode.flexible_kwh[self.slot]
+        powers = {
+            "PV": episode.pv_kwh[self.slot] * per_hour - self.done("curtailed_kw"),
+            "demand": served_kwh * per_hour - self.done("lost_load_kw"),
+        }
         if system.chargers:
             powers["vehicles"] = system.station_sums(self.done("vehicle_kw", system.chargers))
-        peers = system.network.imports(self.done("flow_kw", system.links)[None])[0] + self.done("shared_kw")
-        return powers | {"battery": self.done("battery_kw"), "peers": peers, "grid": self.done("grid_kw")}
+        netted = self.done("shared_kw")
+        peers = system.network.imports(self.done("flow_kw", system.links)[None])[0] + netted
+        return powers | {
+            "battery": self.done("battery_kw"),
+            "peers": peers,
+            "grid": self.done("grid_kw") - netted,
+        }
+
+    def most_kw(self) -> float:
+        """The most that a station can take or give in this episode, apart from what it passes on."""
+        own, episode = self.system.params.T, self.episode
+        gives = episode.pv_kwh.max(axis=0) + own[DISCHARGE_KWH] + own[CHARGERS] * own[GIVE_KWH]
+        takes = episode.demand_kwh.max(axis=0) + own[CHARGE_KWH] + own[CHARGERS] * own[RATE_KWH]
+        takes = np.minimum(takes, gives + own[IMPORT_KWH] + self.system.network.capacity_kwh)
+        return max(gives.max(), takes.max()) / self.system.slot_hours or 1.0
 
     def limits_kw(self) -> Floats:
         """[import or export, station]; infinite where there is none."""
@@ -65,17 +90,30 @@ class Frame(NamedTuple):
 
 
 def draw(simulator: Simulator, env: int, record: Floats | None, mode: str) -> Any:
+    frame = frame_of(simulator, env, record)
+    return _as_text(frame) if mode == "ansi" else np.array(canvas_of(frame).buffer_rgba())[..., :3]
+
+
+def frame_of(simulator: Simulator, env: int, record: Floats | None) -> Frame:
     scenario, system = simulator.scenario, simulator.system
-    now = scenario.time_of(int(simulator.cursor[env, FIRST_SLOT] + simulator.cursor[env, SLOT]))
-    seen = simulator.codec.decode_observation(simulator.observe()[env])
+    first, played = simulator.cursor[env, [FIRST_SLOT, SLOT]].tolist()
+    slot, stays = max(played - 1, 0), scenario.stays.cut(first, first + system.episode_slots)
     need_kwh, slots_left, max_kw = (
         simulator.state_of(name)[env] for name in ("need_kwh", "slots_left", "max_kw")
     )
-    last = {} if record is None else simulator.info(record)
-    frame = Frame(
-        system, scenario.currency, now, seen, last, need_kwh, slots_left, max_kw if len(max_kw) else None
+    return Frame(
+        system,
+        scenario.currency,
+        scenario.time_of(first + slot),
+        scenario.window(first, first + system.episode_slots),
+        slot,
+        int((stays.stop - stays.first).max(initial=1)),
+        simulator.codec.decode_observation(simulator.observe()[env]),
+        simulator.info(record) if record is not None and played else {},
+        need_kwh,
+        slots_left,
+        max_kw if len(max_kw) else None,
     )
-    return _as_text(frame) if mode == "ansi" else _as_image(frame)
 
 
 def _as_text(frame: Frame) -> str:
@@ -94,9 +132,13 @@ def _as_text(frame: Frame) -> str:
         grid = dict(zip(("import limit kW", "export limit kW"), frame.limits_kw(), strict=True))
         grid |= {"curtailed kW": frame.done("curtailed_kw"), "lost kW": frame.done("lost_load_kw")}
         tables.append(grid | {f"peak {k + 1} kW": seen.peak_kw[:, k] for k in range(len(system.peak_prices))})
-    past = "Flows of power other than PV and demand" if system.is_real else "Battery, peers and grid"
     body = "\n\n".join(_table(system.names, columns) for columns in tables)
-    return f"{frame.title()}\n{body}\n{past} are those of the last slot.\n"
+    when = (
+        "Powers are those of this slot, and the rest is the state after it."
+        if frame.last
+        else "No slot has been played."
+    )
+    return f"{frame.title()}\n{body}\n{when}\n"
 
 
 def _table(names: tuple[str, ...], columns: Columns) -> str:
@@ -111,49 +153,57 @@ def _table(names: tuple[str, ...], columns: Columns) -> str:
     return "\n".join(lines)
 
 
-def _as_image(frame: Frame) -> np.ndarray:
+def canvas_of(frame: Frame) -> Any:
+    """Every axis is the same in all frames of an episode, whatever the actions."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    system, widths = frame.system, [2, 1, 1.5] if frame.system.chargers else [2, 1]
+    system, widths = frame.system, [2.2, 1, 1.5] if frame.system.chargers else [2.2, 1]
     inches = 12 if system.chargers else 8
     figure = Figure(figsize=(inches, 4), dpi=80)
-    top, bottom = (0.76, 0.13) if system.is_real else (0.8, 0.11)
-    figure.subplots_adjust(left=0.72 / inches, right=0.98, top=top, bottom=bottom, wspace=0.28)
+    figure.subplots_adjust(left=0.72 / inches, right=0.98, top=0.76, bottom=0.13, wspace=0.28)
     canvas = FigureCanvasAgg(figure)
-    figure.suptitle(frame.title(), parse_math=False)
+    figure.text(0.72 / inches, 0.94, frame.title(), size=12, family="monospace", parse_math=False)
     power, storage, *vehicles = figure.subplots(1, len(widths), width_ratios=widths)
-    at = np.arange(system.stations)
+    at, capacity_kwh = np.arange(system.stations), system.params[:, MAX_KWH]
     _draw_powers(power, frame)
-    storage.bar(at, system.params[:, MAX_KWH], color="#DDDDDD")
+    storage.bar(at, capacity_kwh, color="#DDDDDD")
     storage.bar(at, frame.seen.stored_kwh, color=COLOURS["battery"])
-    storage.set_ylabel("Stored energy (kWh)")
+    storage.set(ylabel="Stored energy (kWh)", ylim=(0, 1.05 * capacity_kwh.max() or 1))
     if vehicles:
         _draw_vehicles(vehicles[0], frame)
     for axes in (power, storage):
+        axes.set_xlim(-0.6, len(at) - 0.4)
         if len(at) <= MOST_NAMED:
             axes.set_xticks(at, system.names, parse_math=False)
         else:
             axes.set_xlabel("Station")
     canvas.draw()
-    return np.array(canvas.buffer_rgba())[..., :3]
+    return canvas
 
 
 def _draw_powers(axes: Any, frame: Frame) -> None:
-    at, powers = np.arange(frame.system.stations), frame.powers_kw()
-    width = 0.8 / len(powers)
-    for k, (name, kw) in enumerate(powers.items()):
-        axes.bar(at - 0.4 + (k + 0.5) * width, kw, width, label=name, color=COLOURS[name])
+    """Two stacks of one height for each station: what supplies it on the left, and what takes from it on the right."""
+    at, powers, top_kw = np.arange(frame.system.stations), frame.powers_kw(), frame.most_kw()
+    for side, offset in ((1, -0.2), (-1, 0.2)):
+        so_far = np.zeros(len(at))
+        for name in sorted(
+            powers, key=lambda name: name != "grid"
+        ):  # the grid starts at zero, as its limits do
+            kw = np.maximum(side * powers[name] * (1 if name in SUPPLIES else -1), 0)
+            axes.bar(at + offset, kw, 0.36, so_far, color=COLOURS[name], label=name if side > 0 else None)
+            so_far = so_far + kw
+    for i in np.flatnonzero(so_far > top_kw)[:MOST_NAMED]:
+        axes.text(i, 0.97 * top_kw, f"↑ {so_far[i]:,.0f}", ha="center", va="top", backgroundcolor="white")
     peaks_kw = np.empty((len(at), 0)) if frame.seen.peak_kw is None else frame.seen.peak_kw
     marks = (
-        ("limit", frame.limits_kw().T * [1, -1], WARNING_COLOUR, "solid"),
-        ("peak so far", peaks_kw, COLOURS["grid"], "dotted"),
+        ("limit", frame.limits_kw().T, [-0.2, 0.2], WARNING_COLOUR, "solid"),
+        ("peak so far", peaks_kw, -0.2, "black", "dotted"),
     )
-    for label, kw, colour, style in marks:
-        if len(where := np.nonzero(np.isfinite(kw))[0]):
-            axes.hlines(kw[np.isfinite(kw)], where - 0.4, where + 0.4, colour, style, label=label)
-    axes.axhline(0, color="black", linewidth=0.6)
-    axes.set_ylabel("Power (kW)")
+    for label, kw, offsets, colour, style in marks:
+        if len(middles := (at[:, None] + offsets + np.zeros(kw.shape))[np.isfinite(kw)]):
+            axes.hlines(kw[np.isfinite(kw)], middles - 0.2, middles + 0.2, colour, style, label=label)
+    axes.set(ylabel="Power in | out (kW)", ylim=(0, top_kw))
     columns = 4 if frame.system.is_real else 5
     axes.legend(ncols=columns, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, columnspacing=0.8)
 
@@ -161,20 +211,21 @@ def _draw_powers(axes: Any, frame: Frame) -> None:
 def _draw_vehicles(axes: Any, frame: Frame) -> None:
     """A dot for each vehicle that needs energy. Its height below the diagonal is its laxity."""
     hours, waiting, late = frame.system.slot_hours, frame.need_kwh > 0, frame.beyond_reach_kwh() > 0
-    left_h, needed_h = frame.slots_left * hours, frame.need_kwh / frame.rates_kwh() * hours
+    most_h = 1.05 * hours * frame.longest_stay_slots  # only what a driver stated can lie beyond
+    left_h, needed_h = np.minimum(
+        hours * np.array([frame.slots_left, frame.need_kwh / frame.rates_kwh()]), most_h
+    )
     for label, chosen, colour in (
         ("in time", waiting & ~late, COLOURS["vehicles"]),
         ("late", late, WARNING_COLOUR),
     ):
-        axes.scatter(
-            left_h[chosen], needed_h[chosen], 18, colour, label=f"{chosen.sum()} {label}", clip_on=False
-        )
-    most_h = 1.05 * max(12, left_h[waiting].max(initial=0), needed_h.max())
+        axes.scatter(left_h[chosen], needed_h[chosen], 18, colour, label=label, clip_on=False)
     axes.plot([0, most_h], [0, most_h], color="#999999", linewidth=0.8)
+    axes.text(0.04, 0.96, f"{waiting.sum()} waiting", va="top", transform=axes.transAxes)
     axes.set(
         xlim=(0, most_h),
         ylim=(0, most_h),
         xlabel="Hours until it leaves",
         ylabel="Hours needed at full power",
     )
-    axes.legend(title="Vehicles waiting", ncols=2, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)
+    axes.legend(title="Vehicles", ncols=2, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)

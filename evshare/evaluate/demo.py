@@ -35,9 +35,11 @@ POLICIES = {
     "paper": ["adaptive", *PAPER_POLICIES],
 }
 BILLED = "adaptive"
-SEASONS = slice(1, None, 3)  # of the test weeks: February, May, August and the start of November
-FEWER_WEEKS = (
-    "The demo plays {} of the {} test weeks, one in each season. evshare demo --all-weeks plays them all."
+SEASONS = slice(1, None, 3)  # of the test weeks: in February, May, August and October
+SLOWEST = "workplace", "mpc"
+SHORTENED = (
+    "The demo plays {} of the {} test weeks, one in each season, and leaves out mpc at workplace. "
+    "evshare demo --all-weeks plays it all."
 )
 MOST_JOBS = 8
 COLUMNS = 100
@@ -50,29 +52,33 @@ LEGEND = (
 def run(out: Path, all_weeks: bool = False) -> list[Comparison]:
     """Each scenario's results go to a folder of its name.
 
-    `paper` is the lighter one, and is played and drawn in a process of its own. On a first run, that process compiles
-    the controllers while the others wait for the step of `workplace`.
+    `paper` is the lighter one, and has a process of its own. On a first run, that process compiles the controllers
+    while the others wait for the step of `workplace`. At the end, the two reports are drawn side by side.
     """
     for name in POLICIES:
         check_results_folder(out / name)
     paper, workplace, beside = load_scenario("paper"), load_scenario("workplace"), Workers()
     with beside:
-        lighter = beside.pool(paper, 1).submit(_compared, paper, all_weeks, out, jobs=1)
+        process = beside.pool(paper, 1)
+        playing = process.submit(_compared, paper, all_weeks, out, jobs=1)
         heavier = _compared(workplace, all_weeks, out, jobs=min(max(cpu_count(), 2), MOST_JOBS))
-        return [lighter.result(), heavier]
+        drawing = process.submit(save_results, lighter := playing.result(), out / "paper", every_slot=False)
+        save_results(heavier, out / "workplace", every_slot=False)
+        drawing.result()
+    return [lighter, heavier]
 
 
 def _compared(scenario: Scenario, all_weeks: bool, out: Path, jobs: int) -> Comparison:
-    tests, labelled = scenario.episodes("test"), labelled_policies(POLICIES[scenario.name])
+    tests, names = scenario.episodes("test"), POLICIES[scenario.name]
+    labelled = labelled_policies([name for name in names if all_weeks or (scenario.name, name) != SLOWEST])
     episodes, notes = chosen_episodes(scenario, tests if all_weeks else tests[SEASONS])
-    if len(episodes) < len(tests):
-        notes.append(FEWER_WEEKS.format(len(episodes), len(tests)))
+    if not all_weeks:
+        notes.append(SHORTENED.format(len(episodes), len(tests)))
     runner = Runner(jobs, folder=out / scenario.name, progress=jobs > 1)
     with runner.workers:
         result = play(scenario, labelled, episodes, [0], "links", runner)
         result.notes += notes
         complete(result, {BILLED: labelled[BILLED]}, Billing("nash"), runner)
-    save_results(result, out / scenario.name, every_slot=False)
     return result
 
 

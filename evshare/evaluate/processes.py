@@ -1,5 +1,6 @@
 """Runs tasks, here or in other processes, and yields each as it ends."""
 
+import gc
 import os
 import pickle
 import signal
@@ -121,6 +122,7 @@ def _in_processes(scenario: Scenario, waiting: dict[int, Task], jobs: int, worke
 def _hold(scenario: Scenario, parent_pid: int) -> None:
     global _worker_scenario
     _worker_scenario = scenario
+    gc.set_threshold(50_000)  # numba leaves many objects, which each full collection visits
     tqdm.set_lock(threading.RLock())  # its own lock is a semaphore, which a killed process would leak
     sys.stdout = sys.stderr  # what a policy prints must not land in the caller's JSON
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the caller handles Ctrl-C, and kills the workers

@@ -9,13 +9,14 @@ from evshare.evaluate import demo, load_results, progress
 
 
 def test_the_demo_leads_with_the_answer_and_fits_a_screen(cli, tmp_path, monkeypatch):
-    def two_short_tests(name):
-        return replace(synthetic_scenario(name, weeks=1), episode_days=0.75)
+    def five_short_tests(name):
+        return replace(synthetic_scenario(name, weeks=1), episode_days=1 / 3)
 
-    monkeypatch.setattr(demo, "load_scenario", two_short_tests)
+    monkeypatch.setattr(demo, "load_scenario", five_short_tests)
     monkeypatch.setattr(demo, "MOST_JOBS", 2)
     lines = cli("demo", "--out", tmp_path).stdout.replace(str(tmp_path), "results").splitlines()
-    assert len(lines) <= 38 and max(map(len, lines)) <= 100  # two more tell of installing and compiling
+    assert len(lines) <= 39 and max(map(len, lines)) <= 100  # two more tell of installing and compiling
+    assert any("plays 2 of the 5 test weeks" in line and "--all-weeks" in line for line in lines)
     opening = " ".join(" ".join(lines[:4]).split())
     for name, policies in demo.POLICIES.items():
         result = load_results(tmp_path / name)
@@ -23,10 +24,27 @@ def test_the_demo_leads_with_the_answer_and_fits_a_screen(cli, tmp_path, monkeyp
         best = online["adjusted_cost"].idxmin()
         assert f"{name}: {best} is the cheapest online policy" in opening
         assert f"{online['captured'][best]:.1%} of the possible saving. Every promise was kept." in opening
-        assert result.policies == policies and result.episodes == [3, 7]
+        assert (
+            result.policies == policies
+            and result.episodes == [7, 19]
+            and not (tmp_path / name / "trajectories").exists()
+        )
         assert (tmp_path / name / "figures" / "bills.pdf").exists()
-    alone = compare(two_short_tests("paper"), demo.BILLED, "test", sharing="off").summary["total_cost"].item()
+    alone = (
+        compare(five_short_tests("paper"), demo.BILLED, [7, 19], sharing="off").summary["total_cost"].item()
+    )
     assert load_results(tmp_path / "paper").bills["alone"].sum() == pytest.approx(alone, rel=1e-4)
+
+
+def test_a_flag_plays_all_test_weeks(tmp_path, monkeypatch):
+    played = []
+    monkeypatch.setattr(
+        demo, "play", lambda scenario, labelled, episodes, *_: played.append(episodes) or 1 / 0
+    )
+    for all_weeks in (False, True):
+        with pytest.raises(ZeroDivisionError):
+            demo._compared(demo.load_scenario("paper"), all_weeks, tmp_path, jobs=1)
+    assert played == [[7, 19, 31, 43], list(range(3, 52, 4))]
 
 
 @pytest.mark.parametrize(("age_s", "told"), [(-1, 1), (60, 0)])

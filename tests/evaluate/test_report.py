@@ -2,6 +2,7 @@ import csv
 import html
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -92,6 +93,8 @@ def test_the_page_is_redrawn_from_saved_results(awkward, cli, tmp_path):
         "cost-components",
     }
     assert all({file.stem for file in folder.glob(f"figures/*.{kind}")} == figures for kind in ("pdf", "png"))
+    for pdf in map(Path.read_bytes, folder.glob("figures/*.pdf")):
+        assert b"/MediaBox [ 0 0 252 " in pdf and b"/Subtype /Image" not in pdf  # 3.5 inches, and all vector
     assert "holds no results.json" in cli("report", tmp_path).stderr
 
 

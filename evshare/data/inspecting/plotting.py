@@ -44,7 +44,7 @@ def draw_rate(rate: Rate, path: Path) -> None:
             mesh = axes.pcolormesh(prices, cmap="YlOrBr", vmin=min(table.min(), 0), vmax=table.max() or 1)
             axes.set(title=days, xticks=range(0, 25, 3), ylim=(12, 0))
             axes.set_yticks(np.arange(12) + 0.5, calendar.month_abbr[1:])
-        figure.colorbar(mesh, ax=row, label=label)
+        figure.colorbar(mesh, ax=row, label=label).solids.set(rasterized=False, edgecolor="face")  # type: ignore[union-attr]
     figure.supxlabel("Hour of the local clock", fontsize=10)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=130)

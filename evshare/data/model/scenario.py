@@ -143,6 +143,11 @@ class Scenario(Pricing):
                 note(text)
         self._set("notes", (*notes, *surprises))
 
+    def _repr_html_(self) -> str:
+        from evshare.data.inspecting.card import scenario_card  # loads pandas
+
+        return scenario_card(self)
+
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(station.name for station in self.stations)

@@ -5,14 +5,18 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 
 from evshare.arrays import Floats
+from evshare.data import Scenario
+from evshare.data.inspecting.card import card
 from evshare.data.model import limits
 from evshare.envs import EVShareEnv
 from evshare.envs.fields import RECORD
 from evshare.envs.network import Network
 from evshare.envs.watching import WATCHERS, Watcher
 from evshare.errors import EvshareError, note
+from evshare.evaluate.playing.frames import frame_of
 from evshare.evaluate.playing.wrapping import is_vec_env
 from evshare.policies import Policy
 from evshare.policies.base import EpisodePolicy, unwrap
@@ -35,9 +39,11 @@ class _Arrays(NamedTuple):
 
 
 class Trajectory(Extended, _Arrays):
-    """The environment's `info` arrays, stacked with the slot as first axis.
+    """What happened in one episode: the arrays of the environment's `info`, with the slot as their first axis.
 
-    Those below are None where the scenario lacks the device, and are no part of the tuple.
+    Every scenario has `battery_kw`, `shed_ratio` and `flow_kw`, each also as `requested_...`; and `grid_kw`,
+    `stored_kwh` and `station_costs`. The others are `None` where the scenario lacks their device, and are no part of
+    the tuple.
     """
 
     requested_vehicle_kw: Floats | None = None
@@ -47,6 +53,34 @@ class Trajectory(Extended, _Arrays):
     curtailed_kw: Floats | None = None
     lost_load_kw: Floats | None = None
     shared_kw: Floats | None = None
+
+    def placed(self, scenario: Scenario, episode: int) -> "Trajectory":
+        """The same arrays, with the scenario and the episode that `to_frame` needs."""
+        copy = self._replace()
+        vars(copy)["_place"] = scenario, episode
+        return copy
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each slot, indexed by its start on the scenario's clock.
+
+        Columns have two levels, the quantity and its station or link, so `frame["grid_kw"]` has a column for each
+        station. It holds the inputs too: `buy_price`, `sell_price`, `pv_kw`, `demand_kw` and `flexible_kw`. Each
+        component of cost is a quantity, such as `grid_cost`. `vehicle_kw` is summed by station, and `charger_kw` has
+        each charger's.
+        """
+        if "_place" not in vars(self):
+            raise EvshareError("This trajectory knows no times. Use placed(scenario, episode).to_frame().")
+        scenario, episode = vars(self)["_place"]
+        return frame_of(scenario, episode, self._asdict())
+
+    def _repr_html_(self) -> str | None:
+        if "_place" not in vars(self):
+            return None
+        (scenario, episode), frame = vars(self)["_place"], self.to_frame()
+        quantities = frame.columns.unique("quantity")
+        shown = frame[[name for name in ("vehicle_kw", "battery_kw", "grid_kw") if name in quantities]]
+        title = f"{scenario.name}, episode {episode}: {len(frame):,} slots"
+        return card(title, shown, [f"to_frame() has: {', '.join(quantities)}."], max_rows=6, max_cols=12)
 
     def from_peers_kw(self, network: Network) -> Floats:
         """[slot, station], over links or over the grid."""
@@ -78,7 +112,7 @@ class _Journal(Watcher):
 
 
 def rollout(env: gym.Env[Any, Any], policy: Policy, episode: int, seed: int = 0) -> Trajectory:
-    """What the environment inside any wrappers did, over the whole episode."""
+    """Play one episode of `env` with a policy, and return what the environment inside any wrappers did."""
     core = unwrap(env)
     slots = core.system.episode_slots
     recorded_bytes = 8 * slots * core.system.chargers
@@ -115,7 +149,9 @@ def rollout(env: gym.Env[Any, Any], policy: Policy, episode: int, seed: int = 0)
     if ended_early:
         note("A wrapper ended the episode early. It was played on, as only whole episodes are scored.")
     infos = core.infos(np.array(records))
-    return Trajectory(**{key: infos[key].copy() for key in ARRAYS if key in infos})
+    return Trajectory(**{key: infos[key].copy() for key in ARRAYS if key in infos}).placed(
+        core.scenario, episode
+    )
 
 
 def _reset(env: Any, episode: int, seed: int) -> Any:

@@ -1,8 +1,8 @@
 """What a comparison found, in a few sentences and one short table."""
 
 from evshare.evaluate.scoring.audit import VIOLATIONS
-from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.service import advice, against, caveat
+from evshare.evaluate.scoring.tables import Tables
 from evshare.evaluate.scoring.text import (
     Table,
     counted,
@@ -11,33 +11,33 @@ from evshare.evaluate.scoring.text import (
     marked,
     money,
     percent,
-    without,
+    without_blanks,
 )
 
 
-def ranked(result: Comparison) -> list[str]:
+def ranked(result: Tables) -> list[str]:
     """Cheapest first; one that breaks a constraint comes after all that keep them."""
     return sorted(
         result.policies, key=lambda p: (not result.keeps_constraints(p), result.total(p, "adjusted_cost"))
     )
 
 
-def winner(result: Comparison) -> str | None:
+def winner(result: Tables) -> str | None:
     """The cheapest that keeps its constraints: without seeing the future, if any does."""
     keeping = [policy for policy in ranked(result) if result.keeps_constraints(policy)]
     return min(keeping, key=lambda policy: result.scores(policy)["sees_future"], default=None)
 
 
-def featured(result: Comparison) -> str:
+def featured(result: Tables) -> str:
     """The policy to show where there is room for one: the winner, or else the baseline."""
     return winner(result) or result.baseline
 
 
-def _against(result: Comparison, policy: str, other: str) -> str:
+def _against(result: Tables, policy: str, other: str) -> str:
     return against(result.total(policy, "adjusted_cost"), result.total(other, "adjusted_cost"), other)
 
 
-def headline(result: Comparison) -> str:
+def headline(result: Tables) -> str:
     best = winner(result)
     if best is None:
         return "No policy kept all its constraints, so none can be called the cheapest."
@@ -63,7 +63,7 @@ def headline(result: Comparison) -> str:
     return words
 
 
-def remarks(result: Comparison) -> list[str]:
+def remarks(result: Tables) -> list[str]:
     """What qualifies the headline."""
     best, lines = winner(result), []
     order = ranked(result)
@@ -88,7 +88,7 @@ def remarks(result: Comparison) -> list[str]:
     return lines
 
 
-def adjustment(result: Comparison, policy: str) -> str:
+def adjustment(result: Tables, policy: str) -> str:
     """A sentence on how the adjusted cost, which the headline gives, differs from what is paid; or nothing."""
     total, adjusted = (result.total(policy, key) for key in ("total_cost", "adjusted_cost"))
     if money(total) == money(adjusted):
@@ -100,7 +100,7 @@ def adjustment(result: Comparison, policy: str) -> str:
     )
 
 
-def delivery(result: Comparison, policy: str) -> str:
+def delivery(result: Tables, policy: str) -> str:
     """A sentence on vehicles, or nothing where there are none. Leaving one short has a price, and is no breach."""
     if not result.total(policy, "requested_kwh"):
         return ""
@@ -113,7 +113,7 @@ def delivery(result: Comparison, policy: str) -> str:
     return f"Under {policy}, vehicles get {delivered(scores)} of the energy that they ask for.{short}"
 
 
-def worth_of_sharing(result: Comparison, policy: str) -> str:
+def worth_of_sharing(result: Tables, policy: str) -> str:
     """A sentence on the policy's bills, or nothing where it has none."""
     if result.bills is None or policy not in result.bills.index.unique("policy") or not result.shares:
         return ""
@@ -125,7 +125,7 @@ def worth_of_sharing(result: Comparison, policy: str) -> str:
     )
 
 
-def breaches(result: Comparison) -> list[str]:
+def breaches(result: Tables) -> list[str]:
     lines = []
     for policy in result.policies:
         scores = result.scores(policy)
@@ -141,7 +141,7 @@ def breaches(result: Comparison) -> list[str]:
     return lines
 
 
-def ranking_table(result: Comparison) -> Table:
+def ranking_table(result: Tables) -> Table:
     rows = [["policy", "adjusted cost", "saving", "gap", "captured", "delivered", "promises"]]
     for policy in ranked(result):
         row = result.scores(policy)
@@ -155,4 +155,4 @@ def ranking_table(result: Comparison) -> Table:
         rows.append(
             [marked(result, policy), *figures, "kept" if result.keeps_constraints(policy) else "BROKEN"]
         )
-    return without(rows, *(name for name, *cells in zip(*rows, strict=True) if set(cells) == {percent(None)}))
+    return without_blanks(rows)

@@ -15,14 +15,14 @@ from evshare.evaluate.report.style import (
     LIMIT,
     MOST_POINTS,
     OTHER_COLOURS,
-    WIDTH_IN,
+    ColumnFigure,
     add_legend,
     panels,
     policy_looks,
     short,
 )
 from evshare.evaluate.report.supply import supplied_kwh
-from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.tables import Tables
 from evshare.evaluate.scoring.text import MOST_STATION_ROWS, episode_noun, extra_over_alone, marked
 
 RULE_NAMES = {"mid_market": "mid-market prices", "nash": "equal gains (Nash)", "shapley": "Shapley"}
@@ -39,7 +39,7 @@ COMPONENTS = {
 }
 
 
-def cumulative_cost(result: Comparison, baseline: str | None = None) -> Figure:
+def cumulative_cost(result: Tables, baseline: str | None = None) -> Figure:
     """With a `baseline`, the difference from it."""
     costs = result.cumulative_cost
     costs = costs.iloc[np.unique(np.linspace(0, len(costs) - 1, MOST_POINTS).round().astype(int))]
@@ -54,18 +54,18 @@ def cumulative_cost(result: Comparison, baseline: str | None = None) -> Figure:
 
 def _rows_of_policies(labels: list[str]) -> tuple[Figure, Axes]:
     """A panel with a row for each, from the top. Two of these stand side by side at one height."""
-    figure, (axes,) = panels(height_in=0.75 + 0.215 * max(len(labels), 4))
+    figure, (axes,) = panels(height_in=0.7 + 0.175 * max(len(labels), 4))
     axes.set_yticks(range(len(labels)), [short(label, 22) for label in labels])
     axes.set_ylim(len(labels) - 0.4, -0.6)
     axes.grid(False, axis="y")
-    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.xaxis.set_major_locator(MaxNLocator(4))
     axes.xaxis.set_major_formatter(
         FuncFormatter(lambda amount, _: f"{round(amount, 9) + 0:,.10g}".replace("-", "−"))
     )
     return figure, axes
 
 
-def paired_differences(result: Comparison) -> Figure:
+def paired_differences(result: Tables) -> Figure:
     """The ranking, as each policy's mean difference from the baseline, and the lower bound."""
     order, looks, costs = ranked(result), policy_looks(result.policies), result.episode_costs
     differences = costs.sub(costs[result.baseline], axis=0)
@@ -77,7 +77,7 @@ def paired_differences(result: Comparison) -> Figure:
         if policy in intervals.index:
             axes.plot(differences[policy], np.full(len(costs), k), "|", color=colour, alpha=0.45)
             axes.plot(intervals.loc[policy, ["low", "high"]], [k, k], color=colour, linewidth=2.5)
-        axes.plot(differences[policy].mean(), k, "o", color=colour, markersize=6)
+        axes.plot(differences[policy].mean(), k, "o", color=colour, markersize=5)
     if len(intervals):
         axes.plot([], [], "o-", color=GREY, gid="mean, 95% interval")
     if result.lower_bound is not None:
@@ -90,7 +90,7 @@ def paired_differences(result: Comparison) -> Figure:
     return figure
 
 
-def episode_differences(result: Comparison) -> Figure:
+def episode_differences(result: Tables) -> Figure:
     costs = result.episode_costs.sort_index()
     figure, (axes,) = panels()
     for policy, look in policy_looks(result.policies).items():
@@ -102,7 +102,7 @@ def episode_differences(result: Comparison) -> Figure:
     return figure
 
 
-def trade(result: Comparison, policies: list[str]) -> Figure:
+def trade(result: Tables, policies: list[str]) -> Figure:
     """The energy that each link carried each way. A large community shows its busiest stations."""
     shown, matrices = supplied_kwh(result, policies)
     labels = [short(result.system.names[i], 14) for i in shown]
@@ -110,14 +110,14 @@ def trade(result: Comparison, policies: list[str]) -> Figure:
 
     columns = 1 if count > MOST_STATION_ROWS else min(len(policies), 2)
     rows = -(-len(policies) // columns)
-    height_in = 3.4 if count > MOST_STATION_ROWS else 1.2 + 1.2 / columns
-    turned = len("".join(labels)) > 30 / columns
+    height_in = 2.9 if count > MOST_STATION_ROWS else 0.9 + 1.0 / columns
+    turned = len("".join(labels)) > 26 / columns
     height_in += turned * 0.06 * max(map(len, labels))
-    figure = Figure(figsize=(WIDTH_IN, 0.9 + rows * height_in), layout="constrained")
+    figure = ColumnFigure(0.8 + rows * height_in)
     for k, (policy, matrix) in enumerate(matrices.items()):
-        axes = figure.add_subplot(rows, columns, k + 1, title=short(policy, 48 // columns))
+        axes = figure.add_subplot(rows, columns, k + 1, title=short(policy, 42 // columns))
         image = axes.pcolormesh(matrix, cmap="Blues", vmin=0, vmax=highest)
-        ticks, size = np.arange(count) + 0.5, 6.5 if count > 12 else 8
+        ticks, size = np.arange(count) + 0.5, 5.5 if count > 12 else 7
         axes.set_xticks(ticks, labels, fontsize=size, rotation=90 * turned)
         axes.set_yticks(ticks, labels if k % columns == 0 else [""] * count, fontsize=size)
         axes.invert_yaxis()
@@ -126,11 +126,12 @@ def trade(result: Comparison, policies: list[str]) -> Figure:
             value = matrix[seller, buyer]
             colour = "white" if value > 0.55 * highest else "black"
             axes.text(
-                ticks[buyer], ticks[seller], f"{value:,.0f}", ha="center", va="center", color=colour, size=8
+                ticks[buyer], ticks[seller], f"{value:,.0f}", ha="center", va="center", color=colour, size=6.5
             )
-    figure.supxlabel("To", fontsize=9)
-    figure.supylabel("From", fontsize=9)
-    figure.colorbar(image, ax=figure.axes, label="Energy carried (kWh)", location="top", aspect=35)
+    figure.supxlabel("To")
+    figure.supylabel("From")
+    bar = figure.colorbar(image, ax=figure.axes, label="Energy carried (kWh)", location="top", aspect=35)
+    bar.solids.set(rasterized=False, edgecolor="face")  # type: ignore[union-attr]
     return figure
 
 
@@ -138,7 +139,7 @@ def savings(bills: pd.DataFrame, currency: str) -> Figure:
     """What each station saves against being alone, by policy and rule."""
     groups = list((-extra_over_alone(bills)).groupby("policy", sort=False))
     groups = [group for group in groups if group[1].to_numpy().any()] or groups[:1]
-    figure, stack = panels(len(groups), 0.9 + 1.5 / len(groups), sharey=True)
+    figure, stack = panels(len(groups), 0.75 + 1.2 / len(groups), sharey=True)
     for axes, (policy, saved) in zip(stack, groups, strict=True):
         few, width = len(saved) <= MOST_STATION_ROWS, 0.8 / saved.shape[1]
         at = np.arange(1, len(saved) + 1)
@@ -151,11 +152,19 @@ def savings(bills: pd.DataFrame, currency: str) -> Figure:
         axes.axhline(0, color=GREY, linewidth=0.8)
         axes.set_title(short(policy))
     if few:
-        axes.set_xticks(at, [short(name, 40 // len(at)) for name in saved.index.get_level_values("station")])
+        axes.set_xticks(at, [short(name, 36 // len(at)) for name in saved.index.get_level_values("station")])
     axes.set_xlabel("Station")
-    figure.supylabel(f"Saving against being alone ({short(currency)})", fontsize=9)
+    figure.supylabel(f"Saving against being alone ({short(currency)})")
     add_legend(figure)
     return figure
+
+
+def by_component(result: Tables) -> pd.DataFrame:
+    """[policy, component], in the order of the ranking. Each row sums to the adjusted cost."""
+    names = [name for name in result.system.components if name != "sharing" or result.system.nets_meters]
+    costs = result.by_station[names].groupby("policy").sum().loc[ranked(result)]
+    costs["stored"] = result.summary["adjusted_cost"] - result.summary["total_cost"]
+    return costs.loc[:, costs.round(2).any()]
 
 
 def components(costs: pd.DataFrame, currency: str) -> Figure:

@@ -37,7 +37,7 @@ def add_months(section: Section, result: Comparison) -> None:
 def _bills(result: Comparison, policy: str) -> Figure:
     assert result.by_month is not None
     sums = result.by_month.groupby(["policy", "month"], sort=False).sum()
-    own, (figure, (axes,)) = sums.loc[policy], panels(1, 2.0)
+    own, (figure, (axes,)) = sums.loc[policy], panels(1, 1.7)
     at, energy = np.arange(len(own)), (own["grid"] + own["sharing"]).to_numpy()
     for name, amounts, bottom in (
         ("grid", energy, 0),
@@ -52,7 +52,7 @@ def _bills(result: Comparison, policy: str) -> Figure:
             sums.loc[plain, "bill"],
             "_",
             color=GREY,
-            markersize=12,
+            markersize=10,
             markeredgewidth=1.5,
             gid="uncontrolled",
         )
@@ -66,7 +66,7 @@ def _bills(result: Comparison, policy: str) -> Figure:
 
 def _savings(result: Comparison) -> Figure:
     ((policy, steps),) = result.savings.items()
-    costs, (figure, (axes,)) = np.array(list(steps.values())), panels(1, 2.18)
+    costs, (figure, (axes,)) = np.array(list(steps.values())), panels(1, 1.85)
     names = [text.step_name(result, step).replace(" ", "\n") for step in steps]
     names[0] += ",\nalone" * result.system.nets_meters  # its meters would be netted too
     heights = np.array([costs[0], *np.diff(costs), costs[-1]])

@@ -14,7 +14,7 @@ from evshare.evaluate.scoring.text import Table
 from evshare.files import atomic, write_text
 from evshare.version import __version__
 
-DPI = 240
+DPI = 300
 MOST_OPEN_ROWS = 24  # a longer table starts folded
 MOST_ROWS = 1000
 

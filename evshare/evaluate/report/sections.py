@@ -53,13 +53,7 @@ def _answer(section: Section, result: Comparison) -> None:
             caption += " With so few, the intervals are too narrow." * (len(result.episodes) < FEW_EPISODES)
         caption += " * sees the future." * bool(result.summary["sees_future"].any())
         section.figure("paired-differences", cost_figures.paired_differences(result), caption)
-    order, components = (
-        answer.ranked(result),
-        [name for name in result.system.components if name != "sharing" or result.system.nets_meters],
-    )
-    costs = result.by_station[components].groupby("policy").sum().loc[order]
-    costs["stored"] = result.summary["adjusted_cost"] - result.summary["total_cost"]
-    costs = costs.loc[:, costs.round(2).any()]
+    costs = cost_figures.by_component(result)
     caption = "Where the money goes. Each bar adds up to the adjusted cost"
     caption += ", which values the change in stored energy at the median price" * ("stored" in costs) + "."
     section.figure("cost-components", cost_figures.components(costs, result.scenario.currency), caption)

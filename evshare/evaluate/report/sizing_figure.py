@@ -38,7 +38,7 @@ def write_sizing_figure(table: pd.DataFrame, folder: Path) -> None:
     if "lost_load_kwh" in rows and rows["lost_load_kwh"].any():
         shown["lost_load_kwh"] = "Lost load (kWh)"
     with drawing():
-        figure, stack = panels(len(shown), 1.7)
+        figure, stack = panels(len(shown), 1.35)
         looks = cycle(product(("-", "--", ":"), OTHER_COLOURS))
         for (sizes, line), (dash, colour) in zip(
             rows.groupby(others) if others else [((), rows)], looks, strict=False

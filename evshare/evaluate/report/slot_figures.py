@@ -24,7 +24,7 @@ from evshare.evaluate.report.style import (
     short,
     thinned,
 )
-from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.tables import Tables
 
 
 def running_mean(ratio: Floats) -> Floats:
@@ -45,7 +45,7 @@ def _vehicle_demand_kwh(scenario: Scenario, episode: int) -> Floats:
 class SlotFigures:
     """Of the first episode and seed of a comparison."""
 
-    def __init__(self, result: Comparison, policies: list[str] | None = None) -> None:
+    def __init__(self, result: Tables, policies: list[str] | None = None) -> None:
         self._result, self._scenario = result, result.scenario
         self._system, self._window = (
             System.of(result.scenario),
@@ -57,7 +57,7 @@ class SlotFigures:
         self._few = self._system.stations <= MOST_PANELS
 
     def inputs(self) -> Figure:
-        figure, (price, *powers) = panels(3, 1.25)
+        figure, (price, *powers) = panels(3, 1.0)
         self._price(price)
         self._line(price, self._window.sell, color=GREY, linestyle=":", gid="sell price")
         demand_kwh = self._window.demand_kwh + _vehicle_demand_kwh(self._scenario, self._result.episodes[0])
@@ -70,7 +70,7 @@ class SlotFigures:
         batteries = np.flatnonzero(self._system.has_battery)
         low, high = self._system.params[batteries][:, [MIN_KWH, MAX_KWH]].T
         stored = {p: self._result.trajectory(p).stored_kwh[:, batteries] for p in self._looks}
-        figure, (price, *stack) = panels(1 + (len(batteries) if self._few else 3), 1.2)
+        figure, (price, *stack) = panels(1 + (len(batteries) if self._few else 3), 1.0)
         self._price(price)
         if self._few:
             for k, axes in enumerate(stack):
@@ -96,7 +96,7 @@ class SlotFigures:
     def shedding(self) -> Figure:
         beta = self._system.params[:, BETA]
         means = {policy: running_mean(self._result.trajectory(policy).shed_ratio) for policy in self._looks}
-        figure, stack = panels(len(beta) if self._few else 2, 1.35)
+        figure, stack = panels(len(beta) if self._few else 2, 1.15)
         if self._few:
             for i, axes in enumerate(stack):
                 series = {policy: ratio[:, i] for policy, ratio in means.items()}
@@ -113,7 +113,7 @@ class SlotFigures:
         return self._finished(figure)
 
     def sharing(self) -> Figure:
-        figure, stack = panels(len(self._looks), 1.5, sharey=True)
+        figure, stack = panels(len(self._looks), 1.2, sharey=True)
         for axes, policy in zip(stack, self._looks, strict=True):
             self._stations(axes, self._result.trajectory(policy).from_peers_kw(self._system.network))
             axes.set(title=short(policy), ylabel="From peers (kW)")
@@ -160,7 +160,7 @@ class SlotFigures:
         return figure
 
 
-def inputs_by_episode(result: Comparison) -> Figure:
+def inputs_by_episode(result: Tables) -> Figure:
     episodes, hours = sorted(result.episodes), result.scenario.slot_hours
     rows = [
         [
@@ -173,7 +173,7 @@ def inputs_by_episode(result: Comparison) -> Figure:
         for k, w in zip(episodes, map(result.scenario.episode_window, episodes), strict=True)
     ]
     low, median, high, demand_kw, pv_kw = np.transpose(rows)
-    figure, (price, power) = panels(2, 1.5)
+    figure, (price, power) = panels(2, 1.2)
     price.fill_between(episodes, low, high, color=PALE, linewidth=0, gid="10% to 90% of prices")
     price.plot(episodes, median, ".-", color=GREY, gid="median price")
     price.set_ylabel(f"Buy price\n({short(result.scenario.currency, 10)}/kWh)")

@@ -1,5 +1,6 @@
 """How every figure looks: its size, its colours, and what becomes of users' names and long series."""
 
+import io
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -16,7 +17,8 @@ from matplotlib.ticker import FuncFormatter
 from evshare.arrays import Floats
 from evshare.catalog import PAPER_POLICIES
 
-WIDTH_IN = 4.4  # its type is still legible in one column of a paper, and on a phone
+WIDTH_IN = 3.5  # one column of a two-column journal
+NOTEBOOK_DPI = 150
 MOST_POINTS = 1100  # of one line; a week of ten-minute slots is drawn whole
 MOST_PANELS = 4  # beyond this many stations, figures summarise them
 GREY, PALE = "#555555", "#D5D5D5"
@@ -48,8 +50,9 @@ _POLICY_LOOKS = {
 }
 OTHER_COLOURS = ("#332288", "#44AA99", "#CC6677", "#999933")  # of stations, and of all but policies
 _SETTINGS = {
-    "font.size": 9,
-    "axes.titlesize": 9,
+    "font.size": 7.5,
+    "axes.titlesize": 7.5,
+    "figure.labelsize": 7.5,
     "axes.titlelocation": "left",
     "axes.titlepad": 3,
     "axes.spines.top": False,
@@ -60,7 +63,7 @@ _SETTINGS = {
     "axes.grid": True,
     "grid.color": "#ECECEC",
     "legend.frameon": False,
-    "legend.fontsize": 8.5,
+    "legend.fontsize": 7,
     "legend.columnspacing": 1.1,
     "legend.handlelength": 1.6,
     "legend.handletextpad": 0.5,
@@ -82,6 +85,21 @@ def drawing() -> Iterator[None]:
         yield
 
 
+class ColumnFigure(Figure):
+    """Keeps its look wherever it is saved, and shows itself in a notebook without pyplot."""
+
+    def __init__(self, height_in: float) -> None:
+        super().__init__(figsize=(WIDTH_IN, height_in), layout="constrained")
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with drawing():
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png", dpi=NOTEBOOK_DPI)
+        return picture.getvalue()
+
+
 def policy_looks(policies: Sequence[str]) -> dict[str, dict[str, Any]]:
     """Line settings by policy. A built-in name has the same colour in every report."""
     unused = [look for name, look in _POLICY_LOOKS.items() if name not in (*policies, *PAPER_POLICIES)]
@@ -96,9 +114,9 @@ def short(name: str, most: int = 32) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
-def panels(count: int = 1, height_in: float = 2.5, sharey: bool = False) -> tuple[Figure, list[Axes]]:
+def panels(count: int = 1, height_in: float = 2.0, sharey: bool = False) -> tuple[Figure, list[Axes]]:
     """A figure of panels one above the other, on one x axis."""
-    figure = Figure(figsize=(WIDTH_IN, 0.5 + count * height_in), layout="constrained")
+    figure = ColumnFigure(0.45 + count * height_in)
     return figure, list(figure.subplots(count, sharex=True, sharey=sharey, squeeze=False)[:, 0])
 
 
@@ -113,8 +131,8 @@ def add_legend(figure: Figure, grow: bool = True) -> None:
     if not entries:
         return
     names = [short(name) for name in entries]
-    columns = max(min(len(names), 66 // (max(map(len, names)) + 6)), 1)
-    figure.set_figheight(figure.get_figheight() + grow * 0.18 * -(-len(names) // columns))
+    columns = max(min(len(names), 62 // (max(map(len, names)) + 6)), 1)
+    figure.set_figheight(figure.get_figheight() + grow * 0.15 * -(-len(names) // columns))
     for line in figure.legend(entries.values(), names, loc="outside upper center", ncols=columns).get_lines():
         line.set_linewidth(1.8)
 

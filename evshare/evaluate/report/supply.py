@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
 from evshare.arrays import Floats, Ints
-from evshare.evaluate.report.style import OTHER_COLOURS, WIDTH_IN, short
-from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.report.style import OTHER_COLOURS, ColumnFigure, short
+from evshare.evaluate.scoring.tables import Tables
 
 MOST_TRADERS = 30
 MOST_ARROWS = 60
@@ -17,7 +17,7 @@ BEND = 0.16  # keeps apart the two arrows of a link
 SELLER, BUYER = OTHER_COLOURS[1:3]
 
 
-def supplied_kwh(result: Comparison, policies: list[str]) -> tuple[Ints, dict[str, Floats]]:
+def supplied_kwh(result: Tables, policies: list[str]) -> tuple[Ints, dict[str, Floats]]:
     """The busiest stations, and for each policy [seller, buyer] among them."""
     first, second = result.system.network.ends.T
     sellers, buyers, names = (
@@ -37,7 +37,7 @@ def supplied_kwh(result: Comparison, policies: list[str]) -> tuple[Ints, dict[st
     return shown, matrices
 
 
-def supply(result: Comparison, policy: str) -> Figure:
+def supply(result: Tables, policy: str) -> Figure:
     """Stations on a ring, with an arrow from each seller to each buyer, as wide as the energy."""
     shown, matrices = supplied_kwh(result, [policy])
     names = [short(result.system.names[i], 14) for i in shown]
@@ -45,7 +45,7 @@ def supply(result: Comparison, policy: str) -> Figure:
     few = count <= MOST_LABELLED
     turn = np.exp(1j * (np.pi / 2 * (1 + (count == 2)) - 2 * np.pi * np.arange(count) / count))
     at = turn.real * (1.2 if few else 1) + 1j * turn.imag
-    figure = Figure(figsize=(WIDTH_IN, 3.05 if few else 4.2), layout="constrained")
+    figure = ColumnFigure(2.55 if few else 3.5)
     axes = figure.add_subplot(aspect="equal", title=f"{short(policy)}: energy supplied{' (kWh)' * few}")
     axes.set_axis_off()
 
@@ -53,10 +53,10 @@ def supply(result: Comparison, policy: str) -> Figure:
     for seller, buyer in zip(*np.unravel_index(largest, kwh.shape), strict=True):
         if not (amount := kwh[seller, buyer]):
             continue
-        start, end, width = at[seller], at[buyer], 0.3 + (9 if few else 3) * amount / kwh.max()
+        start, end, width = at[seller], at[buyer], 0.3 + (7 if few else 2.5) * amount / kwh.max()
         shape = f"simple,tail_width={width},head_width={3 + 1.6 * width},head_length={4 + width}"
         arrow = FancyArrowPatch(_xy(start), _xy(end), arrowstyle=shape, connectionstyle=f"arc3,rad={BEND}")
-        arrow.shrinkA = arrow.shrinkB = 13 if few else 6
+        arrow.shrinkA = arrow.shrinkB = 11 if few else 5
         arrow.set(color="#8DB9D8", linewidth=0, alpha=1 if few else 0.7)
         axes.add_patch(arrow)
         if few:
@@ -75,17 +75,17 @@ def supply(result: Comparison, policy: str) -> Figure:
     to_first, to_second = result.total(policy, "link_kwh")
     net_kwh = result.system.network.imports((to_second - to_first)[None])[0, shown]
     for label, chosen, colour in (("net seller", net_kwh > 0, SELLER), ("net buyer", net_kwh <= 0, BUYER)):
-        axes.scatter(*_xy(at[chosen]), 260 if few else 45, colour, label=label, zorder=3)
+        axes.scatter(*_xy(at[chosen]), 180 if few else 30, colour, label=label, zorder=3)
     for name, place, way in zip(names, at, turn, strict=True):
         if few:
             side = 1 if way.imag > 0.1 else -1
             axes.annotate(
-                name, _xy(place), (0, 15 * side), textcoords="offset points", ha="center", va="center"
+                name, _xy(place), (0, 13 * side), textcoords="offset points", ha="center", va="center"
             )
         else:
             left = way.real < -1e-9
             turned = {"rotation": np.angle(way, deg=True) + 180 * left, "rotation_mode": "anchor"}
-            axes.text(*_xy(1.08 * place), name, ha="right" if left else "left", va="center", size=7, **turned)
+            axes.text(*_xy(1.08 * place), name, ha="right" if left else "left", va="center", size=6, **turned)
     room = 0.3 if few else 0.15 + 0.05 * max(map(len, names))
     axes.set(xlim=(at.real.min() - room - 0.2, at.real.max() + room + 0.2))
     axes.set(ylim=(min(at.imag.min(), -0.5) - room, max(at.imag.max(), 0.5) + room))

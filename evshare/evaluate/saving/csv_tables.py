@@ -12,7 +12,7 @@ from pyarrow import Table, array, csv
 from evshare.arrays import Ints
 from evshare.data.model.scenario import Scenario, Window
 from evshare.envs.dynamics import LINK_FIELDS
-from evshare.envs.fields import RECORD
+from evshare.evaluate.playing.frames import station_columns
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.run import Run
 from evshare.files import atomic
@@ -76,17 +76,8 @@ def _trajectory_tables(result: Comparison, run: Run, times: Any, window: Window)
 
     slot, station = np.indices(played.stored_kwh.shape).reshape(2, -1)
     columns = rows(slot, station=station) | {"buy_price": window.buy[slot], "sell_price": window.sell[slot]}
-    for key in ("pv", "demand", "flexible"):
-        columns[f"{key}_kw"] = getattr(window, f"{key}_kwh").ravel() / system.slot_hours
     arrays = played._asdict()
-    for field in RECORD:
-        if field.per.startswith("station") and field.name in arrays:
-            columns[field.name] = arrays[field.name].ravel()
-    if played.vehicle_kw is not None:
-        columns["vehicle_kw"] = system.station_sums(played.vehicle_kw).ravel()
-    columns |= {
-        f"{name}_cost": played.station_costs[:, k].ravel() for k, name in enumerate(system.components)
-    }
+    columns |= {key: values.ravel() for key, values in station_columns(system, window, arrays).items()}
 
     slot, link = np.nonzero(played.requested_flow_kw)  # most links of a large community are idle
     flows = rows(slot, first=system.network.ends[link, 0], second=system.network.ends[link, 1])

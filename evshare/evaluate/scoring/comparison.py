@@ -1,16 +1,61 @@
 """What `compare` returns."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
+from evshare.data.inspecting.card import card
+from evshare.evaluate.report import answer
+from evshare.evaluate.report.latex import latex_table
 from evshare.evaluate.scoring.service import shortfalls
 from evshare.evaluate.scoring.tables import Tables
-from evshare.evaluate.scoring.text import describe
+from evshare.evaluate.scoring.text import describe, heading, legend
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 KIND, FORMAT = "results", 3
 
 
 class Comparison(Tables):
-    """The `Tables` of a comparison, which also print as text and as JSON."""
+    """What `compare` returns: tables of scores, each run's trajectory, and figures and a table for a paper.
+
+    Costs are sums over episodes, and means over seeds. It prints as text, and shows its ranking in a notebook.
+    """
+
+    def plot(self, kind: str = "paired-differences") -> "Figure":
+        """One of the report's figures, 3.5 inches wide. Save it with its `savefig`; a PDF or an SVG is all vector.
+
+        | `kind` | Shows |
+        |---|---|
+        | "paired-differences" | the ranking: each policy's cost less the baseline's, with intervals and the bound |
+        | "cost-components" | where each policy's money goes |
+        | "cumulative-cost", "cost-difference" | cost over time; and the same less the baseline's |
+        | "episode-differences" | cost less the baseline's, episode by episode |
+        | "inputs", "stored-energy", "shedding", "sharing" | the first episode, slot by slot |
+        """
+        from evshare.evaluate.report.plots import plot  # matplotlib is slow to load
+
+        return plot(self, kind)
+
+    def to_latex(self) -> str:
+        """The ranking as a `tabular` that needs no package: adjusted cost, gap, saving captured and energy delivered.
+
+        A column with no figures is left out. Footnotes mark policies that see the future or break a constraint. For
+        other columns, use pandas on `summary`.
+        """
+        return latex_table(self)
+
+    def _repr_html_(self) -> str:
+        header, *rows = answer.ranking_table(self)
+        lines = [
+            answer.headline(self),
+            *answer.breaches(self),
+            *self.failure_messages(),
+            " ".join(legend(self)),
+        ]
+        title = heading(self.scenario, self.episodes, len(self.seeds), most_listed=4)
+        return card(title, pd.DataFrame(rows, columns=header), [*lines, *self.notes], index=False)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

@@ -220,7 +220,7 @@ class Tables:
         """What a policy did in an episode; by default the first, with the first seed."""
         for run in self.runs_of(policy):
             if episode in (None, run.episode) and seed in (None, run.seed):
-                return run.trajectory()
+                return run.trajectory().placed(self.scenario, run.episode)
         raise EvshareError(
             f"This comparison has the episodes {self.episodes} and the seeds {self.seeds} only."
         )

@@ -68,6 +68,13 @@ def without(table: Table, *columns: str) -> Table:
     return [[cell for name, cell in zip(table[0], row, strict=True) if name not in columns] for row in table]
 
 
+def without_blanks(table: Table) -> Table:
+    """Without the columns in which no row has a figure."""
+    return without(
+        table, *(name for name, *cells in zip(*table, strict=True) if set(cells) == {percent(None)})
+    )
+
+
 def marked(result: Tables, policy: str) -> str:
     return policy + " *" * result.scores(policy)["sees_future"]
 

@@ -79,7 +79,7 @@ def _counts_figure(counts: np.ndarray) -> Figure:
         for low, top in zip([1, *tops[:-1] + 1], tops, strict=True)
     ]
     slots = np.bincount(np.searchsorted(tops, counts), minlength=len(tops))
-    axes.bar_label(axes.bar(names, slots, **LOOKS["converged"]), fontsize=8)
+    axes.bar_label(axes.bar(names, slots, **LOOKS["converged"]), fontsize=7)
     axes.set(xlabel="Iterations", ylabel="Slots")
     axes.grid(False, axis="x")
     return figure

@@ -26,8 +26,9 @@ class CentralMarket:
         pass
 
     def clear(self, bidder: Bidder, reading: Reading) -> Clearing:
+        curves, large = bidder(reading), self.network.stations > BULK_STATIONS or None
         return Clearing(
-            *clear_centrally(*self.network, bidder(reading), reading.buy, reading.sell, self.closed)
+            *clear_centrally(*self.network, curves, reading.buy, reading.sell, self.closed, large)
         )
 
     def diagnostics(self) -> dict[str, float]:
@@ -47,12 +48,15 @@ def clear_centrally(
     buy: float,
     sell: float,
     closed: bool,
+    large: bool | None = True,
 ) -> tuple[Floats, Floats]:
     """The outcome and flows that minimise the stations' summed objective.
 
     This is the decomposition algorithm for a separable convex cost on a network. Clear a group at one
     price. If the links cannot carry the trades, the links of a minimum cut are full at the optimum too:
     fix them, and clear the two sides apart.
+
+    `large` may be None for up to BULK_STATIONS, so that the method for more is not compiled.
     """
     network, n = Network(ends, limit_kwh, starts, arcs), len(curves)
     outcome, flow = np.empty((n, curves.shape[1] + 1)), np.zeros(len(ends))
@@ -81,7 +85,7 @@ def clear_centrally(
             for arc in range(starts[i], starts[i + 1]):
                 flow[arcs[arc, LINK]] = 0.0
         if not trade_directly(network, members, inside, need, flow):
-            if len(members) > BULK_STATIONS:
+            if large is not None and len(members) > BULK_STATIONS:
                 push_flow(network, members, inside, need, flow)
             cheap = max_flow(network, members, inside, need, flow)
             middle = first
@@ -102,7 +106,10 @@ def clear_centrally(
         for i in members:
             inside[i] = False
     # Optimal flows are not unique. Routing afresh picks the ones in which nobody resells.
-    route(network, position, flow, n > BULK_STATIONS)
+    if large is not None and n > BULK_STATIONS:
+        route(network, position, flow, True)
+    else:
+        route(network, position, flow)
     return outcome, flow
 
 

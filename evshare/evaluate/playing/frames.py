@@ -1,0 +1,56 @@
+"""A trajectory as named columns, beside the inputs of its slots."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from evshare.arrays import Floats
+from evshare.data import Scenario
+from evshare.data.model.scenario import Window
+from evshare.envs import System
+from evshare.envs.dynamics import LINK_FIELDS
+from evshare.envs.fields import RECORD
+
+
+def station_columns(system: System, window: Window, played: Mapping[str, Floats]) -> dict[str, Floats]:
+    """By name, [slot, station]. `played` holds a trajectory's arrays."""
+    columns = {
+        f"{key}_kw": getattr(window, f"{key}_kwh") / system.slot_hours for key in ("pv", "demand", "flexible")
+    }
+    columns |= {f.name: played[f.name] for f in RECORD if f.per.startswith("station") and f.name in played}
+    if "vehicle_kw" in played:
+        columns["vehicle_kw"] = system.station_sums(played["vehicle_kw"])
+    return columns | {
+        f"{name}_cost": played["station_costs"][:, k] for k, name in enumerate(system.components)
+    }
+
+
+def frame_of(scenario: Scenario, episode: int, played: Mapping[str, Floats]) -> pd.DataFrame:
+    system, first = System.of(scenario), episode * scenario.episode_slots
+    window = scenario.window(first, stop := first + len(played["grid_kw"]))
+    blocks: dict[str, tuple[Floats, Sequence[str]]] = {
+        "buy_price": (window.buy, [""]),
+        "sell_price": (window.sell, [""]),
+    }
+    blocks |= {key: (values, system.names) for key, values in station_columns(system, window, played).items()}
+    if played["flow_kw"].size:
+        links = [f"{buyer} from {seller}" for buyer, seller in system.link_names]
+        blocks |= {key: (played[key], links) for key in LINK_FIELDS}
+    if "vehicle_kw" in played:
+        counts = zip(system.names, scenario.chargers, strict=True)
+        blocks["charger_kw"] = (
+            played["vehicle_kw"],
+            [f"{name}[{k}]" for name, count in counts for k in range(count)],
+        )
+    names = [(key, member) for key, (_, members) in blocks.items() for member in members]
+    # Levels in this order, and not alphabetical, so that pandas takes the columns as sorted.
+    levels = [list(dict.fromkeys(level)) for level in zip(*names, strict=True)]
+    codes = [
+        pd.Index(level).get_indexer(labels)
+        for level, labels in zip(levels, zip(*names, strict=True), strict=True)
+    ]
+    columns = pd.MultiIndex(levels, codes, names=["quantity", "member"])
+    return pd.DataFrame(
+        np.column_stack([values for values, _ in blocks.values()]), scenario.times(first, stop), columns
+    )

@@ -1,0 +1,69 @@
+"""The ranking as a LaTeX table that needs no package."""
+
+import unicodedata
+
+from evshare.errors import note
+from evshare.evaluate.report.answer import ranked
+from evshare.evaluate.scoring.tables import Tables
+from evshare.evaluate.scoring.text import delivered, money, percent, without_blanks
+
+_SIGNS = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "×": r"$\times$",
+    "−": "$-$",
+    "–": "--",
+    "€": r"\texteuro{}",
+    "£": r"\pounds{}",
+    "¥": r"\textyen{}",
+    "[": "{[}",  # at the start of a row, these two would be read as options of \\
+    "*": "{*}",
+}
+_SIGNS |= {sign: f"${sign}$" for sign in "<>|"}
+_SIGNS |= {
+    letter: f"$\\{unicodedata.name(letter).split()[-1].lower().replace('lamda', 'lambda')}$"
+    for letter in "αβγδεζηθικλμνξπρστυφχψω"
+}
+_SIGNS |= {letter: letter for letter in "ßøØæÆœŒłŁ"}
+_ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"  # those that LaTeX's default font has
+
+
+def escaped(text: str) -> str:
+    def spelt(sign: str) -> str:
+        base, *accents = unicodedata.normalize("NFD", sign)
+        if sign in _SIGNS:
+            return _SIGNS[sign]
+        if base.isascii() and base.isprintable() and ord(sign) < 0x180 and set(accents) <= set(_ACCENTS):
+            return sign
+        note(
+            f"LaTeX's default font lacks {sign!r}, so the table has a ? for it. Label the policies with a dict."
+        )
+        return "?"
+
+    return "".join(map(spelt, text))
+
+
+def latex_table(result: Tables) -> str:
+    rows = [["Policy", f"Cost ({escaped(result.scenario.currency)})", "Gap", "Captured", "Delivered"]]
+    marks = {"*": "Sees the future.", r"\dagger": "Breaks a constraint."}
+    used = set[str]()
+    for policy in ranked(result):
+        scores = result.scores(policy)
+        own = ["*"] * scores["sees_future"] + [r"\dagger"] * (not result.keeps_constraints(policy))
+        used.update(own)
+        figures = (
+            money(scores["adjusted_cost"]),
+            percent(scores["gap"]),
+            percent(scores["captured"]),
+            delivered(scores),
+        )
+        cells = [cell if cell == percent(None) else escaped(cell.replace("-", "−")) for cell in figures]
+        rows.append([escaped(policy) + f"$^{{{''.join(own)}}}$" * bool(own), *cells])
+    header, *body = (" & ".join(row) + r" \\" for row in without_blanks(rows))
+    columns = len(without_blanks(rows)[0])
+    lines = [r"\begin{tabular}{@{}l*{%d}{@{\hspace{0.8em}}r}@{}}" % (columns - 1)]  # noqa: UP031
+    lines += [r"\hline", header, r"\hline", *body, r"\hline"]
+    if footnote := " ".join(f"$^{{{mark}}}$ {words}" for mark, words in marks.items() if mark in used):
+        lines.append(rf"\multicolumn{{{columns}}}{{@{{}}l@{{}}}}{{\footnotesize {footnote}}} \\")
+    return "\n".join([*lines, r"\end{tabular}", ""])
