@@ -2,13 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
+TESTED_EXTRAS = dev,train,multiagent,cluster,cvxpy
 LOWEST = $(VENV)-lowest
 PYTEST = -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # pip compiles no bytecode here, as most modules are never imported. Python must then keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest lint bench
+.PHONY: demo test test-lowest lint docs bench
 
 demo: $(VENV)/core-installed
 	@$(BIN)/evshare demo
@@ -19,7 +20,10 @@ test: $(VENV)/all-installed
 test-lowest: $(LOWEST)/installed
 	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/python $(PYTEST)
 
-bench: $(VENV)/core-installed
+docs: $(VENV)/docs-installed
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/all-installed
 	$(BIN)/python -m benchmarks.speed
 
 lint: $(VENV)/all-installed
@@ -36,9 +40,13 @@ $(VENV)/core-installed: setup.cfg constraints.txt | $(BIN)/python
 	@$(INSTALL) .
 	@touch $@
 
-$(VENV)/all-installed: setup.cfg constraints.txt | $(BIN)/python
-	$(INSTALL) ".[dev,train,multiagent,cluster]"
+$(VENV)/docs-installed: setup.cfg constraints.txt | $(BIN)/python
+	$(INSTALL) ".[docs]"
 	@touch $@ $(VENV)/core-installed
+
+$(VENV)/all-installed: setup.cfg constraints.txt | $(BIN)/python
+	$(INSTALL) ".[$(TESTED_EXTRAS),docs]"
+	@touch $@ $(VENV)/core-installed $(VENV)/docs-installed
 
 # Every dependency at its lower bound. setup.cfg does not bound torch, so it keeps the pin of constraints.txt.
 $(LOWEST)/installed: setup.cfg constraints.txt
@@ -46,5 +54,5 @@ $(LOWEST)/installed: setup.cfg constraints.txt
 	sed -n 's/^ *\([A-Za-z0-9_.-]*\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg > $(LOWEST)/bounds.txt
 	sed -n '/^torch==/p' constraints.txt >> $(LOWEST)/bounds.txt
 	$(LOWEST)/bin/python -m pip install --quiet --no-compile --constraint $(LOWEST)/bounds.txt \
-		--editable ".[dev,train,multiagent,cluster]"
+		--editable ".[$(TESTED_EXTRAS)]"
 	@touch $@

@@ -1,4 +1,13 @@
-"""The rows of the speed table for the environment, beside CartPole and other simulators."""
+"""The rows of the speed table for the environment, beside CartPole and other simulators.
+
+The EV2Gym row needs that package, and what it does not declare: pandapower, numba, psutil, multicopula and a
+setuptools that has `pkg_resources`.
+
+The ACN-Sim row plays the same stays through both simulators: the week from 2019-09-09, in 5-minute slots, under a limit
+of 150 kW. It times the slot loop with its scheduler, ACN-Sim's once, and requires the energies to agree within 0.1%.
+It needs `evshare download acn-2019`, and `acnportal==0.3.3` with `setuptools<81`, installed here or for the interpreter
+that `ACN_PYTHON` names.
+"""
 
 import contextlib
 import json
@@ -149,7 +158,8 @@ def workplace_rows() -> Iterator[Row]:
 def acn_sim_rows() -> Iterator[Row]:
     if not (has_measured_data() and (ACN_PYTHON or find_spec("acnportal"))):
         print(
-            "No row for ACN-Sim: it needs acnportal and the data. See docs/performance.md.", file=sys.stderr
+            "No row for ACN-Sim: it needs acnportal and the data. See benchmarks/stepping.py.",
+            file=sys.stderr,
         )
         return
     took = measure(jpl_week)

@@ -26,9 +26,13 @@ _MARGIN = 100 * ROUNDING  # of the prices: enough to outbid the grid, and too li
 
 
 class GreedyPolicy(BasePolicy):
-    """B1: each station, alone, charges at full power while the buy price is below `threshold`, and
-    otherwise minimises this slot's cost. It keeps r ≤ β in every slot. Vehicles wait while they safely can,
-    and do not lend: a slot's cost says nothing of taking the energy again."""
+    """B1: each station, alone, charges at full power below `threshold`, and otherwise minimises this slot's cost.
+
+    It keeps r ≤ β in every slot. As the baseline of every saving, it takes no chances with vehicles. Each measures its
+    laxity at the power that it can count on whoever else arrives, min(rate, (import limit − demand) / chargers), and
+    with less than a slot of it charges at any price. It can still deliver a little less than `uncontrolled` at a
+    connection too small to fill everyone. Vehicles do not lend: a slot's cost says nothing of taking the energy again.
+    """
 
     shares = False
 

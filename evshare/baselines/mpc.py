@@ -37,9 +37,30 @@ class MpcPolicy(BasePolicy):
     episode's length of prices (a week's, with bills by the month). `shedding` is "slot" for r ≤ β in every slot,
     or "budget" to let the window spend its share of what is left of the episode's budget where it likes.
 
-    With `step_hours`, the plan's steps grow from one slot to that length. With `replan_hours`, a plan
-    serves for that long, and its margins are bid in the slots between. Stations with vehicles,
-    limits or demand charges follow it instead, and plan again as soon as it does not hold.
+    **Steps.** With `step_hours`, they start at one slot and double up to that length, with their ends on the clock.
+    A step has the mean price and the summed energy of its slots. A vehicle that stays past the end of the plan must
+    get its share of its request, by time, within the plan.
+
+    **Between plans.** With `replan_hours`, batteries and shedding bid the plan's marginal values in the market, and
+    so answer prices that were not forecast. A tie goes to using the battery. Such bids would spend the reserve of a
+    station with vehicles, limits or demand charges, so those follow the plan instead. They plan again as soon as a
+    vehicle arrives, a price is 10% off its forecast, or demand or PV differs from it, except for extra PV that can be
+    curtailed. With noisy demand, that is in every slot.
+
+    **A demand charge** is paid for the whole episode, and a plan covers only a part of it, so charging the plan in
+    full would make it too shy of any peak. It pays the share
+
+        min(1, its slots that count / a quarter of those left in the billing period)
+
+    **With forecast="past"**, where there are vehicles or demand charges, the plan:
+
+    - includes the mean of the arrivals that `adaptive` expects;
+    - once a whole day has been seen, replaces that share: the mean peak that the episode is expected to need counts
+      as paid, and any more pays the whole charge;
+    - counts on 80% of the expected PV;
+    - credits a kWh with 0.5% of the stake for each hour in a battery or a vehicle, so that it charges early and keeps
+      a reserve;
+    - knows any timetable of prices, and allows in its shedding budget for slots with no demand.
     """
 
     def __init__(

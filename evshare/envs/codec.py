@@ -298,6 +298,7 @@ class Codec:
         )
 
     def decode_observation(self, observation: ArrayLike) -> Observation:
+        """The physical quantities of an observation."""
         entries = np.asarray(observation, np.float32)
         slot, buy, sell, stations = reading = self.read(entries)
         # The weekly angle gives the day; the daily one is seven times finer.
@@ -314,6 +315,7 @@ class Codec:
         return Observation(buy, sell, hour, slot, pv, demand, flexible, *stations[:, STORED:].T, **more)
 
     def encode_observation(self, seen: Observation) -> Floats:
+        """The inverse of `decode_observation`."""
         system = self.system
         kwh = (np.array([kw]) * system.slot_hours for kw in (seen.pv_kw, seen.demand_kw, seen.flexible_kw))
         buy, sell, week_s = np.array([[seen.buy_price], [seen.sell_price], [seen.hour_of_week * 3600]])

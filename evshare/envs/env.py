@@ -28,6 +28,8 @@ RENDER_MODES = ["rgb_array", "ansi"]
 class EVShareEnv(gym.Env[Floats, Floats]):
     """EV charging stations with PV and batteries, which trade with each other and with the grid.
 
+    `gym.make("evshare:evshare/EVShare-v0")` makes it without an import.
+
     ## Arguments
 
     | Name | Default | Meaning |
@@ -41,16 +43,21 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | episode_days | the scenario's | an episode's length; shorter "episodes" lie end to end in each of the scenario's |
     | forecast_hours | 0 | how many hours of forecasts the observation holds, up to 168 |
     | forecast | "past" | made from earlier days; or "noisy" or "exact", which count as seeing the future |
+    | render_mode | None | "rgb_array" or "ansi"; see `render` |
 
-    An episode that `reset` draws lies wholly inside the split. Its `options` may choose instead:
+    An episode that `reset` draws lies wholly inside the split, and touches no episode that was dropped for a gap. It
+    may run from one of the split's episodes into the next, so "train" allows up to three weeks. Test weeks never
+    follow each other, so in "test" an episode of a week can only start where a test week does, even with
+    starts="random". The `options` of `reset` may choose instead:
 
     | Option | Value |
     |---|---|
     | episode | any of the scenario's episodes, from its first slot |
-    | or start | a slot of the whole series, or the time at which one begins |
+    | or start | a slot of the whole series, or the time at which one begins: local, unless it has a zone |
     | stored_kwh | each station's energy, or one value for all |
 
-    Other options are ignored, with a warning.
+    A start that plays data outside the split gives a warning, and so does an unknown option, which is ignored. Options
+    hold for one episode: an automatic reset draws from the split, with the scenario's own opening charge.
 
     ## Action: float32 in [-1, 1], for N stations and L links
 
@@ -70,7 +77,8 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     All zeros does nothing, so it charges no vehicle. What cannot be done is projected on what can. The grid
     takes the balance. Over its import limit, a station gives up curtailing, charging its battery, selling to
     peers and charging vehicles (pro rata), and then loses load. Over its export limit it curtails, then gives
-    up discharging its battery, then its vehicles, and then buying from peers.
+    up discharging its battery, then its vehicles, and then buying from peers. If the cuts have not settled after as
+    many rounds as there are stations, flows that run in a circle are netted out.
 
     ## Observation: float32, 7 shared entries, 6 for each station, and then those of other devices
 
@@ -145,6 +153,9 @@ class EVShareEnv(gym.Env[Floats, Floats]):
 
     The components are grid, sharing, battery and shedding; then, with their devices, unmet, demand_charge,
     lost_load and vehicle_wear.
+
+    The JSON of `env.spec` holds a `Scenario` with all its series, so Minari's `recover_environment` can restore it.
+    A path stays a path.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 12}  # noqa: RUF012
@@ -244,6 +255,12 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         return simulator
 
     def render(self) -> Any:
+        """The powers of the slot just played, and the batteries, vehicles, limits and peaks after it.
+
+        In a picture, each axis keeps one scale for the whole episode. That of power fits the most that a station's own
+        devices can take or give in it, so do not feed pictures to an online agent. A bar that is higher, because the
+        station passes energy on, is cut off and labelled.
+        """
         if self.render_mode is None:
             return None
         from evshare.envs.render import draw

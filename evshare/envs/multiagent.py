@@ -44,10 +44,9 @@ class _StackableInfo(dict[str, Any]):
 class EVShareParallelEnv(ParallelEnv):
     """`EVShareEnv` with each station as an agent, known by its name. It takes the same arguments.
 
-    | | |
+    | A station's | Holds |
     |---|---|
-    | observation | the 7 shared entries, the station's own 6, its vehicles and peaks, the demand charges' flags |
-    | | with forecast_hours, then the forecasts of the prices and of its own series |
+    | observation | the 7 shared entries, its own 6, its vehicles and peaks, the charges' flags, and any forecasts |
     | action | battery, shedding, with sharing="links" an offer to each of `neighbours[name]`, charging, curtailing |
     | reward | minus the station's own bill |
     | info | its part of each array; `costs` by component; `import_kw` from each neighbour |

@@ -24,7 +24,21 @@ def check_forecast(hours: object, kind: object) -> int:
 
 
 class Outlook:
-    """Hourly means of the buy and sell price, then of each station's PV, demand and arrivals in kW."""
+    """The forecasts of `forecast_hours`: hourly means of both prices, then of each station's PV, demand and arrivals.
+
+    | `forecast` | Each slot's value |
+    |---|---|
+    | "past" | the mean at that local time of day over the latest 7 readable days of the last 14; or else the present |
+    | "exact" | the truth, as far as the split reaches, and "past" from there on |
+    | "noisy" | "exact", with hour h times a lognormal error of mean 1 and σ = min(0.1 √h, 0.5) |
+
+    Episodes that were dropped for a gap are never readable. Test episodes are readable only if the split or the
+    episode in play is a test one, so that no training observation depends on test data.
+
+    "past" holds published prices where they reach, and does not tell weekdays from weekends. When the clocks change,
+    prices, demand and arrivals move with them, and PV stays with the sun. The noise does not follow the seed: an
+    episode always has the same errors. "exact" and "noisy" set the environment's `future_was_read`.
+    """
 
     def __init__(self, scenario: Scenario, starts: Starts, hours: int, kind: str) -> None:
         self._scenario, self._starts, self.kind = scenario, starts, kind

@@ -24,19 +24,24 @@ class _Observation(NamedTuple):
 
 
 class Observation(Extended, _Observation):
-    """An observation in physical units. Arrays hold one value per station, unless they say otherwise."""
+    """An observation in physical units, from `codec.decode_observation`.
 
-    need_kwh: Floats = ABSENT  # per charger: what its vehicle still needs
-    slots_left: Floats = ABSENT  # per charger, with this one; 0 where it is free
-    drawable_kw: Floats = ABSENT  # [station, laxity class], with charging="station"
-    needed_kwh: Floats = ABSENT  # likewise
-    peak_kw: Floats = ABSENT  # [station, demand charge]: the highest import so far
-    peak_counts: Floats = ABSENT  # per demand charge: 1 if this slot counts
-    forecast: Floats = ABSENT  # [series, hour ahead]: prices and kW, as in `codec.forecast_series`
-    max_kw: Floats = ABSENT  # per charger: its vehicle's own rate; 0 where it is free
-    lendable_kwh: Floats = ABSENT  # per charger: what its vehicle can still give
-    lendable_kw: Floats = ABSENT  # what the station's vehicles can give now, with charging="station"
-    window_kwh: Floats = ABSENT  # [station, demand charge]: imported so far in the open window
+    It has the fields of a `Reading`, with these differences. The prices are `buy_price` and `sell_price`. The powers
+    `pv_kw`, `demand_kw` and `flexible_kw` stand for the energies. `hour_of_week` counts local hours since Monday 00:00.
+    With `forecast_hours`, `forecast` is [series, hour ahead], in the order of `codec.forecast_series`.
+    """
+
+    need_kwh: Floats = ABSENT
+    slots_left: Floats = ABSENT
+    drawable_kw: Floats = ABSENT
+    needed_kwh: Floats = ABSENT
+    peak_kw: Floats = ABSENT
+    peak_counts: Floats = ABSENT
+    forecast: Floats = ABSENT
+    max_kw: Floats = ABSENT
+    lendable_kwh: Floats = ABSENT
+    lendable_kw: Floats = ABSENT
+    window_kwh: Floats = ABSENT
 
 
 def _column(number: int) -> Any:

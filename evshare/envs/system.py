@@ -22,7 +22,11 @@ __getattr__ = released_names(__name__)
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """What a policy may know in advance."""
+    """A community's fixed parameters, which any policy may know. Reach it as `env.unwrapped.system`.
+
+    `names` lists the stations. `stations`, `links` and `chargers` are counts. `slot_hours` is the length of a slot,
+    and `episode_slots` that of an episode.
+    """
 
     names: tuple[str, ...]
     params: Floats  # [station, column]; each device names its columns

@@ -27,6 +27,8 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
 
     `autoreset_mode` is an `AutoresetMode` or its value: "NextStep" (default), "SameStep" or "Disabled".
     In `reset`, `seed` and each option may be one value, or one per environment.
+
+    It refuses `max_episode_steps`. Use `episode_days`, which also scales the shedding budget and the demand charges.
     """
 
     def __init__(

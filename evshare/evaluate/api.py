@@ -66,24 +66,52 @@ def compare(
     episode_days: float | None = None,
     unmet_cost: float | None = None,
 ) -> Comparison:
-    """Run policies on a scenario, and audit what they did.
+    """Play policies on the same episodes, and audit and score what they did.
 
-    `policies` holds names such as "mpc:horizon=12", policy objects, functions from an environment to a
-    policy, or functions from an observation to an action; a dict labels them. The default is the paper's five.
-    `episodes` is "test", "train", "all" or numbers; the default is the first test episode. "whole" plays the entire
-    span as one, billed by the month; with `out`, further runs then tell what each part of the site saves.
-    `bills` is "nash" or "shapley", and reruns each policy, or those labelled in `bills_for`, with links closed.
-    `jobs` spreads the runs over local processes, and `scheduler` over a Dask cluster. `unmet_cost` replaces that of
-    every station.
+    A policy that fails is left out, and named in the result's `failures` and `tracebacks`. If all fail, that is an
+    error. What a policy assumed is listed in `notes`.
 
-    With `out`, each run is saved there as it ends, and unless `resume` is off, runs already there with the
-    same data, settings and code are not repeated.
-    `wrappers` gives, by label, a function that wraps the environment for that policy, as in its training.
-    `sharing`, `charging`, `forecast_hours` and `forecast` are the environment's; "offline" always plays per
-    charger, where its bound is exact. `starts` and `episode_days` are taken too, so that the options of training
-    can be passed as they are, but scores always cover the scenario's own episodes.
-    Scores come from what the environment inside did. What a policy assumed is listed in `notes`.
-    A policy that fails is left out and named in `failures` and `tracebacks`; if all fail, that is an error.
+    **Kinds of policy.** Each is a name such as "mpc:horizon=12" or "package.module:factory", a policy object, a
+    function from an environment to a policy, or a function from an observation to an action. The two kinds of function
+    are told apart by the name of their argument, `env` or `observation`, and otherwise by trying.
+
+    **Seeing the future.** A run is marked if its policy calls `future()` on any environment that holds the episode,
+    copies included, or steps one ahead of the scored one. Other threads and processes are not watched. Built-in
+    policies play without forecasts, so only your own are marked for a forecast that sees the future.
+
+    **The bound** always comes from the built-in `offline`, which plays with an action for each charger. If a policy of
+    your own reports a `lower_bound`, the real one is solved beside it.
+
+    **Resuming.** Runs of policy objects, and runs behind wrappers, are saved but never reused, since nothing tells
+    whether they have changed. The code of "module:factory" is every module that was loaded in the process that ran it.
+    One that was edited after its import gets a warning, because Python still runs the old code. A file that the policy
+    opens by itself counts only if an option names it, as in "mine:make:weights=net.pt".
+
+    Args:
+        scenario: A built-in name, a path or a `Scenario`.
+        policies: A list, or a dict that labels them. The default is the paper's five.
+        episodes: "test", "train", "validation", "all" or numbers; by default the first test episode. "whole" plays
+            the entire span as one, billed by the month.
+        stations: The size of a built-in scenario.
+        seeds: Each episode is played once with each.
+        sharing: As in `gym.make`.
+        bills: "nash" or "shapley", to divide the gain from sharing. It reruns each policy with links closed.
+        shapley_samples: The orders of joining to sample, beyond eight stations.
+        jobs: How many local processes to use.
+        scheduler: The address of a Dask cluster to run on.
+        out: A folder for the report, the tables and the runs. Each run is saved as it ends.
+        resume: Whether to reuse runs in `out` that have the same data, settings and code.
+        progress: Whether to show a progress bar on a terminal.
+        wrappers: By label, a function that wraps the environment for that policy. It is called anew for each run.
+        charging: As in `gym.make`.
+        bills_for: The labels to work out bills for; by default all.
+        forecast_hours: As in `gym.make`.
+        forecast: As in `gym.make`. It reads what it would with split="test" in a test episode, and with
+            split="train" in any other.
+        starts: Accepted with a note, so that the options of training can be passed as they are. Scores always cover
+            the scenario's own episodes.
+        episode_days: Likewise.
+        unmet_cost: Replaces that of every station.
     """
     labelled, seed_list = with_wrappers(labelled_policies(policies), wrappers), whole_numbers("seeds", seeds)
     check_choice("sharing", sharing, SHARING_MODES)

@@ -54,6 +54,9 @@ def benchmark(
 
     A task's id may stand for a scenario. Agents then play behind its controls, with `wrapper` outside them, and the row
     `ceilings` is the untrained agent. `sees_future` also marks an agent whose actions move when only later data does.
+
+    Scores are in money, whatever a task's reward scale. evshare's own policies, and those built on `BasePolicy`, play
+    the plain environment even where a task is named.
     """
     if isinstance(agents, str) or not len(agents):
         raise EvshareError("agents must list at least one policy, one for each training seed.")

@@ -77,7 +77,11 @@ class EpisodePolicy(ABC):
 
 
 class BasePolicy(EpisodePolicy):
-    """A policy in physical units. Subclasses write `decide`, and `start` if they keep any state."""
+    """The base of a controller that works in kWh. Write `decide`, and `start` if it keeps any state.
+
+    It has `env`, the environment without its wrappers, and `system`, the stations' fixed parameters. It supplies
+    `predict` and `reset`, and notices by itself when the environment has been reset.
+    """
 
     @abstractmethod
     def decide(self, reading: Reading) -> Decision:

@@ -143,6 +143,14 @@ class LyapunovPolicy(MarketPolicy):
     `w_over_V` defaults to `w_share` × a value that follows the scenario's prices, sizes and slot length.
     Unless a weight is given, two safeguards are on. `enforce_promise` stops shedding where the budget
     ends, and `damping` keeps the square term of the drift for batteries that are too fast for P3.
+
+    The default w / V is 0.0245 × the width of the price range × a station's mean flexible kWh per slot × the slot's
+    length over ten minutes.
+
+    A battery's range must be more than twice what one slot can move, which is the paper's assumption A1. P3 also holds
+    the bid fixed within a slot, so a battery that fills in an hour or two would charge and discharge in turn at one
+    price. Damping lets the bid fall as the battery fills. It touches only such batteries, and a note says when there
+    are any.
     """
 
     def __init__(

@@ -74,6 +74,11 @@ def train(
     """Train on one scenario or several, or resume the run in `out`. Returns the best agent's file.
 
     A task's id stands for its scenario with the control "ceilings".
+
+    For training only, the reward credits stored energy. With the controls "bids" and "direct", it also leaves out the
+    bill that no action can change, and scales down price spikes. With "ceilings", the features of a validation episode
+    read all earlier weeks as their past, as `adaptive` does. SAC's replay buffer is not saved, so a run that resumes
+    refills it.
     """
     given = [scenario] if isinstance(scenario, str | os.PathLike | Scenario) else list(scenario)
     tasks = [task_of(each) for each in given]

@@ -31,6 +31,10 @@ class Vehicles(Immutable):
     a vehicle's own rate. `misjudge="typical"` draws the statements that it lacks. With `discharge_kw`, a vehicle may
     give energy, down to `lend_kwh` below its charge on arrival. It then needs 1 / `round_trip` as much back, and
     each kWh given costs `wear_cost`.
+
+    A stated departure is rounded down to slots. One before the arrival counts as a stay of one slot, and a note counts
+    those. A drawn statement is the truth times a ratio from ACN's training weeks, which depends on whether the stay or
+    the energy is below, near or above its station's median. The log's first arrivals seed the draws.
     """
 
     sessions: Any = field(repr=False)  # stored as `Sessions`

@@ -46,12 +46,27 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scenario(Pricing):
-    """Everything that an environment needs. Change a copy with `dataclasses.replace`.
+    """Everything that an environment needs. It cannot be changed, but `dataclasses.replace` makes a changed copy.
 
-    `start`, `slot_minutes` and `timezone` default to the time index of any pandas Series given, and
-    otherwise to Monday 2024-01-01, ten minutes and UTC. `slots` is needed only where every series is
-    a number, and then defaults to four episodes. A copy with another `slot_minutes` is resampled.
-    Where sessions are the only dated data, the scenario covers the whole days that they touch.
+    **Time.** `start`, `slot_minutes` and `timezone` default to the time index of any pandas Series given, and otherwise
+    to Monday 2024-01-01, ten minutes and UTC. Zones of `zoneinfo`, `pytz` and `dateutil` keep their summer time. A zone
+    with no name becomes its offset at the start, with a note if it has summer time.
+
+    **Span.** The series set it. Without a `start` or a time index, sessions start it on the day of the first arrival.
+    Without a series or `slots`, they end it with the day of the last departure. Where every series is a number and
+    there are no sessions, `slots` defaults to four episodes.
+
+    **A copy covers the same time as its original:**
+
+    - With another `slot_minutes`, series are resampled, and a remainder shorter than a slot is left out. If every
+      series is a number, `slots` is scaled.
+    - A new series that comes with the new `slot_minutes` is resampled too if it has as many values as the original's,
+      unless its time index has the new step. Any other is taken to be on the new slots.
+    - With another `episode_days`, `dropped_episodes` is renumbered to cover the same gaps, unless you give other
+      numbers. A scenario from a file knows where its gaps are; otherwise all of a dropped episode counts as one.
+
+    `Scenario(stations, tariff)` never resamples: it reads arrays at its own `slot_minutes`. It warns if a station or a
+    tariff comes from a scenario with another slot length.
     """
 
     stations: Sequence[Station] = field(repr=False)
@@ -207,6 +222,7 @@ class Scenario(Pricing):
 
     @cached_property
     def chargers(self) -> tuple[int, ...]:
+        """How many each station has."""
         return tuple(each.chargers if each else 0 for each in self._parked)
 
     @cached_property

@@ -17,9 +17,11 @@ class _Stays(NamedTuple):
 
 
 class Stays(Extended, _Stays):
-    """An entry for each vehicle, sorted by `first`. It is connected in slots `first` up to `stop`.
+    """The vehicles on the slots, as arrays with an entry for each, sorted by `first`.
 
-    The fields below are None unless some vehicle of the scenario has them, and are no part of the tuple.
+    A vehicle is at `charger` of `station` in the slots from `first` up to `stop`, and requests `kwh`. The fields
+    `stated_stop`, `stated_kwh` and `max_kw` are None unless some vehicle of the scenario has them, and are no part of
+    the tuple.
     """
 
     stated_stop: Ints = ABSENT

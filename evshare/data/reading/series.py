@@ -41,6 +41,28 @@ def read_series(
 
     `options` are the other fields of `SeriesOptions`. Missing values are left out. `attrs` holds the
     unit, how the file was understood, and notes on what was assumed or skipped. What looks misread gives a warning.
+
+    A file may state these in any of the places listed:
+
+    | What | Where |
+    |---|---|
+    | zone | in the stamp, in the header (`UTCStart`), above it, or in a column; each time column takes its own |
+    | unit | in the header, above it, in the cells (`15.26 kWh`) or in a column; rows in different units are converted |
+    | currency | likewise, or in a column or key `currency`; `p/kWh` is pence of GBP, and `ct/kWh` cents of EUR |
+
+    Some formats have rules of their own:
+
+    - **JSON** must hold a list of records. Of several lists, the one with times is read if it is at least twice as long
+      as any other, with a note. A value inside an object is named by its path or its key, as in `column="SE3"`.
+    - **NEM12** is on UTC+10 at any site. Intervals of quality N are gaps, and `where` chooses an `NMI` and a `channel`.
+    - **OMIE** is on Spain's clock. `marginalpdbcpt` gives Portugal's price and `marginalpdbc` Spain's, unless `column`
+      names the other.
+    - **EPW** from PVGIS is in UTC, whatever zone it names.
+    - **Parquet** columns of lists or records are not read. There and in a workbook, text that is stored once counts
+      towards the size limit for every cell that holds it.
+
+    A date may come with the number of a period, counted from local midnight. Months from different years become one
+    typical year. Times must lie between 1679 and 2261.
     """
     given = SeriesOptions(column=column, unit=unit, timezone=timezone, where=where, stamp=stamp, **options)
     measured = measure_series(expand(path), given)

@@ -77,6 +77,10 @@ def read_sessions(
 
     `options` are the other fields of `SessionOptions`. `attrs` holds `sessions`, the rows used;
     `skipped`, the others by reason; and `notes`. A warning tells of unreadable rows and of guesses.
+
+    A duration may be written as `1:17:00`, `1h17m0s`, `1 hour 17 minutes` or `PT1H17M`. A plain number has the unit of
+    its header or of `duration_unit`. Numbers below 1 under a header such as `(hh:mm:ss)` are a spreadsheet's fractions
+    of a day, and a note says so.
     """
     slot_s = 60 * limits.check_slot_minutes(slot_minutes, LONGEST_SLOT_MINUTES)
     if slot_s < 1:  # the index is in seconds

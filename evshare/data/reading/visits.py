@@ -20,6 +20,10 @@ def read_visits(path: Paths, site: Sites = None, skip_backwards: bool = False, *
 
     `site` is a name, a glob or a list, and `options` are the fields of `VisitOptions`. A departure before
     its arrival is an error, unless `skip_backwards` leaves such rows out.
+
+    A vehicle stays for the time that it was plugged in; if the log gives only the charging time, a note says so. In
+    the optional columns of statements and rates, a cell that is unreadable or impossible counts as empty, and a note
+    names the first. `scale` applies to those energies and powers too.
     """
     files, given = expand(path), VisitOptions(**options)
     log = read_log(files, given, "UTC+0", plugged_in=True)

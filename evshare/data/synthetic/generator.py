@@ -1,6 +1,6 @@
 """The seeded generator of the built-in scenarios.
 
-The constants are fitted to the training weeks of two measured years; docs/scenarios.md sets the
+The constants are fitted to the training weeks of two measured years; docs/data-sources.md sets the
 statistics side by side. Each station draws from a stream of its own, so adding one changes no other.
 """
 

@@ -1,6 +1,6 @@
 """The stations and the tariff of the synthetic scenario `workplace`.
 
-The waves of arrivals are fitted to the training weeks of three measured sites; docs/scenarios.md sets the
+The waves of arrivals are fitted to the training weeks of three measured sites; docs/data-sources.md sets the
 statistics side by side. Batteries and connections are our choice.
 """
 

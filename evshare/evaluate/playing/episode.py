@@ -112,7 +112,25 @@ class _Journal(Watcher):
 
 
 def rollout(env: gym.Env[Any, Any], policy: Policy, episode: int, seed: int = 0) -> Trajectory:
-    """Play one episode of `env` with a policy, and return what the environment inside any wrappers did."""
+    """Play one episode of `env` with a policy, and return what the environment inside any wrappers did.
+
+    `compare` plays each run through this. For an agent from another library:
+
+    | If the agent | Then |
+    |---|---|
+    | declares spaces that differ from the environment's | it is refused, with the options under which it would fit |
+    | has a `predict` that takes `state` and `episode_start` | its state is carried along, from `None` in each episode |
+    | holds a `VecNormalize` | those statistics are applied, unless the wrappers are seen to have done so |
+    | was trained under `VecNormalize`, and loaded without it | it is refused; behind your own wrapper, it gets a note |
+    | holds a training environment with a wrapper that is missing here | it gets a note |
+
+    Two mistakes cannot be detected, so check them yourself:
+
+    - A lost normalisation shows only in the last observation that the model saved. An off-policy model such as SAC
+      gives no sign of it if its observation space is unbounded, or once it has been given a new environment.
+    - A saved model does not record its wrappers. If one of them left the spaces unchanged, as noise or a delay does,
+      a loaded model fits just as well without it.
+    """
     core = unwrap(env)
     slots = core.system.episode_slots
     recorded_bytes = 8 * slots * core.system.chargers

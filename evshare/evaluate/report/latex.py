@@ -31,7 +31,7 @@ _ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"  # those that LaTe
 
 def escaped(text: str) -> str:
     def spelt(sign: str) -> str:
-        base, *accents = unicodedata.normalize("NFD", sign)
+        base, *accents = list(unicodedata.normalize("NFD", sign))
         if sign in _SIGNS:
             return _SIGNS[sign]
         if base.isascii() and base.isprintable() and ord(sign) < 0x180 and set(accents) <= set(_ACCENTS):

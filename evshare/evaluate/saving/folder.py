@@ -112,7 +112,15 @@ def _scenario_of(saved: Results, folder: Path) -> Scenario:
 
 
 def load_results(folder: str | os.PathLike[str]) -> Comparison:
-    """The comparison that `compare(out=folder)` wrote. Files that are damaged, or of other results, are refused."""
+    """The comparison that `compare(out=folder)` wrote.
+
+    It checks `results.json`, and that `scenario.npz` and each run are the ones which that describes. A file that is
+    damaged, or belongs to other results, is refused by name. The same `compare` then repeats only the damaged runs.
+
+    Commands that share a folder lock it, through hidden `.lock` files. `compare` and `report` take turns to write, and
+    a second `reproduce` or `train` is refused while the first runs. Where the file system has no locks, a warning says
+    so. In the folder's CSV files, a name that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
     with locked(path := Path(folder), KIND, reading=True):
         _check_holds_results(path)
         saved = Results.of(read_json(path / RESULTS, KIND, FORMAT), path / RESULTS, FIX)

@@ -45,7 +45,11 @@ BUY, SELL, NET = range(3)  # rows of the outlook; the stations' net loads start 
 class AdaptivePolicy(PlanningPolicy):
     """Bids the value of stored energy by time of day and state of charge, and a price for shedding that
     spreads the budget over the dearest slots. Until it has seen a day, it bids as the Lyapunov controller, unless
-    the tariff is a timetable."""
+    the tariff is a timetable.
+
+    The backward pass takes steps from one slot to an hour. Between two passes, net load above the plan's is taken to
+    last an hour, as far as the battery could cover it, and the battery bids as if that energy were gone.
+    """
 
     def __init__(self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None) -> None:
         super().__init__(env, admm)

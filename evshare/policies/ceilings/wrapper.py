@@ -29,11 +29,12 @@ class CeilingWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
     | Entry a | With | Meaning |
     |---|---|---|
     | ceiling | demand charges | import up to the usual peak + 0.6a × the larger of that peak and the mean load |
-    | charging | vehicles | those with time to spare get the share 1 + 1.25a of the room under the ceiling, and the |
-    | | | battery adds the share a of its power, beyond what the deadlines ask of it |
-    | battery | batteries | +1 charges from the grid at full power, and −1 discharges; 0 charges at 30% of it, or |
-    | | | rests at a station with neither an import limit nor demand charges |
+    | charging | vehicles | those with time to spare get the share 1 + 1.25a of the room under the ceiling |
+    | battery | batteries | +1 charges from the grid at full power, −1 discharges, and 0 charges at 30% of it |
     | shedding | flexible demand | shed 1 + a times what pays at this price, where PV falls short |
+
+    With a positive entry for charging, the battery also gives those vehicles the share a of its power, beyond what the
+    deadlines ask of it. At a station with neither an import limit nor demand charges, a battery entry of 0 rests.
 
     All zeros is a fair controller that ignores prices. A ceiling is never below the peak that is already paid for, nor
     below the even import that the deadlines need; where no demand charge counts, it is the import limit.
@@ -58,8 +59,8 @@ class CeilingWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
     | 6 | time of day and of week; the share of the episode gone, and of its last day |
     | 4 | the buy price against the last week's mean and against the usual; the sell price; the price of a peak |
     | 8 + 2 | expected change in the buy price, 1 to 24 hours on; how much of the next 6 and 12 hours is cheaper |
-    | 8 for each station | net demand; PV; what vehicles must and can take; the paid and the usual peak; the even |
-    | | import that the deadlines need, without the battery and with it |
+    | 6 for each station | net demand; PV; what vehicles must and can take; the paid and the usual peak |
+    | and 2 | the even import that the deadlines need, without the battery and with it |
     | and 4 + 4 + 4 | mean power that vehicles need within 1 to 12 hours; usual net demand and arrivals, for 2 to 24 |
     | and 4 | the battery's charge; the last hours' PV and arrivals against the usual; the shedding budget's pace |
     | 24, with several stations | the same of the whole community |

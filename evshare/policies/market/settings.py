@@ -17,7 +17,15 @@ TOLERANCE = 1e-5  # of what a station moves in a slot
 
 @dataclass(frozen=True, kw_only=True)
 class AdmmSettings:
-    """The paper's variant is `warm_start=False, repair="grid"`."""
+    """The options of `lyapunov-admm` and `adaptive-admm`. The paper's variant is `warm_start=False, repair="grid"`.
+
+    When an offer is lost, both ends of its link skip that round, as they would if offers were acknowledged. A station's
+    final withdrawal from a trade is never lost, since the other end meters it. A station that is out or late trades
+    nothing: its battery idles, its vehicles charge at once, and the grid covers it.
+
+    At a station with limits, truncated rounds may agree on a sale that it cannot make. The environment cuts that, and
+    counts the slot as projected.
+    """
 
     max_iterations: int = 4
     tolerance_kwh: float | None = None  # by default it follows the size of the stations

@@ -1,0 +1,75 @@
+site_name: evshare
+use_directory_urls: false  # so that the site opens from a folder
+exclude_docs: tools/
+hooks: [docs/tools/hooks.py]
+extra_css: [site.css]
+validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
+
+theme:
+  name: material
+  font: false  # it would come from the network
+  palette: {primary: teal}
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+markdown_extensions:
+  - tables
+  - toc: {permalink: true, toc_depth: 2}
+  - pymdownx.superfences
+  - pymdownx.highlight
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            members: false
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_toc_entry: false
+            show_source: false
+            line_length: 90
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false}
+
+nav:
+  - Start:
+      - Home: index.md
+      - tutorial.md
+      - model.md
+      - recipes.md
+      - glossary.md
+  - Guides:
+      - environment.md
+      - scenarios.md
+      - data.md
+      - real-life.md
+      - evaluation.md
+      - sizing.md
+      - performance.md
+  - Learning:
+      - Tasks: tasks.md
+      - training.md
+      - benchmark.md
+  - Controllers:
+      - policies.md
+      - leaderboard.md
+      - adaptive.md
+      - lyapunov.md
+      - bound.md
+      - paper.md
+  - Reference:
+      - The environment: reference/environment.md
+      - Scenarios: reference/scenario.md
+      - scenario-file.md
+      - Policies: reference/policies.md
+      - Evaluation: reference/evaluation.md
+      - Learning: reference/learning.md
+      - Commands: reference/commands.md
+      - data-sources.md
+      - architecture.md
