@@ -31,7 +31,7 @@ plugins:
             separate_signature: true
             show_bases: false
             show_labels: false
-            show_root_toc_entry: false
+            show_root_heading: true  # which brings its signature
             show_source: false
             line_length: 90
             docstring_section_style: list

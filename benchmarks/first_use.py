@@ -16,6 +16,7 @@ import numpy as np
 from benchmarks.release import RELEASE, ROOT, released_code
 from benchmarks.timing import Row, in_megabytes
 
+FIRST_STEP_TARGETS_S = {"paper": 5, "workplace": 11}
 FIRST_STEP = """import gymnasium as gym, evshare
 env = gym.make("evshare/EVShare-v0", scenario={!r})
 env.reset(seed=0)
@@ -43,7 +44,7 @@ def first_use_rows() -> Iterator[Row]:
         if not released:
             print(f"No rows for the first use: they need {RELEASE} in the git history.", file=sys.stderr)
             return
-        for name in ("paper", "workplace"):
+        for name, most_s in FIRST_STEP_TARGETS_S.items():
             words = "-c", FIRST_STEP.format(name)
             turns = [[from_cold(code, *words) for code in (ROOT, released)] for _ in range(3)]
             (ours, _, megabytes), (theirs, *_) = np.min(turns, axis=0)
@@ -52,8 +53,8 @@ def first_use_rows() -> Iterator[Row]:
                 f"First step of `{name}`, from cold",
                 result,
                 baseline,
-                "60%",
-                ours <= 0.6 * theirs,
+                f"{most_s} s",
+                ours <= most_s,
                 megabytes,
             )
         (ours, written, megabytes), (theirs, their_written, _) = (
