@@ -131,6 +131,7 @@ def trade(result: Tables, policies: list[str]) -> Figure:
     figure.supxlabel("To")
     figure.supylabel("From")
     bar = figure.colorbar(image, ax=figure.axes, label="Energy carried (kWh)", location="top", aspect=35)
+    bar.ax.locator_params(axis="x", nbins=4)
     bar.solids.set(rasterized=False, edgecolor="face")  # type: ignore[union-attr]
     return figure
 
