@@ -40,9 +40,8 @@ class ReplayPolicy(BasePolicy):
         self._first_slot, self._episode = source.first_slot, source.episode
         self._planned_cost, self._end_value = planned_cost, end_value
         ratio = plan["shed_ratio"].clip(0, 1)
-        excess = ratio.mean(axis=0) / np.maximum(
-            self.system.params[:, BETA], 1e-300
-        )  # the solver has a tolerance
+        # The solver keeps the promise only to its tolerance.
+        excess = ratio.mean(axis=0) / np.maximum(self.system.params[:, BETA], 1e-300)
         self._plan = plan | {"shed_ratio": ratio / np.maximum(excess, 1)}
 
     def start(self) -> None:

@@ -187,9 +187,8 @@ def _draw_powers(axes: Any, frame: Frame) -> None:
     at, powers, top_kw = np.arange(frame.system.stations), frame.powers_kw(), frame.most_kw()
     for side, offset in ((1, -0.2), (-1, 0.2)):
         so_far = np.zeros(len(at))
-        for name in sorted(
-            powers, key=lambda name: name != "grid"
-        ):  # the grid starts at zero, as its limits do
+        # The grid starts at zero, as its limits do.
+        for name in sorted(powers, key=lambda name: name != "grid"):
             kw = np.maximum(side * powers[name] * (1 if name in SUPPLIES else -1), 0)
             axes.bar(at + offset, kw, 0.36, so_far, color=COLOURS[name], label=name if side > 0 else None)
             so_far = so_far + kw

@@ -166,9 +166,8 @@ def _score(task: Task, outcome: Played) -> Run:
     costs = dict(zip(system.components, totals.station_costs.sum(axis=1).tolist(), strict=True))
     scores |= {f"{name}_cost": cost for name, cost in costs.items() if name not in COMPONENTS}
     diagnostics = {key: float(value) for key, value in figures.items()}
-    kept = (
-        None if task.groups else played._replace()
-    )  # without its scenario, which no process needs sent back
+    # A copy drops the scenario, which a worker need not send back.
+    kept = None if task.groups else played._replace()
     run = Run(task.label, task.episode, task.seed, scores, diagnostics, totals, kept)
     if system.is_monthly:
         run.months = months_of(env.scenario, system, task.episode, played)
