@@ -11,7 +11,7 @@ from evshare.envs.fields import DEMAND, FLEXIBLE, PV, ROUNDING, STORED
 from evshare.envs.quantities import Decision, Reading
 from evshare.envs.routing import route
 from evshare.errors import EvshareError
-from evshare.planning.program import Plan
+from evshare.planning.case import Plan
 from evshare.policies.bidding import market_of
 from evshare.policies.market.curves import HIGH, KWH, LOW
 from evshare.policies.ramps import (

@@ -15,9 +15,10 @@ from evshare.envs.devices.demand import BETA
 from evshare.envs.fields import BUDGET, ROUNDING, STORED
 from evshare.envs.quantities import Reading
 from evshare.errors import check_choice, check_number, check_whole
+from evshare.planning.case import Case, Hedges
 from evshare.planning.charges import Charges, charges_ahead
 from evshare.planning.interior_point import solve_exactly
-from evshare.planning.program import Case, Hedges, best_plan
+from evshare.planning.program import best_plan
 from evshare.planning.stake import PEAK_USE
 from evshare.planning.steps import Steps
 from evshare.planning.timetable import week_slots

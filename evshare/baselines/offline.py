@@ -13,9 +13,9 @@ from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.envs.devices.demand import BETA
 from evshare.envs.quantities import Reading
 from evshare.errors import note
+from evshare.planning.case import Case, Plan
 from evshare.planning.certified import CLOSE_GAP, by_months, certify, check_size, is_long, optimum
 from evshare.planning.charges import charges_ahead
-from evshare.planning.program import Case, Plan
 from evshare.planning.steps import Steps
 from evshare.planning.vehicle_pools import Pools, Visits
 from evshare.policies import BasePolicy, Decision

@@ -305,10 +305,8 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         return here, state_of("taken_kwh")[0, here.charger]
 
     def _past_span(self, slots: int, before: int = 0) -> tuple[int, int]:
-        stop, whole = (
-            self.first_slot + check_whole("before", before, 0, self.slot),
-            self.scenario.episode_slots,
-        )
+        stop = self.first_slot + check_whole("before", before, 0, self.slot)
+        whole = self.scenario.episode_slots
         dropped = (k + 1 for k in self.scenario.dropped_episodes if k * whole < stop)
         return max(stop - slots, max(dropped, default=0) * whole), stop
 

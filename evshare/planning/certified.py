@@ -6,10 +6,11 @@ from typing import NamedTuple
 from evshare.arrays import Ints
 from evshare.data.model import limits
 from evshare.envs import System
+from evshare.planning.case import Case, Plan
 from evshare.planning.descent import Descent
 from evshare.planning.interior_point import solve_exactly
 from evshare.planning.link_pool import is_dense, pool
-from evshare.planning.program import Case, Plan, best_plan
+from evshare.planning.program import best_plan
 from evshare.planning.sparse_model import Model, Solution
 from evshare.planning.stretches import solve_in_stretches
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats, Ints
-from evshare.data.model.scenario import Window
 from evshare.envs.devices.battery import (
     CHARGE_KWH,
     DISCHARGE_KWH,
@@ -26,64 +25,14 @@ from evshare.envs.devices.demand import ALPHA
 from evshare.envs.devices.lending import GIVE_KWH, GIVE_WEAR, ROUND_TRIP
 from evshare.envs.devices.vehicles import CHARGERS, RATE_KWH, UNMET_PRICE
 from evshare.envs.system import System
+from evshare.planning.case import Case, Plan
 from evshare.planning.charges import Charges as Charges
-from evshare.planning.sparse_model import SURE, Model, Place, Solver
-from evshare.planning.steps import Steps
+from evshare.planning.sparse_model import Model, Place, Solver
 from evshare.planning.vehicle_pools import Pools
 
 # On the unmet price of a vehicle that may go early. Pools hide that some vehicles are tighter than others.
 RISK_FACTOR = 1.4
 PROBE = 0.01  # of a typical slot's energy: what a probe buys at a price one spread above its own
-
-
-class Hedges(NamedTuple):
-    """What stands for the errors of a forecast."""
-
-    haste: float = 0.0  # a credit for each slot that a kWh spends in a vehicle
-    reserve: float = 0.0  # the same in a battery
-    unmet_margin: float = 0.0  # see `unmet_prices`
-    blind_slots: float = 0.0  # how long it takes to learn which future is the true one
-
-
-class Case(NamedTuple):
-    """What a plan is made for. It minimises cost, less `end_value` for each kWh that the batteries gain."""
-
-    steps: Steps
-    window: Window  # each step's mean prices and summed energies, perhaps with a first axis of futures
-    start_kwh: Floats
-    end_value: float
-    most_ratio: Floats  # r is at most this in each slot,
-    budget: Floats  # and Σr at most this, at each station
-    pools: Pools | None = None
-    charges: Charges | None = None
-    hedges: Hedges = Hedges()
-    chances: Floats = SURE  # of the futures
-    first_slot: int = 0  # where the steps start, so that a warm start can tell how far they have moved
-    unit_price: float | None = None  # a price difference that matters; by default, buy less sell
-    is_fresh: bool = True  # whether the futures are not those of the plan before
-    shares_first: bool = True  # whether the futures share the first step's decisions
-    # Asks for the margins at this slot's start. The plan is then only nearly feasible.
-    margins_slot: int | None = None
-
-
-class Plan(NamedTuple):
-    """An optimum, as a mean over the futures. Arrays are [step, station], unless they say otherwise."""
-
-    objective: float
-    stored_kwh: Floats  # after each step
-    shed_ratio: Floats
-    vehicle_kwh: Floats  # [step, charger]; negative where it gives
-    bought_kwh: Floats
-    peaks_kw: Floats  # [future, station, charge]
-    prices: Floats  # [future, step, station]: of a kWh at the station
-    stored_value: Floats  # of a kWh in the battery
-    shed_price: Floats  # [station]: of a unit of shedding budget
-    margins: Floats | None = None  # [2, station]: the last two, smoothed, at the case's `margins_slot`
-
-    @property
-    def ceiling_kw(self) -> Floats:
-        """[station, charge]: the peak that every future pays for."""
-        return self.peaks_kw.min(axis=0)
 
 
 class Frame(NamedTuple):

@@ -13,11 +13,12 @@ from evshare.data.model.scenario import Window
 from evshare.envs import EVShareEnv
 from evshare.envs.fields import BUDGET, ROUNDING, STORED
 from evshare.envs.quantities import Reading
+from evshare.planning.case import Case, Hedges, Plan
 from evshare.planning.charges import Charges, charges_ahead
 from evshare.planning.expectations import Expectations
 from evshare.planning.pace import LONGEST_HOURS, Pace
 from evshare.planning.past_days import CHANCES
-from evshare.planning.program import Case, Hedges, Plan, best_plan
+from evshare.planning.program import best_plan
 from evshare.planning.sparse_model import Solver
 from evshare.planning.steps import Steps
 from evshare.planning.timetable import week_slots

@@ -27,7 +27,7 @@ from evshare.envs.devices.demand import ALPHA
 from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH, UNMET_PRICE, own_rates_kwh
 from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, ROUNDING, STORED
 from evshare.envs.quantities import CHARGER_FIELDS, Decision, Reading
-from evshare.planning.program import Plan
+from evshare.planning.case import Plan
 from evshare.planning.stake import PEAK_USE
 from evshare.policies.market.curves import KWH, RAMP_COLUMNS, put, put_fixed
 from evshare.policies.market.protocol import Clearing

@@ -8,9 +8,10 @@ import pytest
 
 from evshare import DemandCharge, Scenario, Station, Tariff
 from evshare.envs import System
+from evshare.planning.case import Case, Hedges
 from evshare.planning.interior_point import solve_exactly
 from evshare.planning.past_days import CHANCES, FUTURES
-from evshare.planning.program import Case, Charges, Hedges, best_plan
+from evshare.planning.program import Charges, best_plan
 from evshare.planning.steps import Steps
 from evshare.planning.warm_descent import WarmDescent
 from tests.baselines.test_baselines import LOSSLESS

@@ -6,7 +6,7 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
-from evshare.planning.program import Case, Plan
+from evshare.planning.case import Case, Plan
 
 
 class Prospects(NamedTuple):
