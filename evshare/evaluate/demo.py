@@ -38,8 +38,8 @@ BILLED = "adaptive"
 SEASONS = slice(1, None, 3)  # of the test weeks: in February, May, August and October
 SLOWEST = "workplace", "mpc"
 SHORTENED = (
-    "The demo plays {} of the {} test weeks, one in each season, and leaves out mpc at workplace. "
-    "evshare demo --all-weeks plays it all."
+    "The demo plays {} of the {} test weeks, one in each season. evshare demo --all-weeks plays all, and adds "
+    "mpc at workplace, which is left out here."
 )
 MOST_JOBS = 8
 COLUMNS = 100
