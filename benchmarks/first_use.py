@@ -57,9 +57,8 @@ def first_use_rows() -> Iterator[Row]:
                 ours <= most_s,
                 megabytes,
             )
-        (ours, written, megabytes), (theirs, their_written, _) = (
-            from_cold(code, "-m", "evshare", "demo") for code in (ROOT, released)
-        )
+        turns = [[from_cold(code, "-m", "evshare", "demo") for code in (ROOT, released)] for _ in range(2)]
+        (ours, written, megabytes), (theirs, their_written, _) = np.min(turns, axis=0)
     result = f"{ours:.0f} s, {ours / theirs:.0%}; writes {written:.0f} MB"
     baseline = f"release {RELEASE} {theirs:.0f} s; {their_written:.0f} MB"
     yield (

@@ -13,7 +13,7 @@ from evshare.cli import flags
 @click.command()
 @click.option("--out", type=flags.FOLDER, default="results", metavar="DIR", help="Default: results.")
 @click.option("--detail", is_flag=True, help="Also print every table.")
-@click.option("--all-weeks", is_flag=True, help="Play all 13 test weeks, and mpc at workplace too.")
+@click.option("--all-weeks", is_flag=True, help="Play all 13 test weeks, and mpc too.")
 def demo(out: Path, detail: bool, all_weeks: bool) -> None:
     """Compare the main policies on test weeks of paper and workplace."""
     from evshare.evaluate.demo import brief, run

@@ -36,10 +36,10 @@ POLICIES = {
 }
 BILLED = "adaptive"
 SEASONS = slice(1, None, 3)  # of the test weeks: in February, May, August and October
-SLOWEST = "workplace", "mpc"
+SLOWEST = "mpc"  # it solves a program in every slot
 SHORTENED = (
     "The demo plays {} of the {} test weeks, one in each season. evshare demo --all-weeks plays all, and adds "
-    "mpc at workplace, which is left out here."
+    "mpc, which is left out here for its slowness."
 )
 MOST_JOBS = 8
 COLUMNS = 100
@@ -70,7 +70,7 @@ def run(out: Path, all_weeks: bool = False) -> list[Comparison]:
 
 def _compared(scenario: Scenario, all_weeks: bool, out: Path, jobs: int) -> Comparison:
     tests, names = scenario.episodes("test"), POLICIES[scenario.name]
-    labelled = labelled_policies([name for name in names if all_weeks or (scenario.name, name) != SLOWEST])
+    labelled = labelled_policies([name for name in names if all_weeks or name != SLOWEST])
     episodes, notes = chosen_episodes(scenario, tests if all_weeks else tests[SEASONS])
     if not all_weeks:
         notes.append(SHORTENED.format(len(episodes), len(tests)))
