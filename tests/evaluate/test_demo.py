@@ -24,7 +24,7 @@ def test_the_demo_leads_with_the_answer_and_fits_a_screen(cli, tmp_path, monkeyp
         best = online["adjusted_cost"].idxmin()
         assert f"{name}: {best} is the cheapest online policy" in opening
         assert f"{online['captured'][best]:.1%} of the possible saving. Every promise was kept." in opening
-        assert result.policies == [each for each in policies if (name, each) != demo.SLOWEST]
+        assert result.policies == [each for each in policies if each != "mpc"]
         assert result.episodes == [7, 19] and not (tmp_path / name / "trajectories").exists()
         assert (tmp_path / name / "figures" / "bills.pdf").exists()
     alone = (
