@@ -60,8 +60,9 @@ def latex_table(result: Tables) -> str:
         )
         cells = [cell if cell == percent(None) else escaped(cell.replace("-", "−")) for cell in figures]
         rows.append([escaped(policy) + f"$^{{{''.join(own)}}}$" * bool(own), *cells])
-    header, *body = (" & ".join(row) + r" \\" for row in without_blanks(rows))
-    columns = len(without_blanks(rows)[0])
+    rows = without_blanks(rows)
+    header, *body = (" & ".join(row) + r" \\" for row in rows)
+    columns = len(rows[0])
     lines = [r"\begin{tabular}{@{}l*{%d}{@{\hspace{0.8em}}r}@{}}" % (columns - 1)]  # noqa: UP031
     lines += [r"\hline", header, r"\hline", *body, r"\hline"]
     if footnote := " ".join(f"$^{{{mark}}}$ {words}" for mark, words in marks.items() if mark in used):
