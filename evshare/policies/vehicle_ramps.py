@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.compiling import compiled
+from evshare.compiling import compiled, inlined
 from evshare.envs.devices.lending import GIVE_KWH, GIVE_WEAR, ROUND_TRIP
 from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, UNMET_PRICE, laxity_slots
 from evshare.envs.fields import ROUNDING
@@ -75,10 +75,16 @@ def add_giving(curves: Floats, fleet: Fleet, lendable_kwh: Floats, refill_prices
             put(curves, i, taking + 1, low, max(low, high), -kwh)
 
 
+@inlined
+def due_by_kwh(need_kwh: float, slots_left: float, rate_kwh: float, horizon: float) -> float:
+    """What a vehicle must take within the horizon, if it charges at full power after that."""
+    return max(need_kwh - rate_kwh * max(slots_left - horizon, 0.0), 0.0)
+
+
 @compiled
 def due_kwh(need_kwh: float, slots_left: float, rate_kwh: float, within: float = 1.0) -> float:
     """What a vehicle must take in each of the next slots, evenly over `within` of them, or leave short."""
-    return min(max(need_kwh - rate_kwh * max(np.rint(slots_left) - within, 0), 0.0) / within, rate_kwh)
+    return min(due_by_kwh(need_kwh, np.rint(slots_left), rate_kwh, within) / within, rate_kwh)
 
 
 @compiled

@@ -2,6 +2,7 @@
 
 import json
 import os
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -90,6 +91,7 @@ def _relative(file: Path, folder: Path) -> str:
         return file.resolve().as_posix()
 
 
+@cache
 def _synthetic_sessions() -> Sessions:
     vehicles = synthetic_scenario("workplace", 1, weeks=4).stations[0].vehicles
     assert vehicles

@@ -10,7 +10,7 @@ from evshare.envs.batch import ROW, Batch
 from evshare.envs.devices import vehicles
 from evshare.envs.devices.vehicles import CONNECTED, COUNT, FIRST_CHARGER, NEED_KWH, SLOTS_LEFT
 from evshare.policies.ceilings import usual
-from evshare.policies.ceilings.past_needs import due_kwh
+from evshare.policies.vehicle_ramps import due_by_kwh
 
 HORIZONS = len(usual.HORIZON_HOURS)
 
@@ -62,7 +62,7 @@ def fill_due(batch: Batch, site: Site, env: int, mark: int, i: int, due: Floats)
     for place in _connected(batch, env, i):
         need, left, rate = _vehicle(batch, env, i, place, margin)
         for h in range(len(horizons)):
-            due[h] += due_kwh(need, left, rate, horizons[h])
+            due[h] += due_by_kwh(need, left, rate, horizons[h])
 
 
 @inlined

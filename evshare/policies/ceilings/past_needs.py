@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from evshare.arrays import Flags, Floats, Ints
-from evshare.compiling import compiled, inlined
+from evshare.compiling import compiled
 from evshare.data import Scenario
 from evshare.envs import System
 from evshare.envs.devices.battery import DISCHARGE_KWH, ETA_DISCHARGE, MAX_KWH, MIN_KWH
 from evshare.envs.devices.drivers import MISJUDGES
+from evshare.policies.vehicle_ramps import due_by_kwh
 
 MARGIN_HOURS = (0, 0.5, 1, 2, 3, 4, 6, 8, 12, 24)
 # Of the energy asked for: what the margin lets an agent lose that always charges as late as it may.
@@ -43,12 +44,6 @@ class Visits(NamedTuple):
         return cls(stays.station, stays.first, stays.stop, stays.kwh, *stated, rate_kwh)
 
 
-@inlined
-def due_kwh(need_kwh: float, slots_left: float, rate_kwh: float, horizon: float) -> float:
-    """What a vehicle must take within the horizon, if it charges at full power after that."""
-    return max(need_kwh - rate_kwh * max(slots_left - horizon, 0.0), 0.0)
-
-
 @compiled
 def _known(visits: Visits, k: int, slot: int) -> tuple[int, float]:
     """The departure and the request: the truth once the vehicle has left, and else what was stated."""
@@ -67,7 +62,9 @@ def due_of_arrivals(visits: Visits, starts: Ints, horizons: Floats, stations: in
         for k in range(np.searchsorted(visits.first, start + 1), np.searchsorted(visits.first, end)):
             stop, kwh = _known(visits, k, end)
             for h in range(len(horizons)):
-                due[row, visits.station[k], h] += due_kwh(kwh, stop - start, visits.rate_kwh[k], horizons[h])
+                due[row, visits.station[k], h] += due_by_kwh(
+                    kwh, stop - start, visits.rate_kwh[k], horizons[h]
+                )
     return due
 
 
@@ -102,7 +99,7 @@ def least_peaks(
                 rate, group = visits.rate_kwh[k], groups[visits.station[k]]
                 for t in range(max(visits.first[k] - start, 0), 2 * day + 1):
                     U[group, t] += min(kwh, rate * (start + t - visits.first[k]))
-                    L[group, t] += due_kwh(kwh, stop - start, rate, t)
+                    L[group, t] += due_by_kwh(kwh, stop - start, rate, t)
         for g in range(size):
             counted = counts[start:end]
             peaks[d, g] = max(
