@@ -29,7 +29,7 @@ bench: $(VENV)/all-installed
 lint: $(VENV)/all-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	MYPY_NUM_WORKERS=2 $(BIN)/mypy
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "evshare needs Python 3.11 or later. Name one: make PYTHON=python3.11")'

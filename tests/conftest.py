@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -6,6 +7,12 @@ from click.testing import CliRunner
 from evshare.cli import main
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests already run side by side
+
+
+def pytest_collection_finish():
+    """Looking for garbage among the imported libraries, again and again, would take a twelfth of the time."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture
