@@ -113,9 +113,9 @@ def play_with(client, scenario, signals, timeout_s):
     return played, checked
 
 
-def test_with_a_stations_worker_killed_the_episode_ends_with_every_constraint_kept(client):
+def test_with_a_stations_worker_killed_the_week_ends_with_every_constraint_kept(client):
     with pytest.warns(EvshareWarning, match="station 1 of 3 died in slot 10. of episode 1"):
-        played, checked = play_with(client, short_days(episode_days=2), {100: signal.SIGKILL}, timeout_s=5)
+        played, checked = play_with(client, short_days(episode_days=7), {100: signal.SIGKILL}, timeout_s=5)
     assert played.flow_kw[:100, :2].any() and played.battery_kw[:100, 0].any()
     assert not played.flow_kw[100:, :2].any() and not played.battery_kw[100:, 0].any()
     assert played.flow_kw[100:, 2].any() and checked.keeps_shed_limit
