@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
-TESTED_EXTRAS = dev,train,multiagent,cluster,cvxpy
+TESTED_EXTRAS = dev,train,multiagent,cluster,cvxpy,peers
 LOWEST = $(VENV)-lowest
 PYTEST = -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
