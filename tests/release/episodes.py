@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 import evshare
-from evshare import Battery, DemandCharge, Link, Period, Scenario, Station, Tariff, Vehicles
+from evshare import Battery, DemandCharge, Link, Period, Scenario, Sharing, Station, Tariff, Vehicles
 
 ENV_ID = "evshare/EVShare-v0"
 STEPS, KEPT_EVERY = 40, 3  # past the end of an episode of 36 slots
@@ -52,6 +52,36 @@ def site():
     return Scenario(stations, tariff, links, "site", 60, start, "Europe/Berlin", episode_days=1.5)
 
 
+def real_life(over="links"):
+    """`site` with all of format 3. The month ends in episode 3, and the clock changes in episode 9."""
+    base, rng = site(), np.random.default_rng(8)
+    start = datetime(2024, 2, 24, 18)
+
+    def lifelike(vehicles, **keys):
+        log = vehicles.sessions
+        shift_s, stay_s = (start - datetime(2024, 1, 8)).total_seconds(), log.departure_s - log.arrival_s
+        log = replace(
+            log,
+            arrival_s=log.arrival_s + shift_s,
+            departure_s=log.departure_s + shift_s,
+            stated_departure_s=log.arrival_s + shift_s + stay_s * rng.uniform(0.3, 1.8, len(log)),
+            max_kw=rng.uniform(4, 12, len(log)),
+        )
+        return replace(vehicles, sessions=log, **keys)
+
+    a, b, c = base.stations
+    stations = [
+        replace(a, vehicles=lifelike(a.vehicles, misjudge="typical")),
+        replace(b, vehicles=lifelike(b.vehicles, discharge_kw=4, lend_kwh=6, wear_cost=0.01)),
+        c,
+    ]
+    charges = [DemandCharge(9, window_minutes=120), DemandCharge(14, months=[3], hours=[8, 20])]
+    tariff = replace(base.tariff, demand_charges=charges, billing="month", published_at=13)
+    joined = {"links": base.links} if over == "links" else {"sharing": Sharing("grid", fee=0.02)}
+    times = {"slot_minutes": 60, "start": start, "timezone": "America/Denver", "episode_days": 1.5}
+    return Scenario(stations, tariff, name="real-life", **joined, **times)
+
+
 def _papers(**keys):
     return {"scenario": small("volatile", 0.25), **keys}
 
@@ -68,16 +98,20 @@ CASES = PAPER_CASES | {
     "station": lambda: {"scenario": site(), "charging": "station", "forecast_hours": 2, **RANDOM},
     "noisy": lambda: {"scenario": site(), "sharing": "auto", "forecast_hours": 1, "forecast": "noisy"},
     "workplace": lambda: {"scenario": "workplace", "episode_days": 0.25, **RANDOM},
+    "real-life": lambda: {"scenario": real_life(), "forecast_hours": 3, "split": "test"},
+    "community": lambda: {"scenario": real_life("grid"), "charging": "station", **RANDOM},
 }
+TASKS = [f"{name}-v0" for name in ("Paper", "Workplace", "BusDepot", "Apartments", "BusinessPark")]
+TASK_STEPS = 170  # past the end of a week
 
 
 def _drawn(rng, shape):
     return rng.uniform(-1.1, 1.1, shape).astype(np.float32)
 
 
-def _gymnasium(env, rng):
+def _gymnasium(env, rng, steps=STEPS):
     yield {"space": [env.observation_space.low, env.observation_space.high], "reset": env.reset(seed=5)}
-    for _ in range(STEPS):
+    for _ in range(steps):
         yield {"step": (step := env.step(_drawn(rng, env.action_space.shape)))}
         if not hasattr(env, "num_envs") and step[3]:
             yield {"reset": env.reset()}
@@ -111,6 +145,7 @@ FACES = {
         _gymnasium,
         lambda **keys: evshare.policies.DirectWrapper(_vector("NextStep")(**keys)),
     ),
+    "ceilings": (_gymnasium, lambda **keys: evshare.policies.CeilingWrapper(gym.make(ENV_ID, **keys))),
     "pettingzoo": (_pettingzoo, lambda **keys: import_module("evshare.envs.multiagent").parallel_env(**keys)),
     "sb3": (_stable_baselines, lambda **keys: import_module("evshare.train").EVShareVecEnv(2, **keys)),
 }
@@ -122,6 +157,7 @@ def pairs():
         for case in PAPER_CASES if "direct" in face else CASES:
             if case != "workplace" or face in ("single", "bids"):
                 yield face, case
+    yield from ((face, task) for face in ("task", "batched-task") for task in TASKS)
 
 
 def _leaves(value, path):
@@ -135,8 +171,19 @@ def _leaves(value, path):
         yield path, np.asarray(value, float)
 
 
+def task_episode(task, batched):
+    """Every reward of a week and two steps more. The rest in every eleventh step, which walks round the clock."""
+    env = gym.make_vec(f"evshare/{task}", 2) if batched else gym.make(f"evshare/{task}")
+    events = list(_gymnasium(env, np.random.default_rng(0), TASK_STEPS))
+    kept = {t: event for t, event in enumerate(events) if t % 11 == 0 or t > TASK_STEPS - 4}
+    rewards = np.array([event["step"][1] for event in events if "step" in event])
+    return dict(_leaves({"rewards": rewards} | kept, task))
+
+
 def episode(face, case):
     """By path, what a face returns for seeded actions: in every third step, and around the episode's end."""
+    if case in TASKS:
+        return task_episode(case, face == "batched-task")
     play, make = FACES[face]
     events = play(make(**CASES[case]()), np.random.default_rng(0))
     kept = ((t, event) for t, event in enumerate(events) if t % KEPT_EVERY == 0 or t > STEPS - 6)

@@ -12,24 +12,32 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 from click.testing import CliRunner
 
 import evshare
 from evshare.cli import main
-from tests.release.episodes import episode, pairs, site, small
+from tests.release.episodes import episode, pairs, real_life, site, small
 
 # Public because the manual or an example names them.
 DOCUMENTED = {
     "evshare.envs.codec": ["DEMAND", "PV"],
-    "evshare.envs.multiagent": ["parallel_env"],
+    "evshare.envs.multiagent": ["parallel_env", "EVShareParallelEnv"],
+    "evshare.envs.observed_forecasts": ["Outlook"],
+    "evshare.envs.quantities": ["Reading", "Decision"],
+    "evshare.data.model.stays": ["Stays"],
     "evshare.envs.vector": ["EVShareVectorEnv"],
     "evshare.policies.bidding": ["MarketPolicy"],
     "evshare.policies.learned": ["Agent"],
     "evshare.policies.learned.control": ["Controls"],
     "evshare.catalog": ["CATALOG"],
     "evshare.baselines.offline": ["OfflinePolicy"],
+    "evshare.baselines.greedy": ["GreedyPolicy"],
+    "evshare.baselines.mpc": ["MpcPolicy"],
+    "evshare.baselines.problem": ["offline_problem", "OfflineProblem"],
     "evshare.evaluate.benchmark": ["benchmark"],
+    "evshare.evaluate.playing.episode": ["rollout", "Trajectory"],
 }
 ADMM = "rho=0.1:tolerance_kwh=0.0001:max_iterations=4"
 SPELT_OUT = [
@@ -49,6 +57,7 @@ SPELT_OUT = [
 ]
 # Where there are vehicles, controllers may get better, so only these are pinned.
 RULES = ["idle", "random:seed=1", "uncontrolled", "edf", "llf", "offline"]
+SITES = {"site": site, "real-life": real_life, "community": lambda: real_life("grid")}
 
 
 def modules():
@@ -89,6 +98,10 @@ def policy_options():
     return {name: Spec.parse(name).known_options() for name in CATALOG}
 
 
+def environment_ids():
+    return sorted(name for name in gym.registry if name.startswith("evshare/"))
+
+
 def key_paths(value, path=""):
     if isinstance(value, dict):
         return sorted(
@@ -108,10 +121,10 @@ def _columns(out):
     return {name: text.partition("\n")[0].split(",") for name, text in sorted(tables.items())}
 
 
-def _compared(scenario, out):
+def _compared(scenario, out, more=""):
     policies = "greedy,lyapunov-admm,offline"
     printed = _printed(
-        "compare --scenario", scenario, "--policies", policies, "--bills nash --json --out", out
+        "compare --scenario", scenario, "--policies", policies, "--bills nash --json --out", out, more
     )
     return {
         "--json": key_paths(json.loads(printed)),
@@ -129,6 +142,9 @@ def written():
         write_snapshot(site(), real := Path(folder, "site.npz"))
         found = _compared(paper, Path(folder, "out"))
         found |= {f"site: {name}": keys for name, keys in _compared(real, Path(folder, "real")).items()}
+        write_snapshot(real_life("grid"), months := Path(folder, "months.npz"))
+        whole = _compared(months, Path(folder, "whole"), "--episodes whole")
+        found |= {f"whole: {name}": keys for name, keys in whole.items()}
         _printed("vary --policy llf --pv 1,2 --scenario", real, "--out", sizes := Path(folder, "sizes"))
         found |= _columns(sizes) | {"vary: files": sorted(path.name for path in sizes.iterdir())}
         return found | {"benchmark": key_paths(json.loads(_printed("benchmark llf --json --scenario", real)))}
@@ -140,7 +156,7 @@ def costs(name):
         result = evshare.compare(small(name, 1), {spec: spec for spec in SPELT_OUT}, [3, 10])
         found = {spec: {key: result.scores(spec)[key] for key in keys} for spec in SPELT_OUT}
     else:
-        scenario = site() if name == "site" else small(name, 1)
+        scenario = SITES[name]() if name in SITES else small(name, 1)
         result = evshare.compare(scenario, {spec: spec for spec in RULES}, [3, 10])
         keys += ["requested_kwh", "delivered_kwh", "peak_kw", "carbon_kg", "demand_charge_cost", "unmet_cost"]
         found = {spec: {key: result.scores(spec)[key] for key in keys} for spec in RULES}
@@ -151,8 +167,8 @@ def costs(name):
 
 def record(folder):
     surface = {"modules": {name: exported(name) for name in modules()}, "flags": flags()}
-    surface |= {"policy_options": policy_options(), "written": written()}
-    surface |= {"costs": {name: costs(name) for name in ("paper", "volatile", "site", "workplace")}}
+    surface |= {"policy_options": policy_options(), "written": written(), "ids": environment_ids()}
+    surface |= {"costs": {name: costs(name) for name in ("paper", "volatile", "workplace", *SITES)}}
     folder.mkdir()
     (folder / "surface.json").write_text(json.dumps(surface, indent=1, sort_keys=True) + "\n")
     arrays = {}

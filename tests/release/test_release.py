@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from evshare.aliases import MOVED
 from tests.helpers import EXTRAS, skip_without_extra_of
 from tests.release import episodes, probes
 
@@ -56,11 +57,24 @@ def test_modules_names_and_arguments(release, name):
     for module, names in surface(release)["modules"].items():
         if name != next((part for part in EXTRAS if module.startswith(part)), "core"):
             continue
-        assert import_module(module)
         offered = probes.exported(module)
         assert not set(names) - set(offered), module
         for member, old in names.items():
             assert_takes_the_old_calls(old, offered[member], f"{module}.{member}")
+
+
+@pytest.mark.parametrize("old", MOVED)
+def test_a_moved_module_offers_what_its_successors_define(old):
+    for new in (import_module(f"evshare.{path}") for path in MOVED[old]):
+        defined = [
+            name for name, value in vars(new).items() if getattr(value, "__module__", "") == new.__name__
+        ]
+        assert new.__file__ and defined
+        assert all(hasattr(import_module(f"evshare.{old}"), name) for name in defined)
+
+
+def test_environment_ids(pinned):
+    assert set(pinned.get("ids", [episodes.ENV_ID])) <= set(probes.environment_ids())
 
 
 def test_flags_and_policy_options(pinned):
