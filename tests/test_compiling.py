@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from evshare import callees, compiling
+from evshare import callees, code_cache, compiling
 from evshare.errors import EvshareWarning
 from tests.helpers import ROOT
 
@@ -35,7 +35,7 @@ def test_a_cached_function_follows_the_functions_and_constants_of_other_files(tm
 @pytest.mark.parametrize("tested", [callees.TESTED, ((0, 1), (0, 2))])
 def test_a_function_serves_python_and_compiled_callers_with_any_numba(tested, monkeypatch):
     monkeypatch.setattr(callees, "TESTED", tested)
-    monkeypatch.setattr(compiling, "_folder", lambda: None)
+    monkeypatch.setattr(code_cache, "_folder", lambda: None)
     half = compiling.compiled(lambda x, more=1: x / 2 + more)
     assert compiling.compiled(lambda x: half(x) + half(x, more=2))(4) == 7
     assert bool(half.signatures) != callees.is_tested()  # a twin spares it
@@ -46,8 +46,8 @@ def test_with_nowhere_to_write_it_compiles_and_says_so(monkeypatch):
     def refuse(**_):
         raise PermissionError
 
-    monkeypatch.setattr(compiling.tempfile, "TemporaryFile", refuse)
-    monkeypatch.setattr(compiling.os, "makedirs", lambda *_, **__: None)
-    monkeypatch.setattr(compiling, "_folder", compiling._folder.__wrapped__)
+    monkeypatch.setattr(code_cache.tempfile, "TemporaryFile", refuse)
+    monkeypatch.setattr(code_cache.os, "makedirs", lambda *_, **__: None)
+    monkeypatch.setattr(code_cache, "_folder", code_cache._folder.__wrapped__)
     with pytest.warns(EvshareWarning, match="NUMBA_CACHE_DIR"):
         assert compiling.compiled(lambda x: x + 1)(2) == 3

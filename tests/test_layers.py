@@ -12,8 +12,9 @@ BASICS = (
     "arrays",
     "tuples",
     "callees",
-    "compiling",
     "files",
+    "code_cache",
+    "compiling",
     "cluster",
 )
 LAYERS = (

@@ -1,4 +1,4 @@
-"""What differs elsewhere: the output's encoding, the programs on the path, numba's insides, and memory."""
+"""What differs elsewhere: the output's encoding, the programs on the path, and memory."""
 
 import os
 import subprocess
@@ -7,9 +7,8 @@ import tracemalloc
 
 import pytest
 
-from evshare import EvshareError, Scenario, Station, Tariff, Vehicles, compare, compiling
+from evshare import EvshareError, Scenario, Station, Tariff, Vehicles, compare
 from evshare.envs import EVShareEnv
-from evshare.errors import EvshareWarning
 
 SITE = """format = 1
 slot_minutes = 60
@@ -40,18 +39,6 @@ def test_workers_end_on_a_system_without_pgrep(tmp_path):
         tmp_path, "compare --scenario site.toml --policies idle --episodes 0,1 --jobs 2", PATH=str(tmp_path)
     )
     assert done.returncode == 0 and b"Traceback" not in done.stderr
-
-
-@pytest.mark.parametrize("gone", ["CompileResultCacheImpl", "FunctionCache", "the module"])
-def test_a_numba_with_another_cache_costs_only_the_cache(gone, monkeypatch):
-    function = compiling.compiled(lambda x: 2 * x)
-    if gone == "the module":
-        monkeypatch.setitem(sys.modules, "numba.core.caching", None)
-    else:
-        monkeypatch.delattr(f"numba.core.caching.{gone}")
-    compiling._cannot_cache.cache_clear()
-    with pytest.warns(EvshareWarning, match="cannot be saved with numba"):
-        assert function(21) == 42
 
 
 @pytest.mark.parametrize(

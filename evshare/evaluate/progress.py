@@ -9,7 +9,7 @@ from functools import cache
 
 from tqdm import tqdm
 
-from evshare.compiling import last_saved
+from evshare.code_cache import last_saved
 
 LOOK_S = 0.5
 LONGEST_FUNCTION_S = 10.0  # no function takes longer to compile
