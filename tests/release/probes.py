@@ -7,6 +7,7 @@ made again: a new release gets a new folder.
 import inspect
 import json
 import pkgutil
+import re
 import sys
 import tempfile
 from importlib import import_module
@@ -71,7 +72,10 @@ def arguments(function):
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return []
-    return [[p.name, p.kind.name, "" if p.default is p.empty else repr(p.default)] for p in parameters]
+    return [
+        [p.name, p.kind.name, "" if p.default is p.empty else re.sub(r" at 0x\w+", "", repr(p.default))]
+        for p in parameters
+    ]
 
 
 def exported(module_name):
