@@ -3,7 +3,7 @@
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.data.model.scenario import Window
+from evshare.data.model.scenario import MIN_SPREAD, Window
 from evshare.envs import System
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, ETA_CHARGE, ETA_DISCHARGE
 from evshare.envs.devices.connection import CURTAILS
@@ -26,6 +26,7 @@ from evshare.policies.ramps import (
 
 # Of the spread. While a plan uses a battery, its margin makes that a tie, which must not go to resting.
 EAGERNESS = 0.03
+MARGIN_TICK = 1e-4  # of the spread: batteries whose margins differ only by the solver's error must bid alike
 PRICE_SLACK = 0.1  # a price within this share of its forecast is no reason for a new plan
 
 
@@ -65,7 +66,11 @@ def bid(system: System, ramps: Ramps, reading: Reading, plan: Plan, most_ratio: 
     """The decision in a slot between plans: batteries and shedding bid the plan's margins against what is seen."""
     assert plan.margins is not None
     bids = np.zeros((system.stations, BID_COLUMNS))
-    bids[:, VALUE], bids[:, SHED_PRICE] = plan.margins[0], np.maximum(plan.margins[1], 0)
+    tick = MARGIN_TICK * max(reading.buy - reading.sell, MIN_SPREAD)
+    bids[:, VALUE], bids[:, SHED_PRICE] = (
+        np.round(plan.margins[0] / tick) * tick,
+        np.maximum(plan.margins[1], 0),
+    )
     bids[:, MOST_SHED_RATIO] = most_ratio
     curves = ramps.curves(reading, bids)
     band = np.maximum(curves[:, DISCHARGE, LOW] - curves[:, CHARGE, HIGH], 0)

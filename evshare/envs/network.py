@@ -7,6 +7,8 @@ import numpy as np
 from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
 
+DUST_KWH = 1e-10  # less than this is rounding error
+
 # Columns of `Network.arcs`. An arc is a link as one of its ends sees it: that station imports
 # SIGN × flow[LINK] from PEER, and MIRROR is the arc of the other end.
 PEER, LINK, SIGN, MIRROR = range(4)

@@ -4,9 +4,10 @@ import numpy as np
 
 from evshare.arrays import Flags, Floats, Ints
 from evshare.compiling import borrowing, compiled
+from evshare.envs.fair_flow import fair_flow
+from evshare.envs.network import DUST_KWH as DUST_KWH
 from evshare.envs.network import LINK, PEER, SIGN, Network
 
-DUST_KWH = 1e-10  # less than this is rounding error
 _UNSEEN, _ROOT = -2, -1
 
 
@@ -17,12 +18,12 @@ def repaired(mine: float, theirs: float) -> float:
 
 
 @compiled
-def route(network: Network, position: Floats, flow: Floats, in_bulk: bool = False) -> None:
+def route(network: Network, position: Floats, flow: Floats) -> None:
     """Fill `flow` with the most trade that the links allow, given each station's deficit (+) or surplus (−).
 
     No station trades past its own position, so none resells grid energy, and no flow runs in a circle.
-    Where the links allow it, the short side of the market is shared in proportion to position. Where
-    they do not, `in_bulk` is faster on a large network, and trades as much, but may favour other stations.
+    Where the links allow it, the short side of the market is shared in proportion to position. Where they do not,
+    nearer stations come first, and those that are equally near share pro rata.
     """
     flow[:] = 0.0
     deficit = surplus = 0.0
@@ -39,10 +40,7 @@ def route(network: Network, position: Floats, flow: Floats, in_bulk: bool = Fals
     if trade_directly(network, everyone, inside, need, flow):
         return
     for _ in range(2):  # first the fair shares, and then whatever else the links can carry
-        if in_bulk:
-            push_flow(network, everyone, inside, need, flow)
-        else:
-            max_flow(network, everyone, inside, need, flow)
+        fair_flow(network, need, flow)
         for i in range(len(need)):
             need[i] += position[i] * (1 - traded / (deficit if position[i] > 0 else surplus))
     cancel_circles(network, flow)
@@ -76,7 +74,8 @@ def trade_directly(network: Network, members: Ints, inside: Flags, need: Floats,
 def max_flow(network: Network, members: Ints, inside: Flags, need: Floats, flow: Floats) -> Flags:
     """Add to `flow` until no surplus in `need` can reach a deficit, using only stations that are `inside`.
 
-    Returns the stations that the stranded surplus can still reach: one side of a minimum cut.
+    Returns the stations that the stranded surplus can still reach: one side of a minimum cut. The cut does not depend
+    on the order of the stations, but the flow does.
     """
     search = np.empty((3, len(need)), np.int64)
     augment(network, members, inside, need, flow, search)

@@ -106,10 +106,7 @@ def clear_centrally(
         for i in members:
             inside[i] = False
     # Optimal flows are not unique. Routing afresh picks the ones in which nobody resells.
-    if large is not None and n > BULK_STATIONS:
-        route(network, position, flow, True)
-    else:
-        route(network, position, flow)
+    route(network, position, flow)
     return outcome, flow
 
 

@@ -5,10 +5,8 @@ import numpy as np
 import pytest
 
 from evshare import Battery, Link, Period, Scenario, Station, Tariff, compare, make_policy
-from evshare.data import synthetic_scenario
 from evshare.envs import EVShareEnv, System
 from evshare.envs.devices.battery import INITIAL_KWH
-from evshare.envs.routing import route
 from evshare.planning.outlook import Outlook
 from evshare.policies import AdmmSettings
 from evshare.policies.adaptive.pooling import Pool
@@ -79,19 +77,6 @@ def test_a_quiet_sunday_does_not_lower_the_outlook_for_monday():
     load = np.tile(np.repeat([10.0, 4.0], [5 * 24, 2 * 24]), 5) + np.random.default_rng(0).normal(0, 0.1, 840)
     outlook = Outlook(np.array([np.full(840, 0.2), load]), 0, slot_hours=1, leads=12, week_s=0)
     np.testing.assert_allclose(outlook.futures(12)[1], 10, atol=0.7)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_a_large_network_trades_as_much_in_bulk_as_path_by_path(seed):
-    network = System.of(synthetic_scenario("paper", 80, weeks=1, neighbours=4)).network
-    position = np.random.default_rng(seed).normal(0, 25, 80)
-    flows = np.empty((2, len(network.ends)))
-    route(network, position, flows[0], False)
-    route(network, position, flows[1], True)
-    by_paths, in_bulk = network.imports(flows)
-    assert abs(in_bulk).sum() == pytest.approx(abs(by_paths).sum())
-    assert (abs(flows) <= network.limit_kwh + 1e-9).all()
-    assert (in_bulk >= position.clip(max=0) - 1e-8).all() and (in_bulk <= position.clip(min=0) + 1e-8).all()
 
 
 def test_in_a_dear_spell_the_dear_days_count_most_and_a_fixed_tariff_favours_none():
