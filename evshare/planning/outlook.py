@@ -72,6 +72,10 @@ class Outlook:
         self._leads, self._timetable, self._first = leads, timetable, self.known
         self._fitted_at = self._levels_known = -self.day
         self._slot_hours, self._changes = slot_hours, dict[int, int]()
+        # The prices alone, followed as far as they are published.
+        self._published = (
+            None if timetable is None else Outlook(past[:2], slots_to_come, slot_hours, leads, week_s)
+        )
 
     def follow_clock(self, past_week_s: Floats, week_s: Floats, series: Flags) -> None:
         """Keep the past of some series on the present local clock, given that of the past and of the slots to come."""
@@ -81,6 +85,8 @@ class Outlook:
         for slot in self._changes:
             if slot < self.known:
                 self._change_clock(slot)
+        if self._published:
+            self._published.follow_clock(past_week_s, week_s, series[:2])
 
     def _change_clock(self, slot: int) -> None:
         """Move what came before `slot` to where the new clock has its time of day."""
@@ -131,9 +137,24 @@ class Outlook:
         """[series, past day, step]: as `futures`, but the means over steps of so many slots each."""
         futures = self._shifted_days(spans) if self.days else self._first_day(spans)
         if self._timetable is not None and len(spans):
+            self._carry_on_from_published(futures, spans)
             known = _step_means(self._known_prices(int(spans.sum())), spans)
             futures[:2] = np.where(np.isnan(known[:, None]), futures[:2], known[:, None])
         return futures
+
+    def _carry_on_from_published(self, futures: Floats, spans: Ints) -> None:
+        """Prices that are not yet published follow from the last ones that are, and not from the present slot's."""
+        assert self._timetable is not None and self._published
+        prices, published, leads = self._timetable, self._published, int(spans.sum())
+        now = self.known - self._first
+        if not (ahead := int(np.argmax(np.isnan(prices[:, now : now + leads]).any(axis=0)))):
+            return
+        for values in prices[:, published.known - self._first : now + ahead].T:
+            published.add(values)
+        by_slot = np.empty((2, days := futures.shape[1], leads))
+        by_slot[..., :ahead] = prices[:, None, now : now + ahead]
+        by_slot[..., ahead:] = published.futures(leads - ahead)[:, :days]
+        futures[:2] = _step_means(by_slot, spans)
 
     def highest(self, series: slice, spans: Ints) -> Floats:
         """[series, step]: means over the steps ahead of the highest value that any past day had at each time."""
@@ -182,7 +203,7 @@ class Outlook:
 
 
 def _step_means(series: Floats, spans: Ints) -> Floats:
-    return np.add.reduceat(series, np.cumsum(spans) - spans, axis=1) / spans
+    return np.add.reduceat(series, np.cumsum(spans) - spans, axis=-1) / spans
 
 
 @compiled

@@ -10,6 +10,9 @@ from evshare.compiling import compiled
 
 OUTLIER_REACH = 0.5  # past the 10-90% range, in its widths; spikes beyond stay out of the regression
 RIDGE = 0.01
+LEAST_SPREAD_SHARE = (
+    1e-4  # of a series' size: what float32 observations add to it must not look like a lasting change
+)
 PRICE_KNEE = 0.3  # in median prices: above it, prices differ by a factor, and below by an amount
 
 
@@ -40,6 +43,7 @@ def fit_persistence(values: Floats, weekends: Floats, days: int, day: int, keep:
     # A difference at noon says little, in kWh, about the night: measure each against its hour's spread.
     spread = np.sqrt(_over_two_hours(np.einsum("sdt,sdt->st", unusual, unusual) / days).clip(min=0))
     spread += 0.05 * spread.mean(axis=1, keepdims=True) + 1e-12
+    spread = np.maximum(spread, LEAST_SPREAD_SHARE * np.maximum(abs(low), abs(high))[:, None])
     level_spread, gram, with_target = _normal_equations(unusual.reshape(len(spread), -1), spread, keep, leads)
     bounds[:, 0] = -np.inf, np.inf  # a spike stays out of the fit, but one that is under way counts in full
     return Fit(first, knee, bounds, contrast, spread, level_spread, np.linalg.solve(gram, with_target))
