@@ -67,7 +67,7 @@ class OfflineProblem:
             if name in model.outputs and len(members)
         }
         self.adjusted_cost = form.cost + case.end_value * case.start_kwh.sum()
-        self.problem = form.cvxpy.Problem(form.cvxpy.Minimize(self.adjusted_cost), form.constraints)
+        self.problem = form.problem(self.adjusted_cost)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "expressions":  # while it is being copied
@@ -100,7 +100,7 @@ class OfflineProblem:
         cp, objective = self._form.cvxpy, self.adjusted_cost + cost
         added = [constraints] if isinstance(constraints, cp.Constraint) else list(constraints)
         tie = self._tie_price * cp.sum(cp.abs(self.flow_kw)) if "flow_kw" in self.expressions else 0
-        changed = cp.Problem(cp.Minimize(objective + tie), [*self.problem.constraints, *added])
+        changed = cp.Problem(cp.Minimize(objective + tie), [*self._form.constraints, *added])
         self._form.variable.value = None  # a failure must not leave the last plan to be replayed
         default = {} if changed.is_mixed_integer() else {"solver": cp.CLARABEL}
         changed.solve(**default | options)

@@ -1,5 +1,6 @@
 """A model, translated term by term into cvxpy. It needs the `cvxpy` extra."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,13 +31,23 @@ class CvxpyForm:
         if np.any(rows := has_terms & ~equal):
             self.constraints.append(left[rows] @ z <= right[rows])
         self.cost = cost @ self._scale @ z + self._fixed @ (cost + square * self._fixed)
+        self._cones = []
         if len(curved := np.flatnonzero(square[free])):
             self.cost += cp.sum_squares(
                 cp.multiply(model.unit_kwh * np.sqrt(square[free][curved]), z[curved])
             )
-            # The bounds imply this cone. Without one, cvxpy's default is OSQP, which can stop 0.4% from the optimum.
             reach = 1 + np.abs([low[free], high[free]])[:, curved[0]].max() / model.unit_kwh
-            self.constraints.append(cp.SOC(cp.Constant(reach), z[curved[:1]]))
+            self._cones.append(cp.SOC(cp.Constant(reach), z[curved[:1]]))
+
+    def problem(self, cost: Any) -> Any:
+        """With a cone that the bounds imply. Else cvxpy's default is OSQP, which can stop 0.4% from the optimum.
+
+        A solver that is named, and refuses the cone, gets the problem without it.
+        """
+        objective = self.cvxpy.Minimize(cost)
+        problem = self.cvxpy.Problem(objective, self.constraints + self._cones)
+        problem.solve = partial(_solve, problem, self.cvxpy.Problem(objective, self.constraints))
+        return problem
 
     def expression(self, outputs: list[Output], shape: tuple[int, int]) -> Any:
         """The sum of some outputs, as [step, member]."""
@@ -48,3 +59,14 @@ class CvxpyForm:
         return self.cvxpy.reshape(
             matrix @ self._scale @ self.variable + matrix @ self._fixed, shape, order="C"
         )
+
+
+def _solve(problem: Any, quadratic: Any, *given: Any, **options: Any) -> Any:
+    try:
+        return type(problem).solve(problem, *given, **options)
+    except import_extra("cvxpy", "cvxpy").SolverError:
+        if not given and not options.get("solver"):
+            raise
+    quadratic.solve(*given, **options)
+    problem.unpack(quadratic.solution)
+    return problem.value

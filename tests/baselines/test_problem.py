@@ -114,3 +114,13 @@ evshare.compare(evshare.Scenario([evshare.Station("A", 1)], evshare.Tariff(0.2),
 evshare.baselines.offline_problem()"""
     ended = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
     assert ended.stderr.strip().endswith('pip install ".[cvxpy]"')
+
+
+@pytest.mark.parametrize("solver", ["OSQP", "HIGHS"])
+def test_a_solver_that_takes_no_cones_can_be_named(solver):
+    """Shedding s of the 10 kW costs 0.05 s², and saves 0.3 s: it sheds 3."""
+    station = Station("A", 10, flexible_share=1, shed_cost=0.05, shed_limit=1)
+    program = offline_problem(Scenario([station], Tariff(0.3), slot_minutes=60, slots=1), 0)
+    right = pytest.approx(7 * 0.3 + 0.05 * 9, rel=1e-3)
+    assert program.solve(solver=solver) == right and program.problem.solve(solver=solver) == right
+    assert program.problem.status == "optimal" and program.shed_ratio.value == pytest.approx(0.3, abs=1e-3)
