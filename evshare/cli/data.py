@@ -15,13 +15,23 @@ FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 @click.command()
 @click.argument("path", type=click.Path(path_type=Path), default="scenario.toml")
-@click.option("--one-site", is_flag=True, help="One site with vehicles. Any of the options below implies it.")
+@click.option(
+    "--one-site", is_flag=True, help="Start from a session log. Any of the options below implies it."
+)
 @click.option("--sessions", type=FILE, metavar="LOG", help="Its session log. Default: a synthetic one.")
 @click.option(
     "--tariff", type=FILE, metavar="JSON", help="Its Utility Rate Database record. Default: a synthetic one."
 )
 @click.option("--timezone", help="Its clock, such as America/Denver. Needed with a file of your own.")
-@click.option("--site", metavar="NAME", help="Which of the log's sites, or a glob. Default: all.")
+@click.option(
+    "--site",
+    metavar="NAME",
+    multiple=True,
+    help="A station for this site of the log, or for a glob. Repeat it for several. Default: one for the whole log.",
+)
+@click.option(
+    "--all-sites", is_flag=True, help="A station for each of the log's sites, or each that --site matches."
+)
 @click.option("--charger-kw", type=float, help="Default: the lowest common rating that serves the log.")
 def init(path: Path, one_site: bool, **given: Any) -> None:
     """Write a commented scenario that runs as it stands. PATH is a .toml file or a folder."""
@@ -29,7 +39,7 @@ def init(path: Path, one_site: bool, **given: Any) -> None:
     from evshare.data.file_format.site_starter import SiteStart, write_site_starter
     from evshare.data.file_format.starter import write_starter
 
-    if not one_site and SiteStart(**given) == SiteStart():
+    if not one_site and SiteStart(**given) == SiteStart(site=()):
         file, series_file = write_starter(path)
         click.echo(f"Wrote {file} and {series_file}. Next: evshare compare --scenario {file}")
         return

@@ -1,6 +1,10 @@
 import json
 
-from evshare import load_scenario
+import numpy as np
+import pytest
+
+from evshare import compare, load_scenario
+from evshare.data import read_visits
 
 LOG = """site,start,end,kWh
 north,2024-03-04 08:00,2024-03-04 10:00,20
@@ -41,3 +45,63 @@ def test_a_record_that_cannot_be_used_leaves_a_scenario_to_correct(cli, tmp_path
     ended = cli("init", tmp_path, "--tariff", record, "--timezone", "UTC", "--charger-kw", 22)
     assert ended.exit_code == 1 and "Correct that in" in ended.stderr
     assert 'urdb = "rate.json"' in (tmp_path / "scenario.toml").read_text()
+
+
+def started(cli, folder, log, *words):
+    """What `init` prints, and the scenario that it writes."""
+    (folder / "log.csv").write_text(log, encoding="utf-8")
+    ended = cli("init", folder, "--sessions", folder / "log.csv", "--timezone", "America/Denver", *words)
+    return ended.output, None if ended.exit_code else load_scenario(folder / "scenario.toml")
+
+
+@pytest.mark.parametrize(
+    ("words", "kwh", "charger_kw"),
+    [
+        (["--site", "south", "--site", "nor*"], {"south": 45, "north": 50}, [50, 11]),
+        (["--all-sites"], {'"{{ é }}"': 2, "north": 50, "south": 45}, [3.7, 11, 50]),
+        (["--all-sites", "--site", "*th", "--charger-kw", 60], {"north": 50, "south": 45}, [60, 60]),
+        (["--site", "*th", "--site", "*é*"], {"*th": 95, '"{{ é }}"': 2}, [50, 3.7]),
+        ([], {"site": 97}, [50]),
+    ],
+)
+def test_each_site_that_is_named_is_a_station(cli, tmp_path, words, kwh, charger_kw):
+    log = LOG + '"""{{ é }}""",2024-03-05 09:00,2024-03-05 10:00,2\n'
+    said, scenario = started(cli, tmp_path, log, *words)
+    assert (
+        dict(zip(scenario.names, np.bincount(scenario.stays.station, scenario.stays.kwh), strict=True)) == kwh
+    )
+    assert [each.vehicles.charger_kw for each in scenario.stations] == charger_kw
+    assert ("behind the one meter" in said) == (max(kwh.values()) > 50) and "no charging times" in said
+
+
+def test_a_site_is_never_counted_twice(cli, tmp_path):
+    assert (
+        "'north' would be in 2 stations" in started(cli, tmp_path, LOG, "--site", "north", "--site", "*")[0]
+    )
+    assert not (tmp_path / "scenario.toml").exists()
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("Charging Time (hh:mm:ss)", ("4:00:00", "1:00:00")),
+        ("charging minutes", ("240", "60")),
+        ("doneChargingTime", ("2024-03-10 04:00", "2024-03-10 00:00")),  # the clock skips an hour
+    ],
+)
+def test_uncontrolled_repeats_the_logged_charging(cli, tmp_path, header, cells):
+    stay = "2024-03-09 23:00,2024-03-10 09:00"
+    said, scenario = started(
+        cli, tmp_path, f"start,end,kWh,{header}\n{stay},12,{cells[0]}\n{stay},7,{cells[1]}\n"
+    )
+    grid_kw = compare(scenario, "uncontrolled", "whole").trajectory("uncontrolled").grid_kw[:, 0]
+    assert grid_kw[92:112] == pytest.approx([3 + 7] * 4 + [3] * 12 + [0] * 4, abs=1e-5)
+    assert f"by {header!r}" in said and "charger_kw is 7.4," in said
+    assert not any("is not used" in text for text in scenario.notes)
+    assert any(f"{header!r} is not used" in text for text in read_visits(tmp_path / "log.csv").notes)
+
+
+def test_charging_times_that_cannot_be_used_are_named(cli, tmp_path):
+    log = "start,end,kWh,charging time\n2024-03-04 08:00,2024-03-04 10:00,5,90\n"
+    said, scenario = started(cli, tmp_path, log)
+    assert "charging times are not used" in said and "duration_unit" in said and scenario.stays.max_kw is None

@@ -153,3 +153,51 @@ def test_twelve_bills_agree_with_pysam_to_the_cent(tmp_path, name):
     model.Load.load = kw.tolist()
     model.execute()
     assert list(ours) == pytest.approx(model.Outputs.year1_monthly_utility_bill_wo_sys, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"peakkwcapacitymin": 500}, "customers with a peak of at least 500 kW."),
+        ({"demandMin": 20, "demandMax": 2000, "demandUnits": "kVA"}, "at least 20 and at most 2,000 kVA."),
+        ({"peakkwhusagemax": 15000}, "a monthly use of at most 15,000 kWh."),
+        ({"enddate": 1551398400}, "end date is 2019-03-01."),
+        ({"endDate": {"$date": "2019-03-01T08:00:00Z"}}, "end date is 2019-03-01."),
+        ({"endDate": {"$date": 1551398400000}}, "end date is 2019-03-01."),
+        ({"fixedchargefirstmeter": 1447.44}, "fixed charges (1,447.44 USD a month for a meter),"),
+        ({"fixedChargeFirstMeter": 2.5, "fixedChargeUnits": "$/day"}, "(2.5 USD a day for a meter)"),
+        ({"fixedmonthlycharge": 30}, "fixed charges (30 USD a month),"),
+        ({"energyRateStructure": [[{"rate": 0.1, "unit": "kWh/kW"}]] * 2}, "are measured in kWh/kW;"),
+    ],
+)
+def test_whom_a_record_is_for_and_what_it_adds_are_named(tmp_path, keys, words):
+    record = RECORD | {"flatDemandUnit": "kW", "demandRateUnit": "kW"} | keys
+    assert sum(words in text for text in month_under(tmp_path, record, 10.0).notes) == 1
+
+
+@pytest.mark.parametrize(
+    ("structure", "tiers", "price"),
+    [
+        (None, ["hp", None], 2 / 0.7457),
+        ("kW daily", ["kW", "kW"], 60),
+        (None, ["kW", "kVA"], "power factor"),
+        ("kW", ["kVA", "kVA"], "power factor"),
+        ("kW", ["hp", "hp"], "both per kW and per hp"),
+        (None, ["kW", "kW daily"], "both per kW and per kW daily"),
+    ],
+)
+def test_a_tiers_own_unit_counts(tmp_path, structure, tiers, price):
+    periods = [[{"rate": 2, "unit": unit}] for unit in tiers]
+    record = RECORD | {"flatDemandStructure": periods, "flatDemandUnit": structure}
+    if isinstance(price, str):
+        with pytest.raises(EvshareError, match=price):
+            month_under(tmp_path, record, 10.0)
+    else:
+        assert month_under(tmp_path, record, 10.0).tariff.demand_charges[0].per_kw_month == pytest.approx(
+            price
+        )
+
+
+def test_energy_that_is_not_priced_per_kwh_is_refused(tmp_path):
+    with pytest.raises(EvshareError, match="priced per MWh"):
+        month_under(tmp_path, RECORD | {"energyRateStructure": [[{"rate": 90, "unit": "MWh"}]] * 2}, 10.0)

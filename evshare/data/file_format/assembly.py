@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.data.file_format.schema import ScenarioTable
+from evshare.data.file_format.schema import FileSource, ScenarioTable
+from evshare.data.file_format.slot_length import fitting_slot_minutes, mixing_note
 from evshare.data.file_format.source_tables import SourceReader
 from evshare.data.model import limits
 from evshare.data.model.local_time import DAY_S, time_zone, unix_seconds
@@ -88,9 +89,22 @@ def assemble(table: ScenarioTable, sources: dict[Key, Any], folder: Path) -> Ass
         settings["start"] = datetime.fromtimestamp(first_s, UTC)
     if not np.isfinite(last_s - first_s):
         return Assembly({}, settings, {})
+    notes, files = [], {key: each for key, each in measured.items() if isinstance(sources[key], FileSource)}
+    fitting = fitting_slot_minutes(list(files.values()), first_s, last_s)
+    # Files of the first two formats keep the slots, and so the spaces, that they were released with.
+    if (
+        "slot_minutes" not in table.model_fields_set
+        and table.format >= 3
+        and fitting not in (None, table.slot_minutes)
+    ):
+        notes.append(
+            f"slot_minutes is {fitting:g}, as slots of {table.slot_minutes:g} would mix the files' intervals."
+        )
+        table, slot_s = table.model_copy(update={"slot_minutes": fitting}), 60 * fitting
     slots = int((last_s - first_s) / slot_s + 1e-9)
     limits.check_size(len(table.station), slots)
     edges_s = first_s + slot_s * np.arange(slots + 1)
+    measured |= {key: each.noted(text) for key, each in files.items() if (text := mixing_note(each, edges_s))}
     episode_days = check_number("episode_days", table.episode_days, 0, above=True)
     episode_slots = max(round(min(episode_days * DAY_S / slot_s, slots)), 1)
     gaps: Spans = ()
@@ -98,13 +112,14 @@ def assemble(table: ScenarioTable, sources: dict[Key, Any], folder: Path) -> Ass
         with blaming(key):
             measured[key], spoiled = _account_for_gaps(each, edges_s, episode_slots, table)
         gaps += spoiled
-    notes = [f"{key}: {note}" for key, each in measured.items() for note in each.notes]
+    notes += [f"{key}: {note}" for key, each in measured.items() for note in each.notes]
     if any(each.end_s[-1] - each.start_s[0] > last_s - first_s + DAY_S for each in measured.values()):
         notes.append(f"The span that all series cover is used: {moment(first_s)} to {moment(edges_s[-1])}.")
     episode_minutes = episode_slots * table.slot_minutes
     dropped = episodes_touching(gaps, episode_minutes, slots // episode_slots)
     cut = Cut(table.slot_minutes, slots, episode_minutes, dropped, gaps)
-    settings |= {"slots": slots, "dropped_episodes": dropped, "notes": notes, "_cut": cut}
+    settings |= {"slots": slots, "slot_minutes": table.slot_minutes, "dropped_episodes": dropped}
+    settings |= {"notes": notes, "_cut": cut}
     series = {key: logs[key] if key in logs else each.slot_means(edges_s) for key, each in measured.items()}
     return Assembly(series, settings, measured)
 

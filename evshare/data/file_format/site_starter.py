@@ -1,24 +1,27 @@
-"""Writes a scenario for one site, from a log of charging sessions and a tariff record."""
+"""Writes a scenario for some sites, from a log of charging sessions and a tariff record."""
 
 import json
 import os
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
+from evshare.data.file_format.logged_stations import (
+    SERVED_SHARE,
+    LoggedStation,
+    StationPlan,
+    least_rating_kw,
+    logged_stations,
+)
 from evshare.data.file_format.starter import free_files, from_template
 from evshare.data.model.local_time import time_zone
 from evshare.data.model.session_table import Sessions
-from evshare.data.reading.visits import read_visits
 from evshare.data.synthetic.generator import synthetic_scenario
 from evshare.errors import EvshareError, check_number
 from evshare.files import write_text
-
-RATINGS_KW = (3.7, 7.4, 11.0, 22.0, 50.0, 150.0, 350.0)  # of common chargers
-SERVED_SHARE = 0.99  # of the logged energy: the rest may be slips in the log
 
 
 class SiteStart(NamedTuple):
@@ -26,9 +29,10 @@ class SiteStart(NamedTuple):
 
     sessions: Path | None = None
     tariff: Path | None = None
-    site: str | None = None
+    site: str | Sequence[str] | None = None  # a station for each name or glob
     timezone: str | None = None
     charger_kw: float | None = None
+    all_sites: bool = False  # a station for each site that is chosen
 
 
 def write_site_starter(path: Path, given: SiteStart) -> tuple[list[Path], list[str]]:
@@ -37,51 +41,41 @@ def write_site_starter(path: Path, given: SiteStart) -> tuple[list[Path], list[s
     stand_ins = {key: ending for key, ending in stand_ins.items() if getattr(given, key) is None}
     file, *others = free_files(path, *stand_ins.values())
     files = {"sessions": given.sessions, "tariff": given.tariff} | dict(zip(stand_ins, others, strict=True))
-    zone, charger_kw, notes = given.timezone, given.charger_kw, []
-    if zone is not None:
-        time_zone(zone)
-    if charger_kw is not None:
-        check_number("--charger-kw", charger_kw, 0, above=True)
-    if zone is None and len(stand_ins) < 2:
+    if given.timezone is not None:
+        time_zone(given.timezone)
+    if given.charger_kw is not None:
+        check_number("--charger-kw", given.charger_kw, 0, above=True)
+    if given.timezone is None and len(stand_ins) < 2:
         raise EvshareError(
             "A tariff and a log follow the site's clock. Add --timezone, such as America/Denver."
         )
-    if given.site and not given.sessions:
-        raise EvshareError("--site chooses from a log. Add --sessions, or leave it out.")
-    if charger_kw is None:
-        charger_kw = _least_rating_kw(_logged(given) if given.sessions else _synthetic_sessions())
-        notes.append(
-            f"charger_kw is {charger_kw:g}, the lowest common rating that delivers {SERVED_SHARE:.0%} of the logged "
-            "energy within the stays. Correct it if your chargers differ."
-        )
+    patterns = [given.site] if isinstance(given.site, str) else list(given.site or ())
+    if (patterns or given.all_sites) and not given.sessions:
+        raise EvshareError("--site and --all-sites choose from a log. Add --sessions, or leave them out.")
+    if given.sessions:
+        plan = logged_stations(given.sessions, patterns, given.all_sites, given.timezone, given.charger_kw)
+    else:
+        log = _synthetic_sessions()
+        kw = given.charger_kw or least_rating_kw(log.energy_kwh, (log.departure_s - log.arrival_s) / 3600)
+        plan = StationPlan([LoggedStation("site", None, kw)], None, [])
     for key, make in (("sessions", _sessions_text), ("tariff", _tariff_text)):
         if key in stand_ins:
             write_text(files[key], make())  # type: ignore[arg-type]
-    values = {f'"{key.upper()}_FILE"': _relative(each, file.parent) for key, each in files.items() if each}
-    values |= {'"TIMEZONE"': zone or "UTC", '"SITE"': given.site or "NAME"}
-    text = from_template("site_starter.toml", file, values).replace('"CHARGER_KW"', f"{charger_kw:g}")
-    write_text(file, text.replace("# site = ", "site = ") if given.site else text)
-    return [file, *others], notes
+    paths = {key: _relative(each, file.parent) for key, each in files.items() if each}
+    keys = plan._asdict() | paths | {"timezone": given.timezone or "UTC"}
+    write_text(file, from_template("site_starter.toml", file, keys))
+    return [file, *others], [*plan.notes, *[_rating_note(plan)] * (given.charger_kw is None)]
 
 
-def _logged(given: SiteStart) -> Sessions:
-    assert given.sessions
-    try:
-        return read_visits(given.sessions, given.site, skip_backwards=True, timezone=given.timezone)
-    except EvshareError as error:
-        raise EvshareError(
-            f"{error}\nTo write the scenario anyway, and set the log's options in it, add --charger-kw."
-        ) from None
-
-
-def _least_rating_kw(log: Sessions) -> float:
-    hours = (log.departure_s - log.arrival_s) / 3600
-    enough = (
-        kw
-        for kw in RATINGS_KW
-        if np.minimum(log.energy_kwh, kw * hours).sum() >= SERVED_SHARE * log.energy_kwh.sum()
+def _rating_note(plan: StationPlan) -> str:
+    ratings = [
+        f"{each.charger_kw:g}" + f" at {each.name}" * (len(plan.stations) > 1) for each in plan.stations
+    ]
+    return (
+        f"charger_kw is {', '.join(ratings)}, the lowest common rating that delivers {SERVED_SHARE:.0%} of the logged "
+        f"energy within the {'charging times' if plan.charging_time_column else 'stays'}. Correct it if your chargers "
+        "differ."
     )
-    return next(enough, RATINGS_KW[-1])
 
 
 def _relative(file: Path, folder: Path) -> str:

@@ -1,9 +1,12 @@
 """Writes a scenario to start from."""
 
 import json
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from evshare.data.synthetic.generator import synthetic_scenario
 from evshare.errors import EvshareError
@@ -23,7 +26,7 @@ def write_starter(path: Path) -> tuple[Path, Path]:
     write_text(
         series_file, pd.DataFrame(columns).to_csv(index=False, float_format="%.4f", lineterminator="\n")
     )
-    write_text(file, from_template("starter.toml", file, {'"SERIES_FILE"': series_file.name}))
+    write_text(file, from_template("starter.toml", file, {"series": series_file.name}))
     return file, series_file
 
 
@@ -36,9 +39,13 @@ def free_files(path: Path, *endings: str) -> list[Path]:
     return files
 
 
-def from_template(name: str, file: Path, texts: dict[str, str]) -> str:
-    """The template with its placeholders replaced by `texts`, each as a TOML string."""
-    template = Path(__file__).with_name(name).read_text(encoding="utf-8").replace("THIS_FILE", file.name)
-    for placeholder, text in texts.items():
-        template = template.replace(placeholder, json.dumps(text, ensure_ascii=False))
-    return template
+def from_template(name: str, file: Path, values: dict[str, Any]) -> str:
+    """A Jinja template beside this module, for `file`. Its filter `toml` quotes text."""
+    templates = Environment(
+        loader=PackageLoader(__package__, "."),
+        trim_blocks=True,
+        keep_trailing_newline=True,
+        undefined=StrictUndefined,
+    )
+    templates.filters["toml"] = partial(json.dumps, ensure_ascii=False)
+    return templates.get_template(name).render(values, file=file.name)

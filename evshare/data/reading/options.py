@@ -88,7 +88,7 @@ class VisitOptions(SessionOptions):
     stated_departure_column: str | None = None
     stated_energy_column: str | None = None
     power_column: str | None = None  # the vehicle's own rate,
-    charging_time_column: str | None = None  # or else the time over which it took its energy
+    charging_time_column: str | None = None  # or else for how long, or until when, it took its energy
 
     def __post_init__(self) -> None:
         super().__post_init__()

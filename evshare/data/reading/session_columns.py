@@ -51,6 +51,8 @@ def session_columns(table: Table, options: SessionOptions) -> dict[str, str]:
         role: name for role in (*NAMES, *NAMED_ONLY) if (name := getattr(options, f"{role}_column", None))
     }
     found = {role: table.find(name, f"{role}_column") for role, name in given.items()}
+    if "charging_time" in found and table.kinds[found["charging_time"]] == "date":
+        found["charging_end"] = found.pop("charging_time")
     for role, patterns in NAMES.items():
         if role in found or (role not in ("start", "energy", "site") and {"end", "duration"} & set(given)):
             continue

@@ -12,19 +12,10 @@ from evshare.data.model.tariff_rules import MONTH_DAYS, DemandCharge, Period
 from evshare.data.reading import raw
 from evshare.data.reading.options import blaming
 from evshare.data.reading.records import json_document
+from evshare.data.reading.urdb_notes import record_notes
 from evshare.errors import EvshareError, check_number, check_whole
 
 KW_PER_HP = 0.7457
-# By how their keys begin.
-NOT_MODELLED = {
-    "fixed charges": ("fixedcharge", "fixedmonthlycharge"),
-    "minimum charges": ("mincharge", "minmonthlycharge", "annualmincharge"),
-    "demand ratchets": ("demandratchet", "lookbackpercent"),
-    "reactive power": ("demandreact",),
-    "coincident demand charges": ("coincidentratestructure",),
-    "monthly fuel adjustments": ("fueladjustments",),
-    "the rules for exports": ("dgrules", "usenetmetering"),
-}
 
 
 class Rate(NamedTuple):
@@ -89,6 +80,7 @@ def _record(document: Any) -> dict[str, Any]:
 
 def _rate(record: dict[str, Any], tier: int | None) -> Rate:
     notes: list[str] = []
+    _check_energy_units(record, notes)
     per_kwh = _prices(record, "energyratestructure", tier, notes)[_schedule(record, "energy")]
     periods = [
         Period(float(price), **times) for price in np.unique(per_kwh) for times in _times(per_kwh == price)
@@ -107,13 +99,7 @@ def _rate(record: dict[str, Any], tier: int | None) -> Rate:
         for period in np.unique(schedule[prices[schedule] != 0]):
             first, *others = _times(schedule == period)
             charges.append(DemandCharge(float(prices[period]), **first, also=others))
-    left_out = [
-        what
-        for what, keys in NOT_MODELLED.items()
-        if any(key.startswith(keys) and "unit" not in key and _is_set(record[key]) for key in record)
-    ]
-    if left_out:
-        notes.append(f"Not modelled: {', '.join(left_out)}.")
+    notes += record_notes(record)
     titles = ("utility", "utilityname", "name", "ratename")
     name = ": ".join(str(record[key]) for key in titles if record.get(key)) or "A rate"
     window = record.get("demandwindow") if charges else None
@@ -121,31 +107,34 @@ def _rate(record: dict[str, Any], tier: int | None) -> Rate:
     return Rate(name, per_kwh, per_kw_month, periods, charges, list(dict.fromkeys(notes)), window_minutes)
 
 
-def _is_set(value: Any) -> bool:
-    """Whether it holds anything but zeros and blanks."""
-    if isinstance(value, dict | list):
-        return any(map(_is_set, value.values() if isinstance(value, dict) else value))
-    return bool(value)
-
-
 def _to_kw_month(record: dict[str, Any], kind: str, notes: list[str]) -> float:
-    """The factor from the unit of a demand structure to a price per kW and month."""
-    keys = [key for key in (f"{kind}unit", f"{kind}units") if record.get(key)]
-    if not keys:
+    """The factor from the unit of a demand structure to a price per kW and month. Its tiers may state one too."""
+    stated = {key: record[key] for key in (f"{kind}unit", f"{kind}units") if record.get(key)}
+    own = {
+        each["unit"] for period in record[f"{kind}structure"] for each in _tiers(period) if each.get("unit")
+    }
+    if not stated and not own:
         # That unit is of the sizes of customer that the rate is for, so it can only raise a doubt.
         if (sizes := record.get("demandunits") or "kW").lower() != "kw":
             raise EvshareError(
                 f"its demand charge states no unit, and may be per {sizes}, as its demandunits is. Set {kind}unit."
             )
         return 1.0
-    unit = record[keys[0]]
+    named = [*stated.items(), *((f"the unit of the tiers of {kind}structure", unit) for unit in sorted(own))]
+    for key, unit in named:
+        power, *period = unit.lower().split()
+        if power not in ("kw", "hp") or period not in ([], ["daily"]):
+            how = "Divide the rates by the site's power factor" if power == "kva" else "Convert the rates"
+            raise EvshareError(
+                f"its demand charge is per {unit}, and evshare knows only kW. {how}, and set {key} to "
+                f'"kW{" daily" * (period == ["daily"])}".'
+            )
+    unit = named[0][1]
     power, *period = unit.lower().split()
-    if power not in ("kw", "hp") or period not in ([], ["daily"]):
-        how = "Divide the rates by the site's power factor" if power == "kva" else "Convert the rates"
-        raise EvshareError(
-            f"its demand charge is per {unit}, and evshare knows only kW. {how}, and set {keys[0]} to "
-            f'"kW{" daily" * (period == ["daily"])}".'
-        )
+    # Under a structure per "kW daily", a tier's "kW" only says what its end is measured in.
+    agreeing = (unit.lower(), power) if stated else (unit.lower(),)
+    if other := next((each for _, each in named if each.lower() not in agreeing), None):
+        raise EvshareError(f"its {kind}structure is both per {unit} and per {other}. Correct one of the two.")
     if power == "hp":
         notes.append(f"A demand charge per {unit} is converted at {KW_PER_HP} kW per hp.")
     if period:
@@ -156,11 +145,27 @@ def _to_kw_month(record: dict[str, Any], kind: str, notes: list[str]) -> float:
     return (MONTH_DAYS if period else 1) / (KW_PER_HP if power == "hp" else 1)
 
 
+def _tiers(period: Any) -> list[dict[str, Any]]:
+    return [_lowered(each) for each in (next(iter(period.values())) if type(period) is dict else period)]
+
+
+def _check_energy_units(record: dict[str, Any], notes: list[str]) -> None:
+    """A unit such as "kWh daily" or "kWh/kW" measures where a tier ends. Its price is per kWh all the same."""
+    tiers = [each for period in record["energyratestructure"] for each in _tiers(period)]
+    for unit in sorted({each["unit"] for each in tiers if each.get("unit")}):
+        if not unit.lower().startswith("kwh"):
+            raise EvshareError(
+                f"its energy is priced per {unit}, and evshare knows only kWh. Convert the rates and their unit."
+            )
+        if unit.lower() != "kwh":
+            notes.append(f"Its tiers of energy are measured in {unit}; their prices are read per kWh.")
+
+
 def _prices(record: dict[str, Any], key: str, tier: int | None, notes: list[str]) -> Floats:
     """The price of each period of a structure."""
     prices = []
     for number, period in enumerate(record[key]):
-        tiers = [_lowered(each) for each in (next(iter(period.values())) if type(period) is dict else period)]
+        tiers = _tiers(period)
         steps = [sum(check_number(part, each.get(part, 0)) for part in ("rate", "adj")) for each in tiers]
         if len(set(steps)) > 1:
             if tier is None:

@@ -37,7 +37,7 @@ def visit_columns(
             )
         return read.values * units.UNITS[read.unit].factor * options.scale
 
-    def usable(role: str, values: Floats, good: np.ndarray) -> Floats:
+    def usable(role: str, values: Floats, good: np.ndarray, key: str = "") -> Floats:
         is_written, good = (
             (table.text(columns[role]) != "").to_numpy() & (kwh > 0),
             good & np.isfinite(values),
@@ -46,7 +46,7 @@ def visit_columns(
             row = table.cells.index[np.argmax(bad)]
             if bad.sum() > is_written.sum() / 2:
                 raise EvshareError(
-                    f"most cells of {columns[role]!r} cannot be used, first in row {row}. Check {role}_column."
+                    f"most cells of {columns[role]!r} cannot be used, first in row {row}. Check {key or role}_column."
                 )
             notes.append(
                 f"{bad.sum():,} cells of {columns[role]!r} cannot be used and count as empty, first in row {row}."
@@ -65,6 +65,9 @@ def visit_columns(
         kw = amounts("power", "kW")
         found["max_kw"] = usable("power", kw, kw > 0)
     if options.charging_time_column:
-        hours = duration_s(table, columns["charging_time"], options, notes) / 3600
-        found["max_kw"] = kwh / usable("charging_time", hours, hours > 0)
+        if columns.get("charging_time") == table.find(options.charging_time_column, "charging_time_column"):
+            role, seconds = "charging_time", duration_s(table, columns["charging_time"], options, notes)
+        else:
+            role, seconds = "charging_end", clock.utc_s("charging_end") - clock.utc_s("start")
+        found["max_kw"] = kwh / usable(role, seconds / 3600, seconds > 0, "charging_time")
     return found

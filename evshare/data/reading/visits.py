@@ -38,6 +38,11 @@ def read_visits(path: Paths, site: Sites = None, skip_backwards: bool = False, *
     return replace(sessions, local=True, zone=None, notes=tuple(n for n in sessions.notes if n != assumed))
 
 
+def charging_time_column(log: Log) -> str | None:
+    """The column that says for how long, or until when, each vehicle charged."""
+    return log.facts.get("charging time from") or log.facts.get("charging end from")
+
+
 def visits(log: Log, site: Sites, skip_backwards: bool) -> Sessions:
     """The sessions of some sites, from a log that was read with `plugged_in`."""
     sites, notes = chosen_sites(site, log.sites) or log.sites, list(log.notes)
@@ -49,6 +54,11 @@ def visits(log: Log, site: Sites, skip_backwards: bool) -> Sessions:
             )
     if site is None and len(sites) > 1:
         notes.append(f"The log has {len(sites):,} sites, and all of them are used; site chooses some.")
+    if "max_kw" not in log.sessions and (column := charging_time_column(log)):
+        notes.append(
+            f"{column!r} is not used, so every vehicle can charge at charger_kw, and uncontrolled peaks may be above "
+            "the logged ones. In format 3, charging_time_column gives each vehicle its logged rate."
+        )
     rows = log.sessions[log.sessions["site"].isin(sites)]
     columns = (rows[name].to_numpy() for name in ("start_s", "end_s", "kwh"))
     optional = {name: rows[name].to_numpy() for name in OPTIONAL_FIELDS if name in rows}
