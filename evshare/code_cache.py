@@ -82,7 +82,7 @@ def _spelt_out(kind: Any) -> object:
 
 def _toolchain(context: Any) -> object:
     versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
-    return context.codegen().magic_tuple(), versions, numba.config.BOUNDSCHECK  # type: ignore[attr-defined]
+    return context.codegen().magic_tuple(), versions, numba.config.BOUNDSCHECK
 
 
 def _checksum(key: str, code: bytes) -> bytes:

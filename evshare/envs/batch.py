@@ -17,7 +17,6 @@ class Batch(NamedTuple):
     network: Network
     peak_prices: Floats  # [environment, demand charge]: per kW of the peak that is being billed
     month_prices: Floats  # [environment, month of its episode, demand charge]; only with bills by the month
-    window_slots: Ints  # [demand charge]
     stays: Floats  # [stay, column of `Stays`]
     observed: Floats  # [entry, (place in the state, scale, whether logarithmic)]
     at: Ints

@@ -133,8 +133,8 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     ## Info
 
     `reset` and `step` give the same keys, with NumPy values. After `reset`, all but stored_kwh and
-    episode_index are zero. The constraint signals of each station are shed_ratio, whose mean over the
-    episode must not pass its `shed_limit`, and unmet_kwh.
+    episode_index are zero. Each station's constraint is that its mean shed_ratio over the episode does not
+    pass its `shed_limit`. unmet_kwh is no constraint: it has a price, in the reward.
 
     | Key | Value |
     |---|---|
@@ -186,7 +186,6 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         self.action_space = self.codec.action_space()
         self.observation_space = self.codec.observation_space()
         self.resets = 0
-        self.chosen_kwh: Floats | None = None  # the opening charge, where the options of `reset` chose it
         self.future_was_read = False
         self._running = False
         self.record: Floats | None = None  # of the last step
@@ -205,11 +204,12 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         super().reset(seed=seed)
         simulator, given = self._simulator, checked_options(options)
         stored_kwh = simulator.checked_stored(given.get("stored_kwh"))
+        for watcher in WATCHERS.get():
+            stored_kwh = watcher.opening_kwh(self, stored_kwh, simulator.initial_kwh[None])
         first = simulator.starts.choose(self.np_random, given.get("episode"), given.get("start"))
         simulator.begin([0], [first], stored_kwh)
         self.system.params[:, INITIAL_KWH] = stored_kwh[0]  # policies and scores read the opening charge here
         self.system.peak_prices[:] = self.scenario.peak_prices(first, self.system.episode_slots)
-        self.chosen_kwh = None if given.get("stored_kwh") is None else stored_kwh[0]
         self.resets += 1
         self._running, self.record = True, None
         for watcher in WATCHERS.get():

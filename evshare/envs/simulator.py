@@ -124,7 +124,6 @@ class Simulator:
             system.network,
             self.peak_prices,
             self._month_prices,
-            system.window_slots,
             stays,
             np.column_stack([observed, codec.scales, codec.logarithmic]),
             fields.offsets(self._inputs, self._state, codec.action, self.record, self._costs),

@@ -22,6 +22,10 @@ class Watcher:
         IN_ANY_THREAD.remove(self)
         WATCHERS.reset(self._token)
 
+    def opening_kwh(self, env: Any, asked_kwh: Floats, initial_kwh: Floats) -> Floats:
+        """What the batteries start an episode with, as [1, station], given what `reset` asks for and the scenario's."""
+        return asked_kwh
+
     def on_reset(self, env: Any) -> None:
         """An episode has begun."""
 

@@ -19,7 +19,7 @@ from evshare.evaluate.playing.wrapping import Wrap
 from evshare.evaluate.request import labelled_policies, with_wrappers
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.paired import interval, resamples
-from evshare.evaluate.scoring.text import aligned, percent, without
+from evshare.evaluate.scoring.text import aligned, percent, verdict, without
 from evshare.policies.base import EpisodePolicy
 from evshare.policies.ceilings.tasks import NamedTask, task_of
 
@@ -28,7 +28,8 @@ TO_BEAT = "adaptive"
 REFERENCES = ("lyapunov", TO_BEAT, "ppo-station")
 AGENT, UNTRAINED = "your agent", "ceilings"
 FIGURES = ("captured", "low", "high", "against_adaptive", "against_low", "against_high")
-DELIVERY = ("delivered", "uncontrolled_delivered")  # shares of the energy that vehicles ask for
+# Two shares of the energy that vehicles ask for, and the difference in kWh, as in `compare`.
+DELIVERY = ("delivered", "uncontrolled_delivered", "short_of_uncontrolled_kwh")
 
 
 def benchmark(
@@ -117,9 +118,9 @@ def _any_peeks(result: Comparison, agents: dict[str, Any], options: dict[str, An
     replays, found = Replays(result.scenario, result.episodes[0]), False
     for label, agent in agents.items():
         if not _is_built_in(agent):
-            verdict = replays.verdict(Task(label, agent, result.episodes[0], 0, **options))
-            result.notes += [f"{label}: {verdict.note}"] * bool(verdict.note)
-            found |= verdict.sees_future
+            finding = replays.verdict(Task(label, agent, result.episodes[0], 0, **options))
+            result.notes += [f"{label}: {finding.note}"] * bool(finding.note)
+            found |= finding.sees_future
     return found
 
 
@@ -136,12 +137,18 @@ def row_of(result: Comparison, labels: list[str], against: str = TO_BEAT) -> dic
     episodes, seeds = (resamples(rng, size) for size in own.shape)
     drawn = np.mean([own[episodes, seed[:, None]].sum(axis=1) for seed in seeds.T], axis=0)
     figures: list[float] = []
+    drawn_possible = possible[episodes].sum(axis=1)
+    defined = drawn_possible > result.nil_cost  # a resample may hold only episodes with nothing to save
     for start in (costs["uncontrolled"].to_numpy(), costs[against].to_numpy()):
-        shares = (start[episodes].sum(axis=1) - drawn) / possible[episodes].sum(axis=1)
+        if possible.sum() <= result.nil_cost:
+            figures += [np.nan] * 3
+            continue
+        shares = (start[episodes].sum(axis=1) - drawn)[defined] / drawn_possible[defined]
         figures += [(start.sum() - own.mean(axis=1).sum()) / possible.sum(), *interval(shares)]
     requested_kwh = result.total("uncontrolled", "requested_kwh") or np.nan
     for group in (labels, ["uncontrolled"]):
         figures.append(np.mean([result.total(label, "delivered_kwh") for label in group]) / requested_kwh)
+    figures.append(sum(result.short_kwh(label) or 0.0 for label in labels) / len(labels))
     return dict(zip(FIGURES + DELIVERY, figures, strict=True)) | {
         "keeps_constraints": all(map(result.keeps_constraints, labels)),
         "sees_future": any(result.scores(label)["sees_future"] for label in labels),
@@ -152,16 +159,19 @@ def row_of(result: Comparison, labels: list[str], against: str = TO_BEAT) -> dic
 def as_text(table: pd.DataFrame) -> str:
     rows = [["scenario", "policy", "captured", "95% interval", "less adaptive", "95% interval"]]
     rows[0] += ["delivered", "constraints"]
-    failures = []
+    remarks = []
     for (scenario, policy), row in table.iterrows():
         if isinstance(row["failure"], str):
             rows.append([scenario, policy, "cannot run", *[""] * 5])
-            failures.append(f"{scenario}: {row['failure']}")
+            remarks.append(f"{scenario}: {row['failure']}")
             continue
         share, low, high, less, less_low, less_high = (percent(row[key]) for key in FIGURES)
+        intervals = f"{low} to {high}", f"{less_low} to {less_high}"
+        if np.isnan(row["captured"]):
+            intervals = share, share
+            remarks.append(f"{scenario}: control can save nothing here, so no share of it is captured.")
         name = policy + " (sees the future)" * bool(row["sees_future"])
-        rows.append([scenario, name, share, f"{low} to {high}", less, f"{less_low} to {less_high}"])
-        rows[-1].append(percent(None if np.isnan(row["delivered"]) else row["delivered"]))
-        rows[-1].append("kept" if row["keeps_constraints"] else "BROKEN")
+        rows.append([scenario, name, share, intervals[0], less, intervals[1], percent(row["delivered"])])
+        rows[-1].append(verdict(row["keeps_constraints"], row.get("short_of_uncontrolled_kwh")))
     shown = rows if table["delivered"].notna().any() else without(rows, "delivered")
-    return "\n".join([aligned(shown, left=2), *dict.fromkeys(failures), *table.attrs.get("notes", ())])
+    return "\n".join([aligned(shown, left=2), *dict.fromkeys(remarks), *table.attrs.get("notes", ())])

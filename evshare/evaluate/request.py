@@ -30,7 +30,8 @@ def labelled_policies(policies: Policies) -> dict[str, Any]:
     if not pairs:
         raise EvshareError("There is no policy to run. Name at least one, such as greedy.")
     labelled = {}
-    for label, policy in pairs:
+    for given, policy in pairs:
+        label = str(given)  # a sweep may label with numbers, and tables and files need text
         if label in labelled:
             raise EvshareError(f"The policy {label!r} is listed twice. Drop one, or label them with a dict.")
         if isinstance(policy, str):
@@ -54,6 +55,7 @@ def with_wrappers(labelled: dict[str, Any], wrappers: Mapping[str, Wrap] | None)
         raise EvshareError(
             f"wrappers must be a dict from a policy's label to a function, not {wrappers!r:.80}."
         )
+    wrappers = {str(label): wrap for label, wrap in wrappers.items()}
     for label, wrap in wrappers.items():
         if label not in labelled:
             raise EvshareError(
@@ -72,7 +74,9 @@ def chosen_labels(what: str, given: str | Iterable[str] | None, labels: Iterable
     known = list(labels)
     if given is None:
         return known
-    chosen = [label.strip() for label in given.split(",")] if isinstance(given, str) else list(given)
+    chosen = (
+        [label.strip() for label in given.split(",")] if isinstance(given, str) else list(map(str, given))
+    )
     for label in chosen:
         check_choice(what, label, known)
     return chosen

@@ -1,6 +1,7 @@
 """What smart charging, the batteries and sharing each save over a whole span: they are added one by one."""
 
 from dataclasses import replace
+from statistics import fmean
 from typing import Any
 
 from evshare.catalog import Spec
@@ -23,7 +24,7 @@ def add_savings(result: Comparison, labelled: dict[str, Any], runner: Runner) ->
         steps["battery"] = scenario, policy
     if result.shares:
         steps["sharing"] = scenario, policy
-    costs = {}
+    runs = {}
     for step, (changed, played) in list(steps.items())[:-1]:
         outcomes = _alone(result, changed, played, runner, step)
         if failure := next((each for each in outcomes if isinstance(each, Failure)), None):
@@ -31,11 +32,14 @@ def add_savings(result: Comparison, labelled: dict[str, Any], runner: Runner) ->
                 f"What each part saves is not known, as {label} failed without one: {failure.message}"
             )
             return
-        costs[step] = sum(run.scores["adjusted_cost"] for run in outcomes if isinstance(run, Run)) / len(
-            outcomes
-        )
-    costs[list(steps)[-1]] = result.total(label, "adjusted_cost")
-    result.savings = {label: costs}
+        runs[step] = [run for run in outcomes if isinstance(run, Run)]
+    runs[list(steps)[-1]] = result.runs_of(label)
+    result.savings = {
+        label: {step: fmean(run.scores["adjusted_cost"] for run in runs[step]) for step in runs}
+    }
+    result.bill_savings = {
+        label: {step: fmean(run.months["bill"].sum() for run in runs[step]) for step in runs}
+    }
 
 
 def _alone(

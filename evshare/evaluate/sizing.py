@@ -84,8 +84,8 @@ def vary(
     or for all pairs where there are none. With `out`, runs are kept there, beside the table and its figure.
 
     `total_cost` is all that the stations bear, and `grid_bill` the part of it that the utility gets: energy, demand
-    charges and any fee for sharing. `adjusted_cost` also values the energy left in the batteries, which nobody
-    pays for.
+    charges and any fee for sharing, and no carbon price. `adjusted_cost` also values the energy left in the
+    batteries, which nobody pays for.
     """
     labelled, loaded = labelled_policies(policy), with_unmet_cost(load_scenario(scenario), unmet_cost)
     if len(labelled) != 1:
@@ -142,7 +142,7 @@ def _figures(result: Comparison, label: str) -> dict[str, Any]:
         result.by_station.filter(["grid", "demand_charge", *["sharing"] * result.system.nets_meters])
         .to_numpy()
         .sum()
-    )
+    ) - scores.get("carbon_cost", 0.0)
     keys = ["adjusted_cost", "total_cost", "grid_bill", "peak_kw"]
     keys += ["requested_kwh", "delivered_kwh", "short_of_uncontrolled_kwh"] * bool(result.system.chargers)
     return {key: scores.get(key) for key in (*keys, "lost_load_kwh")} | {

@@ -12,7 +12,7 @@ from evshare.planning.steps import Steps
 
 class Windows(NamedTuple):
     place: Ints  # [slot, charge]: how many slots of its window come before it
-    slots: Ints  # [charge]
+    slots: Ints  # [slot, charge]: the length of its window
     open_kwh: Floats  # [station, charge]: imported before the plan, in the window that it starts in
 
 
@@ -47,7 +47,8 @@ class Charges(NamedTuple):
         closed = np.vstack([closed, np.full(place.shape[1], len(every))])  # and the one that opens the next
         _, member, of_step = np.unique(opened[step, charge] * place.shape[1] + charge, True, True)
         own, first, stop = charge[member], opened[step, charge][member], closed[step, charge][member]
-        size, slots = self.windows.slots[own], place[first, own] + steps.edges[stop] - steps.edges[first]
+        size = self.windows.slots[steps.edges[first], own]
+        slots = place[first, own] + steps.edges[stop] - steps.edges[first]
         open_kwh = self.windows.open_kwh.T[own] * (first == 0)[:, None]
         return Spans(first, own, np.maximum(slots, size), open_kwh, step, of_step)
 
@@ -73,7 +74,8 @@ def charges_ahead(calendar: PeakCalendar, reading: Reading, slots: int) -> tuple
     windows = None
     if reading.window_kwh is not None:
         place, sizes = (
-            np.tile(each, len(periods)) for each in (calendar.window_place[span], calendar.window_slots)
+            np.tile(each, len(periods))
+            for each in (calendar.window_place[span], calendar.window_length[span])
         )
         windows = Windows(place, sizes, now(reading.window_kwh))
     left = calendar.slots_left[np.maximum(calendar.edges[periods], first)].ravel()

@@ -185,7 +185,7 @@ class Ramps:
             free_kw, step, slot_kwh = peaks or Peaks(reading.peak_kw, self.peak_steps[slot])
             free_kwh = np.maximum(free_kw, reading.peak_kw) * self.slot_hours
             if reading.window_kwh is not None:  # what is left of a window goes evenly to its slots
-                size, place = self.calendar.window_slots, self.calendar.window_place[slot]
+                size, place = self.calendar.window_length[slot], self.calendar.window_place[slot]
                 even_kwh = np.maximum(free_kwh * size - reading.window_kwh, 0) / (size - place)
                 free_kwh = even_kwh if slot_kwh is None else np.where(size > 1, slot_kwh[:, None], even_kwh)
             steps = np.broadcast_to(step, free_kwh.shape) * reading.peak_counts

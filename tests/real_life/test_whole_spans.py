@@ -39,12 +39,14 @@ def test_the_report_leads_with_the_months_and_what_each_part_saves(fortnight, tm
     alone = replace(fortnight, links=())
     bare = replace(alone, stations=[replace(each, battery=None) for each in alone.stations])
     steps = [(bare, "uncontrolled"), (bare, "lyapunov"), (alone, "lyapunov"), (fortnight, "lyapunov")]
-    costs = [compare(scenario, policy, "whole").total(policy, "adjusted_cost") for scenario, policy in steps]
+    played = [compare(scenario, policy, "whole") for scenario, policy in steps]
+    costs = [each.summary["adjusted_cost"].item() for each in played]
+    bills = [round(each.by_month["bill"].sum(), 2) for each in played]
     assert list(result.savings["lyapunov"].values()) == pytest.approx(costs)
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert (
         page.index("the bills of these 14 days")
-        < page.index(f"sharing saves {costs[2] - costs[3]:,.2f}")
+        < page.index(f"sharing saves {bills[2] - bills[3]:,.2f}")
         < page.index("The answer")
     )
 

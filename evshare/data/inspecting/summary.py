@@ -86,7 +86,7 @@ def _vehicle_lines(scenario: Scenario, i: int, vehicles: Vehicles) -> Iterator[s
         )
     if vehicles.discharge_kw:
         yield (
-            f"lending: up to {vehicles.discharge_kw:g} kW, and {vehicles.lend_kwh:g} kWh below the charge on arrival; "
+            f"lending: up to {vehicles.giving_kw:g} kW, and {vehicles.lend_kwh:g} kWh below the charge on arrival; "
             f"round trip {vehicles.round_trip:g}; wear costs {vehicles.wear_cost:g} {scenario.currency} per kWh"
         )
 

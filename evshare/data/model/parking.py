@@ -29,8 +29,8 @@ class Vehicles(Immutable):
 
     A table may add stated_departure and stated_kwh, which controllers then see in place of the truth, and max_kw,
     a vehicle's own rate. `misjudge="typical"` draws the statements that it lacks. With `discharge_kw`, a vehicle may
-    give energy, down to `lend_kwh` below its charge on arrival. It then needs 1 / `round_trip` as much back, and
-    each kWh given costs `wear_cost`.
+    give energy, at no more than `charger_kw`, down to `lend_kwh` below its charge on arrival. It then needs
+    1 / `round_trip` as much back, and each kWh given costs `wear_cost`. A warning names a table's other columns.
 
     A stated departure is rounded down to slots. One before the arrival counts as a stay of one slot, and a note counts
     those. A drawn statement is the truth times a ratio from ACN's training weeks, which depends on whether the stay or
@@ -69,6 +69,11 @@ class Vehicles(Immutable):
                 raise EvshareError(
                     "misjudge is for sessions that hold no statements, and these do. Leave it out."
                 )
+
+    @property
+    def giving_kw(self) -> float:
+        """The most that a vehicle gives: the charger's rating holds in both directions."""
+        return min(self.discharge_kw, self.charger_kw)
 
     @property
     def misjudges(self) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import InitVar, dataclass, field
 from itertools import combinations
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -27,8 +27,21 @@ from evshare.errors import EvshareError, check_choice, check_flag, check_number,
 MIN_SPREAD = 0.001  # per kWh; with the sell price at the buy price or above, the programs are unbounded
 
 
+class _FollowsItsSize(Immutable):
+    """Tells a start that `dataclasses.replace` hands on from one that its caller states, even an equal one.
+
+    `replace` passes the caller's changes first, and then the original's other fields in their order.
+    """
+
+    def __new__(cls, *_: Any, **given: Any) -> Self:
+        self, keys = super().__new__(cls), list(given)
+        if given.get("_default_kwh") is not None and "initial_kwh" in keys[keys.index("_default_kwh") :]:
+            self._set("_default_kwh", given["_default_kwh"])
+        return self
+
+
 @dataclass(frozen=True, kw_only=True)
-class Battery(Immutable):
+class Battery(_FollowsItsSize):
     """A station's storage. Powers are measured outside it; `wear_cost` is per kWh charged or discharged.
 
     Every episode starts at `initial_kwh`. Left out, that is half-way between `min_kwh` and `max_kwh`, and it stays
@@ -36,6 +49,7 @@ class Battery(Immutable):
     and saved scenarios all give one: add `initial_kwh=None` to resize those.
     """
 
+    _default_kwh: InitVar[float | None] = None  # `initial_kwh`, where that was left out. It must come first.
     max_kwh: float
     charge_kw: float
     discharge_kw: float
@@ -44,14 +58,6 @@ class Battery(Immutable):
     charge_efficiency: float = 0.95
     discharge_efficiency: float = 0.95
     wear_cost: float = 0.01
-    # The very object that `initial_kwh` defaulted to. `dataclasses.replace` hands on both, so a copy can tell a
-    # default from a value that was given, even an equal one.
-    _default_kwh: InitVar[float | None] = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if state.get("_default_kwh") is not None:  # pickle makes two floats of one
-            self._set("_default_kwh", self.initial_kwh)
 
     def __post_init__(self, _default_kwh: float | None) -> None:
         for key in ("min_kwh", "max_kwh", "charge_kw", "discharge_kw"):
@@ -61,7 +67,7 @@ class Battery(Immutable):
                 f"max_kwh ({self.max_kwh:g}) must be above min_kwh ({self.min_kwh:g}). "
                 "For a station with no storage, leave the battery out."
             )
-        if self.initial_kwh is None or self.initial_kwh is _default_kwh:
+        if self.initial_kwh is None or "_default_kwh" in vars(self):
             self._set("initial_kwh", (self.min_kwh + self.max_kwh) / 2)
             self._set("_default_kwh", self.initial_kwh)
         else:

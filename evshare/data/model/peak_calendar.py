@@ -16,7 +16,8 @@ class PeakCalendar:
 
     counts: Flags  # [slot, charge]: whether the slot counts towards the peak
     window_place: Ints  # [slot, charge]: how many slots of its window come before it
-    window_slots: Ints  # [charge]
+    window_length: Ints  # [slot, charge]: the slots that its window's energy is divided by
+    window_slots: Ints  # [charge]: that length while the clock does not change
     edges: Ints  # period p holds the slots from edges[p] up to edges[p + 1]
     prices: Floats  # [period, charge]: per kW
 
@@ -31,9 +32,25 @@ class PeakCalendar:
         return np.concatenate([np.cumsum(part[::-1], axis=0, dtype=float)[::-1] for part in parts])
 
 
-def window_places(local_s: Floats, slot_s: float, window_slots: Ints) -> Ints:
-    """[slot, charge]. Windows are fixed on the local clock, and the first of a day opens at midnight."""
-    return (local_s % DAY_S // slot_s).astype(np.int64)[:, None] % window_slots
+def clock_windows(local_s: Floats, slot_s: float, size: int) -> tuple[Ints, Ints]:
+    """For each of a run of slots, its place in its window of `size` slots, and that window's length.
+
+    Windows are fixed on the local clock, and the first of a day opens at midnight. One that a change of the clock
+    stretches or cuts has the length that it really lasts, and one that the clock repeats whole counts as two.
+    """
+    day, into_day_s = np.divmod(local_s, DAY_S)
+    opens = (np.diff(day, prepend=np.nan) != 0) | (np.diff(into_day_s // slot_s // size, prepend=np.nan) != 0)
+    firsts, window = np.flatnonzero(opens), np.cumsum(opens) - 1
+    place, lasts = np.arange(len(local_s)) - firsts[window], np.diff(firsts, append=len(local_s))[window]
+    before_change = np.flatnonzero(np.abs(np.diff(local_s) - slot_s) > 1)
+    is_uneven = np.isin(window, window[np.append(before_change, before_change + 1)]) & (lasts < 2 * size)
+    length = np.where(is_uneven, lasts, size)
+    return place % length, length
+
+
+def month_start_s(local_s: Floats) -> Floats:
+    """Midnight on the first of each time's month."""
+    return (local_s // DAY_S).astype(np.int64).astype("M8[D]").astype("M8[M]").astype("M8[s]").astype(float)
 
 
 def month_shares(local_s: Floats) -> Floats:
@@ -41,6 +58,6 @@ def month_shares(local_s: Floats) -> Floats:
 
     The local clock measures them, so a whole month is 1 although summer time takes an hour from it.
     """
-    months = (local_s[:-1] // DAY_S).astype(np.int64).astype("M8[D]").astype("M8[M]")
-    days = (months + 1).astype("M8[D]") - months.astype("M8[D]")
-    return np.diff(local_s).round(3) / DAY_S / days.astype(float)
+    begins_s = month_start_s(local_s[:-1])
+    month_s = month_start_s(begins_s + 31 * DAY_S) - begins_s
+    return np.diff(np.maximum.accumulate(local_s)).round(3) / month_s

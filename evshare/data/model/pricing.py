@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from evshare.arrays import Flags, Floats, Ints
 from evshare.data.model.checked import in_slots
-from evshare.data.model.local_time import DAY_S, ROUNDING_S
+from evshare.data.model.local_time import DAY_S, ROUNDING_S, local_seconds, time_zone
 from evshare.data.model.parts import MIN_SPREAD
-from evshare.data.model.peak_calendar import PeakCalendar, month_shares, window_places
+from evshare.data.model.peak_calendar import PeakCalendar, clock_windows, month_shares, month_start_s
 from evshare.data.model.slot_grid import Timing
 from evshare.data.model.tariff_rules import MONTH_DAYS, MONTHS
 
@@ -81,15 +81,21 @@ class Pricing(Timing):
             return np.array([0, stop - first]), self.peak_prices(first, stop - first)[None]
         starts, months = self._month_runs
         edges = np.concatenate([[first], starts[(first < starts) & (starts < stop)], [stop]])
-        shares = month_shares(
-            np.concatenate([self._local_seconds(k, k + 1) for k in edges.tolist()]) + ROUNDING_S
-        )
+        shares = month_shares(np.array([self._billing_clock_s(slot) for slot in edges.tolist()]))
         month = months[np.searchsorted(starts[:-1], edges[:-1], side="right") - 1]
         prices = [
             charge.per_kw_month * shares * np.isin(month, charge.season)
             for charge in self.tariff.demand_charges
         ]
         return edges - first, np.reshape(prices, (-1, len(shares))).T
+
+    def _billing_clock_s(self, slot: int) -> float:
+        """The local time of a slot's start. A month's first slot counts from midnight, however late it begins."""
+        slot_s = 60 * self.slot_minutes
+        utc_s = self.start.timestamp() + slot * slot_s - np.array([slot_s if slot else 1.0, 0.0])
+        local_s = local_seconds(utc_s, time_zone(self.timezone)) + ROUNDING_S
+        before_s, month_s = month_start_s(local_s)
+        return month_s if month_s > before_s else local_s[1]
 
     @property
     def window_slots(self) -> Ints:
@@ -99,11 +105,15 @@ class Pricing(Timing):
         )
 
     def peak_calendar(self, first: int, stop: int) -> PeakCalendar:
-        places = window_places(
-            self._local_seconds(first, stop) + ROUNDING_S, 60 * self.slot_minutes, self.window_slots
-        )
+        sizes = self.window_slots
+        places, lengths = np.zeros((stop - first, len(sizes)), int), np.ones((stop - first, len(sizes)), int)
+        for k in np.flatnonzero(sizes > 1):
+            margin = 2 * sizes[k]  # holds the rest of the first and last windows
+            local_s = self._local_seconds(first - margin, stop + margin) + ROUNDING_S
+            windows = clock_windows(local_s, 60 * self.slot_minutes, sizes[k])
+            places[:, k], lengths[:, k] = (each[margin:-margin] for each in windows)
         return PeakCalendar(
-            self.peak_slots(first, stop), places, self.window_slots, *self.billing_periods(first, stop)
+            self.peak_slots(first, stop), places, lengths, sizes, *self.billing_periods(first, stop)
         )
 
     @cached_property

@@ -16,9 +16,10 @@ _FLOORED, _ENDS = "Slots shorten some stays", "The ends of the scenario's span c
 _UNPAID, _REFUSALS = "The sell price is 0,", "It pays to leave vehicles short"
 _BACKWARDS, _DRAWN, _KEPT = "Stated departures come before", "What drivers state is drawn", "No vehicle lends"
 _WINDOW, _CARBON, _FEE = "The demand window of", "The carbon series counts as", "The sharing fee,"
+_RATED = "discharge_kw is above charger_kw"
 OPENINGS = (
     *(SELL_CUT, SPLIT_SLOTS, _LEFT_OUT, _CAPPED, _DEFAULT, _FLOORED, _ENDS, _UNPAID, _REFUSALS),
-    *(_BACKWARDS, _DRAWN, _KEPT, _WINDOW, _CARBON, _FEE),
+    *(_BACKWARDS, _DRAWN, _KEPT, _WINDOW, _CARBON, _FEE, _RATED),
 )
 LARGE_SHARE = 0.01  # of the vehicles' energy: losing more is a warning as well as a note
 
@@ -115,6 +116,8 @@ def on_drivers(stations: list[Station]) -> Iterator[Remark]:
         yield f"{_DRAWN} at {_some(names)}: it is synthetic, with the errors of ACN's drivers.", False
     if names := [name for name, each in vehicles.items() if each.lend_kwh and not each.discharge_kw]:
         yield f"{_KEPT} at {_some(names)}, as lend_kwh is set without discharge_kw. Add that.", True
+    if names := [name for name, each in vehicles.items() if each.discharge_kw > each.charger_kw]:
+        yield f"{_RATED} at {_some(names)}, so vehicles give no more than charger_kw.", True
 
 
 def on_tariff(tariff: Tariff, slot_minutes: float) -> Iterator[Remark]:

@@ -151,7 +151,8 @@ class Scenario(Pricing):
         ):
             (surprises if is_surprise else notes).append(text)
         rules: list[Period | DemandCharge] = [*self.tariff.periods, *self.tariff.demand_charges]
-        if rules and splits_slots(rules, self._local_seconds(0, 1)[0], 60 * self.slot_minutes):
+        monthly = self.tariff.billing == "month"
+        if rules and splits_slots(rules, self._local_seconds(0, self.slots), 60 * self.slot_minutes, monthly):
             surprises.append(remarks.SPLIT_SLOTS)
         for text in surprises:
             if text not in self.notes:

@@ -11,7 +11,7 @@ from evshare.arrays import Floats, Ints, frozen
 from evshare.data.model import limits
 from evshare.data.model.checked import FORMAT_3, Immutable, listed
 from evshare.data.model.local_time import unix_seconds, zone_name
-from evshare.errors import EvshareError, check_number
+from evshare.errors import EvshareError, check_number, note
 
 COLUMNS = ("arrival", "departure", "energy_kwh")
 OPTIONAL_COLUMNS = ("stated_departure", "stated_kwh", "max_kw")
@@ -90,16 +90,26 @@ def sessions_from_table(table: Any) -> Sessions:
 
     `OPTIONAL_COLUMNS` are known by name, and may have empty cells.
     """
-    notes = []
     if isinstance(table, Mapping) or hasattr(table, "columns"):
-        names = (*COLUMNS, *(name for name in OPTIONAL_COLUMNS if name in table))
+        keys = list(table)
+        names = (*COLUMNS, *(name for name in OPTIONAL_COLUMNS if name in keys))
         columns = {name: _column(table, name) for name in names}
-        if "site" in table and (sites := len(set(table["site"]))) > 1:
-            notes.append(f"The table has {sites} sites, and the sessions of all of them are used.")
+        sites = set(table["site"]) if "site" in keys else set()
     else:
         rows = [_row(row, k + 1) for k, row in enumerate(listed("sessions", table))]
-        names = (*COLUMNS, *(name for name in OPTIONAL_COLUMNS if any(name in row for row in rows)))
+        keys = list(dict.fromkeys(key for row in rows for key in row))
+        names = (*COLUMNS, *(name for name in OPTIONAL_COLUMNS if name in keys))
         columns = {name: [row.get(name) for row in rows] for name in names}
+        sites = {row.get("site") for row in rows}
+    notes = [f"The table has {len(sites)} sites, and the sessions of all of them are used."] * (
+        len(sites) > 1
+    )
+    if unused := [repr(key) for key in keys if key not in (*names, "site")]:
+        notes.append(
+            f"These keys of the sessions are not used: {', '.join(unused)}. A session may hold "
+            f"{', '.join(COLUMNS + OPTIONAL_COLUMNS)}; any other setting belongs to Vehicles, for all of them."
+        )
+        note(notes[-1])
     if len({len(column) for column in columns.values()}) > 1:
         found = ", ".join(f"{name} has {len(column):,}" for name, column in columns.items())
         raise EvshareError(f"The columns of sessions need the same length, but {found}.")

@@ -10,7 +10,7 @@ import numpy as np
 from evshare.arrays import Flags, Floats
 from evshare.data.model import limits
 from evshare.data.model.checked import FORMAT_3, Immutable, listed
-from evshare.data.model.local_time import DAY_S, into_week, month_of
+from evshare.data.model.local_time import DAY_S, ROUNDING_S, into_week, month_of
 from evshare.errors import EvshareError, check_choice, check_number, check_whole
 
 DAYS = ("all", "weekdays", "weekends")
@@ -150,10 +150,19 @@ def _times(given: object) -> Times:
     return Times(**given)
 
 
-def splits_slots(rules: Sequence[Period | DemandCharge], first_local_s: float, slot_s: float) -> bool:
-    """Whether a rule begins or ends inside a slot."""
+def splits_slots(
+    rules: Sequence[Period | DemandCharge], local_s: Floats, slot_s: float, monthly: bool
+) -> bool:
+    """Whether a rule, a demand window or a billed month begins or ends inside any of the slots that start at `local_s`.
+
+    A change of the clock can move long slots off the times that they met before.
+    """
     every = [times for rule in rules for times in (rule, *getattr(rule, "also", ()))]
+    charges = [rule for rule in rules if isinstance(rule, DemandCharge)]
     hours = [hour for times in every for pair in times.hours or () for hour in pair]
-    hours += [0 for times in every if times.months or times.days != "all"]
-    slots = (3600 * np.array([*hours, *np.add(hours, 24)]) - first_local_s % DAY_S) / slot_s
-    return bool(np.any(np.abs(slots - slots.round()) > 1e-6))
+    has_windows = any((charge.window_slots(slot_s / 60) or 1) > 1 for charge in charges)
+    if any(times.months or times.days != "all" for times in every) or has_windows or (monthly and charges):
+        hours.append(0)
+    starts_s = np.unique(((local_s + ROUNDING_S) % DAY_S).round(3))
+    slots = (3600 * np.array(hours)[:, None] - starts_s) % DAY_S / slot_s
+    return bool(np.any((slots > 1e-3) & (slots < 1 - 1e-3)))

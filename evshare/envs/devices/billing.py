@@ -21,6 +21,7 @@ def _window_scale_kwh(system: Any) -> float:
 
 # Each is 1 in the last slot of a window or of a month.
 WINDOW_ENDS, MONTH_ENDS = INPUTS.add("window_ends", "window"), INPUTS.add("month_ends", "month")
+WINDOW_LENGTH = INPUTS.add("window_length", "window")  # in slots
 WINDOW_KWH = STATE.add("window_kwh", "peak with windows", _window_scale_kwh, logarithmic=True)
 MONTH = STATE.add("month", "month")  # how many have ended in the episode
 
@@ -45,6 +46,7 @@ def inputs(scenario: Scenario, first: int, stop: int) -> dict[str, Any]:
     return {
         "peak_counts": calendar.counts[:-1],
         "window_ends": calendar.window_place[1:] == 0,
+        "window_length": calendar.window_length[:-1],
         "month_ends": np.isin(np.arange(1, stop - first + 1), calendar.edges),
     }
 
@@ -62,7 +64,7 @@ def settle(batch: Batch, live: range, records: Floats) -> None:
                 if at[WINDOW_KWH]:
                     so_far = at[WINDOW_KWH] + i * charges + k
                     kwh = state[env, so_far] + max(kw, 0.0) * hours
-                    kw = kwh / (batch.window_slots[k] * hours)
+                    kw = kwh / (inputs[row, at[WINDOW_LENGTH] + k] * hours)
                     state[env, so_far] = 0.0 if inputs[row, at[WINDOW_ENDS] + k] else kwh
                 peak = at[PEAK_KW] + i * charges + k
                 if kw > state[env, peak]:

@@ -26,7 +26,7 @@ WEAR_COST = COSTS.add("vehicle_wear", "station with lending")
 
 def values(scenario: Scenario) -> list[list[Any]]:
     return [
-        [own.discharge_kw * scenario.slot_hours, own.lend_kwh, own.round_trip, own.wear_cost]
+        [own.giving_kw * scenario.slot_hours, own.lend_kwh, own.round_trip, own.wear_cost]
         if (own := station.vehicles) and own.discharge_kw
         else [0, 0, 1, 0]
         for station in scenario.stations

@@ -142,9 +142,10 @@ def rollout(env: gym.Env[Any, Any], policy: Policy, episode: int, seed: int = 0)
         policy.behind(env) if isinstance(policy, EpisodePolicy) else nullcontext(),
     ):
         observation = _reset(env, episode, seed)
-        if len(journal.episodes) == 1 or core.episode != episode:
+        if len(journal.episodes) == 1 or core.first_slot != episode * core.scenario.episode_slots:
             raise EvshareError(
-                f"The wrappers did not begin episode {episode}. Their reset must pass `options` inwards."
+                f"The wrappers did not begin episode {episode} at its first slot. Their reset must pass `options` "
+                "inwards."
             )
         records, player = journal.episodes[-1], Player(policy, env, observation)
         if hasattr(policy, "reset"):  # a Stable-Baselines3 model has none

@@ -12,7 +12,7 @@ from evshare.envs import EVShareEnv
 from evshare.errors import EvshareError
 from evshare.evaluate.playing.episode import Trajectory, rollout
 from evshare.evaluate.playing.foresight import Foresight
-from evshare.evaluate.playing.wrapping import Wrapped, wrapped
+from evshare.evaluate.playing.wrapping import SameOpening, Wrapped, wrapped
 from evshare.policies.base import EpisodePolicy
 from evshare.policies.functions import is_ready, policy_from
 
@@ -58,7 +58,7 @@ def _play(scenario: Scenario, task: Task) -> Played:
     core = _own_env(source, scenario, task.sharing) or _new_env(scenario, task)
     core.future_was_read = False
     core.reset(seed=task.seed, options={"episode": task.episode})
-    with Foresight(core, task.episode) as foresight:
+    with Foresight(core, task.episode) as foresight, SameOpening(core):
         env = core if wrap is None else wrapped(core, wrap)
         if isinstance(source, Spec):
             policy, is_ours = source.build(env), not is_ready(source.factory())

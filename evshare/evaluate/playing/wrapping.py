@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
+from evshare.arrays import Floats
 from evshare.envs import EVShareEnv
+from evshare.envs.watching import Watcher
 from evshare.errors import EvshareError, note
 from evshare.policies.layers import is_vec_normalize, layers, name_of
 
@@ -19,6 +22,23 @@ class Wrapped:
 
     policy: Any
     wrap: Wrap
+
+
+class SameOpening(Watcher):
+    """Starts a scored environment at the scenario's charge, as the bound and every other policy start."""
+
+    def __init__(self, core: EVShareEnv) -> None:
+        self._core = core
+
+    def opening_kwh(self, env: Any, asked_kwh: Floats, initial_kwh: Floats) -> Floats:
+        if env is not self._core:
+            return asked_kwh
+        if not np.allclose(asked_kwh, initial_kwh):
+            note(
+                "A wrapper set the batteries' opening charge. Scored episodes start at the scenario's initial_kwh, so "
+                "stored_kwh was left aside. To score from another charge, change initial_kwh."
+            )
+        return initial_kwh
 
 
 def is_vec_env(env: Any) -> bool:

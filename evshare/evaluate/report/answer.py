@@ -11,6 +11,7 @@ from evshare.evaluate.scoring.text import (
     marked,
     money,
     percent,
+    verdict,
     without_blanks,
 )
 
@@ -153,6 +154,10 @@ def ranking_table(result: Tables) -> Table:
             delivered(row),
         )
         rows.append(
-            [marked(result, policy), *figures, "kept" if result.keeps_constraints(policy) else "BROKEN"]
+            [
+                marked(result, policy),
+                *figures,
+                verdict(result.keeps_constraints(policy), result.short_kwh(policy)),
+            ]
         )
     return without_blanks(rows)

@@ -21,7 +21,10 @@ def add_months(section: Section, result: Comparison) -> None:
     months = result.by_month.groupby(["policy", "month"], sort=False)
     bills, days = months["bill"].sum(), months["days"].max()[policy].sum()
     words = f"Under {policy}, the bills of these {days:,.0f} days come to {text.money(bills[policy].sum())} {currency}"
-    if (plain := result.uncontrolled_label) and plain != policy:
+    if policy in result.bill_savings:
+        words += f", against {text.money(result.bill_savings[policy]['uncontrolled'])} uncontrolled"
+        words += " and with no meters netted" * (text.unnetted_start(result) is not None)
+    elif (plain := result.uncontrolled_label) and plain != policy:
         words += f", against {text.money(bills[plain].sum())} uncontrolled"
     section.text(
         " ".join([f"{words}{caveat(result, policy, 'and')}.", *text.savings_sentences(result)]), "lead"
@@ -29,7 +32,8 @@ def add_months(section: Section, result: Comparison) -> None:
     caption = "The bill of each month, for all stations together."
     section.figure("months", _bills(result, policy), caption)
     if result.savings:
-        caption = "What each part saves when it is added to those on its left, in adjusted cost."
+        basis = "on the bills" if result.bill_savings else "in adjusted cost"
+        caption = f"What each part saves {basis}, when it is added to those on its left."
         section.figure("savings", _savings(result), caption)
     section.table(text.month_bills(result), f"Each month's bill for energy and demand charges, in {currency}")
 
@@ -38,7 +42,7 @@ def _bills(result: Comparison, policy: str) -> Figure:
     assert result.by_month is not None
     sums = result.by_month.groupby(["policy", "month"], sort=False).sum()
     own, (figure, (axes,)) = sums.loc[policy], panels(1, 1.7)
-    at, energy = np.arange(len(own)), (own["grid"] + own["sharing"]).to_numpy()
+    at, energy = np.arange(len(own)), (own["bill"] - own.get("demand_charge", 0)).to_numpy()
     for name, amounts, bottom in (
         ("grid", energy, 0),
         ("demand_charge", own.get("demand_charge"), energy.clip(min=0)),
@@ -65,7 +69,7 @@ def _bills(result: Comparison, policy: str) -> Figure:
 
 
 def _savings(result: Comparison) -> Figure:
-    ((policy, steps),) = result.savings.items()
+    ((policy, steps),) = text.saving_steps(result).items()
     costs, (figure, (axes,)) = np.array(list(steps.values())), panels(1, 1.85)
     names = [text.step_name(result, step).replace(" ", "\n") for step in steps]
     names[0] += ",\nalone" * result.system.nets_meters  # its meters would be netted too
@@ -77,7 +81,7 @@ def _savings(result: Comparison) -> Figure:
         label = f"{heights[k]:{'+' * (0 < k < len(costs))},.0f}"
         axes.annotate(label, (k, top), (0, 2), textcoords="offset points", ha="center")
     axes.set_xticks(at, [*names, short(policy, 14)])
-    axes.set_ylabel(f"Cost ({short(result.scenario.currency, 10)})")
+    axes.set_ylabel(f"{'Bill' if result.bill_savings else 'Cost'} ({short(result.scenario.currency, 10)})")
     axes.set_ylim(top=axes.get_ylim()[1] + 0.08 * np.ptp(axes.get_ylim()))
     axes.grid(visible=False, axis="x")
     return figure

@@ -138,6 +138,7 @@ def load_results(folder: str | os.PathLike[str]) -> Comparison:
                     f"damaged, or belongs to other results. {FIX}"
                 )
             run.scores["seconds"] = scores.seconds
+            run.set_carbon_apart(scenario)
     try:
         bills = saved.bills_table(scenario, runs)
     except ValueError as error:

@@ -83,6 +83,7 @@ class Results(RunFiles):
     tracebacks: dict[str, str] = Field(default_factory=dict)
     notes: list[str]
     savings: dict[str, dict[str, FiniteFloat]] = Field(default_factory=dict)
+    bill_savings: dict[str, dict[str, FiniteFloat]] = Field(default_factory=dict)
 
     def run_scores(self) -> list[_RunScores]:
         return [run for label in dict(self.run_files) for run in self.policies[label].runs]

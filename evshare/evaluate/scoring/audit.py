@@ -44,15 +44,13 @@ def audit_episode(
     episode: int,
     played: Trajectory,
     charging: str = "chargers",
-    opening_kwh: Floats | None = None,
 ) -> Audit:
-    """`opening_kwh` is for batteries that a reset started elsewhere than at the scenario's `initial_kwh`."""
     first = episode * scenario.episode_slots
     links = scenario.links if played.flow_kw.size else ()
     checks = _Checks(Terms(scenario, first, first + len(played.grid_kw), links), played)
     mean_ratio = played.shed_ratio.mean(axis=0)
     return Audit(
-        checks.battery(opening_kwh),
+        checks.battery(),
         checks.balance(),
         checks.links(),
         checks.projected_slots(charging == "station"),
@@ -112,12 +110,11 @@ class _Checks:
         count = len(stations)
         return sparse.csr_array((np.ones(count), (np.arange(count), stations)), (count, self.pv_kw.shape[1]))
 
-    def battery(self, opening_kwh: Floats | None) -> int:
+    def battery(self) -> int:
         """E' = E + η_c c − g / η_d, with E, c and g within their bounds."""
         of, kw, stored = self.terms.battery, self.played.battery_kw, self.played.stored_kwh
         gain = self.hours * np.where(kw > 0, kw * of("charge_efficiency"), kw / of("discharge_efficiency"))
-        opening = of("initial_kwh") if opening_kwh is None else opening_kwh
-        slack = SLACK * (1 + of("max_kwh"))
+        opening, slack = of("initial_kwh"), SLACK * (1 + of("max_kwh"))
         good = (stored >= of("min_kwh") - slack) & (stored <= of("max_kwh") + slack)
         good &= (kw <= of("charge_kw") + slack / self.hours) & (
             -kw <= of("discharge_kw") + slack / self.hours
@@ -149,7 +146,9 @@ class _Checks:
         terms, stays, gained = self.terms, self.terms.stays, self.terms.gained_kwh(vehicle_kw)
         rate_kwh = self.hours * (terms.charger_kw[stays.station] if stays.max_kw is None else stays.max_kw)
         drop_kwh, lend_kwh = (
-            self.hours * terms.vehicles("discharge_kw") / terms.vehicles("round_trip"),
+            self.hours
+            * np.minimum(terms.vehicles("discharge_kw"), terms.charger_kw)
+            / terms.vehicles("round_trip"),
             terms.vehicles("lend_kwh"),
         )
         (least, most), unmet = np.zeros((2, *gained.shape)), np.zeros_like(self.pv_kw)

@@ -85,7 +85,8 @@ class Comparison(Tables):
     def _monthly(self) -> dict[str, Any]:
         if self.by_month is None:
             return {}
-        return {"by_month": self.by_month.reset_index().to_dict("records"), "savings": self.savings}
+        months = self.by_month.reset_index().to_dict("records")
+        return {"by_month": months, "savings": self.savings, "bill_savings": self.bill_savings}
 
     def _details(self, policy: str) -> dict[str, Any]:
         return {

@@ -1,6 +1,7 @@
 """A run month by month, for bills by the month."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,21 @@ from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.scoring.terms import Terms
 
 Months = dict[str, Floats]  # by column, [month, station]
-BILLED = ("grid", "sharing", "demand_charge")  # the components that are paid in money
+BILLED = ("grid", "sharing", "demand_charge")  # the components that are paid in money, but for a carbon price
+
+
+def carbon_costs(scenario: Scenario, system: System, episode: int, played: Trajectory) -> Floats:
+    """[slot, station]: the part of the grid and sharing costs that is the carbon price, which nobody is paid.
+
+    carbon_price × carbon × (energy billed by the grid + energy from peers / 2), as peers settle at mid-market.
+    """
+    first = episode * scenario.episode_slots
+    carbon = scenario.carbon(first, first + scenario.episode_slots)
+    if carbon is None:
+        return np.zeros_like(played.grid_kw)
+    from_grid_kw = np.maximum(played.grid_kw - played.or_zeros("shared_kw"), 0)
+    priced_kwh = (from_grid_kw + played.from_peers_kw(system.network) / 2) * scenario.slot_hours
+    return scenario.tariff.carbon_price * carbon[:, None] * priced_kwh
 
 
 def months_of(scenario: Scenario, system: System, episode: int, played: Trajectory) -> Months:
@@ -20,7 +35,6 @@ def months_of(scenario: Scenario, system: System, episode: int, played: Trajecto
     terms = Terms(scenario, first, first + scenario.episode_slots, ())
     starts, hours = terms.period_starts, scenario.slot_hours
     sums = {
-        "days": np.full(played.grid_kw.shape, hours / 24),
         "imported_kwh": np.maximum(played.grid_kw, 0) * hours,
         "exported_kwh": np.maximum(-played.grid_kw, 0) * hours,
         "from_peers_kwh": played.from_peers_kw(system.network) * hours,
@@ -30,11 +44,14 @@ def months_of(scenario: Scenario, system: System, episode: int, played: Trajecto
     peaks = {"peak_kw": np.maximum(played.grid_kw, 0)}
     peaks |= {f"billed_peak_{k + 1}_kw": kw for k, kw in enumerate(terms.window_means_kw(played.grid_kw))}
     costs = dict(zip(system.components, played.station_costs.swapaxes(0, 1), strict=True))
+    carbon = carbon_costs(scenario, system, episode, played)
+    costs |= {"carbon_cost": carbon} if scenario.tariff.carbon_price else {}
     costs |= {
-        "bill": sum(costs.get(name, 0) for name in BILLED),
+        "bill": sum(costs.get(name, 0) for name in BILLED) - carbon,
         "total_cost": played.station_costs.sum(axis=1),
     }
-    return {
+    days = [[terms.calendar_days(*period)] for period in pairwise([*starts.tolist(), len(played.grid_kw)])]
+    return {"days": np.tile(days, system.stations)} | {
         key: (np.maximum if key in peaks else np.add).reduceat(each, starts)
         for key, each in (sums | peaks | costs).items()
     }

@@ -9,6 +9,7 @@ import numpy as np
 from evshare.arrays import Floats
 from evshare.blame import described, whole_traceback
 from evshare.data import Scenario
+from evshare.envs import System
 from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.envs.fields import COMPONENTS
 from evshare.errors import EvshareError
@@ -16,7 +17,7 @@ from evshare.evaluate.playing.episode import ARRAYS, Trajectory
 from evshare.evaluate.playing.notes import collected_notes
 from evshare.evaluate.playing.task import Played, Task, play_task
 from evshare.evaluate.scoring.audit import REAL_VIOLATIONS, audit_episode
-from evshare.evaluate.scoring.months import Months, months_of
+from evshare.evaluate.scoring.months import Months, carbon_costs, months_of
 from evshare.evaluate.scoring.terms import Terms
 from evshare.files import open_archive, write_archive
 
@@ -66,6 +67,16 @@ class Run:
                     if key in Trajectory._fields or f"played.{key}" in arrays
                 }
             )
+
+    def set_carbon_apart(self, scenario: Scenario) -> None:
+        """For a stored run from before 0.4, whose bills hold the carbon price."""
+        if scenario.tariff.carbon_price and "carbon_cost" not in self.scores:
+            played = self.trajectory()
+            system = System.of(scenario, linked=bool(played.flow_kw.size) or played.shared_kw is not None)
+            self.scores["carbon_cost"] = float(carbon_costs(scenario, system, self.episode, played).sum())
+            if self.months:
+                months = months_of(scenario, system, self.episode, played)
+                self.months |= {key: months[key] for key in ("carbon_cost", "bill")}
 
     def save(self, file: Path) -> None:
         header = {key: getattr(self, key) for key in ("episode", "seed", "scores", "diagnostics")}
@@ -161,7 +172,7 @@ def _score(task: Task, outcome: Played) -> Run:
         "shared_kwh": float(np.maximum(played.from_peers_kw(system.network), 0).sum() * system.slot_hours),
         "seconds": seconds,
         "sees_future": env.future_was_read,
-    } | audit_episode(env.scenario, task.episode, played, env.charging, env.chosen_kwh)._asdict()
+    } | audit_episode(env.scenario, task.episode, played, env.charging)._asdict()
     scores |= _energy_scores(env.scenario, task.episode, played)
     costs = dict(zip(system.components, totals.station_costs.sum(axis=1).tolist(), strict=True))
     scores |= {f"{name}_cost": cost for name, cost in costs.items() if name not in COMPONENTS}
@@ -169,6 +180,8 @@ def _score(task: Task, outcome: Played) -> Run:
     # A copy drops the scenario, which a worker need not send back.
     kept = None if task.groups else played._replace()
     run = Run(task.label, task.episode, task.seed, scores, diagnostics, totals, kept)
+    if env.scenario.tariff.carbon_price:
+        scores["carbon_cost"] = float(carbon_costs(env.scenario, system, task.episode, played).sum())
     if system.is_monthly:
         run.months = months_of(env.scenario, system, task.episode, played)
     run.least_format = FORMAT if env.scenario.format == FORMAT else 1

@@ -51,7 +51,7 @@ def caveat(result: Tables, policy: str, joined_by: str = "but") -> str:
 def against(cost: float, theirs: float, other: str) -> str:
     if money(cost) == money(theirs):
         return f"the same as {other}"
-    share = f" ({percent(abs((cost - theirs) / theirs))})" if theirs else ""
+    share = f" ({percent(abs((cost - theirs) / theirs))})" if round(theirs, 2) else ""
     return f"{money(abs(cost - theirs))}{share} {'less' if cost < theirs else 'more'} than {other}"
 
 

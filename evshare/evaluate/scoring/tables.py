@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from evshare.data import Scenario
+from evshare.data.model.remarks import usual_price
 from evshare.envs import System
 from evshare.errors import EvshareError, check_choice
 from evshare.evaluate.playing.episode import Trajectory
@@ -27,8 +28,9 @@ DEVICE_SCORES = (
     "lost_load_cost",
     "lent_kwh",
     "vehicle_wear_cost",
+    "carbon_cost",
 )
-NIL = 1e-6  # of the cost: a possible saving below this is the solver's error
+NIL = 1e-6  # of the cost, or of the energy's worth: an amount below this is the solver's error
 NIL_KWH_SHARE = 1e-4  # of the requested energy: so is a shortfall below this
 
 
@@ -55,6 +57,7 @@ class Tables:
     tracebacks: dict[str, str] = field(default_factory=dict)  # of the `failures` that have one
     # By policy: the adjusted cost uncontrolled, and then as smart charging, the batteries and sharing are added.
     savings: dict[str, dict[str, float]] = field(default_factory=dict)
+    bill_savings: dict[str, dict[str, float]] = field(default_factory=dict)  # the bill at the same steps
 
     @cached_property
     def system(self) -> System:
@@ -86,8 +89,8 @@ class Tables:
         return [f"{policy} failed {why}" for policy, why in self.failures.items()]
 
     def runs_of(self, policy: str) -> list[Run]:
-        check_choice("policy", policy, self.policies)
-        return [run for run in self.runs if run.label == policy]
+        check_choice("policy", label := str(policy), self.policies)
+        return [run for run in self.runs if run.label == label]
 
     def total(self, policy: str, key: str) -> Any:
         """A score, or an array of `Totals`, summed over episodes and averaged over seeds."""
@@ -103,6 +106,22 @@ class Tables:
             return self.offline_bound
         return sum(run.diagnostics["lower_bound"] for run in self.runs_of(label)) / len(self.seeds)
 
+    @property
+    def nil_cost(self) -> float:
+        """No score is a share of an amount below this, since that amount may be all rounding."""
+        return NIL * max(abs(self.uncontrolled_cost or 0), abs(self.lower_bound or 0), self._energy_worth)
+
+    @cached_property
+    def _energy_worth(self) -> float:
+        """Of the mean powers of demand, PV and batteries, over the episodes. It is not 0 where costs cancel."""
+        scenario = self.scenario
+        kw = sum(
+            np.mean(s.demand_kw) + np.mean(s.pv_kw) + (s.battery.charge_kw if s.battery else 0)
+            for s in scenario.stations
+        )
+        hours = len(self.episodes) * scenario.episode_slots * scenario.slot_hours
+        return float(kw * hours * usual_price(scenario.prices(0, scenario.slots)[0])[0])
+
     def short_kwh(self, policy: str) -> float | None:
         """How much less vehicles get than under `uncontrolled`; 0 if they get as much, and None if not known."""
         if self.uncontrolled_kwh is None:
@@ -115,9 +134,9 @@ class Tables:
         scores = [run.scores for run in self.runs_of(policy)]
         row = {key: self.total(policy, key) for key in COSTS}
         cost, bound = row["adjusted_cost"], self.lower_bound
-        baseline = self.total(BASELINE, "adjusted_cost") if BASELINE in self.policies else None
-        row["saving"] = (baseline - cost) / abs(baseline) if baseline else None
-        row["gap"] = cost / bound - 1 if bound is not None and bound > 0 else None
+        baseline = self.total(BASELINE, "adjusted_cost") if BASELINE in self.policies else 0.0
+        row["saving"] = (baseline - cost) / abs(baseline) if abs(baseline) > self.nil_cost else None
+        row["gap"] = cost / bound - 1 if bound is not None and bound > self.nil_cost else None
         row["captured"] = self._captured(cost)
         row |= {key: self.total(policy, key) for key in ("requested_kwh", "delivered_kwh")}
         for key in ("vehicles", "vehicles_short"):  # stored runs of the first two formats lack them
@@ -136,7 +155,7 @@ class Tables:
 
     def _captured(self, cost: float) -> float | None:
         most, bound = self.uncontrolled_cost, self.lower_bound
-        if most is None or bound is None or most - bound <= NIL * max(abs(most), abs(bound), 1e-3):
+        if most is None or bound is None or most - bound <= self.nil_cost:
             return None
         return (most - cost) / (most - bound)
 
@@ -169,8 +188,8 @@ class Tables:
     def paired(self, baseline: str | None = None) -> pd.DataFrame:
         """Each policy's adjusted cost per episode less the baseline's: `mean`, a 95% bootstrap interval from
         `low` to `high`, and the number of episodes that it is `cheaper_in`."""
-        check_choice("policy", baseline or self.baseline, self.policies)
-        return paired_differences(self.episode_costs, baseline or self.baseline)
+        check_choice("policy", label := self.baseline if baseline is None else str(baseline), self.policies)
+        return paired_differences(self.episode_costs, label)
 
     @cached_property
     def by_station(self) -> pd.DataFrame:

@@ -7,15 +7,15 @@ making them cannot hide from the audit.
 from calendar import monthrange
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from evshare.arrays import Floats, Ints
 from evshare.data import Battery, Link, Scenario, Station, Stays, Tariff
-from evshare.data.model.local_time import DAY_S, ROUNDING_S
 from evshare.data.model.scenario import Window
 from evshare.envs import System
 from evshare.envs.devices import battery, connection, demand
@@ -77,26 +77,49 @@ class Terms:
         scenario, span = self.scenario, (self.first + start, self.first + stop)
         if scenario.tariff.billing != "month":
             return float(np.isin(scenario.months(*span), season).sum() * scenario.slot_hours / 24 / 30)
-        begins, ends = (scenario.time_of(slot).replace(tzinfo=None) for slot in span)
+        begins = scenario.time_of(span[0])
         return (
-            (ends - begins) / timedelta(monthrange(begins.year, begins.month)[1]) * (begins.month in season)
+            self.calendar_days(start, stop)
+            / monthrange(begins.year, begins.month)[1]
+            * (begins.month in season)
         )
+
+    def calendar_days(self, start: int, stop: int) -> float:
+        """How much of their month these slots of the run cover, on the local clock. All its slots cover all of it."""
+
+        def on_the_clock(slot: int) -> datetime:
+            now = self.scenario.time_of(slot)
+            before = (
+                self.scenario.time_of(slot - 1)
+                if slot
+                else datetime.fromtimestamp(now.timestamp() - 1, now.tzinfo)
+            )
+            return now.replace(tzinfo=None) if before.month == now.month else datetime(now.year, now.month, 1)
+
+        return max((on_the_clock(self.first + stop) - on_the_clock(self.first + start)) / timedelta(1), 0.0)
 
     def window_means_kw(self, grid_kw: Floats) -> Iterator[Floats]:
         """For each demand charge: the import so far in each slot's window, over the whole window's length."""
-        scenario, slots = self.scenario, np.arange(self.stop - self.first)
-        into_day_s = (scenario.week_seconds(self.first, self.stop) + ROUNDING_S) % DAY_S
-        counted = scenario.peak_slots(self.first, self.stop).T
-        for charge, counts in zip(scenario.tariff.demand_charges, counted, strict=True):
-            kw, size = (
-                np.maximum(grid_kw, 0) * counts[:, None],
-                charge.window_slots(scenario.slot_minutes) or 1,
-            )
-            opens = into_day_s % (60 * scenario.slot_minutes * size) < 60 * scenario.slot_minutes
-            age, so_far = slots - np.maximum.accumulate(slots * opens), kw.copy()
-            for slots_back in range(1, age.max() + 1):
-                so_far[age >= slots_back] += kw[slots[age >= slots_back] - slots_back]
-            yield so_far / size
+        counted = self.scenario.peak_slots(self.first, self.stop).T
+        for charge, counts in zip(self.scenario.tariff.demand_charges, counted, strict=True):
+            kw = np.maximum(grid_kw, 0) * counts[:, None]
+            if (size := charge.window_slots(self.scenario.slot_minutes) or 1) > 1:
+                window, slots = self._windows(size)
+                kw = pd.DataFrame(kw).groupby(window).cumsum(skipna=False).to_numpy() / slots[:, None]
+            yield kw
+
+    def _windows(self, size: int) -> tuple[Ints, Ints]:
+        """For each slot, a number for its window, and the slots that the window's mean is over."""
+        margin, slot = 2 * size, pd.Timedelta(minutes=self.scenario.slot_minutes)
+        clock = self.scenario.times(self.first - margin, self.stop + margin).tz_localize(None).to_series()
+        midnight = clock.dt.normalize()
+        opened = midnight + (clock - midnight + slot / 1000) // (size * slot) * (size * slot)
+        put_back = (slot - clock.diff()).dt.round("s")
+        window = ((opened != opened.shift()) | (put_back == size * slot)).cumsum()
+        changes = put_back.abs() > pd.Timedelta(0)
+        at_change = (changes | changes.shift(-1, fill_value=False)).groupby(window.to_numpy())
+        slots = np.where(at_change.transform("any"), at_change.transform("size"), size)
+        return window.to_numpy()[margin:-margin], slots[margin:-margin]
 
     @property
     def charger_stations(self) -> Ints:

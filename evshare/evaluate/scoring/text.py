@@ -15,10 +15,11 @@ from evshare.evaluate.scoring.tables import Tables
 Table = list[list[str]]  # the first row is the header
 MOST_STATION_ROWS = 6
 MOST_LISTED = 13
+SHORT = "delivers less"
 
 
 def percent(share: float | None, digits: int = 1) -> str:
-    return "-" if share is None else f"{round(100 * share, digits) + 0:.{digits}f}%"
+    return "-" if share is None or np.isnan(share) else f"{round(100 * share, digits) + 0:.{digits}f}%"
 
 
 def money(amount: float) -> str:
@@ -84,6 +85,11 @@ def delivered(scores: dict[str, Any]) -> str:
     return percent(scores["delivered_kwh"] / scores["requested_kwh"] if scores["requested_kwh"] else None)
 
 
+def verdict(keeps_constraints: bool, short_kwh: float | None) -> str:
+    """Leaving vehicles short breaks no constraint, but must not read as if all were well."""
+    return "BROKEN" if not keeps_constraints else SHORT if short_kwh else "kept"
+
+
 def summary_table(result: Tables) -> Table:
     rows = [
         ["policy", "total", "adjusted", "saving", "gap", "captured", "delivered", "shared kWh", "max shed"]
@@ -116,14 +122,18 @@ def energy_table(result: Tables) -> Table | None:
     """The scores of the devices that the scenario has, if any goes beyond the paper's."""
     system, summary = result.system, result.summary
     keys = ["requested_kwh", "delivered_kwh"] * bool(system.chargers) + ["peak_kw"] * system.is_real
-    keys += [key for key in ("lent_kwh", "curtailed_kwh", "lost_load_kwh", "carbon_kg") if key in summary]
+    keys += [
+        key
+        for key in ("lent_kwh", "curtailed_kwh", "lost_load_kwh", "carbon_kg", "carbon_cost")
+        if key in summary
+    ]
     keys += ["vehicles", "vehicles_short"] * bool(system.chargers)
     table = summary[keys].dropna(axis=1)
     if table.empty:
         return None
     header = ["policy", *(key.replace("_", " ").replace(" kw", " kW") for key in table)]
     rows = zip(result.policies, table.to_numpy(), strict=True)
-    digits = [int(not key.startswith("vehicles")) for key in table]
+    digits = [0 if key.startswith("vehicles") else 2 if key.endswith("cost") else 1 for key in table]
     return [header] + [
         [policy, *(f"{round(value, n) + 0:,.{n}f}" for value, n in zip(row, digits, strict=True))]
         for policy, row in rows
@@ -137,7 +147,7 @@ def month_bills(result: Tables) -> Table:
     bills, days = months["bill"].sum().unstack()[result.policies], months["days"].max().groupby("month").max()
     bills.index = [
         f"{name} ({days[name]:.3g} day{'s' * int(round(days[name], 2) != 1)})"
-        if days[name] < pd.Period(name).days_in_month - 0.1
+        if days[name] < pd.Period(name).days_in_month - 0.05
         else name
         for name in bills.index
     ]
@@ -152,17 +162,31 @@ def step_name(result: Tables, step: str) -> str:
     )
 
 
+def saving_steps(result: Tables) -> dict[str, dict[str, float]]:
+    """The bill at each step, in whole cents so that the parts add up. Results of 0.3 have only the adjusted cost."""
+    steps = result.bill_savings or result.savings
+    return {policy: {step: round(cost, 2) for step, cost in costs.items()} for policy, costs in steps.items()}
+
+
 def savings_sentences(result: Tables) -> Iterator[str]:
-    for policy, costs in result.savings.items():
+    for policy, costs in saving_steps(result).items():
         names = ["the " * (step == "battery") + step_name(result, step) for step in costs]
         saved = zip(names[1:], -np.diff(list(costs.values())), strict=True)
         parts = [
             f"{step} {'saves' if amount >= 0 else 'costs'} {money(abs(amount))}" for step, amount in saved
         ]
         yield f"Added one by one to {policy}, {', '.join(parts[:-1])}{' and ' * (len(parts) > 1)}{parts[-1]}."
-        # In the tables, `uncontrolled` has its meters netted, and so costs less.
-        if result.scenario.nets_meters and "sharing" in costs:
-            yield f"They start from {money(costs['uncontrolled'])}: uncontrolled, with no meters netted."
+        yield (
+            "Bills leave out wear, penalties and the energy left in the batteries."
+            if result.bill_savings
+            else "These parts are in adjusted cost, so they differ from the change in the bills."
+        )
+
+
+def unnetted_start(result: Tables) -> float | None:
+    """Where the savings start from `uncontrolled` with no meters netted, which costs more than in the tables."""
+    starts = [costs["uncontrolled"] for costs in saving_steps(result).values() if "sharing" in costs]
+    return starts[0] if starts and result.scenario.nets_meters else None
 
 
 def cost_table(result: Tables, by_station: bool) -> Table:
@@ -219,12 +243,14 @@ def legend(result: Tables) -> list[str]:
         lines.append("Saving is against greedy.")
     if result.lower_bound is None:
         lines.append("Add the offline policy to see the gap to the lower bound.")
-    elif result.lower_bound <= 0:
+    elif result.lower_bound <= result.nil_cost:
         lines.append(f"The lower bound, {money(result.lower_bound)}, is not positive, so there is no gap.")
     else:
         lines.append(f"Gap is to the lower bound, {money(result.lower_bound)}.")
     if result.summary["captured"].notna().any():
         lines.append("Captured is the share of the possible saving over uncontrolled.")
+    if result.scenario.tariff.carbon_price:
+        lines.append("Costs include the carbon price, which nobody is paid; bills leave it out.")
     if result.summary["sees_future"].any():
         lines.append("* sees the future.")
     return lines
@@ -261,6 +287,8 @@ def describe(result: Tables, caveats: Sequence[str] = ()) -> str:
         said = list(savings_sentences(result)) or hint * (
             result.scenario.is_whole and not result.runs[0].file
         )
+        if (start := unnetted_start(result)) is not None:
+            said.insert(1, f"They start from {money(start)}: uncontrolled, with no meters netted.")
         blocks.append("\n".join([aligned(month_bills(result)), *said]))
     if result.bills is not None:
         blocks += [aligned(money_table(result.bills), left=2)] * by_station

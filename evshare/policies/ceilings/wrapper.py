@@ -43,7 +43,8 @@ class CeilingWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
 
     Demand, and charging that cannot wait, take in turn: PV, the discharge that was asked for, the grid under the
     ceiling, the rest of the battery, and only then a new peak. Other charging comes next, by least laxity, and
-    batteries last. Spare PV always goes to both. Each source serves its own station first, and then its peers.
+    batteries last. Spare PV always goes to both. Each source serves its own station first, and then its peers,
+    in the order of their links.
 
     Charging cannot wait if a vehicle has under a slot of laxity, or if the connection could not catch up later, given
     the usual demand and arrivals. Where drivers misjudge, deadlines move forward by a margin that is learned from those

@@ -2,7 +2,6 @@
 
 from datetime import datetime
 
-import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -137,12 +136,3 @@ def test_a_slip_in_what_the_step_is_given_cannot_hide(column, count, monkeypatch
     else:
         monkeypatch.setattr(system.System, "of", slipped)
     assert compare(busy(), flat_out, [0]).scores("flat_out")[count] > 0
-
-
-def test_a_battery_that_a_wrapper_starts_elsewhere_is_no_violation():
-    class Full(gym.Wrapper):
-        def reset(self, *, seed=None, options=None):
-            return self.env.reset(seed=seed, options=options | {"stored_kwh": [9, 0]})
-
-    result = compare(busy(), "idle", [0], wrappers={"idle": Full})
-    assert result.trajectory("idle").stored_kwh[0, 0] == 9 and result.keeps_constraints("idle")
