@@ -1,4 +1,4 @@
-"""What a new user waits for, with nothing compiled, beside the last release.
+"""What a new user waits for, with nothing compiled, beside an earlier release.
 
 python -m benchmarks.first_use
 """
@@ -42,7 +42,9 @@ def from_cold(code: Path, *words: str) -> tuple[float, float, float]:
 def first_use_rows() -> Iterator[Row]:
     with released_code() as released:
         if not released:
-            print(f"No rows for the first use: they need {RELEASE} in the git history.", file=sys.stderr)
+            print(
+                f"No rows for the first use: they need release {RELEASE} in the git history.", file=sys.stderr
+            )
             return
         for name, most_s in FIRST_STEP_TARGETS_S.items():
             words = "-c", FIRST_STEP.format(name)

@@ -1,4 +1,4 @@
-"""The last release's code, from the git history, as a baseline."""
+"""An earlier release's code, from the git history, as a baseline."""
 
 import io
 import subprocess
@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-RELEASE = "62c0668"
+RELEASE, COMMIT = "0.2", "62c0668"
 ROOT = Path(__file__).parent.parent
 
 
@@ -16,7 +16,7 @@ ROOT = Path(__file__).parent.parent
 def released_code() -> Iterator[Path | None]:
     """A folder from which Python imports that release's evshare, or None if the history lacks it."""
     try:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "evshare"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", COMMIT, "evshare"], cwd=ROOT)
     except (OSError, subprocess.CalledProcessError):
         yield None
         return

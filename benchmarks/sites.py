@@ -1,4 +1,4 @@
-"""`adaptive` at stations with vehicles: its time beside the last release's, and how it grows with the stations."""
+"""`adaptive` at stations with vehicles: its time beside an earlier release's, and how it grows with the stations."""
 
 import json
 import os
@@ -41,6 +41,9 @@ def site_rows() -> Iterator[Row]:
         )
         yield "`adaptive`, a week of `workplace`", result, baseline, "4×", ratio <= 4, ours["megabytes"]
     else:
-        print(f"No row for adaptive on workplace: it needs {RELEASE} in the git history.", file=sys.stderr)
+        print(
+            f"No row for adaptive on workplace: it needs release {RELEASE} in the git history.",
+            file=sys.stderr,
+        )
     small, large = measure(workplace_week, 10, 2), measure(workplace_week, 100, 1)
     yield growth_row("`adaptive`, 100 such stations", "10 stations", small, large)
