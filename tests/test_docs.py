@@ -1,11 +1,22 @@
 import re
 import runpy
-import shlex
 import shutil
 from inspect import signature
 
 import pytest
 
+from docs.tools.outputs import (
+    GAP,
+    NEEDS_DOWNLOADS,
+    PAGES,
+    Step,
+    agree,
+    commands,
+    printed_by,
+    refresh,
+    steps,
+    up_to_date,
+)
 from evshare import load_scenario
 from evshare.catalog import CATALOG
 from evshare.cli import main
@@ -13,7 +24,7 @@ from evshare.evaluate.request import labelled_policies
 from evshare.policies import Decision, Reading
 from tests.helpers import EXTRAS, MEASURED, ROOT, needs_measured_data, skip_without_extra_of
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+SLOW = ("evshare demo", "evshare benchmark", "--episodes test")  # only docs/tools/outputs.py runs these
 
 
 def blocks(page, language):
@@ -22,9 +33,12 @@ def blocks(page, language):
     )
 
 
-def commands(page):
-    lines = (line for block in blocks(page, "sh") for line in block.splitlines())
-    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("evshare ")]
+def steps_in(page, language):
+    return [step for step in steps(page) if step.language == language]
+
+
+def assert_shown(page, step, printed):
+    assert up_to_date(step, printed) == step.shown, f"Run python docs/tools/outputs.py docs/{page.name}"
 
 
 def skip_without_the_extras_of(code):
@@ -43,7 +57,8 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     skip_without_the_extras_of(code := "\n".join(blocks(page, "python")))
-    exec(code, names)
+    for step in steps_in(page, "python"):
+        assert_shown(page, step, printed_by(step, names))
     assert {"env", "scenario", "result", "heat_pump"} & set(names)
     if "RecordVideo" in code:
         assert (tmp_path / "videos/rl-video-episode-0.mp4").stat().st_size > 10_000
@@ -60,13 +75,73 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
         )
 
 
+@pytest.mark.parametrize(
+    ("page", "step"),
+    [
+        pytest.param(page, step, id=page.name)
+        for page in PAGES
+        for step in steps_in(page, "sh")
+        if step.shown and page.name not in NEEDS_DOWNLOADS and not any(words in step.code for words in SLOW)
+    ],
+)
+def test_a_command_prints_what_the_page_shows(page, step, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert_shown(page, step, printed_by(step, {}))
+
+
+def test_each_output_follows_the_code_that_prints_it():
+    for page in PAGES:
+        outputs = [block for block in blocks(page, "text") if "parameters(" not in block]  # that one is code
+        assert outputs == [step.shown for step in steps(page) if step.shown], page.name
+
+
+@pytest.mark.parametrize(
+    ("printed", "agrees"),
+    [
+        ("policy cost runs seconds\nrule 1,000.00 3 9.75\n\nPPO 7.1 kept\nleft 0.50", True),
+        ("policy cost runs seconds\nrule 1,000.09 3 0.20\n\nleft 0.51\nPPO 9.9 kept", True),
+        ("policy cost runs seconds\nrule 1,000.20 3 0.20\n\nPPO 7.1 kept\nleft 0.50", False),
+        ("policy cost runs seconds\nrule 1,000.00 4 0.20\n\nPPO 7.1 kept\nleft 0.50", False),
+        ("policy cost runs seconds\nrule 1,000.00 3 0.20\n\nPPO 7.1 lost\nleft 0.50", False),
+        ("policy cost runs seconds\nrule 1,000.00 3 0.20\n\nPPO 7.1 kept\nleft 0.52", False),
+        ("policy cost runs seconds\nrule 1,000.00 3 0.20\n\nPPO 7.1 kept\nleft -0.50", False),
+        ("policy cost runs seconds\nrule 1,000.00 3 0.20\n\nPPO 7.1 kept", False),
+    ],
+)
+def test_only_timings_trained_agents_and_solver_noise_may_differ(printed, agrees):
+    assert (
+        agree("policy cost runs seconds\nrule 1,000.00 3 0.20\n\nPPO 7.1 kept\nleft 0.50", printed) == agrees
+    )
+
+
+def test_a_stale_output_is_renewed(tmp_path):
+    text = "```python\nn = 2\n```\n\nThen:\n\n```python\nprint(n * 3)\n```\n\n```text\n{}\n```\n\nDone.\n"
+    (page := tmp_path / "page.md").write_text(text.format(5))
+    refresh(page)
+    assert page.read_text() == text.format(6)
+    excerpt = Step("sh", "", f"a costs 1.00{GAP}c costs 3.00\n", (0, 0))
+    printed = "title\na costs 1.50\nb costs 2.00\nc costs 3.00\nend\n"
+    assert up_to_date(excerpt, printed) == f"a costs 1.50{GAP}c costs 3.00\n"
+
+
+def printed_in(cell):
+    return "".join(each["text"] for each in cell.outputs if each.get("name") == "stdout")
+
+
 def test_the_notebook_is_the_tutorial_and_runs(tmp_path):
     for library in ("nbclient", "stable_baselines3"):
         pytest.importorskip(library)
     tools = runpy.run_path(str(ROOT / "docs/tools/remake.py"))
     notebook = tools["nbformat"].read(ROOT / "docs/tutorial.ipynb", 4)
     assert [cell.source for cell in notebook.cells] == [cell.source for cell in tools["tutorial_cells"]()]
+    stored = [printed_in(cell) for cell in notebook.cells if cell.cell_type == "code"]
     tools["run"](notebook, tmp_path)
+    fresh = [printed_in(cell) for cell in notebook.cells if cell.cell_type == "code"]
+    for step, before, now in zip(
+        steps_in(page := ROOT / "docs/tutorial.md", "python"), stored, fresh, strict=True
+    ):
+        assert_shown(page, step, now)
+        assert agree(before, now), "Run python docs/tools/remake.py"
     shown = [
         kind for cell in notebook.cells for each in cell.get("outputs", ()) for kind in each.get("data", ())
     ]
@@ -102,7 +177,7 @@ def test_commands_use_flags_and_policies_that_exist(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("boulder-sessions.csv", "sce-tou-8.json"):  # which `init` looks for
         (tmp_path / name).touch()
-    for name, *words in (command for page in PAGES for command in commands(page)):
+    for name, *words in commands("".join(step.code for page in PAGES for step in steps_in(page, "sh"))):
         assert labelled_policies(main.commands[name].make_context(name, words).params.get("policies"))
     assert all(f"`{name}" in (ROOT / "docs/policies.md").read_text(encoding="utf-8") for name in CATALOG)
 
@@ -125,12 +200,13 @@ def test_links_lead_somewhere():
 
 
 @needs_measured_data
-def test_three_downloads_lead_to_a_result(cli, tmp_path, monkeypatch):
+def test_three_downloads_lead_to_a_result(tmp_path, monkeypatch):
     page = ROOT / "docs/data.md"
     monkeypatch.chdir(tmp_path)
     for name in ("aemo.csv", "nsrdb.csv", "boulder-sessions.csv"):
         shutil.copy(MEASURED / "exports" / name, name)
     (tmp_path / "site.toml").write_text(blocks(page, "toml")[0])
     shutil.copy(MEASURED / "tariffs" / "sce-tou-8.json", tmp_path)
-    assert [cli(*words).exit_code for words in commands(page)] == [0] * 8
+    for step in steps_in(page, "sh"):
+        assert_shown(page, step, printed_by(step, {}))
     assert (tmp_path / "results/report.html").exists()

@@ -1,9 +1,11 @@
-"""Makes the manual's notebook, the tutorial's figure and the README's animation again.
+"""Makes the manual's printed outputs, its notebook, the tutorial's figure and the README's animation again.
 
 python docs/tools/remake.py
 """
 
 import re
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -60,5 +62,6 @@ def write_animation() -> None:
 
 
 if __name__ == "__main__":
+    subprocess.run([sys.executable, DOCS / "tools/outputs.py"], check=True)
     write_animation()
     write_notebook()
