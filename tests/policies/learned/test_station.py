@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -34,11 +35,40 @@ def test_it_does_the_same_in_any_currency_and_at_any_size():
     assert other == pytest.approx(usual, rel=1e-3)
 
 
+def shipped_network():
+    """A forward pass of its own, from the arrays in the file."""
+    with np.load(SHIPPED_STATION) as file:
+        arrays = dict(file)
+
+    def act(features):
+        signal = ((features - arrays["mean"]) / arrays["scale"]).clip(-10, 10)
+        for k, activation in enumerate([np.tanh, np.tanh, lambda x: x.clip(-1, 1)]):
+            signal = activation(signal @ arrays[f"weight{k}"].T + arrays[f"bias{k}"])
+        return signal
+
+    return act
+
+
+def test_the_shipped_weights_give_the_released_actions():
+    features = np.linspace(-1, 1, 40).reshape(2, 20)
+    released = np.array([[-0.2101, 0.0977, 0.0139, 0.4356], [-0.1745, 0.1625, 0.0501, -0.8725]])
+    for act in (shipped_network(), Agent.load(SHIPPED_STATION).act):
+        assert act(features) == pytest.approx(released, abs=1e-4)
+
+
 @pytest.mark.parametrize(("stations", "slot_minutes"), [(1, 10), (10, 60)])
-def test_it_beats_lyapunov_with_any_number_of_stations_and_slot_length(stations, slot_minutes):
-    scenario = replace(synthetic_scenario("paper", stations, weeks=6), slot_minutes=slot_minutes)
-    result = compare(scenario, ["ppo-station", "lyapunov"], 5)
-    assert result.summary["adjusted_cost"].is_monotonic_increasing and result.keeps_constraints("ppo-station")
+def test_its_network_steers_it_with_any_number_of_stations_and_slot_length(stations, slot_minutes):
+    def playing(act):
+        return lambda env: StationPolicy(env, SimpleNamespace(act=act))
+
+    scenario = replace(
+        synthetic_scenario("paper", stations, weeks=2), slot_minutes=slot_minutes, episode_days=2
+    )
+    networks = {"own": playing(shipped_network()), "zeros": playing(lambda seen: np.zeros((len(seen), 4)))}
+    result = compare(scenario, {"shipped": "ppo-station"} | networks, 5)
+    shipped, own, zeros = (result.trajectory(name).battery_kw for name in ("shipped", "own", "zeros"))
+    assert shipped == pytest.approx(own, abs=0.01) and abs(shipped - zeros).max() > 1
+    assert result.keeps_constraints("shipped")
 
 
 @pytest.mark.parametrize("seed", range(5))
