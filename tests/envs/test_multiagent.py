@@ -86,4 +86,7 @@ def test_the_infos_of_equal_stations_stack_and_are_looked_up_as_they_are():
 def test_equal_stations_are_one_torchrl_group(sharing):
     envs, env = pytest.importorskip("torchrl.envs"), in_a_row(sharing)
     group = envs.PettingZooWrapper(env, group_map={"all": env.possible_agents}, categorical_actions=False)
-    assert group.rollout(3)["next", "all", "reward"].shape == (3, 3, 1)
+    after = group.rollout(3)["next", "all"]
+    assert after["reward"].shape == (3, 3, 1)
+    bills = after["info", "costs"].sum(-1, keepdim=True).numpy()
+    assert bills.any() and after["reward"].numpy() == pytest.approx(-bills, abs=1e-5)

@@ -6,8 +6,15 @@ from numpy.testing import assert_array_equal
 
 from evshare import EvshareError, load_scenario
 from evshare.envs import EVShareEnv
+from tests.by_hand.community import community
 from tests.envs.test_starts import counting
 from tests.helpers import ENV_ID, parallel_env
+
+KINDS = {
+    "paper": lambda: gym.make("evshare:evshare/EVShare-v0"),
+    "community": lambda: gym.make(ENV_ID, scenario=community(), split="all"),
+    "task": lambda: gym.make("evshare/Workplace-v0"),
+}
 
 
 def types(info):
@@ -73,7 +80,39 @@ def test_minari_records_infos_and_recovers_the_environment(tmp_path, monkeypatch
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_torchrl_reads_info():
+@pytest.mark.parametrize("kind", ["community", "task"])
+def test_a_minari_data_set_replays_in_its_recovered_environment(kind, tmp_path, monkeypatch):
+    minari = pytest.importorskip("minari")
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    collector = minari.DataCollector(KINDS[kind](), record_infos=True)
+    collector.reset(seed=1)
+    collector.action_space.seed(0)
+    for _ in range(4):
+        collector.step(collector.action_space.sample())
+    collector.create_dataset("evshare/own-v0")
+    collector.close()
+    dataset = minari.load_dataset("evshare/own-v0")
+    env, episode = dataset.recover_environment(), dataset[0]
+    assert_array_equal(env.reset(seed=1)[0], episode.observations[0])
+    for k, action in enumerate(episode.actions):
+        observation, reward, _, _, info = env.step(action)
+        assert_array_equal(observation, episode.observations[k + 1])
+        assert reward == episode.rewards[k] and info.keys() == episode.infos.keys()
+        for key, value in info.items():
+            assert_array_equal(value, episode.infos[key][k + 1], key)
+    assert k == 3
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_torchrl_rollout_holds_every_key_of_info(kind):
     envs = pytest.importorskip("torchrl.envs")
-    env = envs.GymWrapper(gym.make(ENV_ID)).auto_register_info_dict()
-    assert env.rollout(5)["next", "shed_ratio"].shape == (5, 3)
+    wrapped, env = envs.GymWrapper(KINDS[kind]()).auto_register_info_dict(), KINDS[kind]()
+    wrapped.set_seed(1)
+    rollout = wrapped.rollout(4)
+    assert len(rollout) == 4
+    env.reset(options={"episode": rollout["next", "episode_index"][0].item()})
+    for step in rollout:
+        observation, reward, _, _, info = env.step(step["action"].numpy())
+        for key, value in (info | {"observation": observation, "reward": [reward]}).items():
+            assert step["next", key].numpy() == pytest.approx(value, rel=1e-5, abs=1e-5), key
