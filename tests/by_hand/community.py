@@ -64,12 +64,15 @@ def community(**sharing):
 
 
 def by_seed(*rows):
-    """A policy that plays `rows[seed]`: the arguments of `encode_action`, each with a row for every slot."""
+    """A policy whose seed picks one of `rows`: the arguments of `encode_action`, each with a row for every slot."""
 
     def make(env):
         core = env.unwrapped
         return lambda observation: core.codec.encode_action(
-            **{key: each[core.first_slot + core.slot] for key, each in rows[core.np_random_seed].items()}
+            **{
+                key: each[core.first_slot + core.slot]
+                for key, each in rows[core.np_random_seed % len(rows)].items()
+            }
         )
 
     return make

@@ -1,6 +1,9 @@
 """Reads a report and the terminal's text as their reader does. A table is a list of rows, with | between cells."""
 
+import base64
+import gzip
 import html
+import json
 import re
 from contextlib import contextmanager
 from itertools import product
@@ -66,10 +69,10 @@ def _words(markup):
 
 class Page:
     def __init__(self, folder, figures=()):
-        markup = re.sub(
-            "<script.*?</script>", "", (folder / "report.html").read_text("utf-8"), flags=re.DOTALL
-        )
-        body = markup.partition("<footer>")[0]
+        markup = (folder / "report.html").read_text("utf-8")
+        _, *packed = re.findall('<script type="text/plain">(.*?)</script>', markup)  # after the library
+        self.timeline = [json.loads(gzip.decompress(base64.b64decode(each))) for each in packed]
+        body = re.sub("<script.*?</script>", "", markup, flags=re.DOTALL).partition("<footer>")[0]
         self.sentences = [
             each for text in _within("p", body) for each in re.split(r"(?<=\.) (?=\S)", _words(text))
         ]

@@ -9,6 +9,7 @@ import pytest
 
 from evshare import DemandCharge, Scenario, Station, Tariff, compare
 from evshare.envs import EVShareEnv
+from tests.by_hand.pages import printed_tables
 
 BERLIN = {"slot_minutes": 60, "timezone": "Europe/Berlin"}
 
@@ -71,3 +72,16 @@ def test_prices_appear_at_the_local_hour_for_the_whole_local_day(start, hours):
         known.append(np.isfinite(env.timetable()[0]).sum())
         env.step(np.zeros(env.action_space.shape, np.float32))
     assert known == [24] * 13 + [24 + hours] * hours + [48 + hours] * 11
+
+
+def test_a_month_with_a_clock_change_is_shown_as_whole():
+    start, slots = datetime(2024, 3, 1), 743 + 36
+    scenario = Scenario(
+        [Station("A", 1)], Tariff(0.1, demand_charges=[DemandCharge(20)]), start=start, slots=slots, **BERLIN
+    )
+    assert printed_tables(str(compare(scenario, "idle", "whole")))[-1][:4] == [
+        "bill|idle",
+        "2024-03|94.30",  # 743 × 0.1 + 20
+        "2024-04 (1.5 days)|4.60",  # 36 × 0.1 + 20 × 1.5 / 30
+        "total|98.90",
+    ]

@@ -5,6 +5,7 @@ import pytest
 
 from evshare import compare
 from tests.by_hand.community import DEPOT_CAFE, DEPOT_ROOF, ROOF_CAFE, SCRIPT, community, fair_bills
+from tests.by_hand.pages import Said, printed_tables
 
 
 @pytest.mark.parametrize(
@@ -18,7 +19,7 @@ from tests.by_hand.community import DEPOT_CAFE, DEPOT_ROOF, ROOF_CAFE, SCRIPT, c
 def test_a_station_of_another_community_adds_nothing_to_any_group(communities, gain, members):
     """The two that are netted share their gain equally. Nash bargaining gives the third a part too."""
     result = compare(
-        community(communities=communities), {"script": SCRIPT}, [0, 1], seeds=[0, 1], bills="shapley"
+        community(communities=communities), {"script": SCRIPT}, [0, 1], seeds=range(4), bills="shapley"
     )
     alone = fair_bills()["alone"]
     halves = alone - gain / 2 * np.array(members)
@@ -26,3 +27,4 @@ def test_a_station_of_another_community_adds_nothing_to_any_group(communities, g
     assert result.bills[["alone", "mid_market", "nash", "shapley"]].to_numpy() == pytest.approx(
         expected, abs=1e-5
     )
+    assert printed_tables(str(result))[-1][1] == Said("script|{:.2f}|0|0|0", gain)  # none is worse off

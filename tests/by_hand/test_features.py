@@ -247,3 +247,55 @@ def test_a_driver_who_misjudges_is_seen_as_stated_and_not_trusted_to_stay():
     expected = {"must_charge": 6, "can_charge": 6} | powers("due", 30, 30 / 3, 30 / 6, 30 / 12)
     found = observed(hourly(Station("A", vehicles=vehicles), slots=24), 0, 0)
     assert_features(found, {f"A/{key}": kw / size for key, kw in expected.items()})
+
+
+def test_the_margin_is_what_thirty_drivers_who_left_early_would_have_needed():
+    """They all left two hours before they said. So today's 30 kWh are due in eight hours, and not in ten."""
+    stays = [visit(day, day + 8, 10, stated_stop=day + 10) for day in (0, 24)] * 15
+    found = observed(hourly(Station("A", vehicles=Vehicles([*stays, visit(48, 58, 30)], 10)), slots=72), 2, 0)
+    size = (300 + 30) / 49 + 15 * 10 / 20
+    expected = {"must_charge": 0} | powers("due", 0, 0, (30 - 2 * 10) / 6, 30 / 12)
+    assert_features(found, {f"A/{key}": kw / size for key, kw in expected.items()})
+
+
+def test_vehicles_must_take_now_what_the_connection_could_not_give_later():
+    """Two need 20 kWh each in four hours. The other three hours are counted on for 85% of the limit."""
+    station = Station("A", vehicles=Vehicles([visit(24, 28, 20)] * 2, 10), import_limit_kw=10)
+    size = 40 / 25 + 2 * 10 / 20
+    expected = {"A/must_charge": (40 - 3 * 8.5) / size, "A/can_charge": 20 / size}
+    assert_features(observed(hourly(station, slots=48), 1, 0), expected)
+
+
+def test_peaks_and_even_imports_look_only_at_the_hours_that_are_charged():
+    """The station draws 2 kW until noon and 10 kW after it, and the charge ends at 06:00."""
+    tariff = Tariff(0.2, demand_charges=[DemandCharge(30, hours=[0, 6])])
+    scenario, unit = hourly(Station("A", np.tile(np.repeat([2.0, 10], 12), 2)), tariff), 0.2 / 20 + 0.001
+    own = 2 / ((144 + 2 * 2) / 26)
+    expected = {"peak_price": 1 / 168 / unit, "A/paid_peak": own, "A/usual_peak": own, "A/even_import": own}
+    assert_features(observed(scenario, 1, 1), expected)
+    assert_features(observed(scenario, 1, 6), {"peak_price": 0, "A/paid_peak": 0})
+
+
+def test_the_usual_peak_of_a_long_episode_is_that_of_one_month():
+    """The days so far needed 1, 2 and 3 kW. Of 30 such days, the highest is expected at the quantile 30 / 31."""
+    tariff = Tariff(0.2, demand_charges=[DemandCharge(30)])
+    scenario = hourly(Station("A", np.arange(1.0, 61).repeat(24)), tariff).whole()
+    assert_features(observed(scenario, 0, 72), {"A/usual_peak": (1 + 2 * 30 / 31) / ((24 * 6 + 4) / 73)})
+
+
+def test_a_bright_morning_at_most_doubles_the_usual_pv():
+    found = observed(hourly(Station("A", 0, np.repeat([1.0, 10], 24))), 1, 2)
+    size, kwh = (24 + 3 * 10) / 27, 2 + np.exp(-0.5 / 6) + np.exp(-1.5 / 6)
+    assert_features(found, {"A/pv_ratio": 2 * (10.5 / 1.5 - 1), "A/usual_net_demand+2h": -kwh / 2 / size})
+
+
+def test_prices_are_set_against_the_last_seven_days():
+    """At noon on day 7, where day k costs k + 1. The two features have the same unit, which cancels."""
+    found = observed(hourly(Station("A", 1), Tariff(np.arange(1.0, 9).repeat(24), 0.5)), 7, 12)
+    mean = (11 * 1 + 24 * (2 + 3 + 4 + 5 + 6 + 7) + 13 * 8) / 168
+    assert found["sell_price"] / found["buy_price"] == pytest.approx((0.5 - mean) / 4 / (8 - mean), rel=1e-5)
+
+
+def test_training_does_not_see_the_published_prices_of_a_test_day():
+    scenario = hourly(Station("A", 1), Tariff(np.repeat([0.2, 0.2, 0.2, 0.9], 24), published_at=13))
+    assert_features(observed(scenario, 2, 13), {"buy_price+13h": 0, "buy_price+24h": 0})

@@ -4,6 +4,7 @@ Days have four slots of six hours, and days 3 and 7 are the test episodes. A van
 slot's worth, and may lend as much. The roof exports 6 kWh in the third slot, which the community nets if it can.
 """
 
+from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
@@ -29,7 +30,7 @@ POSSIBLE = UNCONTROLLED - BOUND
 
 
 def charging(*kw):
-    return by_seed(*[{"vehicle_kw": kw * 8}] * 2)
+    return by_seed({"vehicle_kw": kw * 8})
 
 
 AGENTS = {"sunny": charging(0, 0, 2, 0), "half": charging(0, 1, 0, 0)}
@@ -51,7 +52,7 @@ def scenario():
 @pytest.fixture(scope="module")
 def result(scenario):
     policies = {"greedy": "uncontrolled", "offline": "offline", "adaptive": "adaptive"} | AGENTS
-    return compare(scenario, policies, "test", seeds=[0, 1])
+    return compare(scenario, policies, "test", seeds=[0, 1, 2])
 
 
 def gap_and_captured(costs):
@@ -60,7 +61,7 @@ def gap_and_captured(costs):
 
 def test_the_gap_and_the_saving_captured(result):
     assert (result.lower_bound, result.uncontrolled_cost) == pytest.approx((BOUND.sum(), UNCONTROLLED.sum()))
-    assert list(result.by_episode.loc["offline", "lower_bound"]) == pytest.approx(BOUND.repeat(2))
+    assert list(result.by_episode.loc["offline", "lower_bound"]) == pytest.approx(BOUND.repeat(3))
     for policy, costs in {"greedy": UNCONTROLLED, "offline": BOUND, "sunny": SUNNY, "half": HALF}.items():
         found = tuple(result.summary.loc[policy, ["gap", "captured"]])
         assert found == pytest.approx(gap_and_captured(costs), abs=1e-5), policy
@@ -103,3 +104,11 @@ def test_each_column_of_the_benchmark(scenario, result):
         "scenario|policy|captured|95% interval|less adaptive|95% interval|delivered",
         Said("custom|your agent|" + "{:.1%}|{:.1%} to {:.1%}|" * 2 + "75.0%", *figures),
     ]
+
+
+def test_the_benchmark_shows_what_uncontrolled_delivers_behind_a_tight_connection(scenario):
+    """It carries 6 of the day's 12 kWh. The agent takes it for one slot, and at this price others may not at all."""
+    depot = scenario.stations[0]
+    depot = replace(depot, vehicles=replace(depot.vehicles, unmet_cost=0.01), import_limit_kw=0.25)
+    row = benchmark([AGENTS["sunny"]], [replace(scenario, stations=[depot, *scenario.stations[1:]])]).iloc[0]
+    assert (row["delivered"], row["uncontrolled_delivered"]) == pytest.approx((1.5 / 12, 6 / 12))

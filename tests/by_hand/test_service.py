@@ -2,7 +2,7 @@
 
 import pytest
 
-from evshare import Scenario, Station, Tariff, Vehicles, compare
+from evshare import DemandCharge, Scenario, Station, Tariff, Vehicles, compare
 from tests.by_hand.community import START, by_seed, stay
 from tests.by_hand.pages import Page, kept_figures
 
@@ -39,6 +39,14 @@ def test_what_one_vehicle_lends_is_not_netted_against_what_another_takes():
         "vehicles_short": 1,
     }
     assert {key: scores[key] for key in expected} == pytest.approx(expected)
+
+
+def test_the_advice_for_a_long_span_counts_one_months_peak():
+    """A kWh in six hours can add 60 / 6 to a month's bill, beside its price. Twice 10.2 is rounded up to 30."""
+    station = Station("A", vehicles=Vehicles([visit(0, 24, 6)], 1, unmet_cost=1))
+    tariff = Tariff(0.2, demand_charges=[DemandCharge(60)])
+    scenario = Scenario([station], tariff, slot_minutes=360, start=START, slots=4 * 90)
+    assert compare(scenario, {"it": by_seed({})}, "whole").notes[-1].endswith("--unmet-cost 30.")
 
 
 def sentences(folder, *seeds):

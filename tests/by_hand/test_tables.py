@@ -182,9 +182,11 @@ def test_by_month(read):
     assert_columns(own, months_of_the_script())
 
 
-def test_the_order_of_episodes_and_seeds_changes_no_figure():
-    result = compare(community(), {"script": SCRIPT, "greedy": "uncontrolled"}, [1, 0], seeds=[1, 0])
-    assert_columns(result.scores("script"), scores_of_the_script())
+def test_seeds_that_repeat_the_two_in_another_order_change_only_the_count_of_slots():
+    result = compare(community(), {"script": SCRIPT, "greedy": "uncontrolled"}, [1, 0], seeds=[1, 0, 2, 3])
+    assert_columns(result.scores("script"), scores_of_the_script() | {"projected_slots": 4})
+    assert "12.5%" in str(result).split()  # of 32 slots
+    assert_columns(result.by_station.loc["script"], stations_of("script"))
     assert_columns(result.by_month.loc["script"], months_of_the_script())
     assert result.by_episode.loc[("script", 0, 1), "lent_kwh"] == pytest.approx(12)
 

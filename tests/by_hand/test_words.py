@@ -5,7 +5,18 @@ import re
 import numpy as np
 import pytest
 
-from tests.by_hand.community import ALL_THREE, NAMES, PAPERS, fair_bills, mean_adjusted, mean_costs
+from tests.by_hand.community import (
+    ALL_THREE,
+    BUY,
+    EPISODES,
+    NAMES,
+    PAPERS,
+    SELL,
+    fair_bills,
+    mean_adjusted,
+    mean_costs,
+    table,
+)
 from tests.by_hand.pages import Said, amounts, bar_heights, printed_tables, without
 
 COST, BASELINE = (mean_adjusted(policy).sum() for policy in PAPERS)
@@ -150,3 +161,15 @@ def test_the_reports_bars(saved):
     assert bar_heights(figures["bills"]) == pytest.approx(np.ravel(alone - rules), abs=0.00501)
     widths = np.reshape([bar.get_width() for bar in figures["cost-components"].axes[0].patches], (-1, 2))
     assert widths.sum(axis=0) == pytest.approx([COST, BASELINE])
+
+
+def test_the_reports_timeline(saved):
+    """It shows the first seed."""
+    index, *episodes = saved[2].timeline
+    assert index["episodes"] == ["0, from 2024-01-30", "1, from 2024-01-31"]
+    for shown, slots in zip(episodes, EPISODES, strict=True):
+        assert (shown["buy"], shown["sell"]) == (list(BUY[slots]), [SELL] * 4)
+        for found, (paper, _) in zip(shown["policies"], PAPERS.values(), strict=True):
+            tables = {"stored": paper.stored_kwh, "peers": paper.shared_kw, "grid": paper.grid_kw}
+            tables["vehicles"] = table(paper.van_kw, 0, paper.car_kw)
+            assert found == {key: each[slots].T.round(3).tolist() for key, each in tables.items()}
