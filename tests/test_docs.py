@@ -38,7 +38,8 @@ def steps_in(page, language):
 
 
 def assert_shown(page, step, printed):
-    assert up_to_date(step, printed) == step.shown, f"Run python docs/tools/outputs.py docs/{page.name}"
+    right = up_to_date(step, printed)
+    assert right == step.shown, f"{page.name} is stale; see docs/tools/outputs.py. It should show:\n{right}"
 
 
 def skip_without_the_extras_of(code):

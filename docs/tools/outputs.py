@@ -115,7 +115,10 @@ def up_to_date(step: Step, printed: str) -> str | None:
 
 
 def refresh(page: Path) -> None:
-    if page.name in NEEDS_DOWNLOADS or not any(step.shown for step in steps(page)):
+    if page.name in NEEDS_DOWNLOADS:
+        print(f"{page.name} is left as it is, since its commands need downloaded files.")
+        return
+    if not any(step.shown for step in steps(page)):
         return
     text, names = page.read_text(encoding="utf-8"), {}
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
