@@ -96,6 +96,7 @@ def test_each_column_of_the_benchmark(scenario, result):
     expected = dict(zip(names, figures, strict=True)) | {
         "delivered": (1 + 0.5) / 2,
         "uncontrolled_delivered": 1,
+        "short_of_uncontrolled_kwh": (0 + 12) / 2,
     }
     table = benchmark(list(AGENTS.values()), [scenario])
     row = table.loc[("custom", AGENT)].drop("keeps_constraints").to_dict()

@@ -51,7 +51,10 @@ def test_each_step_is_a_mean_over_the_seeds(tmp_path):
         assert each.savings == {"script": pytest.approx(steps)} and list(each.savings["script"]) == list(
             steps
         )
-    bars = [uncontrolled, *np.diff(list(steps.values())), sharing]
+    unbilled = (1 + 2) / 2 * (12 * 0.01 + 12 * 0.3)
+    bills = [uncontrolled, smart_charging, battery - unbilled, sharing - unbilled]
+    assert list(result.bill_savings["script"].values()) == pytest.approx(bills)
+    bars = [uncontrolled, *np.diff(bills), bills[-1]]
     assert bar_heights(Page(tmp_path, figures).figures["savings"]) == pytest.approx(bars)
     assert str(result).startswith(
         "custom: 2 stations; played whole from 2024-03-31 (1 day); mean of 2 seeds;"

@@ -66,7 +66,6 @@ def test_the_report_counts_those_that_leave_short_even_under_uncontrolled(tmp_pa
     assert said[at + 1] == "1 of 3 leave short."
 
 
-@pytest.mark.xfail(strict=True, reason="a mean of 0.5 vehicles is rounded to 0")
 def test_a_vehicle_that_one_of_two_seeds_leaves_short_is_not_told_as_none(tmp_path):
     """With the second seed, the two that share the connection get 96% and 100%."""
     said = sentences(tmp_path, [10, 0], [9.6, 0.4])

@@ -44,7 +44,7 @@ BY_STATION = [f"policy|station|{COMPONENTS}"] + [
 ENERGY = [
     "policy|requested kWh|delivered kWh|peak kW|lent kWh|curtailed kWh|lost load kWh|carbon kg|vehicles|vehicles short",
     Said(
-        "script|78.0|{:.1f}|4.0|9.0|12.0|6.0|{:.1f}|5|{:.0f}",
+        "script|78.0|{:.1f}|4.0|9.0|12.0|6.0|{:.1f}|5|{:.1f}",
         68.55,
         6 * (0.5 + 0.6 + 0.9 + 0.92 + 3 + 0.55 + 0.5 + 0.6),
         1.5,

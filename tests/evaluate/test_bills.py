@@ -126,3 +126,11 @@ def test_bills_for_some_policies_use_the_same_processes_and_can_be_repeated(cli,
     again = json.loads(cli(*rerun_command(load_results(tmp_path)).split()[1:], "--json").stdout)
     assert [bill["nash"] for bill in again["bills"]] == pytest.approx(list(result.bills["nash"]))
     assert "Did you mean 'greedy'" in cli("compare", "--bills-for", "gredy").stderr
+
+
+@pytest.mark.parametrize(("billed", "ending"), [("mine", "--seeds 0"), ("mine,idle", "--bills-for idle")])
+def test_the_command_that_repeats_a_comparison_bills_only_policies_that_it_names(billed, ending):
+    policies = {"mine": lambda env: make_policy("idle", env), "idle": "idle", "greedy": "greedy"}
+    assert rerun_command(compare(short_days(episode_days=0.1), policies, 0, bills_for=billed)).endswith(
+        ending
+    )

@@ -9,6 +9,7 @@ from evshare.evaluate.scoring.text import (
     delivered,
     extra_over_alone,
     marked,
+    mean_count,
     money,
     percent,
     verdict,
@@ -107,7 +108,7 @@ def delivery(result: Tables, policy: str) -> str:
         return ""
     scores = result.scores(policy)
     short = (
-        f" {scores['vehicles_short']:,.0f} of {scores['vehicles']:,} leave short."
+        f" {mean_count(scores['vehicles_short'])} of {scores['vehicles']:,} leave short."
         if scores["vehicles_short"]
         else ""
     )

@@ -26,6 +26,11 @@ def money(amount: float) -> str:
     return f"{round(amount, 2) + 0:,.2f}"
 
 
+def mean_count(count: float) -> str:
+    """Over seeds, it need not be whole."""
+    return f"{count:,.2f}".rstrip("0").rstrip(".")
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
@@ -133,11 +138,13 @@ def energy_table(result: Tables) -> Table | None:
         return None
     header = ["policy", *(key.replace("_", " ").replace(" kw", " kW") for key in table)]
     rows = zip(result.policies, table.to_numpy(), strict=True)
-    digits = [0 if key.startswith("vehicles") else 2 if key.endswith("cost") else 1 for key in table]
-    return [header] + [
-        [policy, *(f"{round(value, n) + 0:,.{n}f}" for value, n in zip(row, digits, strict=True))]
-        for policy, row in rows
-    ]
+
+    def cell(key: str, value: float) -> str:
+        if key.startswith("vehicles"):
+            return mean_count(value)
+        return money(value) if key.endswith("cost") else f"{round(value, 1) + 0:,.1f}"
+
+    return [header, *([policy, *map(cell, table, row)] for policy, row in rows)]
 
 
 def month_bills(result: Tables) -> Table:
@@ -232,7 +239,10 @@ def rerun_command(result: Tables) -> str | None:
         flags["charging"] = result.charging
     if result.forecast_hours:
         flags |= {"forecast_hours": str(result.forecast_hours), "forecast": result.forecast}
-    flags |= {flag: ",".join(map(str, values)) for flag, values in lists.items()} | result.billing
+    flags |= {flag: ",".join(map(str, values)) for flag, values in lists.items()}
+    asked = str(result.billing.get("bills_for", flags["policies"])).split(",")
+    if billed := [name for name in asked if name in result.specs.values()]:
+        flags |= result.billing | ({"bills_for": ",".join(billed)} if "bills_for" in result.billing else {})
     words = (word for flag, value in flags.items() for word in (f"--{flag.replace('_', '-')}", str(value)))
     return shlex.join(["evshare", "compare", *words])
 

@@ -51,8 +51,9 @@ class CeilingWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
     who have left. Shedding stops where its budget ends. Vehicles do not lend, and a community that shares over the grid
     is run station by station.
 
-    ## Observation: float32 in [-4, 4], as x / (1 + |x| / 4)
+    ## Observation: float32 in [-4, 4]
 
+    The first six entries and the two cheaper shares are plain. Every other value x is given as x / (1 + |x| / 4).
     "Usual" is a mean over the like days of the last four weeks. In training, those leave out the test weeks.
 
     | Entries | Value |
