@@ -68,9 +68,9 @@ def write_site_starter(path: Path, given: SiteStart) -> tuple[list[Path], list[s
 
 
 def _rating_note(plan: StationPlan) -> str:
-    ratings = [
-        f"{each.charger_kw:g}" + f" at {each.name}" * (len(plan.stations) > 1) for each in plan.stations
-    ]
+    ratings = [f"{each.charger_kw:g} at {each.name}" for each in plan.stations]
+    if len({each.charger_kw for each in plan.stations}) == 1:
+        ratings = [f"{plan.stations[0].charger_kw:g}"]
     return (
         f"charger_kw is {', '.join(ratings)}, the lowest common rating that delivers {SERVED_SHARE:.0%} of the logged "
         f"energy within the {'charging times' if plan.charging_time_column else 'stays'}. Correct it if your chargers "
