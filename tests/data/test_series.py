@@ -48,7 +48,7 @@ FORMS = {
     **{stamp: sample(stamp) for stamp in STAMPS},
     **{
         encoding: sample().encode(encoding)
-        for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
+        for encoding in ("utf-8-sig", "utf-16", "utf-32", "cp1252")
     },
     "decimal commas": sample(sep=";", number=german),
     "quoted decimal commas": sample(number=german),

@@ -35,7 +35,8 @@ POWERS = ("demand", "pv", "min_demand")
 def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
     """The scenario, and its series as they were before they were put on the slots."""
     with blaming(path):
-        table = parse_scenario(_document(path))
+        document, file_notes = _document(path)
+        table = parse_scenario(document)
         names = [station.name for station in table.station]
         limits.check_size(len(names), 0)
         check_names(names)
@@ -79,7 +80,7 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
             tariff, notes = _tariff(keys_of("tariff", table.tariff), path.parent, table)
         if table.tariff.urdb and assembly.settings["currency"] != "USD":
             notes.append(f"tariff: The record's prices are in USD, not {assembly.settings['currency']}.")
-        assembly.settings["notes"] = [*notes, *assembly.settings.get("notes", ())]
+        assembly.settings["notes"] = [*file_notes, *notes, *assembly.settings.get("notes", ())]
         settings: dict[str, Any] = {
             "name": table.name or path.stem,
             "slot_minutes": table.slot_minutes,
@@ -120,13 +121,12 @@ def _vehicles(table: Any, logged: object) -> Vehicles:
     return Vehicles([row.given() if isinstance(row, Table) else row for row in table.sessions], **own)
 
 
-def _document(path: Path) -> dict[str, Any]:
+def _document(path: Path) -> tuple[dict[str, Any], list[str]]:
     limits.check_limit("bytes", path.stat().st_size, limits.SCENARIO_FILE_BYTES, "Is this a scenario file?")
     text, encoding = raw.decode(path.read_bytes(), None)
-    if encoding == raw.LEGACY:  # names and paths would depend on a guess
-        raise EvshareError("its encoding is a legacy code page. Save it as UTF-8.")
     try:
-        return tomllib.loads(text)
+        notes = raw.encoding_notes(encoding, "save it as UTF-8")
+        return tomllib.loads(text), [f"{path.name}: {note}" for note in notes]
     except (ValueError, RecursionError) as error:
         raise EvshareError(
             f"it is not valid TOML: {error}. Numbers take a decimal point, text takes straight quotes, and "

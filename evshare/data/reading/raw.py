@@ -1,27 +1,30 @@
 """From a file on disk to text or rows: archives, encodings and spreadsheets."""
 
-import codecs
 import gzip
 import io
+import math
 import warnings
 import zipfile
 import zlib
 from datetime import date, datetime, time, timedelta
 from pathlib import Path
+from typing import Any
 
+import charset_normalizer
 import pandas as pd
 
 from evshare.data.model import limits
 from evshare.errors import EvshareError, check_choice
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-LEGACY = "cp1252"
+# Files of numbers have too few words to judge by: asked to, the library takes UTF-8 with "€" for a code page, and
+# "£" for Polish. With a sample of one byte, it gives the first of these encodings in which the whole file is valid.
+_DETECTION: dict[str, Any] = {
+    "cp_isolation": ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"],
+    "steps": 1,
+    "chunk_size": 1,
+    "threshold": math.inf,
+    "preemptive_behaviour": False,
+}
 
 
 def unpacked(path: Path) -> bytes:
@@ -53,22 +56,26 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str]:
     """The text with Unix line ends, and the encoding that it had."""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise EvshareError("this is an old .xls workbook, or an encrypted one. Save it as .xlsx or CSV.")
-    head = content[:400]
-    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), encoding)
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    encoding = encoding or charset_normalizer.from_bytes(content, **_DETECTION)[0].encoding.replace("_", "-")
     try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeError as error:
-        if encoding:
-            raise EvshareError(
-                f"it is not valid {encoding} ({error}). Set encoding, or save it as UTF-8."
-            ) from None
-        text, encoding = content.decode(LEGACY, errors="replace"), LEGACY
-    text = text.rstrip("\x00\x1a")
+        text = content.decode(encoding).rstrip("\x00\x1a")
+    except (UnicodeError, LookupError) as error:
+        raise EvshareError(
+            f"it is not valid {encoding} ({error}). Set encoding, or save it as UTF-8."
+        ) from None
     if "\x00" in text:
-        raise EvshareError("it is not text. Give a CSV, TSV, gzip, zip, xlsx or Parquet file.")
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n"), encoding or "utf-8"
+        raise EvshareError(
+            f"it is not text in {encoding}. Give a CSV, TSV, gzip, zip, xlsx or Parquet file. If it is UTF-16 with no "
+            'byte-order mark, save it as UTF-8 or set encoding to "utf-16-le".'
+        )
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n"), encoding
+
+
+def encoding_notes(encoding: str, fix: str) -> list[str]:
+    """For an encoding that was detected. Only those of Unicode are certain."""
+    if encoding.startswith("utf"):
+        return []
+    return [f"It is not UTF-8, and was read as {encoding}; if names look wrong, {fix}."]
 
 
 def workbook_cells(content: bytes, sheet: str | None) -> pd.DataFrame:

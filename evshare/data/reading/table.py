@@ -172,8 +172,8 @@ def read_table(path: Path, options: FileOptions) -> Table:
         layout = f"{encoding} text, separated by {separator!r}"
         table = _under_header(_text_cells(text, separator), layout, is_even)
         table.points_are_decimal = separator == ","
-    if encoding == raw.LEGACY and not options.encoding:
-        table.notes.append("It is not UTF-8, and was read as cp1252; if names look wrong, set encoding.")
+    if not options.encoding:
+        table.notes += raw.encoding_notes(encoding, "set encoding")
     return table
 
 
