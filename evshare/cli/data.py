@@ -49,7 +49,9 @@ def init(path: Path, one_site: bool, **given: Any) -> None:
 @click.option("--column")
 @click.option("--unit")
 @click.option("--timezone", help="Of stamps that state none.")
-@click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Keep only these rows.")
+@click.option(
+    "--where", multiple=True, metavar="COLUMN=VALUE", help="Keep only these rows. Repeat it for more values."
+)
 @click.option("--stamp", metavar="start|middle|end", help="Which point of its interval a stamp marks.")
 @click.option("--cumulative/--no-cumulative", default=None, help="The values are a meter's running total.")
 @click.option("--dayfirst/--monthfirst", default=None)
@@ -57,7 +59,7 @@ def init(path: Path, one_site: bool, **given: Any) -> None:
 @click.option("--time-format", help="For strptime.")
 @click.option("--decimal", metavar=".|,")
 @click.option("--encoding")
-@click.option("--sheet", help="Of a workbook; or which list of records in a JSON file.")
+@click.option("--sheet", help="Of a workbook; or which list in a JSON file, or which table in a text file.")
 @click.option("--start-column", help="Of a session log, as are the five that follow.")
 @click.option("--end-column")
 @click.option("--duration-column")
@@ -75,7 +77,9 @@ def inspect(file: str, where: tuple[str, ...], out: Path | None, **given: Any) -
         raise EvshareError("Write --where as COLUMN=VALUE.")
     if out and out.suffix and out.suffix.lower() not in IMAGE_TYPES and not out.is_dir():
         raise EvshareError(f"--out must be a folder, or end in one of {', '.join(IMAGE_TYPES)}.")
-    given["where"] = dict(condition.split("=", 1) for condition in where)
+    given["where"] = {}
+    for column, value in (condition.split("=", 1) for condition in where):
+        given["where"].setdefault(column, []).append(value)
 
     def options_of(kind: Any) -> Any:
         return kind(**{field.name: given[field.name] for field in fields(kind) if field.name in given})

@@ -29,6 +29,8 @@ def test_awkward_layouts_are_read_right_and_raise_no_doubt(case, cli):
         warnings.simplefilter("error", UserWarning)
         if "a day of each" in case["kind"]:
             warnings.filterwarnings("ignore", "Check: values cover only")
+        if "over three columns" in case["kind"]:
+            warnings.filterwarnings("ignore", "Check: column .*Gesamtverbrauch .* is read")
         warnings.filterwarnings("ignore", ".*fractions of a day|.*with a missing")  # both are told
         read = read_series if case["reader"] == "series" else read_sessions
         got = read(
@@ -67,7 +69,16 @@ def test_awkward_layouts_are_read_right_and_raise_no_doubt(case, cli):
 def test_awkward_logs_give_the_right_stays(case):
     log = read_visits(HERE / case["file"], **case["options"])
     assert (len(log), log.arrival_s.min()) == (case["count"], pd.Timestamp(case["first_utc"]).timestamp())
+    assert log.energy_kwh.sum() == pytest.approx(case["energy_kwh"])
     assert np.mean(log.departure_s - log.arrival_s) / 3600 == pytest.approx(case["stay_hours"], rel=1e-4)
+
+
+def test_tables_of_the_same_hours_are_refused_until_one_is_chosen():
+    path, options = HERE / "green-button-blocks.csv", {"timezone": "America/Denver", "unit": "kWh"}
+    with pytest.raises(EvshareError, match="several tables.*sheet"):
+        read_series(path, **options)
+    tables = [read_series(path, sheet=number, **options) for number in "123"]
+    assert [(len(table), table.iloc[0]) for table in tables] == [(24, 1.885), (24, 0.136), (24, 1.312)]
 
 
 @cases_with("currency")

@@ -46,10 +46,7 @@ STAMPS = [
 ]  # fmt: skip
 FORMS = {
     **{stamp: sample(stamp) for stamp in STAMPS},
-    **{
-        encoding: sample().encode(encoding)
-        for encoding in ("utf-8-sig", "utf-16", "utf-32", "cp1252")
-    },
+    **{encoding: sample().encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-32", "cp1252")},
     "decimal commas": sample(sep=";", number=german),
     "quoted decimal commas": sample(number=german),
     "thousands": sample(sep="\t", number="{:,.2f}".format),

@@ -12,6 +12,7 @@ from evshare.data.model.session_table import Sessions
 from evshare.data.reading import units
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.options import FileOptions, SeriesOptions, SessionOptions, VisitOptions, expand
+from evshare.data.reading.records import log_keys
 from evshare.data.reading.series import measure_series
 from evshare.data.reading.sessions import chosen_sites, read_log
 from evshare.data.reading.table import Table, read_table
@@ -31,7 +32,7 @@ class SourceReader:
         self._tables: dict[tuple[object, ...], Table] = {}
 
     def _table(self, file: Path, options: FileOptions) -> Table:
-        key = (file, options.encoding, options.sheet)
+        key = (file, options.encoding, options.sheet, log_keys(options))
         if key not in self._tables:
             self._tables[key] = read_table(file, options)
         return self._tables[key]

@@ -12,7 +12,7 @@ from evshare.data.inspecting import summary
 from evshare.data.loading import load_scenario
 from evshare.data.model.remarks import on_cut_stays
 from evshare.data.reading import units
-from evshare.data.reading.columns import column_unit
+from evshare.data.reading.columns import column_unit, foreign_unit
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.options import SeriesOptions, SessionOptions, blaming, expand
 from evshare.data.reading.publishers import recognise
@@ -88,6 +88,9 @@ class Inspection:
         if not columns:
             raise EvshareError(f"{files[0]}: no column holds numbers. Choose one with --column.")
         for column in columns[:MOST_SHOWN]:
+            if foreign := foreign_unit(kept, column):
+                yield f"\n{column}\n  in {foreign}: a scenario needs scale and unit to convert it"
+                continue
             has_unit = self._series.unit or column_unit(kept, column, publisher)
             options = replace(
                 self._series,

@@ -11,12 +11,12 @@ from evshare.arrays import Floats
 from evshare.data.reading import units
 from evshare.data.reading.numbers import parse_numbers, split_unit
 from evshare.data.reading.options import FileOptions
-from evshare.data.reading.plausibility import unit_doubts
-from evshare.data.reading.publishers import Publisher, matching
+from evshare.data.reading.plausibility import DOUBT, unit_doubts
+from evshare.data.reading.publishers import UNKNOWN, Publisher, matching
 from evshare.data.reading.table import Table, folded
 from evshare.errors import EvshareError
 
-_UNIT_NAMES = r"units?( of measure(ment)?)?|uom|einheit"
+_UNIT_NAMES = r"units?( of measure(ment)?)?|uom|einheit|eenheid|unit[eéaà]|unidad"
 _CURRENCY_NAMES = r"currency( code)?|w.hrung"
 
 
@@ -38,7 +38,8 @@ def column_numbers(
 
 def _said_above(table: Table, column: str) -> list[str]:
     """The texts that may state the unit of a whole column, best first."""
-    return [column, table.said_of(column), table.stated(f"({re.escape(folded(column))} )?units?") or ""]
+    keyed = table.stated(f"({re.escape(folded(column))} )?({_UNIT_NAMES})") or ""
+    return [column, table.said_of(column), keyed, *table.under.get(column, ()), table.titled(column)]
 
 
 def _header_unit(table: Table, column: str, publisher: Publisher) -> str | None:
@@ -46,11 +47,27 @@ def _header_unit(table: Table, column: str, publisher: Publisher) -> str | None:
     return next(known, None) or next(filter(None, map(units.stated_unit, _said_above(table, column))), None)
 
 
-def _unit_column(table: Table, column: str) -> str | None:
-    """Its own, as "Energy unit" is of "Energy", or else one for all."""
+def _unit_columns(table: Table, column: str) -> list[str]:
+    """Its own, as "Energy unit" is of "Energy", and then those for all."""
     patterns = (f"{re.escape(folded(column))} ?({_UNIT_NAMES})", _UNIT_NAMES)
-    names = (name for pattern in patterns for name in matching(pattern, table.names))
+    return [name for pattern in patterns for name in matching(pattern, table.names)]
+
+
+def _unit_column(table: Table, column: str) -> str | None:
+    names = _unit_columns(table, column)
     return next((name for name in names if any(map(units.stated_unit, set(table.sample[name])))), None)
+
+
+def foreign_unit(table: Table, column: str) -> str | None:
+    """What the file states, where that is amperes, miles or the like."""
+    if re.sub(r"(?<=[(\[])A(?=[)\]])", "B", column) in set(table.names) - {column}:
+        return None  # "Site (A)" beside "Site (B)"
+    header, *texts = _said_above(table, column)
+    if column_unit(table, column, UNKNOWN):
+        return units.foreign_unit(header)
+    texts += [cell for name in _unit_columns(table, column)[:1] for cell in dict.fromkeys(table.sample[name])]
+    stated = (text if re.search(r"[(\[]", text) else f"({text})" for text in texts)
+    return next(filter(None, map(units.foreign_unit, (header, *stated))), None)
 
 
 def column_unit(table: Table, column: str, publisher: Publisher) -> str | None:
@@ -74,6 +91,13 @@ def read_quantity(
 ) -> Quantity:
     """Rows that state a unit of their own are converted to the column's."""
     text, stated, notes = table.text(column), column_unit(table, column, publisher), []
+    if foreign := foreign_unit(table, column):
+        if not options.unit or abs(options.scale) == 1:
+            raise EvshareError(
+                f"column {column!r} is in {foreign}, which evshare does not convert. Choose another column, or set "
+                "scale to the factor that converts it and unit to the result. If its header misleads, rename it."
+            )
+        notes.append(f"{DOUBT}column {column!r} is in {foreign}, and scale turns it into {options.unit}.")
     if usual_unit and not (stated or options.unit):
         stated = usual_unit
         notes.append(f"It states no unit, so it is read in {stated}.")

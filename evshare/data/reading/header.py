@@ -4,10 +4,12 @@ import re
 from collections import Counter
 
 from evshare.data.reading.durations import looks_like_duration
-from evshare.data.reading.numbers import looks_numeric, split_unit
+from evshare.data.reading.numbers import MISSING, looks_numeric, split_unit
 from evshare.data.reading.stamps import looks_like_clock, looks_like_date
-from evshare.data.reading.units import is_only_a_unit
+from evshare.data.reading.units import foreign_unit, is_only_a_unit
 from evshare.errors import EvshareError
+
+_SUMS = r"(?i).*(\bsums?\b|summ[ea]|somm[ea]|total|gesamt|\b(min|max)(imum)?\b|\bmean\b|average|mittel)"
 
 
 def _is_amount(text: str) -> bool:
@@ -50,6 +52,7 @@ def find_header(rows: list[list[str]]) -> tuple[int | None, int]:
         )
     is_data = [row[lead] == body[lead] for row in kinds]
     columns = [c for c, kind in enumerate(body) if kind != "empty"]
+    amounts = [c for c in columns if body[c] == "number" and c != lead]
     filled = [sum(bool(row[c]) or c == lead for c in columns) for row in rows]
     # A title may hold a date too, but then a row of nothing but names follows it.
     is_names = [
@@ -67,15 +70,29 @@ def find_header(rows: list[list[str]]) -> tuple[int | None, int]:
     header = max(
         above, key=lambda r: (filled[r], "number" not in kinds[r], rows[r][lead] != "", r), default=None
     )
-    if header is not None:  # rows with a broken time may come first; they are for the reader to report
+    if header is not None:
+        # Titles and sums may follow the header. Other rows with a broken time are for the reader to report.
+        for r in range(start := header + 1, first):
+            has_number = "number" in kinds[r]
+            if has_number and filled[r] > 1 and not re.fullmatch(r"\D+", rows[r][lead]):
+                break
+            has_titles = any(kinds[r][c] == "text" and rows[r][c].lower() not in MISSING for c in amounts)
+            if re.match(_SUMS, rows[r][lead]) or (has_titles and not has_number):
+                start = r + 1
         first = next(
-            r for r in range(header + 1, first + 1) if r == first or (filled[r] > 1 and "number" in kinds[r])
+            r for r in range(start, first + 1) if r == first or (filled[r] > 1 and "number" in kinds[r])
         )
     return header, first
 
 
+def titles_of(rows: list[list[str]], column: int, are_merged: bool = False) -> tuple[str, ...]:
+    """A column's words in further rows of a header. A merged cell stands in the first of its columns."""
+    cells = (next(filter(None, row[column:0:-1]), "") if are_merged else row[column] for row in rows)
+    return tuple(cell for cell in cells if cell_kind(cell) == "text")
+
+
 def is_units_row(row: list[str]) -> bool:
-    units = [is_only_a_unit(cell) for cell in row[1:] if cell]
+    units = [is_only_a_unit(cell) or bool(foreign_unit(f"({cell})")) for cell in row[1:] if cell]
     return sum(units) > len(units) / 2 and not re.search(
         r"time|date|stamp|start|zeit|datum", row[0], re.IGNORECASE
     )

@@ -20,7 +20,9 @@ Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 class FileOptions:
     unit: str | None = None
     timezone: str | None = None  # of stamps that state none
-    where: Mapping[str, object] | None = None  # keep the rows with these values in these columns
+    where: Mapping[str, object] | None = (
+        None  # keep the rows with this value, or one of a list, in each column
+    )
     scale: float = 1.0
     dayfirst: bool | None = None
     time_format: str | None = None  # for strptime, where the stamps are not recognised

@@ -47,7 +47,7 @@ PUBLISHERS = (
         timezone="Europe/Berlin",
     ),
     Publisher("NSRDB", ("year", "minute", "ghi"), "ghi", half_past_is_middle=True),
-    Publisher("TMY3", (r"date \(mm/dd/yyyy\)", r"etr \(.*"), r"ghi \(.*", stamp="end", zone_field=3),
+    Publisher("TMY3", (r"date \(mm/dd/yyyy\)", r"etr \(.*"), r"ghi \(.*", zone_field=3),
     Publisher("EnergyPlus", ("year", "hour ending", r"ghi \(w/m2\)"), r"ghi \(.*"),
     Publisher("OMIE", (), "portugal.*", layout="OMIE Portugal"),
     Publisher("OMIE", ("period", r"portugal \(eur/mwh\)", r"spain \(eur/mwh\)"), "spain.*"),

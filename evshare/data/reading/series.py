@@ -13,13 +13,21 @@ import pandas as pd
 from evshare.arrays import Floats
 from evshare.data.model import limits
 from evshare.data.reading import units
+from evshare.data.reading.choosing import choose_column
 from evshare.data.reading.columns import read_quantity
+from evshare.data.reading.day_rows import unrolled
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.options import FileOptions, Paths, SeriesOptions, blaming, expand
 from evshare.data.reading.plausibility import DOUBT, series_doubts
 from evshare.data.reading.publishers import Publisher, matching, recognise
-from evshare.data.reading.table import Table, folded, read_table
-from evshare.data.reading.timeline import Timeline, interval_seconds, read_timeline, time_columns
+from evshare.data.reading.table import ONE_TABLE, Table, folded, read_table
+from evshare.data.reading.timeline import (
+    ASSUMED_ENDS,
+    Timeline,
+    interval_seconds,
+    read_timeline,
+    time_columns,
+)
 from evshare.data.reading.zones import as_index, moment
 from evshare.errors import EvshareError
 
@@ -104,10 +112,20 @@ def measure_series(
                 raise EvshareError(
                     f"its prices are in {part.currency}, unlike those before it. Make them agree."
                 )
-            if (part.unit, part.timeline.are_ends) != (parts[0].unit, parts[0].timeline.are_ends):
-                raise EvshareError(
-                    f"its unit or its kind of stamp differs from that of {files[0]}. Make them agree."
-                )
+            if part.unit != parts[0].unit:
+                raise EvshareError(f"its unit differs from that of {files[0]}. Make them agree.")
+    if ends := next((part for part in parts if part.timeline.are_ends), None):
+        for k, part in enumerate(parts):
+            if not part.timeline.are_ends:  # a part of a day cannot show it, so it follows the others
+                with blaming(part.file):
+                    if not part.timeline.may_be_ends or part.timeline.columns != ends.timeline.columns:
+                        raise EvshareError(
+                            f"its kind of stamp differs from that of {ends.file}. Make them agree, or set stamp."
+                        )
+                    as_ends = replace(options, stamp="end")
+                    parts[k] = _read_part(
+                        part.file, read(part.file, options), as_ends, usual_zone, usual_unit
+                    )
     with blaming(files[0] if len(files) == 1 else f"{files[0]} and {len(files) - 1} more"):
         return _joined(parts, options)
 
@@ -123,15 +141,16 @@ def chosen_columns(table: Table, options: SeriesOptions, publisher: Publisher) -
     `column` may name a value of a label column instead, such as a meter's channel, and then chooses its rows.
     """
     where = {folded(key): value for key, value in [*publisher.where.items(), *(options.where or {}).items()]}
+    if options.column is None or not table.fitting(options.column):
+        table = unrolled(table)
     usual = matching(publisher.column, table.names)
     if options.column is not None:
-        try:
-            column = table.find(options.column)
-        except EvshareError:
-            if options.column in table.names or not (labels := table.labelled_with(options.column)):
-                raise
-        else:
-            return table.rows_where(where), [column]
+        fitting = table.fitting(options.column)
+        if fitting or not (labels := table.labelled_with(options.column)):
+            table = table.rows_where(where)
+            if len(fitting) > 1 and (choice := choose_column(table, fitting, options)):
+                return replace(table, notes=[*table.notes, *choice.notes]), [choice.column]
+            return table, [table.find(options.column)]
         where[folded(labels[0])] = options.column
         if len(labels) > 1 or len(usual or value_columns(table)) != 1:
             raise EvshareError(
@@ -148,9 +167,12 @@ def _read_part(
 ) -> _Part:
     publisher = recognise(table)
     table, choices = chosen_columns(table, options, publisher)
+    if len(choices) > 1 and (choice := choose_column(table, choices, options)):
+        table = replace(table, notes=[*table.notes, *choice.notes])
+        choices, usual_unit = [choice.column], choice.unit or usual_unit
     if len(choices) != 1:
         raise EvshareError(
-            f"set column to the one that holds the values: {', '.join(choices or table.names)}."
+            f"set column to the one that holds the values: {', '.join(map(table.titled, choices or table.names))}."
         )
     values, unit, currency, notes = read_quantity(
         table, choices[0], options, publisher, usual_unit=usual_unit
@@ -163,10 +185,16 @@ def _read_part(
 def _joined(parts: list[_Part], options: SeriesOptions) -> Measured:
     first, unit = parts[0], units.UNITS[parts[0].unit]
     rows = pd.concat(
-        pd.DataFrame({"time": p.timeline.utc_s, "value": p.values, "part": k, "row": p.table.cells.index})
+        pd.DataFrame(
+            {"time": p.timeline.utc_s, "value": p.values, "part": k, "row": range(len(p.values))}
+        ).assign(label=p.table.listed_labels(options.where).to_numpy())
         for k, p in enumerate(parts)
     )
-    rows = rows.dropna(subset="time").sort_values(["time", "value"], kind="stable")
+    rows = rows.dropna(subset="time").sort_values(["time", "value"], kind="stable", ignore_index=True)
+    if rows["label"].nunique() > 1:  # registers take turns, and one that rests may have a row of zeros
+        is_running = rows["value"].fillna(0) != 0
+        running = rows["label"].where(is_running).groupby(rows["time"]).transform("first")
+        rows = rows[is_running | running.isna() | (running == rows["label"])]
     notes = list(dict.fromkeys(note for part in parts for note in (*part.table.notes, *part.timeline.notes)))
     repeated = rows["time"].duplicated().to_numpy()
     for k in np.flatnonzero(repeated & (rows["value"].diff() > 0).to_numpy()):
@@ -184,6 +212,7 @@ def _joined(parts: list[_Part], options: SeriesOptions) -> Measured:
     if is_total is None:
         is_total = unit.per_interval and bool(re.search(RUNNING_TOTAL, folded(first.column)))
     if is_total:
+        notes = [note for note in notes if not note.endswith(ASSUMED_ENDS)]  # readings have no intervals
         if not unit.per_interval:
             raise EvshareError(
                 f"cumulative is for energy, and {first.column!r} is in {first.unit}. Set unit."
@@ -235,13 +264,16 @@ def _increases(times_s: Floats, totals: Floats, notes: list[str]) -> tuple[Float
 def _conflict(parts: list[_Part], one: pd.Series, other: pd.Series) -> EvshareError:
     (a, row_a), (b, row_b) = sorted((int(row["part"]), int(row["row"])) for row in (one, other))
     table = parts[a].table
-    cells_a, cells_b = table.cells.loc[row_a], parts[b].table.cells.loc[row_b]
+    cells_a, cells_b = table.cells.iloc[row_a], parts[b].table.cells.iloc[row_b]
+    row_a, row_b = cells_a.name, cells_b.name
     fix = "Remove one. If it is a clock change, set timezone to a named zone; if several nodes, set where."
+    if a == b and any(row_a < row < row_b for row in table.later_headers):
+        fix = f"The file holds several tables, and the header is repeated between those rows. {ONE_TABLE}"
     for name in (name for name in table.labels if cells_b.get(name, cells_a[name]) != cells_a[name]):
         choices = ", ".join(table.text(name).unique()[:12])
         fix = (
             f"Column {name!r} has several values ({choices}). Choose one with where, as in "
-            f'{{ "{name}" = "{cells_a[name].strip()}" }}.'
+            f'{{ "{name}" = "{cells_a[name].strip()}" }}, or a list of those that take turns.'
         )
         break
     places = (

@@ -8,7 +8,8 @@ import pandas as pd
 from evshare.arrays import Floats
 from evshare.data.model.local_time import DAY_S, time_zone
 from evshare.data.reading import durations
-from evshare.data.reading.columns import column_numbers
+from evshare.data.reading.choosing import Choice, choose_column
+from evshare.data.reading.columns import column_numbers, foreign_unit
 from evshare.data.reading.options import SessionOptions
 from evshare.data.reading.plausibility import DOUBT, session_doubts
 from evshare.data.reading.publishers import matching
@@ -46,11 +47,22 @@ NAMES = {
 
 def session_columns(table: Table, options: SessionOptions) -> dict[str, str]:
     """The column for each role that the table has."""
+    return columns_and_energy(table, options)[0]
+
+
+def columns_and_energy(table: Table, options: SessionOptions) -> tuple[dict[str, str], Choice | None]:
+    """With how the energy's column was chosen, unless an option names it."""
     spaced = {re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name): name for name in table.names}
     given = {
         role: name for role in (*NAMES, *NAMED_ONLY) if (name := getattr(options, f"{role}_column", None))
     }
     found = {role: table.find(name, f"{role}_column") for role, name in given.items()}
+    for role in found.keys() & NAMED_ONLY:
+        if foreign := foreign_unit(table, found[role]):
+            raise EvshareError(
+                f"{role}_column is {found[role]!r}, which is in {foreign}. Name another column, or convert this one."
+            )
+    energy = None
     for role, patterns in NAMES.items():
         if role in found or (role not in ("start", "energy", "site") and {"end", "duration"} & set(given)):
             continue
@@ -65,10 +77,12 @@ def session_columns(table: Table, options: SessionOptions) -> dict[str, str]:
                 kinds = ("number",) if role == "energy" else ("number", "clock", "duration")
                 names = [name for name in names if table.kinds[name] in kinds]
             names = table.foremost(names)
-            if len(names) > 1 and role == "energy":
-                raise EvshareError(
-                    f"several columns could hold the energy: {', '.join(names)}. Set energy_column."
-                )
+            if names and role == "energy":
+                energy = _energy_choice(table, options, names, found)
+                names = [energy.column]
+                if foreign_unit(table, energy.column):  # it stays only if no later pattern finds a better one
+                    found[role] = energy.column
+                    continue
             if names:
                 found[role] = names[0]
                 break
@@ -76,7 +90,16 @@ def session_columns(table: Table, options: SessionOptions) -> dict[str, str]:
         dates := [name for name in table.of_kind("date") if name not in found.values()]
     ):
         found["start"] = dates[0]
-    return found
+    return found, energy
+
+
+def _energy_choice(
+    table: Table, options: SessionOptions, fitting: list[str], found: dict[str, str]
+) -> Choice:
+    spare = [name for name in table.of_kind("number") if name not in found.values()]
+    if not (choice := choose_column(table, fitting, options, ("Wh", "kWh", "MWh"), spare)):
+        raise EvshareError(f"several columns could hold the energy: {', '.join(fitting)}. Set energy_column.")
+    return choice
 
 
 def _holds_times(table: Table, name: str) -> bool:

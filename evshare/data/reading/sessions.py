@@ -20,7 +20,7 @@ from evshare.data.reading.options import Paths, SessionOptions, VisitOptions, bl
 from evshare.data.reading.plausibility import duration_doubts
 from evshare.data.reading.publishers import UNKNOWN
 from evshare.data.reading.series import TableReader
-from evshare.data.reading.session_columns import LogClock, duration_s, session_columns
+from evshare.data.reading.session_columns import LogClock, columns_and_energy, duration_s
 from evshare.data.reading.table import Table, folded, read_table
 from evshare.data.reading.visit_columns import visit_columns
 from evshare.data.reading.zones import as_index
@@ -163,7 +163,7 @@ def read_log(
 
 
 def _read_one(table: Table, options: SessionOptions, usual_zone: str | None, plugged_in: bool) -> Log:
-    columns = session_columns(table, options)
+    columns, choice = columns_and_energy(table, options)
     ends = [
         role for role in (PLUGGED_IN + CHARGING if plugged_in else CHARGING + PLUGGED_IN) if role in columns
     ]
@@ -176,7 +176,7 @@ def _read_one(table: Table, options: SessionOptions, usual_zone: str | None, plu
             raise EvshareError(
                 f"a column of the session log is not recognised. Set {key} to one of: {', '.join(table.names)}."
             )
-    energy = read_quantity(table, columns["energy"], options, UNKNOWN, strict=False)
+    energy = read_quantity(table, columns["energy"], options, UNKNOWN, False, choice.unit if choice else None)
     unit = units.UNITS[energy.unit]
     if not unit.per_interval or unit.quantity != units.POWER:
         raise EvshareError(
@@ -187,7 +187,7 @@ def _read_one(table: Table, options: SessionOptions, usual_zone: str | None, plu
     start_s = clock.utc_s("start")
     end_s, instant = np.full(len(kwh), np.nan), np.zeros(len(kwh), bool)
     backward, stand_ins = np.zeros(len(kwh), bool), 0
-    notes = [*table.notes, *clock.notes, *energy.notes]
+    notes = [*table.notes, *clock.notes, *(choice.notes if choice else ()), *energy.notes]
     for role in ends:
         if role != ends[0] and not np.isnan(end_s[kwh > 0]).any():
             break  # a column that no row needs may be as unclear as it likes

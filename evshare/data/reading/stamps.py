@@ -95,6 +95,11 @@ def has_clock(texts: list[str]) -> bool:
     return any(re.search(r"\d[:h]\d\d", text) and not MIDNIGHT_TAIL.search(text) for text in texts)
 
 
+def is_range(text: str) -> bool:
+    """Whether a cell gives both ends of its interval. "00:00-01:00" after a date has an offset instead."""
+    return bool(_RANGE_TAIL.search(text) or re.fullmatch(r"\d\d?[:.h]\d\d ?- ?\d\d?[:.h]\d\d", text))
+
+
 def looks_like_clock(text: str) -> bool:
     return bool(re.match(r"\d{1,3}:\d\d|\d{1,2} ?[ap]m$", text, re.IGNORECASE))
 

@@ -16,14 +16,17 @@ import pandas as pd
 from evshare.data.model import limits
 from evshare.data.reading import raw
 from evshare.data.reading.formats import converted
-from evshare.data.reading.header import cell_kind, find_header, is_units_row, main_kind
+from evshare.data.reading.header import cell_kind, find_header, is_units_row, main_kind, titles_of
 from evshare.data.reading.numbers import split_unit
 from evshare.data.reading.options import FileOptions
-from evshare.data.reading.records import json_records
-from evshare.errors import EvshareError, suggest
+from evshare.data.reading.records import json_records, log_keys
+from evshare.data.reading.stacked import later_headings
+from evshare.errors import EvshareError, check_choice, suggest
 
 SAMPLE_ROWS = 400  # the header must be in the first half of these
 MOST_RATINGS = 5  # a column with more values than this holds readings
+ONE_TABLE = 'Keep one table; or, in a text file, choose one by its number, as in sheet = "1".'
+LISTS = (list, tuple, set)
 SEPARATORS = "\t;|,"  # the comma last, because it is also a decimal mark
 
 
@@ -46,6 +49,9 @@ class Table:
     notes: list[str] = field(default_factory=list)
     clock: str | None = None  # the zone that the format prescribes
     nested: frozenset[str] = frozenset()  # columns from objects inside the records of a JSON file
+    over: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # titles above names that repeat
+    under: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # titles below the names
+    later_headers: tuple[int, ...] = ()  # the rows in which further tables have the header again
     parsed_times: dict[object, Any] = field(default_factory=dict, init=False)  # all columns share them
 
     @property
@@ -77,25 +83,53 @@ class Table:
     def text(self, name: str) -> pd.Series:
         return pd.Series([cell.strip() for cell in self.cells[name].tolist()], self.cells.index, object, name)
 
-    def find(self, wanted: object, key: str = "column") -> str:
-        """The column called `wanted`: exactly, or but for case, or up to a bracket, or as the end of a path."""
+    def titles(self, name: str) -> tuple[str, ...]:
+        return (*self.over.get(name, ()), *self.under.get(name, ()))
+
+    def titled(self, name: str) -> str:
+        """A name that repeats, with the titles that tell its column from the others."""
+        plain = self._plain(name)
+        others = [
+            set(self.titles(each)) for each in self.names if each != name and self._plain(each) == plain
+        ]
+        above, below = (
+            [title for title in titles.get(name, ()) if not all(title in each for each in others)]
+            for titles in (self.over, self.under)
+        )
+        return " ".join([*above, plain, *below]) if above or below else name
+
+    def _plain(self, name: str) -> str:
+        """Without the number that a repeated name was given."""
+        plain = re.sub(r" #\d+$", "", name)
+        return plain if plain in self.cells else name
+
+    def fitting(self, wanted: object) -> list[str]:
+        """The columns called `wanted`: exactly, but for case, up to a bracket, as the end of a path, or by a title."""
+
+        def begins(text: str) -> bool:
+            return bool(re.match(re.escape(folded(wanted)) + r"( ?[(\[]|$)", folded(text)))
+
         tests = (
-            lambda name: name == wanted,
-            lambda name: folded(name) == folded(wanted),
-            lambda name: re.match(re.escape(folded(wanted)) + r" ?[(\[]", folded(name)),
+            lambda name: wanted in (name, self._plain(name)),
+            lambda name: folded(wanted) in (folded(name), folded(self._plain(name))),
+            begins,
             lambda name: name in self.nested and folded(name).endswith(f".{folded(wanted)}"),
+            lambda name: self.titles(name) and any(map(begins, (self.titled(name), *self.titles(name)))),
         )
-        for test in tests:
-            matches = [name for name in self.names if test(name)]
-            if len(matches) > 1 or (matches and f"{matches[0]} #2" in self.names):
-                raise EvshareError(
-                    f"{key} {wanted!r} fits several columns. Rename one, or give its full name."
-                )
-            if matches:
-                return matches[0]
-        raise EvshareError(
-            f"there is no {key} {wanted!r}. {suggest(wanted, self.names)} {' '.join(self.notes)}".strip()
-        )
+        return next(filter(None, ([name for name in self.names if test(name)] for test in tests)), [])
+
+    def find(self, wanted: object, key: str = "column") -> str:
+        """The one column that is `fitting`."""
+        if len(matches := self.fitting(wanted)) > 1:
+            raise EvshareError(
+                f"{key} {wanted!r} fits several columns: {', '.join(map(self.titled, matches[:12]))}. Rename one, or "
+                "give its full name."
+            )
+        if not matches:
+            raise EvshareError(
+                f"there is no {key} {wanted!r}. {suggest(wanted, self.names)} {' '.join(self.notes)}".strip()
+            )
+        return matches[0]
 
     def labelled_with(self, wanted: object) -> list[str]:
         """The columns of labels, such as channels or nodes, in which `wanted` is a value."""
@@ -110,17 +144,28 @@ class Table:
         return [*self.of_kind("text"), *numbered]
 
     def rows_where(self, where: Mapping[str, object]) -> "Table":
+        """A column may have a list of values, and then any of them keeps a row."""
         table = self
-        for column, wanted in where.items():
+        for column, given in where.items():
             text = table.text(table.find(column, "column for where"))
-            values = text.unique()
-            kept = [value for value in values if folded(value) in (folded(wanted), f"{wanted}.0")]
-            if not kept:
-                raise EvshareError(
-                    f"where: no row has {column} = {wanted!r}. {suggest(wanted, list(values))}"
-                )
+            values, kept = text.unique(), []
+            for wanted in given if isinstance(given, LISTS) and given else [given]:
+                if not (
+                    found := [value for value in values if folded(value) in (folded(wanted), f"{wanted}.0")]
+                ):
+                    raise EvshareError(
+                        f"where: no row has {column} = {wanted!r}. {suggest(wanted, list(values))}"
+                    )
+                kept += found
             table = replace(table, cells=table.cells[text.isin(kept)])
         return table
+
+    def listed_labels(self, where: Mapping[str, object] | None) -> pd.Series:
+        """What each row has in the columns for which `where` lists several values."""
+        listed = (
+            self.text(self.find(key)) for key, given in (where or {}).items() if isinstance(given, LISTS)
+        )
+        return sum((text + "\n" for text in listed), pd.Series("", self.cells.index, object))
 
     @property
     def above(self) -> str:
@@ -154,10 +199,11 @@ def read_table(path: Path, options: FileOptions) -> Table:
         cells = parquet_cells(content)
         return _with_rows(Table(cells.set_axis(cells.index + 1), "Parquet"))
     if content.startswith(b"PK\x03\x04"):
-        return _under_header(raw.workbook_cells(content, options.sheet), "xlsx", is_even=True)
+        cells = raw.workbook_cells(content, options.sheet)
+        return _under_header(cells.set_axis(cells.index + 1), "xlsx", is_even=True)
     text, encoding = raw.decode(content, options.encoding)
     if re.match(r'\s*(\{\s*"|\[\s*\{)', text):
-        found = json_records(text, options.sheet)
+        found = json_records(text, options.sheet, log_keys(options))
         cells = pd.DataFrame(found.rows, range(1, len(found.rows) + 1), dtype=object).fillna("")
         table = _with_rows(Table(cells, "JSON", found.facts, notes=found.notes, nested=found.nested))
     elif known := converted(text):
@@ -170,7 +216,8 @@ def read_table(path: Path, options: FileOptions) -> Table:
         separator = _separator(text)
         is_even = len({len(row) for row in _sample_rows(text, separator)}) == 1
         layout = f"{encoding} text, separated by {separator!r}"
-        table = _under_header(_text_cells(text, separator), layout, is_even)
+        cells = _text_cells(text, separator)
+        table = _under_header(cells.set_axis(cells.index + 1), layout, is_even, options.sheet)
         table.points_are_decimal = separator == ","
     if not options.encoding:
         table.notes += raw.encoding_notes(encoding, "set encoding")
@@ -226,9 +273,11 @@ def _text_cells(text: str, separator: str) -> pd.DataFrame:
         ) from None
 
 
-def _under_header(cells: pd.DataFrame, layout: str, is_even: bool) -> Table:
-    """`is_even`: all rows have the same number of fields, so no stray separator has moved a cell."""
-    cells = cells.set_axis(cells.index + 1)
+def _under_header(cells: pd.DataFrame, layout: str, is_even: bool, chosen: str | None = None) -> Table:
+    """`is_even`: all rows have the same number of fields, so no stray separator has moved a cell.
+
+    Of several tables, one below the other, `chosen` is the number of one. Without it, those that are alike are joined.
+    """
     top = {number: [cell.strip() for cell in row] for number, *row in cells.head(SAMPLE_ROWS).itertuples()}
     top = {number: row for number, row in top.items() if any(row)}
     if not top:
@@ -243,6 +292,22 @@ def _under_header(cells: pd.DataFrame, layout: str, is_even: bool) -> Table:
         ]
 
     body = cells.loc[numbers[first] :]
+    later = [] if header is None else later_headings(body, rows[:first], rows[header])
+    if later and chosen is not None:
+        check_choice("sheet", chosen, [str(k + 1) for k in range(len(later) + 1)])
+        edges = [1, *(each.first for each in later), len(cells) + 1]
+        return _under_header(cells.loc[edges[int(chosen) - 1] : edges[int(chosen)] - 1], layout, is_even)
+    for each in (each for each in later if not each.is_alike):
+        raise EvshareError(
+            f"it holds several tables, and the header in row {each.header}, or a unit or zone above it, differs from "
+            f"the first. {ONE_TABLE}"
+        )
+    body = body.drop([row for each in later for row in range(each.first, each.header + 1)])
+    notes = []
+    if any(any(map(str.strip, cells.loc[each.first : each.header - 1].to_numpy().flat)) for each in later):
+        notes.append(
+            f"Its {len(later) + 1} tables, one below the other, are read as one, without their titles."
+        )
     last_named = max(c for c, name in enumerate(names) if name)
     for c in range(last_named + 1, len(names)):
         spilled = body.index[body[c].str.strip() != ""]
@@ -254,11 +319,6 @@ def _under_header(cells: pd.DataFrame, layout: str, is_even: bool) -> Table:
     used = [c for c in range(last_named + 1) if names[c] or any(row[c] for row in rows[first:])]
     if header is None:
         used = [c for c in used if any(row[c] for row in rows[first:])]
-    else:  # files pasted together repeat the header
-        body = body[
-            (body[used[0]] != cells.loc[numbers[header], used[0]])
-            | (body[used[-1]] != cells.loc[numbers[header], used[-1]])
-        ]
     firsts: dict[str, int] = {}
     used = [
         c for c in used if firsts.setdefault(names[c], c) == c or not body[c].equals(body[firsts[names[c]]])
@@ -269,9 +329,18 @@ def _under_header(cells: pd.DataFrame, layout: str, is_even: bool) -> Table:
         seen[name := " ".join(names[c].lstrip("#").split()) or f"column {c + 1}"] += 1
         unique.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
     layout += "; no header" if header is None else f"; header in row {numbers[header]}"
-    return _with_rows(
-        Table(body[used].set_axis(unique, axis=1), layout, rows[: first if header is None else header])
+    table = Table(
+        body[used].set_axis(unique, axis=1), layout, rows[: first if header is None else header], notes=notes
     )
+    if header is not None:
+        columns, above = (
+            dict(zip(unique, used, strict=True)),
+            table.preamble if max(seen.values()) > 1 else [],
+        )
+        table.over = {name: titles_of(above, c, are_merged=True) for name, c in columns.items()}
+        table.under = {name: titles_of(rows[header + 1 : first], c) for name, c in columns.items()}
+        table.later_headers = tuple(each.header for each in later)
+    return _with_rows(table)
 
 
 def _with_rows(table: Table) -> Table:

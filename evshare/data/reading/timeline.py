@@ -8,19 +8,28 @@ import pandas as pd
 
 from evshare.arrays import Flags, Floats
 from evshare.data.model.local_time import DAY_S, standard_offset_s, time_zone
-from evshare.data.reading.calendars import in_one_year, nominal_year, since_midnight_s
+from evshare.data.reading.calendars import (
+    in_one_year,
+    nominal_year,
+    run_as_ends,
+    since_midnight_s,
+    with_closing_midnights,
+)
 from evshare.data.reading.options import SeriesOptions
+from evshare.data.reading.plausibility import DOUBT
 from evshare.data.reading.publishers import Publisher, matching, solar_zone
-from evshare.data.reading.stamps import Stamps, has_clock, parse_stamps, stated_dayfirst
+from evshare.data.reading.stamps import Stamps, has_clock, is_range, parse_stamps, stated_dayfirst
 from evshare.data.reading.table import Table, words_of
 from evshare.data.reading.units import stated_unit
 from evshare.data.reading.zone_columns import find_zone, settle_zone, with_zone_column, zone_column
-from evshare.data.reading.zones import check_years, offset_name, stated_zone, to_utc
+from evshare.data.reading.zones import as_index, check_years, offset_name, stated_zone, to_utc
 from evshare.errors import EvshareError
 
 END_WORDS = (
-    r"(?<![a-z])(end|ending|ende|bis|to|until|stop|fin|he)(?![a-z])|end(time|date)|(interval|period|hour)end"
+    r"(?<![a-z])(end|ending|ende|eind|einde|bis|to|tot|until|hasta|stop|fin|fine|he)(?![a-z])|end(time|date)"
+    r"|(interval|period|hour)end"
 )
+START_WORDS = r"start|begin|d[eé]but|ini[czt]io|(?<![a-z])(from|von|ab|van|fra|från|desde)(?![a-z])"
 TIME_NAMES = r".*(time|date|stamp|epoch|unix|zeit|datum).*|ts"
 PARTS = {
     "year": "year|yr|yyyy|jahr",
@@ -31,6 +40,12 @@ PARTS = {
 }
 PERIOD_NAMES = r"(settlement |trading |delivery )?(period|interval|quarter)( id| number)?|deliveryinterval"
 ENDS_STATED = r"(?i)end of (the )?(period|interval)|(period|interval|hour)[ -]ending"
+STARTS_STATED = (
+    r"(?i)(start|beginning) of (the )?(period|interval)|(period|interval|hour)[ -](beginning|starting)"
+)
+ASSUMED_ENDS = (
+    "Its stamps run from one step after midnight to midnight, so they end their intervals; see stamp."
+)
 ASSUMED_ZONE = "It states no time zone, and was read in {}; set timezone if that is wrong."
 MOST_FOOTER_ROWS = 60
 STEADY_RUN = 12  # this many equal distances in a row are a step of their own, not gaps
@@ -54,12 +69,13 @@ class Timeline(NamedTuple):
     typical_year: bool
     notes: list[str]
     are_middles: bool
+    may_be_ends: bool  # nothing speaks against it, though the file may be too short to show it
 
 
 def unknown_zone(table: Table, column: str, rows: Flags) -> EvshareError:
-    row = table.cells.index[np.argmax(rows)]
+    row = table.cells.iloc[np.argmax(rows)]
     return EvshareError(
-        f"{table.cells.loc[row, column]!r} in row {row}, column {column!r}, is in no known time zone. "
+        f"{row[column]!r} in row {row.name}, column {column!r}, is in no known time zone. "
         'Set timezone, such as "Europe/Berlin", "UTC" or "UTC+10".'
     )
 
@@ -80,6 +96,13 @@ def read_timeline(
         stamp, are_ends = "start", False
     if not stamp and publisher.half_past_is_middle and np.all(written.stamps.local_s % 3600 == 1800):
         stamp = "middle"
+    is_open = not (stamp or are_ends or options.cumulative or _says_start(table, written.columns))
+    if (is_open or are_ends) and (closed_s := with_closing_midnights(written.stamps.local_s)) is not None:
+        written, are_ends = written._replace(stamps=written.stamps._replace(local_s=closed_s)), True
+        notes.append(
+            "Each date has its 00:00 last, so that is read as 24:00, and stamps end their intervals."
+        )
+    are_ends = are_ends or (is_open and run_as_ends(written.stamps.local_s))
     if (nominal_s := in_one_year(written.stamps.local_s, are_ends)) is not None:
         written = written._replace(stamps=written.stamps._replace(local_s=nominal_s), typical_year=True)
         notes.append("Its months come from different years, so it is read as one typical year.")
@@ -103,11 +126,21 @@ def read_timeline(
     utc_s = stamps.local_s - stamps.offset_s
     if zone and is_local.any():
         local_s = np.where(is_local, stamps.local_s, np.nan)
-        utc_s = np.where(is_local, _from_local(local_s, zone, are_ends, values, table.cells.index), utc_s)
+        rows = table.listed_labels(options.where)
+        utc_s = np.where(is_local, _from_local(local_s, zone, are_ends, values, rows), utc_s)
     if written.elapsed_s is not None:
         utc_s = utc_s + written.elapsed_s
     place = options.timezone or (shown_zone if zone == "UTC" else zone)
-    return Timeline(utc_s, are_ends, written.columns, place, written.typical_year, notes, stamp == "middle")
+    if is_open and not are_ends and (home := options.timezone or usual_zone):
+        # Stamps in UTC may fill the days of the place. An hour's shift could be its summer time, so only less counts.
+        clock = as_index(utc_s[~np.isnan(utc_s)]).tz_convert(time_zone(home)).tz_localize(None)
+        are_ends = run_as_ends(clock.as_unit("s").asi8.astype(float), 1800)
+    if is_open and are_ends:  # starts that fill the days of UTC look the same, an hour east of it
+        notes.append(DOUBT * bool(np.nanmin(utc_s) % DAY_S == 0) + ASSUMED_ENDS)
+    may_be_ends = are_ends or bool(is_open and np.nanmin(written.stamps.local_s) % DAY_S)
+    return Timeline(
+        utc_s, are_ends, written.columns, place, written.typical_year, notes, stamp == "middle", may_be_ends
+    )
 
 
 def time_columns(table: Table) -> list[str]:
@@ -122,6 +155,15 @@ def time_columns(table: Table) -> list[str]:
 
 def _is_end(name: str) -> bool:
     return bool(re.search(END_WORDS, words_of(name)))
+
+
+def _says_start(table: Table, columns: list[str]) -> bool:
+    """By a header or a title, by ranges, or by a column of ends beside them."""
+    return (
+        any(re.search(START_WORDS, words_of(name)) or is_range(table.sample[name][0]) for name in columns)
+        or any(_is_end(name) for name in (*table.of_kind("date"), *table.of_kind("clock")))
+        or bool(re.search(STARTS_STATED, table.above))
+    )
 
 
 def _written(table: Table, options: SeriesOptions, dayfirst: bool | None) -> Written:
@@ -227,7 +269,8 @@ def _check_readable(table: Table, written: Written) -> list[str]:
     )
 
 
-def _from_local(local_s: Floats, zone: str, are_ends: bool, values: Floats, rows: pd.Index) -> Floats:
+def _from_local(local_s: Floats, zone: str, are_ends: bool, values: Floats, rows: pd.Series) -> Floats:
+    """`rows` has the label of each row, by its number."""
     utc_s = _across_clock_changes(local_s, zone, values, rows)
 
     def faults(times_s: Floats) -> int:
@@ -238,13 +281,13 @@ def _from_local(local_s: Floats, zone: str, are_ends: bool, values: Floats, rows
         utc_s = min(utc_s, labelled_s, key=faults)
     for k in np.flatnonzero(np.isnan(utc_s) & ~np.isnan(local_s) & ~np.isnan(values)):
         raise EvshareError(
-            f"row {rows[k]} is at {pd.Timestamp(local_s[k], unit='s')}, which the clocks of {zone} skipped. If the "
-            f'file ignores summer time, set timezone to "{offset_name(standard_offset_s(zone))}".'
+            f"row {rows.index[k]} is at {pd.Timestamp(local_s[k], unit='s')}, which the clocks of {zone} skipped. "
+            f'If the file ignores summer time, set timezone to "{offset_name(standard_offset_s(zone))}".'
         )
     return utc_s
 
 
-def _across_clock_changes(local_s: Floats, zone: str, values: Floats, rows: pd.Index) -> Floats:
+def _across_clock_changes(local_s: Floats, zone: str, values: Floats, rows: pd.Series) -> Floats:
     """In the hour that repeats, only the order of the rows tells the first pass from the second."""
     first, second = (to_utc(local_s, time_zone(zone), first_pass) for first_pass in (True, False))
     repeats = np.flatnonzero(first < second)
@@ -252,11 +295,13 @@ def _across_clock_changes(local_s: Floats, zone: str, values: Floats, rows: pd.I
         return first
     moves = np.sign(np.diff(local_s[first == second]))
     direction = moves[moves != 0].mean() if moves.any() else 1.0
-    seen = pd.DataFrame({"time": local_s, "value": values}).iloc[repeats].groupby("time")
+    times = pd.DataFrame({"time": local_s, "label": rows.to_numpy(), "value": values})
+    seen = times.iloc[repeats].groupby(["time", "label"])
     if abs(direction) < 0.8 and seen["value"].nunique().max() > 1:
         raise EvshareError(
-            f"row {rows[repeats[0]]} is in the hour that {zone} repeats, and the rows are in no order, so its two "
-            "passes cannot be told apart. Export the file in order or with UTC times; with several nodes, set where."
+            f"row {rows.index[repeats[0]]} is in the hour that {zone} repeats, and the rows are in no order, so "
+            "its two passes cannot be told apart. Export the file in order or with UTC times; with several nodes, set "
+            "where."
         )
     again = repeats[seen.cumcount(ascending=direction >= 0).to_numpy() % 2 == 1]
     first[again] = second[again]

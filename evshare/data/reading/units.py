@@ -46,6 +46,21 @@ _MASS_PER_ENERGY = r"(?<![a-z])(k?g|lbs?|t) ?(?:co2[ -]?(?:eq?)?)? ?(?:/|per) ?(
 _PRICE_WORDS = r"price|preis|prix|precio|tariff|lmp|\$|" + "|".join(
     rf"(?<![a-z]){word}(?![a-z])" for word in _CURRENCIES
 )
+# Units that are easily taken for a power or an energy: as a bracket or a cell spells each, and as a word of a header.
+_FOREIGN = {
+    "energy per distance": ("", r"k?wh ?(/|per) ?(100 ?)?(km|mi|miles?)|(km|mi|miles?) ?(/|per) ?kwh"),
+    "amperes": (
+        "a|ah",
+        r"amps?|amp[eè]res?|amperage|(current|courant|corr?i?ente|stromst.rke)( l\d)?( a)?",
+    ),
+    "volts": ("k?v", "volts?|voltage"),
+    "volt-amperes": ("[km]?va", r"[km]va(rh?|h)?|var?h"),
+    "miles": ("mi", "miles?|meilen|mph"),
+    "kilometres": ("km/h", r"km|kilomet(er|re)s?|kilom.tres"),
+    "percent": ("%.*", r"(?<!\d)(?<!\d )%|pct|per ?cent(age)?|prozent|pourcent(age)?|soc|state of charge"),
+    "degrees": ("deg(rees)?( ?[cf])?", "°[cf]|celsius|fahrenheit"),
+}
+_QUALIFIERS = r"requested|added|needed|driven|charged|delivered|gained|start|end|max|min|avg|mean|l\d"
 
 
 def _plain(text: str) -> str:
@@ -97,6 +112,24 @@ def stated_unit(header: str) -> str | None:
             return _BY_FOLDED.get(f"per_{unit}")
         return None if re.search(r"(/|\bper) ?$", text[: found.start()]) else _BY_FOLDED[unit]
     return None
+
+
+def foreign_unit(header: str) -> str | None:
+    """A unit that no factor of ours converts, in words. It stands in brackets, or ends the header."""
+    header = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[a-zA-Z])(?=[A-Z][a-z]{2})", " ", header)
+    plain = " ".join(_plain(header).split())
+    brackets = [text.strip() for text in re.findall(r"[(\[]([^)\]]*)[)\]]", plain)]
+    bare = re.sub(r" ?[(\[].*", "", plain)
+    # Beside one of our units, "(A)" or "Miles" is a name.
+    names = ("percent", "energy per distance") if stated_unit(header) else _FOREIGN
+    if any(map(is_only_a_unit, brackets[-1:])):
+        return None
+    for name in names:
+        symbol, word = _FOREIGN[name]
+        if any(text and re.fullmatch(f"(in |en )?({symbol}|{word})", text) for text in brackets):
+            return name
+    endings = ((name, rf"(?<![^\W\d])({_FOREIGN[name][1]})( ({_QUALIFIERS}))*$") for name in names)
+    return next((name for name, ending in endings if re.search(ending, bare)), None)
 
 
 def is_only_a_unit(text: str) -> bool:
