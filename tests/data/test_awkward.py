@@ -75,7 +75,7 @@ def test_awkward_logs_give_the_right_stays(case):
 
 def test_tables_of_the_same_hours_are_refused_until_one_is_chosen():
     path, options = HERE / "green-button-blocks.csv", {"timezone": "America/Denver", "unit": "kWh"}
-    with pytest.raises(EvshareError, match="several tables.*sheet"):
+    with pytest.raises(EvshareError, match=r"several tables.*sheet"):
         read_series(path, **options)
     tables = [read_series(path, sheet=number, **options) for number in "123"]
     assert [(len(table), table.iloc[0]) for table in tables] == [(24, 1.885), (24, 0.136), (24, 1.312)]

@@ -38,6 +38,7 @@ def series(tmp_path):
     ("columns", "options", "kwh"),
     [
         ({"Energy (kWh)": ROUNDED, "Energy (Wh)": WH}, {}, EXACT),
+        ({"Energy in kilowatt-hours": ROUNDED, "Energie (Wattstunden)": WH}, {}, EXACT),
         ({"Energy (kWh)": ROUNDED, "Energy (Wh)": WH}, {"unit": "kWh"}, ROUNDED[1:]),
         ({"Energy (kWh)": [0, 10, 5, 16, 7], "Consumption": WH}, {}, EXACT),
         ({"Energy (kWh)": ROUNDED, "Geladen": WH}, {"unit": "Wh"}, EXACT),
@@ -53,6 +54,24 @@ def series(tmp_path):
 )
 def test_the_stated_unit_and_the_finer_values_choose_the_energy(log, columns, options, kwh, order):
     assert log(dict(list(columns.items())[::order]), **options).energy_kwh.tolist() == pytest.approx(kwh)
+
+
+@pytest.mark.parametrize(
+    ("header", "options", "stays_s"),
+    [
+        ("Duration (h),Duration (s)", {}, [4500, 10000]),
+        ("Duration (h),Duration (s)", {"duration_unit": "h"}, [3600, 10800]),
+        ("Duration (h),Duration (s)", {"duration_unit": "s"}, [4500, 10000]),
+        ("Duration (h),Idle duration (ms)", {}, [3600, 10800]),
+        ("Duration (h),Other duration", {}, [3600, 10800]),
+    ],
+)
+def test_they_choose_the_start_and_the_duration(tmp_path, header, options, stays_s):
+    rows = "2025-03-03,2025-03-03 08:10Z,5,1,4500\n2025-03-04,2025-03-04 09:00Z,5,3,10000\n"
+    (tmp_path / "log.csv").write_text(f"Start date,Start time,kWh,{header}\n{rows}")
+    visits = read_visits(tmp_path / "log.csv", **options)
+    assert (visits.arrival_s % 86400).tolist() == [8 * 3600 + 600, 9 * 3600]
+    assert (visits.departure_s - visits.arrival_s).tolist() == stays_s
 
 
 def test_a_choice_is_told_and_an_open_one_is_refused(log):
@@ -102,8 +121,9 @@ FOREIGN = {
     "energy per distance": ["Verbrauch (kWh/100 km)", "mi/kWh", "WhPerMile"],
     "volt-amperes": ["Demand (kVA)", "kvarh"],
     None: [
-        "Phase A", "Power (kW) (A)", "Miles Street", "Price incl. VAT (19%)", "Price with 19 %", "Current power", "Lamps",
+        "Phase A", "Power (kW) (A)", "Miles Street", "Price incl. VAT (19%)", "Price with 19 %", "Lamps",
         "Current price", "Eight Miles (kW)", "kWh", "Energy at 80% SoC (kWh)", "Load (MW)", "Price (MA)",
+        "Current power",
     ],
 }  # fmt: skip
 
@@ -132,7 +152,7 @@ def test_a_logs_column_in_such_a_unit_is_refused(log, role, header, unit):
 
 def test_a_series_in_such_a_unit_needs_a_scale(series, tmp_path, cli):
     for columns in ({"value": OTHER, "unit": "A"}, {"Current (A)": OTHER}):
-        with pytest.raises(EvshareError, match="is in amperes.*scale"):
+        with pytest.raises(EvshareError, match=r"is in amperes.*scale"):
             series(columns, unit="kW")
     with pytest.warns(UserWarning, match="is in amperes"):
         assert series(columns, unit="W", scale=230).tolist() == pytest.approx([0.23 * amps for amps in OTHER])
@@ -142,7 +162,7 @@ def test_a_series_in_such_a_unit_needs_a_scale(series, tmp_path, cli):
 @pytest.mark.parametrize("header", ["time,a,b\n,A,kW", "time,a,b\nUnit,%,V", "Unit: A\ntime,a,b"])
 def test_such_a_unit_counts_above_and_below_the_header(tmp_path, header):
     (tmp_path / "a.csv").write_text(header + "\n" + "".join(f"{time},1,2\n" for time in TIMES))
-    with pytest.raises(EvshareError, match="is in (amperes|percent)"):
+    with pytest.raises(EvshareError, match=r"is in (amperes|percent)"):
         read_series(tmp_path / "a.csv", column="a", unit="kW")
 
 

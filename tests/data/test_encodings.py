@@ -1,7 +1,7 @@
 import pytest
 
 from evshare import EvshareError, load_scenario
-from evshare.data import read_series
+from evshare.data import read_series, read_sessions
 
 ROWS = "2024-01-13 00:00Z;{0};60,22\xa0€\n2024-01-13 01:00Z;{0};31,41\xa0€\n"
 
@@ -32,6 +32,12 @@ def test_bytes_that_cp1252_lacks_do_not_keep_the_numbers_from_being_read(tmp_pat
     (tmp_path / "a.csv").write_text("time,備考、,kW\n2024-01-13 00:00Z,,1\n2024-01-13 01:00Z,,2\n", "cp932")
     series = read_series(tmp_path / "a.csv")
     assert series.tolist() == [1, 2] and "set encoding" in series.attrs["notes"][0]
+
+
+def test_a_site_has_the_name_that_one_would_type(tmp_path):
+    text = "site,start,end,kWh\nCafe\u0301\xa0Nord,2024-01-13 08:00Z,2024-01-13 09:00Z,5\n"
+    (tmp_path / "log.csv").write_text(text, "utf-8")
+    assert list(read_sessions(tmp_path / "log.csv")) == ["Café Nord"]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])

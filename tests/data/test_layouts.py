@@ -246,14 +246,14 @@ def test_tables_that_differ_are_not_joined(read, second):
 
 
 def test_a_broken_row_before_a_second_header_is_no_title(read):
-    with pytest.raises(EvshareError, match="row 4.*not a date"):
+    with pytest.raises(EvshareError, match=r"row 4.*not a date"):
         read(rows(edges("h")[:2]) + "2025-05-33 02:00,4\n" + rows(edges("h")[3:9]))
 
 
 def test_a_log_with_a_second_table_in_another_unit_is_refused(tmp_path):
     row = "2025-05-13 08:00Z,2025-05-13 09:00Z,5\n"
     (tmp_path / "log.csv").write_text(f"start,end,kWh\n{row * 3}start,end,Wh\n{row}")
-    with pytest.raises(EvshareError, match="several tables.*row 5"):
+    with pytest.raises(EvshareError, match=r"several tables.*row 5"):
         read_sessions(tmp_path / "log.csv")
 
 
@@ -272,10 +272,10 @@ def test_a_meter_over_several_columns(read, form):
         *HEADERS[form],
         *([f"{t:%F %R}", *(k % 7 + c for c in (10, 20, 30, 40))] for k, t in enumerate(times)),
     ]
-    with pytest.warns(UserWarning, match="Total use.* is read, and not .*Share"):
+    with pytest.warns(UserWarning, match=r"Total use.* is read, and not .*Share"):
         assert_is(read(workbook(cells), column="M2", unit=None), times, np.arange(24) % 7 + 40)
     assert_is(read(text_of(cells), column="M1", unit="Wh"), times, (np.arange(24) % 7 + 10) / 1000)
     full_name = "Total use [kWh] M1" if form == "meters last" else "M1 Total use"
     assert_is(read(text_of(cells), column=full_name), times, np.arange(24) % 7 + 20)
-    with pytest.raises(EvshareError, match="several columns.*M1.*M2"):
+    with pytest.raises(EvshareError, match=r"several columns.*M1.*M2"):
         read(text_of(cells), column="Share")

@@ -1,5 +1,6 @@
 """Finds the columns of a session log, and reads its times and durations."""
 
+import contextlib
 import re
 
 import numpy as np
@@ -47,11 +48,13 @@ NAMES = {
 
 def session_columns(table: Table, options: SessionOptions) -> dict[str, str]:
     """The column for each role that the table has."""
-    return columns_and_energy(table, options)[0]
+    return chosen_session_columns(table, options)[0]
 
 
-def columns_and_energy(table: Table, options: SessionOptions) -> tuple[dict[str, str], Choice | None]:
-    """With how the energy's column was chosen, unless an option names it."""
+def chosen_session_columns(
+    table: Table, options: SessionOptions
+) -> tuple[dict[str, str], str | None, list[str]]:
+    """With the energy's unit, if choosing its column showed that, and notes on the choices."""
     spaced = {re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name): name for name in table.names}
     given = {
         role: name for role in (*NAMES, *NAMED_ONLY) if (name := getattr(options, f"{role}_column", None))
@@ -62,7 +65,7 @@ def columns_and_energy(table: Table, options: SessionOptions) -> tuple[dict[str,
             raise EvshareError(
                 f"{role}_column is {found[role]!r}, which is in {foreign}. Name another column, or convert this one."
             )
-    energy = None
+    energy, notes = Choice("", None, []), list[str]()
     for role, patterns in NAMES.items():
         if role in found or (role not in ("start", "energy", "site") and {"end", "duration"} & set(given)):
             continue
@@ -73,10 +76,16 @@ def columns_and_energy(table: Table, options: SessionOptions) -> tuple[dict[str,
             if role in ("start", "charging_end", "end"):
                 clocks = [name for name in names if table.kinds[name] == "clock" and role != "start"]
                 names = [name for name in names if _holds_times(table, name)] or clocks
+                if not table.of_kind("clock"):  # then a date alone is the coarser of two
+                    names = [
+                        n for n in names if table.kinds[n] != "date" or has_clock(table.sample[n])
+                    ] or names
             elif role != "site":
                 kinds = ("number",) if role == "energy" else ("number", "clock", "duration")
                 names = [name for name in names if table.kinds[name] in kinds]
             names = table.foremost(names)
+            if len(names) > 1 and role in ("charging_time", "duration"):
+                names = [_finest_duration(table, options, names, notes)]
             if names and role == "energy":
                 energy = _energy_choice(table, options, names, found)
                 names = [energy.column]
@@ -90,7 +99,7 @@ def columns_and_energy(table: Table, options: SessionOptions) -> tuple[dict[str,
         dates := [name for name in table.of_kind("date") if name not in found.values()]
     ):
         found["start"] = dates[0]
-    return found, energy
+    return found, energy.unit, [*notes, *energy.notes]
 
 
 def _energy_choice(
@@ -100,6 +109,25 @@ def _energy_choice(
     if not (choice := choose_column(table, fitting, options, ("Wh", "kWh", "MWh"), spare)):
         raise EvshareError(f"several columns could hold the energy: {', '.join(fitting)}. Set energy_column.")
     return choice
+
+
+def _finest_duration(table: Table, options: SessionOptions, names: list[str], notes: list[str]) -> str:
+    """The first in the unit asked for, unless another gives the same lengths with less rounding."""
+    asked = [name for name in names if durations.stated_unit(words_of(name)) == (options.duration_unit or "")]
+    seconds = {}
+    for name in asked or names:
+        with contextlib.suppress(EvshareError):  # if this column is read, the reader tells why it cannot be
+            seconds[name] = np.nan_to_num(duration_s(table, name, options, []), posinf=0).clip(0, FARTHEST_S)
+    rounding_s = {name: np.gcd.reduce([3600, *each.round().astype(int)]) for name, each in seconds.items()}
+    first = (asked or names)[0]
+    twins = [
+        name
+        for name in seconds
+        if first in seconds and all(abs(seconds[name] - seconds[first]) < rounding_s[first])
+    ]
+    if (best := min(twins, key=rounding_s.__getitem__, default=first)) != names[0]:
+        notes.append(f"Column {best!r} is read, and not {names[0]!r}; name another if that is wrong.")
+    return best
 
 
 def _holds_times(table: Table, name: str) -> bool:

@@ -20,7 +20,7 @@ from evshare.data.reading.options import Paths, SessionOptions, VisitOptions, bl
 from evshare.data.reading.plausibility import duration_doubts
 from evshare.data.reading.publishers import UNKNOWN
 from evshare.data.reading.series import TableReader
-from evshare.data.reading.session_columns import LogClock, columns_and_energy, duration_s
+from evshare.data.reading.session_columns import LogClock, chosen_session_columns, duration_s
 from evshare.data.reading.table import Table, folded, read_table
 from evshare.data.reading.visit_columns import visit_columns
 from evshare.data.reading.zones import as_index
@@ -162,8 +162,13 @@ def read_log(
     return Log(sessions, dict(skipped), logs[0].zone, logs[0].facts, tuple(notes), backwards)
 
 
+def _site_names(cells: pd.Series) -> np.ndarray:
+    """As they would be typed: a Mac may write an accent apart from its letter, and a web page a no-break space."""
+    return cells.str.normalize("NFC").str.replace("\xa0", " ").replace("", "(no site)").to_numpy()
+
+
 def _read_one(table: Table, options: SessionOptions, usual_zone: str | None, plugged_in: bool) -> Log:
-    columns, choice = columns_and_energy(table, options)
+    columns, energy_unit, choices = chosen_session_columns(table, options)
     ends = [
         role for role in (PLUGGED_IN + CHARGING if plugged_in else CHARGING + PLUGGED_IN) if role in columns
     ]
@@ -176,7 +181,7 @@ def _read_one(table: Table, options: SessionOptions, usual_zone: str | None, plu
             raise EvshareError(
                 f"a column of the session log is not recognised. Set {key} to one of: {', '.join(table.names)}."
             )
-    energy = read_quantity(table, columns["energy"], options, UNKNOWN, False, choice.unit if choice else None)
+    energy = read_quantity(table, columns["energy"], options, UNKNOWN, False, energy_unit)
     unit = units.UNITS[energy.unit]
     if not unit.per_interval or unit.quantity != units.POWER:
         raise EvshareError(
@@ -187,7 +192,7 @@ def _read_one(table: Table, options: SessionOptions, usual_zone: str | None, plu
     start_s = clock.utc_s("start")
     end_s, instant = np.full(len(kwh), np.nan), np.zeros(len(kwh), bool)
     backward, stand_ins = np.zeros(len(kwh), bool), 0
-    notes = [*table.notes, *clock.notes, *(choice.notes if choice else ()), *energy.notes]
+    notes = [*table.notes, *clock.notes, *choices, *energy.notes]
     for role in ends:
         if role != ends[0] and not np.isnan(end_s[kwh > 0]).any():
             break  # a column that no row needs may be as unclear as it likes
@@ -225,7 +230,7 @@ def _read_one(table: Table, options: SessionOptions, usual_zone: str | None, plu
         raise EvshareError(
             f"most rows cannot be used: {reasons}. {' '.join(notes)} Check the columns, dayfirst and time_format."
         )
-    site = table.text(columns["site"]).replace("", "(no site)").to_numpy() if "site" in columns else ONE_SITE
+    site = _site_names(table.text(columns["site"])) if "site" in columns else ONE_SITE
     sessions = pd.DataFrame({"start_s": start_s, "end_s": end_s, "kwh": kwh, "site": site})
     if isinstance(options, VisitOptions):
         sessions = sessions.assign(**visit_columns(table, options, columns, clock, kwh, energy.unit, notes))

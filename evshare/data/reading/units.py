@@ -70,6 +70,10 @@ def _plain(text: str) -> str:
     text = re.sub(r"\bGB[pX]\b", "pence", text)
     text = re.sub(r"(?i)\b(euro?|usd?)(c|ct|cents?)\b", r"\1 \2", re.sub(r"\bc(EUR|USD)\b", r"c \1", text))
     text = text.lower().replace("_", " ").replace("^", "")
+    text = re.sub(
+        r"(?:(k)ilo|(m)ega)watts?", r"\1\2w", re.sub(r"watt[ -]?(hour|stunde|heure)[sn]?", "watth", text)
+    )
+    text = re.sub(r"\bwatth\b", "wh", text)
     return re.sub(r"\b([km]) ?w(?:[ .·*-]?(h)r?)?\b", r"\1w\2", text)  # "k Wh" must not pass for "Wh"
 
 
