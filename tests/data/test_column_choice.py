@@ -5,7 +5,7 @@ import json
 import pandas as pd
 import pytest
 
-from evshare import EvshareError
+from evshare import EvshareError, load_scenario
 from evshare.data import read_series, read_visits
 from evshare.data.reading.units import foreign_unit
 
@@ -74,6 +74,11 @@ def test_they_choose_the_start_and_the_duration(tmp_path, header, options, stays
     assert (visits.departure_s - visits.arrival_s).tolist() == stays_s
 
 
+def test_a_unit_that_corrects_a_header_is_not_put_on_its_twin(log):
+    visits = log({"Energy (kWh)": [380, 10070, 5050, 16380, 7760], "Billed (MWh)": EXACT}, unit="Wh")
+    assert visits.energy_kwh.tolist() == pytest.approx([0.38, 10.07, 5.05, 16.38, 7.76])
+
+
 def test_a_choice_is_told_and_an_open_one_is_refused(log):
     notes = " ".join(log({"Energy (kWh)": ROUNDED, "Consumption": WH}).notes)
     assert "'Consumption' is read, and not 'Energy (kWh)'" in notes and "read in Wh" in notes
@@ -109,6 +114,8 @@ def test_they_choose_a_series_too(series, columns, options):
 def test_a_column_with_no_unit_may_be_the_one_that_was_meant(series):
     with pytest.raises(EvshareError, match="set column"):
         series({"load": OTHER, "PV (kW)": EXACT})
+    with pytest.raises(EvshareError, match="set column"):  # as whole MW, anything would round to these
+        series({"load": [0, 1, 0, 1, 0], "PV (kW)": EXACT})
     with pytest.warns(UserWarning, match=r"'PV \(kW\)' is read, and not 'load'"):
         series({"load": OTHER, "PV (kW)": EXACT}, unit="kW")
 
@@ -223,3 +230,13 @@ def test_the_first_statement_in_a_records_list_is_read(saved, prefix, others):
     assert "first statement" in " ".join(visits.notes)
     with pytest.raises(EvshareError, match="no energy_column"):
         read_visits(saved([session(inputs=inputs)] * 2), energy_column="kWhRequested")
+
+
+def test_one_file_serves_as_a_series_and_as_a_log(saved, tmp_path):
+    saved(session(readings=READINGS))
+    (tmp_path / "site.toml").write_text(
+        'format = 3\nslot_minutes = 60\n[tariff]\nbuy = 0.1\n[[station]]\nname = "A"\ndemand = { file = "log.json" }\n'
+        'vehicles = { sessions = "log.json", unit = "kWh", charger_kw = 11 }\n'
+    )
+    (station,) = load_scenario(tmp_path / "site.toml").stations
+    assert (station.demand_kw.tolist(), station.vehicles.sessions.energy_kwh.tolist()) == ([8, 9, 10], [20.5])

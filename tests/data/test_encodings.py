@@ -15,6 +15,14 @@ def test_small_western_files_keep_their_names(tmp_path, name, encoding):
     assert ["read as cp1252" in note for note in series.attrs["notes"]] == [True] * (encoding == "cp1252")
 
 
+@pytest.mark.parametrize("name", ["ÉCOLE", "x"])
+@pytest.mark.parametrize("sign", ["", " €"])
+def test_utf_8_is_never_taken_for_a_code_page(tmp_path, name, sign):
+    rows = "".join(f"2024-01-01 {hour:02}:00,{name},33.086{sign}\r\n" for hour in range(9))
+    (tmp_path / "a.csv").write_bytes(f"time,site,Price (€/MWh)\r\n{rows}".encode())
+    assert read_series(tmp_path / "a.csv", timezone="UTC").attrs["column"] == "Price (€/MWh)"
+
+
 @pytest.mark.parametrize(
     ("encoding", "message"), [("cp1250", "no row has"), ("utf-16-be", "UTF-16.*set encoding")]
 )
