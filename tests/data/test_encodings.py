@@ -57,3 +57,12 @@ def test_a_scenario_file_in_a_code_page_is_read_with_a_note(tmp_path, encoding):
     scenario = load_scenario(tmp_path / "site.toml")
     assert scenario.stations[0].name == "Süd"
     assert ("read as cp1252" in " ".join(scenario.notes)) == (encoding == "cp1252")
+
+
+def test_no_break_spaces_in_a_scenario_file_are_spaces(tmp_path):
+    text = (
+        'format = 2\nstart = 2024-01-01\nend = 2024-01-02\n[tariff]\nbuy = 0.1\n[[station]]\nname = "A B"\n'
+    )
+    (tmp_path / "site.toml").write_text(text.replace(" ", "\xa0"), "utf-8")
+    scenario = load_scenario(tmp_path / "site.toml")
+    assert scenario.stations[0].name == "A B" and "no-break" in scenario.notes[0]

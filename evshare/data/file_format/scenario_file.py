@@ -124,8 +124,11 @@ def _vehicles(table: Any, logged: object) -> Vehicles:
 def _document(path: Path) -> tuple[dict[str, Any], list[str]]:
     limits.check_limit("bytes", path.stat().st_size, limits.SCENARIO_FILE_BYTES, "Is this a scenario file?")
     text, encoding = raw.decode(path.read_bytes(), None)
+    notes = raw.encoding_notes(encoding, "save it as UTF-8")
+    if "\xa0" in text:  # as in text copied from a web page
+        text = text.replace("\xa0", " ")
+        notes.append(r'Its no-break spaces were read as spaces; to keep one, write "\u00a0".')
     try:
-        notes = raw.encoding_notes(encoding, "save it as UTF-8")
         return tomllib.loads(text), [f"{path.name}: {note}" for note in notes]
     except (ValueError, RecursionError) as error:
         raise EvshareError(
