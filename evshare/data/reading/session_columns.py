@@ -1,5 +1,6 @@
 """Finds the columns of a session log, and reads its times and durations."""
 
+import contextlib
 import re
 
 import numpy as np
@@ -8,7 +9,8 @@ import pandas as pd
 from evshare.arrays import Floats
 from evshare.data.model.local_time import DAY_S, time_zone
 from evshare.data.reading import durations
-from evshare.data.reading.columns import column_numbers
+from evshare.data.reading.choosing import Choice, choose_column
+from evshare.data.reading.columns import column_numbers, foreign_unit
 from evshare.data.reading.options import SessionOptions
 from evshare.data.reading.plausibility import DOUBT, session_doubts
 from evshare.data.reading.publishers import matching
@@ -46,6 +48,13 @@ NAMES = {
 
 def session_columns(table: Table, options: SessionOptions) -> dict[str, str]:
     """The column for each role that the table has."""
+    return chosen_session_columns(table, options)[0]
+
+
+def chosen_session_columns(
+    table: Table, options: SessionOptions
+) -> tuple[dict[str, str], str | None, list[str]]:
+    """With the energy's unit, if choosing its column showed that, and notes on the choices."""
     spaced = {re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name): name for name in table.names}
     given = {
         role: name for role in (*NAMES, *NAMED_ONLY) if (name := getattr(options, f"{role}_column", None))
@@ -53,6 +62,12 @@ def session_columns(table: Table, options: SessionOptions) -> dict[str, str]:
     found = {role: table.find(name, f"{role}_column") for role, name in given.items()}
     if "charging_time" in found and table.kinds[found["charging_time"]] == "date":
         found["charging_end"] = found.pop("charging_time")
+    for role in found.keys() & NAMED_ONLY:
+        if foreign := foreign_unit(table, found[role]):
+            raise EvshareError(
+                f"{role}_column is {found[role]!r}, which is in {foreign}. Name another column, or convert this one."
+            )
+    energy, notes = Choice("", None, []), list[str]()
     for role, patterns in NAMES.items():
         if role in found or (role not in ("start", "energy", "site") and {"end", "duration"} & set(given)):
             continue
@@ -63,14 +78,22 @@ def session_columns(table: Table, options: SessionOptions) -> dict[str, str]:
             if role in ("start", "charging_end", "end"):
                 clocks = [name for name in names if table.kinds[name] == "clock" and role != "start"]
                 names = [name for name in names if _holds_times(table, name)] or clocks
+                if not table.of_kind("clock"):  # then a date alone is the coarser of two
+                    names = [
+                        n for n in names if table.kinds[n] != "date" or has_clock(table.sample[n])
+                    ] or names
             elif role != "site":
                 kinds = ("number",) if role == "energy" else ("number", "clock", "duration")
                 names = [name for name in names if table.kinds[name] in kinds]
             names = table.foremost(names)
-            if len(names) > 1 and role == "energy":
-                raise EvshareError(
-                    f"several columns could hold the energy: {', '.join(names)}. Set energy_column."
-                )
+            if len(names) > 1 and role in ("charging_time", "duration"):
+                names = [_finest_duration(table, options, names, notes)]
+            if names and role == "energy":
+                energy = _energy_choice(table, options, names, found)
+                names = [energy.column]
+                if foreign_unit(table, energy.column):  # it stays only if no later pattern finds a better one
+                    found[role] = energy.column
+                    continue
             if names:
                 found[role] = names[0]
                 break
@@ -78,7 +101,35 @@ def session_columns(table: Table, options: SessionOptions) -> dict[str, str]:
         dates := [name for name in table.of_kind("date") if name not in found.values()]
     ):
         found["start"] = dates[0]
-    return found
+    return found, energy.unit, [*notes, *energy.notes]
+
+
+def _energy_choice(
+    table: Table, options: SessionOptions, fitting: list[str], found: dict[str, str]
+) -> Choice:
+    spare = [name for name in table.of_kind("number") if name not in found.values()]
+    if not (choice := choose_column(table, fitting, options, ("Wh", "kWh", "MWh"), spare)):
+        raise EvshareError(f"several columns could hold the energy: {', '.join(fitting)}. Set energy_column.")
+    return choice
+
+
+def _finest_duration(table: Table, options: SessionOptions, names: list[str], notes: list[str]) -> str:
+    """The first in the unit asked for, unless another gives the same lengths with less rounding."""
+    asked = [name for name in names if durations.stated_unit(words_of(name)) == (options.duration_unit or "")]
+    seconds = {}
+    for name in asked or names:
+        with contextlib.suppress(EvshareError):  # if this column is read, the reader tells why it cannot be
+            seconds[name] = np.nan_to_num(duration_s(table, name, options, []), posinf=0).clip(0, FARTHEST_S)
+    rounding_s = {name: np.gcd.reduce([3600, *each.round().astype(int)]) for name, each in seconds.items()}
+    first = (asked or names)[0]
+    twins = [
+        name
+        for name in seconds
+        if first in seconds and all(abs(seconds[name] - seconds[first]) < rounding_s[first])
+    ]
+    if (best := min(twins, key=rounding_s.__getitem__, default=first)) != names[0]:
+        notes.append(f"Column {best!r} is read, and not {names[0]!r}; name another if that is wrong.")
+    return best
 
 
 def _holds_times(table: Table, name: str) -> bool:
