@@ -10,9 +10,7 @@ from evshare.compiling import compiled
 
 OUTLIER_REACH = 0.5  # past the 10-90% range, in its widths; spikes beyond stay out of the regression
 RIDGE = 0.01
-LEAST_SPREAD_SHARE = (
-    1e-4  # of a series' size: what float32 observations add to it must not look like a lasting change
-)
+LEAST_SPREAD_SHARE = 1e-4  # of a series' size: float32 rounding must not look like a lasting change
 PRICE_KNEE = 0.3  # in median prices: above it, prices differ by a factor, and below by an amount
 
 

@@ -20,9 +20,7 @@ Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 class FileOptions:
     unit: str | None = None
     timezone: str | None = None  # of stamps that state none
-    where: Mapping[str, object] | None = (
-        None  # keep the rows with this value, or one of a list, in each column
-    )
+    where: Mapping[str, object] | None = None  # by column: the value, or the values, of the rows to keep
     scale: float = 1.0
     dayfirst: bool | None = None
     time_format: str | None = None  # for strptime, where the stamps are not recognised
