@@ -26,7 +26,7 @@ from evshare.policies.ramps import (
 
 # Of the spread. While a plan uses a battery, its margin makes that a tie, which must not go to resting.
 EAGERNESS = 0.03
-MARGIN_TICK = 1e-4  # of the spread: batteries whose margins differ only by the solver's error must bid alike
+MARGIN_TICK = 1e-4  # of the spread: margins this close differ only by the solver's error
 PRICE_SLACK = 0.1  # a price within this share of its forecast is no reason for a new plan
 
 
@@ -66,11 +66,8 @@ def bid(system: System, ramps: Ramps, reading: Reading, plan: Plan, most_ratio: 
     """The decision in a slot between plans: batteries and shedding bid the plan's margins against what is seen."""
     assert plan.margins is not None
     bids = np.zeros((system.stations, BID_COLUMNS))
-    tick = MARGIN_TICK * max(reading.buy - reading.sell, MIN_SPREAD)
-    bids[:, VALUE], bids[:, SHED_PRICE] = (
-        np.round(plan.margins[0] / tick) * tick,
-        np.maximum(plan.margins[1], 0),
-    )
+    bids[:, VALUE] = _shared_by_twins(system, reading, plan.margins[0])
+    bids[:, SHED_PRICE] = np.maximum(plan.margins[1], 0)
     bids[:, MOST_SHED_RATIO] = most_ratio
     curves = ramps.curves(reading, bids)
     band = np.maximum(curves[:, DISCHARGE, LOW] - curves[:, CHARGE, HIGH], 0)
@@ -78,6 +75,17 @@ def bid(system: System, ramps: Ramps, reading: Reading, plan: Plan, most_ratio: 
     curves[:, CHARGE, :KWH] += nudge
     curves[:, DISCHARGE, :KWH] -= nudge
     return _cleared(system, ramps, reading, curves)
+
+
+def _shared_by_twins(system: System, reading: Reading, margins: Floats) -> Floats:
+    """Equal stations bid the mean of their margins, so that the solver's error favours neither.
+
+    Others keep theirs unrounded: the last digits settle ties between batteries in the plan's favour.
+    """
+    ticks = np.round(margins / (MARGIN_TICK * max(reading.buy - reading.sell, MIN_SPREAD)))
+    traits = np.column_stack([ticks, reading.stations[:, [DEMAND, PV]], system.params])
+    group = np.unique(traits, axis=0, return_inverse=True)[1].ravel()
+    return (np.bincount(group, margins) / np.bincount(group))[group]
 
 
 def still_holds(system: System, forecast: Window, reading: Reading, slot: int) -> bool:
