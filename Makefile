@@ -9,13 +9,16 @@ PYTEST = -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 # pip compiles no bytecode here, as most modules are never imported. Python must then keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest lint docs bench
+.PHONY: demo test test-quick test-lowest lint docs bench
 
 demo: $(VENV)/core-installed
 	@$(BIN)/evshare demo
 
 test: $(VENV)/all-installed
 	$(BIN)/python $(PYTEST)
+
+test-quick: $(VENV)/all-installed
+	$(BIN)/python $(PYTEST) -m "not slow"
 
 test-lowest: $(LOWEST)/installed
 	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/python $(PYTEST)

@@ -45,6 +45,7 @@ def test_every_policy_is_feasible_and_none_that_keeps_the_promise_beats_the_boun
     assert list(table.index[table["sees_future"]]) == SEERS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "sharing"), [*((seed, "links") for seed in range(10)), (1, "auto"), (2, "off")]
 )
@@ -66,6 +67,7 @@ def test_at_real_stations_too_every_policy_is_feasible_and_none_beats_the_bound(
             assert_no_resale_or_circles(system, result.trajectory(policy))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("make", [random_scenario, random_real_scenario])
 def test_the_slow_policies_are_feasible_and_do_not_beat_the_bound(make, seed):

@@ -17,6 +17,8 @@ from evshare.evaluate.scoring.audit import audit
 from tests.evaluate.test_sweep import HERE, POLICIES, assert_same_results
 from tests.helpers import short_days
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("distributed", reason="needs the cluster extra")
 
 

@@ -90,6 +90,7 @@ def test_each_version_of_the_compiler_has_entries_of_its_own(library, monkeypatc
     assert compilations() == 0
 
 
+@pytest.mark.slow
 def test_processes_with_other_signatures_and_processors_share_a_cold_folder(folder):
     (folder / "twice.py").write_text(
         "from evshare.compiling import compiled\ndouble = compiled(lambda x: 2 * x)"

@@ -17,6 +17,7 @@ CALLER = (
 INNER = HEADER + "from sizes import SIZE\n@compiled\ndef inner(x):\n    return x {} SIZE\n"
 
 
+@pytest.mark.slow
 def test_a_cached_function_follows_the_functions_and_constants_of_other_files(tmp_path):
     def result_and_cache_hits(operator, size, more):
         (tmp_path / "inner.py").write_text(INNER.format(operator))

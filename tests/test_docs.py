@@ -24,6 +24,8 @@ from evshare.evaluate.request import labelled_policies
 from evshare.policies import Decision, Reading
 from tests.helpers import EXTRAS, MEASURED, ROOT, needs_measured_data, skip_without_extra_of
 
+pytestmark = pytest.mark.slow
+
 SLOW = ("evshare demo", "evshare benchmark", "--episodes test")  # only docs/tools/outputs.py runs these
 
 

@@ -10,6 +10,8 @@ import pytest
 from evshare import EvshareError, Scenario, Station, Tariff, Vehicles, compare
 from evshare.envs import EVShareEnv
 
+pytestmark = pytest.mark.slow
+
 SITE = """format = 1
 slot_minutes = 60
 episode_days = 1

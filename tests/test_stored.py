@@ -53,6 +53,7 @@ def test_a_training_record_opens_and_goes_on(folder, tmp_path):
     assert after["identity"]["scenario"] == before["identity"]["scenario"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", ["scenario.toml", "results/scenario.npz"])
 def test_format_3_gives_the_stored_months(scenario, tmp_path):
     folder = ROOT / "tests/stored/format3"

@@ -50,6 +50,7 @@ def test_a_plan_is_refused_for_another_environments_observation():
         make_policy("mpc", env).predict(other.reset(options={"episode": 1})[0])
 
 
+@pytest.mark.slow
 @needs_measured_data
 @pytest.mark.parametrize("year", ["nsw-2024", "germany-2024"])
 def test_on_a_measured_year(year):

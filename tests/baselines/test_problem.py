@@ -30,6 +30,7 @@ def cheap_then_dear(**more):
     return Scenario([Station("A", 10, battery=battery)], Tariff([0.1, 0.5]), slot_minutes=60)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("make", FORMATS)
 def test_its_optimum_is_the_bound_and_its_expressions_are_a_trajectorys(make, seed):

@@ -93,6 +93,7 @@ def test_the_optimum_spreads_charging_under_a_demand_charge():
     assert costs.tolist() == pytest.approx([2 + 10, 2 + 5], abs=1e-4)
 
 
+@pytest.mark.slow
 @needs_measured_data
 @pytest.mark.parametrize("name", ["acn-tou", "acn-tight"])
 def test_the_measured_sites_match_their_references(name):

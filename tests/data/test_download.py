@@ -13,6 +13,8 @@ from evshare.data.acn import fetch
 from evshare.data.acn.pinned_files import Source
 from tests.helpers import MEASURED, needs_measured_data
 
+pytestmark = pytest.mark.slow
+
 CONTENT = b"1,2\n" * 1000
 
 

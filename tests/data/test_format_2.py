@@ -155,6 +155,7 @@ def test_the_starter_loads_with_its_optional_keys_and_inspect_shows_them(tmp_pat
         assert line in shown
 
 
+@pytest.mark.slow
 @needs_measured_data
 @pytest.mark.parametrize("name", ["acn-tou", "acn-tight"])
 def test_each_measured_week_requests_what_the_reference_does(name):

@@ -69,6 +69,7 @@ def refused_or_finite(build, *arguments, **keys):
     return np.isfinite(made.to_numpy()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", ABSURD, ids=lambda value: str(value)[:6])
 def test_any_number_in_any_key_of_a_file(folder, value):
     assert load(folder, SITE).slots == 48

@@ -87,6 +87,7 @@ def test_alone_is_the_same_controller_with_sharing_off(policy):
     np.testing.assert_allclose(alone, unshared, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_bills_are_printed_saved_and_the_same_from_other_processes(tmp_path, cli):
     result = compare(scenario := short_days(), "greedy-sharing", bills="shapley", jobs=2, out=tmp_path)
     pd.testing.assert_frame_equal(result.bills, compare(scenario, "greedy-sharing", bills="shapley").bills)
@@ -115,6 +116,7 @@ def test_a_policy_that_cannot_be_rerun_keeps_its_scores():
         compare(scenario, "idle", bills="shapely")
 
 
+@pytest.mark.slow
 def test_bills_for_some_policies_use_the_same_processes_and_can_be_repeated(cli, tmp_path, monkeypatch):
     pools, make = [], loky.ProcessPoolExecutor
     monkeypatch.setattr(loky, "ProcessPoolExecutor", lambda *a, **k: pools.append(make(*a, **k)) or pools[-1])

@@ -78,6 +78,7 @@ def test_users_pass_objects_and_factories_and_a_broken_promise_shows():
         compare(short_days("volatile"), [policies["ours"]])
 
 
+@pytest.mark.slow
 def test_saved_results_open_again_and_can_be_rerun(tmp_path, monkeypatch, cli):
     result = compare(short_days(), ["greedy", "lyapunov-admm:max_iterations=2"], "3,7", out=tmp_path)
     again = load_results(tmp_path)
@@ -98,6 +99,7 @@ def test_saved_results_open_again_and_can_be_rerun(tmp_path, monkeypatch, cli):
     )
 
 
+@pytest.mark.slow
 def test_a_folder_loses_neither_earlier_results_nor_other_files(tmp_path):
     compare(short_days(), "idle", out=tmp_path / "a")
     compare(short_days("volatile"), "greedy", out=tmp_path / "a")

@@ -7,6 +7,8 @@ from evshare import compare
 from evshare.data import synthetic_scenario
 from evshare.evaluate import demo, load_results, progress
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_demo_leads_with_the_answer_and_fits_a_screen(cli, tmp_path, monkeypatch):
     def five_short_tests(name):

@@ -7,6 +7,8 @@ from contextlib import suppress
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 SWEEP = """import socket, sys, time, evshare
 port = int(sys.argv[1])
 def slow(env):

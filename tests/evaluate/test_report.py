@@ -20,6 +20,8 @@ from tests.evaluate.test_bills import one_hour
 from tests.evaluate.test_compare import Constant
 from tests.helpers import short_days
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["<img src=x onerror=alert(1)>", '=HYPERLINK("x")', "_$a^{b$ 充電"]
 
 

@@ -11,6 +11,8 @@ from evshare.data import synthetic_scenario
 from evshare.evaluate.studies import STUDIES, convergence, published, reproduce, scenarios
 from tests.helpers import short_days
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def done(tmp_path_factory):

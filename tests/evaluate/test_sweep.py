@@ -14,6 +14,8 @@ from evshare.evaluate.scoring import run as scoring
 from evshare.policies.learned.agent import SHIPPED_PPO, Agent
 from tests.helpers import short_days
 
+pytestmark = pytest.mark.slow
+
 POLICIES = ["random", "lyapunov-admm:message_loss=0.2", "adaptive", "offline"]
 HERE = "tests.evaluate.test_sweep"
 

@@ -57,6 +57,7 @@ def captured(**changes):
     return compare(yard(**changes), [*CONTROLLERS, "offline"], [1, 4]).summary["captured"][CONTROLLERS]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("change", [{"fee": 0.25}, {"sell": 0.09}, {"power": 1000, "money": 150}], ids=str)
 def test_a_flat_fee_an_unused_sell_price_and_other_units_leave_the_saving_as_it_is(seed, change):
@@ -71,6 +72,7 @@ def test_a_high_unmet_cost_gets_everyone_served_and_still_saves():
     assert table["captured"].min() > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "adaptive", "queues"),
     [
@@ -137,6 +139,7 @@ def test_the_last_observation_of_an_episode_still_gets_an_action(name):
     assert env.action_space.contains(policy.predict(env.observe())[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slot_minutes", [7, 360, 1440])
 def test_odd_slots_and_a_start_at_noon_keep_every_constraint(slot_minutes):
     base = yard()

@@ -42,6 +42,7 @@ def solve_p3(scenario, t, seen, policy, executed):
     return optimum, objective.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lyapunov", CONVERGED])
 def test_each_slot_reaches_the_optimum_of_an_independent_model_of_p3(name):
     congested = 0

@@ -38,6 +38,7 @@ def with_each(scenario, change):
     return replace(scenario, stations=[change(station) for station in scenario.stations])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("declared", [True, False])
 def test_gaps_are_the_same_in_any_unit_of_power_and_money(declared):
     scenario = short_days()

@@ -21,6 +21,7 @@ ONLINE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_every_policy_is_feasible_and_none_beats_the_bound(seed):
     scenario = random_lifelike_scenario(seed, 36, stations=1 + seed % 4)
@@ -92,6 +93,7 @@ def test_no_online_policy_is_moved_by_the_truth_of_a_present_vehicle(policy, cha
     np.testing.assert_array_equal(true, other)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "policy", ["mpc-day-ahead", "lyapunov-admm", "adaptive", "adaptive-admm", "ppo-station"]
 )
@@ -151,6 +153,7 @@ def test_all_faces_agree(seed, charging):
     assert "station" in team.render()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2])
 def test_bids_of_an_agent_are_feasible_and_results_open_again(seed, tmp_path):
     scenario = random_lifelike_scenario(seed, stations=3)

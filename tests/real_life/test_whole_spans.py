@@ -13,6 +13,8 @@ from evshare.evaluate import load_results
 from evshare.evaluate.api import PolicyFailedWarning
 from tests.helpers import MEASURED, needs_measured_data
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def fortnight():

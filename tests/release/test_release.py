@@ -92,12 +92,14 @@ def test_flags_and_policy_options(pinned):
         assert set(old) <= set(options[policy])
 
 
+@pytest.mark.slow
 def test_json_keys_files_and_columns(pinned, written):
     for name, old in pinned["written"].items():
         # A list that was empty may have entries.
         assert not set(old) - {key.removesuffix("[]") for key in written[name]} - set(written[name]), name
 
 
+@pytest.mark.slow
 @for_each(lambda release: surface(release)["costs"])
 def test_costs_of_policies_whose_options_are_spelt_out(release, name):
     costs = probes.costs(name)

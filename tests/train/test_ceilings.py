@@ -15,6 +15,8 @@ from stable_baselines3 import PPO
 
 from evshare.train import TrainSettings, algorithms, export_agent, train, training
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def small(monkeypatch):

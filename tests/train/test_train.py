@@ -26,6 +26,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 from evshare.train import EVShareVecEnv, TrainSettings, algorithms, train, training
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def small(monkeypatch):

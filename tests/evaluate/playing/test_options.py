@@ -50,6 +50,7 @@ def test_an_agent_with_forecasts_costs_what_it_does_by_hand(forecast, episode, s
     assert result.summary["sees_future"].tolist() == [forecast != "past", False]
 
 
+@pytest.mark.slow
 def test_forecasts_reach_the_bills_the_saved_results_and_the_benchmark(cli, tmp_path):
     spec = f"{__name__}:Forecaster"
     result = compare(SCENARIO, spec, forecast_hours=2, bills="nash", out=tmp_path)
@@ -152,6 +153,7 @@ def users_module(tmp_path, monkeypatch, request):
     return name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_a_failure_names_the_users_line_and_keeps_its_traceback(users_module, jobs, tmp_path):
     with pytest.warns(PolicyFailedWarning, match=rf"{users_module}\.py, line 4, in helper"):
@@ -196,6 +198,7 @@ class Restricted(OfflinePolicy):
         return {"lower_bound": 1.1 * self.lower_bound}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "policies", [[Restricted, "offline"], {"offline": Restricted}, [lambda env: make_policy("offline", env)]]
 )

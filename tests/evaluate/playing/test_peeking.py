@@ -110,6 +110,7 @@ def test_the_global_generator_is_left_as_it_was():
     np.testing.assert_array_equal(np.random.get_state()[1], before)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::evshare.errors.EvshareWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_no_online_policy_moves_whatever_the_scenario_holds(seed):

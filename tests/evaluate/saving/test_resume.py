@@ -49,6 +49,7 @@ def cost_with(threshold):
     return play(None, f"greedy:threshold={threshold}")["total_cost"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_a_module_imported_late_and_elsewhere_counts(project, tmp_path, jobs):
     project(0.0)

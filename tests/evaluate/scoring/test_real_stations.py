@@ -10,6 +10,7 @@ from evshare.evaluate.studies import reproduce
 from tests.helpers import short_days
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("charging", ["chargers", "station"])
 def test_runs_pass_the_audit_and_open_again(charging, tmp_path):
     result = compare("workplace", "llf,random", charging=charging, bills="nash", out=tmp_path)

@@ -143,6 +143,7 @@ def test_without_links_a_station_bids_on_its_own_data_alone():
     assert charges[0] == charges[1] != env.system.params[0, INITIAL_KWH]
 
 
+@pytest.mark.slow
 @needs_measured_data
 @pytest.mark.parametrize("year", ["nsw-2024", "germany-2024"])
 def test_it_is_near_the_bound_on_a_measured_year(year):

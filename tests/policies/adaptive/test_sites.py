@@ -8,6 +8,8 @@ import pytest
 from evshare import DemandCharge, Scenario, Station, Tariff, Vehicles, compare, load_scenario
 from tests.helpers import MEASURED, across_a_clock_change, needs_measured_data
 
+pytestmark = pytest.mark.slow
+
 BOTH = ["adaptive", "adaptive-admm"]
 
 

@@ -13,6 +13,7 @@ from evshare.policies.learned.agent import SHIPPED_PPO
 from tests.helpers import short_days
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", ["paper", "volatile"])
 def test_the_shipped_agent_beats_greedy_sharing(scenario):
     result = compare(scenario, ["ppo", "greedy-sharing"], "test")
