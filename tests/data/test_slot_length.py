@@ -54,3 +54,10 @@ def test_slots_that_mix_values_are_counted(tmp_path, head, step, note):
         f"station '0' demand: {note} take the mean of unequal values. slot_minutes = {step} keeps them apart."
     )
     assert words in scenario_of(tmp_path, head, every(step)).notes
+
+
+def test_rows_that_repeat_a_value_mix_nothing(tmp_path):
+    hourly_kw = pd.Series(np.arange(96) // 4, every(15).rename("time"), name="kW")
+    scenario_of(tmp_path, "format = 3\nslot_minutes = 10", hourly_kw.index)
+    hourly_kw.to_csv(tmp_path / "0.csv")
+    assert not [text for text in load_scenario(tmp_path / "site.toml").notes if "unequal" in text]

@@ -7,6 +7,9 @@ import pytest
 
 from evshare import Battery, DemandCharge, Period, Scenario, Station, Tariff, compare
 from evshare.data.model.remarks import SPLIT_SLOTS
+from evshare.envs import EVShareEnv
+from evshare.policies.market.curves import KWH
+from evshare.policies.ramps import IMPORT, Ramps
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some tariff times")
 AUTUMN, SPRING = datetime(2024, 11, 3), datetime(2024, 3, 10)  # in New York, at 02:00
@@ -42,6 +45,17 @@ def test_a_window_is_averaged_over_the_time_that_it_lasts(start, window, kw, pea
     (row,) = months(site(kw, start, window=window)).to_dict("records")
     assert row["billed_peak_1_kw"] == pytest.approx(peak_kw)
     assert row["demand_charge"] == pytest.approx(30 * peak_kw * row["days"] / (31 if start == SPRING else 30))
+
+
+def test_a_bid_knows_what_is_left_of_a_stretched_window():
+    """The three hours from 00:00 may take 18 kWh under a peak of 6 kW, and the first two took 7."""
+    env = EVShareEnv(site([3, 4, 12, 1, 1], AUTUMN, window=120))
+    env.reset(seed=0)
+    for _ in range(2):
+        observation = env.step(np.zeros(env.action_space.shape, np.float32))[0]
+    reading = env.codec.read(observation)._replace(peak_kw=np.array([[6.0]]))
+    curves = Ramps.of(env).curves_around(reading, np.array([12.0]), np.zeros(1), None)
+    assert abs(curves[0, IMPORT, KWH]) == pytest.approx(11)
 
 
 def test_an_hour_that_is_repeated_is_two_windows_of_an_hour():

@@ -69,6 +69,21 @@ def test_a_station_that_may_not_curtail_is_held_to_that():
         assert found.grid_violations == count
 
 
+def test_a_vehicle_is_held_to_its_chargers_rating_when_it_gives():
+    with pytest.warns(UserWarning, match="discharge_kw is above charger_kw"):
+        cars = Vehicles([("2024-01-01 00:00", "2024-01-01 04:00", 1)], 7, discharge_kw=22, lend_kwh=30)
+        scenario = Scenario([Station("A", vehicles=cars)], Tariff(0.2), slot_minutes=60, slots=4)
+    played = compare(scenario, "uncontrolled", [0]).trajectory("uncontrolled")
+
+    def found(given_kw):
+        vehicle_kw = np.array([[-given_kw], [7], [7], [0]], float)
+        vehicle_kw[2] = given_kw / cars.round_trip + 1 - 7  # the rest of the refill and of the request
+        changed = played._replace(vehicle_kw=vehicle_kw, unmet_kwh=np.zeros((4, 1)))
+        return audit_episode(scenario, 0, changed).vehicle_violations
+
+    assert (found(7), found(7.001)) == (0, 1)
+
+
 @pytest.mark.parametrize("error", [HAIR, -HAIR])
 @pytest.mark.parametrize("component", range(7))
 def test_each_cost_is_worked_out_again(played, component, error):

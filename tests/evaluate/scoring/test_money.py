@@ -9,6 +9,7 @@ import pytest
 
 from evshare import Battery, DemandCharge, Link, Scenario, Sharing, Station, Tariff, compare
 from evshare.evaluate import load_results, vary
+from evshare.evaluate.saving.folder import save_results
 from evshare.evaluate.scoring import text
 
 TIMES = {"slot_minutes": 60, "start": datetime(2024, 6, 3)}
@@ -36,15 +37,17 @@ def test_a_carbon_price_is_in_the_costs_and_in_no_bill(join, paid, earned):
     assert sizes["grid_bill"].item() == pytest.approx(12 * 0.3 + 8 * (paid - earned))
 
 
-def test_a_stored_run_that_billed_the_carbon_price_is_corrected():
-    scenario = with_carbon("links")
-    (run,) = compare(scenario, "greedy-sharing", "whole").runs
+def test_a_stored_run_that_billed_the_carbon_price_is_corrected(tmp_path):
+    result = compare(with_carbon("links"), "greedy-sharing", "whole")
+    (run,) = result.runs
     run.months["bill"] += run.months.pop("carbon_cost")
     del run.scores["carbon_cost"]
-    run.set_carbon_apart(scenario.whole())
-    assert run.months["bill"][0] == pytest.approx([5.2, -1.6]) and run.scores["carbon_cost"] == pytest.approx(
-        1.8
-    )
+    (tmp_path / "runs").mkdir()
+    run.save(tmp_path / "runs/stored.npz")
+    save_results(result, tmp_path)
+    loaded = load_results(tmp_path)
+    assert loaded.by_month["bill"].tolist() == pytest.approx([5.2, -1.6])
+    assert loaded.scores("greedy-sharing")["carbon_cost"] == pytest.approx(1.8)
 
 
 def empties(observation):
