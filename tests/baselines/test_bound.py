@@ -72,6 +72,7 @@ def test_it_holds_at_negative_prices(seed, monkeypatch):
     certified_gap(random_real_scenario(seed, lowest_price=-0.5), monkeypatch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sharing", ["links", "auto", "off"])
 @pytest.mark.parametrize("link_kw", [50, 0.5])
 def test_dense_links_are_certified_whether_or_not_they_bind(link_kw, sharing, monkeypatch):

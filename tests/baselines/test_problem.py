@@ -108,6 +108,7 @@ def test_mistakes_are_named():
     assert np.shape(program.times) == (144,) and program.times[0] == scenario.time_of(144)
 
 
+@pytest.mark.slow
 def test_all_else_runs_without_cvxpy(tmp_path):
     code = """import sys; sys.modules["cvxpy"] = None
 import evshare

@@ -36,6 +36,7 @@ def test_check_env_passes_without_a_warning(sharing, render_mode):
     assert env.action_space.shape == (9 if sharing == "links" else 6,)
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_episode_across_processes_and_no_heavy_library_loads():
     first, second = (
         subprocess.check_output([sys.executable, "-c", EPISODE_DIGEST, *seeds], text=True).split()

@@ -7,6 +7,7 @@ from evshare.envs.render import canvas_of, frame_of
 from tests.helpers import random_lifelike_scenario, random_scenario
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::evshare.errors.EvshareWarning")
 @pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.parametrize("make", [random_scenario, random_lifelike_scenario])

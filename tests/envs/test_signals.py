@@ -103,6 +103,7 @@ def test_a_minari_data_set_replays_in_its_recovered_environment(kind, tmp_path, 
     assert k == 3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_torchrl_rollout_holds_every_key_of_info(kind):

@@ -30,6 +30,7 @@ def result():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_figure_is_one_column_wide_and_all_vector(result, kind, tmp_path):
     (figure := result.plot(kind)).savefig(file := tmp_path / "figure.pdf")

@@ -97,6 +97,7 @@ def test_a_policy_with_other_spaces_is_refused(spaces):
         score(Fixed([1] * 9, **spaces))
 
 
+@pytest.mark.slow
 def test_wrappers_hold_in_other_processes_and_for_bills():
     indices = Fixed([2, 0, 1, 1, 1, 1, 2, 1, 0], action_space=MultiDiscrete([3] * 9))
     policies = {"indices": indices, "plain": Fixed(indices.action - 1.0)}

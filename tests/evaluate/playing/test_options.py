@@ -170,6 +170,7 @@ def test_where_all_fail_the_traceback_is_the_cause(users_module):
     assert "in encode_action" in "".join(traceback.format_exception(caught.value))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     [

@@ -55,6 +55,7 @@ def opened(folder):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fingerprints differ")
 def test_no_damage_to_a_key_of_the_results_changes_a_number(stored):
     whole, file = opened(stored), stored / "results.json"

@@ -108,6 +108,7 @@ def test_with_no_history_it_starts_as_the_lyapunov_controller_and_then_learns():
     assert result.total("adaptive", "adjusted_cost") < 0.98 * result.total("lyapunov", "adjusted_cost")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_bounds_and_promise_hold_by_construction_once_it_has_learned(seed):
     scenario = random_scenario(seed, slots=24 * 8, slot_minutes=60, episode_days=2)

@@ -84,6 +84,7 @@ def test_what_is_left_at_the_end_is_valued_at_the_median_price(last_price, left_
     assert played.stored_kwh[-1, 0] == pytest.approx(left_kwh, abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "largest_gap"), [("paper", 0.022), ("volatile", 0.06)])
 def test_on_a_synthetic_week_it_is_near_the_bound_and_ahead_of_the_others(name, largest_gap):
     policies = ["greedy-sharing", "lyapunov", "lyapunov-admm", "adaptive", "adaptive-admm", "offline"]

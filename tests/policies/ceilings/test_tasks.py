@@ -65,6 +65,7 @@ def test_benchmark_takes_an_id_and_scores_in_money(monkeypatch):
     assert 0 < table.loc[AGENT, "captured"] < 1 and not table["sees_future"].any()
 
 
+@pytest.mark.slow
 def test_the_shipped_agent_beats_the_untrained_one_on_weeks_of_another_seed():
     scenario = synthetic_scenario("workplace", seed=5, weeks=40)
     result = compare(scenario, ["ppo-workplace", "ceilings"], range(4, 40, 4))

@@ -20,6 +20,7 @@ def test_the_shipped_agent_beats_greedy_sharing(scenario):
     assert result.keeps_constraints("ppo") and result.summary["adjusted_cost"].idxmin() == "ppo"
 
 
+@pytest.mark.slow
 def test_an_agent_runs_without_torch():
     code = "import evshare, sys; evshare.compare(policies=sys.argv[1]); assert 'torch' not in sys.modules"
     assert subprocess.run([sys.executable, "-c", code, f"learned:path={SHIPPED_PPO}"]).returncode == 0

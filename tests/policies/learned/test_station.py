@@ -77,12 +77,14 @@ def test_it_keeps_every_constraint_at_real_stations(seed):
     assert result.keeps_constraints("ppo-station") and not result.scores("ppo-station")["projected_slots"]
 
 
+@pytest.mark.slow
 def test_it_saw_only_synthetic_data_and_runs_without_torch():
     assert Agent.load(SHIPPED_STATION).origin["scenarios"] == ["drawn"]
     code = "import evshare, sys; evshare.compare(policies='ppo-station'); assert 'torch' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.slow
 def test_training_gives_an_agent_that_fits_other_scenarios(tmp_path, monkeypatch):
     pytest.importorskip("stable_baselines3", reason="needs the train extra")
     from evshare.train import training
