@@ -38,6 +38,12 @@ def _room_kwh(limit_kwh: float, carried_kwh: float) -> float:
     return limit_kwh - carried_kwh if limit_kwh - carried_kwh > DUST_KWH else 0.0
 
 
+@inlined
+def _asked_kwh(room_kwh: float, taken: float, offered_kwh: float) -> float:
+    """What a station asks of one nearer peer: one term of asked_j."""
+    return min(room_kwh, taken * min(room_kwh, offered_kwh))
+
+
 @borrowing
 def _offer(network: Network, need: Floats, flow: Floats, distance: Ints, queue: Ints, offered: Floats) -> int:
     """Search outwards from the sellers. Returns how many stations it finds, which are in `queue`, nearest first."""
@@ -88,7 +94,7 @@ def _ask(
             peer, link = arcs[arc, PEER], arcs[arc, LINK]
             if distance[peer] == distance[i] - 1:
                 room = _room_kwh(network.limit_kwh[link], arcs[arc, SIGN] * flow[link])
-                asked[peer] += min(room, taken[i] * min(room, offered[peer]))
+                asked[peer] += _asked_kwh(room, taken[i], offered[peer])
     return any_asks
 
 
@@ -116,7 +122,7 @@ def _grant(
                 peer, link = arcs[arc, PEER], arcs[arc, LINK]
                 if distance[peer] == distance[i] - 1:
                     room = _room_kwh(network.limit_kwh[link], arcs[arc, SIGN] * flow[link])
-                    kwh = granted[peer] * min(room, taken[i] * min(room, offered[peer]))
+                    kwh = granted[peer] * _asked_kwh(room, taken[i], offered[peer])
                     flow[link] += arcs[arc, SIGN] * kwh
                     spare += kwh
             kept = min(spare, max(need[i], 0.0))

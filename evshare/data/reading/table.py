@@ -297,9 +297,9 @@ def _under_header(cells: pd.DataFrame, layout: str, is_even: bool, chosen: str |
         check_choice("sheet", chosen, [str(k + 1) for k in range(len(later) + 1)])
         edges = [1, *(each.first for each in later), len(cells) + 1]
         return _under_header(cells.loc[edges[int(chosen) - 1] : edges[int(chosen)] - 1], layout, is_even)
-    for each in (each for each in later if not each.is_alike):
+    if unlike := next((each for each in later if not each.is_alike), None):
         raise EvshareError(
-            f"it holds several tables, and the header in row {each.header}, or a unit or zone above it, differs from "
+            f"it holds several tables, and the header in row {unlike.header}, or a unit or zone above it, differs from "
             f"the first. {ONE_TABLE}"
         )
     body = body.drop([row for each in later for row in range(each.first, each.header + 1)])

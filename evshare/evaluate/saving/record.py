@@ -9,14 +9,13 @@ import pandas as pd
 from pydantic import ConfigDict, Field, FiniteFloat, NonNegativeInt
 
 from evshare.data import Scenario
-from evshare.envs import System
 from evshare.envs.codec import CHARGING_MODES
 from evshare.envs.fields import RECORD, Layout
 from evshare.envs.observed_forecasts import KINDS
 from evshare.envs.simulator import SHARING_MODES
 from evshare.evaluate.saving.resuming import is_sealed
 from evshare.evaluate.saving.validation import Record
-from evshare.evaluate.scoring.run import Run
+from evshare.evaluate.scoring.run import Run, system_played
 
 FileName = Annotated[str, Field(pattern=r"^[\w-]+\.npz$")]
 RunFile = Annotated[tuple[str, FileName], Field(strict=False)]  # with its label; JSON has lists only
@@ -139,7 +138,7 @@ def _same(one: Any, other: Any) -> bool:
 def _arrays_fit(run: Run, scenario: Scenario) -> bool:
     totals, played = run.totals, run.trajectory()
     slots, stations, links = scenario.episode_slots, len(scenario.stations), len(scenario.links)
-    system = System.of(scenario, linked=bool(played.flow_kw.size) or played.shared_kw is not None)
+    system = system_played(scenario, played)
     by_station = getattr(played.requested_vehicle_kw, "shape", ())[1:] == (stations,)
     groups, components = system.groups(by_station), len(system.components)
     shapes = [

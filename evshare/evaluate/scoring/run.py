@@ -72,7 +72,7 @@ class Run:
         """For a stored run from before 0.4, whose bills hold the carbon price."""
         if scenario.tariff.carbon_price and "carbon_cost" not in self.scores:
             played = self.trajectory()
-            system = System.of(scenario, linked=bool(played.flow_kw.size) or played.shared_kw is not None)
+            system = system_played(scenario, played)
             self.scores["carbon_cost"] = float(carbon_costs(scenario, system, self.episode, played).sum())
             if self.months:
                 months = months_of(scenario, system, self.episode, played)
@@ -148,6 +148,11 @@ def _energy_scores(scenario: Scenario, episode: int, played: Trajectory) -> dict
     if terms.vehicles("discharge_kw").any():
         powers["lent_kwh"] = np.maximum(-vehicle_kw, 0)
     return scores | {key: float(kw.sum() * hours) for key, kw in powers.items() if kw is not None}
+
+
+def system_played(scenario: Scenario, played: Trajectory) -> System:
+    """The system of a stored run, which may have been played with sharing off."""
+    return System.of(scenario, linked=bool(played.flow_kw.size) or played.shared_kw is not None)
 
 
 def _score(task: Task, outcome: Played) -> Run:
