@@ -10,10 +10,10 @@ from evshare import make_policy
 from evshare.arrays import Floats
 from evshare.envs import EVShareEnv
 from evshare.envs.quantities import Reading
+from evshare.policies.bid_segments import CHARGE, DISCHARGE, FIXED, SHED
 from evshare.policies.market.curves import HIGH, KWH, LOW
 from evshare.policies.market.protocol import Bidder
 from evshare.policies.market.station import AGREED, LIMIT, OFFER, SCALED_DUAL, LocalStations
-from evshare.policies.ramps import CHARGE, DISCHARGE, FIXED, SHED
 
 RAMPS = np.array([CHARGE, DISCHARGE, SHED])
 

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
-from evshare.blame import described, place_of, policy_error, whole_traceback
 from evshare.errors import EvshareError, suggest
 from evshare.policies import AdmmSettings
 from evshare.policies.functions import is_ready, policy_from
 from evshare.policies.learned.agent import SHIPPED_PPO
+from evshare.tracebacks import described, place_of, policy_error, whole_traceback
 
 SHIPPED_STATION = SHIPPED_PPO.with_name("ppo-station.npz")
 SHIPPED_WORKPLACE = SHIPPED_PPO.with_name("ppo-workplace.npz")

@@ -7,7 +7,6 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from evshare.callees import add_twin
 from evshare.code_cache import CodeCache
 from evshare.code_cache import last_saved as last_saved
 
@@ -36,7 +35,6 @@ def _compile(function: Function, **options: Any) -> Function:
     options |= {"error_model": "numpy", "no_cfunc_wrapper": True}  # no function is passed as a value
     dispatcher = numba.njit(**options)(function)
     if hasattr(dispatcher, "_cache"):  # not under NUMBA_DISABLE_JIT
-        add_twin(dispatcher, options)
         dispatcher._cache = CodeCache(dispatcher)
         dispatcher.compile = partial(_compile_quickly, dispatcher.compile, dispatcher._cache)
     return cast(Function, dispatcher)

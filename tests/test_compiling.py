@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from evshare import callees, code_cache, compiling
+from evshare import code_cache, compiling
 from evshare.errors import EvshareWarning
 from tests.helpers import ROOT
 
@@ -33,13 +33,10 @@ def test_a_cached_function_follows_the_functions_and_constants_of_other_files(tm
     assert [result_and_cache_hits(*version) for version in versions] == ["8 0", "12 0", "18 0", "19 0", "8 1"]
 
 
-@pytest.mark.parametrize("tested", [callees.TESTED, ((0, 1), (0, 2))])
-def test_a_function_serves_python_and_compiled_callers_with_any_numba(tested, monkeypatch):
-    monkeypatch.setattr(callees, "TESTED", tested)
+def test_a_function_serves_python_and_compiled_callers(monkeypatch):
     monkeypatch.setattr(code_cache, "_folder", lambda: None)
     half = compiling.compiled(lambda x, more=1: x / 2 + more)
     assert compiling.compiled(lambda x: half(x) + half(x, more=2))(4) == 7
-    assert bool(half.signatures) != callees.is_tested()  # a twin spares it
     assert half(4) == 3 and gc.isenabled()
 
 

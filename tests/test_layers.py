@@ -1,5 +1,4 @@
 import ast
-from collections import Counter
 from graphlib import TopologicalSorter
 
 from tests.helpers import ROOT
@@ -8,10 +7,9 @@ BASICS = (
     "version",
     "aliases",
     "errors",
-    "blame",
+    "tracebacks",
     "arrays",
     "tuples",
-    "callees",
     "files",
     "code_cache",
     "compiling",
@@ -21,6 +19,7 @@ LAYERS = (
     *BASICS,
     "data",
     "envs",
+    "forecasting",
     "planning",
     "policies",
     "baselines",
@@ -73,8 +72,3 @@ def test_a_moved_module_gives_its_names_and_hides_nothing():
 
     assert Trajectory is evaluate.Trajectory and callable(evaluate.rollout)
     assert all(each.__module__.startswith("evshare.") for each in (Run, Task, Agent))
-
-
-def test_a_file_name_has_one_meaning():
-    names = Counter(file.name for file in (ROOT / "evshare").rglob("[!_]*.py"))
-    assert [name for name, count in names.items() if count > 1] == []

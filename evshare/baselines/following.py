@@ -12,17 +12,17 @@ from evshare.envs.quantities import Decision, Reading
 from evshare.envs.routing import route
 from evshare.errors import EvshareError
 from evshare.planning.case import Plan
-from evshare.policies.bidding import market_of
-from evshare.policies.market.curves import HIGH, KWH, LOW
-from evshare.policies.ramps import (
+from evshare.policies.bid_segments import (
     BID_COLUMNS,
     CHARGE,
     DISCHARGE,
     MOST_SHED_RATIO,
     SHED_PRICE,
     VALUE,
-    Ramps,
+    BidSegments,
 )
+from evshare.policies.bidding import market_of
+from evshare.policies.market.curves import HIGH, KWH, LOW
 
 # Of the spread. While a plan uses a battery, its margin makes that a tie, which must not go to resting.
 EAGERNESS = 0.03
@@ -37,7 +37,7 @@ def battery_kwh_towards(system: System, reading: Reading, stored_kwh: Floats) ->
     return np.clip(battery_kwh, -params[:, DISCHARGE_KWH], params[:, CHARGE_KWH])
 
 
-def follow(system: System, ramps: Ramps, reading: Reading, plan: Plan, slot: int) -> Decision:
+def follow(system: System, segments: BidSegments, reading: Reading, plan: Plan, slot: int) -> Decision:
     """The decision that carries out a slot of the plan, with the best flows for it.
 
     A program may charge and discharge at once at very low prices, and its flows may resell or run in
@@ -54,27 +54,27 @@ def follow(system: System, ramps: Ramps, reading: Reading, plan: Plan, slot: int
     if system.lends:
         vehicle_kwh = np.maximum(vehicle_kwh, -reading.lendable_kwh)
     position_kwh += system.station_sums(vehicle_kwh)
-    peaks = ramps.planned_peaks(plan, reading.slot - slot, reading.slot)._replace(
+    peaks = segments.planned_peaks(plan, reading.slot - slot, reading.slot)._replace(
         slot_kwh=plan.bought_kwh[slot]
     )
-    curves = ramps.curves_around(reading, position_kwh, shed_kwh, peaks)
-    rest = _cleared(system, ramps, reading, curves)
+    curves = segments.curves_around(reading, position_kwh, shed_kwh, peaks)
+    rest = _cleared(system, segments, reading, curves)
     return rest._replace(battery_kwh=battery_kwh, shed_ratio=shed_ratio, vehicle_kwh=vehicle_kwh)
 
 
-def bid(system: System, ramps: Ramps, reading: Reading, plan: Plan, most_ratio: Floats) -> Decision:
+def bid(system: System, segments: BidSegments, reading: Reading, plan: Plan, most_ratio: Floats) -> Decision:
     """The decision in a slot between plans: batteries and shedding bid the plan's margins against what is seen."""
     assert plan.margins is not None
     bids = np.zeros((system.stations, BID_COLUMNS))
     bids[:, VALUE] = _shared_by_twins(system, reading, plan.margins[0])
     bids[:, SHED_PRICE] = np.maximum(plan.margins[1], 0)
     bids[:, MOST_SHED_RATIO] = most_ratio
-    curves = ramps.curves(reading, bids)
+    curves = segments.curves(reading, bids)
     band = np.maximum(curves[:, DISCHARGE, LOW] - curves[:, CHARGE, HIGH], 0)
     nudge = np.minimum(EAGERNESS * (reading.buy - reading.sell), band / 3)[:, None]
     curves[:, CHARGE, :KWH] += nudge
     curves[:, DISCHARGE, :KWH] -= nudge
-    return _cleared(system, ramps, reading, curves)
+    return _cleared(system, segments, reading, curves)
 
 
 def _shared_by_twins(system: System, reading: Reading, margins: Floats) -> Floats:
@@ -99,8 +99,8 @@ def still_holds(system: System, forecast: Window, reading: Reading, slot: int) -
     return bool(same_prices and np.allclose(now, then, ROUNDING, 0))
 
 
-def _cleared(system: System, ramps: Ramps, reading: Reading, curves: Floats) -> Decision:
-    return ramps.decision(reading, market_of(system).clear(lambda _: curves, reading))
+def _cleared(system: System, segments: BidSegments, reading: Reading, curves: Floats) -> Decision:
+    return segments.decision(reading, market_of(system).clear(lambda _: curves, reading))
 
 
 def check_on_course(future: Window, reading: Reading) -> None:

@@ -9,11 +9,11 @@ from evshare.baselines.following import check_on_course
 from evshare.data.model.scenario import MIN_SPREAD, Window
 from evshare.envs import EVShareEnv, System
 from evshare.envs.quantities import Reading
-from evshare.planning.expectations import Expectations
-from evshare.planning.past_days import CHANCES
+from evshare.forecasting.expectations import Expectations
+from evshare.forecasting.past_days import CHANCES
 from evshare.planning.rolling import needed_peaks_kw
 from evshare.planning.vehicle_pools import EVERY_FUTURE, Visits
-from evshare.planning.warm_descent import WarmDescent
+from evshare.planning.warm_pdhg import WarmPdhg
 
 ERROR_HOURS = 3.0  # how long the errors of a noisy forecast last, and take to reach their full size
 NEED_QUANTILE, STAY_QUANTILE = 0.7, 0.2  # of the draws for a vehicle whose driver may misjudge
@@ -96,7 +96,7 @@ class PastForecast:
     """The mean of the futures that the adaptive controller plans on."""
 
     def __init__(self, env: EVShareEnv) -> None:
-        self._expected, self._descent, self._today = Expectations(env), WarmDescent(), -1
+        self._expected, self._descent, self._today = Expectations(env), WarmPdhg(), -1
         self.usual_peak_kw: Floats | None = None
 
     def present(self, reading: Reading) -> Visits:
@@ -127,10 +127,12 @@ class PastForecast:
         expected = self._expected
         expected.add(reading)
         if needs_reserve(expected.system) and (expected.today != self._today or not expected.has_past):
-            self._today, self.stake = expected.today, expected.stake()
+            self._today, self.price_scale = expected.today, expected.price_scale()
             is_running = reading.slot < expected.system.episode_slots
             if len(expected.system.peak_prices) and expected.has_past and is_running:
-                peaks_kw = needed_peaks_kw(expected, reading, expected.pace(), self.stake, self._descent)
+                peaks_kw = needed_peaks_kw(
+                    expected, reading, expected.pace(), self.price_scale, self._descent
+                )
                 self.usual_peak_kw = peaks_kw.mean(axis=0)
 
     def window(self, reading: Reading, slots: int) -> Window:

@@ -16,11 +16,11 @@ from evshare.envs.network import Network
 from evshare.envs.quantities import Reading
 from evshare.errors import check_number, note
 from evshare.policies import BasePolicy, Decision
+from evshare.policies.bid_segments import BID_COLUMNS, MOST_SHED_RATIO, VALUE, BidSegments
 from evshare.policies.bidding import market_of
 from evshare.policies.market.central import CentralMarket
-from evshare.policies.ramps import BID_COLUMNS, MOST_SHED_RATIO, VALUE, Ramps
 from evshare.policies.scale import HISTORY_DAYS
-from evshare.policies.vehicle_ramps import prices_by_laxity
+from evshare.policies.vehicle_segments import prices_by_laxity
 
 _MARGIN = 100 * ROUNDING  # of the prices: enough to outbid the grid, and too little to pay for a higher peak
 
@@ -48,7 +48,7 @@ class GreedyPolicy(BasePolicy):
         self._bids[:, MOST_SHED_RATIO] = self.system.params[:, BETA]
 
     def start(self) -> None:
-        self._cheap_slots, self._ramps = 0, Ramps.of(self.env)
+        self._cheap_slots, self._segments = 0, BidSegments.of(self.env)
 
     def _curves(self, reading: Reading) -> Floats:
         # The margin keeps a price exactly at the threshold from rounding to below it.
@@ -57,7 +57,7 @@ class GreedyPolicy(BasePolicy):
         params, above_buy = self.system.params, reading.buy + _MARGIN * (abs(reading.buy) + abs(reading.sell))
         self._bids[:, VALUE] = (above_buy + params[:, WEAR]) / params[:, ETA_CHARGE] if cheap else 0.0
         prices = self._vehicle_prices(reading, above_buy if cheap else 0.0) if self.system.chargers else None
-        return self._ramps.curves(reading, self._bids, vehicle_prices=prices)
+        return self._segments.curves(reading, self._bids, vehicle_prices=prices)
 
     def _vehicle_prices(self, reading: Reading, calm: float) -> Floats:
         """[charger, (low, high)]. A vehicle waits only as long as it is sure to be filled.
@@ -66,13 +66,13 @@ class GreedyPolicy(BasePolicy):
         its laxity at that power. With less than a slot of laxity, it outbids the grid and any demand charge.
         """
         system, params = self.system, self.system.params.copy()
-        step = self._ramps.peak_steps[min(reading.slot, system.episode_slots - 1)].sum()
+        step = self._segments.peak_steps[min(reading.slot, system.episode_slots - 1)].sum()
         size = abs(reading.buy) + step
         urgent_price = np.maximum(params[:, UNMET_PRICE], reading.buy + step + _MARGIN * size)
         # An unmet_cost that is raised to demand full service must not make it hasty, and so a weaker baseline.
         params[:, UNMET_PRICE] = np.minimum(params[:, UNMET_PRICE], UNMET_FACTOR * size)
         share_kwh = (params[:, IMPORT_KWH] - reading.stations[:, DEMAND]) / np.maximum(params[:, CHARGERS], 1)
-        fleet, stations = self._ramps.fleet(reading), system.charger_stations
+        fleet, stations = self._segments.fleet(reading), system.charger_stations
         sure_kwh = np.clip(share_kwh[stations], ROUNDING * fleet.rate_kwh, fleet.rate_kwh)
         prices = prices_by_laxity(fleet._replace(params=params, rate_kwh=sure_kwh), calm, system.slot_hours)
         is_urgent = laxity_slots(reading.need_kwh, reading.slots_left, sure_kwh) < 1 - _MARGIN
@@ -80,7 +80,7 @@ class GreedyPolicy(BasePolicy):
         return prices
 
     def decide(self, reading: Reading) -> Decision:
-        decision = self._ramps.decision(reading, self._market.clear(self._curves, reading))
+        decision = self._segments.decision(reading, self._market.clear(self._curves, reading))
         if reading.slot == self.system.episode_slots - 1:
             self._check_threshold()
         return decision if self.shares else decision._replace(flow_kwh=np.zeros(self.system.links))

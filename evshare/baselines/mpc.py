@@ -15,19 +15,21 @@ from evshare.envs.devices.demand import BETA
 from evshare.envs.fields import BUDGET, ROUNDING, STORED
 from evshare.envs.quantities import Reading
 from evshare.errors import check_choice, check_number, check_whole
+from evshare.forecasting.price_scale import PEAK_USE
+from evshare.forecasting.timetable import week_slots
 from evshare.planning.case import Case, Hedges
 from evshare.planning.charges import Charges, charges_ahead
 from evshare.planning.interior_point import solve_exactly
 from evshare.planning.program import best_plan
-from evshare.planning.stake import PEAK_USE
 from evshare.planning.steps import Steps
-from evshare.planning.timetable import week_slots
 from evshare.planning.vehicle_pools import Pools, pool_numbers
 from evshare.policies import BasePolicy, Decision
-from evshare.policies.ramps import Ramps
+from evshare.policies.bid_segments import BidSegments
 
 PAPER_HORIZON = 6
-HASTE = 0.005  # of the price at stake: what a kWh gains for each hour in a battery or vehicle, as a reserve
+EARLY_CREDIT = (
+    0.005  # of the price scale: what a kWh gains for each hour in a battery or vehicle, as a reserve
+)
 
 
 class MpcPolicy(BasePolicy):
@@ -59,8 +61,8 @@ class MpcPolicy(BasePolicy):
     - once a whole day has been seen, replaces that share: the mean peak that the episode is expected to need counts
       as paid, and any more pays the whole charge;
     - counts on 80% of the expected PV;
-    - credits a kWh with 0.5% of the stake for each hour in a battery or a vehicle, so that it charges early and keeps
-      a reserve;
+    - credits a kWh with 0.5% of the price scale for each hour in a battery or a vehicle, so that it charges early and
+      keeps a reserve;
     - knows any timetable of prices, and allows in its shedding budget for slots with no demand.
     """
 
@@ -108,7 +110,7 @@ class MpcPolicy(BasePolicy):
     def start(self) -> None:
         self._planned_at = -self._replan_slots
         self._forecast = self._make_forecast()
-        self._ramps, week = Ramps.of(self.env), week_slots(self.system)
+        self._segments, week = BidSegments.of(self.env), week_slots(self.system)
         self._prices = deque(self.env.past(week).buy, week)
 
     def _make_forecast(self) -> Forecast:
@@ -127,11 +129,11 @@ class MpcPolicy(BasePolicy):
                 most_ratio = self.system.params[:, BETA]
                 if self._shedding == "budget":
                     most_ratio = np.clip(reading.stations[:, BUDGET] * (1 - ROUNDING), 0, 1)
-                return bid(self.system, self._ramps, reading, self._plan, most_ratio)
+                return bid(self.system, self._segments, reading, self._plan, most_ratio)
             if not self._has_arrival(reading) and still_holds(self.system, self._window, reading, age):
-                return follow(self.system, self._ramps, reading, self._plan, age)
+                return follow(self.system, self._segments, reading, self._plan, age)
         self._replan(reading)
-        return follow(self.system, self._ramps, reading, self._plan, 0)
+        return follow(self.system, self._segments, reading, self._plan, 0)
 
     def _has_arrival(self, reading: Reading) -> bool:
         if not self.system.chargers:
@@ -165,14 +167,14 @@ class MpcPolicy(BasePolicy):
             slot_of_day = round(window.week_s[0] % DAY_S / (3600 * self.system.slot_hours))
             steps = Steps.growing(slots, self._replan_slots, self._step_slots, slot_of_day)
             steps = steps.split(charges.counts) if charges else steps
-        pools, stake, haste = None, None, 0.0
+        pools, price_scale, early_credit = None, None, 0.0
         if self.system.chargers:
             self._were_waiting = reading.need_kwh > 0
             self._planned_stops = reading.slot + reading.slots_left * (self._were_waiting | self.system.lends)
             pools = self._pools(reading, steps)
         if isinstance(self._forecast, PastForecast) and needs_reserve(self.system):
-            stake = self._forecast.stake
-            haste = HASTE * stake * self.system.slot_hours
+            price_scale = self._forecast.price_scale
+            early_credit = EARLY_CREDIT * price_scale * self.system.slot_hours
         case = Case(
             steps,
             steps.window(window),
@@ -182,8 +184,8 @@ class MpcPolicy(BasePolicy):
             budget,
             pools,
             charges,
-            Hedges(haste, haste),
-            unit_price=stake,
+            Hedges(early_credit, early_credit),
+            unit_price=price_scale,
             margins_slot=self._replan_slots if self._bids else None,
         )
         self._plan = best_plan(self.system, case, self._solver)
@@ -203,7 +205,7 @@ class MpcPolicy(BasePolicy):
         """
         if not len(self.system.peak_prices):
             return None
-        charges, slots_left = charges_ahead(self._ramps.calendar, reading, slots)
+        charges, slots_left = charges_ahead(self._segments.calendar, reading, slots)
         if (usual_kw := self._forecast.usual_peak_kw) is not None:
             return charges.at_least(usual_kw)
         share = charges.counts.sum(axis=0) / np.maximum(PEAK_USE * slots_left, 1)

@@ -19,7 +19,7 @@ from evshare.planning.charges import charges_ahead
 from evshare.planning.steps import Steps
 from evshare.planning.vehicle_pools import Pools, Visits
 from evshare.policies import BasePolicy, Decision
-from evshare.policies.ramps import Ramps
+from evshare.policies.bid_segments import BidSegments
 
 # A program is solved exactly up to this many (stations + links) × slots, or where stations are so few that the
 # time only grows in step with the slots.
@@ -60,20 +60,20 @@ class OfflinePolicy(BasePolicy):
             check_size(system)
 
     def start(self) -> None:
-        system, self._ramps, case = self.system, Ramps.of(self.env), episode_case(self.env)
+        system, self._segments, case = self.system, BidSegments.of(self.env), episode_case(self.env)
         self._future = case.window
 
         def cost_of(plan: Plan) -> float:
             return rehearse(
                 self.env,
-                lambda reading: follow(system, self._ramps, reading, plan, reading.slot),
+                lambda reading: follow(system, self._segments, reading, plan, reading.slot),
                 case.end_value,
             )[0]
 
         if self._is_exact and not self._by_months:
             self._plan = optimum(system, case, cost_of)
             return
-        edges = self._ramps.calendar.edges
+        edges = self._segments.calendar.edges
         found = by_months(system, case, cost_of, edges) if self._is_exact else certify(system, case, cost_of)
         self._plan, self._gap = found.plan, {"bound_gap": found.gap}
         if found.gap > CLOSE_GAP:
@@ -89,7 +89,7 @@ class OfflinePolicy(BasePolicy):
 
     def decide(self, reading: Reading) -> Decision:
         check_on_course(self._future, reading)
-        return follow(self.system, self._ramps, reading, self._plan, reading.slot)
+        return follow(self.system, self._segments, reading, self._plan, reading.slot)
 
     def diagnostics(self) -> dict[str, float]:
         return {"lower_bound": self.lower_bound} | self._gap

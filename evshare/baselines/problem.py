@@ -14,7 +14,7 @@ from evshare.envs.fields import RECORD, Layout
 from evshare.errors import EvshareError, note, suggest
 from evshare.planning.certified import check_size
 from evshare.planning.cvxpy_form import CvxpyForm
-from evshare.planning.program import written
+from evshare.planning.program import build_model
 
 # Of the mean spread of the prices, for each kWh on a link. It decides only between plans of equal cost.
 TIE_BREAK = 1e-4
@@ -56,7 +56,7 @@ class OfflineProblem:
         self._env, self.scenario, self.episode, system = env, env.scenario, env.episode, env.system
         check_size(system)
         self._case = case = episode_case(env)
-        model = written(system, case)
+        model = build_model(system, case)
         self._form = form = CvxpyForm(model)
         self._tie_price = TIE_BREAK * model.unit_price * system.slot_hours
         self.times = self.scenario.times(env.first_slot, env.first_slot + system.episode_slots)

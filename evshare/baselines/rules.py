@@ -10,7 +10,7 @@ from evshare.compiling import compiled
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
 from evshare.envs.devices.connection import EXPORT_KWH, IMPORT_KWH
 from evshare.envs.devices.drivers import MISJUDGES
-from evshare.envs.devices.lending import GIVE_KWH
+from evshare.envs.devices.vehicle_to_grid import GIVE_KWH
 from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH, laxity_slots
 from evshare.envs.fields import DEMAND, PV
 from evshare.envs.quantities import Reading

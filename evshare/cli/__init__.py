@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-from evshare.blame import kept_traceback
 from evshare.cli.data import download, init, inspect
 from evshare.cli.evaluate import benchmark, compare, report, reproduce
 from evshare.cli.explore import demo, vary
@@ -13,6 +12,7 @@ from evshare.cli.flags import show_tracebacks
 from evshare.cli.streams import spell_what_cannot_be_encoded
 from evshare.cli.train import train
 from evshare.errors import EvshareError
+from evshare.tracebacks import kept_traceback
 from evshare.version import __version__
 
 

@@ -19,7 +19,7 @@ from evshare.envs import fields
 from evshare.envs.devices.battery import MAX_KWH, MIN_KWH, battery_request_kwh, stored_entry
 from evshare.envs.devices.connection import POWER_SCALE_KW
 from evshare.envs.devices.demand import QUEUE_SCALE, queue_entry
-from evshare.envs.devices.lending import GIVE_KWH
+from evshare.envs.devices.vehicle_to_grid import GIVE_KWH
 from evshare.envs.devices.vehicles import CHARGERS, RATE_KWH
 from evshare.envs.dynamics import coded
 from evshare.envs.fields import (

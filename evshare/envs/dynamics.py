@@ -13,8 +13,8 @@ from evshare.envs.devices import (
     connection,
     demand,
     drivers,
-    lending,
     links,
+    vehicle_to_grid,
     vehicles,
 )
 from evshare.envs.fields import HEADER, PER_STATION, TOTALS
@@ -79,7 +79,7 @@ def step_batch(
             if has_vehicles:
                 vehicles.request(batch, live, records)
             if rare is not None and lends:
-                lending.request(batch, live, records)
+                vehicle_to_grid.request(batch, live, records)
             connection.request(batch, live, records)
         if routed is not None:
             links.route_surplus(batch, live)
@@ -97,7 +97,7 @@ def step_batch(
             if rare is not None and batch.at[community.SHARED_KW]:
                 community.settle(batch, live, records)
             if rare is not None and lends:
-                lending.settle(batch, live, records)
+                vehicle_to_grid.settle(batch, live, records)
             if has_vehicles:
                 vehicles.settle(batch, live, records)
 
@@ -129,7 +129,7 @@ def _observe_devices(batch: Batch, live: range, observations: Floats, rare: Part
         if rare is not None and batch.at[vehicles.TRUE_KWH]:
             drivers.show(batch, live)
         if rare is not None and batch.at[vehicles.GIVING_KWH]:
-            lending.show(batch, live)
+            vehicle_to_grid.show(batch, live)
         if summed is not None:
             vehicles.summarise(batch, live)
     state, first = batch.state, HEADER + PER_STATION * len(batch.params)

@@ -10,7 +10,7 @@ from evshare.data.model.scenario import Window
 from evshare.envs.batch import FIRST_SLOT, SLOT
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, MAX_KWH
 from evshare.envs.devices.connection import EXPORT_KWH, IMPORT_KWH
-from evshare.envs.devices.lending import GIVE_KWH
+from evshare.envs.devices.vehicle_to_grid import GIVE_KWH
 from evshare.envs.devices.vehicles import CHARGERS, RATE_KWH
 from evshare.envs.quantities import Observation
 from evshare.envs.simulator import Simulator

@@ -97,7 +97,7 @@ class Simulator:
         self.state = np.zeros((rows, self._state.stop), order=self._order)
         self.record_size = self._costs.stop
         self._records_shape = (rows, self.record_size)
-        self._parts = dynamics.parts_of(system, sharing, self.codec.by_station)
+        self.parts = dynamics.parts_of(system, sharing, self.codec.by_station)
         self._allocate()
 
     def _check_bytes(self, page_bytes: int, pages: int) -> None:
@@ -230,9 +230,8 @@ class Simulator:
         window = Window(*(part[slots] for part in scenario.window(first, stop)))
         window.week_s[-1] = (window.week_s[-1] + self.system.slot_hours * 3600) % WEEK_S
         rows = slice(page * self.page_rows, page * self.page_rows + len(slots))
-        series = window._asdict() | {
-            key: each[slots] for key, each in billing.inputs(scenario, first, stop).items()
-        }
+        tables = scenario.terms(first, stop)._asdict() | billing.inputs(scenario, first, stop)
+        series = window._asdict() | {key: each[slots] for key, each in tables.items()}
         for name, entries in self._inputs.cut(self.batch.inputs[rows]).items():
             entries[:] = series[name].reshape(entries.shape)
         templates = self.batch.templates[rows]
@@ -259,13 +258,13 @@ class Simulator:
 
     def _compile(self) -> Callable[..., int]:
         arrays = np.empty((0, 0), FLOAT32), self.new_records()
-        self._step = specialised(dynamics.step_batch, self.batch, *arrays, *self._parts)
+        self._step = specialised(dynamics.step_batch, self.batch, *arrays, *self.parts)
         return self._step
 
     def observe(self) -> Floats:
         observations = np.empty(self._observations_shape, FLOAT32)
         step = self._step or self._compile()
-        step(self.batch, observations, NO_RECORDS, *self._parts)
+        step(self.batch, observations, NO_RECORDS, *self.parts)
         if self._shares_pages:
             self._fit_to_episodes(observations, True)
         return observations
@@ -283,7 +282,7 @@ class Simulator:
         entries[...] = actions if is_usual else self.codec.checked(actions, batch)
         observations = np.empty(self._observations_shape if into is None else (0, 0), FLOAT32)
         records = np.empty(self._records_shape, float, self._order) if into is None else into
-        real, rare, summed, routed = self._parts  # quicker than a star in the call
+        real, rare, summed, routed = self.parts  # quicker than a star in the call
         ended = (self._step or self._compile())(self.batch, observations, records, real, rare, summed, routed)
         if ended < 0:
             env = -1 - ended

@@ -12,7 +12,7 @@ from evshare.envs.devices import DEVICES
 from evshare.envs.devices.battery import MAX_KWH, MIN_KWH
 from evshare.envs.devices.connection import CURTAILS, EXPORT_KWH, IMPORT_KWH
 from evshare.envs.devices.drivers import MISJUDGES
-from evshare.envs.devices.lending import GIVE_KWH
+from evshare.envs.devices.vehicle_to_grid import GIVE_KWH
 from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH, own_rates_kwh
 from evshare.envs.fields import COSTS, SHARED, Groups
 from evshare.envs.network import Network

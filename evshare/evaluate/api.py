@@ -8,7 +8,6 @@ from typing import Any
 
 import pandas as pd
 
-from evshare.blame import kept_traceback, policy_error
 from evshare.catalog import Spec
 from evshare.data import Scenario, ScenarioLike, load_scenario
 from evshare.envs.codec import CHARGING_MODES
@@ -36,6 +35,7 @@ from evshare.evaluate.savings import add_savings
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.run import Failure, Run
 from evshare.evaluate.scoring.service import shortfalls
+from evshare.tracebacks import kept_traceback, policy_error
 
 
 class PolicyFailedWarning(UserWarning):

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from evshare.arrays import Floats
-from evshare.blame import policy_error
 from evshare.errors import check_choice, check_whole
 from evshare.evaluate.dispatch import Runner
 from evshare.evaluate.playing.task import Groups, Task
@@ -15,6 +14,7 @@ from evshare.evaluate.scoring import settlement
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.run import Failure
 from evshare.evaluate.scoring.settlement import Coalition
+from evshare.tracebacks import policy_error
 
 RULES = ("nash", "shapley")
 MOST_EXACT_STATIONS = 8  # 128 reruns, as many as sampling takes for nine

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evshare.blame import policy_error
 from evshare.data import Link, Scenario, ScenarioLike, Station, all_pairs, load_scenario
 from evshare.errors import EvshareError, check_choice, check_number, note
 from evshare.evaluate.api import add_uncontrolled, play
@@ -28,6 +27,7 @@ from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.service import advice, caveat
 from evshare.evaluate.scoring.text import money
 from evshare.files import check_folder, write_text
+from evshare.tracebacks import policy_error
 
 BATTERY_SIZES = ("min_kwh", "max_kwh", "initial_kwh", "charge_kw", "discharge_kw")
 LIMITS = ("import_limit_kw", "export_limit_kw")

@@ -13,7 +13,7 @@ from evshare.planning.vehicle_pools import Pools
 class Hedges(NamedTuple):
     """What stands for the errors of a forecast."""
 
-    haste: float = 0.0  # a credit for each slot that a kWh spends in a vehicle
+    early_credit: float = 0.0  # a credit for each slot that a kWh spends in a vehicle
     reserve: float = 0.0  # the same in a battery
     unmet_margin: float = 0.0  # see `unmet_prices`
     blind_slots: float = 0.0  # how long it takes to learn which future is the true one

@@ -7,12 +7,12 @@ from evshare.arrays import Ints
 from evshare.data.model import limits
 from evshare.envs import System
 from evshare.planning.case import Case, Plan
-from evshare.planning.descent import Descent
 from evshare.planning.interior_point import solve_exactly
 from evshare.planning.link_pool import is_dense, pool
 from evshare.planning.program import best_plan
+from evshare.planning.restarted_pdhg import RestartedPdhg
 from evshare.planning.sparse_model import Model, Solution
-from evshare.planning.stretches import solve_in_stretches
+from evshare.planning.time_decomposition import solve_in_stretches
 
 EXACT_GAP, CLOSE_GAP, ENOUGH_GAP = 1e-6, 1e-4, 1e-3
 POOLED_FLOWS = 20_000  # links × slots, below which an exact program is quick as it stands
@@ -88,11 +88,11 @@ def certify(system: System, case: Case, cost_of: Callable[[Plan], float]) -> Cer
 
 def _rounds(system: System, case: Case, pooled: bool) -> Iterator[tuple[Plan, int]]:
     """Plans that get better, each with the work done so far."""
-    descent: Descent | None = None
+    descent: RestartedPdhg | None = None
 
     def solver(model: Model) -> Solution:
         nonlocal descent
-        descent = descent or Descent(model)
+        descent = descent or RestartedPdhg(model)
         return descent.advance(ROUND_STEPS)
 
     for _ in range(MOST_ROUNDS):

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from evshare.arrays import Floats
 from evshare.compiling import compiled
-from evshare.planning.primal_dual import Columns, Rows
+from evshare.planning.pdhg import Columns, Rows
 
 
 def dual_value(columns: Columns, rows: Rows, prices: Floats) -> float:

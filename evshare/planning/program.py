@@ -22,7 +22,7 @@ from evshare.envs.devices.battery import (
 from evshare.envs.devices.community import COMMUNITY, FEE
 from evshare.envs.devices.connection import CURTAILS, EXPORT_KWH, IMPORT_KWH, LOST_PRICE
 from evshare.envs.devices.demand import ALPHA
-from evshare.envs.devices.lending import GIVE_KWH, GIVE_WEAR, ROUND_TRIP
+from evshare.envs.devices.vehicle_to_grid import GIVE_KWH, GIVE_WEAR, ROUND_TRIP
 from evshare.envs.devices.vehicles import CHARGERS, RATE_KWH, UNMET_PRICE
 from evshare.envs.system import System
 from evshare.planning.case import Case, Plan
@@ -79,7 +79,7 @@ def _add_devices(frame: Frame, links: Callable[[Frame], None] | None = None) -> 
     return _Blocks(stored, kept, shed, spent, ratio_kwh, bought, turns_kwh, peak)
 
 
-def written(system: System, case: Case) -> Model:
+def build_model(system: System, case: Case) -> Model:
     """The program, unsolved. Its objective lacks the worth of the opening charge, which is a constant."""
     _add_devices(frame := _frame(system, case))
     return frame.model
@@ -266,7 +266,7 @@ def _vehicles(frame: Frame, pools: Pools) -> Callable[[Floats], Floats]:
         shared=step < case.shares_first,
     )
     each, unmet_price = Place(pools.number), unmet_prices(frame.system, case)[pools.station]
-    cost = case.hedges.haste * (edges[step] - edges[-1])
+    cost = case.hedges.early_credit * (edges[step] - edges[-1])
     if frame.system.misjudges:  # what is planned for a vehicle that has gone is unmet
         cost = cost + RISK_FACTOR * unmet_price[pools.turn_pool] * pools.risked_kwh / np.maximum(
             pools.most_kwh, 1e-300
@@ -301,7 +301,7 @@ def _lending(
     round_trip, wear = frame.params[[ROUND_TRIP, GIVE_WEAR]][:, pools.station[pool]]
     most_kwh, least_gain_kwh, most_gain_kwh = pools.lending_kwh[:, :, lends]
     given = model.variables(
-        turns, 0, most_kwh, wear + case.hedges.haste * (edges[-1] - edges[step]) / round_trip
+        turns, 0, most_kwh, wear + case.hedges.early_credit * (edges[-1] - edges[step]) / round_trip
     )
     gain = model.variables(turns._replace(slots=1), least_gain_kwh, most_gain_kwh)
     kept, goes_on = model.rows(turns, 0), np.flatnonzero(pool[1:] == pool[:-1])

@@ -1,7 +1,7 @@
 """The plan over sampled days, made afresh as an episode goes on.
 
 A sampled future is known to the plan in full, and its far steps are coarse, so the plan is too sure of itself. Four
-hedges make up for that. They are shares of what is at stake, so they hold in any unit and under any flat fee.
+hedges make up for that. They are shares of the price scale, so they hold in any unit and under any flat fee.
 """
 
 from collections.abc import Callable
@@ -13,19 +13,19 @@ from evshare.data.model.scenario import Window
 from evshare.envs import EVShareEnv
 from evshare.envs.fields import BUDGET, ROUNDING, STORED
 from evshare.envs.quantities import Reading
+from evshare.forecasting.expectations import Expectations
+from evshare.forecasting.past_days import CHANCES
+from evshare.forecasting.timetable import week_slots
 from evshare.planning.case import Case, Hedges, Plan
 from evshare.planning.charges import Charges, charges_ahead
-from evshare.planning.expectations import Expectations
 from evshare.planning.pace import LONGEST_HOURS, Pace
-from evshare.planning.past_days import CHANCES
 from evshare.planning.program import best_plan
 from evshare.planning.sparse_model import Solver
 from evshare.planning.steps import Steps
-from evshare.planning.timetable import week_slots
 from evshare.planning.vehicle_pools import Pools, pool_numbers
 
-HASTE = 0.05  # of the stake: what a kWh gains by being in a vehicle one typical stay sooner
-RESERVE = 0.15  # of the stake: what a kWh gains by a day in a battery
+EARLY_CREDIT = 0.05  # of the price scale: what a kWh gains by being in a vehicle one typical stay sooner
+RESERVE = 0.15  # of the price scale: what a kWh gains by a day in a battery
 PEAK_RESERVE = 4.0  # it also gains this many times the demand charges, spread over the episode's hours
 UNMET_MARGIN = 0.8  # see `unmet_prices`
 BLIND_STAYS, BLIND_HOURS = (
@@ -64,14 +64,16 @@ class RollingPlan:
         if is_new_day or not expected.has_past:
             self._review()
             if has_peaks and expected.has_past:
-                self._needed_kw = needed_peaks_kw(expected, reading, self.pace, self.stake, self._peak_solver)
+                self._needed_kw = needed_peaks_kw(
+                    expected, reading, self.pace, self.price_scale, self._peak_solver
+                )
         is_unsure = has_peaks and not expected.has_past
         if not (is_new_day or is_unsure or reading.slot - self.case.first_slot >= self.pace.replan):
             return False
         slots = min(self.pace.horizon, self.system.episode_slots - reading.slot)
         steps = Steps.growing(slots, 1, self.pace.longest_step, expected.slot_of_day())
         steps = steps.split(expected.signals[reading.slot :])
-        case = sampled_case(expected, reading, self.pace, self.stake, steps, expected.sampled(steps))
+        case = sampled_case(expected, reading, self.pace, self.price_scale, steps, expected.sampled(steps))
         self.case = case._replace(
             hedges=self._hedges,
             charges=case.charges and self._billed(case.charges, reading),
@@ -83,11 +85,11 @@ class RollingPlan:
     def _review(self) -> None:
         """What changes slowly."""
         system, has_past = self.system, self.expected.has_past
-        self.pace, self.stake = self.expected.pace(), self.expected.stake()
+        self.pace, self.price_scale = self.expected.pace(), self.expected.price_scale()
         per_kwh = system.peak_prices.sum() / (system.episode_slots * system.slot_hours)
-        per_day = RESERVE * self.stake + (PEAK_RESERVE if has_past else FIRST_PEAK_RESERVE) * per_kwh
+        per_day = RESERVE * self.price_scale + (PEAK_RESERVE if has_past else FIRST_PEAK_RESERVE) * per_kwh
         self._hedges = Hedges(
-            HASTE * self.stake / self.pace.stay,
+            EARLY_CREDIT * self.price_scale / self.pace.stay,
             per_day / system.slots_per_day,
             _unmet_margin(self.expected),
             min(BLIND_STAYS * self.pace.stay, BLIND_HOURS / system.slot_hours),
@@ -120,13 +122,13 @@ def _unmet_margin(expected: Expectations) -> float:
 
 
 def needed_peaks_kw(
-    expected: Expectations, reading: Reading, pace: Pace, stake: float, solver: Solver
+    expected: Expectations, reading: Reading, pace: Pace, price_scale: float, solver: Solver
 ) -> Floats:
     """[future, station, charge]: the best peaks for the rest of the episode, or for a week of it."""
     system = expected.system
     slots = min(system.episode_slots - reading.slot, int(np.ceil(LONGEST_HOURS / system.slot_hours)))
     steps = Steps.even(slots, pace.even_step, expected.slot_of_day()).split(expected.signals[reading.slot :])
-    case = sampled_case(expected, reading, pace, stake, steps, expected.replayed(steps))
+    case = sampled_case(expected, reading, pace, price_scale, steps, expected.replayed(steps))
     case = case._replace(shares_first=False, hedges=Hedges(unmet_margin=_unmet_margin(expected)))
     peaks_kw = best_plan(system, case, solver).peaks_kw
     least = LEAST_STATED_QUANTILE if system.misjudges else LEAST_QUANTILE
@@ -134,7 +136,7 @@ def needed_peaks_kw(
 
 
 def sampled_case(
-    expected: Expectations, reading: Reading, pace: Pace, stake: float, steps: Steps, window: Window
+    expected: Expectations, reading: Reading, pace: Pace, price_scale: float, steps: Steps, window: Window
 ) -> Case:
     """With its slots' share of the demand charges and of the shedding budget that are left."""
     system, slot, slots = expected.system, reading.slot, steps.edges[-1]
@@ -159,5 +161,5 @@ def sampled_case(
         charges,
         chances=CHANCES,
         first_slot=slot,
-        unit_price=stake,
+        unit_price=price_scale,
     )

@@ -8,7 +8,7 @@ from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
 from evshare.data.model.parking import Stays
 from evshare.envs import System
-from evshare.envs.devices.lending import GIVE_KWH, LEND_KWH, ROUND_TRIP
+from evshare.envs.devices.vehicle_to_grid import GIVE_KWH, LEND_KWH, ROUND_TRIP
 from evshare.envs.devices.vehicles import RATE_KWH
 from evshare.envs.quantities import Reading
 from evshare.planning.steps import Steps

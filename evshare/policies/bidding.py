@@ -11,14 +11,14 @@ from evshare.envs.devices.community import COMMUNITY, FEE
 from evshare.envs.network import Network
 from evshare.envs.quantities import Decision, Reading
 from evshare.errors import EvshareError
-from evshare.planning.timetable import week_slots
+from evshare.forecasting.timetable import week_slots
 from evshare.policies.base import BasePolicy
+from evshare.policies.bid_segments import BidSegments, grid_segments
 from evshare.policies.market.admm import AdmmMarket
 from evshare.policies.market.central import CentralMarket
 from evshare.policies.market.meters import MeterMarket, Meters
 from evshare.policies.market.protocol import Bidder, Market
 from evshare.policies.market.settings import AdmmSettings
-from evshare.policies.ramps import Ramps, grid_ramps
 from evshare.policies.scale import Scale
 
 
@@ -28,7 +28,7 @@ def make_market(network: Network, admm: AdmmSettings | None, closed: bool = Fals
 
 def meters_of(system: System) -> Meters:
     return Meters(
-        system.params[0, FEE], system.params[:, COMMUNITY].astype(int), grid_ramps(len(system.peak_prices))
+        system.params[0, FEE], system.params[:, COMMUNITY].astype(int), grid_segments(len(system.peak_prices))
     )
 
 
@@ -50,11 +50,11 @@ class DecidingMarket:
 
     def __init__(self, market: Market) -> None:
         self.inner = market
-        self.ramps: Ramps  # of the episode in hand
+        self.segments: BidSegments  # of the episode in hand
 
     def clear(self, bidder: Bidder, reading: Reading) -> Cleared:
         clearing = self.inner.clear(bidder, reading)
-        return Cleared(self.ramps.decision(reading, clearing), *clearing)
+        return Cleared(self.segments.decision(reading, clearing), *clearing)
 
     def __getattr__(self, name: str) -> Any:
         if name == "inner" or name.startswith("__"):  # while it is being copied
@@ -65,18 +65,20 @@ class DecidingMarket:
 class MarketPolicy(BasePolicy):
     """Clears its bids centrally, or by ADMM where it is given settings for that.
 
-    A subclass makes curves with `self.ramps`, and returns `self.market.clear(bidder, reading).decision`.
+    A subclass makes curves with `self.segments`, and returns `self.market.clear(bidder, reading).decision`.
     """
 
     def __init__(self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None) -> None:
         super().__init__(env)
         self.market = DecidingMarket(market_of(self.system, admm))
-        self.market.ramps = Ramps.of(self.env)
+        self.market.segments = BidSegments.of(self.env)
         self.scale = Scale(self.system)
 
     @property
-    def ramps(self) -> Ramps:
-        return self.market.ramps
+    def segments(self) -> BidSegments:
+        return self.market.segments
+
+    ramps = segments  # its released name
 
     @property
     def rho(self) -> float | None:
@@ -90,14 +92,14 @@ class MarketPolicy(BasePolicy):
 
     def start(self) -> None:
         self.market.start(self.env.episode)
-        self.market.ramps = Ramps.of(self.env)
+        self.market.segments = BidSegments.of(self.env)
         self.scale.start(self.env)
         self.resize()
 
     def resize(self) -> None:
         """Fit whatever has a unit to `scale`, which has changed."""
         is_needed = self.system.is_constrained and self.rho is not None
-        self.market.resize(self.scale.station_kwh, self.scale.stake if is_needed else None)
+        self.market.resize(self.scale.station_kwh, self.scale.price_scale if is_needed else None)
 
     def follow(self, reading: Reading) -> None:
         if 0 < reading.slot < self.system.episode_slots and reading.slot % week_slots(self.system) == 0:

@@ -25,20 +25,20 @@ from evshare.envs.quantities import Reading
 from evshare.envs.system import System
 from evshare.errors import EvshareError, check_flag, check_number, note
 from evshare.policies.base import Decision, unwrap
-from evshare.policies.bidding import MarketPolicy
-from evshare.policies.market.protocol import PRICE
-from evshare.policies.market.settings import AdmmSettings
-from evshare.policies.queues import Queues
-from evshare.policies.ramps import (
+from evshare.policies.bid_segments import (
     BID_COLUMNS,
     MOST_SHED_RATIO,
     SHED_PRICE,
     VALUE,
     VALUE_FALL,
-    Ramps,
+    BidSegments,
     affordable_ratio,
     battery_prices,
 )
+from evshare.policies.bidding import MarketPolicy
+from evshare.policies.market.protocol import PRICE
+from evshare.policies.market.settings import AdmmSettings
+from evshare.policies.queues import Queues
 from evshare.policies.scale import Scale
 
 QUEUE_WEIGHT = 0.0245  # the paper gives no w; this one was chosen on the training weeks of four scenarios
@@ -103,7 +103,7 @@ def check_assumption_a1(system: System) -> None:
 class LyapunovBidder:
     """P3 divided by V: a stored kWh is worth (θ − E) / V, and a unit of shedding ratio costs w H / V."""
 
-    ramps: Ramps
+    segments: BidSegments
     queues: Queues | None  # where there are vehicles, limits or demand charges
     theta: Floats
     V: float
@@ -114,21 +114,21 @@ class LyapunovBidder:
 
     @property
     def params(self) -> Floats:
-        return self.ramps.params
+        return self.segments.params
 
     def own_reading(self, i: int, reading: Reading) -> Reading:
-        return self.ramps.own_reading(i, reading)
+        return self.segments.own_reading(i, reading)
 
     def __call__(self, reading: Reading) -> Floats:
         bids = _bids(self.theta, self.value_fall, self.V, self.w, self.enforce_promise, reading.stations)
         if self.queues:
-            return self.queues.curves(self.ramps, reading, bids, self.enforce_bounds)
-        return self.ramps.curves(reading, bids, self.enforce_bounds)
+            return self.queues.curves(self.segments, reading, bids, self.enforce_bounds)
+        return self.segments.curves(reading, bids, self.enforce_bounds)
 
     def for_station(self, i: int) -> "LyapunovBidder":
         return replace(
             self,
-            ramps=self.ramps.for_station(i),
+            segments=self.segments.for_station(i),
             **{key: getattr(self, key)[i : i + 1].copy() for key in ("theta", "value_fall")},
         )
 
@@ -246,9 +246,9 @@ class LyapunovPolicy(MarketPolicy):
     def _tune(self, price_range: tuple[float, float]) -> None:
         params = self.system.params
         queues, prices = None, self.scale.prices
-        if prices and (stake := self.scale.stake):
+        if prices and (price_scale := self.scale.price_scale):
             low, high = np.percentile(prices.buy, [SPIKE_PERCENT, 100 - SPIKE_PERCENT]).tolist()
-            queues = Queues(low, high, stake)
+            queues = Queues(low, high, price_scale)
             # A sell price that is never used must not set the batteries' range.
             if not (self.system.price_range or self._given_V):
                 low = min(low, float(np.percentile(prices.cheapest, SPIKE_PERCENT)))
@@ -267,7 +267,7 @@ class LyapunovPolicy(MarketPolicy):
         fast = too_fast(params, V, price_range)
         self.price_range = price_range
         self._bidder = LyapunovBidder(
-            self.ramps,
+            self.segments,
             queues,
             perturbation_kwh(params, V, price_range[1]),
             V,

@@ -18,10 +18,10 @@ from evshare.envs.devices.connection import IMPORT_KWH
 from evshare.envs.devices.vehicles import CHARGERS, UNMET_PRICE
 from evshare.envs.fields import DEMAND, PV, STORED
 from evshare.envs.quantities import Reading
-from evshare.policies.ramps import Peaks, Ramps
-from evshare.policies.vehicle_ramps import Fleet, chargers_of, due_kwh
+from evshare.policies.bid_segments import BidSegments, Peaks
+from evshare.policies.vehicle_segments import Fleet, chargers_of, due_kwh
 
-LEAST_WIDTH = 0.2  # of the stake, so that vehicles keep their order under a flat price
+LEAST_WIDTH = 0.2  # of the price scale, so that vehicles keep their order under a flat price
 PRESSURE, CROWDING = (0.5, 1.0), (0.8, 1.0)  # the loads between which each goes from 0 to 1
 URGENCY_HOURS = 2.0  # of laxity, at which a vehicle bids half of the premium for pressure
 RISE_HOURS = 0.5  # in which a ceiling would catch up with w
@@ -37,23 +37,23 @@ class Loads(NamedTuple):
 
 
 class Queues(NamedTuple):
-    """The usual range of the buy price, and what is at stake. It keeps no state: Q and P are observed."""
+    """The usual range of the buy price, and the price scale. It keeps no state: Q and P are observed."""
 
     low: float
     high: float
-    stake: float
+    price_scale: float
 
-    def curves(self, ramps: Ramps, reading: Reading, bids: Floats, bounded: bool) -> Floats:
-        params, hours = ramps.params, ramps.slot_hours
-        fleet = ramps.fleet(reading)
+    def curves(self, segments: BidSegments, reading: Reading, bids: Floats, bounded: bool) -> Floats:
+        params, hours = segments.params, segments.slot_hours
+        fleet = segments.fleet(reading)
         loads = _loads(fleet, reading.stations)
-        width = max(self.high - self.low, LEAST_WIDTH * self.stake)
-        premium = self.stake + max(reading.buy - self.low, 0)  # enough to outbid the grid
+        width = max(self.high - self.low, LEAST_WIDTH * self.price_scale)
+        premium = self.price_scale + max(reading.buy - self.low, 0)  # enough to outbid the grid
         # Above the ceiling, import costs more than any vehicle that can wait bids, and less than one that cannot.
         step = 4 * (width + premium) + abs(reading.buy - self.low)
-        room_kwh, peaks, charges = params[:, IMPORT_KWH], None, ramps.peak_steps.shape[1]
+        room_kwh, peaks, charges = params[:, IMPORT_KWH], None, segments.peak_steps.shape[1]
         if reading.peak_kw is not None:
-            ceiling_kwh = _ceiling_kwh(ramps, reading, loads)
+            ceiling_kwh = _ceiling_kwh(segments, reading, loads)
             peaks = Peaks(ceiling_kwh / hours, np.full(charges, step))
             room_kwh = np.minimum(
                 room_kwh, np.where(reading.peak_counts > 0, ceiling_kwh, np.inf).min(axis=1)
@@ -70,12 +70,12 @@ class Queues(NamedTuple):
         urgency = 1 / (1 + (later - needed) * hours / URGENCY_HOURS)
         prices = self.low + width * needed / later + premium * (urgency * pressure + crowding)
         due_price = np.maximum(params[:, UNMET_PRICE], max(reading.buy, self.low) + step * (1 + charges))
-        return ramps.curves(reading, bids, bounded, prices[:, :2], peaks, due_price, prices[:, 1:])
+        return segments.curves(reading, bids, bounded, prices[:, :2], peaks, due_price, prices[:, 1:])
 
 
-def _ceiling_kwh(ramps: Ramps, reading: Reading, loads: Loads) -> Floats:
+def _ceiling_kwh(segments: BidSegments, reading: Reading, loads: Loads) -> Floats:
     """[station, charge]. A battery's deficit is the queue of the load that it has kept below the peak."""
-    params, hours = ramps.params, ramps.slot_hours
+    params, hours = segments.params, segments.slot_hours
     drained = (params[:, MAX_KWH] - reading.stations[:, STORED]) / (
         params[:, MAX_KWH] - params[:, MIN_KWH] + 1e-100
     )

@@ -6,8 +6,8 @@ from evshare.envs import EVShareEnv, System
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
 from evshare.envs.fields import DEMAND, FLEXIBLE, PV
 from evshare.envs.quantities import Reading
-from evshare.planning.stake import Prices
-from evshare.planning.timetable import Timetable
+from evshare.forecasting.price_scale import Prices
+from evshare.forecasting.timetable import Timetable
 
 HISTORY_DAYS = 28
 
@@ -50,9 +50,9 @@ class Scale:
             )
 
     @property
-    def stake(self) -> float | None:
+    def price_scale(self) -> float | None:
         """What moving a kWh can save, once any price has been seen."""
-        return self.prices.stake(self._system) if self.prices and len(self.prices.seen) else None
+        return self.prices.price_scale(self._system) if self.prices and len(self.prices.seen) else None
 
     @property
     def station_kwh(self) -> float:

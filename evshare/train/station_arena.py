@@ -7,9 +7,9 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from evshare.arrays import Floats
 from evshare.envs import EVShareEnv
 from evshare.envs.fields import BUDGET, FLEXIBLE, STORED
+from evshare.policies.bid_segments import CHARGE, DISCHARGE, SHED
 from evshare.policies.learned.corrections import ACTIONS, FEATURES, SPREAD, StationPolicy
 from evshare.policies.market.curves import HIGH, LOW
-from evshare.policies.ramps import CHARGE, DISCHARGE, SHED
 from evshare.train.draws import draw
 from evshare.train.vec_env import BatchVecEnv
 

@@ -12,9 +12,9 @@ from evshare.data.model.parts import ring
 from evshare.envs import EVShareEnv
 from evshare.errors import EvshareError, EvshareWarning
 from evshare.planning import certified
-from evshare.planning.descent import Descent
 from evshare.planning.duality import dual_value, polished
 from evshare.planning.link_pool import is_dense
+from evshare.planning.restarted_pdhg import RestartedPdhg
 from evshare.planning.sparse_model import Model, Place
 from tests.helpers import random_real_scenario, random_scenario, short_days
 
@@ -52,7 +52,7 @@ def test_any_prices_give_a_bound_and_the_best_give_the_optimum():
     both, one = model.variables(Place(np.arange(2)), 0, 10, [1, 2], [0, 1]), Place(np.arange(1))
     model.add(model.rows(one, 3), both)
     model.add(model.rows(one, 1, equal=False), both[0])
-    descent = Descent(model)
+    descent = RestartedPdhg(model)
     form = descent.columns, descent.rows
     assert dual_value(*form, np.array([-6.0, 5.0])) == pytest.approx(9)
     for prices in np.random.default_rng(0).normal(0, 8, (200, 2)):

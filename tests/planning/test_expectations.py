@@ -6,11 +6,11 @@ import pytest
 
 from evshare import DemandCharge, Period, Scenario, Station, Tariff, Vehicles
 from evshare.envs import EVShareEnv
-from evshare.planning.expectations import Expectations
+from evshare.forecasting.expectations import Expectations
+from evshare.forecasting.past_days import FUTURES
 from evshare.planning.pace import Pace
-from evshare.planning.past_days import FUTURES
 from evshare.planning.rolling import needed_peaks_kw
-from evshare.planning.warm_descent import WarmDescent
+from evshare.planning.warm_pdhg import WarmPdhg
 
 MONDAY = datetime(2024, 1, 1)
 
@@ -43,7 +43,7 @@ def test_it_expects_the_working_days_arrivals_and_the_peak_that_they_need():
     monday = expected.arrivals.coming(0, 24)
     assert sorted(monday.future) == list(range(FUTURES))
     assert set(zip(monday.first, monday.stop, monday.kwh, strict=True)) == {(8, 16, 40)}
-    peaks_kw = needed_peaks_kw(expected, reading, expected.pace(), expected.stake(), WarmDescent())
+    peaks_kw = needed_peaks_kw(expected, reading, expected.pace(), expected.price_scale(), WarmPdhg())
     assert peaks_kw.ravel() == pytest.approx(40 / 8, rel=0.03)
     assert not len(told(scenario, 2, 5 * 24)[0].arrivals.coming(5 * 24, 24).kwh)
 
@@ -74,15 +74,17 @@ def test_a_timetable_is_known_from_the_first_slot_and_a_series_is_not():
     assert series.mean(24).buy == pytest.approx(0.1)
 
 
-def test_the_stake_ignores_a_flat_fee_and_a_sell_price_without_pv():
+def test_the_price_scale_ignores_a_flat_fee_and_a_sell_price_without_pv():
     tariff = Tariff(0.1, periods=[Period(0.3, hours=(12, 24))], demand_charges=[DemandCharge(18)])
 
-    def stake(pv_kw=0, **changes):
-        return told(site(lambda day: [(8, 10, 1)], replace(tariff, **changes), pv_kw=pv_kw), 2, 0)[0].stake()
+    def price_scale(pv_kw=0, **changes):
+        return told(site(lambda day: [(8, 10, 1)], replace(tariff, **changes), pv_kw=pv_kw), 2, 0)[
+            0
+        ].price_scale()
 
     # The swing is 0.2, and 4.2 per kW over a quarter of the week's hours is 0.1.
-    assert [stake(), stake(buy_fee=0.25), stake(sell=0.09)] == pytest.approx([0.3] * 3)
-    assert stake(pv_kw=1, sell=0.05) == pytest.approx(0.3 + 0.15)
+    assert [price_scale(), price_scale(buy_fee=0.25), price_scale(sell=0.09)] == pytest.approx([0.3] * 3)
+    assert price_scale(pv_kw=1, sell=0.05) == pytest.approx(0.3 + 0.15)
 
 
 def test_the_horizon_and_the_steps_follow_the_stays():

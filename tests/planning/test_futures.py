@@ -8,19 +8,17 @@ import pytest
 
 from evshare import DemandCharge, Scenario, Station, Tariff
 from evshare.envs import System
+from evshare.forecasting.past_days import CHANCES, FUTURES
 from evshare.planning.case import Case, Hedges
 from evshare.planning.interior_point import solve_exactly
-from evshare.planning.past_days import CHANCES, FUTURES
 from evshare.planning.program import Charges, best_plan
 from evshare.planning.steps import Steps
-from evshare.planning.warm_descent import WarmDescent
+from evshare.planning.warm_pdhg import WarmPdhg
 from tests.baselines.test_baselines import LOSSLESS
 from tests.helpers import ROOT
 from tests.test_docs import blocks
 
-SOLVERS = pytest.mark.parametrize(
-    "make_solver", [lambda: solve_exactly, WarmDescent], ids=["exact", "descent"]
-)
+SOLVERS = pytest.mark.parametrize("make_solver", [lambda: solve_exactly, WarmPdhg], ids=["exact", "descent"])
 
 
 def two_hours(station, buy, demand_kwh, charges=()):
@@ -66,7 +64,7 @@ def test_a_plan_that_learns_slowly_raises_its_ceiling_early(make_solver, blind_s
 def test_a_warm_start_carries_on_from_the_last_plan():
     battery = replace(LOSSLESS, max_kwh=20, initial_kwh=0, charge_kw=20, discharge_kw=20, wear_cost=0)
     system, case = two_hours(Station("A", battery=battery), 0.5, np.arange(1, 17))
-    case, descent = case._replace(is_fresh=False, unit_price=1.0), WarmDescent()
+    case, descent = case._replace(is_fresh=False, unit_price=1.0), WarmPdhg()
     errors = [abs(best_plan(system, case, descent).stored_kwh[0, 0] - 10) for _ in range(30)]
     assert errors[-1] < 0.05 and errors[0] > 1
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from evshare import Scenario, Station, Tariff, Vehicles, compare
-from evshare.planning.outlook import Outlook
+from evshare.forecasting.series import Outlook
 
 
 @pytest.mark.parametrize("drift", [0, 0.2])

@@ -8,8 +8,8 @@ import pytest
 from evshare import Battery, DemandCharge, Period, Scenario, Station, Tariff, compare
 from evshare.data.model.remarks import SPLIT_SLOTS
 from evshare.envs import EVShareEnv
+from evshare.policies.bid_segments import IMPORT, BidSegments
 from evshare.policies.market.curves import KWH
-from evshare.policies.ramps import IMPORT, Ramps
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some tariff times")
 AUTUMN, SPRING = datetime(2024, 11, 3), datetime(2024, 3, 10)  # in New York, at 02:00
@@ -54,7 +54,7 @@ def test_a_bid_knows_what_is_left_of_a_stretched_window():
     for _ in range(2):
         observation = env.step(np.zeros(env.action_space.shape, np.float32))[0]
     reading = env.codec.read(observation)._replace(peak_kw=np.array([[6.0]]))
-    curves = Ramps.of(env).curves_around(reading, np.array([12.0]), np.zeros(1), None)
+    curves = BidSegments.of(env).curves_around(reading, np.array([12.0]), np.zeros(1), None)
     assert abs(curves[0, IMPORT, KWH]) == pytest.approx(11)
 
 

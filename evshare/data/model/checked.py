@@ -11,7 +11,8 @@ from evshare.arrays import Floats, frozen
 from evshare.data.model import limits
 from evshare.errors import EvshareError, check_number
 
-FORMAT_2, FORMAT_3 = {"format": 2}, {"format": 3}  # the metadata of a field that earlier formats lack
+# The metadata of a field that earlier formats lack.
+FORMAT_2, FORMAT_3, FORMAT_4 = ({"format": number} for number in (2, 3, 4))
 
 Series = Any
 """A number, or one value per slot: a list, an array or a pandas Series. Stored as a float or an array."""

@@ -13,6 +13,7 @@ from evshare.data.model import limits
 from evshare.data.model.checked import (
     FORMAT_2,
     FORMAT_3,
+    FORMAT_4,
     HasSeries,
     Immutable,
     Series,
@@ -20,6 +21,7 @@ from evshare.data.model.checked import (
     in_slots,
     listed,
 )
+from evshare.data.model.device import Device
 from evshare.data.model.parking import Vehicles
 from evshare.data.model.tariff_rules import BILLINGS, DemandCharge, Period
 from evshare.errors import EvshareError, check_choice, check_flag, check_number, check_whole
@@ -91,6 +93,8 @@ class Station(HasSeries):
 
     A connection limit of None or `inf` is no limit. `curtail` lets PV be thrown away, and an export limit implies
     it. `lost_load_cost`, per kWh of demand that the connection cannot carry, defaults to 100 × the median buy price.
+
+    `devices` holds a user's own, with at most one of each subclass of `Device`.
     """
 
     name: str
@@ -106,6 +110,7 @@ class Station(HasSeries):
     export_limit_kw: float | None = field(default=None, metadata=FORMAT_2)
     curtail: bool = field(default=False, metadata=FORMAT_2)
     lost_load_cost: float | None = field(default=None, metadata=FORMAT_2)
+    devices: Sequence[Device] = field(default=(), metadata=FORMAT_4)
 
     def __post_init__(self, _placed: tuple[int, float] | None) -> None:
         self._set("_placed", _placed)
@@ -114,6 +119,7 @@ class Station(HasSeries):
         try:
             self._check()
             self._check_connection()
+            self._check_devices()
         except EvshareError as error:
             raise EvshareError(f"Station {self.name!r}: {error}") from None
 
@@ -126,6 +132,18 @@ class Station(HasSeries):
         self._set("curtail", check_flag("curtail", self.curtail) or self.export_limit_kw is not None)
         if self.lost_load_cost is not None:
             self._number("lost_load_cost", 0, limits.PENALTY_PER_KWH)
+
+    def _check_devices(self) -> None:
+        self._set("devices", listed("devices", self.devices))
+        for place, device in enumerate(self.devices):
+            if not isinstance(device, Device):
+                raise EvshareError(
+                    f"devices must hold instances of a subclass of Device, not {device!r:.60}."
+                )
+            if any(other.kind() == device.kind() for other in self.devices[:place]):
+                raise EvshareError(
+                    f"it has two of {device.kind()}. Merge them, or give one a subclass of its own."
+                )
 
     def _check(self) -> None:
         self._series("demand_kw", 0, limits.POWER_KW)

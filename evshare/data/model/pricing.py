@@ -13,6 +13,7 @@ from evshare.data.model.parts import MIN_SPREAD
 from evshare.data.model.peak_calendar import PeakCalendar, clock_windows, month_shares, month_start_s
 from evshare.data.model.slot_grid import Timing
 from evshare.data.model.tariff_rules import MONTH_DAYS, MONTHS
+from evshare.data.model.terms import Terms
 
 
 class Pricing(Timing):
@@ -28,6 +29,13 @@ class Pricing(Timing):
         """The buy and sell prices that stations face in slots `first` up to `stop`."""
         buy, sell = self._uncut_prices(first, stop)
         return buy, np.minimum(sell, buy - MIN_SPREAD)
+
+    def terms(self, first: int, stop: int) -> Terms:
+        """Each station's prices and limits in slots `first` up to `stop`. The arrays cannot be changed."""
+        limits_kw = [(station.import_limit_kw, station.export_limit_kw) for station in self.stations]
+        limits_kwh = np.nan_to_num(np.array(limits_kw, float), nan=np.inf).T * self.slot_hours
+        tables = *(prices[:, None] for prices in self.prices(first, stop)), *limits_kwh
+        return Terms(*(np.broadcast_to(table, (stop - first, len(self.stations))) for table in tables))
 
     def timetable(self, first: int, stop: int) -> Floats:
         """[(buy, sell), slot]: the prices that numbers and periods alone set, and NaN where a series has a part.

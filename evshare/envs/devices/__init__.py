@@ -16,7 +16,7 @@ _NAMES = (
     "connection",
     "billing",
     "drivers",
-    "lending",
+    "vehicle_to_grid",
     "community",
 )
 DEVICES = [import_module(f"{__name__}.{name}") for name in _NAMES]

@@ -10,9 +10,10 @@ import numpy as np
 from evshare.arrays import Floats
 from evshare.compiling import borrowing
 from evshare.data import Scenario
-from evshare.envs.batch import ROW, Batch
-from evshare.envs.devices.connection import BUY_PRICE, GRID_KW, SELL_PRICE
+from evshare.envs.batch import Batch
+from evshare.envs.devices.connection import GRID_KW
 from evshare.envs.fields import GRID_COST, RECORD, REWARD, SHARING_COST, STATE, Groups, parameters
+from evshare.envs.terms import BUY, SELL, term
 
 FEE, COMMUNITY = parameters("fee", "community")  # communities are numbered from 0
 # By community, of which there are at most as many as stations.
@@ -34,10 +35,6 @@ def settle(batch: Batch, live: range, records: Floats) -> None:
     """Move the shared energy from each station's grid bill to its bill for sharing."""
     params, state, at, stations = batch.params, batch.state, batch.at, len(batch.params)
     for env in live:
-        buy, sell = (
-            batch.inputs[batch.cursor[env, ROW], at[BUY_PRICE]],
-            batch.inputs[batch.cursor[env, ROW], at[SELL_PRICE]],
-        )
         for i in range(stations):
             state[env, at[IMPORTS_KW] + i] = state[env, at[EXPORTS_KW] + i] = 0.0
         for i in range(stations):
@@ -46,6 +43,7 @@ def settle(batch: Batch, live: range, records: Floats) -> None:
         for i in range(stations):
             kw, fee, own = records[env, at[GRID_KW] + i], params[i, FEE], int(params[i, COMMUNITY])
             imports, exports = state[env, at[IMPORTS_KW] + own], state[env, at[EXPORTS_KW] + own]
+            buy, sell = term(batch, env, i, BUY), term(batch, env, i, SELL)
             m = min(imports, exports) * (buy - fee > sell)
             records[env, at[SHARED_KW] + i] = shared = kw * m / (imports if kw > 0 else exports) if m else 0.0
             spared = (buy if kw > 0 else sell) * shared * batch.slot_hours

@@ -10,6 +10,7 @@ import numpy as np
 from evshare.arrays import Floats, Ints
 from evshare.compiling import borrowing, compiled
 from evshare.data import Scenario
+from evshare.envs import terms
 from evshare.envs.batch import ROW, Batch
 from evshare.envs.devices import battery, demand, links, vehicles
 from evshare.envs.fields import (
@@ -44,7 +45,6 @@ def _peak_scale_kw(system: Any) -> float:
 IMPORT_KWH, EXPORT_KWH, CURTAILS, LOST_PRICE = parameters(
     "import_kwh", "export_kwh", "curtails", "lost_price"
 )
-BUY_PRICE, SELL_PRICE = (INPUTS.add(name, "community") for name in ("buy", "sell"))
 COUNTS = INPUTS.add("peak_counts", "demand charge")  # 1 where the slot counts towards the charge
 ENTRY = ACTION.add("curtail_ratio", "curtailing station")
 PEAK_KW = STATE.add("peak_kw", "peak", _peak_scale_kw, logarithmic=True)  # by station, then charge
@@ -126,7 +126,9 @@ def enforce(batch: Batch, live: range, records: Floats) -> None:
                 position, imported = at[POSITION_KWH] + i, at[IMPORTED_KWH] + i
                 grid = state[env, position] - state[env, imported]
                 side = 1.0 if grid > 0 else -1.0
-                excess = side * grid - params[i, IMPORT_KWH if grid > 0 else EXPORT_KWH]
+                excess = side * grid - terms.term(
+                    batch, env, i, terms.IMPORT_KWH if grid > 0 else terms.EXPORT_KWH
+                )
                 if excess <= DUST * (abs(state[env, position]) + abs(state[env, imported])):
                     continue
                 pv, curtailed = inputs[row, at[demand.PV_KWH] + i], at[CURTAILED_KWH] + i
@@ -169,8 +171,8 @@ def settle(batch: Batch, live: range, records: Floats) -> None:
     """Bill each station for the grid, and for its trades at the mid-market price. Those sum to zero."""
     state, inputs, cursor = batch.state, batch.inputs, batch.cursor
     at, per_hour = batch.at, 1 / batch.slot_hours
-    buy_price, sell_price = at[BUY_PRICE], at[SELL_PRICE]
     for i in range(len(batch.params)):
+        buy_price, sell_price = at[terms.BUY] + i, at[terms.SELL] + i
         position, imported = at[POSITION_KWH] + i, at[IMPORTED_KWH] + i
         done, grid_cost, sharing_cost = at[GRID_KW] + i, at[GRID_COST] + i, at[SHARING_COST] + i
         for env in live:

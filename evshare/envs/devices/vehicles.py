@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from evshare.arrays import Floats, Ints
-from evshare.compiling import borrowing, compiled
+from evshare.compiling import borrowing, compiled, inlined
 from evshare.data import Scenario, Stays
 from evshare.envs.batch import FIRST_SLOT, NEXT_STAY, SLOT, Batch
 from evshare.envs.fields import (
@@ -113,6 +113,20 @@ def own_rates_kwh(ratings_kwh: Floats, max_kw: Floats, slot_hours: float) -> Flo
 def laxity_slots(need_kwh: Any, slots_left: Any, rate_kwh: Any) -> Any:
     """The time left, less the time needed at full power."""
     return slots_left - need_kwh / rate_kwh
+
+
+@inlined
+def allocate(kwh: Floats, order: Any, total_kwh: float) -> float:
+    """Serve the chargers of `order` in turn, by cutting each one's `kwh` to what is left. Returns their sum.
+
+    With the chargers sorted by laxity, this is least laxity first.
+    """
+    given_kwh = 0.0
+    for place in range(len(order)):
+        charger = np.uint32(order[place])
+        kwh[charger] = max(min(kwh[charger], total_kwh - given_kwh), 0.0)
+        given_kwh += kwh[charger]
+    return given_kwh
 
 
 @borrowing

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.blame import described
 from evshare.catalog import Spec
 from evshare.data import Scenario
 from evshare.envs import EVShareEnv
@@ -22,6 +21,7 @@ from evshare.evaluate.playing.task import Task, play_task
 from evshare.evaluate.playing.wrapping import Wrapped
 from evshare.policies.base import EpisodePolicy
 from evshare.policies.foreign import is_model
+from evshare.tracebacks import described
 
 CUT_HOURS = (9, 14, 19, 83)  # after the episode's start: three times of the first day, and one of the fourth
 TOLERANCE = 1e-5  # of an action's entries

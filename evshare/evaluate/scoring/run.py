@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.blame import described, whole_traceback
 from evshare.data import Scenario
 from evshare.envs import System
 from evshare.envs.devices.battery import INITIAL_KWH
@@ -20,6 +19,7 @@ from evshare.evaluate.scoring.audit import REAL_VIOLATIONS, audit_episode
 from evshare.evaluate.scoring.months import Months, carbon_costs, months_of
 from evshare.evaluate.scoring.terms import Terms
 from evshare.files import open_archive, write_archive
+from evshare.tracebacks import described, whole_traceback
 
 KIND, FORMAT = "run", 3
 SHORT_SHARE = 0.05  # of its request: a vehicle that lacks more leaves short

@@ -12,14 +12,12 @@ from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, MAX_KWH, MIN
 from evshare.envs.devices.demand import ALPHA, BETA
 from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, STORED
 from evshare.envs.quantities import Reading
-from evshare.planning import outlook
-from evshare.planning.timetable import Timetable, week_slots
+from evshare.forecasting import series as outlook
+from evshare.forecasting.timetable import Timetable, week_slots
 from evshare.policies import lyapunov
 from evshare.policies.adaptive.pooling import Pool
 from evshare.policies.adaptive.valuation import LEVELS, shedding_prices, storage_values, value_at
-from evshare.policies.bidding import PlanningPolicy, make_market
-from evshare.policies.market.settings import AdmmSettings
-from evshare.policies.ramps import (
+from evshare.policies.bid_segments import (
     BID_COLUMNS,
     MOST_SHED_RATIO,
     SHED_PRICE,
@@ -27,6 +25,8 @@ from evshare.policies.ramps import (
     VALUE_FALL,
     affordable_ratio,
 )
+from evshare.policies.bidding import PlanningPolicy, make_market
+from evshare.policies.market.settings import AdmmSettings
 
 HORIZON_HOURS = 36.0
 REPLAN_HOURS = 0.5
@@ -151,7 +151,7 @@ class AdaptivePolicy(PlanningPolicy):
             bids = _bids(params, self._values, lead, self._shed_prices, seen, self._owed_kwh(lead))
         else:
             bids = self._first_day_bids(reading)
-        return self.ramps.curves(reading, bids)
+        return self.segments.curves(reading, bids)
 
     def _owed_kwh(self, lead: int) -> Floats:
         """Net load above the plan's will last a while, so stored energy is valued as if that much were gone."""

@@ -6,7 +6,7 @@ from evshare.arrays import Floats
 from evshare.envs import System
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
 from evshare.envs.quantities import Reading
-from evshare.policies.market.curves import HIGH, KWH, LOW, RAMP_COLUMNS
+from evshare.policies.market.curves import HIGH, KWH, LOW, SEGMENT_COLUMNS
 from evshare.policies.market.protocol import Market
 
 
@@ -21,7 +21,7 @@ class Pool:
 
     def __init__(self, system: System, market: Market) -> None:
         self._network, self.market = system.network, market
-        self._curves = np.zeros((system.stations, 3, RAMP_COLUMNS))
+        self._curves = np.zeros((system.stations, 3, SEGMENT_COLUMNS))
         self._curves[:, 1:, LOW], self._curves[:, 1:, HIGH] = [0, 0.5], [0.5, 1]
         self._curves[:, 1:, KWH] = system.params[:, [CHARGE_KWH, DISCHARGE_KWH]] * [1, -1]
         self._reading = Reading(slot=0, buy=1.0, sell=0.0, stations=np.empty(0))

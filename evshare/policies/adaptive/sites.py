@@ -7,20 +7,18 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
-from evshare.envs.devices.lending import GIVE_KWH
+from evshare.envs.devices.vehicle_to_grid import GIVE_KWH
 from evshare.envs.quantities import Reading
 from evshare.planning.program import RISK_FACTOR, unmet_prices
 from evshare.planning.rolling import RollingPlan
 from evshare.planning.sparse_model import Solver
-from evshare.planning.warm_descent import WarmDescent
-from evshare.policies.adaptive.lending_worth import lending_prices
+from evshare.planning.warm_pdhg import WarmPdhg
+from evshare.policies.adaptive.discharge_worth import discharge_prices
 from evshare.policies.adaptive.policy import AdaptivePolicy
 from evshare.policies.adaptive.unsure_worth import unsure_prices
 from evshare.policies.adaptive.worth import Prospects, vehicle_prices
 from evshare.policies.base import unwrap
-from evshare.policies.bidding import PlanningPolicy
-from evshare.policies.market.settings import AdmmSettings
-from evshare.policies.ramps import (
+from evshare.policies.bid_segments import (
     BID_COLUMNS,
     MOST_SHED_RATIO,
     SHED_PRICE,
@@ -28,8 +26,10 @@ from evshare.policies.ramps import (
     VALUE_FALL,
     affordable_ratio,
 )
+from evshare.policies.bidding import PlanningPolicy
+from evshare.policies.market.settings import AdmmSettings
 
-TILT = 0.05  # of the stake: the slope of a bid, which settles ties for the tighter vehicle and for even power
+TILT = 0.05  # of the price scale: the slope of a bid, which settles ties for the tighter vehicle and for even power
 NEVER = 1e9  # slots
 DUE_FACTOR = 2.0  # on a plan's unmet price: what cannot wait outbids all that might be lacking later
 
@@ -43,7 +43,7 @@ class SitePolicy(PlanningPolicy):
     """Plans over sampled past days, and bids what the plan says each device's energy is worth."""
 
     def make_solver(self) -> Solver:
-        return WarmDescent()
+        return WarmPdhg()
 
     def start(self) -> None:
         super().start()
@@ -53,7 +53,7 @@ class SitePolicy(PlanningPolicy):
         rolling = self.rolling
         if rolling.expected.slot < reading.slot < self.system.episode_slots and rolling.add(reading):
             self._ahead = Prospects.of(
-                rolling.case, rolling.plan, TILT * rolling.stake, rolling.pace.stay / 4
+                rolling.case, rolling.plan, TILT * rolling.price_scale, rolling.pace.stay / 4
             )
             self._due_price = DUE_FACTOR * unmet_prices(self.system, rolling.case)
 
@@ -63,7 +63,7 @@ class SitePolicy(PlanningPolicy):
         bids = np.zeros((system.stations, BID_COLUMNS))
         bids[:, VALUE] = plan.stored_value[case.steps.holding(reading.slot - case.first_slot)]
         power_kwh = np.maximum(params[:, CHARGE_KWH], params[:, DISCHARGE_KWH]).clip(min=1e-100)
-        bids[:, VALUE_FALL] = TILT * rolling.stake / power_kwh
+        bids[:, VALUE_FALL] = TILT * rolling.price_scale / power_kwh
         bids[:, SHED_PRICE] = plan.shed_price
         bids[:, MOST_SHED_RATIO] = [affordable_ratio(reading.stations, i) for i in range(system.stations)]
         prices = refill_prices = None
@@ -73,20 +73,20 @@ class SitePolicy(PlanningPolicy):
         if truths := rolling.expected.truths:
             # Their worth allows for leaving, so nothing is due by a statement.
             reading = reading._replace(slots_left=np.where(truths.is_stated, NEVER, reading.slots_left))
-        peaks = self.ramps.planned_peaks(plan, case.first_slot, reading.slot, rolling.pace.replan)
-        return self.ramps.curves(reading, bids, True, prices, peaks, self._due_price, refill_prices)
+        peaks = self.segments.planned_peaks(plan, case.first_slot, reading.slot, rolling.pace.replan)
+        return self.segments.curves(reading, bids, True, prices, peaks, self._due_price, refill_prices)
 
     def _vehicle_worth(self, reading: Reading) -> Floats:
         """[charger, 3]: of a vehicle's last kWh after this slot, if it charges now, if it rests, and if it gives."""
         ahead, slot = self._ahead, reading.slot
-        fleet, stations = self.ramps.fleet(reading), self.system.charger_stations
+        fleet, stations = self.segments.fleet(reading), self.system.charger_stations
         worth, unmet_prices = np.zeros((len(stations), 3)), self._due_price / DUE_FACTOR
         worth[:, :2] = vehicle_prices(
             ahead, slot, stations, fleet.need_kwh / fleet.rate_kwh, fleet.slots_left
         )
         if self.system.lends:
             lends = fleet.params[stations, GIVE_KWH] > 0
-            worth[lends] = lending_prices(ahead, slot, fleet, reading.lendable_kwh, unmet_prices)[lends]
+            worth[lends] = discharge_prices(ahead, slot, fleet, reading.lendable_kwh, unmet_prices)[lends]
         if truths := self.rolling.expected.truths:
             unsure = unsure_prices(
                 ahead, slot, truths.draws, stations, fleet.rate_kwh, RISK_FACTOR * unmet_prices

@@ -11,7 +11,7 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
-from evshare.planning.truths import Draws
+from evshare.forecasting.driver_errors import Draws
 from evshare.policies.adaptive.worth import Prospects
 
 

@@ -25,7 +25,7 @@ class Prospects(NamedTuple):
         """One more step holds all the time after the plan, at the usual price."""
         edges, by_step = case.steps.edges, plan.prices.transpose(2, 0, 1)
         prices = np.concatenate([by_step, np.full((*by_step.shape[:2], 1), case.end_value)], axis=2)
-        prices += case.hedges.haste * np.append((edges[:-1] + edges[1:] - 1) / 2, edges[-1])
+        prices += case.hedges.early_credit * np.append((edges[:-1] + edges[1:] - 1) / 2, edges[-1])
         steps, edges = np.argsort(prices, axis=2), case.first_slot + np.append(edges, 1 << 40)
         return cls(
             edges,

@@ -10,7 +10,7 @@ from evshare.envs.batch import ROW, Batch
 from evshare.envs.devices import vehicles
 from evshare.envs.devices.vehicles import CONNECTED, COUNT, FIRST_CHARGER, NEED_KWH, SLOTS_LEFT
 from evshare.policies.ceilings import usual
-from evshare.policies.vehicle_ramps import due_by_kwh
+from evshare.policies.vehicle_segments import due_by_kwh
 
 HORIZONS = len(usual.HORIZON_HOURS)
 

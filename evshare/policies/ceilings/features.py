@@ -4,6 +4,7 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.compiling import borrowing, compiled, inlined
+from evshare.envs import terms
 from evshare.envs.batch import ROW, SLOT, Batch
 from evshare.envs.devices import battery, connection, demand
 from evshare.envs.fields import DAY_SIN
@@ -59,7 +60,7 @@ def _fill_shared(batch: Batch, site: Site, env: int, mark: int, features: Floats
     hours_left = (batch.episode_slots - slot) * batch.slot_hours
     features[PROGRESS], features[ENDING] = slot / batch.episode_slots, max(1 - hours_left / 24, 0.0)
     row -= slot == batch.episode_slots  # no slot follows the last
-    buy, sell = batch.inputs[row, at[connection.BUY_PRICE]], batch.inputs[row, at[connection.SELL_PRICE]]
+    buy, sell = batch.inputs[row, at[terms.BUY]], batch.inputs[row, at[terms.SELL]]
     per_price, peak_price = 1 / prices[usual.DEVIATION], 0.0
     for k in range(batch.peak_prices.shape[1]):
         peak_price += batch.peak_prices[env, k] * batch.inputs[row, at[connection.COUNTS] + k]

@@ -6,6 +6,7 @@ import numpy as np
 
 from evshare.arrays import Flags, Floats, Ints
 from evshare.compiling import borrowing, inlined
+from evshare.envs import terms
 from evshare.envs.batch import ROW, SLOT, Batch
 from evshare.envs.codec import write_action
 from evshare.envs.devices import battery, connection, demand, links, vehicles
@@ -77,9 +78,7 @@ def _shed(batch: Batch, site: Site, work: Work, orders: Floats, env: int) -> Non
     for i in range(len(params)):
         flexible, ratio = inputs[at[demand.FLEXIBLE_KWH] + i], 0.0
         if flexible > 0 and kwh[NEED, site.groups[i]] > 0:
-            pays = max(inputs[at[connection.BUY_PRICE]], 0.0) / (
-                2 * params[i, demand.ALPHA] * flexible + 1e-300
-            )
+            pays = max(inputs[at[terms.BUY]], 0.0) / (2 * params[i, demand.ALPHA] * flexible + 1e-300)
             ratio = orders[i, SHEDDING] * min(pays, MOST_PACES * shed_pace(batch, env, i))
             ratio = max(min(ratio, _budget(batch, env, i) * (1 - ROUNDING), 1.0), 0.0)
         kwh[RATIO, i] = ratio
@@ -255,6 +254,6 @@ def follow(batch: Batch, site: Site, work: Work, orders: Floats, actions: Floats
                 break
         _charge_early(batch, site, work, own, linked, resells)
         _store(batch, work, own, linked, resells)
-        sell = batch.inputs[batch.cursor[env, ROW], batch.at[connection.SELL_PRICE]]
+        sell = batch.inputs[batch.cursor[env, ROW], batch.at[terms.SELL]]
         _export(batch, work, sell, site.prices[mark, usual.MEAN], resells)
         _write(batch, work, env, actions[env])

@@ -10,7 +10,7 @@ from evshare.data import Scenario
 from evshare.envs import System
 from evshare.envs.devices.battery import DISCHARGE_KWH, ETA_DISCHARGE, MAX_KWH, MIN_KWH
 from evshare.envs.devices.drivers import MISJUDGES
-from evshare.policies.vehicle_ramps import due_by_kwh
+from evshare.policies.vehicle_segments import due_by_kwh
 
 MARGIN_HOURS = (0, 0.5, 1, 2, 3, 4, 6, 8, 12, 24)
 # Of the energy asked for: what the margin lets an agent lose that always charges as late as it may.

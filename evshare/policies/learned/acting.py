@@ -12,11 +12,11 @@ from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH
 from evshare.envs.fields import DEMAND, FLEXIBLE, PV, STORED
 from evshare.envs.network import Network
 from evshare.envs.routing import DUST_KWH, route
-from evshare.policies import ramps
+from evshare.policies import bid_segments
 from evshare.policies.market.central import clear_centrally
-from evshare.policies.market.curves import RAMP_COLUMNS, clearing_price, taken_at
+from evshare.policies.market.curves import SEGMENT_COLUMNS, clearing_price, taken_at
 from evshare.policies.market.meters import Meters, clear_meters
-from evshare.policies.vehicle_ramps import Fleet, add_taking, outcome_kwh, prices_by_laxity
+from evshare.policies.vehicle_segments import Fleet, add_taking, outcome_kwh, prices_by_laxity
 
 PEAK_SHARE = 0.25  # of what a station can draw: the rise in its peak that an entry of 1 allows
 
@@ -48,11 +48,11 @@ class Sites(NamedTuple):
 def _write_bids(seen: Seen, chosen: Floats, env: int, bids: Floats) -> None:
     n, usual, spread = len(bids), seen.usual[env, 0], seen.usual[env, 0] - seen.usual[env, 1]
     for i in range(n):
-        bids[i, ramps.VALUE] = usual + chosen[env, i] * spread
-        bids[i, ramps.SHED_PRICE] = (
+        bids[i, bid_segments.VALUE] = usual + chosen[env, i] * spread
+        bids[i, bid_segments.SHED_PRICE] = (
             2 * max(chosen[env, n + i], 0.0) * spread * seen.stations[env, i, FLEXIBLE]
         )
-        bids[i, ramps.MOST_SHED_RATIO] = ramps.affordable_ratio(seen.stations[env], i)
+        bids[i, bid_segments.MOST_SHED_RATIO] = bid_segments.affordable_ratio(seen.stations[env], i)
 
 
 @borrowing
@@ -73,10 +73,10 @@ def _clear_at_one_price(
     price, share = clearing_price(curves, everyone, 0, len(curves), 0.0, 0.0, sell, buy)
     deficit = surplus = 0.0
     for i in range(len(curves)):
-        battery = taken_at(curves, i, ramps.CHARGE, price, share) + taken_at(
-            curves, i, ramps.DISCHARGE, price, share
+        battery = taken_at(curves, i, bid_segments.CHARGE, price, share) + taken_at(
+            curves, i, bid_segments.DISCHARGE, price, share
         )
-        shed = -taken_at(curves, i, ramps.SHED, price, share)
+        shed = -taken_at(curves, i, bid_segments.SHED, price, share)
         plan[0, i], plan[1, i] = battery, shed / stations[i, FLEXIBLE] if shed > 0 else 0.0
         plan[2, i] = position = stations[i, DEMAND] - stations[i, PV] + battery - shed
         deficit, surplus = deficit + max(position, 0.0), surplus + max(-position, 0.0)
@@ -98,7 +98,10 @@ def _clear(network: Network, curves: Floats, buy: float, sell: float, closed: bo
 @compiled
 def bid(params: Floats, network: Network, seen: Seen, chosen: Floats, actions: Floats) -> None:
     n, flow = len(params), np.empty(len(network.ends))
-    bids, curves = np.zeros((n, ramps.BID_COLUMNS)), np.empty((n, ramps.PAPER_RAMPS, RAMP_COLUMNS))
+    bids, curves = (
+        np.zeros((n, bid_segments.BID_COLUMNS)),
+        np.empty((n, bid_segments.PAPER_SEGMENTS, SEGMENT_COLUMNS)),
+    )
     plan, everyone, done = np.empty((3, n)), np.arange(n), 0
     while done < len(chosen):
         done = _bid_while_easy(
@@ -107,7 +110,7 @@ def bid(params: Floats, network: Network, seen: Seen, chosen: Floats, actions: F
         if done < len(chosen):
             buy, sell = seen.prices[done]
             outcome, cleared_flow = _clear(network, curves, buy, sell, False)
-            battery, ratio = ramps.battery_and_shedding(outcome, seen.stations[done])
+            battery, ratio = bid_segments.battery_and_shedding(outcome, seen.stations[done])
             write_action(params, network.limit_kwh, battery, ratio, cleared_flow, actions[done])
             done += 1
 
@@ -130,7 +133,7 @@ def _bid_while_easy(
     for env in range(first, len(chosen)):
         stations, buy, sell = seen.stations[env], seen.prices[env, 0], seen.prices[env, 1]
         _write_bids(seen, chosen, env, bids)
-        ramps.fill_curves(curves, params, stations, buy, sell, bids, True)
+        bid_segments.fill_curves(curves, params, stations, buy, sell, bids, True)
         if not _clear_at_one_price(network, curves, everyone, stations, buy, sell, plan, flow):
             return env
         write_action(params, network.limit_kwh, plan[0], plan[1], flow, actions[env])
@@ -143,7 +146,7 @@ def bid_at_sites(
 ) -> tuple[Floats, Floats]:
     """Fills the entries for batteries, shedding and flows. Returns each charger's kWh and the kWh curtailed."""
     n, charges, has_vehicles = len(params), sites.steps.shape[1], sites.need_kwh.shape[1] > 0
-    bids, first_vehicle = np.zeros((n, ramps.BID_COLUMNS)), ramps.IMPORT + 1 + charges
+    bids, first_vehicle = np.zeros((n, bid_segments.BID_COLUMNS)), bid_segments.IMPORT + 1 + charges
     width, prices = first_vehicle + int(params[:, CHARGERS].max()), np.zeros((sites.need_kwh.shape[1], 2))
     vehicle_kwh, curtailed_kwh = np.empty(sites.need_kwh.shape), np.empty((len(chosen), n))
     free_kwh, steps = np.empty((n, charges)), np.empty((n, charges))
@@ -153,7 +156,7 @@ def bid_at_sites(
             params, sites.need_kwh[env], sites.slots_left[env], sites.rate_kwh[env], first_vehicle, 1
         )
         _write_bids(seen, chosen, env, bids)
-        curves = ramps.make_curves(params, stations, buy, sell, bids, True, width)
+        curves = bid_segments.make_curves(params, stations, buy, sell, bids, True, width)
         for i in range(n):
             if has_vehicles:
                 calm = seen.usual[env, 0] + (1 + 2 * chosen[env, 2 * n + i]) * (
@@ -178,7 +181,7 @@ def bid_at_sites(
                     sites.steps[env, k],
                 )
         add_taking(curves, fleet, prices)
-        ramps.add_connection(
+        bid_segments.add_connection(
             curves,
             params,
             stations,
@@ -194,10 +197,10 @@ def bid_at_sites(
             outcome, flow = clear_meters(sites.meters, curves, buy, sell), network.limit_kwh[:0].copy()
         else:
             outcome, flow = _clear(network, curves, buy, sell, sites.closed)
-        battery, ratio = ramps.battery_and_shedding(outcome, stations)
+        battery, ratio = bid_segments.battery_and_shedding(outcome, stations)
         write_action(params, network.limit_kwh, battery, ratio, flow, actions[env])
-        vehicle_kwh[env] = outcome_kwh(outcome, fleet, ramps.DUE)
-        curtailed_kwh[env] = outcome[:, ramps.CURTAIL]
+        vehicle_kwh[env] = outcome_kwh(outcome, fleet, bid_segments.DUE)
+        curtailed_kwh[env] = outcome[:, bid_segments.CURTAIL]
     return vehicle_kwh, curtailed_kwh
 
 
@@ -209,7 +212,7 @@ def direct(params: Floats, network: Network, seen: Seen, chosen: Floats, actions
         for i in range(n):
             charge, discharge = battery_room_kwh(params, i, own[i, STORED])
             battery[i] = min(max(battery_request_kwh(params, i, chosen[env, i]), -discharge), charge)
-            ratio[i] = min(max(chosen[env, n + i], 0.0), ramps.affordable_ratio(own, i)) * (
+            ratio[i] = min(max(chosen[env, n + i], 0.0), bid_segments.affordable_ratio(own, i)) * (
                 own[i, FLEXIBLE] > 0
             )
             position[i] = own[i, DEMAND] - own[i, PV] - ratio[i] * own[i, FLEXIBLE] + battery[i]

@@ -17,9 +17,9 @@ from evshare.envs.devices.connection import POWER_SCALE_KW
 from evshare.envs.fields import BUY, DEMAND, PER_STATION, PV, SELL, STORED
 from evshare.envs.simulator import Simulator
 from evshare.errors import EvshareError, check_choice
+from evshare.policies.bid_segments import last_resort_price
 from evshare.policies.bidding import meters_of
 from evshare.policies.learned import acting
-from evshare.policies.ramps import last_resort_price
 
 CONTROLS = ("bids", "direct")
 USUAL_HOURS, RECENT_HOURS = 72.0, 3.0

@@ -20,12 +20,12 @@ from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, STORED
 from evshare.envs.quantities import Decision, Reading
 from evshare.policies.adaptive.sites import TILT, SitePolicy, make_adaptive
 from evshare.policies.base import BasePolicy, EpisodePolicy
+from evshare.policies.bid_segments import CHARGE, DISCHARGE, SHED
 from evshare.policies.bidding import PlanningPolicy
 from evshare.policies.ceilings.ceiling_agent import CeilingPolicy
 from evshare.policies.ceilings.wrapper import CeilingWrapper
 from evshare.policies.learned.agent import Agent, LearnedPolicy
 from evshare.policies.market.curves import HIGH, KWH, LOW
-from evshare.policies.ramps import CHARGE, DISCHARGE, SHED
 
 CONTROL = "station"
 FEATURES, ACTIONS = 20, 4  # an action moves the prices of charging, discharging, shedding and vehicles
@@ -39,7 +39,7 @@ class Corrections:
     """The features and actions of one episode. What it remembers is moved by no action."""
 
     def __init__(self, env: EVShareEnv, planner: PlanningPolicy) -> None:
-        self._system, self._planner, self._first_vehicle = env.system, planner, planner.ramps.first_vehicle
+        self._system, self._planner, self._first_vehicle = env.system, planner, planner.segments.first_vehicle
         self._clock, self._slots, self._slot = env.clock() * 2 * np.pi / DAY_S, 0, -1
         self.memory = np.zeros((env.system.stations, MEMORY_COLUMNS))
         past = env.past(round(USUAL_HOURS / env.system.slot_hours))
@@ -63,7 +63,7 @@ class Corrections:
         """At a site the spread may have nothing to do with what can be saved, so an action only tilts a bid."""
         reach = REACH * self.memory[:, SPREAD]
         if isinstance(self._planner, SitePolicy):
-            reach = np.full(len(curves), TILT * self._planner.rolling.stake)
+            reach = np.full(len(curves), TILT * self._planner.rolling.price_scale)
             # A vehicle that is put off in every slot ends up behind a full connection.
             actions = np.column_stack([actions[:, :-1], np.maximum(actions[:, -1], 0)])
         return _corrected(curves, self._first_vehicle, reach, np.ascontiguousarray(actions, float))
@@ -169,10 +169,10 @@ def _features(
 def _corrected(curves: Floats, first_vehicle: int, reach: Floats, actions: Floats) -> Floats:
     moved = curves.copy()
     for i in range(len(curves)):
-        for ramp in range(CHARGE, curves.shape[1]):
-            if ramp <= SHED or ramp >= first_vehicle:
-                action = actions[i, min(ramp - CHARGE, ACTIONS - 1)]
-                moved[i, ramp, :KWH] += min(max(action, -1.0), 1.0) * reach[i]
+        for segment in range(CHARGE, curves.shape[1]):
+            if segment <= SHED or segment >= first_vehicle:
+                action = actions[i, min(segment - CHARGE, ACTIONS - 1)]
+                moved[i, segment, :KWH] += min(max(action, -1.0), 1.0) * reach[i]
         overlap = max(
             moved[i, CHARGE, HIGH] - moved[i, DISCHARGE, LOW], 0.0
         )  # it cannot do both at one price

@@ -39,8 +39,8 @@ class AdmmMarket:
         self.messages: list[Message] = []  # of the episode, with `record_messages`
         self._agreed = np.zeros(len(network.arcs))
 
-    def resize(self, station_kwh: float, stake: float | None = None) -> None:
-        self._stake = stake
+    def resize(self, station_kwh: float, price_scale: float | None = None) -> None:
+        self._price_scale = price_scale
         self.rho = self.settings.rho_for(self.network, station_kwh)
         self._tolerance_kwh = self.settings.tolerance_for(station_kwh)
 
@@ -56,7 +56,7 @@ class AdmmMarket:
         heard, imports, flow = np.empty(len(arcs)), np.zeros(len(arcs)), np.empty(len(self.network.ends))
         self.residuals_kwh = residuals = []
         # Stations scale ρ by buy − sell, which under limits or demand charges says nothing of local prices.
-        rho = self.rho * self._stake / (reading.buy - reading.sell) if self._stake else self.rho
+        rho = self.rho * self._price_scale / (reading.buy - reading.sell) if self._price_scale else self.rho
         offers, again = stations.open(bidder, reading, rho), True
         while again:
             self._record(reading.slot, offers)

@@ -19,7 +19,7 @@ class CentralMarket:
     def __init__(self, network: Network, closed: bool = False) -> None:
         self.network, self.closed = network, closed
 
-    def resize(self, station_kwh: float, stake: float | None = None) -> None:
+    def resize(self, station_kwh: float, price_scale: float | None = None) -> None:
         pass
 
     def start(self, episode: int) -> None:

@@ -1,8 +1,8 @@
 """A station's demand for energy as a function of its local price, and the search for the price that clears.
 
-`curves[station, ramp]` is (LOW, HIGH, KWH): so many kWh, given up evenly between two prices, or in a step
+`curves[station, segment]` is (LOW, HIGH, KWH): so many kWh, given up evenly between two prices, or in a step
 where the two are equal. A positive amount is wanted below LOW; a negative one is supplied above HIGH. A
-station's deficit is the sum of its ramps, so it falls with the price. What a ramp stands for is no matter here.
+station's deficit is the sum of its segments, so it falls with the price. What a segment stands for is no matter here.
 """
 
 import numpy as np
@@ -10,25 +10,25 @@ import numpy as np
 from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
 
-LOW, HIGH, KWH, RAMP_COLUMNS = range(4)
+LOW, HIGH, KWH, SEGMENT_COLUMNS = range(4)
 
 
 @compiled
-def put(curves: Floats, i: int, ramp: int, low: float, high: float, kwh: float) -> None:
-    curves[i, ramp, LOW], curves[i, ramp, HIGH], curves[i, ramp, KWH] = low, high, kwh
+def put(curves: Floats, i: int, segment: int, low: float, high: float, kwh: float) -> None:
+    curves[i, segment, LOW], curves[i, segment, HIGH], curves[i, segment, KWH] = low, high, kwh
 
 
 @compiled
-def put_fixed(curves: Floats, i: int, ramp: int, kwh: float) -> None:
+def put_fixed(curves: Floats, i: int, segment: int, kwh: float) -> None:
     """An amount that is wanted, or supplied, at any price."""
     price = np.inf if kwh > 0 else -np.inf
-    put(curves, i, ramp, price, price, kwh)
+    put(curves, i, segment, price, price, kwh)
 
 
 @compiled
-def taken_at(curves: Floats, i: int, ramp: int, price: float, step_share: float) -> float:
-    """What a ramp adds to the deficit at a price, where `step_share` of a step at exactly that price is given up."""
-    low, high, kwh = curves[i, ramp, LOW], curves[i, ramp, HIGH], curves[i, ramp, KWH]
+def taken_at(curves: Floats, i: int, segment: int, price: float, step_share: float) -> float:
+    """What a segment adds to the deficit at a price, where `step_share` of a step at exactly that price is given up."""
+    low, high, kwh = curves[i, segment, LOW], curves[i, segment, HIGH], curves[i, segment, KWH]
     if price < low:
         return max(kwh, 0.0)
     if price > high:
@@ -39,16 +39,16 @@ def taken_at(curves: Floats, i: int, ramp: int, price: float, step_share: float)
 @compiled
 def demand_at(curves: Floats, i: int, price: float, step_share: float) -> float:
     kwh = 0.0
-    for ramp in range(curves.shape[1]):
-        kwh += taken_at(curves, i, ramp, price, step_share)
+    for segment in range(curves.shape[1]):
+        kwh += taken_at(curves, i, segment, price, step_share)
     return kwh
 
 
 @compiled
 def write_outcome(curves: Floats, i: int, price: float, step_share: float, outcome: Floats) -> None:
-    """Row i of an outcome: what each ramp takes, and last the price."""
-    for ramp in range(curves.shape[1]):
-        outcome[i, ramp] = taken_at(curves, i, ramp, price, step_share)
+    """Row i of an outcome: what each segment takes, and last the price."""
+    for segment in range(curves.shape[1]):
+        outcome[i, segment] = taken_at(curves, i, segment, price, step_share)
     outcome[i, -1] = price
 
 
@@ -61,9 +61,9 @@ def price_bounds(curves: Floats, buy: float, sell: float, closed: bool) -> tuple
     low, high = sell, buy
     if closed:
         for i in range(len(curves)):
-            for ramp in range(curves.shape[1]):
-                if curves[i, ramp, KWH] and abs(curves[i, ramp, LOW]) < np.inf:
-                    low, high = min(low, curves[i, ramp, LOW]), max(high, curves[i, ramp, HIGH])
+            for segment in range(curves.shape[1]):
+                if curves[i, segment, KWH] and abs(curves[i, segment, LOW]) < np.inf:
+                    low, high = min(low, curves[i, segment, LOW]), max(high, curves[i, segment, HIGH])
         low, high = low - (buy - sell), high + (buy - sell)
     return low, high
 
@@ -76,10 +76,10 @@ def _excess(
     before = after = -supply
     for k in range(first, stop):
         i = order[k]
-        for ramp in range(curves.shape[1]):
-            if curves[i, ramp, KWH]:
-                before += taken_at(curves, i, ramp, price, 0.0)
-                after += taken_at(curves, i, ramp, price, 1.0)
+        for segment in range(curves.shape[1]):
+            if curves[i, segment, KWH]:
+                before += taken_at(curves, i, segment, price, 0.0)
+                after += taken_at(curves, i, segment, price, 1.0)
     return before, after
 
 
@@ -99,10 +99,10 @@ def clearing_price(
     if excess_low <= 0:
         return low, before / (before - excess_low) if before > 0 else 0.0
     for k in range(first, stop):
-        for ramp in range(curves.shape[1]):
+        for segment in range(curves.shape[1]):
             for column in range(KWH):
-                kink = curves[order[k], ramp, column]
-                if not (low < kink < high and curves[order[k], ramp, KWH]):
+                kink = curves[order[k], segment, column]
+                if not (low < kink < high and curves[order[k], segment, KWH]):
                     continue
                 before, after = _excess(curves, order, first, stop, kink, supply + slope * kink)
                 if after > 0:

@@ -28,7 +28,7 @@ LOW, HIGH, ASKED, AT_LOW, AT_HIGH, SEARCH_ROWS = range(6)
 class Meters(NamedTuple):
     fee: float
     community: Ints  # of each station
-    grid_ramps: Ints  # those of a closed curve that stand for the grid
+    grid_segments: Ints  # those of a closed curve that stand for the grid
 
 
 @compiled
@@ -43,13 +43,13 @@ def _offers(meters: Meters, curves: Floats, buy: float, sell: float, prices: Flo
     """What each station's meter would show at its price."""
     kwh, moved, each = np.zeros(len(curves)), curves.copy(), np.arange(len(curves))
     for i in range(len(curves)):
-        for ramp in meters.grid_ramps:
-            is_export = curves[i, ramp, KWH] > 0
-            moved[i, ramp, :KWH] += prices[i] - (sell if is_export else max(buy - meters.fee, sell))
+        for segment in meters.grid_segments:
+            is_export = curves[i, segment, KWH] > 0
+            moved[i, segment, :KWH] += prices[i] - (sell if is_export else max(buy - meters.fee, sell))
         low, high = price_bounds(moved[i : i + 1], buy, sell, True)
         price, share = clearing_price(moved, each, i, i + 1, 0.0, 0.0, low, high)
-        for ramp in meters.grid_ramps:
-            kwh[i] -= taken_at(moved, i, ramp, price, share)
+        for segment in meters.grid_segments:
+            kwh[i] -= taken_at(moved, i, segment, price, share)
     return kwh
 
 
@@ -98,8 +98,8 @@ def _outcome(meters: Meters, curves: Floats, buy: float, sell: float, meter_kwh:
     outcome = np.empty((len(curves), curves.shape[1] + 1))
     devices, each = curves.copy(), np.arange(len(curves))
     for i in range(len(curves)):
-        for ramp in meters.grid_ramps:
-            devices[i, ramp, KWH] = 0.0
+        for segment in meters.grid_segments:
+            devices[i, segment, KWH] = 0.0
         low, high = price_bounds(devices[i : i + 1], buy, sell, True)
         price, share = clearing_price(devices, each, i, i + 1, meter_kwh[i], 0.0, low, high)
         write_outcome(devices, i, price, share, outcome)
@@ -157,7 +157,7 @@ class MeterMarket:
         self.messages: list[Message] = []
         self._tolerance_kwh = DUST_KWH
 
-    def resize(self, station_kwh: float, stake: float | None = None) -> None:
+    def resize(self, station_kwh: float, price_scale: float | None = None) -> None:
         if self.settings:
             self._tolerance_kwh = self.settings.tolerance_for(station_kwh)
 

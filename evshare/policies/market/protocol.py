@@ -11,11 +11,11 @@ from evshare.envs.quantities import Reading
 Bidder = Callable[[Reading], Floats]
 """From the stations' readings to their curves. Row i of the answer depends on station i's readings alone."""
 
-PRICE = -1  # the column of an outcome that follows those of the ramps
+PRICE = -1  # the column of an outcome that follows those of the segments
 
 
 class Clearing(NamedTuple):
-    outcome: Floats  # [station, ramp]: the kWh that it takes; then the station's price
+    outcome: Floats  # [station, segment]: the kWh that it takes; then the station's price
     flow_kwh: Floats
 
 
@@ -26,7 +26,7 @@ def mark_absent(outcome: Floats, stations: Flags) -> None:
 
 
 class Market(Protocol):
-    def resize(self, station_kwh: float, stake: float | None = None) -> None:
+    def resize(self, station_kwh: float, price_scale: float | None = None) -> None:
         """Fit the defaults to stations that move this much in a slot, and to a price that stands for buy − sell."""
 
     def start(self, episode: int) -> None: ...

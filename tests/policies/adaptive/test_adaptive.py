@@ -7,7 +7,7 @@ import pytest
 from evshare import Battery, Link, Period, Scenario, Station, Tariff, compare, make_policy
 from evshare.envs import EVShareEnv, System
 from evshare.envs.devices.battery import INITIAL_KWH
-from evshare.planning.outlook import Outlook
+from evshare.forecasting.series import Outlook
 from evshare.policies import AdmmSettings
 from evshare.policies.adaptive.pooling import Pool
 from evshare.policies.adaptive.valuation import LEVELS, shedding_price, storage_values

@@ -47,7 +47,7 @@ def test_clearing_at_one_price_agrees_with_the_general_clearing(seed, monkeypatc
 
     def never_easy(params, network, seen, chosen, first, bids, curves, *_):
         acting._write_bids(seen, chosen, first, bids)
-        acting.ramps.fill_curves(curves, params, seen.stations[first], *seen.prices[first], bids, True)
+        acting.bid_segments.fill_curves(curves, params, seen.stations[first], *seen.prices[first], bids, True)
         return first
 
     quick = rewards()

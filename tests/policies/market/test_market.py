@@ -9,7 +9,7 @@ from evshare import Battery, Link, Scenario, Station, Tariff, make_policy
 from evshare.data import all_pairs
 from evshare.envs import EVShareEnv
 from evshare.evaluate import rollout
-from evshare.policies import BidWrapper, ramps
+from evshare.policies import BidWrapper, bid_segments
 from evshare.policies.market.central import CentralMarket
 from tests.helpers import assert_no_resale_or_circles
 
@@ -66,10 +66,10 @@ def test_where_charging_and_discharging_would_both_pay_it_does_the_better(charge
 def test_a_value_that_falls_with_the_charge_stops_the_battery_part_way(value, expected_kw):
     # It goes on until 0.9 (v − 0.02 × 0.9 c) − 0.01, or (v + 0.02 g / 0.8) / 0.8 + 0.01, is the buy price.
     env = one_hour([Station("A", 20, battery=LOSSY)])
-    reading, bids = env.codec.read(env.reset()[0]), np.zeros((1, ramps.BID_COLUMNS))
-    bids[0, [ramps.VALUE, ramps.VALUE_FALL]] = value, 0.02
-    offered = ramps.Ramps.of(env).curves(reading, bids)
-    decision = ramps.Ramps.of(env).decision(
+    reading, bids = env.codec.read(env.reset()[0]), np.zeros((1, bid_segments.BID_COLUMNS))
+    bids[0, [bid_segments.VALUE, bid_segments.VALUE_FALL]] = value, 0.02
+    offered = bid_segments.BidSegments.of(env).curves(reading, bids)
+    decision = bid_segments.BidSegments.of(env).decision(
         reading, CentralMarket(env.system.network).clear(lambda _: offered, reading)
     )
     assert decision.battery_kwh[0] == pytest.approx(expected_kw, abs=1e-3)

@@ -13,7 +13,7 @@ from evshare.data.model.local_time import DAY_S, WEEK_S, clock_shifts
 from evshare.data.model.scenario import Window
 from evshare.envs.fields import STORED
 from evshare.envs.quantities import Reading
-from evshare.planning.persistence import Fit, fit_persistence
+from evshare.forecasting.persistence import Fit, fit_persistence
 
 DAYS = 35
 SETTLED_DAYS = DAYS + 10  # running averages that start this far back have forgotten their start

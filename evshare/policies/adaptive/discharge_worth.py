@@ -8,15 +8,15 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.compiling import compiled
-from evshare.envs.devices.lending import GIVE_KWH, GIVE_WEAR, ROUND_TRIP
+from evshare.envs.devices.vehicle_to_grid import GIVE_KWH, GIVE_WEAR, ROUND_TRIP
 from evshare.policies.adaptive.worth import Prospects
-from evshare.policies.vehicle_ramps import Fleet, chargers_of
+from evshare.policies.vehicle_segments import Fleet, chargers_of
 
 SLOPE, LENGTH = range(2)
 
 
 @compiled
-def lending_prices(
+def discharge_prices(
     ahead: Prospects, slot: int, fleet: Fleet, lendable_kwh: Floats, unmet_prices: Floats
 ) -> Floats:
     """[charger, 3]: the worth of its last kWh after this slot, if it charges now, if it rests, and if it gives."""

@@ -3,14 +3,14 @@
 import numpy as np
 
 from evshare.planning.duality import dual_value, polished
-from evshare.planning.primal_dual import Columns, Iterate, Rows, by_line, run, step_sizes
+from evshare.planning.pdhg import Columns, Iterate, Rows, by_line, run, step_sizes
 from evshare.planning.sparse_model import Model, Solution
 
 STRIDE = 40  # rounds between looks at whether to restart
 WIDEST_SCALE = 300
 
 
-class Descent:
+class RestartedPdhg:
     """For one future. It holds its place, so that a caller can go on until the answer is good enough."""
 
     def __init__(self, model: Model) -> None:

@@ -4,8 +4,8 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.data.model.local_time import DAY_S, WEEK_S
+from evshare.forecasting.series import DAYS
 from evshare.planning.lanes import LANES
-from evshare.planning.outlook import DAYS
 
 FUTURES = LANES
 CHANCES = np.full(FUTURES, 1 / FUTURES)

@@ -1,4 +1,4 @@
-"""The ramps of vehicles, and back from their outcome to what each charger does."""
+"""The segments of vehicles, and back from their outcome to what each charger does."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.compiling import compiled, inlined
-from evshare.envs.devices.lending import GIVE_KWH, GIVE_WEAR, ROUND_TRIP
+from evshare.envs.devices.vehicle_to_grid import GIVE_KWH, GIVE_WEAR, ROUND_TRIP
 from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, UNMET_PRICE, laxity_slots
 from evshare.envs.fields import ROUNDING
 from evshare.policies.market.curves import HIGH, KWH, put
@@ -22,8 +22,8 @@ class Fleet(NamedTuple):
     need_kwh: Floats
     slots_left: Floats
     rate_kwh: Floats
-    first_ramp: int
-    ramps_each: int  # 1 to take; or 2, to take and to give
+    first_segment: int
+    segments_each: int  # 1 to take; or 2, to take and to give
 
 
 @compiled
@@ -32,8 +32,8 @@ def chargers_of(params: Floats, i: int) -> range:
 
 
 @compiled
-def _ramp(fleet: Fleet, i: int, charger: int) -> int:
-    return fleet.first_ramp + fleet.ramps_each * (charger - int(fleet.params[i, FIRST_CHARGER]))
+def _segment(fleet: Fleet, i: int, charger: int) -> int:
+    return fleet.first_segment + fleet.segments_each * (charger - int(fleet.params[i, FIRST_CHARGER]))
 
 
 @compiled
@@ -57,7 +57,7 @@ def add_taking(curves: Floats, fleet: Fleet, prices: Floats) -> None:
     for i in range(len(fleet.params)):
         for charger in chargers_of(fleet.params, i):
             kwh = min(fleet.need_kwh[charger], fleet.rate_kwh[charger])
-            put(curves, i, _ramp(fleet, i, charger), prices[charger, 0], prices[charger, 1], kwh)
+            put(curves, i, _segment(fleet, i, charger), prices[charger, 0], prices[charger, 1], kwh)
 
 
 @compiled
@@ -70,7 +70,7 @@ def add_giving(curves: Floats, fleet: Fleet, lendable_kwh: Floats, refill_prices
             )
             kwh = max(min(lendable_kwh[charger], own[GIVE_KWH], room_kwh * own[ROUND_TRIP]), 0.0)
             low, high = refill_prices[charger] / own[ROUND_TRIP] + own[GIVE_WEAR]
-            taking = _ramp(fleet, i, charger)
+            taking = _segment(fleet, i, charger)
             low = max(low, curves[i, taking, HIGH])  # it cannot do both at one price
             put(curves, i, taking + 1, low, max(low, high), -kwh)
 
@@ -88,31 +88,31 @@ def due_kwh(need_kwh: float, slots_left: float, rate_kwh: float, within: float =
 
 
 @compiled
-def split_off_due(curves: Floats, fleet: Fleet, due_ramp: int, price: Floats) -> None:
+def split_off_due(curves: Floats, fleet: Fleet, due_segment: int, price: Floats) -> None:
     for i in range(len(fleet.params)):
         total_kwh = 0.0
         for charger in chargers_of(fleet.params, i):
             kwh = due_kwh(fleet.need_kwh[charger], fleet.slots_left[charger], fleet.rate_kwh[charger])
-            curves[i, _ramp(fleet, i, charger), KWH] -= kwh
+            curves[i, _segment(fleet, i, charger), KWH] -= kwh
             total_kwh += kwh
-        put(curves, i, due_ramp, price[i], price[i], total_kwh)
+        put(curves, i, due_segment, price[i], price[i], total_kwh)
 
 
 @compiled
-def outcome_kwh(outcome: Floats, fleet: Fleet, due_ramp: int) -> Floats:
+def outcome_kwh(outcome: Floats, fleet: Fleet, due_segment: int) -> Floats:
     """For each charger. What is due goes to them in order: a kWh that is not given is as dear at any of them.
 
     At a station that is out of the market, the chargers run by themselves.
     """
     kwh = np.minimum(fleet.need_kwh, fleet.rate_kwh)
     for i in range(len(fleet.params)):
-        left_kwh = outcome[i, due_ramp]
+        left_kwh = outcome[i, due_segment]
         for charger in chargers_of(fleet.params, i):
             if not np.isnan(outcome[i, PRICE]):
                 due = min(
                     due_kwh(fleet.need_kwh[charger], fleet.slots_left[charger], fleet.rate_kwh[charger]),
                     left_kwh,
                 )
-                kwh[charger] = outcome[i, _ramp(fleet, i, charger) :][: fleet.ramps_each].sum() + due
+                kwh[charger] = outcome[i, _segment(fleet, i, charger) :][: fleet.segments_each].sum() + due
                 left_kwh -= due
     return kwh

@@ -6,8 +6,8 @@ from evshare.arrays import Floats, Ints
 from evshare.data.model.parking import Stays
 from evshare.envs import System
 from evshare.envs.quantities import Reading
-from evshare.planning.outlook import DAYS
-from evshare.planning.past_days import FUTURES, PastDays, is_weekend
+from evshare.forecasting.past_days import FUTURES, PastDays, is_weekend
+from evshare.forecasting.series import DAYS
 from evshare.planning.vehicle_pools import Visits
 
 RECENT_HOURS, LASTING_HOURS = 3.0, 5.0  # with no past day, the latest arrivals repeat for up to so long

@@ -5,9 +5,9 @@ import numpy as np
 from evshare.data import Stays
 from evshare.envs import System
 from evshare.envs.quantities import Reading
-from evshare.planning.arrivals import Arrivals
-from evshare.planning.past_days import FUTURES, PastDays
-from evshare.planning.truths import DRAWS, EARLY, Truths, firmness
+from evshare.forecasting.arrivals import Arrivals
+from evshare.forecasting.driver_errors import DRAWS, EARLY, Truths, firmness
+from evshare.forecasting.past_days import FUTURES, PastDays
 from evshare.planning.vehicle_pools import Visits
 
 

@@ -1,4 +1,4 @@
-"""The market clears any ramps, the grid's among them, as a general solver does."""
+"""The market clears any segments, the grid's among them, as a general solver does."""
 
 import cvxpy as cp
 import numpy as np
@@ -12,7 +12,7 @@ from tests.helpers import random_scenario
 
 
 def random_curves(rng, stations):
-    """Steps and slopes, with many ties. The last two ramps let each station balance by itself."""
+    """Steps and slopes, with many ties. The last two segments let each station balance by itself."""
     low = rng.choice([-0.1, 0.01, 0.1, 0.1, 0.3, 1], (stations, 9))
     high = low + rng.choice([0, 0, 0.2], low.shape)
     kwh = rng.normal(0, 4, low.shape) * (rng.random(low.shape) < 0.7)

@@ -14,7 +14,7 @@ from evshare.data import Stays
 from evshare.envs import EVShareEnv
 from evshare.envs.devices.drivers import MISJUDGES
 from evshare.envs.quantities import Reading
-from evshare.planning.outlook import history_slots
+from evshare.forecasting.series import history_slots
 from evshare.planning.vehicle_pools import Visits
 
 DRAWS = 64  # for each vehicle; a multiple of the futures

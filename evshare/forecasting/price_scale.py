@@ -36,11 +36,11 @@ class Prices(NamedTuple):
         """A sample of the episode's buy prices."""
         return self.seen if np.isnan(self.timetable).any() else self.timetable
 
-    def stake(self, system: System) -> float:
+    def price_scale(self, system: System) -> float:
         """Per kWh: the swing of the buy price, the demand charges spread over their hours of use, and the mean
         loss on spare PV. Where those leave nothing to save, it is a tenth of the price."""
         buy = self.buy
         swing = 2 * np.clip(buy, *np.percentile(buy, [1, 99])).std()
         peaks = system.peak_prices.sum() / (PEAK_USE * system.episode_slots * system.slot_hours)
-        stake, size = swing + peaks + np.mean(self.seen - self.cheapest), np.abs(buy).mean()
-        return float(stake if stake > 1e-4 * size else 0.1 * size or MIN_SPREAD)
+        price_scale, size = swing + peaks + np.mean(self.seen - self.cheapest), np.abs(buy).mean()
+        return float(price_scale if price_scale > 1e-4 * size else 0.1 * size or MIN_SPREAD)

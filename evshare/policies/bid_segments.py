@@ -1,4 +1,4 @@
-"""Each device as ramps of its station's curve, and back from the market's outcome to a decision.
+"""Each device as segments of its station's curve, and back from the market's outcome to a decision.
 
 A controller bids a value v for a stored kWh and a price μ for a unit of shedding ratio. At real stations
 it may also bid what each vehicle's energy is worth, and what a higher peak costs.
@@ -27,11 +27,11 @@ from evshare.envs.devices.demand import ALPHA
 from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH, UNMET_PRICE, own_rates_kwh
 from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, ROUNDING, STORED
 from evshare.envs.quantities import CHARGER_FIELDS, Decision, Reading
+from evshare.forecasting.price_scale import PEAK_USE
 from evshare.planning.case import Plan
-from evshare.planning.stake import PEAK_USE
-from evshare.policies.market.curves import KWH, RAMP_COLUMNS, put, put_fixed
+from evshare.policies.market.curves import KWH, SEGMENT_COLUMNS, put, put_fixed
 from evshare.policies.market.protocol import Clearing
-from evshare.policies.vehicle_ramps import (
+from evshare.policies.vehicle_segments import (
     Fleet,
     add_giving,
     add_taking,
@@ -43,17 +43,17 @@ from evshare.policies.vehicle_ramps import (
 # Columns of a bid. VALUE_FALL is how much v falls with each further kWh stored.
 VALUE, VALUE_FALL, SHED_PRICE, MOST_SHED_RATIO, BID_COLUMNS = range(5)
 
-# The ramps of a curve. The paper's stations have PAPER_RAMPS. At real ones, IMPORT is followed by one more
+# The segments of a curve. The paper's stations have PAPER_SEGMENTS. At real ones, IMPORT is followed by one more
 # for each demand charge, and then by those of a `Fleet`. DUE is what the vehicles cannot put off.
 FIXED, CHARGE, DISCHARGE, SHED, CURTAIL, EXPORT, LOST, DUE, IMPORT = range(9)
-PAPER_RAMPS = CURTAIL
+PAPER_SEGMENTS = CURTAIL
 
 
 def last_resort_price(system: System) -> float:
     return float(system.params[:, [LOST_PRICE, UNMET_PRICE]].max())
 
 
-def grid_ramps(charges: int) -> Ints:
+def grid_segments(charges: int) -> Ints:
     return np.array([EXPORT, *range(IMPORT, IMPORT + 1 + charges)])
 
 
@@ -66,7 +66,7 @@ class Peaks(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Ramps:
+class BidSegments:
     """Builds the curves of some stations: of all, or of the one that `for_station` picks."""
 
     params: Floats
@@ -80,7 +80,7 @@ class Ramps:
     lends: bool
 
     @classmethod
-    def of(cls, env: EVShareEnv) -> "Ramps":
+    def of(cls, env: EVShareEnv) -> "BidSegments":
         """For the episode in hand, or before there is one, for the scenario's first."""
         system = env.system
         calendar = env.peak_calendar() if env.resets else env.scenario.peak_calendar(0, system.episode_slots)
@@ -89,7 +89,7 @@ class Ramps:
         grid = system.is_constrained, system.network.capacity_kwh, last_resort_price(system)
         return cls(system.params, system.slot_hours, system.is_real, *grid, steps, calendar, system.lends)
 
-    def for_station(self, i: int) -> "Ramps":
+    def for_station(self, i: int) -> "BidSegments":
         params = self.params[i : i + 1].copy()
         params[0, FIRST_CHARGER] = 0
         return replace(self, params=params, link_kwh=self.link_kwh[i : i + 1].copy())
@@ -148,7 +148,7 @@ class Ramps:
         lend only given `refill_prices`: [charger, (low, high)], what it would cost to take that energy again."""
         params, (_, buy, sell, stations) = self.params, reading
         if not self.is_real:
-            return make_curves(params, stations, buy, sell, bids, bounded, PAPER_RAMPS)
+            return make_curves(params, stations, buy, sell, bids, bounded, PAPER_SEGMENTS)
         width = self.first_vehicle + (1 + self.lends) * int(params[:, CHARGERS].max())
         curves = make_curves(params, stations, buy, sell, bids, bounded, width)
         if reading.need_kwh is not None:
@@ -168,7 +168,7 @@ class Ramps:
         self, reading: Reading, position_kwh: Floats, shed_kwh: Floats, peaks: Peaks | None
     ) -> Floats:
         """For devices that are settled already: only curtailing, the grid and the flows are left to the market."""
-        curves = np.zeros((len(self.params), self.first_vehicle, RAMP_COLUMNS))
+        curves = np.zeros((len(self.params), self.first_vehicle, SEGMENT_COLUMNS))
         for i, kwh in enumerate(position_kwh):
             put_fixed(curves, i, FIXED, kwh)
         self._add_connection(curves, reading, peaks)
@@ -232,10 +232,10 @@ def make_curves(
     sell: float,
     bids: Floats,
     bounded: bool,
-    ramps: int = PAPER_RAMPS,
+    segments: int = PAPER_SEGMENTS,
 ) -> Floats:
-    """Curves with the ramps of demand, PV and the battery, for stations whose readings are `stations`."""
-    curves = np.zeros((len(params), ramps, RAMP_COLUMNS))
+    """Curves with the segments of demand, PV and the battery, for stations whose readings are `stations`."""
+    curves = np.zeros((len(params), segments, SEGMENT_COLUMNS))
     fill_curves(curves, params, stations, buy, sell, bids, bounded)
     return curves
 
@@ -296,8 +296,8 @@ def add_connection(
         last_resort = max(last_resort, buy + steps[i].sum())
     for i in range(len(params)):
         reach = link_kwh[i] + stations[i, PV]  # more than the station could ever pass through its meter
-        for ramp in range(curves.shape[1]):
-            reach += abs(curves[i, ramp, KWH])
+        for segment in range(curves.shape[1]):
+            reach += abs(curves[i, segment, KWH])
         put(curves, i, CURTAIL, -tie, -tie, stations[i, PV] * params[i, CURTAILS])
         if not closed:
             continue

@@ -7,17 +7,17 @@ from evshare.data.model.local_time import DAY_S
 from evshare.data.model.scenario import MIN_SPREAD, Window
 from evshare.envs import EVShareEnv
 from evshare.envs.quantities import Reading
-from evshare.planning import outlook
-from evshare.planning.arrivals import Arrivals
+from evshare.forecasting import series as outlook
+from evshare.forecasting.arrivals import Arrivals
+from evshare.forecasting.driver_errors import Truths
+from evshare.forecasting.past_days import FUTURES, PastDays
+from evshare.forecasting.price_scale import Prices
+from evshare.forecasting.stated_arrivals import StatedArrivals
+from evshare.forecasting.timetable import Timetable
 from evshare.planning.pace import Pace
-from evshare.planning.past_days import FUTURES, PastDays
-from evshare.planning.stake import Prices
-from evshare.planning.stated_arrivals import StatedArrivals
 from evshare.planning.steps import Steps
-from evshare.planning.timetable import Timetable
-from evshare.planning.truths import Truths
 
-STAKE_DAYS = 14
+PRICE_SCALE_DAYS = 14
 
 
 class Expectations:
@@ -77,12 +77,12 @@ class Expectations:
         buy = self._published.week_of(self.slot)
         return float(np.median(self.outlook.recent(len(buy))[0] if np.isnan(buy).any() else buy))
 
-    def stake(self) -> float:
-        past = self._window(self.outlook.recent(STAKE_DAYS * self.outlook.day).T)
+    def price_scale(self) -> float:
+        past = self._window(self.outlook.recent(PRICE_SCALE_DAYS * self.outlook.day).T)
         spare_kwh = past.pv_kwh - past.demand_kwh
         return Prices.of(
             self.system, self._published.week_of(self.slot), past.buy, past.sell, spare_kwh
-        ).stake(self.system)
+        ).price_scale(self.system)
 
     def mean(self, slots: int) -> Window:
         """From the present slot on, over all recent days."""

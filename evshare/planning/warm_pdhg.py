@@ -6,12 +6,12 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.planning.lanes import LANES, aligned
-from evshare.planning.primal_dual import Columns, Iterate, Rows, by_line, run, step_sizes
+from evshare.planning.pdhg import Columns, Iterate, Rows, by_line, run, step_sizes
 from evshare.planning.sparse_model import Model, Place, Solution, joined
 
 ROUNDS = 50  # between two restarts
 RESTARTS, FRESH_RESTARTS = 3, 12  # for one model; and for one whose futures are not those of the last
-# The size of a price, in the model's units. Scarcity takes prices far above what is at stake.
+# The size of a price, in the model's units. Scarcity takes prices far above the price scale.
 STIFFNESS = 10.0
 SLOT_BITS, OWNER_BITS = 24, 33  # of a key; the rest number the block
 
@@ -31,7 +31,7 @@ class _Memory(NamedTuple):
         return self.per_slot[at] * (self.keys[at] >> SLOT_BITS == keys >> SLOT_BITS)[:, None]
 
 
-class WarmDescent:
+class WarmPdhg:
     """For LANES futures, and models that are built in the same order of blocks.
 
     The rounds are counted and not measured, so no figure has to pass between stations but those of their links.
