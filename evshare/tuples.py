@@ -1,48 +1,83 @@
 """Named tuples that gain fields and still unpack as they did."""
 
 import inspect
+from collections.abc import Collection
 from typing import Any, Self
+
+import numpy as np
 
 ABSENT: Any = None  # the default of a field that only some scenarios have
 
 
 class Extended:
-    """Listed before a named tuple as a base, it makes the subclass's annotated attributes further fields.
+    """Listed before a named tuple as a base, it gives the subclass further fields, which are no part of the tuple.
 
-    They are given by name or by position, and default to the class's values. They are no part of the tuple, as with
-    `os.stat_result`.
+    Annotated attributes are such fields, and so are those of `by_position`, which default to None. Both can be given
+    by position. Those that `_declared` names can only be given by name.
     """
 
     _extra_fields: tuple[str, ...] = ()
 
-    def __init_subclass__(cls) -> None:
-        cls._extra_fields = tuple(inspect.get_annotations(cls))
-        extras = [
-            inspect.Parameter(key, inspect.Parameter.POSITIONAL_OR_KEYWORD, default=None)
-            for key in cls._extra_fields
-        ]
+    def __init_subclass__(cls, by_position: str = "") -> None:
+        if not issubclass(cls, tuple):  # a further base
+            return
+        cls._extra_fields += (*inspect.get_annotations(cls), *by_position.split())
+        for key in by_position.split():
+            setattr(cls, key, None)
+        keys = [*cls._fields, *cls._extra_fields]  # type: ignore[attr-defined]
+        defaults = cls._field_defaults | dict.fromkeys(cls._extra_fields)  # type: ignore[attr-defined]
+        kind, required = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.empty
         cls.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
-            [*inspect.signature(cls.__bases__[-1]).parameters.values(), *extras]
+            [inspect.Parameter(key, kind, default=defaults.get(key, required)) for key in keys]
         )
 
+    @classmethod
+    def _declared(cls) -> Collection[str]:
+        return ()
+
     def __new__(cls, *values: Any, **named: Any) -> Self:
-        if len(values) > (count := len(cls._fields)):  # type: ignore[attr-defined]
-            cls.__signature__.bind(*values, **named)  # type: ignore[attr-defined]  # too many, or one twice
-            values, named = values[:count], named | dict(zip(cls._extra_fields, values[count:], strict=False))
+        if len(values) > len(cls._fields):  # type: ignore[attr-defined]
+            given = cls.__signature__.bind_partial(*values).arguments  # type: ignore[attr-defined]
+            return cls(**given, **named)
         if not named:
             return super().__new__(cls, *values)
-        extras = {key: named.pop(key) for key in cls._extra_fields if key in named}
+        extras = {
+            key: named.pop(key)
+            for key in list(named)
+            if key in cls._extra_fields or (key not in cls._fields and key in cls._declared())  # type: ignore[attr-defined]
+        }
         self = super().__new__(cls, *values, **named)
         vars(self).update(extras)
         return self
 
+    def __getattr__(self, key: str) -> Any:
+        if key[0] == "_" or key not in self._declared():
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {key!r}")
+        return None
+
+    def _extras(self) -> dict[str, Any]:
+        """The further fields that are set."""
+        return {key: value for key, value in vars(self).items() if value is not None and key[0] != "_"}
+
     def _asdict(self) -> dict[str, Any]:
-        """With the extra fields that are set."""
-        extras = {key: value for key, value in vars(self).items() if value is not None and key[0] != "_"}
-        return super()._asdict() | extras  # type: ignore[misc]
+        return super()._asdict() | self._extras()  # type: ignore[misc]
 
     def _replace(self, /, **changes: Any) -> Self:
         return type(self)(**self._asdict() | changes)
+
+    def __eq__(self, other: object) -> bool:
+        """Against a plain tuple, only the tuple counts."""
+        if not isinstance(other, Extended):
+            return super().__eq__(other)
+        pairs = (
+            (getattr(self, key, None), getattr(other, key, None)) for key in self._asdict() | other._asdict()
+        )
+        return all(ours is theirs or np.array_equal(ours, theirs) for ours, theirs in pairs)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = tuple.__hash__  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         return (

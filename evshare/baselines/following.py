@@ -8,6 +8,7 @@ from evshare.envs import System
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, ETA_CHARGE, ETA_DISCHARGE
 from evshare.envs.devices.connection import CURTAILS
 from evshare.envs.fields import DEMAND, FLEXIBLE, PV, ROUNDING, STORED
+from evshare.envs.own_devices import settle_devices
 from evshare.envs.quantities import Decision, Reading
 from evshare.envs.routing import route
 from evshare.errors import EvshareError
@@ -21,7 +22,7 @@ from evshare.policies.bid_segments import (
     VALUE,
     BidSegments,
 )
-from evshare.policies.bidding import market_of
+from evshare.policies.bidding import DecidingMarket
 from evshare.policies.market.curves import HIGH, KWH, LOW
 
 # Of the spread. While a plan uses a battery, its margin makes that a tie, which must not go to resting.
@@ -46,19 +47,28 @@ def follow(system: System, segments: BidSegments, reading: Reading, plan: Plan, 
     seen, battery_kwh = reading.stations, battery_kwh_towards(system, reading, plan.stored_kwh[slot])
     shed_ratio = np.where(seen[:, FLEXIBLE] > 0, plan.shed_ratio[slot], 0.0)
     shed_kwh = shed_ratio * seen[:, FLEXIBLE]
-    position_kwh = seen[:, DEMAND] - seen[:, PV] - shed_kwh + battery_kwh
-    if not system.is_real:
-        route(system.network, position_kwh, flow_kwh := np.empty(system.links))
-        return Decision(battery_kwh, shed_ratio, flow_kwh)
+    planned_kwh = {name: kwh[slot] for name, kwh in plan.device_kwh.items()}
+
+    def position_kwh(loaded: Reading) -> Floats:
+        return loaded.stations[:, DEMAND] - loaded.stations[:, PV] - shed_kwh + battery_kwh
+
+    if not segments.has_connection:
+        own, loaded = settle_devices(system.devices, system.slot_hours, reading, planned_kwh)
+        route(system.network, position_kwh(loaded), flow_kwh := np.empty(system.links))
+        return Decision(battery_kwh, shed_ratio, flow_kwh, **own)
     vehicle_kwh = np.minimum(plan.vehicle_kwh[slot], reading.need_kwh if system.chargers else 0)
     if system.lends:
         vehicle_kwh = np.maximum(vehicle_kwh, -reading.lendable_kwh)
-    position_kwh += system.station_sums(vehicle_kwh)
     peaks = segments.planned_peaks(plan, reading.slot - slot, reading.slot)._replace(
         slot_kwh=plan.bought_kwh[slot]
     )
-    curves = segments.curves_around(reading, position_kwh, shed_kwh, peaks)
-    rest = _cleared(system, segments, reading, curves)
+
+    def curves(loaded: Reading) -> Floats:
+        return segments.curves_around(
+            loaded, position_kwh(loaded) + system.station_sums(vehicle_kwh), shed_kwh, peaks
+        )
+
+    rest = DecidingMarket(system, segments).clear(curves, reading, planned_kwh).decision
     return rest._replace(battery_kwh=battery_kwh, shed_ratio=shed_ratio, vehicle_kwh=vehicle_kwh)
 
 
@@ -74,7 +84,7 @@ def bid(system: System, segments: BidSegments, reading: Reading, plan: Plan, mos
     nudge = np.minimum(EAGERNESS * (reading.buy - reading.sell), band / 3)[:, None]
     curves[:, CHARGE, :KWH] += nudge
     curves[:, DISCHARGE, :KWH] -= nudge
-    return _cleared(system, segments, reading, curves)
+    return DecidingMarket(system, segments).clear(lambda _: curves, reading).decision
 
 
 def _shared_by_twins(system: System, reading: Reading, margins: Floats) -> Floats:
@@ -97,10 +107,6 @@ def still_holds(system: System, forecast: Window, reading: Reading, slot: int) -
     prices = forecast.buy[slot], forecast.sell[slot]
     same_prices = np.allclose((reading.buy, reading.sell), prices, PRICE_SLACK, 0)
     return bool(same_prices and np.allclose(now, then, ROUNDING, 0))
-
-
-def _cleared(system: System, segments: BidSegments, reading: Reading, curves: Floats) -> Decision:
-    return segments.decision(reading, market_of(system).clear(lambda _: curves, reading))
 
 
 def check_on_course(future: Window, reading: Reading) -> None:

@@ -1,5 +1,6 @@
 """The paper's baselines B1 and B2."""
 
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -8,7 +9,6 @@ import numpy as np
 from evshare.arrays import Floats
 from evshare.data.model.remarks import UNMET_FACTOR
 from evshare.envs.devices.battery import ETA_CHARGE, WEAR
-from evshare.envs.devices.connection import IMPORT_KWH
 from evshare.envs.devices.demand import BETA
 from evshare.envs.devices.vehicles import CHARGERS, UNMET_PRICE, laxity_slots
 from evshare.envs.fields import DEMAND, ROUNDING
@@ -17,8 +17,7 @@ from evshare.envs.quantities import Reading
 from evshare.errors import check_number, note
 from evshare.policies import BasePolicy, Decision
 from evshare.policies.bid_segments import BID_COLUMNS, MOST_SHED_RATIO, VALUE, BidSegments
-from evshare.policies.bidding import market_of
-from evshare.policies.market.central import CentralMarket
+from evshare.policies.bidding import DecidingMarket
 from evshare.policies.scale import HISTORY_DAYS
 from evshare.policies.vehicle_segments import prices_by_laxity
 
@@ -31,7 +30,7 @@ class GreedyPolicy(BasePolicy):
     It keeps r ≤ β in every slot. As the baseline of every saving, it takes no chances with vehicles. Each measures its
     laxity at the power that it can count on whoever else arrives, min(rate, (import limit − demand) / chargers), and
     with less than a slot of it charges at any price. It can still deliver a little less than `uncontrolled` at a
-    connection too small to fill everyone. Vehicles do not lend: a slot's cost says nothing of taking the energy again.
+    connection too small to fill everyone. No vehicle discharges: a slot's cost says nothing of taking the energy again.
     """
 
     shares = False
@@ -40,15 +39,13 @@ class GreedyPolicy(BasePolicy):
         super().__init__(env)
         self.threshold = check_number("threshold", threshold)
         alone = Network.build(self.system.stations, np.empty(0, int), np.empty(0))
-        self._market = (
-            market_of(self.system) if self.shares else CentralMarket(alone, self.system.is_constrained)
-        )
-        self._cheap_slots = 0
+        traders = self.system if self.shares else replace(self.system, network=alone, nets_meters=False)
+        self._market, self._cheap_slots = DecidingMarket(traders, BidSegments.of(self.env)), 0
         self._bids = np.zeros((self.system.stations, BID_COLUMNS))
         self._bids[:, MOST_SHED_RATIO] = self.system.params[:, BETA]
 
     def start(self) -> None:
-        self._cheap_slots, self._segments = 0, BidSegments.of(self.env)
+        self._cheap_slots, self._market.segments = 0, BidSegments.of(self.env)
 
     def _curves(self, reading: Reading) -> Floats:
         # The margin keeps a price exactly at the threshold from rounding to below it.
@@ -57,7 +54,7 @@ class GreedyPolicy(BasePolicy):
         params, above_buy = self.system.params, reading.buy + _MARGIN * (abs(reading.buy) + abs(reading.sell))
         self._bids[:, VALUE] = (above_buy + params[:, WEAR]) / params[:, ETA_CHARGE] if cheap else 0.0
         prices = self._vehicle_prices(reading, above_buy if cheap else 0.0) if self.system.chargers else None
-        return self._segments.curves(reading, self._bids, vehicle_prices=prices)
+        return self._market.segments.curves(reading, self._bids, vehicle_prices=prices)
 
     def _vehicle_prices(self, reading: Reading, calm: float) -> Floats:
         """[charger, (low, high)]. A vehicle waits only as long as it is sure to be filled.
@@ -66,13 +63,15 @@ class GreedyPolicy(BasePolicy):
         its laxity at that power. With less than a slot of laxity, it outbids the grid and any demand charge.
         """
         system, params = self.system, self.system.params.copy()
-        step = self._segments.peak_steps[min(reading.slot, system.episode_slots - 1)].sum()
+        step = self._market.segments.peak_steps[min(reading.slot, system.episode_slots - 1)].sum()
         size = abs(reading.buy) + step
         urgent_price = np.maximum(params[:, UNMET_PRICE], reading.buy + step + _MARGIN * size)
         # An unmet_cost that is raised to demand full service must not make it hasty, and so a weaker baseline.
         params[:, UNMET_PRICE] = np.minimum(params[:, UNMET_PRICE], UNMET_FACTOR * size)
-        share_kwh = (params[:, IMPORT_KWH] - reading.stations[:, DEMAND]) / np.maximum(params[:, CHARGERS], 1)
-        fleet, stations = self._segments.fleet(reading), system.charger_stations
+        share_kwh = (self.terms(reading).import_kwh - reading.stations[:, DEMAND]) / np.maximum(
+            params[:, CHARGERS], 1
+        )
+        fleet, stations = self._market.segments.fleet(reading), system.charger_stations
         sure_kwh = np.clip(share_kwh[stations], ROUNDING * fleet.rate_kwh, fleet.rate_kwh)
         prices = prices_by_laxity(fleet._replace(params=params, rate_kwh=sure_kwh), calm, system.slot_hours)
         is_urgent = laxity_slots(reading.need_kwh, reading.slots_left, sure_kwh) < 1 - _MARGIN
@@ -80,7 +79,7 @@ class GreedyPolicy(BasePolicy):
         return prices
 
     def decide(self, reading: Reading) -> Decision:
-        decision = self._segments.decision(reading, self._market.clear(self._curves, reading))
+        decision = self._market.clear(self._curves, reading).decision
         if reading.slot == self.system.episode_slots - 1:
             self._check_threshold()
         return decision if self.shares else decision._replace(flow_kwh=np.zeros(self.system.links))

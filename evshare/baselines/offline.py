@@ -11,6 +11,7 @@ from evshare.data.model import limits
 from evshare.envs import EVShareEnv
 from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.envs.devices.demand import BETA
+from evshare.envs.own_devices import opening_states
 from evshare.envs.quantities import Reading
 from evshare.errors import note
 from evshare.planning.case import Case, Plan
@@ -24,6 +25,7 @@ from evshare.policies.bid_segments import BidSegments
 # A program is solved exactly up to this many (stations + links) × slots, or where stations are so few that the
 # time only grows in step with the slots.
 EXACT_VALUES, EXACT_STATIONS = 100_000, 10
+DEVICE_GAP = 1e-3  # of the cost: by less, a replay differs from its plan through rounding
 
 
 def episode_case(env: EVShareEnv) -> Case:
@@ -31,7 +33,11 @@ def episode_case(env: EVShareEnv) -> Case:
     system, params = env.system, env.system.params
     future, steps = env.future(), Steps.single(system.episode_slots)
     end_value, budget = float(np.median(future.buy)), params[:, BETA] * system.episode_slots
-    case = Case(steps, future, params[:, INITIAL_KWH], end_value, np.ones(len(params)), budget)
+    terms = env.scenario.terms(env.first_slot, env.first_slot + system.episode_slots)
+    devices = env.device_inputs(0, system.episode_slots) | opening_states(system.devices, system.stations)
+    case = Case(
+        steps, future, terms, params[:, INITIAL_KWH], end_value, np.ones(len(params)), budget, devices=devices
+    )
     if system.chargers:
         visits = Visits.sure(system, env.future_stays())
         case = case._replace(pools=Pools.of(system, visits, steps, np.arange(len(visits.kwh))))
@@ -72,14 +78,28 @@ class OfflinePolicy(BasePolicy):
 
         if self._is_exact and not self._by_months:
             self._plan = optimum(system, case, cost_of)
+            if system.devices:
+                self._check_devices(cost_of(self._plan))
             return
         edges = self._segments.calendar.edges
         found = by_months(system, case, cost_of, edges) if self._is_exact else certify(system, case, cost_of)
         self._plan, self._gap = found.plan, {"bound_gap": found.gap}
-        if found.gap > CLOSE_GAP:
+        if system.devices:
+            self._check_devices(found.cost)
+        elif found.gap > CLOSE_GAP:
             note(
                 f"Episode {self.env.episode} is too large to solve exactly. Its lower bound holds, and is at most "
                 f"{found.gap:.3%} below the optimum, which lies between {self.lower_bound:,.2f} and {found.cost:,.2f}."
+            )
+
+    def _check_devices(self, cost: float) -> None:
+        """A user's device is described twice, and the bound is only as good as the two agree."""
+        if abs(cost - self.lower_bound) > DEVICE_GAP * max(abs(cost), abs(self.lower_bound)) + 1e-6:
+            kinds = ", ".join(kind.kind() for kind in self.system.devices)
+            note(
+                f"In episode {self.env.episode}, its plan should cost {self.lower_bound:,.2f}, and costs {cost:,.2f} "
+                f"when it is played. Check that `plan` says the same as `step` and `limits` in {kinds}. The lower "
+                "bound holds only if `plan` allows all that they do."
             )
 
     @property

@@ -9,8 +9,9 @@ import numpy as np
 from evshare.baselines.offline import episode_case
 from evshare.baselines.replay import ReplayPolicy
 from evshare.data import ScenarioLike, load_scenario
+from evshare.data.model.quantity import Record
 from evshare.envs import EVShareEnv
-from evshare.envs.fields import RECORD, Layout
+from evshare.envs.fields import Layout
 from evshare.errors import EvshareError, note, suggest
 from evshare.planning.certified import check_size
 from evshare.planning.cvxpy_form import CvxpyForm
@@ -39,6 +40,8 @@ class OfflineProblem:
     | `curtailed_kw` | [slot, station] | PV that is thrown away |
     | `lost_load_kw` | [slot, station] | demand that is not served |
 
+    A device of your own adds its setpoint, its states, and the records that its `plan` returns.
+
     The program is a relaxation: it may charge and discharge at once, or lose load below a connection's limit. That
     pays at very low prices, and can be a way around a constraint that you add. The environment allows neither, so
     the replay then differs from the plan, and a note says by how much.
@@ -63,7 +66,7 @@ class OfflineProblem:
         self.expressions = {
             name: form.expression(model.outputs[name], (system.episode_slots, len(members)))
             / (system.slot_hours if name.endswith("_kw") else 1)
-            for name, members in Layout(RECORD, system.groups()).stations.items()
+            for name, members in Layout(system.fields(Record), system.groups()).stations.items()
             if name in model.outputs and len(members)
         }
         self.adjusted_cost = form.cost + case.end_value * case.start_kwh.sum()

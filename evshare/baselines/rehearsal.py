@@ -22,7 +22,7 @@ def rehearse(
     codec, observations, cost, kept = simulator.codec, simulator.observe(), 0.0, []
     for _ in range(simulator.system.episode_slots):
         decision = decide(codec.read(observations[0]))
-        action = codec.write(*decision, decision.vehicle_kwh, decision.curtail_ratio)
+        action = codec.write(*decision, **decision._extras())
         observations, records, _ = simulator.step(action, ())
         cost -= records[0].item(REWARD)
         if keeps_records:

@@ -11,8 +11,10 @@ from evshare.baselines.following import battery_kwh_towards, check_on_course
 from evshare.baselines.rehearsal import rehearse
 from evshare.envs import EVShareEnv
 from evshare.envs.devices.demand import BETA
+from evshare.envs.fields import per_slot
 from evshare.errors import EvshareError, note
 from evshare.policies import BasePolicy, Decision, Reading
+from evshare.policies.bid_segments import BidSegments
 
 SLACK = 1e-3  # of the largest power: a smaller difference is the solver's tolerance
 
@@ -63,6 +65,7 @@ class ReplayPolicy(BasePolicy):
             hours * now.get("flow_kw", 0.0),
             hours * now.get("vehicle_kw", 0.0),
             np.clip(hours * now.get("curtailed_kw", 0.0) / np.maximum(reading.pv_kwh, 1e-300), 0, 1),
+            **{per_slot(kind.setpoint()): hours * now[kind.setpoint()] for kind in self.system.devices},
         )
 
     def _surprises(self) -> Iterator[str]:
@@ -81,7 +84,7 @@ class ReplayPolicy(BasePolicy):
             )
         from_peers_kw, grid_kw = self.system.network.imports(done["flow_kw"]), done["grid_kw"]
         passed_on_kw = np.minimum(abs(from_peers_kw), abs(grid_kw)) * (from_peers_kw * grid_kw < 0)
-        if not self.system.is_constrained and passed_on_kw.max() > slack_kw:
+        if not BidSegments.of(self.env).closed and passed_on_kw.max() > slack_kw:
             yield (
                 f"Stations pass {passed_on_kw.sum() * self.system.slot_hours:,.0f} kWh between the grid and their "
                 "peers. That leaves the total cost as it is, but moves their bills. The problem's own solve method "

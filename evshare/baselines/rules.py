@@ -8,18 +8,17 @@ import numpy as np
 from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
-from evshare.envs.devices.connection import EXPORT_KWH, IMPORT_KWH
 from evshare.envs.devices.drivers import MISJUDGES
-from evshare.envs.devices.vehicle_to_grid import GIVE_KWH
-from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH, laxity_slots
-from evshare.envs.fields import DEMAND, PV
+from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, GIVE_KWH, RATE_KWH, allocate, laxity_slots
+from evshare.envs.fields import DEMAND, PV, per_slot
+from evshare.envs.own_devices import settle_devices
 from evshare.envs.quantities import Reading
 from evshare.errors import check_whole
 from evshare.policies import BasePolicy, Decision
 
 
 class IdlePolicy(BasePolicy):
-    """No battery, no shedding and no trade: the grid covers the demand, and no vehicle is charged."""
+    """No battery, no shedding and no trade: the grid covers the demand, and no vehicle or other device runs."""
 
     def decide(self, reading: Reading) -> Decision:
         return Decision(
@@ -42,19 +41,24 @@ class RandomPolicy(BasePolicy):
         battery, shed = self._rng.uniform(-1, 1, (2, len(params)))
         full_kwh = np.where(battery > 0, params[:, CHARGE_KWH], params[:, DISCHARGE_KWH])
         decision = Decision(battery * full_kwh, np.maximum(shed, 0), self._rng.uniform(-limit_kwh, limit_kwh))
-        if not self.system.is_real:
+        if not self.system.is_real:  # further draws would change what a seed gave at the paper's stations
             return decision
         rates_kwh, gives_kwh = params[self.system.charger_stations][:, [RATE_KWH, GIVE_KWH]].T
         curtail_ratio = self._rng.uniform(-1, 1, len(params))
         kwh = self._rng.uniform(-rates_kwh, rates_kwh)
-        return decision._replace(
+        decision = decision._replace(
             vehicle_kwh=np.where(kwh > 0, kwh, kwh * gives_kwh / rates_kwh), curtail_ratio=curtail_ratio
         )
+        for kind in self.system.devices:
+            drawn = self.codec.decode_action(self._rng.uniform(-1, 1, self.codec.action_size))
+            kwh = getattr(drawn, kind.setpoint()) * self.system.slot_hours
+            decision = decision._replace(**{per_slot(kind.setpoint()): kwh})
+        return decision
 
 
 class UncontrolledPolicy(BasePolicy):
     """Every vehicle charges at once, cut pro rata at the import limit. Batteries idle, nothing is shed or shared,
-    and PV is curtailed only past the export limit."""
+    and PV is curtailed only past the export limit. Users' own devices take their default, before the vehicles."""
 
     def sort_key(self, reading: Reading) -> Floats | None:
         """For each charger; the lowest is served first. None serves all pro rata."""
@@ -62,15 +66,19 @@ class UncontrolledPolicy(BasePolicy):
 
     def decide(self, reading: Reading) -> Decision:
         system, wanted_kwh, order = self.system, np.empty(0), np.empty(0, int)
+        own, reading = settle_devices(system.devices, system.slot_hours, reading)
         if system.chargers:
             wanted_kwh = np.minimum(reading.need_kwh, system.rates_kwh(reading.max_kw))
             key = self.sort_key(reading)
             order = order if key is None else np.lexsort((key, system.charger_stations))
-        vehicle_kwh, curtail_ratio = _charge_at_once(system.params, reading.stations, wanted_kwh, order)
+        _, _, *limits_kwh = self.terms(reading)
+        vehicle_kwh, curtail_ratio = _charge_at_once(
+            system.params, reading.stations, *limits_kwh, wanted_kwh, order
+        )
         if system.misjudges and not len(order):  # only the connection knows what they really take
             vehicle_kwh = np.where(system.params[system.charger_stations, MISJUDGES], wanted_kwh, vehicle_kwh)
         idle = np.zeros(system.stations), np.zeros(system.stations), np.zeros(system.links)
-        return Decision(*idle, vehicle_kwh=vehicle_kwh, curtail_ratio=curtail_ratio)
+        return Decision(*idle, vehicle_kwh=vehicle_kwh, curtail_ratio=curtail_ratio, **own)
 
 
 class EarliestDeadlinePolicy(UncontrolledPolicy):
@@ -89,30 +97,19 @@ class LeastLaxityPolicy(UncontrolledPolicy):
 
 @compiled
 def _charge_at_once(
-    params: Floats, stations: Floats, asked_kwh: Floats, order: Ints
+    params: Floats, stations: Floats, import_kwh: Floats, export_kwh: Floats, asked_kwh: Floats, order: Ints
 ) -> tuple[Floats, Floats]:
     """The kWh of each charger and each station's curtailing ratio. An empty `order` cuts pro rata."""
     kwh, curtail_ratio = asked_kwh.copy(), np.zeros(len(params))
     for i in range(len(params)):
-        first, grid_kwh, wanted_kwh = (
-            int(params[i, FIRST_CHARGER]),
-            stations[i, DEMAND] - stations[i, PV],
-            0.0,
-        )
-        own, room_kwh = (
-            range(first, first + int(params[i, CHARGERS])),
-            max(params[i, IMPORT_KWH] - grid_kwh, 0.0),
-        )
-        for charger in own:
-            wanted_kwh += kwh[charger]
-        grid_kwh += min(wanted_kwh, room_kwh)
-        if wanted_kwh > room_kwh:
-            for k in own:
-                if len(order):
-                    kwh[order[k]] = min(kwh[order[k]], room_kwh)
-                    room_kwh -= kwh[order[k]]
-                else:
-                    kwh[k] *= room_kwh / wanted_kwh
-        if -grid_kwh > params[i, EXPORT_KWH]:
-            curtail_ratio[i] = (-grid_kwh - params[i, EXPORT_KWH]) / stations[i, PV]
+        first = int(params[i, FIRST_CHARGER])
+        own, grid_kwh = slice(first, first + int(params[i, CHARGERS])), stations[i, DEMAND] - stations[i, PV]
+        wanted_kwh, room_kwh = kwh[own].sum(), max(import_kwh[i] - grid_kwh, 0.0)
+        if wanted_kwh > room_kwh and len(order):
+            allocate(kwh, order[own], room_kwh)
+        elif wanted_kwh > room_kwh:
+            for charger in range(own.start, own.stop):
+                kwh[charger] *= room_kwh / wanted_kwh
+        if (excess_kwh := -grid_kwh - min(wanted_kwh, room_kwh) - export_kwh[i]) > 0:
+            curtail_ratio[i] = excess_kwh / stations[i, PV]
     return kwh, curtail_ratio

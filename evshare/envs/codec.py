@@ -4,6 +4,7 @@ The scales are constants. Scales taken from the data would let the future into t
 would tie a trained agent to one scenario. Those of vehicles follow the chargers' ratings.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -12,15 +13,14 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from evshare.arrays import Floats, Ints
-from evshare.compiling import compiled
+from evshare.compiling import borrowing, compiled, inlined
+from evshare.data.model.device import Device
 from evshare.data.model.local_time import DAY_S, WEEK_S
+from evshare.data.model.quantity import Setpoint, State
 from evshare.data.model.scenario import Window
-from evshare.envs import fields
-from evshare.envs.devices.battery import MAX_KWH, MIN_KWH, battery_request_kwh, stored_entry
+from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, MAX_KWH, MIN_KWH, stored_entry
 from evshare.envs.devices.connection import POWER_SCALE_KW
 from evshare.envs.devices.demand import QUEUE_SCALE, queue_entry
-from evshare.envs.devices.vehicle_to_grid import GIVE_KWH
-from evshare.envs.devices.vehicles import CHARGERS, RATE_KWH
 from evshare.envs.dynamics import coded
 from evshare.envs.fields import (
     BUDGET,
@@ -37,9 +37,12 @@ from evshare.envs.fields import (
     SHARED,
     STORED,
     WEEK_SIN,
+    Field,
     Layout,
+    per_slot,
 )
-from evshare.envs.quantities import Action, Observation, Reading
+from evshare.envs.own_devices import each_device, range_kw
+from evshare.envs.quantities import Action, Decision, Observation, Reading
 from evshare.envs.system import System
 from evshare.errors import EvshareError, check_choice
 
@@ -47,7 +50,7 @@ CHARGING_MODES = ("chargers", "station")
 SHARED_NAMES = ("buy_price", "sell_price", "day_sin", "day_cos", "week_sin", "week_cos", "progress")
 STATION_NAMES = ("pv_kw", "demand_kw", "flexible_kw", "stored_kwh", "queue", "shed_budget")
 PRICE_SCALE = 0.05
-_NO_FLOWS = np.empty(0)
+_WRITTEN = Decision._fields + Decision._extra_fields
 SQUASHED_BOUND = 10.0  # above what the largest accepted price and power give
 
 
@@ -90,23 +93,44 @@ def read_observation(
 
 
 @compiled
-def _decoded(observation: Floats, first: int, scales: Floats, logarithmic: Floats) -> Floats:
+def _decoded(observation: Floats, first: int, codes: Floats) -> Floats:
     """The observation, with `coded` undone from `first` on."""
     values = observation.astype(np.float64)
-    for k in range(len(scales)):
+    for k, (scale, logarithmic, _) in enumerate(codes):
         entry = values[first + k]
-        values[first + k] = scales[k] * (
-            np.sinh(2 * entry) if logarithmic[k] else entry / max(1 - entry, 1e-8)
-        )
+        values[first + k] = scale * (np.sinh(2 * entry) if logarithmic else entry / max(1 - entry, 1e-8))
     return values
 
 
-@compiled
-def _shares(kwh: Floats, full_kwh: Floats) -> Floats:
-    return np.minimum(np.maximum(kwh / np.maximum(full_kwh, 1e-300), 0.0), 1.0)
+@inlined
+def entry_for(value: float, high: float, low: float) -> float:
+    """The entry that asks for a value, where 1 asks for `high` and −1 for `low`."""
+    full = -low if value < 0 else high
+    return min(max(value / full, -1.0), 1.0) if full else 0.0
+
+
+@inlined
+def rounded_down(action: Floats, k: int, entry: float) -> None:
+    action[k] = entry
+    if action[k] > entry:
+        action[k] = entry * (1 - 1.2e-7)
 
 
 @compiled
+def _entries(asked: Floats, ranges: Floats) -> Floats:
+    """`ranges` is [entry, (high, low, whether it rounds down)]. NaN is handed on, for the step to refuse."""
+    action = np.empty(len(asked), np.float32)
+    for k, (high, low, rounds_down) in enumerate(ranges):
+        if np.isnan(asked[k]):
+            action[k] = np.nan if high or low else 0.0
+        elif rounds_down:
+            rounded_down(action, k, entry_for(asked[k], high, low))
+        else:
+            action[k] = entry_for(asked[k], high, low)
+    return action
+
+
+@borrowing
 def write_action(
     params: Floats,
     limit_kwh: Floats,
@@ -115,18 +139,22 @@ def write_action(
     flow_kwh: Floats,
     action: Floats,
 ) -> None:
+    """The first entries of an action, for compiled controls."""
     stations = len(params)
     for i in range(stations):
-        full_kwh = abs(battery_request_kwh(params, i, 1.0 if battery_kwh[i] > 0 else -1.0))
-        action[i] = battery_kwh[i] / full_kwh if full_kwh else 0.0
-        action[stations + i] = shed_ratio[i]
-        if action[stations + i] > shed_ratio[i]:  # rounding up to float32 would break a promise kept exactly
-            action[stations + i] = shed_ratio[i] * (1 - 1.2e-7)
+        action[i] = entry_for(battery_kwh[i], params[i, CHARGE_KWH], -params[i, DISCHARGE_KWH])
+        rounded_down(action, stations + i, entry_for(shed_ratio[i], 1.0, 0.0))
     for link in range(len(action) - 2 * stations):
-        action[2 * stations + link] = flow_kwh[link] / limit_kwh[link] if limit_kwh[link] else 0.0
-    for k in range(len(action)):
-        if abs(action[k]) > 1:
-            action[k] = np.sign(action[k])
+        action[2 * stations + link] = entry_for(flow_kwh[link], limit_kwh[link], -limit_kwh[link])
+
+
+def _by_entry(layout: Layout, columns_of: Callable[[Field], tuple[Any, ...]]) -> Floats:
+    """[entry, column], from three columns for each field that has members."""
+    table = np.empty((layout.stop, 3))
+    for field in layout.fields:
+        if len(rows := table[layout.slices[field.key]]):
+            rows[:, 0], rows[:, 1], rows[:, 2] = columns_of(field)
+    return table[layout.first :]
 
 
 class Codec:
@@ -139,11 +167,11 @@ class Codec:
         self.system, self.by_station = system, charging == "station"
         self.flows = system.links if flows_in_action else 0
         self.groups = {**system.groups(self.by_station), "chosen link": system.network.ends[: self.flows, 0]}
-        self.action = Layout(fields.ACTION, self.groups)
+        self.action = Layout(system.fields(Setpoint), self.groups)
         hidden = ("charger",) * self.by_station  # their summary stands for them
-        shown = fields.Table(
-            field for field in fields.STATE if field.scale and not field.per.startswith(hidden)
-        )
+        shown = [
+            field for field in system.fields(State) if field.is_observed and not field.per.startswith(hidden)
+        ]
         self.observed = Layout(shown, self.groups, HEADER + PER_STATION * system.stations)
         self.peak_flags = slice(self.observed.stop, self.observed.stop + len(system.peak_prices))
         powers = ("pv_kw", "demand_kw", "arriving_kw")[: 3 if system.chargers else 2]
@@ -158,17 +186,30 @@ class Codec:
         ]
         self.action_size = self.action.stop
         self.observation_size = self.peak_flags.stop + forecast_hours * len(self.forecast_series)
-        self.scales, self.logarithmic = np.ones((2, len(self.observed.owners)))  # of the observed entries
-        for field in self.observed.fields:
-            assert field.scale
-            own = np.arange(self.observed.stop)[self.observed.slices[field.name]] - self.observed.first
-            scale = np.broadcast_to(field.scale(system), system.stations)[self.groups[field.per]]
-            self.scales[own], self.logarithmic[own] = np.where(scale > 0, scale, 1), field.logarithmic
-        ratings_kwh = system.params.T[[RATE_KWH, GIVE_KWH]] * (
-            system.params[:, CHARGERS] if self.by_station else 1
-        )
-        # What an entry of 1 asks for, and one of −1.
-        self.charging_kwh, self.giving_kwh = ratings_kwh[:, self.groups.get("charging entry", [])].copy()
+        # [entry, (scale, whether logarithmic, lower bound)], and [entry, (high, low, whether it rounds down)].
+        self.codes, self._ranges = _by_entry(self.observed, self._code), _by_entry(self.action, self._range)
+        self.charging_kwh = self._ranges[self.action.slices.get("charging", slice(0)), 0].copy()
+
+    def _own(self, field: Field) -> list[Device]:
+        """The user's devices that a field belongs to; none if it is built in."""
+        return [each for _, each in each_device(self.system.devices) if field.name in each.quantities]
+
+    def _code(self, field: Field) -> tuple[Any, ...]:
+        if devices := self._own(field):
+            return [each.scale(field.name) for each in devices], True, -SQUASHED_BOUND
+        scale = np.broadcast_to(field.quantity.scale(self.system), self.system.stations)[
+            self.groups[field.per]
+        ]
+        return np.where(scale > 0, scale, 1), field.quantity.logarithmic, 0
+
+    def _range(self, field: Field) -> tuple[Any, ...]:
+        """In kWh per slot, or as a ratio."""
+        if devices := self._own(field):
+            low, high = np.transpose([range_kw(each) for each in devices]) * self.system.slot_hours
+        else:
+            amounts = field.quantity.low, field.quantity.high
+            low, high = (each(self.system, self.by_station) if callable(each) else each for each in amounts)
+        return high, low, field.quantity.rounds_down
 
     @cached_property
     def observation_names(self) -> list[str]:
@@ -207,8 +248,8 @@ class Codec:
         wide, stations = SQUASHED_BOUND, self.system.stations
         low = [-wide, -wide, -1, -1, -1, -1, 0] + [0, 0, 0, 0, 0, -1] * stations
         high = [wide, wide, 1, 1, 1, 1, 1] + [wide, wide, wide, 1, 1, 1] * stations
-        high += [*np.where(self.logarithmic, wide, 1), *[1] * len(self.system.peak_prices)]
-        low += [0] * (len(high) - len(low)) + [-wide] * 2 * self.forecast_hours
+        high += [*np.where(self.codes[:, 1], wide, 1), *[1] * len(self.system.peak_prices)]
+        low += [*self.codes[:, 2], *[0] * len(self.system.peak_prices)] + [-wide] * 2 * self.forecast_hours
         high += [wide] * (self.observation_size - len(high))
         low += [0] * (len(high) - len(low))
         return Box(np.array(low, np.float32), np.array(high, np.float32))
@@ -249,17 +290,25 @@ class Codec:
         header = read_observation(
             system.params, system.slot_hours, system.episode_slots, observation, stations
         )
-        return Reading(*header, stations, **self._read_devices(observation) if system.is_real else {})
+        return Reading(*header, stations, **self._read_devices(observation) if self.observed.fields else {})
 
     def _read_devices(self, observation: Floats) -> dict[str, Floats]:
-        values = _decoded(observation, self.observed.first, self.scales, self.logarithmic)
+        values = _decoded(observation, self.observed.first, self.codes)
         found = self.observed.cut(values)
         for field in self.observed.fields:
-            if not field.per.startswith(("charger", "station")):
+            if field.quantity.padded:
+                found[field.name] = self._padded(field, found[field.name])
+            elif not field.per.startswith(("charger", "station")):
                 found[field.name] = found[field.name].reshape(self.system.stations, -1)
         if "slots_left" in found:
             found["slots_left"] = found["slots_left"].round()
         return found | ({"peak_counts": values[self.peak_flags]} if "peak_kw" in found else {})
+
+    def _padded(self, field: Field, by_member: Floats) -> Floats:
+        return np.bincount(self.groups[field.per], by_member, self.system.stations)
+
+    def _members(self, field: Field, values: Floats) -> Floats:
+        return values[self.groups[field.per]] if field.quantity.padded else values
 
     def write(
         self,
@@ -268,34 +317,46 @@ class Codec:
         flow_kwh: Floats,
         vehicle_kwh: Floats | None = None,
         curtail_ratio: Floats | None = None,
+        **others: ArrayLike,
     ) -> Floats:
-        """The action for decisions in kWh per slot. `vehicle_kwh` has a value for each charging entry."""
-        action, slices = np.zeros(self.action_size, np.float32), self.action.slices
-        system, first = self.system, action[: slices["flow"].stop]
-        write_action(
-            system.params,
-            system.network.limit_kwh,
-            spread("battery_kwh", battery_kwh, system.stations),
-            spread("shed_ratio", shed_ratio, system.stations),
-            spread("flow_kwh", flow_kwh, self.flows) if self.flows else _NO_FLOWS,
-            first,
+        """The action for the fields of a `Decision`. `vehicle_kwh` has a value for each charging entry."""
+        values = dict(
+            zip(_WRITTEN, (battery_kwh, shed_ratio, flow_kwh, vehicle_kwh, curtail_ratio), strict=True)
         )
-        if vehicle_kwh is not None and "charging" in slices:
-            action[slices["charging"]] = self.charging_entries(
-                spread("vehicle_kwh", vehicle_kwh, len(self.charging_kwh))
-            )
-        if curtail_ratio is not None and "curtail_ratio" in slices:
-            ratios = spread("curtail_ratio", curtail_ratio, system.stations)
-            action[slices["curtail_ratio"]] = np.clip(ratios[self.groups["curtailing station"]], 0, 1)
-        return action
+        return self._write(values | Decision(**others)._extras() if others else values, in_kw=False)
+
+    def _write(self, values: dict[str, Any], in_kw: bool) -> Floats:
+        asked = np.zeros(self.action_size)
+        for field, name, entries, size, hours in self._writing[in_kw]:
+            if (value := values.get(name)) is not None:
+                value = self._members(field, spread(name, value, size))
+                asked[entries] = value * hours if in_kw else value
+        return _entries(asked, self._ranges)
+
+    @cached_property
+    def _writing(self) -> list[list[tuple[Field, str, slice, int, float]]]:
+        """For decisions and then actions: each setpoint, its name, its entries, its size, and its hours per slot."""
+        return [
+            [
+                (
+                    field,
+                    field.name if in_kw else per_slot(field.name),
+                    self.action.slices[field.key],
+                    self.system.stations if field.quantity.padded else members,
+                    self._hours(field),
+                )
+                for field in self.action.fields
+                if (members := len(self.groups[field.per]))
+            ]
+            for in_kw in (False, True)
+        ]
+
+    def _hours(self, field: Field) -> float:
+        """What turns a setpoint into its amount in a slot."""
+        return self.system.slot_hours if field.name.endswith("_kw") else 1.0
 
     def charging_entries(self, vehicle_kwh: Floats) -> Floats:
-        taking = _shares(vehicle_kwh, self.charging_kwh)
-        return (
-            taking - _shares(-vehicle_kwh, self.giving_kwh) * (self.giving_kwh > 0)
-            if self.system.lends
-            else taking
-        )
+        return self._write({"vehicle_kwh": vehicle_kwh}, in_kw=False)[self.action.slices["charging"]]
 
     def decode_observation(self, observation: ArrayLike) -> Observation:
         """The physical quantities of an observation."""
@@ -329,12 +390,11 @@ class Codec:
                 seen.shed_budget[i] / system.episode_slots,
             )
         if self.observed.fields:
-            values = np.concatenate(
-                [np.ravel(getattr(seen, name)) for name in self.observed.slices], dtype=float
-            )
-            observation[self.observed.first : self.observed.stop] = [
-                *map(coded, values, self.scales, self.logarithmic)
+            by_field = [
+                self._members(field, np.ravel(getattr(seen, field.name))) for field in self.observed.fields
             ]
+            values = np.concatenate(by_field, dtype=float)
+            observation[self.observed.first : self.observed.stop] = [*map(coded, values, *self.codes.T[:2])]
         if len(system.peak_prices):
             observation[self.peak_flags] = seen.peak_counts
         if self.forecast_hours:
@@ -348,35 +408,20 @@ class Codec:
         flow_kw: ArrayLike = 0.0,
         vehicle_kw: ArrayLike = 0.0,
         curtail_ratio: ArrayLike = 0.0,
+        **others: ArrayLike,
     ) -> Floats:
         """The action for physical values, each a number or an array. Values past a rating are clipped to it."""
-        hours, stations = self.system.slot_hours, self.system.stations
-        return self.write(
-            spread("battery_kw", battery_kw, stations) * hours,
-            spread("shed_ratio", shed_ratio, stations),
-            spread("flow_kw", flow_kw, self.flows) * hours,
-            spread("vehicle_kw", vehicle_kw, len(self.charging_kwh)) * hours,
-            spread("curtail_ratio", curtail_ratio, stations),
-        )
+        action = Action(battery_kw, shed_ratio, flow_kw, vehicle_kw, curtail_ratio, **others)
+        return self._write(action._asdict(), in_kw=True)
 
     def decode_action(self, action: ArrayLike) -> Action:
         """What an action requests, before any projection."""
-        system, asked = self.system, self.action.cut(self.checked(action, ()))
-        battery_kwh = np.array(
-            [battery_request_kwh(system.params, i, a) for i, a in enumerate(asked["battery"])]
-        )
-        flow_kwh, more = asked["flow"] * system.network.limit_kwh[: self.flows], {}
-        if "charging" in asked:
-            kwh = (
-                np.maximum(asked["charging"], 0) * self.charging_kwh
-                + np.minimum(asked["charging"], 0) * self.giving_kwh
-            )
-            more["vehicle_kw"] = kwh / system.slot_hours
-        if "curtail_ratio" in asked:
-            ratios = np.maximum(asked["curtail_ratio"], 0)
-            more["curtail_ratio"] = np.bincount(self.groups["curtailing station"], ratios, system.stations)
-        shed_ratio = np.maximum(asked["shed_ratio"], 0.0)
-        return Action(battery_kwh / system.slot_hours, shed_ratio, flow_kwh / system.slot_hours, **more)
+        entries, (high, low, _) = self.checked(action, ()), self._ranges.T
+        asked, found = self.action.cut(np.maximum(entries, 0) * high - np.minimum(entries, 0) * low), {}
+        for field in self.action.fields:
+            values = asked[field.key] / self._hours(field)
+            found[field.name] = self._padded(field, values) if field.quantity.padded else values
+        return Action(**found)
 
     def checked(self, action: ArrayLike, batch: tuple[int, ...]) -> Floats:
         """`action` as a fresh float64 array, if it has the right shape."""

@@ -14,6 +14,7 @@ from evshare.envs.devices import (
     demand,
     drivers,
     links,
+    own,
     vehicle_to_grid,
     vehicles,
 )
@@ -39,7 +40,7 @@ Part = bool | None  # numba does not compile a branch that an argument of None r
 
 def parts_of(system: System, sharing: str, by_station: bool) -> tuple[Part, ...]:
     """What a step needs: real stations; the rarer of their devices; summaries by laxity; and routed flows."""
-    is_rare = system.misjudges or system.lends or system.nets_meters
+    is_rare = system.misjudges or system.lends or system.nets_meters or bool(system.devices)
     needed = system.is_real, is_rare, by_station and bool(system.chargers), sharing == "auto"
     return tuple(each or None for each in needed)
 
@@ -80,6 +81,8 @@ def step_batch(
                 vehicles.request(batch, live, records)
             if rare is not None and lends:
                 vehicle_to_grid.request(batch, live, records)
+            if rare is not None and batch.at[own.TAKING_KWH]:
+                own.request(batch, live)
             connection.request(batch, live, records)
         if routed is not None:
             links.route_surplus(batch, live)

@@ -12,10 +12,11 @@ from evshare.data import ScenarioLike
 from evshare.data.model.parking import Stays
 from evshare.data.model.peak_calendar import PeakCalendar
 from evshare.data.model.scenario import Window
+from evshare.data.model.terms import Terms
 from evshare.envs import fields
 from evshare.envs.batch import FIRST_SLOT, SLOT
 from evshare.envs.devices.battery import INITIAL_KWH
-from evshare.envs.quantities import CHARGER_FIELDS
+from evshare.envs.own_devices import device_inputs
 from evshare.envs.simulator import Simulator
 from evshare.envs.spec import PortableSpec, scenario_of
 from evshare.envs.starts import Split, checked_options
@@ -69,16 +70,18 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | one per charger | share of its rating; zero or less charges nothing |
     | or N, with charging="station" | share of all the station's chargers' rating, given out by least laxity |
     | one per station that may curtail | share of its PV to curtail; zero or less curtails nothing |
+    | one per device of your own | share of its setpoint's `high`; or, below zero, of its `low` |
 
-    Where vehicles lend, a negative charging entry discharges that share of their rating; a station's takes from the
+    With vehicle-to-grid, a negative charging entry discharges that share of their rating; a station's takes from the
     vehicles with most laxity first. A community that shares over the grid has no links: its meters are netted
     unless sharing is "off".
 
     All zeros does nothing, so it charges no vehicle. What cannot be done is projected on what can. The grid
     takes the balance. Over its import limit, a station gives up curtailing, charging its battery, selling to
-    peers and charging vehicles (pro rata), and then loses load. Over its export limit it curtails, then gives
-    up discharging its battery, then its vehicles, and then buying from peers. If the cuts have not settled after as
-    many rounds as there are stations, flows that run in a circle are netted out.
+    peers, running its own devices and charging vehicles (pro rata), and then loses load. Over its export limit it
+    curtails, then gives up discharging its battery, its own devices and its vehicles, and then buying from peers. If
+    the cuts have not settled after as many
+    rounds as there are stations, flows that run in a circle are netted out.
 
     ## Observation: float32, 7 shared entries, 6 for each station, and then those of other devices
 
@@ -105,8 +108,9 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | and 5N | kWh that each class still needs: x / (x + CP) | 0, 1 |
     | N × demand charges | the peak so far: asinh(kW / 20) / 2 | 0, 10 |
     | N × demand charges, with windows | imported so far in the open window: asinh(kWh / 20) / 2 | 0, 10 |
-    | one per charger, with lending | kWh that its vehicle can still give: x / (x + 4P) | 0, 1 |
+    | one per charger, with vehicle-to-grid | kWh that its vehicle can still give: x / (x + 4P) | 0, 1 |
     | or N, with charging="station" | kW that its vehicles can give: x / (x + CP / 4) | 0, 1 |
+    | one per device of your own | for each of its inputs and states: asinh(x / scale) / 2 | ±10 |
     | one per demand charge | 1 if this slot counts towards it | 0, 1 |
 
     Where drivers misjudge, needs and times follow from what they stated, and are at least one slot's worth until the
@@ -132,7 +136,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
 
     ## Info
 
-    `reset` and `step` give the same keys, with NumPy values. After `reset`, all but stored_kwh and
+    `reset` and `step` give the same keys, with NumPy values. After `reset`, all but the states and
     episode_index are zero. Each station's constraint is that its mean shed_ratio over the episode does not
     pass its `shed_limit`. unmet_kwh is no constraint: it has a price, in the reward.
 
@@ -152,7 +156,8 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | episode_index | the scenario's episode in which this one started |
 
     The components are grid, sharing, battery and shedding; then, with their devices, unmet, demand_charge,
-    lost_load and vehicle_wear.
+    lost_load and vehicle_wear. A device of your own adds its costs to them. It adds its setpoint, also as
+    requested_..., its states and its records to the keys, each per station.
 
     The JSON of `env.spec` holds a `Scenario` with all its series, so Minari's `recover_environment` can restore it.
     A path stays a path.
@@ -324,8 +329,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
 
     def by_charger(self) -> dict[str, Floats]:
         """As `vehicles`, with all the fields of a `Reading` that the scenario has for each charger."""
-        found = {key: self._simulator.state_of(key)[0].copy() for key in CHARGER_FIELDS}
-        return {key: values for key, values in found.items() if len(values)}
+        return {key: self._simulator.state_of(key)[0].copy() for key in self.system.charger_fields}
 
     def peak_calendar(self) -> PeakCalendar:
         """The episode's demand charges: their slots, windows, billing periods and prices."""
@@ -335,6 +339,29 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         """[slot, demand charge]: which slots count, for those of `past` and then the episode's."""
         first, stop = self._past_span(past_slots)
         return self.scenario.peak_slots(first, stop + self.system.episode_slots)
+
+    def terms(self) -> Terms:
+        """Each station's prices and limits in each slot of the episode, as far as any policy may know them by now.
+
+        A price that `timetable` does not have is NaN. The observation always has the present ones.
+        """
+        first = self.first_slot
+        terms, (buy, sell) = self.scenario.terms(first, first + self.system.episode_slots), self.timetable()
+        is_known = ~np.isnan(buy[:, None])
+        return terms._replace(
+            buy=np.where(is_known, terms.buy, np.nan),
+            sell=np.where(is_known & ~np.isnan(sell[:, None]), terms.sell, np.nan),
+        )
+
+    def device_inputs(self, first: int, stop: int) -> dict[str, Floats]:
+        """By name, as [slot, station], the inputs of users' own devices, in slots counted from the episode's first.
+
+        Earlier slots reach as far back as `past` does. Any after the present one count as seeing the future.
+        """
+        if stop > self.slot + 1:
+            self._future_span()
+        first = max(self.first_slot + first, self._past_span(max(-first, 0))[0])
+        return device_inputs(self.scenario, first, self.first_slot + min(stop, self.system.episode_slots))
 
     def timetable(self) -> Floats:
         """[(buy, sell), slot]: the episode's prices as far as any policy may know them, and NaN elsewhere.

@@ -1,51 +1,90 @@
-"""The tables in which each device lists its fields. Layouts, spaces, names and `info` all follow from them.
+"""Where each declared quantity lies in the vectors of the step. Spaces, names and `info` all follow from that.
 
-A field has one entry for each member of a group: each station, each charger, and so on. Its number, which
-`add` returns, finds its first entry in compiled code: `vector[at[FIELD] + member]`.
+`declare` returns a number that finds the quantity's first entry in compiled code: `vector[at[NUMBER] + member]`.
 """
 
-from collections.abc import Callable, Mapping
-from itertools import count
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from evshare.arrays import Floats, Ints
+from evshare.data.model.device import Device, device_classes
+from evshare.data.model.quantity import Cost, Input, Quantity, Record, Setpoint, State
 
 Groups = Mapping[str, Ints]  # by name, the station of each member, or SHARED; a scenario may lack a group
 SHARED = -1
 
-_numbers = count()
-
 
 class Field(NamedTuple):
-    number: int
     name: str
-    per: str  # the group
-    scale: Callable[[Any], Any] | None  # of an observed field, from the `System`: one, or one per station
-    logarithmic: bool  # observed as asinh(x / scale) / 2, and otherwise as x / (x + scale)
+    quantity: Any
+
+    @property
+    def per(self) -> str:
+        return self.quantity.per
+
+    @property
+    def is_observed(self) -> bool:
+        """For a state. Those of users' devices all are."""
+        return self.quantity.scale is not None or self.per.startswith("own ")
+
+    @property
+    def key(self) -> str:
+        """Its name in its vector. An action's entries have no unit."""
+        is_action = isinstance(self.quantity, Setpoint)
+        return self.quantity.entry or self.name.removesuffix("_kw") if is_action else self.name
 
 
-class Table(list[Field]):
-    """The fields of one vector, in order."""
+BUILT_IN: list[Field] = []
+PARAMETERS: list[str] = []
 
-    def add(
-        self,
-        name: str,
-        per: str = "station",
-        scale: Callable[[Any], Any] | None = None,
-        logarithmic: bool = False,
-    ) -> int:
-        self.append(Field(next(_numbers), name, per, scale, logarithmic))
-        return self[-1].number
+
+def declare(name: str, quantity: Quantity) -> int:
+    """A quantity of a built-in device. Those of a kind lie in their vector in the order of these calls."""
+    BUILT_IN.append(Field(name, quantity))
+    return len(BUILT_IN) - 1
+
+
+def parameters(*names: str) -> range:
+    """New columns of `System.params`, which has a row for each station."""
+    PARAMETERS.extend(names)
+    return range(len(PARAMETERS) - len(names), len(PARAMETERS))
+
+
+def fields_of(kind: type[Device]) -> list[Field]:
+    """The quantities of a user's device, as a built-in one would declare them."""
+    found, some = [], {"per": f"own {kind.kind()}", "padded": True}
+    for name, quantity in kind.quantities.items():
+        if isinstance(quantity, Input):  # the state holds its present value, so that it is observed
+            found += [Field(name, State(**some))]  # type: ignore[arg-type]
+        elif isinstance(quantity, Setpoint | State):
+            found += [Field(name, replace(quantity, **some))]  # type: ignore[arg-type]
+            recorded = [f"requested_{name}", name] if isinstance(quantity, Setpoint) else [name]
+            found += [Field(each, Record()) for each in recorded]
+        else:
+            found += [Field(name, quantity)]
+    return found
+
+
+def known_fields(kind: type[Quantity]) -> list[Field]:
+    """Those of every device that the program has defined."""
+    own = [field for each in device_classes() for field in fields_of(each)]
+    return [field for field in (*BUILT_IN, *own) if isinstance(field.quantity, kind)]
+
+
+def per_slot(name: str) -> str:
+    """What a `Decision` calls a setpoint."""
+    return f"{name}h" if name.endswith("_kw") else name
 
 
 class Layout:
-    """Where a table's fields lie in its vector, for one scenario."""
+    """Where some fields lie in their vector, for one scenario."""
 
-    def __init__(self, table: Table, groups: Groups, first: int = 0) -> None:
-        self.fields = [field for field in table if field.per in groups]
-        self.stations = {field.name: groups[field.per] for field in self.fields}  # whose each entry is
+    def __init__(self, fields: Iterable[Field], groups: Groups, first: int = 0) -> None:
+        self.fields = [field for field in fields if field.per in groups]
+        self.stations = {field.key: groups[field.per] for field in self.fields}  # whose each entry is
         self.slices, self.first, self.stop = {}, first, first
         for name, members in self.stations.items():
             self.slices[name] = slice(self.stop, self.stop + len(members))
@@ -73,39 +112,26 @@ class Layout:
 
 def offsets(*layouts: Layout) -> Ints:
     """By field number, where it starts in its vector. Unsigned, so that compiled code checks no sign."""
-    at = np.zeros(1 + max(field.number for table in TABLES for field in table), np.uint32)
-    for layout in layouts:
-        for field in layout.fields:
-            at[field.number] = layout.slices[field.name].start
-    return at
+    starts = {
+        (field.name, type(field.quantity)): layout.slices[field.key].start
+        for layout in layouts
+        for field in layout.fields
+    }
+    return np.array([starts.get((name, type(quantity)), 0) for name, quantity in BUILT_IN], np.uint32)
 
-
-def parameters(*names: str) -> range:
-    """New columns of `System.params`, which has a row for each station."""
-    PARAMETERS.extend(names)
-    return range(len(PARAMETERS) - len(names), len(PARAMETERS))
-
-
-PARAMETERS: list[str] = []
-INPUTS = Table()  # what a slot brings
-STATE = Table()  # what lasts from slot to slot, and the slot's plan; with a scale, it is observed
-ACTION = Table()
-RECORD = Table()  # what a slot did; the arrays of `info`
-COSTS = Table()  # the rows of info["station_costs"]
-TABLES = (INPUTS, STATE, ACTION, RECORD, COSTS)
 
 # A record starts with these.
 REWARD, MEAN_SHED_RATIO, PROJECTED, TOTALS = range(4)
 COMPONENTS = ("grid", "sharing", "battery", "shedding")  # every scenario has them, first and in this order
-GRID_COST, SHARING_COST, WEAR_COST, SHEDDING_COST = map(COSTS.add, COMPONENTS)
+GRID_COST, SHARING_COST, WEAR_COST, SHEDDING_COST = (declare(name, Cost()) for name in COMPONENTS)
 
-# An observation is HEADER shared entries, PER_STATION for each station, the observed fields of STATE, and
+# An observation is HEADER shared entries, PER_STATION for each station, the observed states, and
 # a flag for each demand charge.
 BUY, SELL, DAY_SIN, DAY_COS, WEEK_SIN, WEEK_COS, PROGRESS, HEADER = range(8)
 PV, DEMAND, FLEXIBLE, STORED, QUEUE, BUDGET, PER_STATION = range(7)
 
-POSITION_KWH = STATE.add("position_kwh")  # what a station's devices take, less what they give
-IMPORTED_KWH = STATE.add("imported_kwh")  # from its peers
+POSITION_KWH = declare("position_kwh", State())  # what a station's devices take, less what they give
+IMPORTED_KWH = declare("imported_kwh", State())  # from its peers
 
 # Observations and actions are float32, so a request may miss a bound by this share of the scale unnoticed.
 ROUNDING = 1e-6

@@ -1,13 +1,23 @@
 """Observations and actions in physical units. Fields for devices that a scenario lacks are None."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from evshare.arrays import Floats
-from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, QUEUE, STORED
-from evshare.tuples import ABSENT, Extended
+from evshare.data.model.quantity import Setpoint, State
+from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, QUEUE, STORED, known_fields, per_slot
+from evshare.tuples import Extended
 
-# The fields of a reading with one value per charger.
-CHARGER_FIELDS = ("need_kwh", "slots_left", "max_kw", "lendable_kwh")
+# Releases took these fields by position too, in this order. Any that a device has declared since go by name.
+_SEEN = "need_kwh slots_left drawable_kw needed_kwh peak_kw peak_counts {} max_kw lendable_kwh lendable_kw window_kwh"
+
+
+class _Seen(Extended):
+    """Has a field for each observed state."""
+
+    @classmethod
+    def _declared(cls) -> Collection[str]:
+        return [field.name for field in known_fields(State) if field.is_observed]
 
 
 class _Observation(NamedTuple):
@@ -23,25 +33,13 @@ class _Observation(NamedTuple):
     shed_budget: Floats  # β × episode slots, less the shedding ratios so far
 
 
-class Observation(Extended, _Observation):
+class Observation(_Seen, _Observation, by_position=_SEEN.format("forecast")):
     """An observation in physical units, from `codec.decode_observation`.
 
     It has the fields of a `Reading`, with these differences. The prices are `buy_price` and `sell_price`. The powers
     `pv_kw`, `demand_kw` and `flexible_kw` stand for the energies. `hour_of_week` counts local hours since Monday 00:00.
     With `forecast_hours`, `forecast` is [series, hour ahead], in the order of `codec.forecast_series`.
     """
-
-    need_kwh: Floats = ABSENT
-    slots_left: Floats = ABSENT
-    drawable_kw: Floats = ABSENT
-    needed_kwh: Floats = ABSENT
-    peak_kw: Floats = ABSENT
-    peak_counts: Floats = ABSENT
-    forecast: Floats = ABSENT
-    max_kw: Floats = ABSENT
-    lendable_kwh: Floats = ABSENT
-    lendable_kw: Floats = ABSENT
-    window_kwh: Floats = ABSENT
 
 
 def _column(number: int) -> Any:
@@ -55,7 +53,7 @@ class _Reading(NamedTuple):
     stations: Floats  # [station, PV ... BUDGET]; energies in kWh per slot
 
 
-class Reading(Extended, _Reading):
+class Reading(_Seen, _Reading, by_position=_SEEN.format("")):
     """What a controller sees at the start of a slot. Energies are kWh in that slot, and prices are per kWh.
 
     | Field | Shape | Meaning |
@@ -84,20 +82,11 @@ class Reading(Extended, _Reading):
     | `needed_kwh` | [station, 5] | what each class of laxity still needs | `charging="station"` |
     | `lendable_kw` | [station] | what its vehicles can give now | that, and vehicle-to-grid |
 
+    A device of your own adds its inputs and states, as [station], with 0 at stations that have none.
+
     Stations are in the order of `system.names`. Chargers are numbered station by station, and
     `system.charger_stations` gives the station of each.
     """
-
-    need_kwh: Floats = ABSENT
-    slots_left: Floats = ABSENT
-    drawable_kw: Floats = ABSENT
-    needed_kwh: Floats = ABSENT
-    peak_kw: Floats = ABSENT
-    peak_counts: Floats = ABSENT
-    max_kw: Floats = ABSENT
-    lendable_kwh: Floats = ABSENT
-    lendable_kw: Floats = ABSENT
-    window_kwh: Floats = ABSENT
 
     pv_kwh, demand_kwh, flexible_kwh = map(_column, (PV, DEMAND, FLEXIBLE))
     stored_kwh, queue, shed_budget = map(_column, (STORED, QUEUE, BUDGET))
@@ -109,11 +98,12 @@ class _Action(NamedTuple):
     flow_kw: Floats  # per link; positive when its first station buys. Empty unless sharing is "links".
 
 
-class Action(Extended, _Action):
-    """An action in physical units."""
+class Action(Extended, _Action, by_position="vehicle_kw curtail_ratio"):
+    """An action in physical units. It has the fields of a `Decision`, with powers in kW for the energies."""
 
-    vehicle_kw: Floats | None = None  # per charger, or per station with charging="station"; negative gives
-    curtail_ratio: Floats | None = None  # per station: the share of its PV
+    @classmethod
+    def _declared(cls) -> Collection[str]:
+        return [field.name for field in known_fields(Setpoint)]
 
 
 class _Decision(NamedTuple):
@@ -122,7 +112,7 @@ class _Decision(NamedTuple):
     flow_kwh: Any = 0.0
 
 
-class Decision(Extended, _Decision):
+class Decision(Extended, _Decision, by_position="vehicle_kwh curtail_ratio"):
     """What a controller asks for in a slot. Energies are kWh in that slot.
 
     Give the fields by name, or by position in this order. Each is an array, or one number for all its members. One
@@ -133,13 +123,16 @@ class Decision(Extended, _Decision):
     | `battery_kwh` | [station] | positive charges the battery, and negative discharges it |
     | `shed_ratio` | [station] | the share of the flexible demand to shed, from 0 to 1 |
     | `flow_kwh` | [link] | positive when the link's first station buys from its second |
-    | `vehicle_kwh` | [charger] | positive charges its vehicle; negative discharges one that lends |
+    | `vehicle_kwh` | [charger] | positive charges its vehicle; negative discharges it, with vehicle-to-grid |
     | `curtail_ratio` | [station] | the share of the PV to throw away, where the station may |
+
+    A device of your own adds its setpoint, as [station]: `pump_kwh` for `pump_kw`.
 
     Links are in the order of `system.link_names`, which is that of `scenario.links`. `flow_kwh` is ignored unless
     `sharing="links"`, and so are the fields of devices that the scenario lacks. The environment cuts what cannot be
     done to what can, and the grid takes the balance.
     """
 
-    vehicle_kwh: Any = None
-    curtail_ratio: Any = None
+    @classmethod
+    def _declared(cls) -> Collection[str]:
+        return [per_slot(field.name) for field in known_fields(Setpoint)]

@@ -12,6 +12,7 @@ from evshare.compiling import specialised
 from evshare.data import Scenario
 from evshare.data.model import limits
 from evshare.data.model.local_time import WEEK_S
+from evshare.data.model.quantity import Cost, Input, Record, State
 from evshare.data.model.scenario import Window
 from evshare.envs import dynamics, fields
 from evshare.envs.batch import CURSOR_COLUMNS, FIRST_SLOT, NEXT_STAY, ROW, SLOT, Batch
@@ -20,6 +21,7 @@ from evshare.envs.devices import billing, vehicles
 from evshare.envs.devices.battery import INITIAL_KWH, MAX_KWH, MIN_KWH
 from evshare.envs.fields import Layout
 from evshare.envs.observed_forecasts import Outlook
+from evshare.envs.own_devices import OwnDevices
 from evshare.envs.starts import Split, Starts
 from evshare.envs.system import System
 from evshare.errors import EvshareError, check_choice, check_whole
@@ -62,15 +64,19 @@ class Simulator:
         self.codec = Codec(system, sharing == "links", charging, self.outlook.hours)
         self.initial_kwh = system.params[:, INITIAL_KWH].copy()
         groups = self.codec.groups
-        self._inputs, self._state = Layout(fields.INPUTS, groups), Layout(fields.STATE, groups)
-        self.record = Layout(fields.RECORD, groups, fields.TOTALS)
-        self._costs = Layout(fields.COSTS, groups, self.record.stop)
-        self._costs_shape = (len(self._costs.fields), system.stations)
+        self._inputs, self._state = (Layout(system.fields(kind), groups) for kind in (Input, State))
+        self.record = Layout(system.fields(Record), groups, fields.TOTALS)
+        self.costs = Layout(system.fields(Cost), groups, self.record.stop)
+        self._recorded_states = [
+            "stored_kwh",
+            *(name for kind in system.devices for name in kind.declared(State)),
+        ]
+        self._costs_shape = (len(self.costs.fields), system.stations)
         self._action_shape = (self.codec.action_size,)
         self._observations_shape = (self.size, self.codec.observation_size)
         self.info_keys = (*self.record.slices, "station_costs", "cost", "projected", "episode_index")
         self._blank_info: dict[str, Any] = dict.fromkeys(self.info_keys)  # a copy never has to grow
-        arrays = [*self.record.slices.values(), slice(self._costs.first, None)]
+        arrays = [*self.record.slices.values(), slice(self.costs.first, None)]
         self._cut_record, self._cut_records = (
             itemgetter(*arrays),
             itemgetter(*((..., each) for each in arrays)),
@@ -95,9 +101,10 @@ class Simulator:
         )
         rows = size + 72 * (self._order == "F")
         self.state = np.zeros((rows, self._state.stop), order=self._order)
-        self.record_size = self._costs.stop
+        self.record_size = self.costs.stop
         self._records_shape = (rows, self.record_size)
         self.parts = dynamics.parts_of(system, sharing, self.codec.by_station)
+        self.own_devices = OwnDevices(self) if system.devices else None
         self._allocate()
 
     def _check_bytes(self, page_bytes: int, pages: int) -> None:
@@ -125,8 +132,8 @@ class Simulator:
             self.peak_prices,
             self._month_prices,
             stays,
-            np.column_stack([observed, codec.scales, codec.logarithmic]),
-            fields.offsets(self._inputs, self._state, codec.action, self.record, self._costs),
+            np.column_stack([observed, codec.codes[:, :2]]),
+            fields.offsets(self._inputs, self._state, codec.action, self.record, self.costs),
             system.slot_hours,
             system.episode_slots,
             self.sharing == "auto",
@@ -195,6 +202,8 @@ class Simulator:
             self.peak_prices[chosen] = self.scenario.peak_prices(firsts, self.system.episode_slots)
         self.state[chosen] = 0.0
         self.state_of("stored_kwh")[chosen] = self.initial_kwh if stored_kwh is None else stored_kwh
+        if self.own_devices:
+            self.own_devices.begin(chosen)
         if (
             len(firsts)
             and self._pages < self.size
@@ -253,6 +262,10 @@ class Simulator:
         """How many slots of its episode each environment has played."""
         return self.cursor[:, SLOT].copy()
 
+    def present_slots(self) -> Ints:
+        """Each environment's slot of the whole series. After an episode's last slot, it is that one."""
+        return self.cursor[:, FIRST_SLOT] + np.minimum(self.cursor[:, SLOT], self.system.episode_slots - 1)
+
     def ended(self) -> Flags:
         return self.cursor[:, SLOT] == self.system.episode_slots
 
@@ -282,6 +295,8 @@ class Simulator:
         entries[...] = actions if is_usual else self.codec.checked(actions, batch)
         observations = np.empty(self._observations_shape if into is None else (0, 0), FLOAT32)
         records = np.empty(self._records_shape, float, self._order) if into is None else into
+        if self.own_devices:
+            self.own_devices.request(running := np.flatnonzero(~self.ended()))
         real, rare, summed, routed = self.parts  # quicker than a star in the call
         ended = (self._step or self._compile())(self.batch, observations, records, real, rare, summed, routed)
         if ended < 0:
@@ -290,7 +305,10 @@ class Simulator:
                 f"The action{f' of environment {env}' if batch else ''} is NaN or infinite at entry "
                 f"{np.argmin(np.isfinite(entries[env]))}. Nothing was stepped; pass finite values in [-1, 1]."
             )
-        if self._shares_pages and into is None:
+        if self.own_devices:
+            self.own_devices.settle(running, records)
+            observations = self.observe() if into is None else observations
+        elif self._shares_pages and into is None:
             self._fit_to_episodes(observations, ended > 0)
         return observations, records[: self.size] if batch else records, ended
 
@@ -298,9 +316,10 @@ class Simulator:
         return np.empty(self._records_shape, float, self._order)
 
     def opening_records(self) -> Floats:
-        """The records behind the `info` of a reset: nothing is done yet, and the batteries hold what they hold."""
+        """The records behind the `info` of a reset: nothing is done yet, and each state is what it is."""
         records = np.zeros((self.size, self.record_size))
-        records[:, self.record.slices["stored_kwh"]] = self.state_of("stored_kwh")
+        for name in self._recorded_states:
+            records[:, self.record.slices[name].start + self._state.stations[name]] = self.state_of(name)
         return records
 
     def info(self, record: Floats) -> dict[str, Any]:

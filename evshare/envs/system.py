@@ -8,14 +8,16 @@ import numpy as np
 from evshare.aliases import released_names
 from evshare.arrays import Floats, Ints, frozen
 from evshare.data import Scenario
+from evshare.data.model.device import Device
+from evshare.data.model.quantity import Cost, Quantity, State
 from evshare.envs.devices import DEVICES
 from evshare.envs.devices.battery import MAX_KWH, MIN_KWH
-from evshare.envs.devices.connection import CURTAILS, EXPORT_KWH, IMPORT_KWH
+from evshare.envs.devices.connection import CURTAILS, RATED_EXPORT_KWH, RATED_IMPORT_KWH
 from evshare.envs.devices.drivers import MISJUDGES
-from evshare.envs.devices.vehicle_to_grid import GIVE_KWH
-from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH, own_rates_kwh
-from evshare.envs.fields import COSTS, SHARED, Groups
+from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, GIVE_KWH, RATE_KWH, own_rates_kwh
+from evshare.envs.fields import BUILT_IN, PARAMETERS, SHARED, Field, Groups, Layout, fields_of
 from evshare.envs.network import Network
+from evshare.envs.own_devices import by_kind
 
 __getattr__ = released_names(__name__)
 
@@ -40,6 +42,9 @@ class System:
     is_monthly: bool = False  # whether peaks start again each month
     nets_meters: bool = False  # whether the stations share over the grid; not where sharing is off
     has_own_rates: bool = False  # whether a vehicle's rate can be below its charger's
+    devices: dict[type[Device], dict[int, Device]] = field(
+        default_factory=dict
+    )  # users' own, by class and station
 
     @classmethod
     def of(cls, scenario: Scenario, linked: bool = True, episode_slots: int | None = None) -> "System":
@@ -51,7 +56,13 @@ class System:
             np.array([(index[link.first], index[link.second]) for link in links]),
             np.array([link.limit_kw * hours for link in links]),
         )
-        params = np.hstack([np.array(device.values(scenario), float) for device in DEVICES])
+        columns = {
+            k: each
+            for device in DEVICES
+            if hasattr(device, "values")
+            for k, each in device.values(scenario).items()
+        }
+        params = np.column_stack([np.full(len(index), columns[k], float) for k in range(len(PARAMETERS))])
         tariff, prices = scenario.tariff, scenario.tariff.price_range
         if prices:  # a range of buy prices alone would overflow batteries
             sells = [tariff.sell, *(period.sell for period in tariff.periods)]
@@ -68,6 +79,7 @@ class System:
             tariff.billing == "month",
             linked and scenario.nets_meters,
             scenario.stays.max_kw is not None,
+            by_kind(scenario),
         )
 
     @property
@@ -134,13 +146,13 @@ class System:
     @cached_property
     def is_constrained(self) -> bool:
         """Whether a limit, a demand charge or a community's fee gives a meter other prices than the grid's two."""
-        has_limits = np.isfinite(self.params[:, [IMPORT_KWH, EXPORT_KWH]]).any()
+        has_limits = np.isfinite(self.params[:, [RATED_IMPORT_KWH, RATED_EXPORT_KWH]]).any()
         return bool(has_limits or len(self.peak_prices) or self.nets_meters)
 
     @property
     def is_site(self) -> bool:
-        """Whether there are deadlines, limits or peaks, which the paper's controllers know nothing of."""
-        return bool(self.chargers or self.is_constrained)
+        """Whether there are deadlines, limits, peaks or own devices, which the paper's controllers know nothing of."""
+        return bool(self.chargers or self.is_constrained or self.devices)
 
     @cached_property
     def is_real(self) -> bool:
@@ -151,11 +163,23 @@ class System:
     def components(self) -> tuple[str, ...]:
         """The rows of `info["station_costs"]`."""
         groups = self.groups()
-        return tuple(cost.name for cost in COSTS if cost.per in groups)
+        return tuple(cost.name for cost in self.fields(Cost) if cost.per in groups)
+
+    @cached_property
+    def charger_fields(self) -> list[str]:
+        """The fields of a `Reading` that have a value for each charger."""
+        states = Layout(self.fields(State), self.groups()).fields
+        return [each.name for each in states if each.is_observed and each.per.startswith("charger")]
+
+    def fields(self, kind: type[Quantity]) -> list[Field]:
+        """The quantities of one kind: those of every built-in device, and then those of this system's own."""
+        own = [each for device in self.devices for each in fields_of(device)]
+        return [each for each in (*BUILT_IN, *own) if isinstance(each.quantity, kind)]
 
     def groups(self, by_station: bool = False) -> Groups:
         """The groups of fields that this community has."""
         found = {"community": np.array([SHARED]), "station": np.arange(self.stations)}
         for device in DEVICES:
-            found |= device.groups(self, by_station)
+            if hasattr(device, "groups"):
+                found |= device.groups(self, by_station)
         return found

@@ -1,9 +1,11 @@
 """What a planner gives the program, and the plan that it gets back."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from evshare.arrays import Floats
 from evshare.data.model.scenario import Window
+from evshare.data.model.terms import Terms
 from evshare.planning.charges import Charges
 from evshare.planning.sparse_model import SURE
 from evshare.planning.steps import Steps
@@ -24,6 +26,9 @@ class Case(NamedTuple):
 
     steps: Steps
     window: Window  # each step's mean prices and summed energies, perhaps with a first axis of futures
+    terms: (
+        Terms  # by slot, from the plan's first. Where a price is not known, that of `window` stands for it.
+    )
     start_kwh: Floats
     end_value: float
     most_ratio: Floats  # r is at most this in each slot,
@@ -38,6 +43,8 @@ class Case(NamedTuple):
     shares_first: bool = True  # whether the futures share the first step's decisions
     # Asks for the margins at this slot's start. The plan is then only nearly feasible.
     margins_slot: int | None = None
+    # Of users' own devices: each state as [station], and each input as [slot, station] from the plan's first.
+    devices: Mapping[str, Floats] = {}
 
 
 class Plan(NamedTuple):
@@ -52,6 +59,7 @@ class Plan(NamedTuple):
     prices: Floats  # [future, step, station]: of a kWh at the station
     stored_value: Floats  # of a kWh in the battery
     shed_price: Floats  # [station]: of a unit of shedding budget
+    device_kwh: dict[str, Floats]  # by field of a `Decision`: what own devices take in each slot of a step
     margins: Floats | None = None  # [2, station]: the last two, smoothed, at the case's `margins_slot`
 
     @property

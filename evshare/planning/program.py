@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats, Ints
+from evshare.data.model.terms import Terms
 from evshare.envs.devices.battery import (
     CHARGE_KWH,
     DISCHARGE_KWH,
@@ -20,13 +21,16 @@ from evshare.envs.devices.battery import (
     WEAR,
 )
 from evshare.envs.devices.community import COMMUNITY, FEE
-from evshare.envs.devices.connection import CURTAILS, EXPORT_KWH, IMPORT_KWH, LOST_PRICE
+from evshare.envs.devices.connection import CURTAILS, LOST_PRICE
 from evshare.envs.devices.demand import ALPHA
-from evshare.envs.devices.vehicle_to_grid import GIVE_KWH, GIVE_WEAR, ROUND_TRIP
-from evshare.envs.devices.vehicles import CHARGERS, RATE_KWH, UNMET_PRICE
+from evshare.envs.devices.vehicle_to_grid import GIVE_WEAR, ROUND_TRIP
+from evshare.envs.devices.vehicles import CHARGERS, GIVE_KWH, RATE_KWH, UNMET_PRICE
+from evshare.envs.fields import per_slot
+from evshare.envs.own_devices import each_device, range_kw
 from evshare.envs.system import System
 from evshare.planning.case import Case, Plan
 from evshare.planning.charges import Charges as Charges
+from evshare.planning.own_devices import add_device
 from evshare.planning.sparse_model import Model, Place, Solver
 from evshare.planning.vehicle_pools import Pools
 
@@ -41,6 +45,7 @@ class Frame(NamedTuple):
     system: System
     case: Case
     model: Model
+    terms: Terms  # [step, station]; the prices may have a first axis of futures
     at: Place  # [step, station], for an amount that grows with its step
     balance: Ints  # [step, station]
     # [step, 1]: more than any optimum moves, so that a vast limit need not reach the solver.
@@ -66,6 +71,7 @@ class _Blocks(NamedTuple):
     bought: Ints
     turns_kwh: Callable[[Floats], Floats] | None
     peak: Ints
+    taken: list[Ints]  # by each of the users' own devices
 
 
 def _add_devices(frame: Frame, links: Callable[[Frame], None] | None = None) -> _Blocks:
@@ -76,7 +82,19 @@ def _add_devices(frame: Frame, links: Callable[[Frame], None] | None = None) -> 
     bought = _connection(frame, shed)
     turns_kwh = _vehicles(frame, case.pools) if case.pools else None
     peak = _peaks(frame, case.charges, bought) if case.charges else np.empty((frame.system.stations, 0), int)
-    return _Blocks(stored, kept, shed, spent, ratio_kwh, bought, turns_kwh, peak)
+    taken = [
+        add_device(
+            frame.model,
+            frame.at.only(np.s_[:, i]),
+            frame.balance[:, i],
+            case,
+            i,
+            device,
+            frame.system.slot_hours,
+        )
+        for i, device in each_device(frame.system.devices)
+    ]
+    return _Blocks(stored, kept, shed, spent, ratio_kwh, bought, turns_kwh, peak, taken)
 
 
 def build_model(system: System, case: Case) -> Model:
@@ -90,7 +108,7 @@ def best_plan(
 ) -> Plan:
     """`links` adds what joins the stations, in place of a flow for each link."""
     frame = _frame(system, case)
-    stored, kept, shed, spent, ratio_kwh, bought, turns_kwh, peak = _add_devices(frame, links)
+    stored, kept, shed, spent, ratio_kwh, bought, turns_kwh, peak, taken = _add_devices(frame, links)
     probed = (
         None
         if case.margins_slot is None
@@ -107,6 +125,9 @@ def best_plan(
         charger = case.pools.charger[case.pools.turn_pool]
         known = charger >= 0
         np.add.at(vehicle_kwh, (case.pools.turn_step[known], charger[known]), turns_kwh(values)[known])
+    device_kwh = {per_slot(kind.setpoint()): np.zeros_like(ratio) for kind in system.devices}
+    for (i, device), variables in zip(each_device(system.devices), taken, strict=True):
+        device_kwh[per_slot(device.setpoint())][:, i] = values[variables] / case.steps.slots
     return Plan(
         objective + case.end_value * case.start_kwh.sum(),
         values[stored],
@@ -117,6 +138,7 @@ def best_plan(
         -prices[:, frame.balance],
         mean_prices[kept],
         mean_prices[spent] * ratio_kwh,
+        device_kwh,
         None if probed is None else probed(values) * [np.ones(system.stations), ratio_kwh],
     )
 
@@ -136,9 +158,11 @@ def _frame(system: System, case: Case) -> Frame:
     params, window, steps = system.params.T, case.window, case.steps
     slots, battery_kwh = steps.slots[:, None], params[CHARGE_KWH] + params[DISCHARGE_KWH]
     series_kwh = window.demand_kwh + window.pv_kwh
+    for i, device in each_device(system.devices):  # it moves a station's meter as a battery does
+        battery_kwh[i] += np.ptp(range_kw(device)) * system.slot_hours
     most_kwh = series_kwh.reshape(-1, *series_kwh.shape[-2:]).max(axis=0)
     most_kwh += slots * (battery_kwh + params[CHARGERS] * (params[RATE_KWH] + params[GIVE_KWH]))
-    # A descent moves each variable by about its station's usual power. Vehicles draw theirs in half of the time.
+    # PDHG moves each variable by about its station's usual power. Vehicles draw theirs in half of the time.
     usual_kwh = _mean(case, series_kwh).sum(axis=0)
     if case.pools:
         usual_kwh += 2 * np.bincount(case.pools.station, case.chances @ case.pools.kwh, system.stations)
@@ -155,7 +179,18 @@ def _frame(system: System, case: Case) -> Frame:
     unit_price = case.unit_price or float(np.mean(window.buy - window.sell))
     model = Model(float(most_kwh.mean()) / 10 or 1.0, unit_price, case.chances, case.is_fresh)
     balance = model.rows(at, window.demand_kwh - window.pv_kwh)
-    return Frame(system, case, model, at, balance, 2 * most_kwh.sum(axis=1, keepdims=True))
+    return Frame(system, case, model, _terms(case), at, balance, 2 * most_kwh.sum(axis=1, keepdims=True))
+
+
+def _terms(case: Case) -> Terms:
+    """Each step's mean prices, as known or else as forecast, and its summed limits."""
+    steps, window = case.steps, case.window
+    buy, sell, *limits_kwh = (steps.total(table[: steps.edges[-1]]) for table in case.terms)
+    prices = (
+        np.where(np.isnan(known), forecast[..., None], known / steps.slots[:, None])
+        for known, forecast in ((buy, window.buy), (sell, window.sell))
+    )
+    return Terms(*prices, *limits_kwh)
 
 
 def _battery(frame: Frame) -> tuple[Ints, Ints]:
@@ -210,12 +245,11 @@ def _links(frame: Frame) -> None:
 def _connection(frame: Frame, shed: Ints) -> Ints:
     """The grid within its limits, curtailed PV and lost load. Returns what is bought."""
     model, at, params, window = frame.model, frame.at, frame.params, frame.case.window
-    most_in, most_out = (
-        np.minimum(at.slots * params[most], frame.reach_kwh) for most in (IMPORT_KWH, EXPORT_KWH)
-    )
-    netted = _netted_price(frame)
-    bought = model.variables(at, 0, most_in, (window.buy - netted)[..., None])
-    sold = model.variables(at, 0, most_out, -window.sell[..., None])
+    buy, sell, import_kwh, export_kwh = frame.terms
+    # What a kWh saves by being netted against another station's export.
+    netted = np.maximum(buy - params[FEE] - sell, 0) * frame.system.nets_meters
+    bought = model.variables(at, 0, np.minimum(import_kwh, frame.reach_kwh), buy - netted)
+    sold = model.variables(at, 0, np.minimum(export_kwh, frame.reach_kwh), -sell)
     model.add(frame.balance, bought)
     model.add(frame.balance, sold, -1)
     model.output("grid_kw", bought)
@@ -226,8 +260,8 @@ def _connection(frame: Frame, shed: Ints) -> Ints:
         curtailed = model.variables(at, 0, window.pv_kwh * params[CURTAILS])
         model.add(frame.balance, curtailed, -1)
         model.output("curtailed_kw", curtailed)
-    if np.isfinite(params[IMPORT_KWH]).any():
-        can_lose = (_mean(frame.case, window.demand_kwh) > 0) & np.isfinite(params[IMPORT_KWH])
+    if np.isfinite(import_kwh).any():
+        can_lose = (_mean(frame.case, window.demand_kwh) > 0) & np.isfinite(import_kwh)
         where, demand_kwh = at.only(can_lose), window.demand_kwh[..., can_lose]
         lost = model.variables(where, 0, demand_kwh, params[LOST_PRICE, where.owner])
         model.add(frame.balance[can_lose], lost)
@@ -236,13 +270,7 @@ def _connection(frame: Frame, shed: Ints) -> Ints:
     return bought
 
 
-def _netted_price(frame: Frame) -> Floats | float:
-    """What a kWh saves by being netted against another station's export."""
-    window = frame.case.window
-    return np.maximum(window.buy - frame.params[FEE, 0] - window.sell, 0) if frame.system.nets_meters else 0.0
-
-
-def _community(frame: Frame, bought: Ints, sold: Ints, netted: Floats | float) -> None:
+def _community(frame: Frame, bought: Ints, sold: Ints, netted: Floats) -> None:
     """All import is priced as if it were netted, and a community pays the rest on its net import.
 
     These rows are all that joins its stations.
@@ -253,7 +281,7 @@ def _community(frame: Frame, bought: Ints, sold: Ints, netted: Floats | float) -
     below = model.rows(each, 0, equal=False)
     model.add(below[:, own], bought)
     model.add(below[:, own], sold, -1)
-    model.add(below, model.variables(each, 0, frame.reach_kwh, np.expand_dims(netted, -1)), -1)
+    model.add(below, model.variables(each, 0, frame.reach_kwh, netted[..., members.argmax(axis=0)]), -1)
 
 
 def _vehicles(frame: Frame, pools: Pools) -> Callable[[Floats], Floats]:
@@ -285,21 +313,21 @@ def _vehicles(frame: Frame, pools: Pools) -> Callable[[Floats], Floats]:
     model.output("vehicle_kw", charged, where=(step, pools.charger[pools.turn_pool]))
     model.output("unmet_kwh", unmet, where=(step[last_turn], pools.station))
     return (
-        _lending(frame, pools, turns, charged, asked)
+        _vehicle_to_grid(frame, pools, turns, charged, asked)
         if frame.system.lends
         else lambda values: values[charged]
     )
 
 
-def _lending(
+def _vehicle_to_grid(
     frame: Frame, pools: Pools, turns: Place, charged: Ints, asked: Ints
 ) -> Callable[[Floats], Floats]:
     """gain' = gain + x − y / round trip, which keeps 0 ≤ need ≤ request + lend_kwh."""
     model, case, edges = frame.model, frame.case, frame.case.steps.edges
-    lends = frame.params[GIVE_KWH, pools.station[pools.turn_pool]] > 0
-    turns, pool, step = turns.only(lends), pools.turn_pool[lends], pools.turn_step[lends]
+    gives = frame.params[GIVE_KWH, pools.station[pools.turn_pool]] > 0
+    turns, pool, step = turns.only(gives), pools.turn_pool[gives], pools.turn_step[gives]
     round_trip, wear = frame.params[[ROUND_TRIP, GIVE_WEAR]][:, pools.station[pool]]
-    most_kwh, least_gain_kwh, most_gain_kwh = pools.lending_kwh[:, :, lends]
+    most_kwh, least_gain_kwh, most_gain_kwh = pools.lending_kwh[:, :, gives]
     given = model.variables(
         turns, 0, most_kwh, wear + case.hedges.early_credit * (edges[-1] - edges[step]) / round_trip
     )
@@ -307,7 +335,7 @@ def _lending(
     kept, goes_on = model.rows(turns, 0), np.flatnonzero(pool[1:] == pool[:-1])
     model.add(kept, gain)
     model.add(kept[goes_on + 1], gain[goes_on], -1)
-    model.add(kept, charged[lends], -1)
+    model.add(kept, charged[gives], -1)
     model.add(kept, given, 1 / round_trip)
     model.add(asked[pool], given, -1 / round_trip)
     model.add(frame.balance[step, pools.station[pool]], given)
@@ -316,8 +344,8 @@ def _lending(
     def read(values: Floats) -> Floats:
         """At a very low price the program may do both at once, so only the gain is kept."""
         kwh = values[charged]
-        gained = kwh[lends] - values[given] / round_trip
-        kwh[lends] = np.where(gained < 0, gained * round_trip, gained)
+        gained = kwh[gives] - values[given] / round_trip
+        kwh[gives] = np.where(gained < 0, gained * round_trip, gained)
         return kwh
 
     return read

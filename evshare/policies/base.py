@@ -9,9 +9,11 @@ import gymnasium as gym
 import numpy as np
 
 from evshare.arrays import Floats
+from evshare.data.model.terms import Terms
 from evshare.envs.codec import spread
 from evshare.envs.quantities import Decision as Decision
 from evshare.envs.quantities import Reading
+from evshare.envs.terms import present_terms
 from evshare.policies.layers import Passage
 from evshare.policies.layers import unwrap as unwrap
 
@@ -83,9 +85,17 @@ class BasePolicy(EpisodePolicy):
     `predict` and `reset`, and notices by itself when the environment has been reset.
     """
 
+    _terms: tuple[int, Terms] | None = None  # and the count of resets at which they were read
+
     @abstractmethod
     def decide(self, reading: Reading) -> Decision:
         """This slot's decisions."""
+
+    def terms(self, reading: Reading) -> Terms:
+        """Each station's prices and limits in this slot. `env.terms()` has those of the slots ahead."""
+        if self._terms is None or self._terms[0] != self.env.resets:
+            self._terms = self.env.resets, self.env.terms()
+        return Terms(*present_terms(self._terms[1], reading))
 
     def read(self, observation: Floats) -> Reading:
         reading = self.codec.read(observation)
@@ -97,9 +107,11 @@ class BasePolicy(EpisodePolicy):
         return self.write(self.decide(self.read(observation)))
 
     def write(self, decision: Decision) -> Floats:
-        if not self.system.is_real or not isinstance(decision, Decision):
+        if not isinstance(decision, Decision):
             return self.codec.write(*decision)
-        vehicle_kwh = decision.vehicle_kwh
-        if self.codec.by_station and self.system.chargers and vehicle_kwh is not None:
-            vehicle_kwh = self.system.station_sums(spread("vehicle_kwh", vehicle_kwh, self.system.chargers))
-        return self.codec.write(*decision, vehicle_kwh, decision.curtail_ratio)
+        more, chargers = decision._extras(), self.system.chargers
+        if self.codec.by_station and chargers and "vehicle_kwh" in more:
+            more["vehicle_kwh"] = self.system.station_sums(
+                spread("vehicle_kwh", more["vehicle_kwh"], chargers)
+            )
+        return self.codec.write(*decision, **more)

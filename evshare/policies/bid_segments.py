@@ -13,6 +13,7 @@ import numpy as np
 from evshare.arrays import Floats, Ints
 from evshare.compiling import borrowing, compiled
 from evshare.data.model.peak_calendar import PeakCalendar
+from evshare.data.model.terms import Terms
 from evshare.envs import EVShareEnv, System
 from evshare.envs.devices.battery import (
     CHARGE_KWH,
@@ -22,11 +23,12 @@ from evshare.envs.devices.battery import (
     WEAR,
     battery_room_kwh,
 )
-from evshare.envs.devices.connection import CURTAILS, EXPORT_KWH, IMPORT_KWH, LOST_PRICE
+from evshare.envs.devices.connection import CURTAILS, LOST_PRICE
 from evshare.envs.devices.demand import ALPHA
 from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH, UNMET_PRICE, own_rates_kwh
 from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, ROUNDING, STORED
-from evshare.envs.quantities import CHARGER_FIELDS, Decision, Reading
+from evshare.envs.quantities import Decision, Reading
+from evshare.envs.terms import present_terms
 from evshare.forecasting.price_scale import PEAK_USE
 from evshare.planning.case import Plan
 from evshare.policies.market.curves import KWH, SEGMENT_COLUMNS, put, put_fixed
@@ -71,13 +73,15 @@ class BidSegments:
 
     params: Floats
     slot_hours: float
-    is_real: bool
+    terms: Terms  # of the episode
+    has_connection: bool  # whether the curves have more than PAPER_SEGMENTS
     closed: bool  # whether the curves hold the grid, which has limits or steps
     link_kwh: Floats  # the most that each station's links carry in a slot
     last_resort: float  # the price of lost load; one for all, so that none loses load to supply another
     peak_steps: Floats  # [slot, demand charge]: the usual price per kWh of a higher peak
     calendar: PeakCalendar
-    lends: bool
+    discharges: bool  # whether any vehicle may
+    charger_fields: list[str]
 
     @classmethod
     def of(cls, env: EVShareEnv) -> "BidSegments":
@@ -86,19 +90,33 @@ class BidSegments:
         calendar = env.peak_calendar() if env.resets else env.scenario.peak_calendar(0, system.episode_slots)
         prices = np.repeat(calendar.prices, np.diff(calendar.edges), axis=0)
         steps = prices / (system.slot_hours * np.maximum(PEAK_USE * calendar.slots_left, 1))
-        grid = system.is_constrained, system.network.capacity_kwh, last_resort_price(system)
-        return cls(system.params, system.slot_hours, system.is_real, *grid, steps, calendar, system.lends)
+        terms = env.terms() if env.resets else env.scenario.terms(0, system.episode_slots).unpriced()
+        closed = terms.has_limits or bool(len(system.peak_prices)) or system.nets_meters
+        return cls(
+            system.params,
+            system.slot_hours,
+            terms,
+            closed or bool(system.chargers or system.params[:, CURTAILS].any()),
+            closed,
+            system.network.capacity_kwh,
+            last_resort_price(system),
+            steps,
+            calendar,
+            system.lends,
+            system.charger_fields,
+        )
 
     def for_station(self, i: int) -> "BidSegments":
         params = self.params[i : i + 1].copy()
         params[0, FIRST_CHARGER] = 0
-        return replace(self, params=params, link_kwh=self.link_kwh[i : i + 1].copy())
+        terms = self.terms.at(np.s_[:, i : i + 1])
+        return replace(self, params=params, terms=terms, link_kwh=self.link_kwh[i : i + 1].copy())
 
     def own_reading(self, i: int, reading: Reading) -> Reading:
         """What station i's own meters show."""
         own = {"stations": reading.stations[i : i + 1]}
         first, count = self.params[i, [FIRST_CHARGER, CHARGERS]].astype(int)
-        parts = dict.fromkeys(CHARGER_FIELDS, slice(first, first + count)) | {"peak_counts": slice(None)}
+        parts = dict.fromkeys(self.charger_fields, slice(first, first + count)) | {"peak_counts": slice(None)}
         parts |= dict.fromkeys(("peak_kw", "window_kwh"), slice(i, i + 1))
         own |= {
             key: values[part] for key, part in parts.items() if (values := getattr(reading, key)) is not None
@@ -120,7 +138,7 @@ class BidSegments:
         vehicles = (
             (rate_kwh, rate_kwh) if reading.need_kwh is None else (reading.need_kwh, reading.slots_left)
         )
-        return Fleet(self.params, *vehicles, rate_kwh, self.first_vehicle, 1 + self.lends)
+        return Fleet(self.params, *vehicles, rate_kwh, self.first_vehicle, 1 + self.discharges)
 
     def planned_peaks(self, plan: Plan, planned_at: int, slot: int, repaid_slots: int = 1) -> Peaks:
         """Import above the plan's ceiling must pay for the demand charge within so many slots, or within its window."""
@@ -145,11 +163,11 @@ class BidSegments:
         """`bounded` keeps stored energy within its range. `vehicle_prices` is [charger, (low, high)]; or the
         price at which a vehicle with time to spare charges, by default the buy price. With a `due_price` for each
         station, what its vehicles cannot put off is bid at that, and their own prices are for the rest. Vehicles
-        lend only given `refill_prices`: [charger, (low, high)], what it would cost to take that energy again."""
+        discharge only given `refill_prices`: [charger, (low, high)], what it would cost to take that energy again."""
         params, (_, buy, sell, stations) = self.params, reading
-        if not self.is_real:
+        if not self.has_connection:
             return make_curves(params, stations, buy, sell, bids, bounded, PAPER_SEGMENTS)
-        width = self.first_vehicle + (1 + self.lends) * int(params[:, CHARGERS].max())
+        width = self.first_vehicle + (1 + self.discharges) * int(params[:, CHARGERS].max())
         curves = make_curves(params, stations, buy, sell, bids, bounded, width)
         if reading.need_kwh is not None:
             fleet = self.fleet(reading)
@@ -159,7 +177,7 @@ class BidSegments:
             add_taking(curves, fleet, vehicle_prices)
             if due_price is not None:
                 split_off_due(curves, fleet, DUE, due_price)
-            if self.lends and refill_prices is not None:
+            if self.discharges and refill_prices is not None:
                 add_giving(curves, fleet, reading.lendable_kwh, refill_prices)
         self._add_connection(curves, reading, peaks, 0.0 if due_price is None else due_price.max())
         return curves
@@ -189,13 +207,18 @@ class BidSegments:
                 even_kwh = np.maximum(free_kwh * size - reading.window_kwh, 0) / (size - place)
                 free_kwh = even_kwh if slot_kwh is None else np.where(size > 1, slot_kwh[:, None], even_kwh)
             steps = np.broadcast_to(step, free_kwh.shape) * reading.peak_counts
-        grid = reading.buy, reading.sell, self.closed, self.link_kwh, max(self.last_resort, dearest_bid)
+        grid = (
+            present_terms(self.terms, reading),
+            self.closed,
+            self.link_kwh,
+            max(self.last_resort, dearest_bid),
+        )
         add_connection(curves, self.params, reading.stations, *grid, free_kwh, steps)
 
     def decision(self, reading: Reading, clearing: Clearing) -> Decision:
         outcome, flow_kwh = clearing
         battery_kwh, shed_ratio = battery_and_shedding(outcome, reading.stations)
-        if not self.is_real:
+        if not self.has_connection:
             return Decision(battery_kwh, shed_ratio, flow_kwh)
         pv_kwh, vehicle_kwh = reading.stations[:, PV], None
         curtail_ratio = np.divide(outcome[:, CURTAIL], pv_kwh, out=np.zeros(len(pv_kwh)), where=pv_kwh > 0)
@@ -282,30 +305,34 @@ def add_connection(
     curves: Floats,
     params: Floats,
     stations: Floats,
-    buy: float,
-    sell: float,
+    terms: Floats,
     closed: bool,
     link_kwh: Floats,
     last_resort: float,
     free_kwh: Floats,
     steps: Floats,
 ) -> None:
-    """PV is curtailed below a price of zero. In a closed market, a limit or a peak is a step in the grid's price."""
-    tie, charges = _tie(buy, sell), steps.shape[1]
+    """PV is curtailed below a price of zero. In a closed market, a limit or a peak is a step in the grid's price.
+
+    `terms` is [term, station].
+    """
+    charges = steps.shape[1]
     for i in range(len(params)):
-        last_resort = max(last_resort, buy + steps[i].sum())
+        last_resort = max(last_resort, terms[0, i] + steps[i].sum())
     for i in range(len(params)):
+        buy, sell, import_kwh, export_kwh = terms[:, i]
+        tie = _tie(buy, sell)
         reach = link_kwh[i] + stations[i, PV]  # more than the station could ever pass through its meter
         for segment in range(curves.shape[1]):
             reach += abs(curves[i, segment, KWH])
         put(curves, i, CURTAIL, -tie, -tie, stations[i, PV] * params[i, CURTAILS])
         if not closed:
             continue
-        put(curves, i, EXPORT, sell, sell, min(params[i, EXPORT_KWH], reach))
+        put(curves, i, EXPORT, sell, sell, min(export_kwh, reach))
         put(
             curves, i, LOST, last_resort + tie, last_resort + tie, -stations[i, DEMAND] - curves[i, SHED, KWH]
         )
-        floor, limit = 0.0, min(params[i, IMPORT_KWH], reach)
+        floor, limit = 0.0, min(import_kwh, reach)
         for tier in range(charges + 1):  # each runs up to the next peak
             price, ceiling = buy, limit
             for k in range(charges):

@@ -1,6 +1,7 @@
 """The base of the controllers that differ only in what they bid."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -9,6 +10,7 @@ from evshare.arrays import Floats
 from evshare.envs import System
 from evshare.envs.devices.community import COMMUNITY, FEE
 from evshare.envs.network import Network
+from evshare.envs.own_devices import settle_devices
 from evshare.envs.quantities import Decision, Reading
 from evshare.errors import EvshareError
 from evshare.forecasting.timetable import week_slots
@@ -32,11 +34,11 @@ def meters_of(system: System) -> Meters:
     )
 
 
-def market_of(system: System, admm: AdmmSettings | None = None) -> Market:
+def market_of(system: System, closed: bool, admm: AdmmSettings | None = None) -> Market:
     """The market in which the system's stations share."""
     if system.nets_meters:
         return MeterMarket(meters_of(system), admm)
-    return make_market(system.network, admm, system.is_constrained)
+    return make_market(system.network, admm, closed)
 
 
 class Cleared(NamedTuple):
@@ -48,13 +50,18 @@ class Cleared(NamedTuple):
 class DecidingMarket:
     """A market whose clearings come with the decision that they stand for. In all else it is that market."""
 
-    def __init__(self, market: Market) -> None:
-        self.inner = market
-        self.segments: BidSegments  # of the episode in hand
+    def __init__(self, system: System, segments: BidSegments, admm: AdmmSettings | None = None) -> None:
+        self.inner, self._system = market_of(system, segments.closed, admm), system
+        self.segments = segments  # of the episode in hand
 
-    def clear(self, bidder: Bidder, reading: Reading) -> Cleared:
-        clearing = self.inner.clear(bidder, reading)
-        return Cleared(self.segments.decision(reading, clearing), *clearing)
+    def clear(
+        self, bidder: Bidder, reading: Reading, planned_kwh: Mapping[str, Floats] | None = None
+    ) -> Cleared:
+        """Users' own devices do not bid. They take `planned_kwh`, or their default, and the bidder sees it as load."""
+        own, loaded = settle_devices(self._system.devices, self._system.slot_hours, reading, planned_kwh)
+        clearing = self.inner.clear(bidder, loaded)
+        decision = self.segments.decision(reading, clearing)
+        return Cleared(decision._replace(**own) if own else decision, *clearing)
 
     def __getattr__(self, name: str) -> Any:
         if name == "inner" or name.startswith("__"):  # while it is being copied
@@ -70,8 +77,7 @@ class MarketPolicy(BasePolicy):
 
     def __init__(self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None) -> None:
         super().__init__(env)
-        self.market = DecidingMarket(market_of(self.system, admm))
-        self.market.segments = BidSegments.of(self.env)
+        self.market = DecidingMarket(self.system, BidSegments.of(self.env), admm)
         self.scale = Scale(self.system)
 
     @property
@@ -98,7 +104,7 @@ class MarketPolicy(BasePolicy):
 
     def resize(self) -> None:
         """Fit whatever has a unit to `scale`, which has changed."""
-        is_needed = self.system.is_constrained and self.rho is not None
+        is_needed = self.segments.closed and self.rho is not None
         self.market.resize(self.scale.station_kwh, self.scale.price_scale if is_needed else None)
 
     def follow(self, reading: Reading) -> None:
@@ -139,6 +145,10 @@ class PlanningPolicy(MarketPolicy):
     @abstractmethod
     def curves(self, reading: Reading) -> Floats: ...
 
+    def planned_kwh(self, reading: Reading) -> Mapping[str, Floats] | None:
+        """For users' own devices. None leaves them to their defaults."""
+        return None
+
     def decide(self, reading: Reading) -> Decision:
         self.learn(reading)
-        return self.market.clear(self.curves, reading).decision
+        return self.market.clear(self.curves, reading, self.planned_kwh(reading)).decision

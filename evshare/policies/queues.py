@@ -13,11 +13,12 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.compiling import compiled
+from evshare.data.model.terms import Terms
 from evshare.envs.devices.battery import DISCHARGE_KWH, ETA_DISCHARGE, MAX_KWH, MIN_KWH
-from evshare.envs.devices.connection import IMPORT_KWH
 from evshare.envs.devices.vehicles import CHARGERS, UNMET_PRICE
 from evshare.envs.fields import DEMAND, PV, STORED
 from evshare.envs.quantities import Reading
+from evshare.envs.terms import present_terms
 from evshare.policies.bid_segments import BidSegments, Peaks
 from evshare.policies.vehicle_segments import Fleet, chargers_of, due_kwh
 
@@ -51,7 +52,8 @@ class Queues(NamedTuple):
         premium = self.price_scale + max(reading.buy - self.low, 0)  # enough to outbid the grid
         # Above the ceiling, import costs more than any vehicle that can wait bids, and less than one that cannot.
         step = 4 * (width + premium) + abs(reading.buy - self.low)
-        room_kwh, peaks, charges = params[:, IMPORT_KWH], None, segments.peak_steps.shape[1]
+        limit_kwh = Terms(*present_terms(segments.terms, reading)).import_kwh
+        room_kwh, peaks, charges = limit_kwh, None, segments.peak_steps.shape[1]
         if reading.peak_kw is not None:
             ceiling_kwh = _ceiling_kwh(segments, reading, loads)
             peaks = Peaks(ceiling_kwh / hours, np.full(charges, step))
@@ -62,7 +64,7 @@ class Queues(NamedTuple):
         stations = np.repeat(np.arange(len(params)), params[:, CHARGERS].astype(int))
         pressure, crowding = (
             np.interp(loads.even / (kwh + 1e-100), span, (0, 1))[stations, None]
-            for kwh, span in ((room_kwh, PRESSURE), (params[:, IMPORT_KWH], CROWDING))
+            for kwh, span in ((room_kwh, PRESSURE), (limit_kwh, CROWDING))
         )
         later = np.maximum(np.rint(fleet.slots_left) - 1, 1)[:, None]
         # The slots at full power that are still needed, if it charges now, if it does not, and if it gives.

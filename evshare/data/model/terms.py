@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from evshare.arrays import Floats
 
 
@@ -16,6 +18,15 @@ class Terms(NamedTuple):
     import_kwh: Floats  # in a slot; infinite where there is no limit
     export_kwh: Floats
 
-    def at(self, slots: object) -> "Terms":
-        """The rows of a slot, a slice or an array of slots."""
-        return Terms(*(table[slots] for table in self))  # type: ignore[call-overload]
+    @property
+    def has_limits(self) -> bool:
+        return bool(np.isfinite(self.import_kwh).any() or np.isfinite(self.export_kwh).any())
+
+    def unpriced(self) -> "Terms":
+        """With no price known, for a plan that goes by its forecast."""
+        unknown = np.broadcast_to(np.nan, self.buy.shape)
+        return self._replace(buy=unknown, sell=unknown)
+
+    def at(self, index: object) -> "Terms":
+        """A part of each table, by any index of NumPy's."""
+        return Terms(*(table[index] for table in self))  # type: ignore[call-overload]

@@ -1,8 +1,10 @@
-"""What a station is made of. Each file holds a device's parameters, fields and part of the step.
+"""What a station is made of. Each file holds a device's parameters, quantities and part of the step.
 
-A device offers `values(scenario)`, its columns of `System.params`; and `groups(system, by_station)`, the
-groups of its fields that the system has. Its compiled functions work on the environments in `live`.
-The scale of an observed field is a named function, as a lambda would not pickle.
+A device may offer `values(scenario)`, its columns of `System.params` by number; and `groups(system, by_station)`, the
+groups of its quantities that the system has. Its compiled functions work on the environments in `live`.
+
+Its declarations give amounts as named functions, since a lambda would not pickle. A setpoint's `high` and `low` take
+the system and `by_station`, and return kWh per slot for each member. A state's `scale` takes the system.
 """
 
 from importlib import import_module
@@ -13,6 +15,7 @@ _NAMES = (
     "demand",
     "links",
     "vehicles",
+    "own",
     "connection",
     "billing",
     "drivers",

@@ -2,23 +2,23 @@
 
 from typing import Any
 
+import numpy as np
+
 from evshare.arrays import Floats
 from evshare.compiling import borrowing, compiled
-from evshare.data import Battery, Scenario
+from evshare.data import Scenario
+from evshare.data.model.quantity import Record, Setpoint, State
 from evshare.envs.batch import Batch
 from evshare.envs.fields import (
-    ACTION,
     HEADER,
     PER_STATION,
     POSITION_KWH,
     PROJECTED,
-    RECORD,
     REWARD,
     ROUNDING,
-    STATE,
     STORED,
     WEAR_COST,
-    Groups,
+    declare,
     parameters,
 )
 
@@ -26,25 +26,38 @@ from evshare.envs.fields import (
 MIN_KWH, MAX_KWH, INITIAL_KWH, CHARGE_KWH, DISCHARGE_KWH, ETA_CHARGE, ETA_DISCHARGE, WEAR = parameters(
     "min_kwh", "max_kwh", "initial_kwh", "charge_kwh", "discharge_kwh", "eta_charge", "eta_discharge", "wear"
 )
-ENTRY = ACTION.add("battery")
-STORED_KWH = STATE.add("stored_kwh")
-PLANNED_KWH = STATE.add("battery_kwh")  # positive charges
-ASKED_KW, DONE_KW, AFTER_KWH = map(RECORD.add, ("requested_battery_kw", "battery_kw", "stored_kwh"))
 
 
-def values(scenario: Scenario) -> list[list[Any]]:
-    def row(battery: Battery | None) -> list[Any]:
-        if battery is None:
-            return [0, 0, 0, 0, 0, 1, 1, 0]
-        sizes = [battery.min_kwh, battery.max_kwh, battery.initial_kwh]
-        rates = [battery.charge_kw * scenario.slot_hours, battery.discharge_kw * scenario.slot_hours]
-        return [*sizes, *rates, battery.charge_efficiency, battery.discharge_efficiency, battery.wear_cost]
-
-    return [row(station.battery) for station in scenario.stations]
+def _charge_kwh(system: Any, by_station: bool) -> Floats:
+    return system.params[:, CHARGE_KWH]
 
 
-def groups(system: Any, by_station: bool) -> Groups:
-    return {}
+def _discharge_kwh(system: Any, by_station: bool) -> Floats:
+    return -system.params[:, DISCHARGE_KWH]
+
+
+ENTRY = declare("battery_kw", Setpoint(high=_charge_kwh, low=_discharge_kwh))
+STORED_KWH = declare("stored_kwh", State())
+PLANNED_KWH = declare("battery_kwh", State())  # positive charges
+ASKED_KW, DONE_KW, AFTER_KWH = (
+    declare(name, Record()) for name in ("requested_battery_kw", "battery_kw", "stored_kwh")
+)
+
+
+def values(scenario: Scenario) -> dict[int, Any]:
+    def of(key: str, absent: float = 0.0) -> Floats:
+        return np.array([getattr(each.battery, key, absent) for each in scenario.stations])
+
+    return {
+        MIN_KWH: of("min_kwh"),
+        MAX_KWH: of("max_kwh"),
+        INITIAL_KWH: of("initial_kwh"),
+        CHARGE_KWH: of("charge_kw") * scenario.slot_hours,
+        DISCHARGE_KWH: of("discharge_kw") * scenario.slot_hours,
+        ETA_CHARGE: of("charge_efficiency", 1.0),
+        ETA_DISCHARGE: of("discharge_efficiency", 1.0),
+        WEAR: of("wear_cost"),
+    }
 
 
 @compiled

@@ -10,9 +10,10 @@ import numpy as np
 from evshare.arrays import Floats, Ints
 from evshare.compiling import borrowing
 from evshare.data import Scenario
+from evshare.data.model.quantity import Input, State
 from evshare.envs.batch import ROW, SLOT, Batch
 from evshare.envs.devices.connection import COUNTS, GRID_KW, PEAK_COST, PEAK_KW, POWER_SCALE_KW
-from evshare.envs.fields import INPUTS, REWARD, SHARED, STATE, Groups
+from evshare.envs.fields import REWARD, SHARED, Groups, declare
 
 
 def _window_scale_kwh(system: Any) -> float:
@@ -20,14 +21,13 @@ def _window_scale_kwh(system: Any) -> float:
 
 
 # Each is 1 in the last slot of a window or of a month.
-WINDOW_ENDS, MONTH_ENDS = INPUTS.add("window_ends", "window"), INPUTS.add("month_ends", "month")
-WINDOW_LENGTH = INPUTS.add("window_length", "window")  # in slots
-WINDOW_KWH = STATE.add("window_kwh", "peak with windows", _window_scale_kwh, logarithmic=True)
-MONTH = STATE.add("month", "month")  # how many have ended in the episode
-
-
-def values(scenario: Scenario) -> list[list[Any]]:
-    return [[] for _ in scenario.stations]
+WINDOW_ENDS, MONTH_ENDS = (
+    declare("window_ends", Input(per="window")),
+    declare("month_ends", Input(per="month")),
+)
+WINDOW_LENGTH = declare("window_length", Input(per="window"))  # in slots
+WINDOW_KWH = declare("window_kwh", State(per="peak with windows", scale=_window_scale_kwh))
+MONTH = declare("month", State(per="month"))  # how many have ended in the episode
 
 
 def groups(system: Any, by_station: bool) -> Groups:
@@ -41,7 +41,7 @@ def groups(system: Any, by_station: bool) -> Groups:
 
 
 def inputs(scenario: Scenario, first: int, stop: int) -> dict[str, Any]:
-    """The fields of INPUTS, as [slot, ...]."""
+    """The inputs of demand charges, as [slot, ...]."""
     calendar = scenario.peak_calendar(first, stop + 1)
     return {
         "peak_counts": calendar.counts[:-1],

@@ -10,20 +10,23 @@ import numpy as np
 from evshare.arrays import Floats
 from evshare.compiling import borrowing
 from evshare.data import Scenario
+from evshare.data.model.quantity import Record, State
 from evshare.envs.batch import Batch
 from evshare.envs.devices.connection import GRID_KW
-from evshare.envs.fields import GRID_COST, RECORD, REWARD, SHARING_COST, STATE, Groups, parameters
+from evshare.envs.fields import GRID_COST, REWARD, SHARING_COST, Groups, declare, parameters
 from evshare.envs.terms import BUY, SELL, term
 
 FEE, COMMUNITY = parameters("fee", "community")  # communities are numbered from 0
 # By community, of which there are at most as many as stations.
-IMPORTS_KW, EXPORTS_KW = (STATE.add(name, "station with netting") for name in ("imports_kw", "exports_kw"))
-SHARED_KW = RECORD.add("shared_kw", "station with netting")  # positive for a buyer
+IMPORTS_KW, EXPORTS_KW = (
+    declare(name, State(per="station with netting")) for name in ("imports_kw", "exports_kw")
+)
+SHARED_KW = declare("shared_kw", Record(per="station with netting"))  # positive for a buyer
 
 
-def values(scenario: Scenario) -> list[list[Any]]:
-    numbers = np.unique(scenario.sharing.communities or [0] * len(scenario.stations), return_inverse=True)[1]
-    return [[scenario.sharing.fee, number] for number in numbers]
+def values(scenario: Scenario) -> dict[int, Any]:
+    numbers = np.unique(scenario.sharing.communities or [0], return_inverse=True)[1]
+    return {FEE: scenario.sharing.fee, COMMUNITY: numbers}
 
 
 def groups(system: Any, by_station: bool) -> Groups:

@@ -8,30 +8,28 @@ from typing import Any
 import numpy as np
 
 from evshare.arrays import Floats, Ints
-from evshare.compiling import borrowing, compiled
+from evshare.compiling import borrowing, compiled, inlined
 from evshare.data import Scenario
+from evshare.data.model.quantity import Cost, Input, Record, Setpoint, State
 from evshare.envs import terms
 from evshare.envs.batch import ROW, Batch
-from evshare.envs.devices import battery, demand, links, vehicles
+from evshare.envs.devices import battery, demand, links, own, vehicles
 from evshare.envs.fields import (
-    ACTION,
-    COSTS,
     GRID_COST,
     IMPORTED_KWH,
-    INPUTS,
     POSITION_KWH,
     PROJECTED,
-    RECORD,
     REWARD,
     ROUNDING,
     SHARED,
     SHARING_COST,
-    STATE,
     Groups,
+    declare,
     parameters,
 )
 from evshare.envs.network import LINK, PEER, SIGN
 from evshare.envs.routing import cancel_circles
+from evshare.envs.terms import term
 
 POWER_SCALE_KW = 20.0
 DUST = 1e-14  # this share of a sum is rounding error
@@ -41,33 +39,37 @@ def _peak_scale_kw(system: Any) -> float:
     return POWER_SCALE_KW
 
 
-# The limits are kWh per slot, and infinite where there is none.
-IMPORT_KWH, EXPORT_KWH, CURTAILS, LOST_PRICE = parameters(
-    "import_kwh", "export_kwh", "curtails", "lost_price"
+# The ratings are kWh per slot, and infinite where there is none. A slot's limits are among its terms.
+RATED_IMPORT_KWH, RATED_EXPORT_KWH, CURTAILS, LOST_PRICE = parameters(
+    "rated_import_kwh", "rated_export_kwh", "curtails", "lost_price"
 )
-COUNTS = INPUTS.add("peak_counts", "demand charge")  # 1 where the slot counts towards the charge
-ENTRY = ACTION.add("curtail_ratio", "curtailing station")
-PEAK_KW = STATE.add("peak_kw", "peak", _peak_scale_kw, logarithmic=True)  # by station, then charge
-CURTAILED_KWH, LOST_KWH = map(STATE.add, ("curtailed_kwh", "lost_kwh"))
-GRID_KW = RECORD.add("grid_kw")
+COUNTS = declare("peak_counts", Input(per="demand charge"))  # 1 where the slot counts towards the charge
+ENTRY = declare("curtail_ratio", Setpoint(high=1.0, per="curtailing station", padded=True))
+PEAK_KW = declare("peak_kw", State(per="peak", scale=_peak_scale_kw))  # by station, then charge
+CURTAILED_KWH, LOST_KWH = (declare(name, State()) for name in ("curtailed_kwh", "lost_kwh"))
+GRID_KW = declare("grid_kw", Record())
 ASKED_KW, CURTAILED_KW = (
-    RECORD.add(name, "station with curtailing") for name in ("requested_curtailed_kw", "curtailed_kw")
+    declare(name, Record(per="station with curtailing"))
+    for name in ("requested_curtailed_kw", "curtailed_kw")
 )
-LOST_KW = RECORD.add("lost_load_kw", "station with limits")
+LOST_KW = declare("lost_load_kw", Record(per="station with limits"))
 PEAK_COST, LOST_COST = (
-    COSTS.add("demand_charge", "station with peaks"),
-    COSTS.add("lost_load", "station with limits"),
+    declare("demand_charge", Cost(per="station with peaks")),
+    declare("lost_load", Cost(per="station with limits")),
 )
 
 
-def values(scenario: Scenario) -> list[list[Any]]:
-    def kwh(limit_kw: float | None) -> float:
-        return np.inf if limit_kw is None else limit_kw * scenario.slot_hours
+def values(scenario: Scenario) -> dict[int, Any]:
+    def kwh(key: str) -> Floats:
+        limits_kw = np.array([getattr(station, key) for station in scenario.stations], float)
+        return np.nan_to_num(limits_kw, nan=np.inf) * scenario.slot_hours
 
-    return [
-        [kwh(station.import_limit_kw), kwh(station.export_limit_kw), station.curtail, price]
-        for station, price in zip(scenario.stations, scenario.lost_load_costs, strict=True)
-    ]
+    return {
+        RATED_IMPORT_KWH: kwh("import_limit_kw"),
+        RATED_EXPORT_KWH: kwh("export_limit_kw"),
+        CURTAILS: [station.curtail for station in scenario.stations],
+        LOST_PRICE: scenario.lost_load_costs,
+    }
 
 
 def groups(system: Any, by_station: bool) -> Groups:
@@ -75,7 +77,7 @@ def groups(system: Any, by_station: bool) -> Groups:
     found: dict[str, Ints] = {}
     if len(curtailing := np.flatnonzero(system.params[:, CURTAILS])):
         found |= {"curtailing station": curtailing, "station with curtailing": everyone}
-    if np.isfinite(system.params[:, IMPORT_KWH]).any():
+    if np.isfinite(system.params[:, RATED_IMPORT_KWH]).any():
         found |= {"station with limits": everyone}
     if charges:
         found |= {"demand charge": np.full(charges, SHARED), "peak": np.repeat(everyone, charges)}
@@ -100,70 +102,127 @@ def request(batch: Batch, live: range, records: Floats) -> None:
         entry += curtails
 
 
-@borrowing
-def _give_up(state: Floats, env: int, entry: int, side: float, most_kwh: float, excess_kwh: float) -> float:
-    """Move an entry of the plan against `side` by up to `most_kwh`. Returns the excess that is left."""
-    kwh = max(min(most_kwh, excess_kwh), 0.0)
-    state[env, entry] -= side * kwh
-    return excess_kwh - kwh
-
-
 @compiled
 def enforce(batch: Batch, live: range, records: Floats) -> None:
-    """Cut each plan until it is within every limit.
+    """Cut each station's plan until its meter is within its limits.
 
-    Over its import limit, a station gives up curtailing, charging its battery, selling to peers and charging
-    vehicles, and then loses load. Over its export limit it curtails, then gives up discharging its battery, then its
-    vehicles, and then buying from peers. A flow that shrinks changes its other end, so this repeats until none does.
+    A flow that shrinks changes the meter at its other end, so this sweeps over the stations until none does.
     """
-    params, state, at, network, inputs = batch.params, batch.state, batch.at, batch.network, batch.inputs
-    arcs, starts, flows, n = network.arcs, network.starts, at[links.FLOW_KWH], len(params)
+    network, flows, stations = batch.network, batch.at[links.FLOW_KWH], len(batch.params)
     for env in live:
-        sweeps, again, row = 0, True, batch.cursor[env, ROW]
-        while again:
-            sweeps, again = sweeps + 1, False
-            for i in range(n):
-                position, imported = at[POSITION_KWH] + i, at[IMPORTED_KWH] + i
-                grid = state[env, position] - state[env, imported]
-                side = 1.0 if grid > 0 else -1.0
-                excess = side * grid - terms.term(
-                    batch, env, i, terms.IMPORT_KWH if grid > 0 else terms.EXPORT_KWH
-                )
-                if excess <= DUST * (abs(state[env, position]) + abs(state[env, imported])):
-                    continue
-                pv, curtailed = inputs[row, at[demand.PV_KWH] + i], at[CURTAILED_KWH] + i
-                planned = at[battery.PLANNED_KWH] + i
-                room = state[env, curtailed] if grid > 0 else pv - state[env, curtailed]
-                left = _give_up(state, env, curtailed, side, room, excess)
-                left = _give_up(state, env, planned, side, side * state[env, planned], left)
-                if grid < 0 and at[vehicles.GIVING_KWH]:
-                    giving = at[vehicles.GIVING_KWH] + i
-                    left = _give_up(state, env, giving, 1.0, state[env, giving], left)
-                traded = 0.0  # sold if it is over the import limit, and otherwise bought
-                for arc in range(starts[i], starts[i + 1]):
-                    traded += max(-side * arcs[arc, SIGN] * state[env, flows + arcs[arc, LINK]], 0.0)
-                left *= left > DUST * traded  # too small a cut would change no flow, and come back for ever
-                cut = min(left, traded)
-                if cut > 0:
-                    again, left = True, left - cut
-                    for arc in range(starts[i], starts[i + 1]):
-                        kwh = arcs[arc, SIGN] * state[env, flows + arcs[arc, LINK]]
-                        if kwh * side < 0:
-                            state[env, flows + arcs[arc, LINK]] *= 1 - cut / traded
-                            state[env, at[IMPORTED_KWH] + arcs[arc, PEER]] += kwh * cut / traded
-                    state[env, imported] += side * cut
-                size = pv + inputs[row, at[demand.DEMAND_KWH] + i] + params[i, battery.MAX_KWH] + traded
-                if grid > 0 and params[i, vehicles.CHARGERS]:
-                    charging = at[vehicles.PLANNED_KWH] + i
-                    size += state[env, charging] * vehicles.SCALE_HOURS / batch.slot_hours
-                    left = _give_up(state, env, charging, side, state[env, charging], left)
-                state[env, at[LOST_KWH] + i] += left * (grid > 0)
-                state[env, position] -= side * (excess - cut)
-                records[env, PROJECTED] += excess - left > ROUNDING * size
-            if again:
-                if sweeps >= n:  # a cut can travel round a circle almost for ever
-                    cancel_circles(network, state[env, flows : flows + len(network.ends)])
+        sweeps, has_cut_flows = 0, True
+        while has_cut_flows:
+            sweeps, has_cut_flows = sweeps + 1, False
+            for i in range(stations):
+                has_cut_flows |= _keep_limits(batch, env, i, records)
+            if has_cut_flows:
+                if sweeps >= stations:  # a cut can travel round a circle almost for ever
+                    cancel_circles(network, batch.state[env, flows : flows + len(network.ends)])
                 links.recount(batch, env, records)
+
+
+@inlined
+def _keep_limits(batch: Batch, env: int, i: int, records: Floats) -> bool:
+    """Bring station i's meter n = position − imported within its limits. Returns whether that cut a flow."""
+    state, position, imported = batch.state, batch.at[POSITION_KWH] + i, batch.at[IMPORTED_KWH] + i
+    n = state[env, position] - state[env, imported]
+    excess = abs(n) - term(batch, env, i, terms.IMPORT_KWH if n > 0 else terms.EXPORT_KWH)
+    if excess <= DUST * (abs(state[env, position]) + abs(state[env, imported])):
+        return False
+    side = 1.0 if n > 0 else -1.0
+    traded = _traded_kwh(batch, env, i, side)
+    slack = ROUNDING * _turnover_kwh(batch, env, i, traded, n > 0)
+    if n > 0:
+        from_flows, lost = _cut_import(batch, env, i, excess, traded)
+        state[env, batch.at[LOST_KWH] + i] += lost
+    else:
+        from_flows, lost = _cut_export(batch, env, i, excess, traded)
+    state[env, position] -= side * (excess - from_flows)
+    records[env, PROJECTED] += excess - lost > slack  # lost load is no change to the action
+    return from_flows > 0
+
+
+@borrowing
+def _cut_import(batch: Batch, env: int, i: int, excess: float, sold: float) -> tuple[float, float]:
+    """In order: curtailing, the battery, sales, own devices, vehicles. Returns the cut in sales, and the rest."""
+    state, at = batch.state, batch.at
+    excess = _lower(state, env, at[CURTAILED_KWH] + i, excess)
+    excess = _lower(state, env, at[battery.PLANNED_KWH] + i, excess)
+    from_flows, excess = _cut_trade(batch, env, i, 1.0, sold, excess)
+    if at[own.TAKING_KWH]:
+        excess = _lower(state, env, at[own.TAKING_KWH] + i, excess)
+    if at[vehicles.PLANNED_KWH]:
+        excess = _lower(state, env, at[vehicles.PLANNED_KWH] + i, excess)
+    return from_flows, excess
+
+
+@borrowing
+def _cut_export(batch: Batch, env: int, i: int, excess: float, bought: float) -> tuple[float, float]:
+    """In order: PV, the battery, own devices, vehicles, purchases from peers. Returns as `_cut_import` does."""
+    state, at, pv = batch.state, batch.at, term(batch, env, i, demand.PV_KWH)
+    excess = _raise(state, env, at[CURTAILED_KWH] + i, pv, excess)
+    excess = _raise(state, env, at[battery.PLANNED_KWH] + i, 0.0, excess)
+    if at[own.FEEDING_KWH]:
+        excess = _lower(state, env, at[own.FEEDING_KWH] + i, excess)
+    if at[vehicles.GIVING_KWH]:
+        excess = _lower(state, env, at[vehicles.GIVING_KWH] + i, excess)
+    return _cut_trade(batch, env, i, -1.0, bought, excess)
+
+
+@inlined
+def _lower(state: Floats, env: int, entry: int, excess: float) -> float:
+    """Lower an entry of the plan as far as zero. Returns the excess that is left."""
+    kwh = max(min(state[env, entry], excess), 0.0)
+    state[env, entry] -= kwh
+    return excess - kwh
+
+
+@inlined
+def _raise(state: Floats, env: int, entry: int, most: float, excess: float) -> float:
+    kwh = max(min(most - state[env, entry], excess), 0.0)
+    state[env, entry] += kwh
+    return excess - kwh
+
+
+@borrowing
+def _traded_kwh(batch: Batch, env: int, i: int, side: float) -> float:
+    """What station i sells to its peers; or, where `side` is −1, buys from them."""
+    arcs, starts, flows, kwh = batch.network.arcs, batch.network.starts, batch.at[links.FLOW_KWH], 0.0
+    for arc in range(starts[i], starts[i + 1]):
+        kwh += max(-side * arcs[arc, SIGN] * batch.state[env, flows + arcs[arc, LINK]], 0.0)
+    return kwh
+
+
+@borrowing
+def _cut_trade(
+    batch: Batch, env: int, i: int, side: float, traded: float, excess: float
+) -> tuple[float, float]:
+    """Shrink the flows of `_traded_kwh` pro rata. Returns by how much, and the excess that is left."""
+    state, at, arcs, starts = batch.state, batch.at, batch.network.arcs, batch.network.starts
+    excess *= excess > DUST * traded  # too small a cut would change no flow, and come back for ever
+    cut = min(excess, traded)
+    if cut > 0:
+        for arc in range(starts[i], starts[i + 1]):
+            flow = at[links.FLOW_KWH] + arcs[arc, LINK]
+            bought = arcs[arc, SIGN] * state[env, flow]
+            if bought * side < 0:
+                state[env, flow] *= 1 - cut / traded
+                state[env, at[IMPORTED_KWH] + arcs[arc, PEER]] += bought * cut / traded
+        state[env, at[IMPORTED_KWH] + i] += side * cut
+    return cut, excess - cut
+
+
+@borrowing
+def _turnover_kwh(batch: Batch, env: int, i: int, traded: float, imports: bool) -> float:
+    """The size of the terms in station i's balance, which sets the size of its rounding errors."""
+    state, at = batch.state, batch.at
+    kwh = term(batch, env, i, demand.PV_KWH) + term(batch, env, i, demand.DEMAND_KWH)
+    kwh += batch.params[i, battery.MAX_KWH] + traded
+    if imports and at[vehicles.PLANNED_KWH]:
+        kwh += state[env, at[vehicles.PLANNED_KWH] + i] * vehicles.SCALE_HOURS / batch.slot_hours
+    if at[own.TAKING_KWH]:
+        kwh += state[env, at[own.TAKING_KWH] + i] + state[env, at[own.FEEDING_KWH] + i]
+    return kwh
 
 
 @borrowing

@@ -5,41 +5,39 @@ from typing import Any
 from evshare.arrays import Floats
 from evshare.compiling import borrowing, compiled
 from evshare.data import Scenario
+from evshare.data.model.quantity import Input, Record, Setpoint, State
 from evshare.envs.batch import ROW, Batch
 from evshare.envs.fields import (
-    ACTION,
     BUDGET,
     HEADER,
-    INPUTS,
     MEAN_SHED_RATIO,
     PER_STATION,
     POSITION_KWH,
     PROJECTED,
     QUEUE,
-    RECORD,
     REWARD,
     ROUNDING,
     SHEDDING_COST,
-    STATE,
-    Groups,
+    declare,
     parameters,
 )
 
 QUEUE_SCALE = 25.0
 
 ALPHA, BETA = parameters("alpha", "beta")
-PV_KWH, DEMAND_KWH, FLEXIBLE_KWH = map(INPUTS.add, ("pv_kwh", "demand_kwh", "flexible_kwh"))
-ENTRY = ACTION.add("shed_ratio")
-H, RATIO_SUM = map(STATE.add, ("queue", "summed_shed_ratio"))
-ASKED_RATIO, RATIO = map(RECORD.add, ("requested_shed_ratio", "shed_ratio"))
+PV_KWH, DEMAND_KWH, FLEXIBLE_KWH = (
+    declare(name, Input()) for name in ("pv_kwh", "demand_kwh", "flexible_kwh")
+)
+ENTRY = declare("shed_ratio", Setpoint(high=1.0, rounds_down=True))
+H, RATIO_SUM = (declare(name, State()) for name in ("queue", "summed_shed_ratio"))
+ASKED_RATIO, RATIO = (declare(name, Record()) for name in ("requested_shed_ratio", "shed_ratio"))
 
 
-def values(scenario: Scenario) -> list[list[Any]]:
-    return [[station.shed_cost / scenario.slot_hours, station.shed_limit] for station in scenario.stations]
-
-
-def groups(system: Any, by_station: bool) -> Groups:
-    return {}
+def values(scenario: Scenario) -> dict[int, Any]:
+    return {
+        ALPHA: [station.shed_cost / scenario.slot_hours for station in scenario.stations],
+        BETA: [station.shed_limit for station in scenario.stations],
+    }
 
 
 @borrowing

@@ -18,8 +18,8 @@ FULL = 1e-9  # of a slot's energy: a need below this is rounding error
 (MISJUDGES,) = parameters("misjudges")
 
 
-def values(scenario: Scenario) -> list[list[Any]]:
-    return [[bool(each.vehicles and each.vehicles.misjudges)] for each in scenario.stations]
+def values(scenario: Scenario) -> dict[int, Any]:
+    return {MISJUDGES: [bool(each.vehicles and each.vehicles.misjudges) for each in scenario.stations]}
 
 
 def groups(system: Any, by_station: bool) -> Groups:

@@ -4,18 +4,23 @@ from typing import Any
 
 from evshare.arrays import Floats
 from evshare.compiling import borrowing, compiled
-from evshare.data import Scenario
+from evshare.data.model.quantity import Record, Setpoint, State
 from evshare.envs.batch import Batch
-from evshare.envs.fields import ACTION, IMPORTED_KWH, POSITION_KWH, PROJECTED, RECORD, ROUNDING, STATE, Groups
+from evshare.envs.fields import IMPORTED_KWH, POSITION_KWH, PROJECTED, ROUNDING, Groups, declare
 from evshare.envs.routing import route
 
-ENTRY = ACTION.add("flow", "chosen link")
-FLOW_KWH = STATE.add("flow_kwh", "link")  # positive when the link's first station buys
-ASKED_KW, DONE_KW = (RECORD.add(name, "link") for name in ("requested_flow_kw", "flow_kw"))
+
+def _to_first_kwh(system: Any, by_station: bool) -> Floats:
+    return system.network.limit_kwh
 
 
-def values(scenario: Scenario) -> list[list[Any]]:
-    return [[] for _ in scenario.stations]
+def _to_second_kwh(system: Any, by_station: bool) -> Floats:
+    return -system.network.limit_kwh
+
+
+ENTRY = declare("flow_kw", Setpoint(high=_to_first_kwh, low=_to_second_kwh, per="chosen link"))
+FLOW_KWH = declare("flow_kwh", State(per="link"))  # positive when the link's first station buys
+ASKED_KW, DONE_KW = (declare(name, Record(per="link")) for name in ("requested_flow_kw", "flow_kw"))
 
 
 def groups(system: Any, by_station: bool) -> Groups:

@@ -10,34 +10,49 @@ import numpy as np
 from evshare.arrays import Floats
 from evshare.compiling import borrowing
 from evshare.data import Scenario
+from evshare.data.model.quantity import Cost, State
 from evshare.envs.batch import Batch
 from evshare.envs.devices import vehicles
-from evshare.envs.devices.vehicles import CHARGERS, CONNECTED, COUNT, FIRST_CHARGER, GIVING_KWH, TAKEN_KWH
-from evshare.envs.fields import COSTS, POSITION_KWH, PROJECTED, REWARD, ROUNDING, STATE, Groups, parameters
+from evshare.envs.devices.vehicles import (
+    CHARGERS,
+    CONNECTED,
+    COUNT,
+    FIRST_CHARGER,
+    GIVE_KWH,
+    GIVING_KWH,
+    TAKEN_KWH,
+)
+from evshare.envs.fields import POSITION_KWH, PROJECTED, REWARD, ROUNDING, Groups, declare, parameters
 
-# The rating is kWh per slot.
-GIVE_KWH, LEND_KWH, ROUND_TRIP, GIVE_WEAR = parameters("give_kwh", "lend_kwh", "round_trip", "give_wear")
-LENDABLE_KWH = STATE.add("lendable_kwh", "charger with lending", vehicles.need_scale_kwh)
-LENDABLE_KW = STATE.add("lendable_kw", "station summing up lending", vehicles.class_scale_kw)
-OFFERED_KWH = STATE.add("offered_to_give_kwh", "charger with lending")
-ALL_OFFERED_KWH = STATE.add("all_offered_to_give_kwh", "station with lending")
-WEAR_COST = COSTS.add("vehicle_wear", "station with lending")
+LEND_KWH, ROUND_TRIP, GIVE_WEAR = parameters("lend_kwh", "round_trip", "give_wear")
+LENDABLE_KWH = declare(
+    "lendable_kwh",
+    State(per="charger with vehicle-to-grid", scale=vehicles.need_scale_kwh, logarithmic=False),
+)
+LENDABLE_KW = declare(
+    "lendable_kw",
+    State(per="station summing up vehicle-to-grid", scale=vehicles.class_scale_kw, logarithmic=False),
+)
+OFFERED_KWH = declare("offered_to_give_kwh", State(per="charger with vehicle-to-grid"))
+ALL_OFFERED_KWH = declare("all_offered_to_give_kwh", State(per="station with vehicle-to-grid"))
+WEAR_COST = declare("vehicle_wear", Cost(per="station with vehicle-to-grid"))
 
 
-def values(scenario: Scenario) -> list[list[Any]]:
-    return [
-        [own.giving_kw * scenario.slot_hours, own.lend_kwh, own.round_trip, own.wear_cost]
-        if (own := station.vehicles) and own.discharge_kw
-        else [0, 0, 1, 0]
-        for station in scenario.stations
-    ]
+def values(scenario: Scenario) -> dict[int, Any]:
+    def of(key: str, absent: float) -> list[float]:
+        every = (station.vehicles for station in scenario.stations)
+        return [getattr(own, key) if own and own.discharge_kw else absent for own in every]
+
+    return {LEND_KWH: of("lend_kwh", 0), ROUND_TRIP: of("round_trip", 1), GIVE_WEAR: of("wear_cost", 0)}
 
 
 def groups(system: Any, by_station: bool) -> Groups:
     if not system.lends:
         return {}
-    stations = ["station with lending"] + ["station summing up lending"] * by_station
-    chargers = dict.fromkeys(("charger with lending", "charger with a tally"), system.charger_stations)
+    stations = ["station with vehicle-to-grid"] + ["station summing up vehicle-to-grid"] * by_station
+    chargers = dict.fromkeys(
+        ("charger with vehicle-to-grid", "charger with a tally"), system.charger_stations
+    )
     return chargers | dict.fromkeys(stations, np.arange(system.stations))
 
 
@@ -75,11 +90,11 @@ def request(batch: Batch, live: range, records: Floats) -> None:
             total, slack = 0.0, ROUNDING * vehicles.SCALE_HOURS * params[i, vehicles.RATE_KWH] * per_hour
             if batch.by_station:
                 asked = max(-actions[env, at[vehicles.ENTRY] + i], 0.0) * rating * chargers
-                for k in range(first + int(state[env, at[COUNT] + i]) - 1, first - 1, -1):
-                    charger = np.uint32(state[env, at[CONNECTED] + k])
-                    kwh = max(min(state[env, lendable + charger], rating, asked - total), 0.0)
-                    state[env, offered + charger] = kwh
-                    total += kwh
+                for each in range(first, first + chargers):
+                    state[env, offered + each] = min(state[env, lendable + each], rating)
+                listed = at[CONNECTED] + first
+                by_laxity = state[env, listed : listed + int(state[env, at[COUNT] + i])]
+                total = vehicles.allocate(state[env, offered:], by_laxity[::-1], asked)
                 records[env, at[vehicles.ASKED_KW] + i] -= asked * per_hour
                 records[env, PROJECTED] += asked - total > slack * chargers
             else:

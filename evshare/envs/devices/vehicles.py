@@ -11,19 +11,9 @@ import numpy as np
 from evshare.arrays import Floats, Ints
 from evshare.compiling import borrowing, compiled, inlined
 from evshare.data import Scenario, Stays
+from evshare.data.model.quantity import Cost, Record, Setpoint, State
 from evshare.envs.batch import FIRST_SLOT, NEXT_STAY, SLOT, Batch
-from evshare.envs.fields import (
-    ACTION,
-    COSTS,
-    POSITION_KWH,
-    PROJECTED,
-    RECORD,
-    REWARD,
-    ROUNDING,
-    STATE,
-    Groups,
-    parameters,
-)
+from evshare.envs.fields import POSITION_KWH, PROJECTED, REWARD, ROUNDING, Groups, declare, parameters
 
 SCALE_HOURS = 4.0  # a time left, or a time needed at full power, is observed as h / (h + 4)
 LAXITY_HOURS = (1.0, 2.0, 4.0)  # with one slot, these are the edges of the summary's classes
@@ -31,9 +21,9 @@ CLASSES = len(LAXITY_HOURS) + 2
 STAY_COLUMNS = (*Stays._fields, *Stays._extra_fields)  # of `Batch.stays`
 _STATION, _CHARGER, FIRST, _STOP, _KWH, STATED_STOP, STATED_KWH, _MAX_KW = range(len(STAY_COLUMNS))
 
-# The rate is kWh per slot. Chargers are numbered over the community, station by station.
-FIRST_CHARGER, CHARGERS, RATE_KWH, UNMET_PRICE = parameters(
-    "first_charger", "chargers", "rate_kwh", "unmet_price"
+# The two rates are kWh per slot. Chargers are numbered over the community, station by station.
+FIRST_CHARGER, CHARGERS, RATE_KWH, GIVE_KWH, UNMET_PRICE = parameters(
+    "first_charger", "chargers", "rate_kwh", "give_kwh", "unmet_price"
 )
 
 
@@ -58,38 +48,63 @@ def class_scale_kw(system: Any) -> Floats:
     return _class_scale_kwh(system) / SCALE_HOURS
 
 
-ENTRY = ACTION.add("charging", "charging entry")
-NEED_KWH = STATE.add("need_kwh", "charger", need_scale_kwh)
-SLOTS_LEFT = STATE.add("slots_left", "charger", _scale_slots)
-OWN_KW = STATE.add("max_kw", "charger with own rates", _rate_scale_kw)
-CLASS_KW = STATE.add("drawable_kw", "laxity class", class_scale_kw)
-CLASS_KWH = STATE.add("needed_kwh", "laxity class", _class_scale_kwh)
-CONNECTED, OFFERED_KWH = (STATE.add(name, "charger") for name in ("connected", "offered_kwh"))
+def _entry_kwh(system: Any, by_station: bool, column: int) -> Floats:
+    rating_kwh = system.params[:, column]
+    return rating_kwh * system.params[:, CHARGERS] if by_station else rating_kwh[system.charger_stations]
+
+
+def _charging_kwh(system: Any, by_station: bool) -> Floats:
+    return _entry_kwh(system, by_station, RATE_KWH)
+
+
+def _discharging_kwh(system: Any, by_station: bool) -> Floats:
+    return -_entry_kwh(system, by_station, GIVE_KWH)
+
+
+ENTRY = declare(
+    "vehicle_kw", Setpoint(high=_charging_kwh, low=_discharging_kwh, entry="charging", per="charging entry")
+)
+NEED_KWH = declare("need_kwh", State(per="charger", scale=need_scale_kwh, logarithmic=False))
+SLOTS_LEFT = declare("slots_left", State(per="charger", scale=_scale_slots, logarithmic=False))
+OWN_KW = declare("max_kw", State(per="charger with own rates", scale=_rate_scale_kw, logarithmic=False))
+CLASS_KW = declare("drawable_kw", State(per="laxity class", scale=class_scale_kw, logarithmic=False))
+CLASS_KWH = declare("needed_kwh", State(per="laxity class", scale=_class_scale_kwh, logarithmic=False))
+CONNECTED, OFFERED_KWH = (declare(name, State(per="charger")) for name in ("connected", "offered_kwh"))
 # What the station offers its vehicles, and what is left of that once the connection has had its say.
 COUNT, ALL_OFFERED_KWH, PLANNED_KWH = (
-    STATE.add(name, "station with vehicles") for name in ("count", "all_offered_kwh", "vehicle_kwh")
+    declare(name, State(per="station with vehicles")) for name in ("count", "all_offered_kwh", "vehicle_kwh")
 )
 # Of the devices that build on this one. STAY is a row of `Batch.stays`, and TAKEN_KWH is net of what was given.
 TRUE_KWH, TRUE_SLOTS, STAY = (
-    STATE.add(name, "charger with statements") for name in ("true_kwh", "true_slots", "stay")
+    declare(name, State(per="charger with statements")) for name in ("true_kwh", "true_slots", "stay")
 )
 TAKEN_KWH, GIVING_KWH = (
-    STATE.add("taken_kwh", "charger with a tally"),
-    STATE.add("giving_kwh", "station with lending"),
+    declare("taken_kwh", State(per="charger with a tally")),
+    declare("giving_kwh", State(per="station with vehicle-to-grid")),
 )
-ASKED_KW, DONE_KW = RECORD.add("requested_vehicle_kw", "charging entry"), RECORD.add("vehicle_kw", "charger")
+ASKED_KW, DONE_KW = (
+    declare("requested_vehicle_kw", Record(per="charging entry")),
+    declare("vehicle_kw", Record(per="charger")),
+)
 UNMET_KWH, UNMET_COST = (
-    RECORD.add("unmet_kwh", "station with vehicles"),
-    COSTS.add("unmet", "station with vehicles"),
+    declare("unmet_kwh", Record(per="station with vehicles")),
+    declare("unmet", Cost(per="station with vehicles")),
 )
 
 
-def values(scenario: Scenario) -> Floats:
-    chargers = np.array(scenario.chargers)
-    rates_kwh = [
-        each.vehicles.charger_kw * scenario.slot_hours if each.vehicles else 0 for each in scenario.stations
-    ]
-    return np.column_stack([np.cumsum(chargers) - chargers, chargers, rates_kwh, scenario.unmet_costs])
+def values(scenario: Scenario) -> dict[int, Any]:
+    def kwh(key: str) -> Floats:
+        return (
+            np.array([getattr(each.vehicles, key, 0.0) for each in scenario.stations]) * scenario.slot_hours
+        )
+
+    return {
+        FIRST_CHARGER: np.cumsum(scenario.chargers) - scenario.chargers,
+        CHARGERS: scenario.chargers,
+        RATE_KWH: kwh("charger_kw"),
+        GIVE_KWH: kwh("giving_kw"),
+        UNMET_PRICE: scenario.unmet_costs,
+    }
 
 
 def groups(system: Any, by_station: bool) -> Groups:
@@ -181,14 +196,13 @@ def request(batch: Batch, live: range, records: Floats) -> None:
             records[env, done + first : done + first + chargers] = 0.0
             if batch.by_station:
                 asked = max(actions[env, at[ENTRY] + i], 0.0) * rate * chargers
-                allowed = min(asked, rate * chargers)
-                for k in range(at[CONNECTED] + first, at[CONNECTED] + first + int(state[env, at[COUNT] + i])):
-                    charger = np.uint32(state[env, k])
+                listed = at[CONNECTED] + first
+                by_laxity = state[env, listed : listed + int(state[env, at[COUNT] + i])]
+                for k in range(len(by_laxity)):
+                    charger = np.uint32(by_laxity[k])
                     most = state[env, own + charger] * batch.slot_hours if own else rate
-                    state[env, offered + charger] = kwh = max(
-                        min(state[env, need + charger], most, allowed - total), 0.0
-                    )
-                    total += kwh
+                    state[env, offered + charger] = min(state[env, need + charger], most)
+                total = allocate(state[env, offered:], by_laxity, min(asked, rate * chargers))
                 records[env, at[ASKED_KW] + i] = asked * per_hour
                 records[env, PROJECTED] += asked - total > slack * chargers
             else:
@@ -259,7 +273,7 @@ def insert(
 def summarise(batch: Batch, live: range) -> None:
     """Sort each station's vehicles by laxity, and sum them up by class.
 
-    Those that are full leave the order, unless they may lend.
+    Those that are full leave the order, unless they may discharge.
     """
     params, state, at, hours = batch.params, batch.state, batch.at, batch.slot_hours
     need, left, own, lends = at[NEED_KWH], at[SLOTS_LEFT], at[OWN_KW], at[GIVING_KWH]

@@ -1,5 +1,6 @@
 """Plays one episode, and records it."""
 
+from collections.abc import Collection
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -11,8 +12,9 @@ from evshare.arrays import Floats
 from evshare.data import Scenario
 from evshare.data.inspecting.card import card
 from evshare.data.model import limits
+from evshare.data.model.quantity import Record
 from evshare.envs import EVShareEnv
-from evshare.envs.fields import RECORD
+from evshare.envs.fields import known_fields
 from evshare.envs.network import Network
 from evshare.envs.watching import WATCHERS, Watcher
 from evshare.errors import EvshareError, note
@@ -24,6 +26,10 @@ from evshare.policies.foreign import Player
 from evshare.tuples import Extended
 
 MOST_STEPS_IN_A_SLOT = 100_000  # a wrapper may ask for a slot's action in parts, but not for ever
+# Releases took these by position too. Any record that a device has declared since goes by name.
+_RELEASED = (
+    "requested_vehicle_kw vehicle_kw unmet_kwh requested_curtailed_kw curtailed_kw lost_load_kw shared_kw"
+)
 
 
 class _Arrays(NamedTuple):
@@ -38,7 +44,7 @@ class _Arrays(NamedTuple):
     station_costs: Floats
 
 
-class Trajectory(Extended, _Arrays):
+class Trajectory(Extended, _Arrays, by_position=_RELEASED):
     """What happened in one episode: the arrays of the environment's `info`, with the slot as their first axis.
 
     Every scenario has `battery_kw`, `shed_ratio` and `flow_kw`, each also as `requested_...`; and `grid_kw`,
@@ -46,13 +52,9 @@ class Trajectory(Extended, _Arrays):
     the tuple.
     """
 
-    requested_vehicle_kw: Floats | None = None
-    vehicle_kw: Floats | None = None
-    unmet_kwh: Floats | None = None
-    requested_curtailed_kw: Floats | None = None
-    curtailed_kw: Floats | None = None
-    lost_load_kw: Floats | None = None
-    shared_kw: Floats | None = None
+    @classmethod
+    def _declared(cls) -> Collection[str]:
+        return [field.name for field in known_fields(Record)]
 
     def placed(self, scenario: Scenario, episode: int) -> "Trajectory":
         """The same arrays, with the scenario and the episode that `to_frame` needs."""
@@ -90,9 +92,6 @@ class Trajectory(Extended, _Arrays):
         """A [slot, station] array, as zeros where the scenario lacks its device."""
         array = getattr(self, key)
         return np.zeros_like(self.grid_kw) if array is None else array
-
-
-ARRAYS = (*(field.name for field in RECORD), "station_costs")
 
 
 class _Journal(Watcher):
@@ -168,9 +167,8 @@ def rollout(env: gym.Env[Any, Any], policy: Policy, episode: int, seed: int = 0)
     if ended_early:
         note("A wrapper ended the episode early. It was played on, as only whole episodes are scored.")
     infos = core.infos(np.array(records))
-    return Trajectory(**{key: infos[key].copy() for key in ARRAYS if key in infos}).placed(
-        core.scenario, episode
-    )
+    arrays = {key: infos[key].copy() for key in (*core.simulator.record.slices, "station_costs")}
+    return Trajectory(**arrays).placed(core.scenario, episode)
 
 
 def _reset(env: Any, episode: int, seed: int) -> Any:

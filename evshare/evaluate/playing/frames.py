@@ -7,10 +7,11 @@ import pandas as pd
 
 from evshare.arrays import Floats
 from evshare.data import Scenario
+from evshare.data.model.quantity import Record
 from evshare.data.model.scenario import Window
 from evshare.envs import System
 from evshare.envs.dynamics import LINK_FIELDS
-from evshare.envs.fields import RECORD
+from evshare.envs.own_devices import device_inputs
 
 
 def station_columns(system: System, window: Window, played: Mapping[str, Floats]) -> dict[str, Floats]:
@@ -18,7 +19,11 @@ def station_columns(system: System, window: Window, played: Mapping[str, Floats]
     columns = {
         f"{key}_kw": getattr(window, f"{key}_kwh") / system.slot_hours for key in ("pv", "demand", "flexible")
     }
-    columns |= {f.name: played[f.name] for f in RECORD if f.per.startswith("station") and f.name in played}
+    columns |= {
+        f.name: played[f.name]
+        for f in system.fields(Record)
+        if f.per.startswith("station") and f.name in played
+    }
     if "vehicle_kw" in played:
         columns["vehicle_kw"] = system.station_sums(played["vehicle_kw"])
     return columns | {
@@ -34,6 +39,7 @@ def frame_of(scenario: Scenario, episode: int, played: Mapping[str, Floats]) -> 
         "sell_price": (window.sell, [""]),
     }
     blocks |= {key: (values, system.names) for key, values in station_columns(system, window, played).items()}
+    blocks |= {key: (values, system.names) for key, values in device_inputs(scenario, first, stop).items()}
     if played["flow_kw"].size:
         links = [f"{buyer} from {seller}" for buyer, seller in system.link_names]
         blocks |= {key: (played[key], links) for key in LINK_FIELDS}

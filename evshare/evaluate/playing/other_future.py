@@ -38,6 +38,10 @@ def with_other_future(scenario: Scenario, now: int, stop: int, high: bool) -> Sc
         if {"demand_kw", "min_demand_kw"} <= sources.keys():  # the one must stay below the other
             sources["min_demand_kw"] = sources["demand_kw"]
         own: dict[str, Any] = {key: getattr(station, key)[slots] for key, slots in sources.items()}
+        own["devices"] = [
+            replace(each, **{key: values[drawn(values, now + 1)] for key, values in each.series().items()})
+            for each in station.devices
+        ]
         if station.vehicles:
             own["vehicles"] = _other_arrivals(scenario, i, station.vehicles, now, stop, high)
         stations.append(replace(station, **own, lost_load_cost=float(scenario.lost_load_costs[i])))

@@ -14,6 +14,7 @@ from evshare.envs.devices.vehicles import SCALE_HOURS
 from evshare.envs.fields import ROUNDING
 from evshare.errors import EvshareError
 from evshare.evaluate.playing.episode import Trajectory
+from evshare.evaluate.scoring.device_audit import DeviceChecks
 from evshare.evaluate.scoring.terms import Terms, scenario_behind
 from evshare.tuples import Extended
 
@@ -37,6 +38,7 @@ class Audit(Extended, _Findings):
     grid_violations: int = 0
     vehicle_violations: int = 0
     cost_violations: int = 0
+    device_violations: int = 0  # of users' own
 
 
 def audit_episode(
@@ -59,6 +61,7 @@ def audit_episode(
         grid_violations=checks.grid(),
         vehicle_violations=checks.vehicles(),
         cost_violations=checks.costs(),
+        **{"device_violations": checks.own.violations()} if checks.own.devices else {},
     )
 
 
@@ -73,8 +76,10 @@ def audit(
     """The released form of `audit_episode`. Only without a scenario does it read `system` and `window`."""
     if scenario is not None:
         return audit_episode(scenario, episode, played, charging)
-    if system.chargers or len(system.peak_prices):
-        raise EvshareError("To audit vehicles or demand charges, pass the scenario and the episode too.")
+    if system.chargers or len(system.peak_prices) or system.devices:
+        raise EvshareError(
+            "To audit vehicles, demand charges or devices, pass the scenario and the episode too."
+        )
     return audit_episode(scenario_behind(system, window), 0, played)._replace(cost_violations=0)
 
 
@@ -94,6 +99,7 @@ class _Checks:
         self.curtailed_kw, self.lost_kw = played.or_zeros("curtailed_kw"), played.or_zeros("lost_load_kw")
         buyers, sellers = map(self._summing, terms.link_ends)
         self.from_peers_kw = played.flow_kw @ (buyers - sellers)
+        self.own = DeviceChecks(terms, played)
         self.charging_kw = self.given_kw = np.zeros_like(played.grid_kw)
         if played.vehicle_kw is not None:
             self.charging_kw = played.vehicle_kw @ self._summing(terms.charger_stations)
@@ -102,7 +108,7 @@ class _Checks:
         self.turnover_kw = (
             demand_kw + self.pv_kw + np.abs(played.battery_kw) + self.charging_kw + 2 * self.given_kw
         )
-        self.turnover_kw += np.abs(played.flow_kw) @ (buyers + sellers)
+        self.turnover_kw += np.abs(played.flow_kw) @ (buyers + sellers) + self.own.turnover_kw
         self.slack_kw = SLACK * (1 / self.hours + self.turnover_kw)
 
     def _summing(self, stations: Ints) -> sparse.csr_array:
@@ -124,7 +130,7 @@ class _Checks:
     def balance(self) -> int:
         played = self.played
         supplied_kw = played.grid_kw + self.from_peers_kw + self.pv_kw - self.curtailed_kw
-        used_kw = self.served_kw - self.lost_kw + self.charging_kw + played.battery_kw
+        used_kw = self.served_kw - self.lost_kw + self.charging_kw + played.battery_kw + self.own.taken_kw
         good = np.abs(supplied_kw - used_kw) <= self.slack_kw + SLACK * np.abs(played.grid_kw)
         return _failures(good & (played.shed_ratio >= 0) & (played.shed_ratio <= 1))
 
@@ -181,6 +187,7 @@ class _Checks:
             due.append(scenario.lost_load_costs * self.lost_kw * hours)
         if terms.vehicles("discharge_kw").any():
             due.append(terms.vehicles("wear_cost") * self.given_kw * hours)
+        due += self.own.costs()
         good = np.full(played.grid_kw.shape, len(due) == played.station_costs.shape[1])
         good &= np.abs(played.or_zeros("shared_kw") - netted_kw) <= self.slack_kw
         for booked, cost in zip(played.station_costs.swapaxes(0, 1), due, strict=False):
@@ -231,6 +238,7 @@ class _Checks:
                 triples.append((asked_kw, self.charging_kw, scale_kw * scenario.chargers))
             else:
                 triples.append((asked_kw, played.vehicle_kw, scale_kw[terms.charger_stations]))
+        triples += self.own.requests()
         changed = np.any(np.abs(played.requested_shed_ratio - played.shed_ratio) > ROUNDING, axis=1)
         if played.requested_curtailed_kw is not None:
             cut_kw = np.abs(played.requested_curtailed_kw - self.curtailed_kw)

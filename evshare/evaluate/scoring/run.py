@@ -10,9 +10,9 @@ from evshare.arrays import Floats
 from evshare.data import Scenario
 from evshare.envs import System
 from evshare.envs.devices.battery import INITIAL_KWH
-from evshare.envs.fields import COMPONENTS
+from evshare.envs.fields import COMPONENTS, per_slot
 from evshare.errors import EvshareError
-from evshare.evaluate.playing.episode import ARRAYS, Trajectory
+from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.playing.notes import collected_notes
 from evshare.evaluate.playing.task import Played, Task, play_task
 from evshare.evaluate.scoring.audit import REAL_VIOLATIONS, audit_episode
@@ -21,7 +21,7 @@ from evshare.evaluate.scoring.terms import Terms
 from evshare.files import open_archive, write_archive
 from evshare.tracebacks import described, whole_traceback
 
-KIND, FORMAT = "run", 3
+KIND, FORMAT = "run", 4
 SHORT_SHARE = 0.05  # of its request: a vehicle that lacks more leaves short
 DUST_KWH = 1e-6
 # Of a stored run that lacks them: its stations are the paper's.
@@ -60,13 +60,10 @@ class Run:
         if self.file is None:
             raise EvshareError("This trajectory was dropped to save memory. Pass out=DIR to keep them all.")
         with open_archive(self.file, KIND, FORMAT) as (_, arrays):
-            return Trajectory(
-                **{
-                    key: arrays[f"played.{key}"]
-                    for key in ARRAYS
-                    if key in Trajectory._fields or f"played.{key}" in arrays
-                }
+            keys = dict.fromkeys(
+                [*Trajectory._fields, *(key[7:] for key in arrays if key.startswith("played."))]
             )
+            return Trajectory(**{key: arrays[f"played.{key}"] for key in keys})
 
     def set_carbon_apart(self, scenario: Scenario) -> None:
         """For a stored run from before 0.4, whose bills hold the carbon price."""
@@ -147,6 +144,8 @@ def _energy_scores(scenario: Scenario, episode: int, played: Trajectory) -> dict
     powers = {"curtailed_kwh": played.curtailed_kw, "lost_load_kwh": played.lost_load_kw}
     if terms.vehicles("discharge_kw").any():
         powers["lent_kwh"] = np.maximum(-vehicle_kw, 0)
+    for name in {device.setpoint(): None for station in scenario.stations for device in station.devices}:
+        powers[per_slot(name)] = getattr(played, name)
     return scores | {key: float(kw.sum() * hours) for key, kw in powers.items() if kw is not None}
 
 
@@ -189,5 +188,5 @@ def _score(task: Task, outcome: Played) -> Run:
         scores["carbon_cost"] = float(carbon_costs(env.scenario, system, task.episode, played).sum())
     if system.is_monthly:
         run.months = months_of(env.scenario, system, task.episode, played)
-    run.least_format = FORMAT if env.scenario.format == FORMAT else 1
+    run.least_format = env.scenario.format if env.scenario.format > 2 else 1
     return run

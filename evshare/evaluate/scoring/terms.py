@@ -178,8 +178,8 @@ def scenario_behind(system: System, window: Window) -> Scenario:
             store,
             min_demand_kw=(window.demand_kwh - window.flexible_kwh)[:, i] * per_hour,
             shed_limit=own[demand.BETA],
-            import_limit_kw=own[connection.IMPORT_KWH] * per_hour,
-            export_limit_kw=own[connection.EXPORT_KWH] * per_hour,
+            import_limit_kw=own[connection.RATED_IMPORT_KWH] * per_hour,
+            export_limit_kw=own[connection.RATED_EXPORT_KWH] * per_hour,
             curtail=bool(own[connection.CURTAILS]),
         )
         stations.append(station)
