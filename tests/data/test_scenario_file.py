@@ -1,6 +1,11 @@
+import shutil
+import subprocess
+import sys
+
 import pytest
 
 from evshare import EvshareError, Link, load_scenario
+from tests.helpers import ROOT
 
 TEXT = """format = 1
 slot_minutes = 30
@@ -60,7 +65,7 @@ def test_links_may_be_listed_with_limits_of_their_own(load):
     ("old", "new", "named"),
     [
         ("format = 1", "", "format"),
-        ("format = 1", "format = 4", "format is 4"),
+        ("format = 1", "format = 5", "format is 5"),
         (
             "max_kwh = 100",
             "max_kwh = 100\nmin_kw = 1",
@@ -82,3 +87,35 @@ def test_links_may_be_listed_with_limits_of_their_own(load):
 def test_mistakes_name_the_file_and_the_key(load, old, new, named):
     with pytest.raises(EvshareError, match=f"(?s)site.toml.*{named}"):
         load(old, new)
+
+
+NEW_FIELDS = """
+    boiler_kw: Series = field(default=0.0, metadata=FORMAT_4)
+    floors: int = field(default=1, metadata=FORMAT_4)
+
+    def __post_init__(self, _placed: tuple[int, float] | None) -> None:
+        self._series("boiler_kw", 0, 100)
+"""
+USE_THEM = """
+from dataclasses import replace
+from pathlib import Path
+from evshare import load_scenario
+from evshare.data.file_format.snapshot import write_snapshot
+write_snapshot(scenario := load_scenario("site.toml"), Path("site.npz"))
+station = replace(load_scenario("site.npz"), slot_minutes=60).stations[0]
+other = replace(scenario, stations=[replace(scenario.stations[0], floors=1), *scenario.stations[1:]])
+print(station.boiler_kw, station.floors, scenario.format, scenario.fingerprint == other.fingerprint)
+"""
+
+
+@pytest.mark.slow
+def test_a_new_field_of_station_needs_no_other_edit(load, tmp_path):
+    shutil.copytree(ROOT / "evshare", tmp_path / "evshare", ignore=shutil.ignore_patterns("__pycache__"))
+    parts, opening = tmp_path / "evshare/data/model/parts.py", NEW_FIELDS.splitlines()[-2] + "\n"
+    parts.write_text(parts.read_text("utf-8").replace(opening, NEW_FIELDS, 1), "utf-8")
+    keys = 'floors = 3\nboiler_kw = { file = "data/series.csv", column = "load", unit = "kWh" }'
+    (tmp_path / "site.toml").write_text(
+        TEXT.replace("format = 1", "format = 4").replace("min_demand = 1", keys)
+    )
+    done = subprocess.run([sys.executable, "-c", USE_THEM], cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout == "[8.] 3 4 False\n", done.stderr

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.data.file_format.schema import FileSource, ScenarioTable
+from evshare.data.file_format.schema import FileSource
 from evshare.data.file_format.slot_length import fitting_slot_minutes, mixing_note
-from evshare.data.file_format.source_tables import SourceReader
+from evshare.data.file_format.source_tables import Key, SourceReader
 from evshare.data.model import limits
 from evshare.data.model.local_time import DAY_S, time_zone, unix_seconds
 from evshare.data.model.resampling import Cut, Spans, episodes_touching
@@ -25,21 +25,13 @@ from evshare.errors import EvshareError, check_choice, check_number
 QUIET_S = 7 * DAY_S  # a log that misses less at an end had no visitors; one that misses more, no data
 
 
-class Key(NamedTuple):
-    owner: str  # "tariff", or a station
-    role: str
-
-    def __str__(self) -> str:
-        return f"{self.owner} {self.role}"
-
-
 class Assembly(NamedTuple):
     series: dict[Key, Floats | Sessions]
     settings: dict[str, Any]  # for `Scenario`
     sources: dict[Key, Measured]
 
 
-def assemble(table: ScenarioTable, sources: dict[Key, Any], folder: Path) -> Assembly:
+def assemble(table: Any, sources: dict[Key, Any], folder: Path) -> Assembly:
     slot_s = 60 * limits.check_slot_minutes(table.slot_minutes)
     check_choice("long_gaps", table.long_gaps, ("error", "drop"))
     reader, measured = SourceReader(folder, table.timezone), {}
@@ -52,7 +44,7 @@ def assemble(table: ScenarioTable, sources: dict[Key, Any], folder: Path) -> Ass
             if key.role == "vehicles":
                 measured[key], logs[key] = reader.vehicles(source, to_align=key in moving)
             else:
-                measured[key] = reader.measure(source, key.role)
+                measured[key] = reader.measure(source, key)
     zone = table.timezone or next((each.zone for each in measured.values() if each.zone), "UTC")
     currency = table.currency or next((each.currency for each in measured.values() if each.currency), "USD")
     for key, each in measured.items():
@@ -71,7 +63,7 @@ def assemble(table: ScenarioTable, sources: dict[Key, Any], folder: Path) -> Ass
         {key: each for key, each in measured.items() if key not in moving}, asked_s, slot_s
     )
     if moving:  # aligning walks through every day
-        limits.check_size(len(table.station), int((last_s - first_s) / slot_s))
+        limits.check_size(len(table.stations), int((last_s - first_s) / slot_s))
     for key in moving:
         with blaming(key):
             if key in logs:
@@ -102,7 +94,7 @@ def assemble(table: ScenarioTable, sources: dict[Key, Any], folder: Path) -> Ass
         )
         table, slot_s = table.model_copy(update={"slot_minutes": fitting}), 60 * fitting
     slots = int((last_s - first_s) / slot_s + 1e-9)
-    limits.check_size(len(table.station), slots)
+    limits.check_size(len(table.stations), slots)
     edges_s = first_s + slot_s * np.arange(slots + 1)
     measured |= {key: each.noted(text) for key, each in files.items() if (text := mixing_note(each, edges_s))}
     episode_days = check_number("episode_days", table.episode_days, 0, above=True)
@@ -181,7 +173,7 @@ def _common_span(
 
 
 def _account_for_gaps(
-    measured: Measured, edges_s: Floats, episode_slots: int, table: ScenarioTable
+    measured: Measured, edges_s: Floats, episode_slots: int, table: Any
 ) -> tuple[Measured, Spans]:
     """Note the short gaps, which `slot_means` fills. Returns the long ones, too."""
     gaps = measured.gaps()

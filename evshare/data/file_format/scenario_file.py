@@ -2,34 +2,28 @@
 
 import math
 import tomllib
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from evshare.data.file_format.assembly import Key, assemble
-from evshare.data.file_format.schema import (
-    OWN_VEHICLE_KEYS,
-    FileSource,
-    ScenarioTable,
-    SessionSource,
-    SharingTable,
-    Table,
-    names_a_log,
-    parse_scenario,
-)
+from evshare.data.file_format.assembly import assemble
+from evshare.data.file_format.schema import FileTable, VehiclesTable, is_source, parse_scenario
+from evshare.data.file_format.source_tables import Key
 from evshare.data.model import limits
+from evshare.data.model.declared import POWER, series_quantities
+from evshare.data.model.device import Device
 from evshare.data.model.parking import Vehicles
-from evshare.data.model.parts import Battery, Link, Station, Tariff, all_pairs
+from evshare.data.model.parts import Link, Station, Tariff, all_pairs, check_kinds
 from evshare.data.model.scenario import Scenario, check_names
 from evshare.data.model.sharing_terms import Sharing
-from evshare.data.model.tariff_rules import DemandCharge, Period
 from evshare.data.reading import raw
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.options import blaming
 from evshare.data.reading.urdb import read_rate
 from evshare.errors import EvshareError
 
-POWERS = ("demand", "pv", "min_demand")
+Read = dict[int, Any]  # what was read for each source, by the `id` of its table
 
 
 def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
@@ -37,88 +31,94 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
     with blaming(path):
         document, file_notes = _document(path)
         table = parse_scenario(document)
-        names = [station.name for station in table.station]
+        names = [station.name for station in table.stations]
         limits.check_size(len(names), 0)
         check_names(names)
         with blaming("sharing"):
             sharing = _sharing(table.sharing)
         links = _links(table.sharing, names) if sharing.over == "links" else ()
-        owners: dict[str, Table] = {"tariff": table.tariff} | {
-            f"station {s.name!r}": s for s in table.station
-        }
-        sources = {
-            Key(owner, role): value
-            for owner, part in owners.items()
-            for role, value in part
-            if isinstance(value, FileSource | SessionSource)
-            or (role == "vehicles" and value and names_a_log(value))
-        }
+        sources = dict(_sources("tariff", table.tariff))
+        for station in table.stations:
+            with blaming(f"Station {station.name!r}"):
+                check_kinds([device.kind for device in station.devices or ()])
+            sources |= _sources(f"station {station.name!r}", station)
         assembly = assemble(table, sources, path.parent)
+        read = {id(sources[key]): values for key, values in assembly.series.items()}
 
-        def keys_of(owner: str, part: Table) -> dict[str, Any]:
-            given = part.given().items()
-            return {
-                role + "_kw" * (role in POWERS): assembly.series.get(Key(owner, role), value)
-                for role, value in given
-            }
-
-        stations = []
-        for station in table.station:
-            keys = keys_of(f"station {station.name!r}", station)
-            if station.battery:
-                with blaming(f"Station {station.name!r}: battery"):
-                    keys["battery"] = Battery(**station.battery.given())
-            if station.vehicles:
-                with blaming(f"Station {station.name!r}: vehicles"):
-                    keys["vehicles"] = _vehicles(station.vehicles, keys["vehicles"])
-            if station.curtail is False and station.export_limit_kw not in (None, math.inf):
-                raise EvshareError(
-                    f"Station {station.name!r}: export_limit_kw cannot be kept with curtail = false. Remove one."
-                )
-            stations.append(Station(**keys))
+        stations = [_station(station, read) for station in table.stations]
         with blaming("tariff"):
-            tariff, notes = _tariff(keys_of("tariff", table.tariff), path.parent, table)
+            tariff, notes = _tariff(table, read, path.parent)
         if table.tariff.urdb and assembly.settings["currency"] != "USD":
             notes.append(f"tariff: The record's prices are in USD, not {assembly.settings['currency']}.")
         assembly.settings["notes"] = [*file_notes, *notes, *assembly.settings.get("notes", ())]
-        settings: dict[str, Any] = {
-            "name": table.name or path.stem,
-            "slot_minutes": table.slot_minutes,
-            "episode_days": table.episode_days,
-            "sharing": sharing,
-        }
-        return Scenario(stations, tariff, links, **settings | assembly.settings), assembly.sources
+        own = {"name": table.name or path.stem, "slot_minutes": table.slot_minutes}
+        own |= {"stations": stations, "tariff": tariff, "links": links, "sharing": sharing}
+        others = _arguments(table, read, without=(*own, "start", "timezone", "currency"))
+        return Scenario(**others | own | assembly.settings), assembly.sources
 
 
-def _tariff(keys: dict[str, Any], folder: Path, table: ScenarioTable) -> tuple[Tariff, list[str]]:
-    for key, kind in (("period", Period), ("demand_charge", DemandCharge)):
-        keys[f"{key}s"] = rules = []
-        for number, rule in enumerate(keys.pop(key, ()), 1):
-            with blaming(f"{key} {number}"):
-                rules.append(kind(**rule.given()))
-    if "urdb" not in keys:
+def _sources(owner: str, table: FileTable, within: str = "") -> Iterator[tuple[Key, Any]]:
+    """The tables that name files, in a part and in the parts that it holds."""
+    for name, value in table.given(table.part).items():
+        role = within + (type(table).model_fields[name].alias or name)
+        if is_source(value):
+            quantity = series_quantities(table.part).get(name, POWER)
+            yield Key(owner, role, quantity, is_signed=issubclass(table.part, Device)), value
+        elif isinstance(value, list | FileTable) and not isinstance(value, VehiclesTable):
+            for k, each in enumerate(value if isinstance(value, list) else [value]):
+                if isinstance(each, FileTable):
+                    yield from _sources(owner, each, f"{getattr(each, 'kind', f'{role}[{k + 1}]')}.")
+
+
+def _arguments(table: FileTable, read: Read, without: tuple[str, ...] = ()) -> dict[str, Any]:
+    """For a table's dataclass, with the parts that it holds built."""
+
+    def built(key: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [built(f"{key} {number}", item) for number, item in enumerate(value, 1)]
+        if not isinstance(value, FileTable):
+            return value
+        with blaming(key):
+            if isinstance(value, VehiclesTable):
+                return _vehicles(value, read)
+            return read[id(value)] if is_source(value) else value.part(**_arguments(value, read))
+
+    given, keys = table.given(table.part), type(table).model_fields
+    return {name: built(keys[name].alias or name, given[name]) for name in given if name not in without}
+
+
+def _station(table: Any, read: Read) -> Station:
+    with blaming(f"Station {table.name!r}"):
+        arguments = _arguments(table, read)
+        if table.curtail is False and table.export_limit_kw not in (None, math.inf):
+            raise EvshareError("export_limit_kw cannot be kept with curtail = false. Remove one.")
+    return Station(**arguments)
+
+
+def _tariff(table: Any, read: Read, folder: Path) -> tuple[Tariff, list[str]]:
+    keys = _arguments(table.tariff, read)
+    if table.tariff.urdb is None:
         return Tariff(**keys), []
-    rate = read_rate(folder / Path(keys.pop("urdb")).expanduser(), keys.pop("urdb_tier", None))
-    keys["periods"] = [*rate.periods, *keys["periods"]]
+    rate = read_rate(folder / Path(table.tariff.urdb).expanduser(), table.tariff.urdb_tier)
+    keys["periods"] = [*rate.periods, *keys.get("periods", ())]
     charges, notes = rate.demand_charges, rate.notes
     if table.format < 3:  # such a file keeps the peaks and the spaces that it was released with
         notes = [*notes, *rate.window_notes(table.slot_minutes)]
     else:
         charges = [replace(charge, window_minutes=rate.window_minutes) for charge in charges]
-    keys["demand_charges"] = [*charges, *keys["demand_charges"]]
-    notes = [f"tariff: {note}" for note in notes]
-    return Tariff(float(rate.per_kwh.min()), **keys), notes
+    keys["demand_charges"] = [*charges, *keys.get("demand_charges", ())]
+    return Tariff(float(rate.per_kwh.min()), **keys), [f"tariff: {note}" for note in notes]
 
 
-def _vehicles(table: Any, logged: object) -> Vehicles:
-    own = {key: value for key, value in table.given().items() if key in OWN_VEHICLE_KEYS}
-    if names_a_log(table):
-        return Vehicles(logged, **own)
+def _vehicles(table: Any, read: Read) -> Vehicles:
+    own, sessions = _arguments(table, read, without=("sessions",)), table.sessions
+    if is_source(table):
+        return Vehicles(read[id(table)], **own)
     for key in sorted(table.model_fields_set - {"sessions", *own}):
         raise EvshareError(f"{key} is for a session log, and these sessions are in the file. Leave it out.")
-    if isinstance(table.sessions, dict):
-        return Vehicles(table.sessions, **own)
-    return Vehicles([row.given() if isinstance(row, Table) else row for row in table.sessions], **own)
+    if isinstance(sessions, list):
+        sessions = [row.given() if isinstance(row, FileTable) else row for row in sessions]
+    return Vehicles(sessions, **own)
 
 
 def _document(path: Path) -> tuple[dict[str, Any], list[str]]:
@@ -137,15 +137,16 @@ def _document(path: Path) -> tuple[dict[str, Any], list[str]]:
         ) from None
 
 
-def _sharing(table: SharingTable | None) -> Sharing:
-    given = table.given() if table else {}
-    sharing = Sharing(**{key: given.pop(key) for key in ("over", "fee") if key in given})
-    if sharing.over == "grid" and given:
-        raise EvshareError(f'{min(given)} is for links, and over = "grid" has none. Leave one of them out.')
+def _sharing(table: Any) -> Sharing:
+    sharing = Sharing(**_arguments(table, {})) if table else Sharing()
+    if sharing.over == "grid" and (for_links := table.model_fields_set & {"limit_kw", "links"}):
+        raise EvshareError(
+            f'{min(for_links)} is for links, and over = "grid" has none. Leave one of them out.'
+        )
     return sharing
 
 
-def _links(sharing: SharingTable | None, names: list[str]) -> tuple[Link, ...]:
+def _links(sharing: Any, names: list[str]) -> tuple[Link, ...]:
     if sharing is None:
         return ()
 

@@ -1,75 +1,130 @@
-"""The keys and types of a scenario file. The parts that they build check the values."""
+"""The tables of a scenario file, made from the dataclasses that they describe. Those check the values."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import fields
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import MISSING, Field, fields
 from datetime import date, datetime
-from typing import Annotated, Any
+from functools import cache
+from typing import Annotated, Any, ClassVar, Union, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, Discriminator, Tag, ValidationError, create_model
+import pydantic
+from pydantic import BaseModel, ConfigDict, Discriminator, PlainValidator, Tag, ValidationError, create_model
 
-from evshare.data.model.session_table import OPTIONAL_COLUMNS
-from evshare.data.reading.options import VISIT_COLUMNS, SeriesOptions, SessionOptions, VisitOptions
+from evshare.data.model.declared import NEWEST_FORMAT, first_format, part_class, series_quantities
+from evshare.data.model.device import Device, device_class
+from evshare.data.model.parking import Vehicles
+from evshare.data.model.parts import Tariff
+from evshare.data.model.scenario import Scenario
+from evshare.data.model.sharing_terms import Sharing
+from evshare.data.reading.options import SeriesOptions, SessionOptions, VisitOptions
 from evshare.errors import EvshareError, suggest
 
-FORMAT = 3
-OWN_VEHICLE_KEYS = (
-    "charger_kw",
-    "chargers",
-    "unmet_cost",
-    "misjudge",
-    "discharge_kw",
-    "lend_kwh",
-    "round_trip",
-    "wear_cost",
+
+class FileTable(BaseModel):
+    """Its fields have the names that they have in `part`. The file's keys are their aliases."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, protected_namespaces=())
+    part: ClassVar[Any] = None
+
+    def given(self, kind: Any = None) -> dict[str, Any]:
+        """What the file sets, or of that the fields of the dataclass `kind`. The others keep their defaults."""
+        names = {field.name for field in fields(kind)} if kind else self.model_fields_set
+        return {name: value for name, value in self if name in self.model_fields_set & names}
+
+
+_TABLES: dict[str, type[FileTable]] = {}  # by the key that holds them, or by their tag in a union
+
+
+def _key(kind: Any, default: Any = None, since: int = 1, alias: str | None = None) -> Any:
+    """For `create_model`. A default of ... makes the key required, and `since` is the first format that has it."""
+    return kind, pydantic.Field(default, alias=alias, json_schema_extra={"format": since})
+
+
+def _keys_of(part: type, without: Collection[str] = ()) -> dict[str, Any]:
+    return {
+        field.name: _key(
+            Source if field.name in series_quantities(part) else _in_a_file(field),
+            ... if field.default is field.default_factory is MISSING else None,
+            first_format(field),
+            field.metadata.get("key"),
+        )
+        for field in fields(part)
+        if field.init and field.name not in without
+    }
+
+
+def _in_a_file(field: Field[Any]) -> Any:
+    """A field's type as TOML has it: a table for a dataclass, and a list for any sequence."""
+    kind, key = field.type, field.metadata.get("key", field.name)
+    if type(None) in get_args(kind) and len(get_args(kind)) == 2:
+        kind = next(each for each in get_args(kind) if each is not type(None))
+    is_list = get_origin(kind) in (Sequence, tuple)
+    if (inner := part_class(field)) is Device:
+        kind = Annotated[Any, PlainValidator(lambda given: _device_table(given).model_validate(given))]
+    elif inner:
+        kind = _TABLES.get(key) or _table(key, inner, _keys_of(inner))
+    elif is_list:
+        kind = get_args(kind)[0]
+    elif isinstance(kind, str):  # a device's module has `from __future__ import annotations`
+        kind = {each.__name__: each for each in (bool, int, float, str)}.get(kind, Any)
+    elif kind not in (bool, int, float, str) and get_origin(kind) not in (list, Mapping):
+        kind = Any
+    return list[kind] if is_list else kind  # type: ignore[valid-type]
+
+
+def _table(key: str | None, part: Any, keys: dict[str, Any]) -> Any:
+    table = create_model(f"{part.__name__}Table", __base__=FileTable, **keys)
+    table.part = part
+    if key:
+        _TABLES[key] = table
+    return table
+
+
+class _KindOnly(FileTable):
+    model_config = ConfigDict(extra="ignore")
+    kind: str
+
+
+def _device_table(given: Any) -> type[FileTable]:
+    return _table_of_device(device_class(_KindOnly.model_validate(given).kind))
+
+
+@cache
+def _table_of_device(device: type[Device]) -> type[FileTable]:
+    return _table(None, device, {"kind": _key(str, ...)} | _keys_of(device))
+
+
+# A source's keys are its reader's options, so that the two cannot drift apart.
+_PATHS = _key(str | list[str], ...)
+_MOVES = {"align": _key(bool), "shift_days": _key(float)}
+_SITE = {"site": _key(str | int | list[str | int])}
+FileSource = _table("(file)", SeriesOptions, _MOVES | _keys_of(SeriesOptions) | {"file": _PATHS})
+SessionSource = _table(
+    "(sessions)", SessionOptions, _MOVES | _keys_of(SessionOptions) | {"sessions": _PATHS} | _SITE
 )
-_NEW_KEYS = {  # by format, and by the key of the table that holds them
-    3: {
-        "tariff": ("published_at", "billing"),
-        "demand_charge": ("window_minutes",),
-        "sharing": ("over", "fee"),
-        "vehicles": (*OWN_VEHICLE_KEYS[3:], *VISIT_COLUMNS),
-        "sessions": OPTIONAL_COLUMNS,
+
+
+def _source_kind(value: object) -> str:
+    return "(number)" if not isinstance(value, dict) else "(sessions)" if "sessions" in value else "(file)"
+
+
+def _one_of(choose: Any, **kinds: Any) -> Any:
+    """A union of which `choose` names the member, so that only that member's complaints are shown."""
+    members = tuple(Annotated[kind, Tag(f"({tag})")] for tag, kind in kinds.items())
+    return Annotated[Union[members], Discriminator(choose)]  # noqa: UP007
+
+
+Source = _one_of(_source_kind, number=float, file=FileSource, sessions=SessionSource)
+SessionRow = _table(
+    "sessions",
+    dict,
+    {"arrival": _key(Any, ...), "departure": _key(Any, ...), "energy_kwh": _key(float, ...)}
+    | {
+        "stated_departure": _key(Any, since=3),
+        "stated_kwh": _key(float, since=3),
+        "max_kw": _key(float, since=3),
     },
-    2: {
-        "tariff": ("period", "demand_charge", "carbon", "carbon_price", "urdb", "urdb_tier"),
-        "station": ("vehicles", "import_limit_kw", "export_limit_kw", "curtail", "lost_load_cost"),
-    },
-}
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True)
-
-    def given(self) -> dict[str, Any]:
-        """The keys that the file sets. The others keep the defaults of the part that is built."""
-        return {key: getattr(self, key) for key in self.model_fields_set}
-
-
-def _with_options(name: str, options: type, **own: Any) -> Any:
-    """A source table whose keys are a reader's options, so that the two cannot drift apart."""
-    keys = {field.name: (field.type | None, None) for field in fields(options)}  # type: ignore[operator]
-    return create_model(
-        name, __base__=Table, align=(bool | None, None), shift_days=(float | None, None), **keys, **own
-    )  # type: ignore[call-overload]
-
-
-FileSource = _with_options("FileSource", SeriesOptions, file=(str | list[str], ...))
-SessionSource = _with_options(
-    "SessionSource",
-    SessionOptions,
-    sessions=(str | list[str], ...),
-    site=(str | int | list[str | int] | None, None),
 )
-
-
-class SessionRow(Table):
-    arrival: Any
-    departure: Any
-    energy_kwh: float
-    stated_departure: Any = None
-    stated_kwh: float | None = None
-    max_kw: float | None = None
 
 
 def _sessions_kind(value: object) -> str:
@@ -78,157 +133,71 @@ def _sessions_kind(value: object) -> str:
     return "(columns)" if isinstance(value, dict) else "(paths)"
 
 
-VehiclesTable = _with_options(
-    "VehiclesTable",
-    VisitOptions,
-    sessions=(
-        Annotated[
-            Annotated[str | list[str], Tag("(paths)")]
-            | Annotated[list[SessionRow], Tag("(rows)")]
-            | Annotated[list[list[Any]], Tag("(lists)")]
-            | Annotated[dict[str, list[Any]], Tag("(columns)")],
-            Discriminator(_sessions_kind),
-        ],
-        ...,
-    ),
-    site=(str | int | list[str | int] | None, None),
-    skip_backwards=(bool | None, None),
-    charger_kw=(float, ...),
-    chargers=(int | None, None),
-    misjudge=(str | None, None),
-    **dict.fromkeys(
-        ("unmet_cost", "discharge_kw", "lend_kwh", "round_trip", "wear_cost"), (float | None, None)
-    ),
+_SESSIONS = _one_of(
+    _sessions_kind,
+    paths=str | list[str],
+    rows=list[SessionRow],  # type: ignore[valid-type]
+    lists=list[list[Any]],
+    columns=dict[str, list[Any]],
+)
+VehiclesTable = _table(
+    "vehicles",
+    Vehicles,
+    {"sessions": _key(_SESSIONS, ...)}
+    | _keys_of(Vehicles, without=["sessions"])
+    | (_SITE | {"skip_backwards": _key(bool)} | _MOVES | _keys_of(VisitOptions)),
 )
 
 
-def names_a_log(vehicles: Any) -> bool:
-    return isinstance(vehicles.sessions, str) or _sessions_kind(vehicles.sessions) == "(paths)"
+def is_source(value: Any) -> bool:
+    """Whether this is a table that names files to be read."""
+    if isinstance(value, VehiclesTable):
+        return _sessions_kind(value.sessions) == "(paths)"
+    return isinstance(value, FileSource | SessionSource)
 
 
-def _source_kind(value: object) -> str:
-    return "(number)" if not isinstance(value, dict) else "(sessions)" if "sessions" in value else "(file)"
-
-
-Source = Annotated[
-    Annotated[float, Tag("(number)")]
-    | Annotated[FileSource, Tag("(file)")]  # type: ignore[valid-type]
-    | Annotated[SessionSource, Tag("(sessions)")],  # type: ignore[valid-type]
-    Discriminator(_source_kind),
-]
-
-
-class BatteryTable(Table):
-    max_kwh: float
-    charge_kw: float
-    discharge_kw: float
-    min_kwh: float | None = None
-    initial_kwh: float | None = None
-    charge_efficiency: float | None = None
-    discharge_efficiency: float | None = None
-    wear_cost: float | None = None
-
-
-class StationTable(Table):
-    name: str
-    demand: Source | None = None
-    pv: Source | None = None
-    min_demand: Source | None = None
-    flexible_share: float | None = None
-    shed_cost: float | None = None
-    shed_limit: float | None = None
-    battery: BatteryTable | None = None
-    vehicles: VehiclesTable | None = None  # type: ignore[valid-type]
-    import_limit_kw: float | None = None
-    export_limit_kw: float | None = None
-    curtail: bool | None = None
-    lost_load_cost: float | None = None
-
-
-class TimesTable(Table):
-    months: list[int] | None = None
-    days: str | None = None
-    hours: list[Any] | None = None
-
-
-class PeriodTable(TimesTable):
-    buy: float | None = None
-    sell: float | None = None
-
-
-class DemandChargeTable(TimesTable):
-    per_kw_month: float
-    also: list[dict[str, Any]] | None = None
-    window_minutes: float | None = None
-
-
-class TariffTable(Table):
-    buy: Source | None = None
-    urdb: str | None = None
-    urdb_tier: int | None = None
-    buy_fee: Source | None = None
-    sell: Source | None = None
-    price_range: list[float] | None = None
-    period: list[PeriodTable] | None = None
-    demand_charge: list[DemandChargeTable] | None = None
-    carbon: Source | None = None
-    carbon_price: float | None = None
-    published_at: float | None = None
-    billing: str | None = None
-
-
-class SharingTable(Table):
-    limit_kw: float | None = None
-    links: list[list[Any]] | None = None
-    over: str | None = None
-    fee: float | None = None
-
-
-class ScenarioTable(Table):
-    format: int
-    name: str | None = None
-    timezone: str | None = None
-    slot_minutes: float = 10.0
-    currency: str | None = None
-    episode_days: float = 7.0
-    start: datetime | date | None = None
-    end: datetime | date | None = None
-    align: bool = False
-    max_gap_minutes: float = 180.0
-    long_gaps: str = "error"
-    tariff: TariffTable
-    sharing: SharingTable | None = None
-    station: list[StationTable]
-
-
-_TABLES: dict[str, type[Table]] = {
-    "(file)": FileSource,
-    "(sessions)": SessionSource,
-    "(rows)": SessionRow,
-    "vehicles": VehiclesTable,
-    "period": PeriodTable,
-    "demand_charge": DemandChargeTable,
-    "battery": BatteryTable,
-    "station": StationTable,
-    "tariff": TariffTable,
-    "sharing": SharingTable,
+_tariff_keys = _keys_of(Tariff) | {
+    "buy": _key(Source),
+    "urdb": _key(str, since=2),
+    "urdb_tier": _key(int, since=2),
 }
+# Where nothing else does, the first series from a file sets the dates, the zone and the currency.
+TariffTable = _table("tariff", Tariff, dict.fromkeys(("buy", "urdb", "urdb_tier", "buy_fee")) | _tariff_keys)
+SharingTable = _table(
+    "sharing",
+    Sharing,
+    {
+        "limit_kw": _key(float),
+        "links": _key(list[list[Any]]),
+        "over": _key(str, since=3),
+        "fee": _key(float, since=3),
+    }
+    | _keys_of(Sharing, without=("over", "fee", "communities")),
+)
+ScenarioTable = _table(
+    None,
+    Scenario,
+    {"format": _key(int, ...)}
+    | _keys_of(Scenario, without=("links", "slots", "dropped_episodes", "notes"))
+    | {"sharing": _key(SharingTable), "slot_minutes": _key(float, 10.0), "episode_days": _key(float, 7.0)}
+    | {"start": _key(datetime | date), "end": _key(datetime | date), "align": _key(bool, False)}
+    | {"max_gap_minutes": _key(float, 180.0), "long_gaps": _key(str, "error")},
+)
 
 
-def parse_scenario(document: dict[str, Any]) -> ScenarioTable:
+def parse_scenario(document: dict[str, Any]) -> Any:
+    """The document as a `ScenarioTable`."""
     if "format" not in document:
-        raise EvshareError(f"the key format is missing. Put `format = {FORMAT}` on the first line.")
-    if document["format"] not in range(1, FORMAT + 1):
+        raise EvshareError(f"the key format is missing. Put `format = {NEWEST_FORMAT}` on the first line.")
+    if document["format"] not in range(1, NEWEST_FORMAT + 1):
         raise EvshareError(
-            f"format is {document['format']!r}, and this evshare reads up to format {FORMAT}. "
+            f"format is {document['format']!r}, and this evshare reads up to format {NEWEST_FORMAT}. "
             "Correct the number, or upgrade evshare."
         )
     try:
         table = ScenarioTable.model_validate(document)
     except ValidationError as error:
-        raise EvshareError(
-            "\n".join(_owner(problem, document) + _explain(problem) for problem in error.errors()[:8])
-        ) from None
+        raise EvshareError("\n".join(_explain(each, document) for each in error.errors()[:8])) from None
     if table.tariff.buy is None and table.tariff.urdb is None:
         raise EvshareError("the key tariff.buy is missing. Add it.")
     if table.tariff.buy is not None and table.tariff.urdb is not None:
@@ -237,35 +206,33 @@ def parse_scenario(document: dict[str, Any]) -> ScenarioTable:
         raise EvshareError("tariff.urdb_tier is for a record that urdb names. Leave it out.")
     if table.tariff.urdb is not None and table.timezone is None:
         raise EvshareError('tariff.urdb is on the local clock. Set timezone, such as "America/Los_Angeles".')
-    for number in range(FORMAT, table.format, -1):
-        for key in _places_of(_NEW_KEYS[number], document):
-            raise EvshareError(
-                f"{key} is a key of format {number}. Set `format = {number}` on the first line."
-            )
-    for k, station in enumerate(table.station):
-        if table.format == 1 and station.demand is None:
+    number, key = max(_formats_of_keys(document, ScenarioTable), key=lambda each: each[0])
+    if number > table.format:
+        raise EvshareError(f"{key} is a key of format {number}. Set `format = {number}` on the first line.")
+    for k, station in enumerate(table.stations):
+        if table.format == 1 and station.demand_kw is None:
             raise EvshareError(f"the key station[{k + 1}].demand is missing. Add it.")
     return table
 
 
-def _places_of(keys: dict[str, Any], value: Any, holder: str = "", place: str = "") -> Iterator[str]:
-    """Where a document has any of the `keys`, which are listed by their holders."""
-    if isinstance(value, list):
+def file_keys(table: type[FileTable]) -> dict[str, Any]:
+    """Pydantic's fields, by their names in the file."""
+    return {field.alias or name: field for name, field in table.model_fields.items()}
+
+
+def _formats_of_keys(value: Any, table: type[FileTable] | None, place: str = "") -> Iterator[tuple[int, str]]:
+    """The first format that has each key of a document, and the key's place."""
+    if table and isinstance(value, list):
         for k, item in enumerate(value):
-            yield from _places_of(keys, item, holder, f"{place}[{k + 1}]")
-    elif isinstance(value, dict):
-        for key, item in value.items():
-            inside = f"{place}.{key}".lstrip(".")
-            yield from [inside] if key in keys.get(holder, ()) else _places_of(keys, item, key, inside)
+            yield from _formats_of_keys(item, table, f"{place}[{k + 1}]")
+    elif table and isinstance(value, dict):
+        keys = file_keys(table)
+        for key in filter(keys.__contains__, value):
+            yield keys[key].json_schema_extra["format"], (inside := f"{place}.{key}".lstrip("."))
+            yield from _formats_of_keys(value[key], _TABLES.get(key), inside)
 
 
-def _owner(problem: Any, document: dict[str, Any]) -> str:
-    place = problem["loc"]
-    name = place[0] == "station" and len(place) > 2 and document["station"][place[1]].get("name")
-    return f"Station {name!r:.60}: " if name else ""
-
-
-def _explain(problem: Any) -> str:
+def _explain(problem: Any, document: dict[str, Any]) -> str:
     place = problem["loc"]
     steps = (
         f"[{s + 1}]" if isinstance(s, int) else f".{s}"
@@ -273,10 +240,16 @@ def _explain(problem: Any) -> str:
         if not re.match(r"\(|str$|int$|list\[|date(time)?$", str(s))
     )
     key = "".join(steps).lstrip(".")
+    station = document["station"][place[1]] if place[0] == "station" and len(place) > 2 else {}
+    owner = f"Station {name!r:.60}: " if (name := station.get("name")) else ""
     if problem["type"] == "extra_forbidden":
         table = next((_TABLES[step] for step in reversed(place[:-1]) if step in _TABLES), ScenarioTable)
-        return f"unknown key {key}. {suggest(place[-1], table.model_fields)}"
+        if len(place) == 5 and place[2] == "device":
+            table = _device_table(station["device"][place[3]])
+        return f"{owner}unknown key {key}. {suggest(place[-1], file_keys(table))}"
     if problem["type"] == "missing":
-        return f"the key {key} is missing. Add it."
+        return f"{owner}the key {key} is missing. Add it."
+    if problem["type"] == "value_error":
+        return f"{owner}{key}: {problem['ctx']['error']}"
     wanted = "should be a table" if problem["type"] == "model_type" else problem["msg"].removeprefix("Input ")
-    return f"{key} {wanted}, not {problem['input']!r:.60}."
+    return f"{owner}{key} {wanted}, not {problem['input']!r:.60}."

@@ -3,7 +3,7 @@
 import zipfile
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -11,30 +11,15 @@ from typing import Any
 import numpy as np
 
 from evshare.data.model import limits
-from evshare.data.model.checked import is_unset
-from evshare.data.model.parking import Vehicles
-from evshare.data.model.parts import Battery, Link, Station, Tariff
+from evshare.data.model.declared import NEWEST_FORMAT, part_class, stored_fields
+from evshare.data.model.device import Device, device_class
+from evshare.data.model.fingerprint import device_values
 from evshare.data.model.scenario import Scenario
-from evshare.data.model.session_table import Sessions
-from evshare.data.model.sharing_terms import Sharing
-from evshare.data.model.tariff_rules import DemandCharge, Period
 from evshare.errors import EvshareError
 from evshare.files import open_archive, write_archive
 
-KIND, FORMAT = "scenario", 3
+KIND, FORMAT = "scenario", NEWEST_FORMAT
 SNAPSHOT_FILE = "scenario.npz"
-_PARTS: dict[str, type] = {  # by the key that holds them
-    "scenario": Scenario,
-    "stations": Station,
-    "battery": Battery,
-    "vehicles": Vehicles,
-    "sessions": Sessions,
-    "tariff": Tariff,
-    "periods": Period,
-    "demand_charges": DemandCharge,
-    "links": Link,
-    "sharing": Sharing,
-}
 
 
 def _taken_apart(scenario: Scenario) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -45,9 +30,10 @@ def _taken_apart(scenario: Scenario) -> tuple[dict[str, Any], dict[str, np.ndarr
         if isinstance(value, np.ndarray):
             arrays[name := f"series{len(arrays)}"] = value
             return {"array": name}
+        if isinstance(value, Device):
+            return {"kind": value.kind()} | {key: plain(each) for key, each in device_values(value).items()}
         if is_dataclass(value):
-            kept = [f for f in fields(value) if f.init and not is_unset(f, getattr(value, f.name))]
-            return {field.name: plain(getattr(value, field.name)) for field in kept}
+            return {field.name: plain(each) for field, each in stored_fields(value)}
         if isinstance(value, tuple):
             return [plain(item) for item in value]
         return value.isoformat() if isinstance(value, datetime) else value
@@ -57,18 +43,40 @@ def _taken_apart(scenario: Scenario) -> tuple[dict[str, Any], dict[str, np.ndarr
 
 
 def _put_together(header: Mapping[str, Any], arrays: Any) -> Scenario:
-    def built(key: str, value: Any) -> Any:
+    def built(value: Any, part: Any) -> Any:
+        """`part` is the dataclass that a table stands for."""
         if isinstance(value, list):
-            return [built(key, item) for item in value]
+            return tuple(built(item, part) for item in value)
         if not isinstance(value, dict):
-            return datetime.fromisoformat(value) if key == "start" else value
-        if "array" in value:
+            return value
+        if value.keys() == {"array"}:
             return arrays[value["array"]]
-        return _PARTS.get(key, dict)(**{name: built(name, item) for name, item in value.items()})
+        given = dict(value)
+        if part is Device:
+            part = _saved_device_class(given.pop("kind"), set(given))
+        elif part is Scenario and "start" in given:
+            given["start"] = datetime.fromisoformat(given["start"])
+        inner = {field.name: part_class(field) for field in fields(part)} if part else {}
+        return (part or dict)(**{name: built(item, inner.get(name)) for name, item in given.items()})
 
-    if not isinstance(scenario := built("scenario", header["scenario"]), Scenario):
+    if not isinstance(scenario := built(header["scenario"], Scenario), Scenario):
         raise TypeError("it holds no scenario")
     return scenario
+
+
+def _saved_device_class(kind: str, saved: set[str]) -> type[Device]:
+    device = device_class(kind)
+    own = {
+        field.name: field.default is field.default_factory is MISSING
+        for field in fields(device)
+        if field.init
+    }
+    if differing := saved - set(own) | {name for name, is_needed in own.items() if is_needed} - saved:
+        raise EvshareError(
+            f"The {kind} that was saved and the class that is imported differ in {', '.join(sorted(differing))}. "
+            "Import the class as it was then."
+        )
+    return device
 
 
 def write_snapshot(scenario: Scenario, path: Path) -> None:

@@ -1,15 +1,15 @@
 """Reads the sources that a scenario file names, and checks that each suits its key."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from evshare.data.file_format.schema import SessionSource
+from evshare.data.model.declared import CARBON, IRRADIANCE, PLAIN, POWER, PRICE
 from evshare.data.model.local_time import DAY_S
 from evshare.data.model.session_table import Sessions
-from evshare.data.reading import units
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.options import FileOptions, SeriesOptions, SessionOptions, VisitOptions, expand
 from evshare.data.reading.records import log_keys
@@ -21,7 +21,19 @@ from evshare.data.reading.zones import moment
 from evshare.errors import EvshareError, check_number
 
 NIGHT_DRAW = 0.05  # of the peak; an inverter or a sensor at night reads less than this below zero
-PRICES = ("buy", "sell", "buy_fee")
+_NAMES = {PRICE: "a price", POWER: "a power", CARBON: "a mass per kWh", PLAIN: "plain numbers"}
+
+
+class Key(NamedTuple):
+    """A place in the file that takes a source."""
+
+    owner: str  # "tariff", or a station
+    role: str  # the key, after the kind of its device if it has one
+    quantity: str = POWER
+    is_signed: bool = False  # whether a power may be negative
+
+    def __str__(self) -> str:
+        return f"{self.owner} {self.role}"
 
 
 class SourceReader:
@@ -37,16 +49,23 @@ class SourceReader:
             self._tables[key] = read_table(file, options)
         return self._tables[key]
 
-    def measure(self, source: Any, role: str) -> Measured:
+    def measure(self, source: Any, key: Key) -> Measured:
+        if key.quantity == PLAIN and source.unit is not None:
+            raise EvshareError(
+                "it takes plain numbers, as its name does not end in _kw. Use scale in place of unit."
+            )
         if isinstance(source, SessionSource):
             files = expand(source.sessions, self._folder)
             log = read_log(files, _options(source, SessionOptions), self._usual_zone, self._table)
             measured = log.demand(chosen_sites(source.site, log.sites))
         else:
-            files, usual_unit = expand(source.file, self._folder), "kg_per_kWh" if role == "carbon" else None
+            files, usual_unit = (
+                expand(source.file, self._folder),
+                {CARBON: "kg_per_kWh", PLAIN: PLAIN}.get(key.quantity),
+            )
             options = _options(source, SeriesOptions)
             measured = measure_series(files, options, self._usual_zone, self._table, usual_unit)
-        return _suited(_shifted(measured, source), role)
+        return _suited(_shifted(measured, source), key)
 
     def vehicles(self, source: Any, to_align: bool) -> tuple[Measured, Sessions]:
         """The mean power of the stays, over the days of the whole log, and the sessions themselves."""
@@ -60,8 +79,7 @@ class SourceReader:
 
 
 def _options(source: Any, kind: Any) -> Any:
-    known = {field.name for field in fields(kind)}
-    return kind(**{key: value for key, value in source.given().items() if key in known})
+    return kind(**source.given(kind))
 
 
 def _shift_s(source: Any) -> float:
@@ -73,21 +91,18 @@ def _shifted(measured: Measured, source: Any) -> Measured:
     return replace(measured, start_s=measured.start_s + shift_s, end_s=measured.end_s + shift_s)
 
 
-def _suited(measured: Measured, role: str) -> Measured:
-    if measured.quantity == units.IRRADIANCE and role == "pv":
+def _suited(measured: Measured, key: Key) -> Measured:
+    if measured.quantity == IRRADIANCE and key.role == "pv":
         raise EvshareError("this is irradiance. Set peak_kw to the output of the panels at 1,000 W/m².")
-    if measured.quantity == units.PRICE and role == "carbon" and not measured.currency:
-        measured = replace(measured, quantity=units.CARBON).noted(
-            "Its unit names no mass, so it is read as kg."
-        )
-    name, quantity = ("price", units.PRICE) if role in PRICES else ("power", units.POWER)
-    if role == "carbon":
-        name, quantity = "mass per kWh", units.CARBON
-    if measured.quantity != quantity:
+    if (measured.quantity, key.quantity) == (PRICE, CARBON) and not measured.currency:
+        measured = replace(measured, quantity=CARBON).noted("Its unit names no mass, so it is read as kg.")
+    if measured.quantity != key.quantity:
         raise EvshareError(
-            f"it needs a {name}, but the values are {measured.quantity}. Check column and unit."
+            f"it needs {_NAMES[key.quantity]}, but the values are {measured.quantity}. Check column and unit."
         )
-    return _not_negative(measured, NIGHT_DRAW * (role == "pv")) if quantity == units.POWER else measured
+    if key.quantity != POWER or key.is_signed:
+        return measured
+    return _not_negative(measured, NIGHT_DRAW * (key.role == "pv"))
 
 
 def _not_negative(measured: Measured, tolerated_share: float) -> Measured:

@@ -33,6 +33,7 @@ def scenario_card(scenario: Any) -> str:
             "battery (kWh)": station.battery and station.battery.max_kwh,
             "battery (kW)": station.battery and station.battery.discharge_kw,
             "import limit (kW)": station.import_limit_kw,
+            "devices": ", ".join(device.kind() for device in station.devices) or None,
         }
         for station, kwh, chargers in zip(
             scenario.stations[:MOST_ROWS], requested_kwh, scenario.chargers, strict=False

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from evshare.data.model.declared import series_quantities
+from evshare.data.model.fingerprint import device_values
 from evshare.data.model.parking import Vehicles
 from evshare.data.model.parts import Station
 from evshare.data.model.scenario import Scenario
@@ -70,6 +72,12 @@ def station_lines(scenario: Scenario, most: int) -> Iterator[str]:
             yield from (f"{station.name} {line}" for line in _vehicle_lines(scenario, i, vehicles))
         if connection := _connection(station):
             yield f"{station.name} connection: {connection}"
+        for device in station.devices:
+            values = (
+                f"{key} {'a series' if key in device.series() else value}"
+                for key, value in device_values(device).items()
+            )
+            yield f"{station.name} device {device.kind()}: {', '.join(values)}".removesuffix(": ")
 
 
 def _vehicle_lines(scenario: Scenario, i: int, vehicles: Vehicles) -> Iterator[str]:
@@ -86,8 +94,9 @@ def _vehicle_lines(scenario: Scenario, i: int, vehicles: Vehicles) -> Iterator[s
         )
     if vehicles.discharge_kw:
         yield (
-            f"lending: up to {vehicles.giving_kw:g} kW, and {vehicles.lend_kwh:g} kWh below the charge on arrival; "
-            f"round trip {vehicles.round_trip:g}; wear costs {vehicles.wear_cost:g} {scenario.currency} per kWh"
+            f"vehicle-to-grid: up to {vehicles.giving_kw:g} kW, and {vehicles.lend_kwh:g} kWh below the charge on "
+            f"arrival; round trip {vehicles.round_trip:g}; wear costs {vehicles.wear_cost:g} "
+            f"{scenario.currency} per kWh"
         )
 
 
@@ -113,4 +122,10 @@ def slotted(scenario: Scenario, most: int) -> dict[str, Measured]:
         for role, kw in (("demand", station.demand_kw), ("pv", station.pv_kw)):
             if not station.vehicles or np.any(kw):
                 series[f"{station.name} {role}"] = (np.broadcast_to(kw, slots), units.POWER)
+        for device in station.devices:
+            for key, values in device.series().items():
+                series[f"{station.name} {device.kind()}.{key}"] = (
+                    values,
+                    series_quantities(type(device))[key],
+                )
     return {name: Measured(edges_s[:-1], edges_s[1:], *rest) for name, rest in series.items()}

@@ -1,7 +1,7 @@
 """What the parts of a scenario share: they check their values, and cannot be changed afterwards."""
 
 from collections.abc import Mapping
-from dataclasses import Field, InitVar, dataclass, field, fields, is_dataclass
+from dataclasses import InitVar, dataclass, field
 from datetime import datetime
 from typing import Any, NamedTuple, Self
 
@@ -9,13 +9,8 @@ import numpy as np
 
 from evshare.arrays import Floats, frozen
 from evshare.data.model import limits
+from evshare.data.model.declared import Series, series_quantities
 from evshare.errors import EvshareError, check_number
-
-# The metadata of a field that earlier formats lack.
-FORMAT_2, FORMAT_3, FORMAT_4 = ({"format": number} for number in (2, 3, 4))
-
-Series = Any
-"""A number, or one value per slot: a list, an array or a pandas Series. Stored as a float or an array."""
 
 
 class Stamps(NamedTuple):
@@ -61,7 +56,8 @@ class HasSeries(Immutable):
 
     def series(self) -> dict[str, Floats]:
         """The fields that hold one value per slot."""
-        return {key: value for key, value in vars(self).items() if isinstance(value, np.ndarray)}
+        values = ((key, getattr(self, key)) for key in series_quantities(type(self)))
+        return {key: value for key, value in values if isinstance(value, np.ndarray)}
 
 
 def _stamps(key: str, given: Series) -> tuple[Stamps, ...]:
@@ -116,18 +112,3 @@ def listed(key: str, given: Any) -> tuple[Any, ...]:
     if isinstance(given, str | Mapping) or not np.iterable(given):
         raise EvshareError(f"{key} must be a list, not {given!r:.60}.")
     return tuple(given)
-
-
-def is_unset(field: Field[Any], value: object) -> bool:
-    """Whether this is a field of a later format than the first, at its default."""
-    return "format" in field.metadata and not isinstance(value, np.ndarray) and value == field.default
-
-
-def format_of(value: Any) -> int:
-    """The earliest format that can hold a scenario, or a part of one."""
-    if isinstance(value, tuple):
-        return max(map(format_of, value), default=1)
-    kept = (
-        [f for f in fields(value) if not is_unset(f, getattr(value, f.name))] if is_dataclass(value) else []
-    )
-    return max((max(f.metadata.get("format", 1), format_of(getattr(value, f.name))) for f in kept), default=1)

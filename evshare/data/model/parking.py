@@ -5,13 +5,14 @@ from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 from functools import lru_cache
 from heapq import heappop, heappush
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from evshare.arrays import Floats, Ints, frozen
 from evshare.data.model import limits
-from evshare.data.model.checked import FORMAT_3, Immutable
+from evshare.data.model.checked import Immutable
+from evshare.data.model.declared import FORMAT_3
 from evshare.data.model.local_time import ROUNDING_S, midnights_around
 from evshare.data.model.session_table import Sessions, sessions_from_table
 from evshare.data.model.statements import typical_statements
@@ -37,7 +38,7 @@ class Vehicles(Immutable):
     the energy is below, near or above its station's median. The log's first arrivals seed the draws.
     """
 
-    sessions: Any = field(repr=False)  # stored as `Sessions`
+    sessions: Annotated[Any, Sessions] = field(repr=False)  # stored as that
     charger_kw: float
     chargers: int | None = None
     unmet_cost: float | None = None

@@ -10,17 +10,8 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.data.model import limits
-from evshare.data.model.checked import (
-    FORMAT_2,
-    FORMAT_3,
-    FORMAT_4,
-    HasSeries,
-    Immutable,
-    Series,
-    check_same_length,
-    in_slots,
-    listed,
-)
+from evshare.data.model.checked import HasSeries, Immutable, check_same_length, in_slots, listed
+from evshare.data.model.declared import CARBON, FORMAT_2, FORMAT_3, FORMAT_4, PRICE, Series
 from evshare.data.model.device import Device
 from evshare.data.model.parking import Vehicles
 from evshare.data.model.tariff_rules import BILLINGS, DemandCharge, Period
@@ -98,11 +89,11 @@ class Station(HasSeries):
     """
 
     name: str
-    demand_kw: Series = field(default=0.0, repr=False)
-    pv_kw: Series = field(default=0.0, repr=False)
+    demand_kw: Series = field(default=0.0, repr=False, metadata={"key": "demand"})
+    pv_kw: Series = field(default=0.0, repr=False, metadata={"key": "pv"})
     battery: Battery | None = None
     flexible_share: float = 0.0
-    min_demand_kw: Series | None = field(default=None, repr=False)
+    min_demand_kw: Series | None = field(default=None, repr=False, metadata={"key": "min_demand"})
     shed_cost: float = 0.01
     shed_limit: float = 0.2
     vehicles: Vehicles | None = field(default=None, metadata=FORMAT_2)
@@ -110,7 +101,7 @@ class Station(HasSeries):
     export_limit_kw: float | None = field(default=None, metadata=FORMAT_2)
     curtail: bool = field(default=False, metadata=FORMAT_2)
     lost_load_cost: float | None = field(default=None, metadata=FORMAT_2)
-    devices: Sequence[Device] = field(default=(), metadata=FORMAT_4)
+    devices: Sequence[Device] = field(default=(), metadata=FORMAT_4 | {"key": "device"})
 
     def __post_init__(self, _placed: tuple[int, float] | None) -> None:
         self._set("_placed", _placed)
@@ -135,15 +126,12 @@ class Station(HasSeries):
 
     def _check_devices(self) -> None:
         self._set("devices", listed("devices", self.devices))
-        for place, device in enumerate(self.devices):
+        for device in self.devices:
             if not isinstance(device, Device):
                 raise EvshareError(
                     f"devices must hold instances of a subclass of Device, not {device!r:.60}."
                 )
-            if any(other.kind() == device.kind() for other in self.devices[:place]):
-                raise EvshareError(
-                    f"it has two of {device.kind()}. Merge them, or give one a subclass of its own."
-                )
+        check_kinds([device.kind() for device in self.devices])
 
     def _check(self) -> None:
         self._series("demand_kw", 0, limits.POWER_KW)
@@ -165,6 +153,12 @@ class Station(HasSeries):
             raise EvshareError(f"min_demand_kw is above demand_kw at slot {np.argmax(excess)}. Lower it.")
 
 
+def check_kinds(kinds: list[str]) -> None:
+    """Of one station's devices."""
+    for kind in (kind for kind in kinds if kinds.count(kind) > 1):
+        raise EvshareError(f"it has two of {kind}. Merge them, or give one a subclass of its own.")
+
+
 @dataclass(frozen=True, eq=False)
 class Tariff(HasSeries):
     """Grid prices per kWh. Stations pay `buy` + `buy_fee`, and earn `sell`, held just below what they pay.
@@ -175,13 +169,13 @@ class Tariff(HasSeries):
     before. With `billing="month"`, the peaks of demand charges start again on the first of each month.
     """
 
-    buy: Series = field(repr=False)
-    sell: Series = field(default=0.0, repr=False)
-    buy_fee: Series = field(default=0.0, repr=False)
+    buy: Series = field(repr=False, metadata={"quantity": PRICE})
+    sell: Series = field(default=0.0, repr=False, metadata={"quantity": PRICE})
+    buy_fee: Series = field(default=0.0, repr=False, metadata={"quantity": PRICE})
     price_range: tuple[float, float] | None = None
-    periods: Sequence[Period] = field(default=(), metadata=FORMAT_2)
-    demand_charges: Sequence[DemandCharge] = field(default=(), metadata=FORMAT_2)
-    carbon: Series | None = field(default=None, repr=False, metadata=FORMAT_2)
+    periods: Sequence[Period] = field(default=(), metadata=FORMAT_2 | {"key": "period"})
+    demand_charges: Sequence[DemandCharge] = field(default=(), metadata=FORMAT_2 | {"key": "demand_charge"})
+    carbon: Series | None = field(default=None, repr=False, metadata=FORMAT_2 | {"quantity": CARBON})
     carbon_price: float = field(default=0.0, metadata=FORMAT_2)
     published_at: float | None = field(default=None, metadata=FORMAT_3)
     billing: str = field(default="episode", metadata=FORMAT_3)

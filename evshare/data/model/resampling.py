@@ -6,10 +6,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.data.model.parts import Station, Tariff
+from evshare.data.model.checked import HasSeries
 from evshare.errors import EvshareError
 
-Part = TypeVar("Part", bound=Station | Tariff)
+Part = TypeVar("Part", bound=HasSeries)
 Spans = tuple[tuple[float, float], ...]  # from and to, in minutes since the first slot
 ROUNDING = 1e-9  # of a slot or an episode
 
@@ -36,7 +36,7 @@ class Cut(NamedTuple):
         )
 
 
-def is_on(part: Station | Tariff, cut: Cut, slot_minutes: float) -> bool:
+def is_on(part: HasSeries, cut: Cut, slot_minutes: float) -> bool:
     """Whether a part's series are on the slots of `cut`, and not already on slots of `slot_minutes`."""
     known = part.stamps[0].slot_minutes if part.stamps else part.known_slot_minutes()
     return known != slot_minutes and any(len(values) == cut.slots for values in part.series().values())
@@ -65,7 +65,7 @@ def resampling_note(cut: Cut, slot_minutes: float) -> str:
     ) + f" The last {left:g} minutes fill no slot, and are left out." * (left > ROUNDING * slot_minutes)
 
 
-def place(parts: dict[str, Station | Tariff], slots: int, slot_minutes: float) -> str | None:
+def place(parts: dict[str, HasSeries], slots: int, slot_minutes: float) -> str | None:
     """Let parts remember their slots, which plain arrays do not state. Returns a note if one had others before."""
     misread = None
     for owner, part in parts.items():

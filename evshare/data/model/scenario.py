@@ -11,7 +11,8 @@ import numpy as np
 
 from evshare.arrays import Floats, frozen
 from evshare.data.model import limits, remarks, resampling
-from evshare.data.model.checked import FORMAT_3, format_of, in_slots
+from evshare.data.model.checked import in_slots
+from evshare.data.model.declared import FORMAT_3, format_of
 from evshare.data.model.fingerprint import digest
 from evshare.data.model.local_time import (
     time_zone,
@@ -69,7 +70,7 @@ class Scenario(Pricing):
     tariff comes from a scenario with another slot length.
     """
 
-    stations: Sequence[Station] = field(repr=False)
+    stations: Sequence[Station] = field(repr=False, metadata={"key": "station"})
     tariff: Tariff
     links: Sequence[Link] = field(default=(), repr=False)
     name: str = "custom"
@@ -80,7 +81,7 @@ class Scenario(Pricing):
     episode_days: float = 7.0
     slots: int = None  # type: ignore[assignment]
     dropped_episodes: Sequence[int] = ()
-    notes: Sequence[str] = ()  # what was done to the data on its way in
+    notes: Sequence[str] = field(default=(), compare=False)  # what was done to the data on its way in
     sharing: Sharing = field(default=Sharing(), repr=False, kw_only=True, metadata=FORMAT_3)
     _cut: InitVar[resampling.Cut | None] = field(default=None, kw_only=True)  # of the scenario that is copied
 
@@ -292,7 +293,7 @@ class Scenario(Pricing):
     @cached_property
     def fingerprint(self) -> str:
         """A digest of every value that can change a result."""
-        return digest([self, self.tariff, *self.stations])
+        return digest(self)
 
 
 def check_names(names: Sequence[str]) -> None:

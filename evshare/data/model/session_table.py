@@ -9,7 +9,8 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints, frozen
 from evshare.data.model import limits
-from evshare.data.model.checked import FORMAT_3, Immutable, listed
+from evshare.data.model.checked import Immutable, listed
+from evshare.data.model.declared import FORMAT_3
 from evshare.data.model.local_time import unix_seconds, zone_name
 from evshare.errors import EvshareError, check_number, note
 
@@ -28,8 +29,8 @@ class Sessions(Immutable):
     departure_s: Floats = field(repr=False)
     energy_kwh: Floats = field(repr=False)
     local: bool = False
-    zone: str | None = None  # that the times came in
-    notes: tuple[str, ...] = ()
+    zone: str | None = field(default=None, compare=False)  # that the times came in
+    notes: tuple[str, ...] = field(default=(), compare=False)
     # NaN for a session that leaves one empty.
     stated_departure_s: Floats | None = field(default=None, repr=False, metadata=FORMAT_3)
     stated_kwh: Floats | None = field(default=None, repr=False, metadata=FORMAT_3)

@@ -1,6 +1,7 @@
 """A scenario's time: its clock, its slots and the length of its episodes, settled from what was given."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.data.model import limits, resampling
-from evshare.data.model.checked import Immutable, check_same_length
+from evshare.data.model.checked import HasSeries, Immutable, check_same_length
 from evshare.data.model.local_time import (
     DAY_S,
     ROUNDING_S,
@@ -55,8 +56,12 @@ class Timing(Immutable):
             self._set("notes", (*self.notes, text))
             note(text)
 
-    def _parts(self) -> dict[str, Tariff | Station]:
-        return {"tariff": self.tariff} | {f"station {station.name!r}": station for station in self.stations}
+    def _parts(self) -> dict[str, HasSeries]:
+        parts: dict[str, HasSeries] = {"tariff": self.tariff}
+        for station in self.stations:
+            parts[owner := f"station {station.name!r}"] = station
+            parts |= {f"{owner} {device.kind()}": device for device in station.devices}
+        return parts
 
     def _settle_clock(self, before: resampling.Cut | None) -> None:
         stamped = [(part, stamp) for part in self._parts().values() for stamp in part.stamps]
@@ -113,11 +118,15 @@ class Timing(Immutable):
             return
         self._set("slots", before.slots_of(self.slot_minutes))
         limits.check_size(len(self.stations), self.slots)
-        tariff, *stations = (
-            resampling.resampled(part, before, self.slot_minutes) if part in old else part for part in parts
-        )
-        self._set("tariff", tariff)
-        self._set("stations", tuple(stations))
+
+        def renewed(part: Any) -> Any:
+            new = resampling.resampled(part, before, self.slot_minutes) if part in old else part
+            if isinstance(part, Station) and old.intersection(part.devices):
+                return replace(new, devices=[renewed(device) for device in part.devices])
+            return new
+
+        self._set("tariff", renewed(self.tariff))
+        self._set("stations", tuple(map(renewed, self.stations)))
         self._note(resampling.resampling_note(before, self.slot_minutes))
 
     def _settle_length(self) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 
 from evshare.arrays import Flags, Floats
 from evshare.data.model import limits
-from evshare.data.model.checked import FORMAT_3, Immutable, listed
+from evshare.data.model.checked import Immutable, listed
+from evshare.data.model.declared import FORMAT_3
 from evshare.data.model.local_time import DAY_S, ROUNDING_S, into_week, month_of
 from evshare.errors import EvshareError, check_choice, check_number, check_whole
 
@@ -17,7 +18,7 @@ DAYS = ("all", "weekdays", "weekends")
 MONTHS = tuple(range(1, 13))
 MONTH_DAYS = 30  # unless bills are by the month, a demand charge bills this many days as one
 BILLINGS = ("episode", "month")
-Hours = Any
+Hours = Sequence[Any] | None
 """[from, to) on the local clock, or a list of such ranges. [22, 6] wraps past midnight. Stored as ranges."""
 
 

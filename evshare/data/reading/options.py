@@ -5,10 +5,11 @@ import glob
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from evshare.data.model import limits
+from evshare.data.model.declared import FORMAT_3
 from evshare.data.model.local_time import time_zone
 from evshare.data.reading import durations
 from evshare.errors import EvshareError, check_choice, check_flag, check_number
@@ -85,18 +86,16 @@ class SessionOptions(FileOptions):
 class VisitOptions(SessionOptions):
     """For a log that is read as vehicles. These columns are used only where they are named."""
 
-    stated_departure_column: str | None = None
-    stated_energy_column: str | None = None
-    power_column: str | None = None  # the vehicle's own rate,
-    charging_time_column: str | None = None  # or else for how long, or until when, it took its energy
+    stated_departure_column: str | None = field(default=None, metadata=FORMAT_3)
+    stated_energy_column: str | None = field(default=None, metadata=FORMAT_3)
+    # The vehicle's own rate, or else for how long, or until when, it took its energy.
+    power_column: str | None = field(default=None, metadata=FORMAT_3)
+    charging_time_column: str | None = field(default=None, metadata=FORMAT_3)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.power_column and self.charging_time_column:
             raise EvshareError("power_column and charging_time_column both set a vehicle's rate. Keep one.")
-
-
-VISIT_COLUMNS = tuple(VisitOptions.__annotations__)
 
 
 def expand(paths: Paths, folder: Path = Path()) -> list[Path]:

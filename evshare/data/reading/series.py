@@ -12,9 +12,10 @@ import pandas as pd
 
 from evshare.arrays import Floats
 from evshare.data.model import limits
+from evshare.data.model.declared import PLAIN
 from evshare.data.reading import units
 from evshare.data.reading.choosing import choose_column
-from evshare.data.reading.columns import read_quantity
+from evshare.data.reading.columns import Quantity, column_numbers, read_quantity
 from evshare.data.reading.day_rows import unrolled
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.options import FileOptions, Paths, SeriesOptions, blaming, expand
@@ -167,15 +168,19 @@ def _read_part(
 ) -> _Part:
     publisher = recognise(table)
     table, choices = chosen_columns(table, options, publisher)
-    if len(choices) > 1 and (choice := choose_column(table, choices, options)):
+    if usual_unit == PLAIN:  # no unit and no publisher tells which column is meant
+        choices = choices if options.column else value_columns(table)
+    elif len(choices) > 1 and (choice := choose_column(table, choices, options)):
         table = replace(table, notes=[*table.notes, *choice.notes])
         choices, usual_unit = [choice.column], choice.unit or usual_unit
     if len(choices) != 1:
         raise EvshareError(
             f"set column to the one that holds the values: {', '.join(map(table.titled, choices or table.names))}."
         )
-    values, unit, currency, notes = read_quantity(
-        table, choices[0], options, publisher, usual_unit=usual_unit
+    values, unit, currency, notes = (
+        Quantity(column_numbers(table, choices[0], options.decimal), PLAIN, None, [])
+        if usual_unit == PLAIN
+        else read_quantity(table, choices[0], options, publisher, usual_unit=usual_unit)
     )
     timeline = read_timeline(table, options, publisher, usual_zone, values)
     timeline.notes.extend(notes)
@@ -183,7 +188,7 @@ def _read_part(
 
 
 def _joined(parts: list[_Part], options: SeriesOptions) -> Measured:
-    first, unit = parts[0], units.UNITS[parts[0].unit]
+    first, unit = parts[0], units.UNITS.get(parts[0].unit, units.Unit(PLAIN, 1))
     rows = pd.concat(
         pd.DataFrame(
             {"time": p.timeline.utc_s, "value": p.values, "part": k, "row": range(len(p.values))}

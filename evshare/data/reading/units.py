@@ -4,9 +4,8 @@ import re
 import unicodedata
 from typing import NamedTuple
 
+from evshare.data.model.declared import CARBON, IRRADIANCE, POWER, PRICE
 from evshare.errors import EvshareError, suggest
-
-PRICE, POWER, IRRADIANCE, CARBON = "per kWh", "kW", "W/m²", "kg per kWh"
 
 
 class Unit(NamedTuple):
