@@ -8,7 +8,7 @@ import click
 from evshare.cli.data import download, init, inspect
 from evshare.cli.evaluate import benchmark, compare, report, reproduce
 from evshare.cli.explore import demo, vary
-from evshare.cli.flags import show_tracebacks
+from evshare.cli.flags import import_option, show_tracebacks
 from evshare.cli.streams import spell_what_cannot_be_encoded
 from evshare.cli.train import train
 from evshare.errors import EvshareError
@@ -47,3 +47,7 @@ class _Commands(click.Group):
 @click.version_option(__version__)
 def main() -> None:
     """Compare controllers for energy sharing between EV charging stations."""
+
+
+for _command in (benchmark, compare, inspect, report, train, vary):
+    import_option(_command)

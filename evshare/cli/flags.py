@@ -1,11 +1,14 @@
 """Options that several commands share."""
 
+import sys
 from collections.abc import Iterable
+from importlib import import_module
 from pathlib import Path
 
 import click
 
 from evshare.data.built_in import BUILT_IN, MEASURED
+from evshare.tracebacks import described, place_of, policy_error, whole_traceback
 
 FOLDER = click.Path(file_okay=False, path_type=Path)
 
@@ -59,3 +62,30 @@ def show_tracebacks(tracebacks: Iterable[str]) -> None:
     if text := "\n".join(filter(None, tracebacks)):
         is_wanted = click.get_current_context().meta.get(TRACEBACK)
         click.echo(text if is_wanted else "Add --traceback to see every call that led to it.", err=True)
+
+
+def _import(_: click.Context, __: click.Parameter, modules: tuple[str, ...]) -> None:
+    for module in modules:
+        path = Path(module)
+        folder, name = (path.resolve().parent, path.stem) if path.suffix == ".py" else (Path.cwd(), module)
+        sys.path.append(str(folder))  # worker processes then find it too
+        try:
+            import_module(name)
+        except Exception as error:
+            raise policy_error(
+                f"Cannot import {module}: {described(error)}. Name a Python file, or a module that is installed or in "
+                "the current folder.",
+                whole_traceback(error) if place_of(error) else "",
+            ) from None
+
+
+import_option = click.option(
+    "--import",
+    "imports",
+    multiple=True,
+    metavar="MODULE",
+    is_eager=True,
+    expose_value=False,
+    callback=_import,
+    help="A module or Python file that defines the scenario's own devices. It is run.",
+)
