@@ -1,20 +1,16 @@
 """Draws an environment, as text or as an image: the powers of the slot just played, and the state after it."""
 
-from datetime import datetime
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.data.model.scenario import Window
 from evshare.envs.batch import FIRST_SLOT, SLOT
+from evshare.envs.device_loads import device_loads_kw, spare_looks
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, MAX_KWH
-from evshare.envs.devices.connection import EXPORT_KWH, IMPORT_KWH
 from evshare.envs.devices.vehicle_to_grid import GIVE_KWH
 from evshare.envs.devices.vehicles import CHARGERS, RATE_KWH
-from evshare.envs.quantities import Observation
 from evshare.envs.simulator import Simulator
-from evshare.envs.system import System
 
 MOST_NAMED = 12  # beyond this many stations, names would overlap
 COLOURS = {
@@ -31,18 +27,29 @@ WARNING_COLOUR = "#D55E00"
 Columns = dict[str, Any]  # by heading, a value for each station
 
 
-class Frame(NamedTuple):
-    system: System
-    currency: str
-    begins: datetime  # the slot just played; before the first step, the first
-    episode: Window
-    slot: int  # its row there
-    longest_stay_slots: int
-    seen: Observation
-    last: dict[str, Any]  # its info; empty before the first step
-    need_kwh: Floats  # per charger
-    slots_left: Floats
-    max_kw: Floats | None
+class Frame:
+    """One environment of a simulator, after the slot that gave `record`."""
+
+    def __init__(self, simulator: Simulator, env: int, record: Floats | None) -> None:
+        scenario, self.system = simulator.scenario, simulator.system
+        first, played = simulator.cursor[env, [FIRST_SLOT, SLOT]].tolist()
+        stop = first + self.system.episode_slots
+        self.slot = max(played - 1, 0)  # the one just played; before the first step, the first
+        self.currency, self.begins = scenario.currency, scenario.time_of(first + self.slot)
+        self.episode, self.terms = scenario.window(first, stop), scenario.terms(first, stop)
+        self.stays = scenario.stays.cut(first, stop)
+        self.seen = simulator.codec.decode_observation(simulator.observe()[env])
+        self.last = simulator.info(record) if record is not None and played else {}
+        self.need_kwh, self.slots_left, max_kw = (
+            simulator.state_of(name)[env] for name in ("need_kwh", "slots_left", "max_kw")
+        )
+        self.rates_kwh = self.system.rates_kwh(max_kw if len(max_kw) else None)
+        # What each vehicle would lack even at full power.
+        self.beyond_reach_kwh = np.maximum(self.need_kwh - self.slots_left * self.rates_kwh, 0).round(6)
+        # [import or export, station]; infinite where there is none.
+        now = self.terms.at(self.slot)
+        self.limits_kw = np.array([now.import_kwh, now.export_kwh]) / self.system.slot_hours
+        self.device_looks = spare_looks(device_loads_kw(dict.fromkeys(simulator.info_keys)), COLOURS)
 
     def title(self) -> str:
         buy, sell = self.episode.buy[self.slot], self.episode.sell[self.slot]
@@ -52,7 +59,7 @@ class Frame(NamedTuple):
         return self.last.get(key, np.zeros(self.system.stations if size is None else size))
 
     def powers_kw(self) -> Columns:
-        """PV that is used + peers + grid = demand that is served + vehicles + battery."""
+        """PV that is used + peers + grid = demand that is served + vehicles + users' devices + battery."""
         system, episode, per_hour = self.system, self.episode, bool(self.last) / self.system.slot_hours
         served_kwh = episode.demand_kwh[self.slot] - self.done("shed_ratio") * episode.flexible_kwh[self.slot]
         powers = {
@@ -61,6 +68,7 @@ class Frame(NamedTuple):
         }
         if system.chargers:
             powers["vehicles"] = system.station_sums(self.done("vehicle_kw", system.chargers))
+        powers |= {label: self.done(f"{name}_kw") for name, (label, _) in self.device_looks.items()}
         netted = self.done("shared_kw")
         peers = system.network.imports(self.done("flow_kw", system.links)[None])[0] + netted
         return powers | {
@@ -74,46 +82,21 @@ class Frame(NamedTuple):
         own, episode = self.system.params.T, self.episode
         gives = episode.pv_kwh.max(axis=0) + own[DISCHARGE_KWH] + own[CHARGERS] * own[GIVE_KWH]
         takes = episode.demand_kwh.max(axis=0) + own[CHARGE_KWH] + own[CHARGERS] * own[RATE_KWH]
-        takes = np.minimum(takes, gives + own[IMPORT_KWH] + self.system.network.capacity_kwh)
+        takes = np.minimum(
+            takes, gives + self.terms.import_kwh.max(axis=0) + self.system.network.capacity_kwh
+        )
         return max(gives.max(), takes.max()) / self.system.slot_hours or 1.0
 
-    def limits_kw(self) -> Floats:
-        """[import or export, station]; infinite where there is none."""
-        return self.system.params[:, [IMPORT_KWH, EXPORT_KWH]].T / self.system.slot_hours
-
-    def rates_kwh(self) -> Floats:
-        return self.system.rates_kwh(self.max_kw)
-
-    def beyond_reach_kwh(self) -> Floats:
-        """What each vehicle would lack even at full power."""
-        return np.maximum(self.need_kwh - self.slots_left * self.rates_kwh(), 0).round(6)
+    def shows_connection(self) -> bool:
+        """Whether it has limits, peaks, netting or curtailing."""
+        groups, limits_kwh = self.system.groups(), [self.terms.import_kwh, self.terms.export_kwh]
+        has_limits = bool(np.isfinite(limits_kwh).any())
+        return has_limits or self.system.nets_meters or "peak" in groups or "curtailing station" in groups
 
 
 def draw(simulator: Simulator, env: int, record: Floats | None, mode: str) -> Any:
-    frame = frame_of(simulator, env, record)
+    frame = Frame(simulator, env, record)
     return _as_text(frame) if mode == "ansi" else np.array(canvas_of(frame).buffer_rgba())[..., :3]
-
-
-def frame_of(simulator: Simulator, env: int, record: Floats | None) -> Frame:
-    scenario, system = simulator.scenario, simulator.system
-    first, played = simulator.cursor[env, [FIRST_SLOT, SLOT]].tolist()
-    slot, stays = max(played - 1, 0), scenario.stays.cut(first, first + system.episode_slots)
-    need_kwh, slots_left, max_kw = (
-        simulator.state_of(name)[env] for name in ("need_kwh", "slots_left", "max_kw")
-    )
-    return Frame(
-        system,
-        scenario.currency,
-        scenario.time_of(first + slot),
-        scenario.window(first, first + system.episode_slots),
-        slot,
-        int((stays.stop - stays.first).max(initial=1)),
-        simulator.codec.decode_observation(simulator.observe()[env]),
-        simulator.info(record) if record is not None and played else {},
-        need_kwh,
-        slots_left,
-        max_kw if len(max_kw) else None,
-    )
 
 
 def _as_text(frame: Frame) -> str:
@@ -125,11 +108,11 @@ def _as_text(frame: Frame) -> str:
             {
                 "vehicles waiting": system.station_sums(np.sign(frame.need_kwh)).astype(int),
                 "needed kWh": system.station_sums(frame.need_kwh),
-                "beyond reach kWh": system.station_sums(frame.beyond_reach_kwh()),
+                "beyond reach kWh": system.station_sums(frame.beyond_reach_kwh),
             }
         )
-    if system.is_constrained or "curtailing station" in system.groups():
-        grid = dict(zip(("import limit kW", "export limit kW"), frame.limits_kw(), strict=True))
+    if frame.shows_connection():
+        grid = dict(zip(("import limit kW", "export limit kW"), frame.limits_kw, strict=True))
         grid |= {"curtailed kW": frame.done("curtailed_kw"), "lost kW": frame.done("lost_load_kw")}
         tables.append(grid | {f"peak {k + 1} kW": seen.peak_kw[:, k] for k in range(len(system.peak_prices))})
     body = "\n\n".join(_table(system.names, columns) for columns in tables)
@@ -185,34 +168,40 @@ def canvas_of(frame: Frame) -> Any:
 def _draw_powers(axes: Any, frame: Frame) -> None:
     """Two stacks of one height for each station: what supplies it on the left, and what takes from it on the right."""
     at, powers, top_kw = np.arange(frame.system.stations), frame.powers_kw(), frame.most_kw()
+    colours = COLOURS | dict(frame.device_looks.values())
     for side, offset in ((1, -0.2), (-1, 0.2)):
         so_far = np.zeros(len(at))
         # The grid starts at zero, as its limits do.
         for name in sorted(powers, key=lambda name: name != "grid"):
             kw = np.maximum(side * powers[name] * (1 if name in SUPPLIES else -1), 0)
-            axes.bar(at + offset, kw, 0.36, so_far, color=COLOURS[name], label=name if side > 0 else None)
+            axes.bar(at + offset, kw, 0.36, so_far, color=colours[name], label=name if side > 0 else None)
             so_far = so_far + kw
     for i in np.flatnonzero(so_far > top_kw)[:MOST_NAMED]:
         axes.text(i, 0.97 * top_kw, f"↑ {so_far[i]:,.0f}", ha="center", va="top", backgroundcolor="white")
     peaks_kw = np.empty((len(at), 0)) if frame.seen.peak_kw is None else frame.seen.peak_kw
     marks = (
-        ("limit", frame.limits_kw().T, [-0.2, 0.2], WARNING_COLOUR, "solid"),
+        ("limit", frame.limits_kw.T, [-0.2, 0.2], WARNING_COLOUR, "solid"),
         ("peak so far", peaks_kw, -0.2, "black", "dotted"),
     )
     for label, kw, offsets, colour, style in marks:
         if len(middles := (at[:, None] + offsets + np.zeros(kw.shape))[np.isfinite(kw)]):
             axes.hlines(kw[np.isfinite(kw)], middles - 0.2, middles + 0.2, colour, style, label=label)
     axes.set(ylabel="Power in | out (kW)", ylim=(0, top_kw))
-    columns = 4 if frame.system.is_real else 5
-    axes.legend(ncols=columns, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, columnspacing=0.8)
+    columns = 4 if frame.system.chargers or frame.shows_connection() else 5
+    legend = axes.legend(
+        ncols=columns, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, columnspacing=0.8
+    )
+    for label in legend.get_texts():
+        label.set_parse_math(False)  # a $ in the name of a device is a dollar sign
 
 
 def _draw_vehicles(axes: Any, frame: Frame) -> None:
     """A dot for each vehicle that needs energy. Its height below the diagonal is its laxity."""
-    hours, waiting, late = frame.system.slot_hours, frame.need_kwh > 0, frame.beyond_reach_kwh() > 0
-    most_h = 1.05 * hours * frame.longest_stay_slots  # only what a driver stated can lie beyond
+    hours, waiting, late = frame.system.slot_hours, frame.need_kwh > 0, frame.beyond_reach_kwh > 0
+    longest_stay_slots = int((frame.stays.stop - frame.stays.first).max(initial=1))
+    most_h = 1.05 * hours * longest_stay_slots  # only what a driver stated can lie beyond
     left_h, needed_h = np.minimum(
-        hours * np.array([frame.slots_left, frame.need_kwh / frame.rates_kwh()]), most_h
+        hours * np.array([frame.slots_left, frame.need_kwh / frame.rates_kwh]), most_h
     )
     for label, chosen, colour in (
         ("in time", waiting & ~late, COLOURS["vehicles"]),

@@ -9,7 +9,7 @@ import pandas as pd
 from evshare.arrays import Floats
 from evshare.errors import check_choice, check_whole
 from evshare.evaluate.dispatch import Runner
-from evshare.evaluate.playing.task import Groups, Task
+from evshare.evaluate.playing.task import Groups
 from evshare.evaluate.scoring import settlement
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.run import Failure
@@ -69,28 +69,14 @@ def _division(members: Coalition, count: int) -> Groups:
 def _station_costs(
     result: Comparison, label: str, policy: Any, divisions: list[Groups], runner: Runner
 ) -> dict[Groups, Floats]:
-    tasks = [
-        Task(
-            label,
-            policy,
-            run.episode,
-            run.seed,
-            result.sharing,
-            groups,
-            result.charging,
-            result.forecast_hours,
-            result.forecast,
-        )
-        for groups in divisions
-        for run in result.runs_of(label)
-    ]
+    jobs = [result.rerun(run, policy, groups) for groups in divisions for run in result.runs_of(label)]
     costs: dict[Groups, Floats] = {groups: np.zeros(len(groups)) for groups in divisions}
-    for task, outcome in zip(tasks, runner.run(result.scenario, tasks, f"bills of {label}"), strict=True):
+    for job, outcome in zip(jobs, runner.run(result.scenario, jobs, f"bills of {label}"), strict=True):
         if isinstance(outcome, Failure):
             raise policy_error(
-                f"with links closed, in episode {task.episode}: {outcome.message}", outcome.traceback
+                f"with links closed, in episode {job.episode}: {outcome.message}", outcome.traceback
             )
-        costs[task.groups] += outcome.totals.station_costs.sum(axis=0) / len(result.seeds)
+        costs[job.groups] += outcome.totals.station_costs.sum(axis=0) / len(result.seeds)
         for text in outcome.notes:
             said = f"{label}, with links closed: {text}"
             if said not in result.notes and f"{label}: {text}" not in result.notes:

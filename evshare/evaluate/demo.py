@@ -57,8 +57,8 @@ def run(out: Path, all_weeks: bool = False) -> list[Comparison]:
     """
     for name in POLICIES:
         check_results_folder(out / name)
-    paper, workplace, beside = load_scenario("paper"), load_scenario("workplace"), Workers()
-    with beside:
+    paper, workplace = load_scenario("paper"), load_scenario("workplace")
+    with Workers() as beside:
         process = beside.pool(paper, 1)
         playing = process.submit(_compared, paper, all_weeks, out, jobs=1)
         heavier = _compared(workplace, all_weeks, out, jobs=min(max(cpu_count(), 2), MOST_JOBS))

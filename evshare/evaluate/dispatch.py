@@ -1,4 +1,4 @@
-"""Gets tasks done: reuses saved runs, spreads the others, and saves each as it ends."""
+"""Gets jobs done: reuses saved runs, spreads the others, and saves each as it ends."""
 
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -19,7 +19,7 @@ TRAJECTORY_BYTES = 256 << 20  # past this, only the trajectories of the first ep
 class Runner:
     """Where work is done and kept. None of this changes a result."""
 
-    jobs: int = 1
+    processes: int = 1
     scheduler: str | None = None
     folder: Path | None = None
     resume: bool = True
@@ -27,19 +27,19 @@ class Runner:
     workers: Workers = field(default_factory=Workers, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        check_whole("jobs", self.jobs, 1)
+        check_whole("jobs", self.processes, 1)
 
-    def run(self, scenario: Scenario, tasks: list[Task], title: str = "") -> list[Run | Failure]:
-        """The outcome of each task, in order."""
-        store = RunStore(self.folder, scenario, tasks) if self.folder else None
+    def run(self, scenario: Scenario, jobs: list[Task], title: str = "") -> list[Run | Failure]:
+        """The outcome of each job, in order."""
+        store = RunStore(self.folder, scenario, jobs) if self.folder else None
         ended: dict[int, Run | Failure] = {
-            k: run for k in range(len(tasks)) if store and self.resume and (run := store.find(k))
+            k: run for k in range(len(jobs)) if store and self.resume and (run := store.find(k))
         }
-        waiting = {k: task for k, task in enumerate(tasks) if k not in ended}
+        waiting = {k: job for k, job in enumerate(jobs) if k not in ended}
         held_bytes, edited = 0, set[str]()
         with (
-            progress_bar(title, len(ended), len(tasks), self.progress) as bar,
-            closing(sweep(scenario, waiting, self.jobs, self.scheduler, self.workers)) as finished,
+            progress_bar(title, len(ended), len(jobs), self.progress) as bar,
+            closing(sweep(scenario, waiting, self.processes, self.scheduler, self.workers)) as finished,
         ):
             for k, (outcome, sources, edited_there) in finished:
                 edited.update(edited_there)
@@ -49,7 +49,7 @@ class Runner:
                         store.keep(k, outcome, sources)
                     if outcome.played:
                         held_bytes += sum(array.nbytes for array in outcome.played._asdict().values())
-                    is_first = (outcome.episode, outcome.seed) == (tasks[0].episode, tasks[0].seed)
+                    is_first = (outcome.episode, outcome.seed) == (jobs[0].episode, jobs[0].seed)
                     if held_bytes > TRAJECTORY_BYTES and (store or not is_first):
                         outcome.played = None
                 bar.update()
@@ -58,4 +58,4 @@ class Runner:
                 f"{', '.join(sorted(edited)[:5])} changed after being imported, so these runs used the code from "
                 "before. Restart Python, and any Dask workers, to run the new code."
             )
-        return [ended[k] for k in range(len(tasks))]
+        return [ended[k] for k in range(len(jobs))]

@@ -1,4 +1,4 @@
-"""Runs tasks, here or in other processes, and yields each as it ends."""
+"""Runs jobs, here or in other processes, and yields each as it ends."""
 
 import gc
 import os
@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Generator, Sequence
 from concurrent.futures import BrokenExecutor, as_completed
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 from tqdm import tqdm
@@ -30,35 +31,30 @@ class Ended(NamedTuple):
     edited: Sequence[str] = ()  # the files among them that changed after that process imported them
 
 
-Finished = Generator[tuple[int, Ended], None, None]  # with each task's number
+Finished = Generator[tuple[int, Ended], None, None]  # with each job's number
 
 _worker_scenario: Scenario
 
 
-class Workers:
-    """Local processes that hold a scenario. Inside a `with` block they outlast a sweep, and serve the next."""
+class Workers(AbstractContextManager[Any]):
+    """Local processes that hold a scenario. They serve one sweep after another, until their `with` block ends."""
 
     def __init__(self) -> None:
         self._pool: Any = None
         self._made_for: tuple[Scenario, int] | None = None
-        self.are_kept = False
-
-    def __enter__(self) -> None:
-        self.are_kept = True
 
     def __exit__(self, *_: object) -> None:
-        self.are_kept = False
         self.close()
 
-    def pool(self, scenario: Scenario, jobs: int) -> Any:
+    def pool(self, scenario: Scenario, processes: int) -> Any:
         # loky, unlike multiprocessing, takes lambdas and scripts without a __main__ guard.
         from loky import ProcessPoolExecutor
 
-        if self._made_for != (scenario, jobs):
+        if self._made_for != (scenario, processes):
             self.close()
             held = scenario, os.getpid()
-            self._pool = ProcessPoolExecutor(jobs, initializer=_hold, initargs=held, env=ONE_THREAD)
-            self._made_for = scenario, jobs
+            self._pool = ProcessPoolExecutor(processes, initializer=_hold, initargs=held, env=ONE_THREAD)
+            self._made_for = scenario, processes
         return self._pool
 
     def close(self) -> None:
@@ -68,26 +64,22 @@ class Workers:
 
 
 def sweep(
-    scenario: Scenario,
-    tasks: dict[int, Task],
-    jobs: int,
-    scheduler: str | None,
-    workers: Workers | None = None,
+    scenario: Scenario, jobs: dict[int, Task], processes: int, scheduler: str | None, workers: Workers
 ) -> Finished:
-    if scheduler and tasks:
-        return _on_cluster(scenario, tasks, scheduler, jobs)
-    if jobs > 1 and len(tasks) > 1:
+    if scheduler and jobs:
+        return _on_cluster(scenario, jobs, scheduler, processes)
+    if processes > 1 and len(jobs) > 1:
         # Episode by episode, so that processes begin with different policies, and each compiles other code.
-        in_turn = dict(sorted(tasks.items(), key=lambda item: item[1].episode))
-        return _in_processes(scenario, in_turn, min(jobs, len(tasks)), workers or Workers())
-    return ((k, _attempt(scenario, task)) for k, task in tasks.items())
+        in_turn = dict(sorted(jobs.items(), key=lambda item: item[1].episode))
+        return _in_processes(scenario, in_turn, min(processes, len(jobs)), workers)
+    return ((k, _attempt(scenario, job)) for k, job in jobs.items())
 
 
-def _attempt(scenario: Scenario, task: Task) -> Ended:
-    if not runs_users_code(task):
-        return Ended(attempt(scenario, task))
+def _attempt(scenario: Scenario, job: Task) -> Ended:
+    if not runs_users_code(job):
+        return Ended(attempt(scenario, job))
     loaded_sources()  # read them before a long run gives time to edit them
-    outcome, sources = attempt(scenario, task), loaded_sources()
+    outcome, sources = attempt(scenario, job), loaded_sources()
     return Ended(outcome, sources, edited_files(sources))
 
 
@@ -95,11 +87,11 @@ def _failed(message: str) -> Ended:
     return Ended(Failure(message))
 
 
-def _in_processes(scenario: Scenario, waiting: dict[int, Task], jobs: int, workers: Workers) -> Finished:
+def _in_processes(scenario: Scenario, waiting: dict[int, Task], processes: int, workers: Workers) -> Finished:
     while waiting:
         try:
-            pool = workers.pool(scenario, jobs)
-            futures = {pool.submit(_attempt_held, task): k for k, task in waiting.items()}
+            pool = workers.pool(scenario, processes)
+            futures = {pool.submit(_attempt_held, job): k for k, job in waiting.items()}
             for future in as_completed(futures):
                 k, error = futures.pop(future), future.exception()
                 if not isinstance(error, BrokenExecutor):
@@ -107,16 +99,16 @@ def _in_processes(scenario: Scenario, waiting: dict[int, Task], jobs: int, worke
                     unsent = error and _failed(f"It cannot be sent to a process: {error} Use jobs=1.")
                     yield k, unsent or future.result()
         except BrokenExecutor:
-            pass  # a worker died before all tasks were handed over; they are still waiting
+            pass  # a worker died before all jobs were handed over; they are still waiting
         finally:
-            if waiting or not workers.are_kept:
+            if waiting:
                 workers.close()
-        # A dead worker breaks the whole pool. One process at a time, the first task left is the culprit.
-        if waiting and jobs == 1:
+        # A dead worker breaks the whole pool. One process at a time, the first job left is the culprit.
+        if waiting and processes == 1:
             k = next(iter(waiting))
             del waiting[k]
             yield k, _failed("Its process died. It may have run out of memory.")
-        jobs = 1
+        processes = 1
 
 
 def _hold(scenario: Scenario, parent_pid: int) -> None:
@@ -137,33 +129,30 @@ def _end_with(parent_pid: int) -> None:
     os._exit(1)
 
 
-def _attempt_held(task: Task) -> Ended:
-    return _attempt(_worker_scenario, task)
+def _attempt_held(job: Task) -> Ended:
+    return _attempt(_worker_scenario, job)
 
 
-def _on_cluster(scenario: Scenario, tasks: dict[int, Task], scheduler: str, jobs: int) -> Finished:
-    with connect(scheduler, local_workers=jobs) as client:
+def _on_cluster(scenario: Scenario, jobs: dict[int, Task], scheduler: str, processes: int) -> Finished:
+    with connect(scheduler, local_workers=processes) as client:
         import cloudpickle
 
-        # A task, not scattered data, so that the scheduler can make it again if its workers die.
+        # A Dask task, not scattered data, so that the scheduler can make it again if its workers die.
         # Bytes keep Dask from looking inside the arguments for more tasks.
         held = client.submit(pickle.loads, pickle.dumps(scenario), pure=False)
         futures = {}
-        for k, task in tasks.items():
+        for k, job in jobs.items():
             try:
-                futures[
-                    client.submit(_attempt_sent, held, cloudpickle.dumps(task), code_digest(), pure=False)
-                ] = k
+                sent = cloudpickle.dumps(job)
+                futures[client.submit(_attempt_sent, held, sent, code_digest(), pure=False)] = k
             except (TypeError, pickle.PicklingError) as error:
                 yield k, _failed(f"It cannot be sent to a worker: {error}")
         for k, ended in results(client, futures):
-            yield (
-                k,
-                _failed(f"The cluster could not run it: {ended}") if isinstance(ended, Exception) else ended,
-            )
+            is_lost = isinstance(ended, Exception)
+            yield k, _failed(f"The cluster could not run it: {ended}") if is_lost else ended
 
 
-def _attempt_sent(scenario: Scenario, task: bytes, senders_code: str) -> Ended:
+def _attempt_sent(scenario: Scenario, job: bytes, senders_code: str) -> Ended:
     if senders_code != code_digest():
         return _failed("A worker has another version of evshare. Install the same one everywhere.")
-    return _attempt(scenario, pickle.loads(task))
+    return _attempt(scenario, pickle.loads(job))

@@ -5,9 +5,7 @@ from statistics import fmean
 from typing import Any
 
 from evshare.catalog import Spec
-from evshare.data import Scenario
 from evshare.evaluate.dispatch import Runner
-from evshare.evaluate.playing.task import Task
 from evshare.evaluate.report.answer import winner
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.run import Failure, Run
@@ -24,9 +22,10 @@ def add_savings(result: Comparison, labelled: dict[str, Any], runner: Runner) ->
         steps["battery"] = scenario, policy
     if result.shares:
         steps["sharing"] = scenario, policy
-    runs = {}
+    runs, alone = {}, tuple(range(len(scenario.stations)))
     for step, (changed, played) in list(steps.items())[:-1]:
-        outcomes = _alone(result, changed, played, runner, step)
+        jobs = [result.rerun(run, played, alone) for run in result.runs_of(label)]
+        outcomes = runner.run(changed, jobs, f"savings: {step.replace('_', ' ')}")
         if failure := next((each for each in outcomes if isinstance(each, Failure)), None):
             result.notes.append(
                 f"What each part saves is not known, as {label} failed without one: {failure.message}"
@@ -40,11 +39,3 @@ def add_savings(result: Comparison, labelled: dict[str, Any], runner: Runner) ->
     result.bill_savings = {
         label: {step: fmean(run.months["bill"].sum() for run in runs[step]) for step in runs}
     }
-
-
-def _alone(
-    result: Comparison, scenario: Scenario, policy: Any, runner: Runner, step: str
-) -> list[Run | Failure]:
-    options = tuple(range(len(scenario.stations))), result.charging, result.forecast_hours, result.forecast
-    tasks = [Task(step, policy, 0, seed, result.sharing, *options) for seed in result.seeds]
-    return runner.run(scenario, tasks, f"savings: {step.replace('_', ' ')}")

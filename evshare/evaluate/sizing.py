@@ -24,6 +24,7 @@ from evshare.evaluate.request import (
     with_unmet_cost,
 )
 from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.quantities import BILLED
 from evshare.evaluate.scoring.service import advice, caveat
 from evshare.evaluate.scoring.text import money
 from evshare.files import check_folder, write_text
@@ -40,16 +41,12 @@ def _times(part: Any, keys: Sequence[str], factor: float) -> Any:
 
 
 def _battery(station: Station, factor: float) -> Station:
-    return replace(
-        station,
-        battery=_times(station.battery, BATTERY_SIZES, factor) if station.battery and factor else None,
-    )
+    battery = _times(station.battery, BATTERY_SIZES, factor) if station.battery and factor else None
+    return replace(station, battery=battery)
 
 
 def _at_each_station(change: Callable[[Station, float], Station]) -> Callable[[Scenario, float], Scenario]:
-    return lambda scenario, factor: replace(
-        scenario, stations=[change(each, factor) for each in scenario.stations]
-    )
+    return lambda whole, factor: replace(whole, stations=[change(each, factor) for each in whole.stations])
 
 
 def _links(scenario: Scenario, kw: float) -> Scenario:
@@ -97,11 +94,11 @@ def vary(
         check_folder(folder)
     runner, rows, short = Runner(jobs, scheduler, folder, resume, progress), [], []
     for case in product(*values.values()):
-        changed = loaded
-        for key, size in zip(values, case, strict=True):
+        changed, row = loaded, dict[str, Any](zip(values, case, strict=True))
+        for key, size in row.items():
             changed = CHANGES[key](changed, size)
-        result = play(changed, labelled, numbers, [0], "links", runner)
-        row: dict[str, Any] = dict(zip(values, case, strict=True))
+        with runner.workers:
+            result = play(changed, labelled, numbers, [0], "links", runner)
         named = ", ".join(f"{key} {size:g}" for key, size in row.items())
         if result.failures:
             raise policy_error(
@@ -138,16 +135,12 @@ def vary(
 
 def _figures(result: Comparison, label: str) -> dict[str, Any]:
     scores = result.scores(label)
-    scores["grid_bill"] = (
-        result.by_station.filter(["grid", "demand_charge", *["sharing"] * result.system.nets_meters])
-        .to_numpy()
-        .sum()
-    ) - scores.get("carbon_cost", 0.0)
+    billed = result.by_station[[name for name in BILLED if name in result.community_components]]
+    scores["grid_bill"] = billed.to_numpy().sum() - scores.get("carbon_cost", 0.0)
+    scores["keeps_constraints"] = result.keeps_constraints(label)
     keys = ["adjusted_cost", "total_cost", "grid_bill", "peak_kw"]
     keys += ["requested_kwh", "delivered_kwh", "short_of_uncontrolled_kwh"] * bool(result.system.chargers)
-    return {key: scores.get(key) for key in (*keys, "lost_load_kwh")} | {
-        "keeps_constraints": result.keeps_constraints(label)
-    }
+    return {key: scores.get(key) for key in (*keys, "lost_load_kwh", "keeps_constraints")}
 
 
 def _checked(scenario: Scenario, sizes: dict[str, Sequence[float]]) -> dict[str, list[float]]:

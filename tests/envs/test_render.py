@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from evshare.envs import EVShareEnv
-from evshare.envs.render import canvas_of, frame_of
+from evshare.envs.render import Frame, canvas_of
 from tests.helpers import random_lifelike_scenario, random_scenario
 
 
@@ -18,7 +18,7 @@ def test_the_axes_hold_still_and_the_bars_balance(make, seed):
     limits, highest = set(), 0
     for slot in range(13):
         if slot % 4 == 0:
-            figure = canvas_of(frame_of(env.simulator, 0, env.record)).figure
+            figure = canvas_of(Frame(env.simulator, 0, env.record)).figure
             limits.add(tuple((*axes.axis(), *axes.get_position().bounds) for axes in figure.axes))
             heights = np.reshape([bar.get_height() for bar in figure.axes[0].patches], (2, -1, 3))
             assert_allclose(heights[0].sum(axis=0), heights[1].sum(axis=0), atol=1e-6)

@@ -1,18 +1,14 @@
 """What a comparison found, in a few sentences and one short table."""
 
-from evshare.evaluate.scoring.audit import VIOLATIONS
+from evshare.evaluate.scoring.quantities import mean_count, money, percent
 from evshare.evaluate.scoring.service import advice, against, caveat
 from evshare.evaluate.scoring.tables import Tables
 from evshare.evaluate.scoring.text import (
-    Table,
+    Rows,
     counted,
     delivered,
     extra_over_alone,
-    marked,
-    mean_count,
-    money,
-    percent,
-    verdict,
+    score_table,
     without_blanks,
 )
 
@@ -83,9 +79,9 @@ def remarks(result: Tables) -> list[str]:
         lines.append(sentence)
     if not breaches(result):
         lines.append(
-            "Every policy passed the audit of its limits and bills."
-            if result.system.is_real
-            else "Every policy kept its shedding promise, its battery bounds and its link limits."
+            "Every policy kept its shedding promise, its battery bounds and its link limits."
+            if result.is_the_papers_model
+            else "Every policy passed the audit of its limits and bills."
         )
     return lines
 
@@ -135,30 +131,15 @@ def breaches(result: Tables) -> list[str]:
             lines.append(
                 f"{policy} broke the shedding promise: its mean ratio reached {scores['max_shed_ratio']:.4f}."
             )
-        lines += [
-            f"{policy} has {counted(scores[key], key.replace('_', ' ')[:-1])}."
-            for key in VIOLATIONS
-            if scores[key]
-        ]
+        found = {
+            key.replace("_", " ")[:-1]: count for key, count in result.violations(policy).items() if count
+        }
+        lines += [f"{policy} has {counted(count, noun)}." for noun, count in found.items()]
     return lines
 
 
-def ranking_table(result: Tables) -> Table:
-    rows = [["policy", "adjusted cost", "saving", "gap", "captured", "delivered", "promises"]]
-    for policy in ranked(result):
-        row = result.scores(policy)
-        figures = (
-            money(row["adjusted_cost"]),
-            percent(row["saving"]),
-            percent(row["gap"]),
-            percent(row["captured"]),
-            delivered(row),
-        )
-        rows.append(
-            [
-                marked(result, policy),
-                *figures,
-                verdict(result.keeps_constraints(policy), result.short_kwh(policy)),
-            ]
-        )
+def ranking_table(result: Tables) -> Rows:
+    keys = ["adjusted_cost", "saving", "gap", "captured", "delivered", "promises"]
+    rows = score_table(result, ranked(result), keys)
+    rows[0][1] = "adjusted cost"  # no total stands beside it
     return without_blanks(rows)

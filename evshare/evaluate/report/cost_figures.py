@@ -1,13 +1,12 @@
 """Figures of a whole comparison: costs, trade and bills."""
 
-from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from evshare.evaluate.report.answer import ranked
 from evshare.evaluate.report.style import (
@@ -16,53 +15,52 @@ from evshare.evaluate.report.style import (
     MOST_POINTS,
     OTHER_COLOURS,
     ColumnFigure,
-    add_legend,
+    finished,
     panels,
     policy_looks,
     short,
 )
 from evshare.evaluate.report.supply import supplied_kwh
+from evshare.evaluate.scoring.quantities import described_components
 from evshare.evaluate.scoring.tables import Tables
 from evshare.evaluate.scoring.text import MOST_STATION_ROWS, episode_noun, extra_over_alone, marked
 
 RULE_NAMES = {"mid_market": "mid-market prices", "nash": "equal gains (Nash)", "shapley": "Shapley"}
-COMPONENTS = {
-    "grid": ("energy", "#332288"),
-    "demand_charge": ("demand charges", "#DDCC77"),
-    "battery": ("wear", "#88CCEE"),
-    "unmet": ("unmet charging", "#CC6677"),
-    "shedding": ("shedding", "#44AA99"),
-    "lost_load": ("lost load", "#882255"),
-    "sharing": ("sharing fees", "#117733"),
-    "vehicle_wear": ("vehicles' wear", "#AA4499"),
-    "stored": ("stored energy", "#BBBBBB"),
-}
 
 
 def cumulative_cost(result: Tables, baseline: str | None = None) -> Figure:
     """With a `baseline`, the difference from it."""
     costs = result.cumulative_cost
     costs = costs.iloc[np.unique(np.linspace(0, len(costs) - 1, MOST_POINTS).round().astype(int))]
-    figure, (axes,) = panels()
+    return finished(_policy_lines(result, costs, "Cumulative cost", baseline), xlabel="Time played (days)")
+
+
+def episode_differences(result: Tables) -> Figure:
+    axes = _policy_lines(
+        result, result.episode_costs.sort_index(), "Adjusted cost", result.baseline, marker="."
+    )
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return finished(axes, xlabel="Episode")
+
+
+def _policy_lines(result: Tables, costs: pd.DataFrame, what: str, baseline: str | None, **marks: Any) -> Axes:
+    (axes,) = panels()
     for policy, look in policy_looks(result.policies).items():
-        axes.plot(costs.index, costs[policy] - (costs[baseline] if baseline else 0), gid=policy, **look)
-    what = f"Cumulative cost, less that of\n{short(baseline, 24)}" if baseline else "Cumulative cost"
-    axes.set(xlabel="Time played (days)", ylabel=f"{what} ({short(result.scenario.currency)})")
-    add_legend(figure)
-    return figure
+        axes.plot(costs[policy] - (costs[baseline] if baseline else 0), gid=policy, **look, **marks)
+    less = f", less that of\n{short(baseline, 24)}" if baseline else ""
+    axes.set_ylabel(f"{what}{less} ({short(result.scenario.currency)})")
+    return axes
 
 
-def _rows_of_policies(labels: list[str]) -> tuple[Figure, Axes]:
+def _rows_of_policies(labels: list[str]) -> Axes:
     """A panel with a row for each, from the top. Two of these stand side by side at one height."""
-    figure, (axes,) = panels(height_in=0.7 + 0.175 * max(len(labels), 4))
+    (axes,) = panels(height_in=0.7 + 0.175 * max(len(labels), 4))
     axes.set_yticks(range(len(labels)), [short(label, 22) for label in labels])
     axes.set_ylim(len(labels) - 0.4, -0.6)
     axes.grid(False, axis="y")
     axes.xaxis.set_major_locator(MaxNLocator(4))
-    axes.xaxis.set_major_formatter(
-        FuncFormatter(lambda amount, _: f"{round(amount, 9) + 0:,.10g}".replace("-", "−"))
-    )
-    return figure, axes
+    axes.xaxis.set_major_formatter(lambda amount, _: f"{round(amount, 9) + 0:,.10g}".replace("-", "−"))
+    return axes
 
 
 def paired_differences(result: Tables) -> Figure:
@@ -70,7 +68,7 @@ def paired_differences(result: Tables) -> Figure:
     order, looks, costs = ranked(result), policy_looks(result.policies), result.episode_costs
     differences = costs.sub(costs[result.baseline], axis=0)
     intervals = result.paired() if len(costs) > 1 else pd.DataFrame()
-    figure, axes = _rows_of_policies([marked(result, policy) for policy in order])
+    axes = _rows_of_policies([marked(result, policy) for policy in order])
     axes.axvline(0, color=GREY, linewidth=0.8)
     for k, policy in enumerate(order):
         colour = looks[policy]["color"]
@@ -86,20 +84,7 @@ def paired_differences(result: Tables) -> Figure:
         )
     per = f"{short(result.scenario.currency, 10)} per {episode_noun(result.scenario)}"
     axes.set_xlabel(f"Cost, less that of {short(result.baseline, 14)} ({per})", loc="right")
-    add_legend(figure, grow=False)
-    return figure
-
-
-def episode_differences(result: Tables) -> Figure:
-    costs = result.episode_costs.sort_index()
-    figure, (axes,) = panels()
-    for policy, look in policy_looks(result.policies).items():
-        axes.plot(costs.index, costs[policy] - costs[result.baseline], marker=".", gid=policy, **look)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    what = f"Adjusted cost, less that of\n{short(result.baseline, 24)}"
-    axes.set(xlabel="Episode", ylabel=f"{what} ({short(result.scenario.currency)})")
-    add_legend(figure)
-    return figure
+    return finished(axes, grow=False)
 
 
 def trade(result: Tables, policies: list[str]) -> Figure:
@@ -140,7 +125,7 @@ def savings(bills: pd.DataFrame, currency: str) -> Figure:
     """What each station saves against being alone, by policy and rule."""
     groups = list((-extra_over_alone(bills)).groupby("policy", sort=False))
     groups = [group for group in groups if group[1].to_numpy().any()] or groups[:1]
-    figure, stack = panels(len(groups), 0.75 + 1.2 / len(groups), sharey=True)
+    stack = panels(len(groups), 0.75 + 1.2 / len(groups), sharey=True)
     for axes, (policy, saved) in zip(stack, groups, strict=True):
         few, width = len(saved) <= MOST_STATION_ROWS, 0.8 / saved.shape[1]
         at = np.arange(1, len(saved) + 1)
@@ -154,32 +139,28 @@ def savings(bills: pd.DataFrame, currency: str) -> Figure:
         axes.set_title(short(policy))
     if few:
         axes.set_xticks(at, [short(name, 36 // len(at)) for name in saved.index.get_level_values("station")])
-    axes.set_xlabel("Station")
-    figure.supylabel(f"Saving against being alone ({short(currency)})")
-    add_legend(figure)
-    return figure
+    axes.figure.supylabel(f"Saving against being alone ({short(currency)})")
+    return finished(axes, xlabel="Station")
 
 
 def by_component(result: Tables) -> pd.DataFrame:
     """[policy, component], in the order of the ranking. Each row sums to the adjusted cost."""
-    names = [name for name in result.system.components if name != "sharing" or result.system.nets_meters]
-    costs = result.by_station[names].groupby("policy").sum().loc[ranked(result)]
-    costs["stored"] = result.summary["adjusted_cost"] - result.summary["total_cost"]
+    costs = result.by_station[result.community_components].groupby("policy").sum().loc[ranked(result)]
+    costs["stored_credit"] = result.summary["adjusted_cost"] - result.summary["total_cost"]
     return costs.loc[:, costs.round(2).any()]
 
 
 def components(costs: pd.DataFrame, currency: str) -> Figure:
     """`costs` has a row for each policy. Income is stacked to the left of zero, and a mark then shows the sum."""
-    figure, axes = _rows_of_policies(list(costs.index))
+    axes = _rows_of_policies(list(costs.index))
     right, left = np.zeros((2, len(costs)))
-    order = [name for name in dict.fromkeys([*COMPONENTS, *costs]) if name in costs]
-    for (name, column), spare in zip(costs[order].items(), cycle(OTHER_COLOURS)):
-        amounts, (label, colour) = column.to_numpy(), COMPONENTS.get(str(name), (name, spare))
-        bars = axes.barh(range(len(costs)), amounts, left=np.where(amounts < 0, left, right), color=colour)
-        bars[0].set_gid(label)
+    for name, component in described_components(list(costs.columns)).items():
+        amounts = costs[name].to_numpy()
+        bars = axes.barh(
+            range(len(costs)), amounts, left=np.where(amounts < 0, left, right), color=component.colour
+        )
+        bars[0].set_gid(component.label)
         right, left = right + amounts.clip(min=0), left + amounts.clip(max=0)
     if left.any():
         axes.plot(left + right, range(len(costs)), "kD", markerfacecolor="white", clip_on=False, gid="sum")
-    axes.set_xlabel(f"Adjusted cost ({short(currency, 10)})")
-    add_legend(figure, grow=False)
-    return figure
+    return finished(axes, grow=False, xlabel=f"Adjusted cost ({short(currency, 10)})")

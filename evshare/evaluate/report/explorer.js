@@ -1,4 +1,4 @@
-// Draws the timeline from the packed blocks of the page. Users' names go only into the menus, as text.
+// Draws the timeline from the packed blocks of the page. Users' names go into the menus as text, and to Plotly escaped.
 (async () => {
   const unpack = (block) => {
     const bytes = Uint8Array.from(atob(block.textContent), (letter) => letter.charCodeAt(0));
@@ -27,11 +27,13 @@
     const ifAny = (key) => series[key]?.[at].some(Boolean) && series[key][at];
     // A limit far from anything exported would only flatten the curve.
     const nearsExportLimit = station.export_kw !== null && always("grid").some((kw) => -kw >= station.export_kw / 2);
-    const currency = index.currency.replace(/[&<>$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
+    const plain = (name) => name.replace(/[&<>$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
+    const loads = Object.entries(episode.loads ?? {})
+      .map(([key, [name, color]]) => [plain(name), ifAny(`${key}_kw`), color]);
     const panels = [
-      [`${currency}/kWh`, [["buy price", episode.buy, "#555555"], ["sell price", episode.sell, "#AAAAAA"]]],
+      [`${plain(index.currency)}/kWh`, [["buy price", episode.buy, "#555555"], ["sell price", episode.sell, "#AAAAAA"]]],
       ["Site (kW)", [["PV", ifAny("pv"), "#E69F00"], ["demand", ifAny("demand"), "#882255"],
-                     ["vehicles", station.vehicles && always("vehicles"), "#0072B2"]]],
+                     ["vehicles", station.vehicles && always("vehicles"), "#0072B2"], ...loads]],
       ["Battery (kWh)", [["stored", station.battery && always("stored"), "#009E73"]]],
       ["Peers (kW)", [["from peers", ifAny("peers"), "#CC79A7"]]],
       ["Grid (kW)", [["from the grid", always("grid"), "#332288"],

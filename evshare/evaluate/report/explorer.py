@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from evshare.arrays import Floats
+from evshare.envs.device_loads import device_loads_kw, spare_looks
 from evshare.errors import EvshareError
 from evshare.evaluate.report.style import MOST_POINTS, thinned
 from evshare.evaluate.scoring.comparison import Comparison
@@ -18,7 +19,8 @@ from evshare.evaluate.scoring.text import episode_noun
 
 MOST_BYTES = 4_000_000  # of all episodes, packed
 MOST_VALUES = 1_500_000  # of one episode
-PLAYED_SERIES = 4  # for each policy and station
+PLAYED_SERIES = 4  # for each policy and station, but for users' own devices
+SERIES_NAMES = ("PV", "demand", "vehicles", "stored", "from peers", "from the grid")  # in explorer.js
 
 
 def _packed(text: str) -> str:
@@ -95,7 +97,7 @@ def _episode(result: Comparison, episode: int, stations: int) -> dict[str, Any]:
     def by_station(arrays: dict[str, Floats]) -> dict[str, Any]:
         return {key: _rounded(values[:, :stations]) for key, values in arrays.items() if values.any()}
 
-    policies = []
+    policies, loads = [], {}
     for policy in result.policies:
         played = result.trajectory(policy, episode)
         arrays = {
@@ -104,11 +106,12 @@ def _episode(result: Comparison, episode: int, stations: int) -> dict[str, Any]:
             "peers": played.from_peers_kw(result.system.network),
             "grid": played.grid_kw,
         }
-        policies.append(by_station(arrays))
+        loads = device_loads_kw(played._asdict())
+        policies.append(by_station(arrays | {f"{name}_kw": kw for name, kw in loads.items()}))
     return {
         "time": [f"{scenario.time_of(slot):%Y-%m-%d %H:%M}" for slot in starts],
         "buy": _rounded(window.buy),
         "sell": _rounded(window.sell),
         "inputs": by_station({"pv": window.pv_kwh / hours, "demand": window.demand_kwh / hours}),
         "policies": policies,
-    }
+    } | ({"loads": spare_looks(loads, SERIES_NAMES)} if loads else {})

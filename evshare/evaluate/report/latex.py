@@ -5,7 +5,7 @@ import unicodedata
 from evshare.errors import note
 from evshare.evaluate.report.answer import ranked
 from evshare.evaluate.scoring.tables import Tables
-from evshare.evaluate.scoring.text import delivered, money, percent, without_blanks
+from evshare.evaluate.scoring.text import percent, score_table, without_blanks
 
 _SIGNS = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -45,22 +45,20 @@ def escaped(text: str) -> str:
 
 
 def latex_table(result: Tables) -> str:
-    rows = [["Policy", f"Cost ({escaped(result.scenario.currency)})", "Gap", "Captured", "Delivered"]]
+    order = ranked(result)
+    headings, *figures = without_blanks(
+        score_table(result, order, ["adjusted_cost", "gap", "captured", "delivered"])
+    )
+    rows = [["Policy", f"Cost ({escaped(result.scenario.currency)})", *map(str.capitalize, headings[2:])]]
     marks = {"*": "Sees the future.", r"\dagger": "Breaks a constraint."}
     used = set[str]()
-    for policy in ranked(result):
-        scores = result.scores(policy)
-        own = ["*"] * scores["sees_future"] + [r"\dagger"] * (not result.keeps_constraints(policy))
-        used.update(own)
-        figures = (
-            money(scores["adjusted_cost"]),
-            percent(scores["gap"]),
-            percent(scores["captured"]),
-            delivered(scores),
+    for policy, (_, *cells) in zip(order, figures, strict=True):
+        own = ["*"] * result.scores(policy)["sees_future"] + [r"\dagger"] * (
+            not result.keeps_constraints(policy)
         )
-        cells = [cell if cell == percent(None) else escaped(cell.replace("-", "−")) for cell in figures]
+        used.update(own)
+        cells = [cell if cell == percent(None) else escaped(cell.replace("-", "−")) for cell in cells]
         rows.append([escaped(policy) + f"$^{{{''.join(own)}}}$" * bool(own), *cells])
-    rows = without_blanks(rows)
     header, *body = (" & ".join(row) + r" \\" for row in rows)
     columns = len(rows[0])
     lines = [r"\begin{tabular}{@{}l*{%d}{@{\hspace{0.8em}}r}@{}}" % (columns - 1)]  # noqa: UP031

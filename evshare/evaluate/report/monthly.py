@@ -1,14 +1,15 @@
 """The section of the page for bills by the month."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from evshare.evaluate.report import answer
-from evshare.evaluate.report.cost_figures import COMPONENTS
 from evshare.evaluate.report.page import Section
-from evshare.evaluate.report.style import GREY, OTHER_COLOURS, add_legend, panels, short
+from evshare.evaluate.report.style import GREY, OTHER_COLOURS, finished, panels, short
 from evshare.evaluate.scoring import text
 from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.quantities import COMPONENTS
 from evshare.evaluate.scoring.service import caveat
 
 MOST_LABELS = 13
@@ -19,7 +20,8 @@ def add_months(section: Section, result: Comparison) -> None:
         return
     policy, currency = answer.featured(result), result.scenario.currency
     months = result.by_month.groupby(["policy", "month"], sort=False)
-    bills, days = months["bill"].sum(), months["days"].max()[policy].sum()
+    sums = months.sum()
+    bills, days = sums["bill"], months["days"].max()[policy].sum()
     words = f"Under {policy}, the bills of these {days:,.0f} days come to {text.money(bills[policy].sum())} {currency}"
     if policy in result.bill_savings:
         words += f", against {text.money(result.bill_savings[policy]['uncontrolled'])} uncontrolled"
@@ -30,7 +32,7 @@ def add_months(section: Section, result: Comparison) -> None:
         " ".join([f"{words}{caveat(result, policy, 'and')}.", *text.savings_sentences(result)]), "lead"
     )
     caption = "The bill of each month, for all stations together."
-    section.figure("months", _bills(result, policy), caption)
+    section.figure("months", _bills(result, policy, sums), caption)
     if result.savings:
         basis = "on the bills" if result.bill_savings else "in adjusted cost"
         caption = f"What each part saves {basis}, when it is added to those on its left."
@@ -38,39 +40,27 @@ def add_months(section: Section, result: Comparison) -> None:
     section.table(text.month_bills(result), f"Each month's bill for energy and demand charges, in {currency}")
 
 
-def _bills(result: Comparison, policy: str) -> Figure:
-    assert result.by_month is not None
-    sums = result.by_month.groupby(["policy", "month"], sort=False).sum()
-    own, (figure, (axes,)) = sums.loc[policy], panels(1, 1.7)
+def _bills(result: Comparison, policy: str, sums: pd.DataFrame) -> Figure:
+    """`sums` has a row for each policy and month."""
+    own, (axes,) = sums.loc[policy], panels(1, 1.7)
     at, energy = np.arange(len(own)), (own["bill"] - own.get("demand_charge", 0)).to_numpy()
-    for name, amounts, bottom in (
-        ("grid", energy, 0),
-        ("demand_charge", own.get("demand_charge"), energy.clip(min=0)),
-    ):
-        if amounts is not None:
-            label, colour = COMPONENTS[name]
-            axes.bar(at, amounts, bottom=bottom, color=colour)[0].set_gid(label)
-    if (plain := result.uncontrolled_label) and plain != policy:
-        axes.plot(
-            at,
-            sums.loc[plain, "bill"],
-            "_",
-            color=GREY,
-            markersize=10,
-            markeredgewidth=1.5,
-            gid="uncontrolled",
+    axes.bar(at, energy, color=COMPONENTS["grid"].colour)[0].set_gid(COMPONENTS["grid"].label)
+    if "demand_charge" in own:
+        look = COMPONENTS["demand_charge"]
+        axes.bar(at, own["demand_charge"], bottom=energy.clip(min=0), color=look.colour)[0].set_gid(
+            look.label
         )
+    if (plain := result.uncontrolled_label) and plain != policy:
+        axes.plot(at, sums.loc[plain, "bill"], "_", color=GREY, markersize=10, mew=1.5, gid="uncontrolled")
     every = -(-len(at) // MOST_LABELS)
     axes.set_xticks(at[::every], own.index[::every], rotation=45, ha="right", rotation_mode="anchor")
-    axes.set(title=short(policy), ylabel=f"Bill ({short(result.scenario.currency, 10)})")
     axes.grid(visible=False, axis="x")
-    add_legend(figure)
-    return figure
+    return finished(axes, title=short(policy), ylabel=f"Bill ({short(result.scenario.currency, 10)})")
 
 
 def _savings(result: Comparison) -> Figure:
     ((policy, steps),) = text.saving_steps(result).items()
-    costs, (figure, (axes,)) = np.array(list(steps.values())), panels(1, 1.85)
+    costs, (axes,) = np.array(list(steps.values())), panels(1, 1.85)
     names = [text.step_name(result, step).replace(" ", "\n") for step in steps]
     names[0] += ",\nalone" * result.system.nets_meters  # its meters would be netted too
     heights = np.array([costs[0], *np.diff(costs), costs[-1]])
@@ -84,4 +74,4 @@ def _savings(result: Comparison) -> Figure:
     axes.set_ylabel(f"{'Bill' if result.bill_savings else 'Cost'} ({short(result.scenario.currency, 10)})")
     axes.set_ylim(top=axes.get_ylim()[1] + 0.08 * np.ptp(axes.get_ylim()))
     axes.grid(visible=False, axis="x")
-    return figure
+    return finished(axes)

@@ -1,7 +1,6 @@
 """A page as plain data, and its HTML. Everything in it is text: the template escapes it all."""
 
 import base64
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
 from evshare.evaluate.report.explorer import scripts
-from evshare.evaluate.scoring.text import Table
+from evshare.evaluate.scoring.text import Rows
 from evshare.files import atomic, write_text
 from evshare.version import __version__
 
@@ -33,7 +32,7 @@ class Section:
 
     def table(
         self,
-        rows: Table,
+        rows: Rows,
         caption: str,
         left: int = 1,
         *,
@@ -47,16 +46,10 @@ class Section:
         header, *body = rows
         if len(body) > MOST_ROWS:
             caption += f" The first {MOST_ROWS:,} of {len(body):,} rows; the CSV file has them all."
-        block = {
-            "kind": "table",
-            "header": header,
-            "rows": body[:MOST_ROWS],
-            "caption": caption,
-            "left": left,
-        }
         folded = len(body) > MOST_OPEN_ROWS if folded is None else folded
-        block |= {"folded": folded, "colours": colours or {}, "prose": prose}
-        self.blocks.append(block | ({"about": about} if about else {}))
+        cells = {"kind": "table", "header": header, "rows": body[:MOST_ROWS], "caption": caption}
+        looks = {"left": left, "folded": folded, "colours": colours or {}, "prose": prose}
+        self.blocks.append(cells | looks | ({"about": about} if about else {}))
 
     def figure(self, name: str, figure: Figure, caption: str) -> None:
         with atomic(self.figures / f"{name}.png") as scratch:
@@ -78,13 +71,12 @@ class Section:
         return all((self.figures / f"{name}.png").exists() for name in names)
 
 
-def write_page(path: Path, title: str, subtitle: str, sections: Iterable[Section]) -> None:
+def write_page(path: Path, title: str, subtitle: str, sections: list[Section]) -> None:
     def embedded(file: Path) -> str:
         return "data:image/png;base64," + base64.b64encode(file.read_bytes()).decode()
 
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     template = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True).from_string(source)
-    listed = list(sections)
-    parts = {"title": title, "subtitle": subtitle, "sections": listed, "version": __version__}
-    has_timeline = any(block["kind"] == "timeline" for section in listed for block in section.blocks)
+    parts = {"title": title, "subtitle": subtitle, "sections": sections, "version": __version__}
+    has_timeline = any(block["kind"] == "timeline" for section in sections for block in section.blocks)
     write_text(path, template.render(parts, embedded=embedded, scripts=has_timeline and scripts()))

@@ -19,13 +19,13 @@ MOST_TRADING_PANELS = 2
 
 
 def write_comparison_page(result: Comparison, file: Path, figures: Path) -> None:
-    sections = []
+    titles = sorted(
+        SECTIONS, key=lambda title: not (result.scenario.is_whole and SECTIONS[title] is add_months)
+    )
+    sections = [Section(title, figures) for title in titles]
     with drawing():
-        for title, fill in sorted(
-            SECTIONS.items(), key=lambda each: not (result.scenario.is_whole and each[1] is add_months)
-        ):
-            sections.append(section := Section(title, figures))
-            fill(section, result)
+        for section in sections:
+            SECTIONS[section.title](section, result)
     subtitle = text.heading(result.scenario, result.episodes, len(result.seeds), most_listed=4)
     subtitle += f". {SYNTHETIC}" * (SYNTHETIC in result.notes)
     write_page(file, "Policies compared", subtitle, [s for s in sections if s.blocks])
@@ -55,10 +55,12 @@ def _answer(section: Section, result: Comparison) -> None:
         section.figure("paired-differences", cost_figures.paired_differences(result), caption)
     costs = cost_figures.by_component(result)
     caption = "Where the money goes. Each bar adds up to the adjusted cost"
-    caption += ", which values the change in stored energy at the median price" * ("stored" in costs) + "."
+    caption += (
+        ", which values the change in stored energy at the median price" * ("stored_credit" in costs) + "."
+    )
     section.figure("cost-components", cost_figures.components(costs, result.scenario.currency), caption)
     about = {
-        text.marked(result, label): glossary.POLICIES[spec]
+        text.marked(result, label): glossary.POLICIES[spec].about
         for label, spec in result.specs.items()
         if spec in glossary.POLICIES and label in result.policies
     }
@@ -84,13 +86,14 @@ def add_cumulative_cost(section: Section, result: Comparison) -> None:
 
 
 def _tables(section: Section, result: Comparison) -> None:
-    def add(table: text.Table, caption: str, left: int = 1) -> None:
+    def add(table: text.Rows, caption: str, left: int = 1) -> None:
         section.table(
             text.of_its_devices(table, result), caption, left, colours=swatches(result), folded=True
         )
 
+    cancelling = set(result.components) - set(result.community_components)
     add(
-        text.without(text.cost_table(result, False), *["sharing"] * (not result.system.nets_meters)),
+        text.without(text.cost_table(result, False), *cancelling),
         "Cost by component, for all stations together",
     )
     add(text.cost_table(result, True), "Cost by component, for each station; a negative cost is income", 2)
@@ -135,7 +138,7 @@ def _add_sharing_by_slot(section: Section, result: Comparison) -> None:
 
 
 def _sharing(section: Section, result: Comparison) -> None:
-    if not (result.scenario.links or result.scenario.nets_meters):
+    if "sharing" in result.lacks:
         return
     if not (traders := _traders(result)):
         section.text("No energy was shared.")
@@ -163,7 +166,8 @@ def _sharing(section: Section, result: Comparison) -> None:
     )
 
 
-def _more_figures(section: Section, result: Comparison) -> None:
+def _details(section: Section, result: Comparison) -> None:
+    _tables(section, result)
     slots, when = SlotFigures(result), _first_episode(result)
     add_inputs(section, result)
     if min(len(result.episodes), len(result.policies)) > 1:
@@ -198,12 +202,7 @@ def add_bills(section: Section, bills: pd.DataFrame, currency: str, folded: bool
     )
     caption = "The gain from sharing, and how many stations pay more than alone"
     section.table(text.losers_table(bills), caption, folded=folded)
-    section.table(text.money_table(bills), "Each station's bill under each rule", 2, folded=folded)
-
-
-def _details(section: Section, result: Comparison) -> None:
-    _tables(section, result)
-    _more_figures(section, result)
+    section.table(text.as_rows(bills), "Each station's bill under each rule", 2, folded=folded)
 
 
 def _origin(section: Section, result: Comparison) -> None:

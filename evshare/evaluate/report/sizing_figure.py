@@ -7,20 +7,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from evshare.evaluate.report.page import Section
-from evshare.evaluate.report.style import OTHER_COLOURS, add_legend, drawing, panels, short
+from evshare.evaluate.report.style import OTHER_COLOURS, drawing, finished, panels, short
 
 LEAST_SPAN, LEAST_UNITS = 0.01, 0.1  # of an axis: as a share of its values, and in their unit
-AXES = {
-    "battery": "Battery size (× the scenario's)",
-    "pv": "PV (× the scenario's)",
-    "connection": "Connection limits (× the scenario's)",
-    "link_kw": "Link limit (kW)",
-}
-LINES = {
-    "battery": "battery × {:g}",
-    "pv": "PV × {:g}",
-    "connection": "connection × {:g}",
-    "link_kw": "links {:g} kW",
+LABELS = {  # of each size: as the axis, and as a line
+    "battery": ("Battery size (× the scenario's)", "battery × {:g}"),
+    "pv": ("PV (× the scenario's)", "PV × {:g}"),
+    "connection": ("Connection limits (× the scenario's)", "connection × {:g}"),
+    "link_kw": ("Link limit (kW)", "links {:g} kW"),
 }
 
 
@@ -38,22 +32,17 @@ def write_sizing_figure(table: pd.DataFrame, folder: Path) -> None:
     if "lost_load_kwh" in rows and rows["lost_load_kwh"].any():
         shown["lost_load_kwh"] = "Lost load (kWh)"
     with drawing():
-        figure, stack = panels(len(shown), 1.35)
+        stack = panels(len(shown), 1.35)
         looks = cycle(product(("-", "--", ":"), OTHER_COLOURS))
-        for (sizes, line), (dash, colour) in zip(
-            rows.groupby(others) if others else [((), rows)], looks, strict=False
-        ):
-            name = ", ".join(LINES[key].format(size) for key, size in zip(others, sizes, strict=True))
+        for sizes, line in rows.groupby(others) if others else [((), rows)]:
+            dash, colour = next(looks)
+            name = ", ".join(LABELS[key][1].format(size) for key, size in zip(others, sizes, strict=True))
             for axes, (key, label) in zip(stack, shown.items(), strict=True):
                 axes.plot(line[along], line[key], marker="o", linestyle=dash, color=colour, gid=name)
                 axes.set_ylabel(label)
         for axes in stack:
             _widen(axes)
-        stack[-1].set_xlabel(AXES[along])
-        figure.align_ylabels()
-        if others:
-            add_legend(figure)
-        Section("", folder).figure("sizing", figure, "")
+        Section("", folder).figure("sizing", finished(stack[-1], xlabel=LABELS[along][0]), "")
 
 
 def _widen(axes: Axes) -> None:

@@ -1,6 +1,6 @@
 """Figures of one episode, slot by slot. Past a few stations, each summarises them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,7 +9,6 @@ from matplotlib.ticker import MaxNLocator
 
 from evshare.arrays import Floats
 from evshare.data import Scenario
-from evshare.envs import System
 from evshare.envs.devices.battery import MAX_KWH, MIN_KWH
 from evshare.envs.devices.demand import BETA
 from evshare.evaluate.report.style import (
@@ -18,7 +17,7 @@ from evshare.evaluate.report.style import (
     MOST_PANELS,
     OTHER_COLOURS,
     PALE,
-    add_legend,
+    finished,
     panels,
     policy_looks,
     short,
@@ -31,15 +30,22 @@ def running_mean(ratio: Floats) -> Floats:
     return np.cumsum(ratio, axis=0) / np.arange(1, len(ratio) + 1)[:, None]
 
 
-def _vehicle_demand_kwh(scenario: Scenario, episode: int) -> Floats:
-    """[slot, station]: each vehicle's request, spread evenly over its stay."""
+def _demand_kwh(scenario: Scenario, episode: int) -> Floats:
+    """[slot, station], with each vehicle's request spread evenly over its stay."""
     slots = scenario.episode_slots
     kwh = np.zeros((slots, len(scenario.stations)))
     for station, _, first, stop, request in zip(
         *scenario.stays.cut(episode * slots, (episode + 1) * slots), strict=True
     ):
         kwh[first:stop, station] += request / (stop - first)
-    return kwh
+    return scenario.episode_window(episode).demand_kwh + kwh
+
+
+class _Panel(NamedTuple):
+    title: str
+    unit: str
+    values: Floats  # [policy, slot]
+    limits: tuple[float, ...]
 
 
 class SlotFigures:
@@ -47,77 +53,62 @@ class SlotFigures:
 
     def __init__(self, result: Tables, policies: list[str] | None = None) -> None:
         self._result, self._scenario = result, result.scenario
-        self._system, self._window = (
-            System.of(result.scenario),
-            result.scenario.episode_window(result.episodes[0]),
-        )
+        self._system, self._window = result.system, result.scenario.episode_window(result.episodes[0])
         looks = policy_looks(result.policies)
         self._looks = {policy: looks[policy] for policy in policies or result.policies}
         self._days = thinned(np.arange(1, self._system.episode_slots + 1) / self._system.slots_per_day)
         self._few = self._system.stations <= MOST_PANELS
 
     def inputs(self) -> Figure:
-        figure, (price, *powers) = panels(3, 1.0)
+        (price, *powers) = panels(3, 1.0)
         self._price(price)
         self._line(price, self._window.sell, color=GREY, linestyle=":", gid="sell price")
-        demand_kwh = self._window.demand_kwh + _vehicle_demand_kwh(self._scenario, self._result.episodes[0])
+        demand_kwh = _demand_kwh(self._scenario, self._result.episodes[0])
         for axes, name, kwh in zip(powers, ("Demand", "PV"), (demand_kwh, self._window.pv_kwh), strict=True):
             self._stations(axes, kwh / self._system.slot_hours)
             axes.set_ylabel(f"{name} (kW)")
-        return self._finished(figure)
+        return self._finished(axes)
 
     def stored_energy(self) -> Figure:
         batteries = np.flatnonzero(self._system.has_battery)
         low, high = self._system.params[batteries][:, [MIN_KWH, MAX_KWH]].T
-        stored = {p: self._result.trajectory(p).stored_kwh[:, batteries] for p in self._looks}
-        figure, (price, *stack) = panels(1 + (len(batteries) if self._few else 3), 1.0)
+        price, *stack = panels(1 + (len(batteries) if self._few else 3), 1.0)
         self._price(price)
+        kwh = np.array([self._result.trajectory(policy).stored_kwh[:, batteries] for policy in self._looks])
         if self._few:
-            for k, axes in enumerate(stack):
-                series = {policy: kwh[:, k] for policy, kwh in stored.items()}
-                self._policies(
-                    axes,
-                    self._system.names[batteries[k]],
-                    "Stored (kWh)",
-                    series,
-                    "bounds",
-                    (low[k], high[k]),
-                )
-            return self._finished(figure)
-        totals = {policy: kwh.sum(axis=1) for policy, kwh in stored.items()}
-        self._policies(stack[0], "All batteries", "Stored (kWh)", totals, "bounds", (low.sum(), high.sum()))
-        for axes, title, pick in ((stack[1], "The fullest", np.max), (stack[2], "The emptiest", np.min)):
-            shares = {
-                policy: 100 * pick((kwh - low) / (high - low), axis=1) for policy, kwh in stored.items()
-            }
-            self._policies(axes, title, "Of its range (%)", shares, "bounds", (0, 100))
-        return self._finished(figure)
+            names = [self._system.names[i] for i in batteries]
+            shown = [
+                _Panel(name, "Stored (kWh)", kwh[..., k], (low[k], high[k])) for k, name in enumerate(names)
+            ]
+        else:
+            shares = (kwh - low) / (high - low)
+            shown = [
+                _Panel("All batteries", "Stored (kWh)", kwh.sum(axis=2), (low.sum(), high.sum())),
+                _Panel("The fullest", "Of its range (%)", 100 * shares.max(axis=2), (0, 100)),
+                _Panel("The emptiest", "Of its range (%)", 100 * shares.min(axis=2), (0, 100)),
+            ]
+        return self._policies(stack, shown, "bounds")
 
     def shedding(self) -> Figure:
-        beta = self._system.params[:, BETA]
-        means = {policy: running_mean(self._result.trajectory(policy).shed_ratio) for policy in self._looks}
-        figure, stack = panels(len(beta) if self._few else 2, 1.15)
+        beta, names = self._system.params[:, BETA], self._system.names
+        means = np.array([running_mean(self._result.trajectory(policy).shed_ratio) for policy in self._looks])
         if self._few:
-            for i, axes in enumerate(stack):
-                series = {policy: ratio[:, i] for policy, ratio in means.items()}
-                self._policies(
-                    axes, self._system.names[i], "Mean ratio so far", series, "promise β", (beta[i],)
-                )
-            return self._finished(figure)
-        average = {policy: ratio.mean(axis=1) for policy, ratio in means.items()}
-        self._policies(
-            stack[0], "Average of the stations", "Mean ratio so far", average, "promise β", (beta.mean(),)
-        )
-        worst = {policy: (ratio - beta).max(axis=1) for policy, ratio in means.items()}
-        self._policies(stack[1], "The worst station", "Mean ratio, less β", worst, "promise β", (0,))
-        return self._finished(figure)
+            shown = [
+                _Panel(name, "Mean ratio so far", means[..., i], (beta[i],)) for i, name in enumerate(names)
+            ]
+        else:
+            shown = [
+                _Panel("Average of the stations", "Mean ratio so far", means.mean(axis=2), (beta.mean(),)),
+                _Panel("The worst station", "Mean ratio, less β", (means - beta).max(axis=2), (0,)),
+            ]
+        return self._policies(panels(len(shown), 1.15), shown, "promise β")
 
     def sharing(self) -> Figure:
-        figure, stack = panels(len(self._looks), 1.2, sharey=True)
+        stack = panels(len(self._looks), 1.2, sharey=True)
         for axes, policy in zip(stack, self._looks, strict=True):
             self._stations(axes, self._result.trajectory(policy).from_peers_kw(self._system.network))
             axes.set(title=short(policy), ylabel="From peers (kW)")
-        return self._finished(figure)
+        return self._finished(axes)
 
     def _line(self, axes: Axes, values: Floats, **look: Any) -> None:
         axes.plot(self._days, thinned(values), linewidth=0.8, **look)
@@ -136,51 +127,33 @@ class SlotFigures:
             band = thinned(np.percentile(values, edges, axis=1).T).T
             axes.fill_between(self._days, *band, color=colour, linewidth=0.3, gid=name)
 
-    def _policies(
-        self,
-        axes: Axes,
-        title: str,
-        unit: str,
-        series: dict[str, Floats],
-        limit: str,
-        levels: tuple[float, ...],
-    ) -> None:
-        for policy, values in series.items():
-            self._line(axes, values, gid=policy, **self._looks[policy])
-        for level in levels:
-            axes.axhline(level, gid=limit, **LIMIT)
-        axes.set(title=short(title), ylabel=unit)
+    def _policies(self, stack: list[Axes], shown: list[_Panel], limits_name: str) -> Figure:
+        for axes, panel in zip(stack, shown, strict=True):
+            for (policy, look), values in zip(self._looks.items(), panel.values, strict=True):
+                self._line(axes, values, gid=policy, **look)
+            for level in panel.limits:
+                axes.axhline(level, gid=limits_name, **LIMIT)
+            axes.set(title=short(panel.title), ylabel=panel.unit)
+        return self._finished(axes)
 
-    def _finished(self, figure: Figure) -> Figure:
+    def _finished(self, lowest: Axes) -> Figure:
         start = self._scenario.time_of(self._result.episodes[0] * self._system.episode_slots)
-        figure.axes[-1].set_xlabel(f"Time from {start:%a %Y-%m-%d %H:%M} (days)")
-        figure.axes[-1].xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
-        figure.align_ylabels()
-        add_legend(figure)
-        return figure
+        lowest.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
+        return finished(lowest, xlabel=f"Time from {start:%a %Y-%m-%d %H:%M} (days)")
 
 
 def inputs_by_episode(result: Tables) -> Figure:
-    episodes, hours = sorted(result.episodes), result.scenario.slot_hours
-    rows = [
-        [
-            *np.percentile(w.buy, [10, 50, 90]),
-            *(
-                kwh.sum(axis=1).mean() / hours
-                for kwh in (w.demand_kwh + _vehicle_demand_kwh(result.scenario, k), w.pv_kwh)
-            ),
-        ]
-        for k, w in zip(episodes, map(result.scenario.episode_window, episodes), strict=True)
-    ]
-    low, median, high, demand_kw, pv_kw = np.transpose(rows)
-    figure, (price, power) = panels(2, 1.2)
+    scenario, episodes = result.scenario, sorted(result.episodes)
+    low, median, high = np.percentile(
+        [scenario.episode_window(k).buy for k in episodes], [10, 50, 90], axis=1
+    )
+    demand_kw = [_demand_kwh(scenario, k).sum(axis=1).mean() / scenario.slot_hours for k in episodes]
+    pv_kw = [scenario.episode_window(k).pv_kwh.sum(axis=1).mean() / scenario.slot_hours for k in episodes]
+    price, power = panels(2, 1.2)
     price.fill_between(episodes, low, high, color=PALE, linewidth=0, gid="10% to 90% of prices")
     price.plot(episodes, median, ".-", color=GREY, gid="median price")
-    price.set_ylabel(f"Buy price\n({short(result.scenario.currency, 10)}/kWh)")
+    price.set_ylabel(f"Buy price\n({short(scenario.currency, 10)}/kWh)")
     power.plot(episodes, demand_kw, ".-", color=OTHER_COLOURS[0], gid="demand")
     power.plot(episodes, pv_kw, ".-", color=OTHER_COLOURS[2], gid="PV")
-    power.set(xlabel="Episode", ylabel="Mean power of\nall stations (kW)", ylim=(0, None))
     power.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.align_ylabels()
-    add_legend(figure)
-    return figure
+    return finished(power, xlabel="Episode", ylabel="Mean power of\nall stations (kW)", ylim=(0, None))

@@ -5,17 +5,17 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import cycle
-from typing import Any
+from typing import Any, cast
 
 import matplotlib.style
 import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
 
 from evshare.arrays import Floats
 from evshare.catalog import PAPER_POLICIES
+from evshare.evaluate.report.glossary import POLICIES
 
 WIDTH_IN = 3.5  # one column of a two-column journal
 NOTEBOOK_DPI = 150
@@ -23,31 +23,6 @@ MOST_POINTS = 1100  # of one line; a week of ten-minute slots is drawn whole
 MOST_PANELS = 4  # beyond this many stations, figures summarise them
 GREY, PALE = "#555555", "#D5D5D5"
 LIMIT: dict[str, Any] = {"color": GREY, "linestyle": (0, (2, 2)), "linewidth": 0.8}
-
-# Okabe and Ito's palette, then Paul Tol's muted one. Both are made for colour-blind readers; across the
-# two, and where colours run out, the dashes tell lines apart.
-_POLICY_LOOKS = {
-    "offline": ("#000000", "-"),
-    "greedy": ("#E69F00", "-"),
-    "greedy-sharing": ("#56B4E9", "-"),
-    "mpc": ("#009E73", "-"),
-    "lyapunov-admm": ("#D55E00", "-"),
-    "adaptive": ("#0072B2", "-"),
-    "lyapunov": ("#CC79A7", "-"),
-    "adaptive-admm": ("#332288", "--"),
-    "ppo": ("#882255", "--"),
-    "mpc-day-ahead": ("#117733", "--"),
-    "mpc-stochastic": ("#117733", ":"),
-    "ppo-station": ("#AA4499", "--"),
-    "ppo-workplace": ("#882255", "-."),
-    "ceilings": ("#999933", ":"),
-    "learned": ("#999933", "--"),
-    "uncontrolled": ("#CC6677", "-."),
-    "edf": ("#44AA99", "-."),
-    "llf": ("#332288", "-."),
-    "idle": ("#888888", ":"),
-    "random": ("#AA4499", ":"),
-}
 OTHER_COLOURS = ("#332288", "#44AA99", "#CC6677", "#999933")  # of stations, and of all but policies
 _SETTINGS = {
     "font.size": 7.5,
@@ -102,9 +77,10 @@ class ColumnFigure(Figure):
 
 def policy_looks(policies: Sequence[str]) -> dict[str, dict[str, Any]]:
     """Line settings by policy. A built-in name has the same colour in every report."""
-    unused = [look for name, look in _POLICY_LOOKS.items() if name not in (*policies, *PAPER_POLICIES)]
-    spare = cycle([*unused, *((colour, (0, (5, 1, 1, 1, 1, 1))) for colour, _ in _POLICY_LOOKS.values())])
-    looks = {policy: _POLICY_LOOKS.get(policy) or next(spare) for policy in policies}
+    built_in = {name: (entry.colour, entry.dash) for name, entry in POLICIES.items()}
+    unused = [look for name, look in built_in.items() if name not in (*policies, *PAPER_POLICIES)]
+    spare = cycle([*unused, *((colour, (0, (5, 1, 1, 1, 1, 1))) for colour, _ in built_in.values())])
+    looks = {policy: built_in.get(policy) or next(spare) for policy in policies}
     return {policy: {"color": colour, "linestyle": dash} for policy, (colour, dash) in looks.items()}
 
 
@@ -114,34 +90,32 @@ def short(name: str, most: int = 32) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
-def panels(count: int = 1, height_in: float = 2.0, sharey: bool = False) -> tuple[Figure, list[Axes]]:
-    """A figure of panels one above the other, on one x axis."""
+def panels(count: int = 1, height_in: float = 2.0, sharey: bool = False) -> list[Axes]:
+    """A new figure's panels, one above the other, on one x axis."""
     figure = ColumnFigure(0.45 + count * height_in)
-    return figure, list(figure.subplots(count, sharex=True, sharey=sharey, squeeze=False)[:, 0])
+    return list(figure.subplots(count, sharex=True, sharey=sharey, squeeze=False)[:, 0])
 
 
-def add_legend(figure: Figure, grow: bool = True) -> None:
-    """Above the panels, with one entry for each `gid`. Labels would hide names that start with "_".
+def finished(axes: Axes, grow: bool = True, **settings: Any) -> Figure:
+    """The figure of this panel, with a legend above. `settings`, such as labels, are for the panel.
 
-    Unless the figure may `grow`, the panels make room.
+    The legend has an entry for each `gid`, since labels would hide names that start with "_". Unless the figure may
+    `grow`, the panels make room for it.
     """
+    axes.set(**settings)
+    figure = cast(Figure, axes.figure)
+    figure.align_ylabels()
     entries: dict[str, Any] = {}
-    for artist in (artist for axes in figure.axes for artist in axes.get_children() if artist.get_gid()):
+    for artist in (artist for each in figure.axes for artist in each.get_children() if artist.get_gid()):
         entries.setdefault(str(artist.get_gid()), artist)
     if not entries:
-        return
+        return figure
     names = [short(name) for name in entries]
     columns = max(min(len(names), 62 // (max(map(len, names)) + 6)), 1)
     figure.set_figheight(figure.get_figheight() + grow * 0.15 * -(-len(names) // columns))
     for line in figure.legend(entries.values(), names, loc="outside upper center", ncols=columns).get_lines():
         line.set_linewidth(1.8)
-
-
-def log_y(axes: Axes) -> None:
-    """With plain numbers: the usual tick labels are mathematics, which is turned off."""
-    axes.set_yscale("log")
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axes.yaxis.set_minor_formatter("")
+    return figure
 
 
 def thinned(values: Any) -> Floats:

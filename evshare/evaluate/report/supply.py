@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
+from scipy import sparse
 
 from evshare.arrays import Floats, Ints
 from evshare.evaluate.report.style import OTHER_COLOURS, ColumnFigure, short
@@ -19,22 +20,12 @@ SELLER, BUYER = OTHER_COLOURS[1:3]
 
 def supplied_kwh(result: Tables, policies: list[str]) -> tuple[Ints, dict[str, Floats]]:
     """The busiest stations, and for each policy [seller, buyer] among them."""
-    first, second = result.system.network.ends.T
-    sellers, buyers, names = (
-        np.concatenate([second, first]),
-        np.concatenate([first, second]),
-        result.system.names,
-    )
-    carried = {policy: result.total(policy, "link_kwh").ravel() for policy in policies}
-    volume = sum(np.bincount(end, kwh, len(names)) for kwh in carried.values() for end in (sellers, buyers))
-    shown = np.sort(np.argsort(-np.asarray(volume), kind="stable")[:MOST_TRADERS])
-    place = np.full(len(names), -1)
-    place[shown] = range(len(shown))
-    inside = (place[sellers] >= 0) & (place[buyers] >= 0)
-    matrices: dict[str, Floats] = {policy: np.zeros((len(shown), len(shown))) for policy in policies}
-    for policy, kwh in carried.items():
-        matrices[policy][place[sellers[inside]], place[buyers[inside]]] = kwh[inside]
-    return shown, matrices
+    ends, shape = result.system.network.ends.T, (result.system.stations,) * 2
+    pairs = ends[::-1].ravel(), ends.ravel()  # sellers and buyers, in the order of `link_kwh`
+    carried = {p: sparse.csr_array((result.total(p, "link_kwh").ravel(), pairs), shape) for p in policies}
+    volume: Any = sum(kwh.sum(axis=0) + kwh.sum(axis=1) for kwh in carried.values())
+    shown = np.sort(np.argsort(-volume, kind="stable")[:MOST_TRADERS])
+    return shown, {policy: kwh[shown][:, shown].toarray() for policy, kwh in carried.items()}
 
 
 def supply(result: Tables, policy: str) -> Figure:
@@ -60,17 +51,9 @@ def supply(result: Tables, policy: str) -> Figure:
         arrow.set(color="#8DB9D8", linewidth=0, alpha=1 if few else 0.7)
         axes.add_patch(arrow)
         if few:
-            middle, words = (
-                (start + end) / 2 - 0.5j * BEND * (end - start),
-                f"{amount:,.{int(kwh.max() < 100)}f}",
-            )
-            axes.text(
-                *_xy(middle),
-                words,
-                ha="center",
-                va="center",
-                bbox={"fc": "w", "lw": 0, "pad": 1, "alpha": 0.85},
-            )
+            middle = (start + end) / 2 - 0.5j * BEND * (end - start)
+            words, box = f"{amount:,.{int(kwh.max() < 100)}f}", {"fc": "w", "lw": 0, "pad": 1, "alpha": 0.85}
+            axes.text(*_xy(middle), words, ha="center", va="center", bbox=box)
 
     to_first, to_second = result.total(policy, "link_kwh")
     net_kwh = result.system.network.imports((to_second - to_first)[None])[0, shown]

@@ -11,11 +11,15 @@ from pyarrow import Table, array, csv
 
 from evshare.arrays import Ints
 from evshare.data.model.scenario import Scenario, Window
+from evshare.envs.device_loads import device_loads_kw
 from evshare.envs.dynamics import LINK_FIELDS
 from evshare.evaluate.playing.frames import station_columns
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.run import Run
 from evshare.files import atomic
+
+TABLE_FILES = ("summary.csv", "episodes.csv", "stations.csv", "bills.csv", "months.csv")
+TRAJECTORIES = "trajectories"
 
 
 def as_text(cell: object) -> object:
@@ -37,15 +41,10 @@ def _write(table: Table, path: Path) -> None:
 
 
 def write_tables(result: Comparison, folder: Path) -> None:
-    for name, table in (
-        ("summary", result.summary),
-        ("episodes", result.by_episode),
-        ("stations", result.by_station),
-        ("bills", result.bills),
-        ("months", result.by_month),
-    ):
+    tables = result.summary, result.by_episode, result.by_station, result.bills, result.by_month
+    for file, table in zip(TABLE_FILES, tables, strict=True):
         if table is not None:
-            write_csv(table.reset_index(), folder / f"{name}.csv")
+            write_csv(table.reset_index(), folder / file)
 
 
 def write_trajectories(result: Comparison, folder: Path) -> None:
@@ -55,10 +54,9 @@ def write_trajectories(result: Comparison, folder: Path) -> None:
         slug = re.sub(r"[^\w.=-]+", "_", run.label, flags=re.ASCII)[:60]
         stem = f"{result.policies.index(run.label) + 1}-{slug}-episode{run.episode}-seed{run.seed}"
         for part, columns in _trajectory_tables(result, run, *inputs(run.episode)).items():
-            rounded = {
-                key: each.round(9) if isinstance(each, np.ndarray) else each for key, each in columns.items()
-            }
-            _write(Table.from_pydict(rounded), folder / "trajectories" / f"{stem}-{part}.csv")
+            rounded = [each.round(9) if isinstance(each, np.ndarray) else each for each in columns.values()]
+            table = Table.from_arrays(rounded, list(map(as_text, columns)))
+            _write(table, folder / TRAJECTORIES / f"{stem}-{part}.csv")
 
 
 def _inputs(scenario: Scenario, episode: int) -> tuple[Any, Window]:
@@ -77,7 +75,10 @@ def _trajectory_tables(result: Comparison, run: Run, times: Any, window: Window)
     slot, station = np.indices(played.stored_kwh.shape).reshape(2, -1)
     columns = rows(slot, station=station) | {"buy_price": window.buy[slot], "sell_price": window.sell[slot]}
     arrays = played._asdict()
-    columns |= {key: values.ravel() for key, values in station_columns(system, window, arrays).items()}
+    loads = {f"{name}_kw": kw for name, kw in device_loads_kw(arrays).items()}
+    columns |= {
+        key: values.ravel() for key, values in (station_columns(system, window, arrays) | loads).items()
+    }
 
     slot, link = np.nonzero(played.requested_flow_kw)  # most links of a large community are idle
     flows = rows(slot, first=system.network.ends[link, 0], second=system.network.ends[link, 1])

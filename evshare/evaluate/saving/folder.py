@@ -13,7 +13,7 @@ from typing import Any
 from evshare.data import Scenario
 from evshare.data.file_format.snapshot import SNAPSHOT_FILE, read_snapshot, write_snapshot
 from evshare.errors import EvshareError, note
-from evshare.evaluate.saving.csv_tables import write_tables, write_trajectories
+from evshare.evaluate.saving.csv_tables import TABLE_FILES, TRAJECTORIES, write_tables, write_trajectories
 from evshare.evaluate.saving.record import Results, RunFiles, is_the_run
 from evshare.evaluate.saving.resuming import RUNS, library_versions
 from evshare.evaluate.saving.validation import damaged
@@ -24,8 +24,7 @@ from evshare.files import atomic, claim_folder, locked, read_json, set_aside, wr
 from evshare.version import __version__
 
 RESULTS, REPORT, FIGURES = "results.json", "report.html", "figures"
-TABLES = ("summary.csv", "episodes.csv", "stations.csv", "bills.csv", "months.csv", "trajectories")
-WRITTEN = (RESULTS, SNAPSHOT_FILE, *TABLES, REPORT, FIGURES)
+WRITTEN = (RESULTS, SNAPSHOT_FILE, *TABLE_FILES, TRAJECTORIES, REPORT, FIGURES)
 FIX = "Restore it from a copy, or run the comparison again."
 
 

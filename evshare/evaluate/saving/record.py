@@ -10,6 +10,7 @@ from pydantic import ConfigDict, Field, FiniteFloat, NonNegativeInt
 
 from evshare.data import Scenario
 from evshare.envs.codec import CHARGING_MODES
+from evshare.envs.device_loads import device_loads_kw
 from evshare.envs.fields import RECORD, Layout
 from evshare.envs.observed_forecasts import KINDS
 from evshare.envs.simulator import SHARING_MODES
@@ -120,11 +121,8 @@ def is_the_run(run: Run, file: Path, scores: _RunScores, scenario: Scenario) -> 
     if not isinstance(run.scores, dict):
         return False
     found = run.scores | {"episode": run.episode, "seed": run.seed, "diagnostics": run.diagnostics}
-    if not all(
-        _same(found.get(key), value)
-        for key, value in scores
-        if key != "seconds" and (key in _RunScores.model_fields or key in found)
-    ):
+    needed = {*_RunScores.model_fields, *found, *(key for key, _ in scores if key.endswith("_violations"))}
+    if not all(_same(found.get(key), value) for key, value in scores if key in needed - {"seconds"}):
         return False
     return is_sealed(file) or _arrays_fit(run, scenario)  # the seal saves reading every trajectory
 
@@ -141,18 +139,18 @@ def _arrays_fit(run: Run, scenario: Scenario) -> bool:
     system = system_played(scenario, played)
     by_station = getattr(played.requested_vehicle_kw, "shape", ())[1:] == (stations,)
     groups, components = system.groups(by_station), len(system.components)
-    shapes = [
+    shapes: list[tuple[Any, tuple[int, ...]]] = [
         (totals.slot_cost, (slots,)),
         (totals.station_costs, (components, stations)),
         (totals.stored_credit, (stations,)),
         (totals.mean_shed_ratio, (stations,)),
         (totals.link_kwh, (2, links)),
         (played.station_costs, (slots, components, stations)),
-        *(
-            (getattr(played, key), (slots, len(owners)))
-            for key, owners in Layout(RECORD, groups).stations.items()
-        ),
     ]
+    shapes += [
+        (getattr(played, key), (slots, len(own))) for key, own in Layout(RECORD, groups).stations.items()
+    ]
+    shapes += [(kw, (slots, stations)) for kw in device_loads_kw(played._asdict()).values()]
     if system.is_monthly:
         months = len(scenario.billing_periods(run.episode * slots, (run.episode + 1) * slots)[1])
         shapes += [

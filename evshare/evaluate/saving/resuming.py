@@ -60,9 +60,9 @@ def _inputs_digest(spec: Spec) -> str:
     return _digest(files)
 
 
-def runs_users_code(task: Task) -> bool:
-    """Whether the task names code from outside evshare. Of an object, there is no telling."""
-    return isinstance(task.policy, Spec) and task.policy.name not in CATALOG
+def runs_users_code(job: Task) -> bool:
+    """Whether the job names code from outside evshare. Of an object, there is no telling."""
+    return isinstance(job.policy, Spec) and job.policy.name not in CATALOG
 
 
 def _name(key: object) -> str:
@@ -86,17 +86,17 @@ def is_sealed(file: Path) -> bool:
 class RunStore:
     """Runs of policy objects are kept but never reused: nothing tells whether an object has changed."""
 
-    def __init__(self, folder: Path, scenario: Scenario, tasks: list[Task]) -> None:
+    def __init__(self, folder: Path, scenario: Scenario, jobs: list[Task]) -> None:
         setting = scenario.fingerprint, code_digest(), library_versions()
         policies = {
             label: (policy.name, sorted(policy.options.items()), _inputs_digest(policy))
             if isinstance(policy, Spec)
             else uuid.uuid4().hex
-            for label, policy in {task.label: task.policy for task in tasks}.items()
+            for label, policy in {job.label: job.policy for job in jobs}.items()
         }
-        self._keys = [(setting, task._replace(label="", policy=policies[task.label])) for task in tasks]
-        self._folder, self._tasks = folder / RUNS, tasks
-        self._current_sources = self._find_current_sources() if any(map(runs_users_code, tasks)) else []
+        self._keys = [(setting, job._replace(label="", policy=policies[job.label])) for job in jobs]
+        self._folder, self._jobs = folder / RUNS, jobs
+        self._current_sources = self._find_current_sources() if any(map(runs_users_code, jobs)) else []
 
     def _find_current_sources(self) -> list[str]:
         names, is_current = [], cache(Source.is_current)
@@ -111,15 +111,15 @@ class RunStore:
         return self._folder / f"{_name((self._keys[k], sources_name))}.npz"
 
     def find(self, k: int) -> Run | None:
-        """The saved run of the k-th task. A missing or damaged one is simply run again."""
-        task = self._tasks[k]
-        names = self._current_sources if runs_users_code(task) else [_name([])]
+        """The saved run of the k-th job. A missing or damaged one is simply run again."""
+        job = self._jobs[k]
+        names = self._current_sources if runs_users_code(job) else [_name([])]
         files = [file for name in names if is_sealed(file := self._file(k, name))]
         if not files:
             return None
         try:
-            run = Run.load(max(files, key=os.path.getmtime), task.label)
-            if not task.groups:
+            run = Run.load(max(files, key=os.path.getmtime), job.label)
+            if not job.groups:
                 run.trajectory()
         except EvshareError:
             return None

@@ -61,7 +61,7 @@ class Comparison(Tables):
         """What `--json` prints."""
         return {
             "kind": KIND,
-            "format": FORMAT if self.scenario.format == FORMAT else 1 + self.system.is_real,
+            "format": FORMAT if self.scenario.format == FORMAT else 1 if self.is_the_papers_model else 2,
             "scenario": self.scenario.name,
             "currency": self.scenario.currency,
             "episodes": self.episodes,

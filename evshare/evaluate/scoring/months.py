@@ -1,7 +1,9 @@
 """A run month by month, for bills by the month."""
 
+import re
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,11 +11,12 @@ import pandas as pd
 from evshare.arrays import Floats
 from evshare.data import Scenario
 from evshare.envs import System
+from evshare.envs.device_loads import device_loads_kw
 from evshare.evaluate.playing.episode import Trajectory
+from evshare.evaluate.scoring.quantities import BILLED, check_component_names
 from evshare.evaluate.scoring.terms import Terms
 
 Months = dict[str, Floats]  # by column, [month, station]
-BILLED = ("grid", "sharing", "demand_charge")  # the components that are paid in money, but for a carbon price
 
 
 def carbon_costs(scenario: Scenario, system: System, episode: int, played: Trajectory) -> Floats:
@@ -30,9 +33,13 @@ def carbon_costs(scenario: Scenario, system: System, episode: int, played: Traje
     return scenario.tariff.carbon_price * carbon[:, None] * priced_kwh
 
 
+def _terms(scenario: Scenario, episode: int) -> Terms:
+    return Terms(scenario, episode * scenario.episode_slots, (episode + 1) * scenario.episode_slots, ())
+
+
 def months_of(scenario: Scenario, system: System, episode: int, played: Trajectory) -> Months:
-    first = episode * scenario.episode_slots
-    terms = Terms(scenario, first, first + scenario.episode_slots, ())
+    check_component_names(system.components)
+    terms = _terms(scenario, episode)
     starts, hours = terms.period_starts, scenario.slot_hours
     sums = {
         "imported_kwh": np.maximum(played.grid_kw, 0) * hours,
@@ -41,13 +48,14 @@ def months_of(scenario: Scenario, system: System, episode: int, played: Trajecto
     }
     if played.vehicle_kw is not None:
         sums["delivered_kwh"] = system.station_sums(terms.gained_kwh(played.vehicle_kw))
+    sums |= {f"{name}_kwh": kw * hours for name, kw in device_loads_kw(played._asdict()).items()}
     peaks = {"peak_kw": np.maximum(played.grid_kw, 0)}
     peaks |= {f"billed_peak_{k + 1}_kw": kw for k, kw in enumerate(terms.window_means_kw(played.grid_kw))}
     costs = dict(zip(system.components, played.station_costs.swapaxes(0, 1), strict=True))
     carbon = carbon_costs(scenario, system, episode, played)
     costs |= {"carbon_cost": carbon} if scenario.tariff.carbon_price else {}
     costs |= {
-        "bill": sum(costs.get(name, 0) for name in BILLED) - carbon,
+        "bill": sum(cost for name, cost in costs.items() if name in BILLED) - carbon,
         "total_cost": played.station_costs.sum(axis=1),
     }
     days = [[terms.calendar_days(*period)] for period in pairwise([*starts.tolist(), len(played.grid_kw)])]
@@ -57,19 +65,18 @@ def months_of(scenario: Scenario, system: System, episode: int, played: Trajecto
     }
 
 
-def month_table(scenario: Scenario, runs: Sequence[tuple[int, int, Months]]) -> pd.DataFrame:
-    """From each run's episode, seed and months. Where episodes share a month, the peaks are their highest."""
+def month_table(scenario: Scenario, runs: Sequence[Any]) -> pd.DataFrame:
+    """From the `Run`s of one policy. Where episodes share a month, the peaks are their highest."""
     parts = []
-    for episode, seed, months in runs:
-        first = episode * scenario.episode_slots
-        starts = first + Terms(scenario, first, first + scenario.episode_slots, ()).period_starts
-        names = [f"{scenario.time_of(slot):%Y-%m}" for slot in starts.tolist()]
+    for run in runs:
+        terms = _terms(scenario, run.episode)
+        names = [f"{scenario.time_of(terms.first + slot):%Y-%m}" for slot in terms.period_starts.tolist()]
         index = pd.MultiIndex.from_product(
-            [[seed], names, scenario.names], names=["seed", "month", "station"]
+            [[run.seed], names, scenario.names], names=["seed", "month", "station"]
         )
-        parts.append(pd.DataFrame({key: each.ravel() for key, each in months.items()}, index))
+        parts.append(pd.DataFrame({key: each.ravel() for key, each in run.months.items()}, index))
     table = pd.concat(parts)
-    ways = {key: "max" if key.endswith("_kw") else "sum" for key in table}
+    ways = {key: "max" if re.fullmatch(r"peak_kw|billed_peak_\d+_kw", str(key)) else "sum" for key in table}
     by_seed = table.groupby(["seed", "month", "station"], sort=False).agg(ways)
     return (
         by_seed.groupby(["month", "station"], sort=False).mean().loc[sorted(set(table.index.unique("month")))]

@@ -10,26 +10,16 @@ import pandas as pd
 from evshare.data import Scenario
 from evshare.data.model.remarks import usual_price
 from evshare.envs import System
+from evshare.envs.fields import COMPONENTS
 from evshare.errors import EvshareError, check_choice
 from evshare.evaluate.playing.episode import Trajectory
-from evshare.evaluate.scoring.audit import VIOLATIONS
+from evshare.evaluate.playing.task import Groups, Task
 from evshare.evaluate.scoring.months import month_table
 from evshare.evaluate.scoring.paired import paired_differences
+from evshare.evaluate.scoring.quantities import check_component_names, described_scores
 from evshare.evaluate.scoring.run import Run
 
 BASELINE = "greedy"
-COSTS = ("total_cost", "adjusted_cost", "shared_kwh", "seconds")
-# A run has those of its scenario's devices.
-DEVICE_SCORES = (
-    "curtailed_kwh",
-    "lost_load_kwh",
-    "demand_charge_cost",
-    "unmet_cost",
-    "lost_load_cost",
-    "lent_kwh",
-    "vehicle_wear_cost",
-    "carbon_cost",
-)
 NIL = 1e-6  # of the cost, or of the energy's worth: an amount below this is the solver's error
 NIL_KWH_SHARE = 1e-4  # of the requested energy: so is a shortfall below this
 
@@ -67,9 +57,39 @@ class Tables:
     def policies(self) -> list[str]:
         return list(dict.fromkeys(run.label for run in self.runs))
 
+    @cached_property
+    def components(self) -> list[str]:
+        """Of each station's cost."""
+        check_component_names(self.system.components)
+        return list(self.system.components)
+
+    @property
+    def community_components(self) -> list[str]:
+        """Of the cost of all stations together. What they pay each other over links cancels."""
+        return [name for name in self.components if name != "sharing" or self.system.nets_meters]
+
+    @property
+    def is_the_papers_model(self) -> bool:
+        """Its results keep the paper's columns, and the first stored format."""
+        return not self.system.is_real and self.system.components == COMPONENTS
+
+    @cached_property
+    def lacks(self) -> set[str]:
+        """Of what a score or a cost component `needs`."""
+        with_demand = [each for each in self.scenario.stations if np.any(each.demand_kw)]
+        has = {
+            "demand": with_demand,
+            "flexible demand": any(
+                each.flexible_share or each.min_demand_kw is not None for each in with_demand
+            ),
+            "battery": self.system.has_battery.any(),
+            "sharing": self.scenario.links or self.scenario.nets_meters,
+        }
+        return {need for need, present in has.items() if not present}
+
     @property
     def shares(self) -> bool:
-        return self.sharing != "off" and bool(self.scenario.links or self.scenario.nets_meters)
+        return self.sharing != "off" and "sharing" not in self.lacks
 
     @property
     def baseline(self) -> str:
@@ -91,6 +111,11 @@ class Tables:
     def runs_of(self, policy: str) -> list[Run]:
         check_choice("policy", label := str(policy), self.policies)
         return [run for run in self.runs if run.label == label]
+
+    def rerun(self, run: Run, policy: Any, groups: Groups) -> Task:
+        """The job that plays a run's episode again, with the links between `groups` closed."""
+        options = self.charging, self.forecast_hours, self.forecast
+        return Task(run.label, policy, run.episode, run.seed, self.sharing, groups, *options)
 
     def total(self, policy: str, key: str) -> Any:
         """A score, or an array of `Totals`, summed over episodes and averaged over seeds."""
@@ -131,27 +156,23 @@ class Tables:
 
     def scores(self, policy: str) -> dict[str, Any]:
         """One policy's row of `summary`, with None for what is undefined."""
-        scores = [run.scores for run in self.runs_of(policy)]
-        row = {key: self.total(policy, key) for key in COSTS}
+        runs, row = [run.scores for run in self.runs_of(policy)], dict[str, Any]()
+        for key, score in described_scores(runs[0]).items():
+            if score.over_runs:
+                row[key] = score.over_runs(scores[key] for scores in runs)
+            else:
+                row[key] = None if runs[0][key] is None else self.total(policy, key)
         cost, bound = row["adjusted_cost"], self.lower_bound
         baseline = self.total(BASELINE, "adjusted_cost") if BASELINE in self.policies else 0.0
         row["saving"] = (baseline - cost) / abs(baseline) if abs(baseline) > self.nil_cost else None
         row["gap"] = cost / bound - 1 if bound is not None and bound > self.nil_cost else None
         row["captured"] = self._captured(cost)
-        row |= {key: self.total(policy, key) for key in ("requested_kwh", "delivered_kwh")}
         for key in ("vehicles", "vehicles_short"):  # stored runs of the first two formats lack them
-            count = self.total(policy, key) if key in scores[0] else None if self.system.chargers else 0
+            count = row.get(key, None if self.system.chargers else 0)
             row[key] = int(count) if count is not None and count == int(count) else count
         if self.system.chargers:
             row["short_of_uncontrolled_kwh"] = self.short_kwh(policy)
-        row["peak_kw"] = max(score["peak_kw"] for score in scores)
-        row["carbon_kg"] = None if scores[0]["carbon_kg"] is None else self.total(policy, "carbon_kg")
-        row |= {key: self.total(policy, key) for key in DEVICE_SCORES if key in scores[0]}
-        row |= {key: sum(score[key] for score in scores) for key in (*VIOLATIONS, "projected_slots")}
-        row["max_shed_ratio"] = max(score["max_shed_ratio"] for score in scores)
-        row["keeps_shed_limit"] = all(score["keeps_shed_limit"] for score in scores)
-        row["sees_future"] = any(score["sees_future"] for score in scores)
-        return row
+        return {key: row[key] for key in described_scores(row)}
 
     def _captured(self, cost: float) -> float | None:
         most, bound = self.uncontrolled_cost, self.lower_bound
@@ -159,9 +180,11 @@ class Tables:
             return None
         return (most - cost) / (most - bound)
 
+    def violations(self, policy: str) -> dict[str, int]:
+        return {key: count for key, count in self.scores(policy).items() if key.endswith("_violations")}
+
     def keeps_constraints(self, policy: str) -> bool:
-        scores = self.scores(policy)
-        return scores["keeps_shed_limit"] and not any(scores[key] for key in VIOLATIONS)
+        return self.scores(policy)["keeps_shed_limit"] and not any(self.violations(policy).values())
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -194,12 +217,9 @@ class Tables:
     @cached_property
     def by_station(self) -> pd.DataFrame:
         """One row per policy and station: the components of its cost, and their sum."""
-        tables = {}
+        tables, stations = {}, pd.Index(self.scenario.names, name="station")
         for policy in self.policies:
-            stations = pd.Index(self.scenario.names, name="station")
-            table = pd.DataFrame(
-                self.total(policy, "station_costs").T, stations, list(self.system.components)
-            )
+            table = pd.DataFrame(self.total(policy, "station_costs").T, stations, self.components)
             table["total_cost"] = table.sum(axis=1)
             table["adjusted_cost"] = table["total_cost"] - self.total(policy, "stored_credit")
             table["max_shed_ratio"] = np.max(
@@ -213,26 +233,17 @@ class Tables:
         """With bills by the month: one row per policy, month and station, with its energy, peaks and costs."""
         if not self.system.is_monthly:
             return None
-        tables = {
-            policy: month_table(
-                self.scenario, [(run.episode, run.seed, run.months) for run in self.runs_of(policy)]
-            )
-            for policy in self.policies
-        }
+        tables = {policy: month_table(self.scenario, self.runs_of(policy)) for policy in self.policies}
         return pd.concat(tables, names=["policy"])
 
     @cached_property
     def cumulative_cost(self) -> pd.DataFrame:
         """Cost so far against days played, with the episodes end to end; one column per policy."""
         shape = (len(self.episodes), len(self.seeds), -1)
-        table = pd.DataFrame(
-            {
-                policy: np.reshape([run.totals.slot_cost for run in self.runs_of(policy)], shape)
-                .mean(1)
-                .cumsum()
-                for policy in self.policies
-            }
-        )
+        slot_costs = {
+            p: np.reshape([run.totals.slot_cost for run in self.runs_of(p)], shape) for p in self.policies
+        }
+        table = pd.DataFrame({policy: costs.mean(axis=1).cumsum() for policy, costs in slot_costs.items()})
         return table.set_axis(pd.Index((table.index + 1) / self.scenario.slots_per_day, name="days"))
 
     def trajectory(self, policy: str, episode: int | None = None, seed: int | None = None) -> Trajectory:

@@ -1,7 +1,7 @@
 """A comparison in words and plain tables, for the terminal and the report."""
 
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,26 +9,19 @@ import pandas as pd
 
 from evshare.data import Scenario
 from evshare.data.file_format.snapshot import SNAPSHOT_FILE
-from evshare.evaluate.scoring.audit import VIOLATIONS
+from evshare.evaluate.scoring.quantities import (
+    COMPONENTS,
+    SCORES,
+    column_heading,
+    described_scores,
+    money,
+    percent,
+)
 from evshare.evaluate.scoring.tables import Tables
 
-Table = list[list[str]]  # the first row is the header
+Rows = list[list[str]]  # the first row is the header
 MOST_STATION_ROWS = 6
 MOST_LISTED = 13
-SHORT = "delivers less"
-
-
-def percent(share: float | None, digits: int = 1) -> str:
-    return "-" if share is None or np.isnan(share) else f"{round(100 * share, digits) + 0:.{digits}f}%"
-
-
-def money(amount: float) -> str:
-    return f"{round(amount, 2) + 0:,.2f}"
-
-
-def mean_count(count: float) -> str:
-    """Over seeds, it need not be whole."""
-    return f"{count:,.2f}".rstrip("0").rstrip(".")
 
 
 def counted(count: int, noun: str) -> str:
@@ -55,26 +48,19 @@ def episode_noun(scenario: Scenario) -> str:
     return {7.0: "week", 1.0: "day"}.get(scenario.episode_slots / scenario.slots_per_day, "episode")
 
 
-def of_its_devices(table: Table, result: Tables) -> Table:
+def of_its_devices(table: Rows, result: Tables) -> Rows:
     """Without the columns of what the scenario lacks."""
-    stations = result.scenario.stations
-    has = {
-        ("shedding", "max shed", "promise"): any(
-            np.any(each.demand_kw) and (each.flexible_share or each.min_demand_kw is not None)
-            for each in stations
-        ),
-        ("lost load", "lost load kWh"): any(np.any(each.demand_kw) for each in stations),
-        ("battery",): result.system.has_battery.any(),
-        ("sharing", "shared kWh"): bool(result.scenario.links) or result.scenario.nets_meters,
-    }
-    return without(table, *(name for names, present in has.items() if not present for name in names))
+    return without(
+        table,
+        *(column_heading(key) for key, each in (COMPONENTS | SCORES).items() if each.needs in result.lacks),
+    )
 
 
-def without(table: Table, *columns: str) -> Table:
+def without(table: Rows, *columns: str) -> Rows:
     return [[cell for name, cell in zip(table[0], row, strict=True) if name not in columns] for row in table]
 
 
-def without_blanks(table: Table) -> Table:
+def without_blanks(table: Rows) -> Rows:
     """Without the columns in which no row has a figure."""
     return without(
         table, *(name for name, *cells in zip(*table, strict=True) if set(cells) == {percent(None)})
@@ -85,69 +71,74 @@ def marked(result: Tables, policy: str) -> str:
     return policy + " *" * result.scores(policy)["sees_future"]
 
 
+def delivered_share(scores: dict[str, Any]) -> float | None:
+    """Of the energy that vehicles asked for."""
+    return scores["delivered_kwh"] / scores["requested_kwh"] if scores["requested_kwh"] else None
+
+
 def delivered(scores: dict[str, Any]) -> str:
-    """The share of the energy that vehicles asked for."""
-    return percent(scores["delivered_kwh"] / scores["requested_kwh"] if scores["requested_kwh"] else None)
+    return percent(delivered_share(scores))
 
 
 def verdict(keeps_constraints: bool, short_kwh: float | None) -> str:
     """Leaving vehicles short breaks no constraint, but must not read as if all were well."""
-    return "BROKEN" if not keeps_constraints else SHORT if short_kwh else "kept"
+    return "BROKEN" if not keeps_constraints else "delivers less" if short_kwh else "kept"
 
 
-def summary_table(result: Tables) -> Table:
-    rows = [
-        ["policy", "total", "adjusted", "saving", "gap", "captured", "delivered", "shared kWh", "max shed"]
-    ]
-    rows[0] += ["promise", "violations", "projected", "seconds"]
+def score_table(result: Tables, policies: Sequence[str], keys: Sequence[str]) -> Rows:
+    """A row for each policy, and a column for each of these keys of `SCORES`."""
     slots = result.scenario.episode_slots * len(result.episodes) * len(result.seeds)
-    for policy in result.policies:
-        row = result.scores(policy)
-        rows.append(
-            [
-                marked(result, policy),
-                money(row["total_cost"]),
-                money(row["adjusted_cost"]),
-                percent(row["saving"]),
-                percent(row["gap"]),
-                percent(row["captured"]),
-                delivered(row),
-                f"{row['shared_kwh']:,.0f}",
-                f"{row['max_shed_ratio']:.4f}",
-                "kept" if row["keeps_shed_limit"] else "BROKEN",
-                str(sum(row[key] for key in VIOLATIONS)),
-                percent(row["projected_slots"] / slots),
-                f"{row['seconds']:.2f}",
-            ]
-        )
-    return rows if result.system.chargers else without(rows, "delivered")
+    rows = [["policy", *map(column_heading, keys)]]
+    for policy in policies:
+        scores = result.scores(policy)
+        scores["delivered"] = delivered_share(scores)
+        scores["projected"] = scores["projected_slots"] / slots
+        scores["violations"] = sum(result.violations(policy).values())
+        scores["promises"] = verdict(result.keeps_constraints(policy), result.short_kwh(policy))
+        rows.append([marked(result, policy), *(SCORES[key].text(scores[key]) for key in keys)])
+    return rows
 
 
-def energy_table(result: Tables) -> Table | None:
-    """The scores of the devices that the scenario has, if any goes beyond the paper's."""
-    system, summary = result.system, result.summary
-    keys = ["requested_kwh", "delivered_kwh"] * bool(system.chargers) + ["peak_kw"] * system.is_real
-    keys += [
-        key
-        for key in ("lent_kwh", "curtailed_kwh", "lost_load_kwh", "carbon_kg", "carbon_cost")
-        if key in summary
+def summary_table(result: Tables) -> Rows:
+    keys = [
+        "total_cost",
+        "adjusted_cost",
+        "saving",
+        "gap",
+        "captured",
+        *["delivered"] * bool(result.system.chargers),
     ]
-    keys += ["vehicles", "vehicles_short"] * bool(system.chargers)
-    table = summary[keys].dropna(axis=1)
-    if table.empty:
-        return None
-    header = ["policy", *(key.replace("_", " ").replace(" kw", " kW") for key in table)]
-    rows = zip(result.policies, table.to_numpy(), strict=True)
-
-    def cell(key: str, value: float) -> str:
-        if key.startswith("vehicles"):
-            return mean_count(value)
-        return money(value) if key.endswith("cost") else f"{round(value, 1) + 0:,.1f}"
-
-    return [header, *([policy, *map(cell, table, row)] for policy, row in rows)]
+    keys += ["shared_kwh", "max_shed_ratio", "keeps_shed_limit", "violations", "projected", "seconds"]
+    return score_table(result, result.policies, keys)
 
 
-def month_bills(result: Tables) -> Table:
+def energy_table(result: Tables) -> Rows | None:
+    """The scores of the devices that the scenario has, if any goes beyond the paper's."""
+    summary, has_vehicles = result.summary, bool(result.system.chargers)
+    elsewhere = [
+        *SCORES,
+        *result.violations(result.baseline),
+        *(f"{name}_cost" for name in result.components),
+    ]
+    keys = ["requested_kwh", "delivered_kwh"] * has_vehicles + ["peak_kw"] * (not result.is_the_papers_model)
+    keys += ["lent_kwh", "curtailed_kwh", "lost_load_kwh", "carbon_kg", "carbon_cost"]
+    keys += ["vehicles", "vehicles_short"] * has_vehicles + [
+        key for key in summary.columns if key not in elsewhere
+    ]
+    table = summary[[key for key in keys if key in summary]].dropna(axis=1)
+    return None if table.empty else as_rows(table, lambda key: described_scores(keys)[key].text)
+
+
+def as_rows(table: pd.DataFrame, text_of: Callable[[str], Callable[[Any], str]] = lambda _: money) -> Rows:
+    """With the index in the first columns. `text_of` gives each column's format."""
+    formats, names = list(map(text_of, table.columns)), table.index.to_frame().to_numpy().tolist()
+    rows = [[column_heading(str(key)) for key in (*table.index.names, *table.columns)]]
+    for name, values in zip(names, table.to_numpy(), strict=True):
+        rows.append([*name, *(text(value) for text, value in zip(formats, values, strict=True))])
+    return rows
+
+
+def month_bills(result: Tables) -> Rows:
     """What all stations together pay in each month under each policy. A month that is played in part says so."""
     assert result.by_month is not None
     months = result.by_month.groupby(["month", "policy"], sort=False)
@@ -196,17 +187,9 @@ def unnetted_start(result: Tables) -> float | None:
     return starts[0] if starts and result.scenario.nets_meters else None
 
 
-def cost_table(result: Tables, by_station: bool) -> Table:
-    costs = result.by_station[[*result.system.components, "total_cost"]]
-    if not by_station:
-        costs = costs.groupby("policy", sort=False).sum()
-    return money_table(costs.rename(columns={"total_cost": "total"}))
-
-
-def money_table(amounts: pd.DataFrame) -> Table:
-    header = [name.replace("_", " ") for name in (*amounts.index.names, *amounts.columns)]
-    names = amounts.index.to_frame().to_numpy().tolist()
-    return [header] + [[*name, *map(money, row)] for name, row in zip(names, amounts.to_numpy(), strict=True)]
+def cost_table(result: Tables, by_station: bool) -> Rows:
+    costs = result.by_station[[*result.components, "total_cost"]]
+    return as_rows(costs if by_station else costs.groupby("policy", sort=False).sum())
 
 
 def extra_over_alone(bills: pd.DataFrame) -> pd.DataFrame:
@@ -215,7 +198,7 @@ def extra_over_alone(bills: pd.DataFrame) -> pd.DataFrame:
     return rules.sub(bills["alone"], axis=0).round(2)
 
 
-def losers_table(bills: pd.DataFrame) -> Table:
+def losers_table(bills: pd.DataFrame) -> Rows:
     """For each policy: the community's gain, and how many stations each rule leaves worse off than alone."""
     extra = extra_over_alone(bills)
     rows = [["policy", "gain", *(f"worse off: {rule.replace('_', ' ')}" for rule in extra)]]
@@ -282,8 +265,8 @@ def describe(result: Tables, caveats: Sequence[str] = ()) -> str:
     notes = [text for text in result.notes if text not in caveats]
     by_station = len(result.scenario.stations) <= MOST_STATION_ROWS
 
-    def shown(table: Table, left: int = 1) -> str:
-        return aligned(of_its_devices(table, result) if result.system.is_real else table, left)
+    def shown(table: Rows, left: int = 1) -> str:
+        return aligned(table if result.is_the_papers_model else of_its_devices(table, result), left)
 
     blocks = [
         "\n".join([heading(result.scenario, result.episodes, len(result.seeds)), *notes]),
@@ -301,7 +284,7 @@ def describe(result: Tables, caveats: Sequence[str] = ()) -> str:
             said.insert(1, f"They start from {money(start)}: uncontrolled, with no meters netted.")
         blocks.append("\n".join([aligned(month_bills(result)), *said]))
     if result.bills is not None:
-        blocks += [aligned(money_table(result.bills), left=2)] * by_station
+        blocks += [aligned(as_rows(result.bills), left=2)] * by_station
         blocks.append(aligned(losers_table(result.bills)))
     blocks += [f"{policy} FAILED: {why}" for policy, why in result.failures.items()]
     return "\n\n".join(blocks)

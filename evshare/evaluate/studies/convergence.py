@@ -9,7 +9,7 @@ from evshare.catalog import make_policy
 from evshare.data import Scenario
 from evshare.envs import EVShareEnv
 from evshare.evaluate.dispatch import Runner
-from evshare.evaluate.report.style import LIMIT, OTHER_COLOURS, add_legend, panels, policy_looks, short
+from evshare.evaluate.report.style import LIMIT, OTHER_COLOURS, finished, panels, policy_looks, short
 from evshare.evaluate.scoring.text import counted, money
 from evshare.evaluate.studies import published
 from evshare.evaluate.studies.lab import PROPOSED, Finding, Lab
@@ -44,11 +44,11 @@ def convergence(lab: Lab, found: Finding) -> None:
     )
     ours = f"{np.mean(counts <= CUT):.0%} do; a mean of {counts.mean():.2f}, at most {counts.max():,}"
     held = np.mean(counts <= CUT) > 0.5 if lab.scenario.links else None
-    found.claim(f"Most slots converge within {CUT} iterations", paper, ours, held)
+    found.claim(f"Most slots converge within {CUT} iterations", ours, held, paper)
 
     claim = "The residual drops fast, and then slowly"
     if not slow:
-        found.claim(claim, "in its figure", f"no slot takes over {CUT} iterations", None)
+        found.claim(claim, f"no slot takes over {CUT} iterations", None)
         return
     found.figure(
         "residuals",
@@ -58,7 +58,7 @@ def convergence(lab: Lab, found: Finding) -> None:
     early = np.median([(t[0] - t[CUT - 1]) / (CUT - 1) for t in slow])
     late = np.median([(t[CUT - 1] - t[-1]) / (len(t) - CUT) for t in slow])
     ours = f"a median fall of {early:.2g} kWh an iteration up to number {CUT}, and {late:.2g} after it"
-    found.claim(claim, "in its figure", ours, early > late)
+    found.claim(claim, ours, early > late)
 
 
 def _residuals_kwh(scenario: Scenario, episode: int) -> list[list[float]]:
@@ -72,7 +72,7 @@ def _residuals_kwh(scenario: Scenario, episode: int) -> list[list[float]]:
 
 
 def _counts_figure(counts: np.ndarray) -> Figure:
-    figure, (axes,) = panels()
+    (axes,) = panels()
     tops = np.array([1, 2, 3, 4, 8, 16, 64, 256, MOST_ITERATIONS])
     names = [
         f"{low}–\n{top:,}" if low < top else str(top)
@@ -80,34 +80,27 @@ def _counts_figure(counts: np.ndarray) -> Figure:
     ]
     slots = np.bincount(np.searchsorted(tops, counts), minlength=len(tops))
     axes.bar_label(axes.bar(names, slots, **LOOKS["converged"]), fontsize=7)
-    axes.set(xlabel="Iterations", ylabel="Slots")
     axes.grid(False, axis="x")
-    return figure
+    return finished(axes, xlabel="Iterations", ylabel="Slots")
 
 
 def _residual_figure(slow: list[list[float]]) -> Figure:
     by_length = sorted(slow, key=len)
-    figure, (axes,) = panels()
+    (axes,) = panels()
     for share, colour in zip((0.1, 0.5, 0.9), OTHER_COLOURS, strict=False):
         trace = by_length[int(share * len(slow))]
         axes.plot(np.arange(len(trace)) + 1, trace, color=colour, gid=f"a slot that takes {len(trace)}")
     axes.axvline(CUT, gid="truncation", **LIMIT)
-    axes.set(xlabel="Iteration", ylabel="Residual (kWh)", ylim=(0, None))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    add_legend(figure)
-    return figure
+    return finished(axes, xlabel="Iteration", ylabel="Residual (kWh)", ylim=(0, None))
 
 
 def _timed(scenario: Scenario, episodes: list[int], forms: dict[str, str], repeats: int) -> pd.DataFrame:
     """Here, one run at a time and never from disk, since time is what is measured. The best time counts."""
-    rows = []
+    lab, rows = Lab(scenario, episodes, Runner()), []
+    how = {"adjusted_cost": "sum", "seconds": "sum", "mean_iterations": "mean", "max_iterations": "max"}
     for _ in range(repeats):
-        runs = (
-            Lab(scenario, episodes, Runner())
-            .compare(*forms.values())
-            .by_episode.groupby("policy", sort=False)
-        )
-        how = {"adjusted_cost": "sum", "seconds": "sum", "mean_iterations": "mean", "max_iterations": "max"}
+        runs = lab.compare(*forms.values()).by_episode.groupby("policy", sort=False)
         rows.append(runs.agg(how).set_axis(pd.Index(forms, name="form")))
     return pd.concat(rows).groupby("form", sort=False).min().rename(columns={"adjusted_cost": "cost"})
 
@@ -141,7 +134,7 @@ def truncation(lab: Lab, found: Finding) -> None:
         ("Truncation saves iterations", "mean_iterations", 0, 0, ""),
     ):
         paper, ours = (f"{_change(side, column):+.{digits}%}" for side in (published.ADMM, table))
-        found.claim(claim, paper, ours + test, _change(table, column) < most if lab.scenario.links else None)
+        found.claim(claim, ours + test, _change(table, column) < most if lab.scenario.links else None, paper)
 
 
 def scaling(lab: Lab, found: Finding) -> None:
@@ -164,10 +157,8 @@ def scaling(lab: Lab, found: Finding) -> None:
         [str(count), *(f"{seconds:.2f}" for seconds in each["seconds"]), f"{more:+.3%}"]
         for (count, each), more in zip(tables.items(), extra, strict=True)
     ]
-    found.table(
-        [["stations", "converged (s)", "truncated (s)", "extra cost"], *rows],
-        "What truncation saves and costs.",
-    )
+    header = ["stations", "converged (s)", "truncated (s)", "extra cost"]
+    found.table([header, *rows], "What truncation saves and costs.")
     found.data("scaling", table)
 
     paper, ours = (
@@ -176,18 +167,16 @@ def scaling(lab: Lab, found: Finding) -> None:
     )
     found.claim(
         f"Truncation is faster at {SIZES[-1]} stations",
-        paper,
         ours,
         _change(tables[SIZES[-1]], "seconds") < 0,
+        paper,
     )
     ours = f"at most {max(extra):+.2%}; the test is {SLIGHT:+.1%}"
-    found.claim("Truncation costs little at every size", "in its figure", ours, max(extra) < SLIGHT)
+    found.claim("Truncation costs little at every size", ours, max(extra) < SLIGHT)
 
 
 def _by_size(values: pd.Series, label: str) -> Figure:
-    figure, (axes,) = panels()
+    (axes,) = panels()
     for form, marker in (("converged", "s"), ("truncated", ".")):
         axes.plot(values.xs(form, level="form"), marker=marker, markersize=6, gid=form, **LOOKS[form])
-    axes.set(xlabel="Stations", ylabel=label)
-    add_legend(figure)
-    return figure
+    return finished(axes, xlabel="Stations", ylabel=label)

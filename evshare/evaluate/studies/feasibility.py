@@ -18,7 +18,7 @@ MOSTLY = 0.9
 def batteries(lab: Lab, found: Finding) -> None:
     system = System.of(lab.scenario)
     if not system.has_battery.any():
-        found.claim("Batteries stay in range (Proposition 1)", "in its figure", "there is no battery", None)
+        found.claim("Batteries stay in range (Proposition 1)", "there is no battery", None)
         return
     result = lab.compare(PROPOSED, options=":enforce_bounds=false")
     found.text(
@@ -39,7 +39,7 @@ def batteries(lab: Lab, found: Finding) -> None:
     ours = f"an action had to be cut in {cut:,} of {len(buy):,} slots"
     if cut and not system.price_range:
         ours += "; this scenario declares no price range, so prices leave the estimated one"
-    found.claim("Batteries stay in range without bounds (Proposition 1)", "in its figure", ours, not cut)
+    found.claim("Batteries stay in range without bounds (Proposition 1)", ours, not cut)
 
     cheap, dear = np.percentile(buy, [EXTREME_PERCENT, 100 - EXTREME_PERCENT])
     in_cheap, in_dear = (power_kw[slots].sum(axis=1).mean() for slots in (buy <= cheap, buy >= dear))
@@ -48,14 +48,14 @@ def batteries(lab: Lab, found: Finding) -> None:
         f"and {in_cheap:+.1f} kW in the cheapest"
     )
     held = in_dear < 0 < in_cheap if cheap < dear else None
-    found.claim("Batteries discharge at high prices and charge at low ones", "in its figure", ours, held)
+    found.claim("Batteries discharge at high prices and charge at low ones", ours, held)
 
     middling = np.mean((level >= MIDDLE[0]) & (level <= MIDDLE[1]), axis=0).min()
     ours = (
         f"each is between {MIDDLE[0]:.0%} and {MIDDLE[1]:.0%} of its range for {percent(middling)} of the time or "
         f"more; the test is {MOSTLY:.0%}"
     )
-    found.claim("Batteries stay at a medium level", "in its figure", ours, middling >= MOSTLY)
+    found.claim("Batteries stay at a medium level", ours, middling >= MOSTLY)
 
 
 def shedding(lab: Lab, found: Finding) -> None:
@@ -74,15 +74,8 @@ def shedding(lab: Lab, found: Finding) -> None:
 
     sheds = means.any()
     over = f"{np.sum(table['highest'] > beta)} of {len(beta)} stations are above β at some time"
-    found.claim(
-        "Shedding ratios start above β",
-        "in its figure",
-        over,
-        all(table["highest"] > beta) if sheds else None,
-    )
+    found.claim("Shedding ratios start above β", over, all(table["highest"] > beta) if sheds else None)
     worst = table.iloc[np.argmax(table["final"] - beta)]
     ours = f"the closest ends at {worst['final']:.3f}, with β = {worst['beta']:g}"
     held = result.scores(PROPOSED)["keeps_shed_limit"] if sheds else None
-    found.claim(
-        "Shedding ratios end at β or below", "in its figure", ours if sheds else "nothing is shed", held
-    )
+    found.claim("Shedding ratios end at β or below", ours if sheds else "nothing is shed", held)

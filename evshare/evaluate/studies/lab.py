@@ -31,7 +31,7 @@ class Finding(Section):
     claims: list[Claim] = field(default_factory=list)
     failure: str | None = None
 
-    def claim(self, claim: str, paper: str, ours: str, held: Any) -> None:
+    def claim(self, claim: str, ours: str, held: Any, paper: str = "in its figure") -> None:
         self.claims.append(Claim(claim, paper, ours, None if held is None else bool(held)))
 
     def data(self, name: str, table: pd.DataFrame) -> None:

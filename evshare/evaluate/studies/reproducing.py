@@ -163,15 +163,15 @@ def load_studies(folder: str | os.PathLike[str]) -> Reproduction:
 
 
 def _save(folder: Path, setting: dict[str, Any], findings: dict[str, Finding]) -> None:
-    studies = {
-        name: {
-            "title": f.title,
-            "failure": f.failure,
-            "claims": [c._asdict() for c in f.claims],
-            "blocks": f.blocks,
+    studies = {}
+    for name, found in findings.items():
+        claims = [claim._asdict() for claim in found.claims]
+        studies[name] = {
+            "title": found.title,
+            "failure": found.failure,
+            "claims": claims,
+            "blocks": found.blocks,
         }
-        for name, f in findings.items()
-    }
     document = {"kind": KIND, "format": FORMAT, "setting": setting, "studies": studies}
     write_text(folder / RECORD, json.dumps(document, indent=1))
 

@@ -4,14 +4,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from evshare.envs import System
 from evshare.envs.devices.demand import BETA
 from evshare.evaluate.report.style import (
     LIMIT,
     MOST_PANELS,
     OTHER_COLOURS,
-    add_legend,
-    log_y,
+    finished,
     panels,
     policy_looks,
     short,
@@ -38,7 +36,7 @@ def v_sweep(lab: Lab, found: Finding) -> None:
     result = lab.compare(*(policies := _at_each_v(PROPOSED)))
     table = _sweep_table(result, policies, ["total_cost", "adjusted_cost"])
     ratios = np.array([result.total(policy, "mean_shed_ratio") for policy in policies]) / len(lab.episodes)
-    beta = System.of(lab.scenario).params[:, BETA]
+    beta = result.system.params[:, BETA]
     table["distance_from_beta"] = distance = np.abs(ratios - beta).mean(axis=1)
     found.text("Only V changes: the weight w of the shedding queue keeps the value that it has at V_max.")
     found.figure(
@@ -52,20 +50,15 @@ def v_sweep(lab: Lab, found: Finding) -> None:
     cost = table["adjusted_cost"].to_numpy()
     steps = f"of {len(V_SHARES) - 1} steps from V_max / {1 / V_SHARES[0]:g} to V_max"
     ours = f"it falls in {np.sum(np.diff(cost) < 0)} {steps}: from {money(cost[0])} to {money(cost[-1])}"
-    found.claim(
-        "A larger V lowers the cost",
-        "in its figure",
-        ours,
-        np.all(np.diff(cost) < 0) if np.ptp(cost) else None,
-    )
+    found.claim("A larger V lowers the cost", ours, np.all(np.diff(cost) < 0) if np.ptp(cost) else None)
     falls = np.sum(np.diff(distance) < 0)
     ours = f"the mean distance falls in {falls} {steps}: from {distance[0]:.3f} to {distance[-1]:.3f}"
     held = np.all(np.diff(distance) < 0) if ratios.any() else None
-    found.claim("A larger V brings the shedding ratio nearer to β", "in its figure", ours, held)
+    found.claim("A larger V brings the shedding ratio nearer to β", ours, held)
 
 
 def _ratio_figure(names: tuple[str, ...], ratios: np.ndarray, beta: np.ndarray) -> Figure:
-    figure, (axes,) = panels()
+    (axes,) = panels()
     if len(names) > MOST_PANELS:
         names, beta = ("highest", "mean of the stations", "lowest"), beta.mean(keepdims=True)
         ratios = np.column_stack([pick(ratios, axis=1) for pick in (np.max, np.mean, np.min)])
@@ -73,19 +66,15 @@ def _ratio_figure(names: tuple[str, ...], ratios: np.ndarray, beta: np.ndarray) 
         axes.plot(V_SHARES, ratio, "o-", color=colour, gid=name)
     for level in np.unique(beta):
         axes.axhline(level, gid="promise β", **LIMIT)
-    axes.set(xlabel=V_LABEL, ylabel="Mean shedding ratio", ylim=(0, None))
-    add_legend(figure)
-    return figure
+    return finished(axes, xlabel=V_LABEL, ylabel="Mean shedding ratio", ylim=(0, None))
 
 
 def _cost_figure(table: pd.DataFrame, currency: str) -> Figure:
-    figure, (axes,) = panels()
+    (axes,) = panels()
     for column, style in (("adjusted_cost", "o-"), ("total_cost", "s:")):
         colour = policy_looks([PROPOSED])[PROPOSED]["color"]
         axes.plot(V_SHARES, table[column], style, color=colour, gid=column.replace("_", " "))
-    axes.set(xlabel=V_LABEL, ylabel=f"Cost ({short(currency)})")
-    add_legend(figure)
-    return figure
+    return finished(axes, xlabel=V_LABEL, ylabel=f"Cost ({short(currency)})")
 
 
 def proposition_2(lab: Lab, found: Finding) -> None:
@@ -99,22 +88,22 @@ def proposition_2(lab: Lab, found: Finding) -> None:
         "from the scenario's training slots whose prices lie in the controller's range. The excess is measured "
         "from the offline optimum of the same draws, which no online policy beats, so it errs on the high side."
     )
-    figure, (axes,) = panels()
+    (axes,) = panels()
     axes.plot(V_SHARES, table["bound"], gid="the bound A / V", **LIMIT)
-    axes.plot(
-        V_SHARES,
-        table["excess_per_slot"],
-        marker="o",
-        gid="measured",
-        **policy_looks(["lyapunov"])["lyapunov"],
+    look = policy_looks(["lyapunov"])["lyapunov"]
+    axes.plot(V_SHARES, table["excess_per_slot"], marker="o", gid="measured", **look)
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter(
+        lambda value, _: f"{value:g}"
+    )  # the usual labels are mathematics, which is off
+    axes.yaxis.set_minor_formatter("")
+    figure = finished(
+        axes, xlabel=V_LABEL, ylabel=f"Cost above the optimum\n({short(scenario.currency)} per slot)"
     )
-    log_y(axes)
-    axes.set(xlabel=V_LABEL, ylabel=f"Cost above the optimum\n({short(scenario.currency)} per slot)")
-    add_legend(figure)
     found.figure("proposition-2", figure, "Mean cost above the optimum on independent states, and its bound.")
     found.data("proposition-2", table)
     used = (table["excess_per_slot"] / table["bound"]).max()
     ours = f"at {len(V_SHARES)} values of V, the excess is at most {percent(used, 0)} of the bound"
     found.claim(
-        "On i.i.d. states, cost is within A / V of the optimum (Proposition 2)", "a proof", ours, used <= 1
+        "On i.i.d. states, cost is within A / V of the optimum (Proposition 2)", ours, used <= 1, "a proof"
     )
