@@ -1,7 +1,10 @@
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from evshare import Scenario, Station, Tariff
 from evshare.envs import EVShareEnv
 from evshare.envs.render import Frame, canvas_of
 from tests.helpers import random_lifelike_scenario, random_scenario
@@ -26,3 +29,10 @@ def test_the_axes_hold_still_and_the_bars_balance(make, seed):
         if slot < 12:
             env.step(env.action_space.sample())
     assert len(limits) == 1 and highest > 1
+
+
+def test_the_limits_are_shown_in_kw():
+    station = Station("A", 2, import_limit_kw=30, export_limit_kw=10)
+    env = EVShareEnv(Scenario([station], Tariff(0.2), slot_minutes=15, slots=4), render_mode="ansi")
+    env.reset(seed=0)
+    assert re.search(r"import limit kW +export limit kW.*\nA +30.0 +10.0 ", env.render())
