@@ -59,6 +59,7 @@ MOVED = {
     "evaluate.runner": ("evaluate.dispatch",),
     "evaluate.runs": ("evaluate.scoring.run", "evaluate.playing.task"),
     "evaluate.saving.sources": ("evaluate.saving.loaded_code",),
+    "evaluate.scoring.terms": ("evaluate.scoring.audit_basis",),
     "evaluate.scoring.real_audit": ("evaluate.scoring.audit",),
     "evaluate.settlement": ("evaluate.scoring.settlement",),
     "evaluate.storage": ("evaluate.saving.folder",),

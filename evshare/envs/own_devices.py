@@ -17,12 +17,14 @@ from evshare.envs.quantities import Reading
 from evshare.errors import EvshareError
 
 Devices = Mapping[type[Device], Mapping[int, Device]]  # by class, and then by station
-# Names that readings, `info`, frames, scores or a device's `now` give to something else.
-TAKEN = frozenset(
-    "slot hours stations buy_price sell_price hour_of_week forecast pv_kw demand_kw flexible_kw shed_budget cost costs "  # noqa: SIM905
-    "projected episode_index station_costs import_kw charger_kw from_peers_kw placed count index total adjusted carbon "
-    "requested_kwh delivered_kwh shared_kwh lent_kwh lost_load_kwh".split()
-)
+# What readings, `info`, a device's `now`, frames, scores and the tables of results call something else.
+TAKEN = """
+    slot hours stations buy_price sell_price hour_of_week forecast pv_kw demand_kw flexible_kw shed_budget count index
+    cost costs projected episode_index station_costs import_kw charger_kw from_peers_kw placed to_frame time
+    policy station month seed days bill total adjusted carbon total_cost adjusted_cost carbon_cost promise max_shed
+    max_shed_ratio stored_credit exported_kwh from_peers_kwh requested_kwh delivered_kwh shared_kwh lent_kwh
+    lost_load_kwh short_of_uncontrolled_kwh
+"""
 
 
 def by_kind(scenario: Scenario) -> dict[type[Device], dict[int, Device]]:
@@ -34,7 +36,8 @@ def by_kind(scenario: Scenario) -> dict[type[Device], dict[int, Device]]:
     for name, count in Counter(kind.kind() for kind in found).items():
         if count > 1:
             raise EvshareError(f"Two classes of device are called {name}. Use one for all, or rename one.")
-    taken = {*TAKEN, *(name for field in BUILT_IN for name in (field.name, field.key))} if found else set()
+    taken = {*TAKEN.split(), *(name for field in BUILT_IN for name in (field.name, field.key))}
+    taken |= {f"{field.name}_cost" for field in BUILT_IN if isinstance(field.quantity, Cost)}
     for kind in found:
         names = {name for field in fields_of(kind) for name in (field.name, field.key)}
         names |= {per_slot(kind.setpoint()), *(f"{name}_cost" for name in kind.declared(Cost))}

@@ -6,10 +6,10 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.envs.batch import FIRST_SLOT, SLOT
-from evshare.envs.device_loads import device_loads_kw, spare_looks
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, MAX_KWH
-from evshare.envs.devices.vehicle_to_grid import GIVE_KWH
-from evshare.envs.devices.vehicles import CHARGERS, RATE_KWH
+from evshare.envs.devices.vehicles import CHARGERS, GIVE_KWH, RATE_KWH
+from evshare.envs.looks import spare_looks
+from evshare.envs.own_devices import each_device, range_kw
 from evshare.envs.simulator import Simulator
 
 MOST_NAMED = 12  # beyond this many stations, names would overlap
@@ -49,7 +49,7 @@ class Frame:
         # [import or export, station]; infinite where there is none.
         now = self.terms.at(self.slot)
         self.limits_kw = np.array([now.import_kwh, now.export_kwh]) / self.system.slot_hours
-        self.device_looks = spare_looks(device_loads_kw(dict.fromkeys(simulator.info_keys)), COLOURS)
+        self.device_looks = spare_looks(simulator.system.own_loads, COLOURS)
 
     def title(self) -> str:
         buy, sell = self.episode.buy[self.slot], self.episode.sell[self.slot]
@@ -82,6 +82,9 @@ class Frame:
         own, episode = self.system.params.T, self.episode
         gives = episode.pv_kwh.max(axis=0) + own[DISCHARGE_KWH] + own[CHARGERS] * own[GIVE_KWH]
         takes = episode.demand_kwh.max(axis=0) + own[CHARGE_KWH] + own[CHARGERS] * own[RATE_KWH]
+        for i, device in each_device(self.system.devices):
+            low_kwh, high_kwh = np.multiply(range_kw(device), self.system.slot_hours)
+            gives[i], takes[i] = gives[i] - low_kwh, takes[i] + high_kwh
         takes = np.minimum(
             takes, gives + self.terms.import_kwh.max(axis=0) + self.system.network.capacity_kwh
         )

@@ -171,6 +171,11 @@ class System:
         states = Layout(self.fields(State), self.groups()).fields
         return [each.name for each in states if each.is_observed and each.per.startswith("charger")]
 
+    @property
+    def own_loads(self) -> list[str]:
+        """The setpoints of users' own devices, without their unit."""
+        return [kind.setpoint().removesuffix("_kw") for kind in self.devices]
+
     def fields(self, kind: type[Quantity]) -> list[Field]:
         """The quantities of one kind: those of every built-in device, and then those of this system's own."""
         own = [each for device in self.devices for each in fields_of(device)]

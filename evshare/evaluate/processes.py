@@ -76,7 +76,7 @@ def sweep(
 
 
 def _attempt(scenario: Scenario, job: Task) -> Ended:
-    if not runs_users_code(job):
+    if not runs_users_code(scenario, job):
         return Ended(attempt(scenario, job))
     loaded_sources()  # read them before a long run gives time to edit them
     outcome, sources = attempt(scenario, job), loaded_sources()

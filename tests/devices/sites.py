@@ -17,7 +17,9 @@ def pump(**changes):
 def site(*devices, slot_minutes=60, **station):
     """The devices, by default one pump, are at the second of two stations. The first takes 1 kW."""
     stations = [Station("shop", 1.0), Station("office", devices=devices or [pump()], **station)]
-    return Scenario(stations, Tariff(BUY, 0.05), slot_minutes=slot_minutes, episode_days=4 * slot_minutes / 1440)
+    return Scenario(
+        stations, Tariff(BUY, 0.05), slot_minutes=slot_minutes, episode_days=4 * slot_minutes / 1440
+    )
 
 
 class Generator(Device):

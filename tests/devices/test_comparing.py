@@ -36,12 +36,16 @@ def test_offline_against_a_case_worked_on_paper():
     assert not any("HeatPump" in text for text in result.notes)
 
 
-@pytest.mark.parametrize("policy", ["uncontrolled", "edf", "llf", "greedy", "greedy-sharing", "lyapunov", "lyapunov-admm"])
+@pytest.mark.parametrize(
+    "policy", ["uncontrolled", "edf", "llf", "greedy", "greedy-sharing", "lyapunov", "lyapunov-admm"]
+)
 def test_a_policy_that_does_not_plan_keeps_the_thermostat(policy):
     """Half full is 2.5 kWh. In the last hour 12 − 6 − 2.5 are lacking."""
     result = compare(site(), [policy], episodes=[0])
     assert_allclose(result.trajectory(policy).pump_kw[:, 1], [2.5 / 3, 2, 1, 2], rtol=1e-5)
-    assert result.total(policy, "total_cost") == pytest.approx(SHOP + 0.25 / 3 + 1 + 0.2 + 1.2 + 2 * 3.5, rel=1e-5)
+    assert result.total(policy, "total_cost") == pytest.approx(
+        SHOP + 0.25 / 3 + 1 + 0.2 + 1.2 + 2 * 3.5, rel=1e-5
+    )
 
 
 def test_the_market_covers_its_load_from_a_peer():
@@ -117,7 +121,9 @@ def test_the_cvxpy_form_has_its_quantities():
     result = compare(problem.scenario, {"capped": problem.policy()}, episodes=[0])
     played = result.trajectory("capped")
     assert result.total("capped", "adjusted_cost") == pytest.approx(cost, rel=1e-5)
-    assert_allclose([problem.pump_kw.value, problem.cold_kw.value], [played.pump_kw, played.cold_kw], atol=1e-4)
+    assert_allclose(
+        [problem.pump_kw.value, problem.cold_kw.value], [played.pump_kw, played.cold_kw], atol=1e-4
+    )
     assert_allclose(played.cold_kw[:, 1], [0, 0, 0, 4], atol=1e-4)
 
 

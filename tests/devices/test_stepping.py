@@ -26,13 +26,21 @@ def begun(scenario, **options):
 def test_the_example_is_short_and_uses_public_names():
     lines = (ROOT / "examples" / "heat_pump.py").read_text(encoding="utf-8").splitlines()
     assert len(lines) < 100
-    assert {line.split()[1] for line in lines if "import " in line and "evshare" in line} == {"evshare", "evshare.devices"}
+    assert {line.split()[1] for line in lines if "import " in line and "evshare" in line} == {
+        "evshare",
+        "evshare.devices",
+    }
 
 
 def test_only_its_station_gains_entries():
     codec = begun(site())[0].codec
     assert codec.action_names[-2:] == ["office/shed_ratio", "office/pump"]
-    assert codec.observation_names[-4:] == ["office/shed_budget", "office/heat_kw", "office/cop", "office/tank_kwh"]
+    assert codec.observation_names[-4:] == [
+        "office/shed_budget",
+        "office/heat_kw",
+        "office/cop",
+        "office/tank_kwh",
+    ]
     assert codec.system.components[-1] == "cold"
 
 
@@ -43,7 +51,9 @@ def test_two_half_hours_by_hand():
     assert_allclose(observation[-3:], np.arcsinh([1 / 2, 4, 4 / 5]) / 2, rtol=1e-6)
     # 3 kWh are kept and 0.5 are used, so 2.5 fit: 1.25 kW of the 2 that are asked for.
     observation, reward, _, _, info = env.step(env.codec.encode_action(pump_kw=2))
-    assert_allclose([info[key][1] for key in ("requested_pump_kw", "pump_kw", "tank_kwh", "grid_kw")], [2, 1.25, 5, 1.25])
+    assert_allclose(
+        [info[key][1] for key in ("requested_pump_kw", "pump_kw", "tank_kwh", "grid_kw")], [2, 1.25, 5, 1.25]
+    )
     assert info["projected"] and reward == pytest.approx(-0.1 * (1 + 1.25) / 2)
     reading = env.codec.read(observation)
     assert_allclose([reading.heat_kw, reading.cop, reading.tank_kwh], [[0, 20], [0, 2], [0, 5]], rtol=1e-6)
@@ -56,13 +66,18 @@ def test_two_half_hours_by_hand():
 def test_a_full_connection_cuts_what_is_taken_before_any_load_is_lost():
     env = begun(site(demand_kw=1.0, import_limit_kw=1.5))[0]
     info = env.step(env.codec.encode_action(pump_kw=1))[-1]
-    assert_allclose([info[key][1] for key in ("pump_kw", "tank_kwh", "grid_kw", "lost_load_kw")], [0.5, 1.5, 1.5, 0])
+    assert_allclose(
+        [info[key][1] for key in ("pump_kw", "tank_kwh", "grid_kw", "lost_load_kw")], [0.5, 1.5, 1.5, 0]
+    )
     assert info["projected"]
 
 
 def test_a_full_connection_curtails_and_then_cuts_only_what_is_fed():
     env, observation, _ = begun(site(pump(), Generator(), pv_kw=2.0, export_limit_kw=1.0))
-    assert env.codec.read(observation).outside_c == pytest.approx([0, -5]) and observation in env.observation_space
+    assert (
+        env.codec.read(observation).outside_c == pytest.approx([0, -5])
+        and observation in env.observation_space
+    )
     info = env.step(env.codec.encode_action(pump_kw=1, generator_kw=-4))[-1]
     found = [info[key][1] for key in ("curtailed_kw", "generator_kw", "pump_kw", "fuel_kwh", "grid_kw")]
     assert_allclose(found, [2, -2, 1, 4, -1])
@@ -161,7 +176,9 @@ def test_a_mistake_in_a_device_is_named(attributes, message):
 
 
 def test_settings_are_checked():
-    with pytest.raises(EvshareError, match="HeatPump: the initial of tank_kwh, which is start_kwh, must be at most 5"):
+    with pytest.raises(
+        EvshareError, match="HeatPump: the initial of tank_kwh, which is start_kwh, must be at most 5"
+    ):
         pump(start_kwh=6)
     with pytest.raises(EvshareError, match="Two classes of device are called Odd"):
         begun(replace(site(), stations=[Station(name, devices=[variant()()]) for name in "ab"]))

@@ -93,6 +93,9 @@ class Device(HasSeries):
                 f"declare one Setpoint, with a name that ends in _kw; it has {', '.join(setpoints) or 'none'}. "
                 "Something with two powers is two devices."
             )
+        for name in self.quantities:
+            if not name.isidentifier() or name[0] == "_":
+                raise EvshareError(f"{name!r} must be a name in Python, and not start with an underscore.")
         for name, setpoint in setpoints.items():
             self._check_amount(name, setpoint, "high", 0, limits.POWER_KW)
             self._check_amount(name, setpoint, "low", -limits.POWER_KW, 0)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.envs.device_loads import device_loads_kw, spare_looks
+from evshare.envs.looks import spare_looks
 from evshare.errors import EvshareError
 from evshare.evaluate.report.style import MOST_POINTS, thinned
 from evshare.evaluate.scoring.comparison import Comparison
@@ -97,7 +97,7 @@ def _episode(result: Comparison, episode: int, stations: int) -> dict[str, Any]:
     def by_station(arrays: dict[str, Floats]) -> dict[str, Any]:
         return {key: _rounded(values[:, :stations]) for key, values in arrays.items() if values.any()}
 
-    policies, loads = [], {}
+    policies, loads = [], result.system.own_loads
     for policy in result.policies:
         played = result.trajectory(policy, episode)
         arrays = {
@@ -106,8 +106,7 @@ def _episode(result: Comparison, episode: int, stations: int) -> dict[str, Any]:
             "peers": played.from_peers_kw(result.system.network),
             "grid": played.grid_kw,
         }
-        loads = device_loads_kw(played._asdict())
-        policies.append(by_station(arrays | {f"{name}_kw": kw for name, kw in loads.items()}))
+        policies.append(by_station(arrays | {f"{name}_kw": played.or_zeros(f"{name}_kw") for name in loads}))
     return {
         "time": [f"{scenario.time_of(slot):%Y-%m-%d %H:%M}" for slot in starts],
         "buy": _rounded(window.buy),

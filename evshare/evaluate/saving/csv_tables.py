@@ -11,8 +11,8 @@ from pyarrow import Table, array, csv
 
 from evshare.arrays import Ints
 from evshare.data.model.scenario import Scenario, Window
-from evshare.envs.device_loads import device_loads_kw
 from evshare.envs.dynamics import LINK_FIELDS
+from evshare.envs.own_devices import device_inputs
 from evshare.evaluate.playing.frames import station_columns
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.run import Run
@@ -75,9 +75,10 @@ def _trajectory_tables(result: Comparison, run: Run, times: Any, window: Window)
     slot, station = np.indices(played.stored_kwh.shape).reshape(2, -1)
     columns = rows(slot, station=station) | {"buy_price": window.buy[slot], "sell_price": window.sell[slot]}
     arrays = played._asdict()
-    loads = {f"{name}_kw": kw for name, kw in device_loads_kw(arrays).items()}
+    first = run.episode * system.episode_slots
+    inputs = device_inputs(result.scenario, first, first + system.episode_slots)
     columns |= {
-        key: values.ravel() for key, values in (station_columns(system, window, arrays) | loads).items()
+        key: values.ravel() for key, values in (station_columns(system, window, arrays) | inputs).items()
     }
 
     slot, link = np.nonzero(played.requested_flow_kw)  # most links of a large community are idle

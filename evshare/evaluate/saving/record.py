@@ -9,9 +9,9 @@ import pandas as pd
 from pydantic import ConfigDict, Field, FiniteFloat, NonNegativeInt
 
 from evshare.data import Scenario
+from evshare.data.model import quantity
 from evshare.envs.codec import CHARGING_MODES
-from evshare.envs.device_loads import device_loads_kw
-from evshare.envs.fields import RECORD, Layout
+from evshare.envs.fields import Layout
 from evshare.envs.observed_forecasts import KINDS
 from evshare.envs.simulator import SHARING_MODES
 from evshare.evaluate.saving.resuming import is_sealed
@@ -148,9 +148,9 @@ def _arrays_fit(run: Run, scenario: Scenario) -> bool:
         (played.station_costs, (slots, components, stations)),
     ]
     shapes += [
-        (getattr(played, key), (slots, len(own))) for key, own in Layout(RECORD, groups).stations.items()
+        (getattr(played, key), (slots, len(own)))
+        for key, own in Layout(system.fields(quantity.Record), groups).stations.items()
     ]
-    shapes += [(kw, (slots, stations)) for kw in device_loads_kw(played._asdict()).values()]
     if system.is_monthly:
         months = len(scenario.billing_periods(run.episode * slots, (run.episode + 1) * slots)[1])
         shapes += [

@@ -60,9 +60,23 @@ def _inputs_digest(spec: Spec) -> str:
     return _digest(files)
 
 
-def runs_users_code(job: Task) -> bool:
+def _device_classes(scenario: Scenario) -> set[type]:
+    return {type(device) for station in scenario.stations for device in station.devices}
+
+
+def _is_importable(kind: type) -> bool:
+    """Whether its module's source stands for it. That of a script, a notebook or a function does not."""
+    return (
+        kind.__module__ != "__main__"
+        and getattr(sys.modules.get(kind.__module__), kind.__name__, None) is kind
+    )
+
+
+def runs_users_code(scenario: Scenario, job: Task) -> bool:
     """Whether the job names code from outside evshare. Of an object, there is no telling."""
-    return isinstance(job.policy, Spec) and job.policy.name not in CATALOG
+    return (isinstance(job.policy, Spec) and job.policy.name not in CATALOG) or bool(
+        _device_classes(scenario)
+    )
 
 
 def _name(key: object) -> str:
@@ -87,7 +101,10 @@ class RunStore:
     """Runs of policy objects are kept but never reused: nothing tells whether an object has changed."""
 
     def __init__(self, folder: Path, scenario: Scenario, jobs: list[Task]) -> None:
-        setting = scenario.fingerprint, code_digest(), library_versions()
+        setting: tuple[object, ...] = scenario.fingerprint, code_digest(), library_versions()
+        if kinds := _device_classes(scenario):
+            modules = sorted(kind.__module__ if _is_importable(kind) else uuid.uuid4().hex for kind in kinds)
+            setting += tuple(modules)
         policies = {
             label: (policy.name, sorted(policy.options.items()), _inputs_digest(policy))
             if isinstance(policy, Spec)
@@ -96,7 +113,8 @@ class RunStore:
         }
         self._keys = [(setting, job._replace(label="", policy=policies[job.label])) for job in jobs]
         self._folder, self._jobs = folder / RUNS, jobs
-        self._current_sources = self._find_current_sources() if any(map(runs_users_code, jobs)) else []
+        self._are_users = [runs_users_code(scenario, job) for job in jobs]
+        self._current_sources = self._find_current_sources() if any(self._are_users) else []
 
     def _find_current_sources(self) -> list[str]:
         names, is_current = [], cache(Source.is_current)
@@ -113,7 +131,7 @@ class RunStore:
     def find(self, k: int) -> Run | None:
         """The saved run of the k-th job. A missing or damaged one is simply run again."""
         job = self._jobs[k]
-        names = self._current_sources if runs_users_code(job) else [_name([])]
+        names = self._current_sources if self._are_users[k] else [_name([])]
         files = [file for name in names if is_sealed(file := self._file(k, name))]
         if not files:
             return None

@@ -14,11 +14,11 @@ from evshare.envs.devices.vehicles import SCALE_HOURS
 from evshare.envs.fields import ROUNDING
 from evshare.errors import EvshareError
 from evshare.evaluate.playing.episode import Trajectory
+from evshare.evaluate.scoring.audit_basis import AuditBasis, scenario_behind
 from evshare.evaluate.scoring.device_audit import DeviceChecks
-from evshare.evaluate.scoring.terms import Terms, scenario_behind
 from evshare.tuples import Extended
 
-SLACK = 1e-9  # relative; float64 sums of a few terms stay far inside it
+SLACK = 1e-9  # relative; float64 sums of a few basis stay far inside it
 REAL_VIOLATIONS = ("grid_violations", "vehicle_violations", "cost_violations")
 VIOLATIONS = ("battery_violations", "balance_violations", "link_violations", *REAL_VIOLATIONS)
 
@@ -49,7 +49,7 @@ def audit_episode(
 ) -> Audit:
     first = episode * scenario.episode_slots
     links = scenario.links if played.flow_kw.size else ()
-    checks = _Checks(Terms(scenario, first, first + len(played.grid_kw), links), played)
+    checks = _Checks(AuditBasis(scenario, first, first + len(played.grid_kw), links), played)
     mean_ratio = played.shed_ratio.mean(axis=0)
     return Audit(
         checks.battery(),
@@ -57,7 +57,7 @@ def audit_episode(
         checks.links(),
         checks.projected_slots(charging == "station"),
         float(mean_ratio.max()),
-        bool(np.all(mean_ratio <= checks.terms.station("shed_limit") + SLACK)),
+        bool(np.all(mean_ratio <= checks.basis.station("shed_limit") + SLACK)),
         grid_violations=checks.grid(),
         vehicle_violations=checks.vehicles(),
         cost_violations=checks.costs(),
@@ -91,19 +91,19 @@ def _failures(good: Flags) -> int:
 class _Checks:
     """Each method counts one kind of violation. Arrays are [slot, station], in kW."""
 
-    def __init__(self, terms: Terms, played: Trajectory) -> None:
-        self.terms, self.played, self.hours = terms, played, terms.scenario.slot_hours
-        self.pv_kw, demand_kw, flexible_kw = terms.powers_kw()
+    def __init__(self, basis: AuditBasis, played: Trajectory) -> None:
+        self.basis, self.played, self.hours = basis, played, basis.scenario.slot_hours
+        self.pv_kw, demand_kw, flexible_kw = basis.powers_kw()
         self.shed_kw = played.shed_ratio * flexible_kw
         self.served_kw = demand_kw - self.shed_kw
         self.curtailed_kw, self.lost_kw = played.or_zeros("curtailed_kw"), played.or_zeros("lost_load_kw")
-        buyers, sellers = map(self._summing, terms.link_ends)
+        buyers, sellers = map(self._summing, basis.link_ends)
         self.from_peers_kw = played.flow_kw @ (buyers - sellers)
-        self.own = DeviceChecks(terms, played)
+        self.own = DeviceChecks(basis, played)
         self.charging_kw = self.given_kw = np.zeros_like(played.grid_kw)
         if played.vehicle_kw is not None:
-            self.charging_kw = played.vehicle_kw @ self._summing(terms.charger_stations)
-            self.given_kw = np.maximum(-played.vehicle_kw, 0) @ self._summing(terms.charger_stations)
+            self.charging_kw = played.vehicle_kw @ self._summing(basis.charger_stations)
+            self.given_kw = np.maximum(-played.vehicle_kw, 0) @ self._summing(basis.charger_stations)
         # The size of the terms in a station's balance, which sets the size of its rounding errors.
         self.turnover_kw = (
             demand_kw + self.pv_kw + np.abs(played.battery_kw) + self.charging_kw + 2 * self.given_kw
@@ -118,7 +118,7 @@ class _Checks:
 
     def battery(self) -> int:
         """E' = E + η_c c − g / η_d, with E, c and g within their bounds."""
-        of, kw, stored = self.terms.battery, self.played.battery_kw, self.played.stored_kwh
+        of, kw, stored = self.basis.battery, self.played.battery_kw, self.played.stored_kwh
         gain = self.hours * np.where(kw > 0, kw * of("charge_efficiency"), kw / of("discharge_efficiency"))
         opening, slack = of("initial_kwh"), SLACK * (1 + of("max_kwh"))
         good = (stored >= of("min_kwh") - slack) & (stored <= of("max_kwh") + slack)
@@ -135,11 +135,11 @@ class _Checks:
         return _failures(good & (played.shed_ratio >= 0) & (played.shed_ratio <= 1))
 
     def links(self) -> int:
-        return _failures(np.abs(self.played.flow_kw) <= self.terms.link_kw * (1 + SLACK))
+        return _failures(np.abs(self.played.flow_kw) <= self.basis.link_kw * (1 + SLACK))
 
     def grid(self) -> int:
         """Past a limit, curtailing what may not be, or losing load with room to spare."""
-        of, grid_kw, slack = self.terms.station, self.played.grid_kw, self.slack_kw
+        of, grid_kw, slack = self.basis.station, self.played.grid_kw, self.slack_kw
         good = (grid_kw <= of("import_limit_kw") + slack) & (-grid_kw <= of("export_limit_kw") + slack)
         good &= (self.curtailed_kw >= -slack) & (self.curtailed_kw <= self.pv_kw * of("curtail") + slack)
         good &= (self.lost_kw >= -slack) & (self.lost_kw <= self.served_kw + slack)
@@ -149,44 +149,44 @@ class _Checks:
         """Charger-slots past a rating, with no vehicle, or with a need out of its range; and wrong unmet energy."""
         if (vehicle_kw := self.played.vehicle_kw) is None:
             return 0
-        terms, stays, gained = self.terms, self.terms.stays, self.terms.gained_kwh(vehicle_kw)
-        rate_kwh = self.hours * (terms.charger_kw[stays.station] if stays.max_kw is None else stays.max_kw)
+        basis, stays, gained = self.basis, self.basis.stays, self.basis.gained_kwh(vehicle_kw)
+        rate_kwh = self.hours * (basis.charger_kw[stays.station] if stays.max_kw is None else stays.max_kw)
         drop_kwh, lend_kwh = (
             self.hours
-            * np.minimum(terms.vehicles("discharge_kw"), terms.charger_kw)
-            / terms.vehicles("round_trip"),
-            terms.vehicles("lend_kwh"),
+            * np.minimum(basis.vehicles("discharge_kw"), basis.charger_kw)
+            / basis.vehicles("round_trip"),
+            basis.vehicles("lend_kwh"),
         )
         (least, most), unmet = np.zeros((2, *gained.shape)), np.zeros_like(self.pv_kw)
         for i, charger, arrival, stop, request, rate in zip(*stays, rate_kwh, strict=True):
             before = gained[arrival:stop, charger].cumsum() - gained[arrival:stop, charger]
             most[arrival:stop, charger] = np.clip(request - before, 0, rate)
             least[arrival:stop, charger] = -np.clip(lend_kwh[i] + before, 0, drop_kwh[i])
-        np.add.at(unmet, (stays.stop - 1, stays.station), terms.lacking_kwh(vehicle_kw))
+        np.add.at(unmet, (stays.stop - 1, stays.station), basis.lacking_kwh(vehicle_kw))
         slack = SLACK * (1 + stays.kwh.max(initial=0) + lend_kwh.max())
         wrong = _failures((gained >= least - slack) & (gained <= most + slack))
         return wrong + _failures(np.abs(self.played.or_zeros("unmet_kwh") - unmet) <= slack)
 
     def costs(self) -> int:
         """Station-slots with a cost that differs when it is worked out again."""
-        terms, played, hours, scenario = self.terms, self.played, self.hours, self.terms.scenario
-        buy, sell = (price[:, None] for price in scenario.prices(terms.first, terms.stop))
+        basis, played, hours, scenario = self.basis, self.played, self.hours, self.basis.scenario
+        buy, sell = (price[:, None] for price in scenario.prices(basis.first, basis.stop))
         fee, netted_kw = scenario.sharing.fee, self._netted_kw(buy - scenario.sharing.fee > sell)
         due = [  # in the order of the record
             np.where(played.grid_kw > 0, buy, sell) * (played.grid_kw - netted_kw) * hours,
             ((buy - fee + sell) / 2 * (self.from_peers_kw + netted_kw) + fee * np.maximum(netted_kw, 0))
             * hours,
-            terms.battery("wear_cost") * np.abs(played.battery_kw) * hours,
-            terms.station("shed_cost") * self.shed_kw**2 * hours,
+            basis.battery("wear_cost") * np.abs(played.battery_kw) * hours,
+            basis.station("shed_cost") * self.shed_kw**2 * hours,
         ]
         if any(scenario.chargers):
             due.append(scenario.unmet_costs * played.or_zeros("unmet_kwh"))
         if scenario.tariff.demand_charges:
             due.append(self._demand_charges())
-        if np.isfinite(terms.station("import_limit_kw")).any():
+        if np.isfinite(basis.station("import_limit_kw")).any():
             due.append(scenario.lost_load_costs * self.lost_kw * hours)
-        if terms.vehicles("discharge_kw").any():
-            due.append(terms.vehicles("wear_cost") * self.given_kw * hours)
+        if basis.vehicles("discharge_kw").any():
+            due.append(basis.vehicles("wear_cost") * self.given_kw * hours)
         due += self.own.costs()
         good = np.full(played.grid_kw.shape, len(due) == played.station_costs.shape[1])
         good &= np.abs(played.or_zeros("shared_kw") - netted_kw) <= self.slack_kw
@@ -197,9 +197,9 @@ class _Checks:
     def _netted_kw(self, pays: Flags) -> Floats:
         """Each importer's and each exporter's part of min(Σ imports, Σ exports) in its community."""
         kw, netted_kw = self.played.grid_kw, np.zeros_like(self.played.grid_kw)
-        if self.played.shared_kw is None or not self.terms.scenario.nets_meters:
+        if self.played.shared_kw is None or not self.basis.scenario.nets_meters:
             return netted_kw
-        numbers = np.array(self.terms.scenario.sharing.communities or [0] * kw.shape[1])
+        numbers = np.array(self.basis.scenario.sharing.communities or [0] * kw.shape[1])
         for members in numbers == np.unique(numbers)[:, None]:
             imports, exports = (
                 np.maximum(side * kw[:, members], 0).sum(axis=1, keepdims=True) for side in (1, -1)
@@ -210,34 +210,34 @@ class _Checks:
 
     def _demand_charges(self) -> Floats:
         """per_kw_month × the months that a period pays for × what each slot adds to its peak."""
-        terms, cost = self.terms, np.zeros_like(self.pv_kw)
-        means_kw = terms.window_means_kw(self.played.grid_kw)
-        for charge, kw in zip(terms.scenario.tariff.demand_charges, means_kw, strict=True):
-            for start, stop in pairwise([*terms.period_starts.tolist(), len(kw)]):
+        basis, cost = self.basis, np.zeros_like(self.pv_kw)
+        means_kw = basis.window_means_kw(self.played.grid_kw)
+        for charge, kw in zip(basis.scenario.tariff.demand_charges, means_kw, strict=True):
+            for start, stop in pairwise([*basis.period_starts.tolist(), len(kw)]):
                 rise_kw = np.diff(np.maximum.accumulate(kw[start:stop]), axis=0, prepend=0)
                 cost[start:stop] += (
-                    charge.per_kw_month * terms.billed_months(start, stop, charge.season) * rise_kw
+                    charge.per_kw_month * basis.billed_months(start, stop, charge.season) * rise_kw
                 )
         return cost
 
     def projected_slots(self, by_station: bool) -> int:
         """Slots whose action was changed by more than float32 rounding, of an entry or of a sum at a limit."""
-        terms, played, hours, scenario = self.terms, self.played, self.hours, self.terms.scenario
-        battery_kw, sum_kw = terms.battery("max_kwh") / hours, np.zeros((len(played.grid_kw), 1))
-        limits_kw = [terms.station("import_limit_kw"), terms.station("export_limit_kw")]
+        basis, played, hours, scenario = self.basis, self.played, self.hours, self.basis.scenario
+        battery_kw, sum_kw = basis.battery("max_kwh") / hours, np.zeros((len(played.grid_kw), 1))
+        limits_kw = [basis.station("import_limit_kw"), basis.station("export_limit_kw")]
         if np.isfinite(limits_kw).any() or scenario.tariff.demand_charges:
             sums_kw = self.turnover_kw + battery_kw + np.abs(self.charging_kw) * SCALE_HOURS / hours
             sum_kw = sums_kw.max(axis=1, keepdims=True)  # a cut at one end of a link reaches the other
         triples = [
             (played.requested_battery_kw, played.battery_kw, battery_kw),
-            (played.requested_flow_kw, played.flow_kw, terms.link_kw),
+            (played.requested_flow_kw, played.flow_kw, basis.link_kw),
         ]
         if played.requested_vehicle_kw is not None and played.vehicle_kw is not None:
-            asked_kw, scale_kw = played.requested_vehicle_kw, terms.charger_kw * SCALE_HOURS / hours
+            asked_kw, scale_kw = played.requested_vehicle_kw, basis.charger_kw * SCALE_HOURS / hours
             if by_station:
                 triples.append((asked_kw, self.charging_kw, scale_kw * scenario.chargers))
             else:
-                triples.append((asked_kw, played.vehicle_kw, scale_kw[terms.charger_stations]))
+                triples.append((asked_kw, played.vehicle_kw, scale_kw[basis.charger_stations]))
         triples += self.own.requests()
         changed = np.any(np.abs(played.requested_shed_ratio - played.shed_ratio) > ROUNDING, axis=1)
         if played.requested_curtailed_kw is not None:

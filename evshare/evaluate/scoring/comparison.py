@@ -14,7 +14,7 @@ from evshare.evaluate.scoring.text import describe, heading, legend
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-KIND, FORMAT = "results", 3
+KIND, FORMAT = "results", 4
 
 
 class Comparison(Tables):
@@ -61,7 +61,11 @@ class Comparison(Tables):
         """What `--json` prints."""
         return {
             "kind": KIND,
-            "format": FORMAT if self.scenario.format == FORMAT else 1 if self.is_the_papers_model else 2,
+            "format": self.scenario.format
+            if self.scenario.format > 2
+            else 1
+            if self.is_the_papers_model
+            else 2,
             "scenario": self.scenario.name,
             "currency": self.scenario.currency,
             "episodes": self.episodes,

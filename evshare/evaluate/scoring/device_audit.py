@@ -11,7 +11,7 @@ from evshare.data.model.device import Device
 from evshare.data.model.quantity import Cost, State
 from evshare.envs.own_devices import range_kw, stepped
 from evshare.evaluate.playing.episode import Trajectory
-from evshare.evaluate.scoring.terms import Terms
+from evshare.evaluate.scoring.audit_basis import AuditBasis
 
 SLACK = 1e-9  # relative
 
@@ -19,10 +19,10 @@ SLACK = 1e-9  # relative
 class DeviceChecks:
     """Steps each device again, for all slots at once, from the states and the powers that were recorded."""
 
-    def __init__(self, terms: Terms, played: Trajectory) -> None:
-        self._terms, self._played, self._zeros = terms, played, np.zeros_like(played.grid_kw)
+    def __init__(self, basis: AuditBasis, played: Trajectory) -> None:
+        self._basis, self._played, self._zeros = basis, played, np.zeros_like(played.grid_kw)
         self.devices = [
-            (i, each) for i, station in enumerate(terms.scenario.stations) for each in station.devices
+            (i, each) for i, station in enumerate(basis.scenario.stations) for each in station.devices
         ]
         self._kinds = list(dict.fromkeys(type(device) for _, device in self.devices))
         powers_kw = [getattr(played, kind.setpoint()) for kind in self._kinds]
@@ -32,12 +32,12 @@ class DeviceChecks:
         )
 
     def _now(self, i: int, device: Device) -> SimpleNamespace:
-        first, stop, played = self._terms.first, self._terms.stop, self._played
+        first, stop, played = self._basis.first, self._basis.stop, self._played
         now = {name: in_slots(getattr(device, name), first, stop) for name in device.input_keys()}
         for name, state in device.declared(State).items():
             now[name] = np.append(device.amount(state.initial), getattr(played, name)[:-1, i])
         now[device.setpoint()] = getattr(played, device.setpoint())[:, i].copy()
-        return SimpleNamespace(hours=self._terms.scenario.slot_hours, **now)
+        return SimpleNamespace(hours=self._basis.scenario.slot_hours, **now)
 
     def violations(self) -> int:
         """Slots with a power past its limits, a state out of its range, or a record that `step` does not give."""

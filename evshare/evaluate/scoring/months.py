@@ -11,10 +11,9 @@ import pandas as pd
 from evshare.arrays import Floats
 from evshare.data import Scenario
 from evshare.envs import System
-from evshare.envs.device_loads import device_loads_kw
 from evshare.evaluate.playing.episode import Trajectory
-from evshare.evaluate.scoring.quantities import BILLED, check_component_names
-from evshare.evaluate.scoring.terms import Terms
+from evshare.evaluate.scoring.audit_basis import AuditBasis
+from evshare.evaluate.scoring.quantities import BILLED
 
 Months = dict[str, Floats]  # by column, [month, station]
 
@@ -33,24 +32,23 @@ def carbon_costs(scenario: Scenario, system: System, episode: int, played: Traje
     return scenario.tariff.carbon_price * carbon[:, None] * priced_kwh
 
 
-def _terms(scenario: Scenario, episode: int) -> Terms:
-    return Terms(scenario, episode * scenario.episode_slots, (episode + 1) * scenario.episode_slots, ())
+def _basis(scenario: Scenario, episode: int) -> AuditBasis:
+    return AuditBasis(scenario, episode * scenario.episode_slots, (episode + 1) * scenario.episode_slots, ())
 
 
 def months_of(scenario: Scenario, system: System, episode: int, played: Trajectory) -> Months:
-    check_component_names(system.components)
-    terms = _terms(scenario, episode)
-    starts, hours = terms.period_starts, scenario.slot_hours
+    basis = _basis(scenario, episode)
+    starts, hours = basis.period_starts, scenario.slot_hours
     sums = {
         "imported_kwh": np.maximum(played.grid_kw, 0) * hours,
         "exported_kwh": np.maximum(-played.grid_kw, 0) * hours,
         "from_peers_kwh": played.from_peers_kw(system.network) * hours,
     }
     if played.vehicle_kw is not None:
-        sums["delivered_kwh"] = system.station_sums(terms.gained_kwh(played.vehicle_kw))
-    sums |= {f"{name}_kwh": kw * hours for name, kw in device_loads_kw(played._asdict()).items()}
+        sums["delivered_kwh"] = system.station_sums(basis.gained_kwh(played.vehicle_kw))
+    sums |= {f"{name}_kwh": played.or_zeros(f"{name}_kw") * hours for name in system.own_loads}
     peaks = {"peak_kw": np.maximum(played.grid_kw, 0)}
-    peaks |= {f"billed_peak_{k + 1}_kw": kw for k, kw in enumerate(terms.window_means_kw(played.grid_kw))}
+    peaks |= {f"billed_peak_{k + 1}_kw": kw for k, kw in enumerate(basis.window_means_kw(played.grid_kw))}
     costs = dict(zip(system.components, played.station_costs.swapaxes(0, 1), strict=True))
     carbon = carbon_costs(scenario, system, episode, played)
     costs |= {"carbon_cost": carbon} if scenario.tariff.carbon_price else {}
@@ -58,7 +56,7 @@ def months_of(scenario: Scenario, system: System, episode: int, played: Trajecto
         "bill": sum(cost for name, cost in costs.items() if name in BILLED) - carbon,
         "total_cost": played.station_costs.sum(axis=1),
     }
-    days = [[terms.calendar_days(*period)] for period in pairwise([*starts.tolist(), len(played.grid_kw)])]
+    days = [[basis.calendar_days(*period)] for period in pairwise([*starts.tolist(), len(played.grid_kw)])]
     return {"days": np.tile(days, system.stations)} | {
         key: (np.maximum if key in peaks else np.add).reduceat(each, starts)
         for key, each in (sums | peaks | costs).items()
@@ -69,8 +67,8 @@ def month_table(scenario: Scenario, runs: Sequence[Any]) -> pd.DataFrame:
     """From the `Run`s of one policy. Where episodes share a month, the peaks are their highest."""
     parts = []
     for run in runs:
-        terms = _terms(scenario, run.episode)
-        names = [f"{scenario.time_of(terms.first + slot):%Y-%m}" for slot in terms.period_starts.tolist()]
+        basis = _basis(scenario, run.episode)
+        names = [f"{scenario.time_of(basis.first + slot):%Y-%m}" for slot in basis.period_starts.tolist()]
         index = pd.MultiIndex.from_product(
             [[run.seed], names, scenario.names], names=["seed", "month", "station"]
         )

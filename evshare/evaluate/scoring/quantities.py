@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evshare.envs.device_loads import spare_looks
-from evshare.errors import EvshareError
+from evshare.envs.looks import spare_looks
 from evshare.evaluate.scoring.audit import VIOLATIONS
 
 
@@ -59,11 +58,6 @@ COMPONENTS = {
     "stored_credit": Component("stored energy", "#BBBBBB"),
 }
 BILLED = [name for name, component in COMPONENTS.items() if component.billed]
-# What stands beside the components in the tables by station and by month, and in the scores as `<name>_cost`.
-_OTHER_COLUMNS = (
-    "policy station month seed days bill total adjusted carbon total_cost adjusted_cost carbon_cost promise max_shed "
-    "max_shed_ratio stored_credit imported_kwh exported_kwh from_peers_kwh delivered_kwh peak_kw"
-)
 
 _BY_UNIT = {
     "cost": Score(money),
@@ -111,14 +105,6 @@ def described_components(names: Collection[str]) -> dict[str, Component]:
     taken = ["sum", *(component.label for component in COMPONENTS.values())]
     others = spare_looks([name for name in names if name not in COMPONENTS], taken)
     return listed | {name: Component(*look) for name, look in others.items()}
-
-
-def check_component_names(names: Collection[str]) -> None:
-    """A second column of one name would overwrite the first."""
-    if taken := [name for name in names if name.replace(" ", "_") in _OTHER_COLUMNS.split()]:
-        raise EvshareError(
-            f"The results have a column {taken[0]!r} of their own. Give that cost another name."
-        )
 
 
 def column_heading(key: str) -> str:

@@ -16,8 +16,8 @@ from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.playing.notes import collected_notes
 from evshare.evaluate.playing.task import Played, Task, play_task
 from evshare.evaluate.scoring.audit import REAL_VIOLATIONS, audit_episode
+from evshare.evaluate.scoring.audit_basis import AuditBasis
 from evshare.evaluate.scoring.months import Months, carbon_costs, months_of
-from evshare.evaluate.scoring.terms import Terms
 from evshare.files import open_archive, write_archive
 from evshare.tracebacks import described, whole_traceback
 
@@ -130,19 +130,19 @@ def _energy_scores(scenario: Scenario, episode: int, played: Trajectory) -> dict
     hours, first = scenario.slot_hours, episode * scenario.episode_slots
     stop, imported_kw = first + scenario.episode_slots, np.maximum(played.grid_kw, 0)
     carbon = scenario.carbon(first, stop)
-    terms, vehicle_kw = Terms(scenario, first, stop, ()), played.vehicle_kw
+    basis, vehicle_kw = AuditBasis(scenario, first, stop, ()), played.vehicle_kw
     vehicle_kw = played.grid_kw[:, :0] if vehicle_kw is None else vehicle_kw
-    gained_kwh, lacking_kwh = terms.gained_kwh(vehicle_kw), terms.lacking_kwh(vehicle_kw)
+    gained_kwh, lacking_kwh = basis.gained_kwh(vehicle_kw), basis.lacking_kwh(vehicle_kw)
     scores = {
-        "requested_kwh": float(terms.stays.kwh.sum()),
+        "requested_kwh": float(basis.stays.kwh.sum()),
         "delivered_kwh": float(gained_kwh.sum()),
         "vehicles": len(lacking_kwh),
-        "vehicles_short": int(np.sum(lacking_kwh > SHORT_SHARE * terms.stays.kwh + DUST_KWH)),
+        "vehicles_short": int(np.sum(lacking_kwh > SHORT_SHARE * basis.stays.kwh + DUST_KWH)),
         "peak_kw": float(imported_kw.max()),
         "carbon_kg": None if carbon is None else float(carbon @ imported_kw.sum(axis=1) * hours),
     }
     powers = {"curtailed_kwh": played.curtailed_kw, "lost_load_kwh": played.lost_load_kw}
-    if terms.vehicles("discharge_kw").any():
+    if basis.vehicles("discharge_kw").any():
         powers["lent_kwh"] = np.maximum(-vehicle_kw, 0)
     for name in {device.setpoint(): None for station in scenario.stations for device in station.devices}:
         powers[per_slot(name)] = getattr(played, name)

@@ -10,13 +10,12 @@ import pandas as pd
 from evshare.data import Scenario
 from evshare.data.model.remarks import usual_price
 from evshare.envs import System
-from evshare.envs.fields import COMPONENTS
 from evshare.errors import EvshareError, check_choice
 from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.playing.task import Groups, Task
 from evshare.evaluate.scoring.months import month_table
 from evshare.evaluate.scoring.paired import paired_differences
-from evshare.evaluate.scoring.quantities import check_component_names, described_scores
+from evshare.evaluate.scoring.quantities import described_scores
 from evshare.evaluate.scoring.run import Run
 
 BASELINE = "greedy"
@@ -60,7 +59,6 @@ class Tables:
     @cached_property
     def components(self) -> list[str]:
         """Of each station's cost."""
-        check_component_names(self.system.components)
         return list(self.system.components)
 
     @property
@@ -71,7 +69,7 @@ class Tables:
     @property
     def is_the_papers_model(self) -> bool:
         """Its results keep the paper's columns, and the first stored format."""
-        return not self.system.is_real and self.system.components == COMPONENTS
+        return not self.system.is_real
 
     @cached_property
     def lacks(self) -> set[str]:

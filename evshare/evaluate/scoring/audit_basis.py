@@ -1,6 +1,6 @@
 """What the audit holds a run to, read from the scenario in the user's own units.
 
-The step works from `System` and `Window`, in kWh per slot. `Terms` takes nothing from those, so that a slip in
+The step works from `System` and `Window`, in kWh per slot. `AuditBasis` takes nothing from those, so that a slip in
 making them cannot hide from the audit.
 """
 
@@ -25,7 +25,7 @@ _NO_BATTERY = {"charge_efficiency": 1.0, "discharge_efficiency": 1.0}
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class AuditBasis:
     """The slots `first` up to `stop` of a scenario. Arrays are by station, or [slot, station]."""
 
     scenario: Scenario

@@ -1,0 +1,19 @@
+"""How figures show what they have no look for, such as a user's own device."""
+
+from collections.abc import Collection, Iterable
+from itertools import cycle
+
+# Nothing built in has one of these.
+_SPARE_COLOURS = ("#999933", "#EE8866", "#225555", "#77AADD", "#663333", "#BBCC33")
+
+
+def spare_looks(names: Iterable[str], taken: Collection[str]) -> dict[str, tuple[str, str]]:
+    """A label and a colour for each name. No label is one of those `taken`, nor that of another name."""
+    looks, labels = {}, set(taken)
+    for name, colour in zip(names, cycle(_SPARE_COLOURS)):
+        label = name.replace("_", " ")
+        while label in labels:
+            label += " (device)"
+        labels.add(label)
+        looks[name] = label, colour
+    return looks
