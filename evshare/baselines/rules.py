@@ -110,6 +110,7 @@ def _charge_at_once(
         elif wanted_kwh > room_kwh:
             for charger in range(own.start, own.stop):
                 kwh[charger] *= room_kwh / wanted_kwh
-        if (excess_kwh := -grid_kwh - min(wanted_kwh, room_kwh) - export_kwh[i]) > 0:
+        excess_kwh = -grid_kwh - min(wanted_kwh, room_kwh) - export_kwh[i]
+        if excess_kwh > 0:
             curtail_ratio[i] = excess_kwh / stations[i, PV]
     return kwh, curtail_ratio

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from evshare import Battery, DemandCharge, EvshareError, Link, compare
 from evshare.baselines import offline_problem
+from evshare.evaluate.playing.other_future import with_other_future
 from evshare.evaluate.scoring.audit import audit_episode
 from evshare.policies import BasePolicy, Decision
 from examples.heat_pump import HeatPump
@@ -162,10 +163,9 @@ def test_the_audit_holds_it_to_its_limits_and_its_range():
     assert audit_episode(tighter, 0, result.trajectory("Full")).device_violations == 2
 
 
-def test_a_policy_that_reads_later_inputs_is_caught():
-    class Peeking(BasePolicy):
-        def decide(self, reading):
-            heat_kw = self.env.scenario.stations[1].devices[0].heat_kw
-            return Decision(pump_kwh=np.mean(heat_kw[self.env.first_slot + reading.slot :][:9]) / 3)
-
-    assert scores(compare(week_of_heat(), [Peeking], episodes=[3]), "Peeking")["sees_future"]
+def test_the_search_for_peeking_changes_only_later_inputs():
+    scenario = week_of_heat()
+    true, other = (
+        each.stations[1].devices[0].heat_kw for each in (scenario, with_other_future(scenario, 9, 48, True))
+    )
+    assert np.flatnonzero(true != other).tolist() == list(range(10, 48))

@@ -97,7 +97,7 @@ def test_a_load_is_rendered_beside_the_demand():
     env.reset(seed=0)
     env.step(env.codec.encode_action(fan_kw=9))
     frame = Frame(env.simulator, 0, env.record)
-    assert "demand kW  fan kW" in _as_text(frame) and frame.most_kw() == 7
+    assert re.search("demand kW +fan kW", _as_text(frame)) and frame.most_kw() == 7
     heights = np.reshape([bar.get_height() for bar in canvas_of(frame).figure.axes[0].patches], (2, -1, 2))
     assert heights[1].sum(axis=0).tolist() == [3, 7]
 

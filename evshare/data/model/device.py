@@ -10,6 +10,7 @@ import numpy as np
 
 from evshare.data.model import limits
 from evshare.data.model.checked import HasSeries, check_same_length
+from evshare.data.model.declared import Series
 from evshare.data.model.quantity import Amount, Input, Quantity, Setpoint, State
 from evshare.errors import EvshareError, check_number, suggest
 
@@ -68,7 +69,7 @@ class Device(HasSeries):
         for name, each in own.items():
             annotations.pop(name, None)
             if isinstance(each, Input):
-                annotations[name] = Any
+                annotations[name] = Series
                 setattr(cls, name, field(default=each.default, repr=False))
         cls.__annotations__ = annotations
         dataclass(frozen=True, eq=False, kw_only=True)(cls)
