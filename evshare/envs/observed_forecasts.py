@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from evshare.arrays import Flags, Floats, Ints
+from evshare.arrays import Flags, Floats
 from evshare.data import Scenario
-from evshare.data.model.local_time import clock_shifts
-from evshare.data.model.scenario import is_test
 from evshare.envs.starts import Starts
 from evshare.errors import EvshareError, check_choice, check_whole
+from evshare.forecasting.history import DailyMeans, History, readable_slots
 
 KINDS = ("past", "noisy", "exact")
 MOST_HOURS = 168
@@ -51,28 +50,21 @@ class Outlook:
         edges = np.arange(self.hours + 1) / scenario.slot_hours
         begins, ends = np.floor(edges[:-1] + 1e-9).astype(int), np.ceil(edges[1:] - 1e-9).astype(int)
         before = SEARCHED_DAYS * day
-        span = first - before, stop + max(ends[-1], day)
-        values, readable = self.series(*span, first // whole)
-        now, slots = values[before : before + rows], np.arange(first, stop)
-        shifts = clock_shifts(scenario.week_seconds(*span), scenario.slot_hours)
-        by_clock = by_sun = _Usual(values, readable, shifts, day, rows)
-        is_pv = np.zeros(values.shape[1], bool)
-        if shifts.any():  # prices and people follow the clock when it changes, and the sun does not
-            by_sun = _Usual(values, readable, 0 * shifts, day, rows)
-            is_pv[2 :: 3 if any(scenario.chargers) else 2] = True
+        history = self.history(first - before, stop + max(ends[-1], day), first // whole)
+        values, readable = history.values[before:], history.readable[before:]
+        now, slots = values[:rows], np.arange(first, stop)
+        usual = DailyMeans(history, before + np.arange(rows), AVERAGED_DAYS, SEARCHED_DAYS)
         slots_in_split = (self._starts.stops[slots // whole] - slots)[:, None]
         slots_known = scenario.published_stops(first, stop) - slots
         found = np.zeros((self.hours, *now.shape))
         for mean, begin, end in zip(found, begins, ends, strict=True):
             for ahead in range(begin + 1, end + 1):
-                expected = by_clock.ahead(ahead)
-                if by_sun is not by_clock:
-                    expected = np.where(is_pv, by_sun.ahead(ahead), expected)
+                expected, true = usual.ahead(ahead), values[ahead:][:rows]
                 expected = np.where(np.isnan(expected), now, expected)
-                if (is_published := (ahead < slots_known) & readable[before + ahead :][:rows]).any():
-                    expected[is_published, :2] = values[before + ahead :][:rows][is_published, :2]
+                if (is_published := (ahead < slots_known) & readable[ahead:][:rows]).any():
+                    expected[is_published, :2] = true[is_published, :2]
                 if self.sees_future:
-                    expected = np.where(ahead < slots_in_split, values[before + ahead :][:rows], expected)
+                    expected = np.where(ahead < slots_in_split, true, expected)
                 mean += expected / (end - begin)
         if self.kind == "noisy":
             spread = np.minimum(NOISE_AT_ONE_HOUR * np.arange(1, self.hours + 1) ** 0.5, MOST_NOISE)
@@ -82,6 +74,11 @@ class Outlook:
 
     def series(self, first: int, stop: int, episode: int) -> tuple[Floats, Flags]:
         """[slot, series], with zeros outside the data; and which slots may serve as `episode`'s history."""
+        history = self.history(first, stop, episode)
+        return history.values, history.readable
+
+    def history(self, first: int, stop: int, episode: int) -> History:
+        """The same, on the local clock."""
         scenario = self._scenario
         low, high = max(first, 0), min(stop, scenario.episode_count * scenario.episode_slots)
         window = scenario.window(low, high)
@@ -93,41 +90,8 @@ class Outlook:
             np.add.at(arriving, (stays.first[here] - low, stays.station[here]), kwh[here])
             energies.append(arriving)
         kw = np.stack(energies, axis=2).reshape(high - low, -1) / scenario.slot_hours
-        episodes = np.arange(low, high) // scenario.episode_slots
-        readable = ~np.isin(episodes, scenario.dropped_episodes)
-        if not any(map(is_test, [episode, *self._starts.episodes])):
-            readable &= ~is_test(episodes)
-        margins = (low - first, stop - high)
-        values = np.column_stack([window.buy, window.sell, kw])
-        return np.pad(values, (margins, (0, 0))), np.pad(readable, margins)
-
-
-class _Usual:
-    """The mean of the latest days at each time of day, as seen from the `rows` slots that follow the history.
-
-    `shifts` is how many slots the clock has been put forward by, in each slot of `values`.
-    """
-
-    def __init__(self, values: Floats, readable: Flags, shifts: Ints, day: int, rows: int) -> None:
-        before = SEARCHED_DAYS * day
-        # Each slot's place on the clock, counted so that the first of the rows is at 0.
-        places = np.arange(len(values)) - before + shifts - shifts[before]
-        self._places, self._day, self._rows = places[before:], day, rows
-        self._lowest = self._places[:rows].min()
-        wanted = np.arange(self._lowest, self._places[:rows].max() + day + 1)
-        # Of an hour that repeats, the first pass is read. One that is skipped has no slot.
-        known, slot_of = np.unique(places, return_index=True)
-        total, days = np.zeros((len(wanted), values.shape[1])), np.zeros((len(wanted), 1))
-        for age in range(1, SEARCHED_DAYS + 1):
-            slots = slot_of[np.searchsorted(known, wanted - age * day).clip(max=len(known) - 1)]
-            counts = (readable[slots] & (places[slots] == wanted - age * day))[:, None] & (
-                days < AVERAGED_DAYS
-            )
-            total += values[slots] * counts
-            days += counts
-        self._means = total / np.where(days > 0, days, np.nan)
-
-    def ahead(self, slots: int) -> Floats:
-        """[row, series], or NaN where no day can be read. It looks at most a day on, so it is made of the past."""
-        now, then = self._places[: self._rows], self._places[slots:][: self._rows]
-        return self._means[now + (then - now - 1) % self._day + 1 - self._lowest]
+        values = np.pad(np.column_stack([window.buy, window.sell, kw]), ((low - first, stop - high), (0, 0)))
+        readable = readable_slots(scenario, first, stop, [episode, *self._starts.episodes])
+        is_pv = np.zeros(values.shape[1], bool)
+        is_pv[2 :: len(energies)] = True
+        return History(values, scenario.week_seconds(first, stop), scenario.slot_hours, readable, is_pv)
