@@ -1,4 +1,4 @@
-"""Prints the gap of `adaptive` when part of its outlook is replaced by the truth, on 13 training weeks.
+"""Prints the gap of `adaptive` when part of its forecast is replaced by the truth, on 13 training weeks.
 
 python -m benchmarks.foresight FILE [FILE ...]
 """
@@ -18,7 +18,7 @@ ROWS = {
     "nothing": (),
     "the spikes": ("spikes",),
     "all prices": ("prices",),
-    "each station's pooled net load": ("loads",),
+    "each station's share of the net load": ("loads",),
     "prices and net load": ("prices", "loads"),
 }
 
@@ -34,8 +34,8 @@ class Knowing(AdaptivePolicy):
         net_kwh = (
             future.demand_kwh - future.pv_kwh - self._usual_shed(future.buy[:, None], future.flexible_kwh)
         )
-        self._truth = np.vstack([future.buy, future.sell, self._pool.past_parts(net_kwh, 1).T])
-        self._outlook.mean_futures = partial(self._told, self._outlook.mean_futures)
+        self._truth = np.vstack([future.buy, future.sell, self._sharing.past_parts(net_kwh, 1).T])
+        self._forecast.mean_futures = partial(self._told, self._forecast.mean_futures)
 
     def _told(self, mean_futures: Any, spans: Ints) -> Floats:
         futures = mean_futures(spans)

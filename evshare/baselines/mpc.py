@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from evshare.baselines.following import bid, follow, still_holds
-from evshare.baselines.forecasts import ExactForecast, Forecast, NoisyForecast, PastForecast, needs_reserve
+from evshare.baselines.forecasts import ExactForecast, NoisyForecast, PastForecast, needs_reserve
 from evshare.data.model import limits
 from evshare.data.model.local_time import DAY_S
 from evshare.envs.devices.demand import BETA
@@ -27,9 +27,7 @@ from evshare.policies import BasePolicy, Decision
 from evshare.policies.bid_segments import BidSegments
 
 PAPER_HORIZON = 6
-EARLY_CREDIT = (
-    0.005  # of the price scale: what a kWh gains for each hour in a battery or vehicle, as a reserve
-)
+EARLY_CREDIT = 0.005  # of the price scale: what a kWh gains by an hour in a battery or vehicle
 
 
 class MpcPolicy(BasePolicy):
@@ -113,7 +111,7 @@ class MpcPolicy(BasePolicy):
         self._segments, week = BidSegments.of(self.env), week_slots(self.system)
         self._prices = deque(self.env.past(week).buy, week)
 
-    def _make_forecast(self) -> Forecast:
+    def _make_forecast(self) -> ExactForecast | PastForecast:
         if self._forecast_kind == "past":
             return PastForecast(self.env)
         if self._forecast_kind == "noisy":
@@ -159,7 +157,7 @@ class MpcPolicy(BasePolicy):
             most_ratio, budget = np.ones(self.system.stations), left * slots / slots_left
             if isinstance(self._forecast, PastForecast):
                 # A mean has flexible demand in every slot, but the idle ones will spend no budget.
-                most_ratio, budget = np.minimum(left, 1), budget / self._forecast.busy_shares()
+                most_ratio, budget = np.minimum(left, 1), budget / self._forecast.expected.busy_shares()
         self._window = window = self._forecast.window(reading, slots)
         charges = self._charges(reading, slots)
         self._planned_at, steps = reading.slot, Steps.single(slots)
@@ -173,7 +171,7 @@ class MpcPolicy(BasePolicy):
             self._planned_stops = reading.slot + reading.slots_left * (self._were_waiting | self.system.lends)
             pools = self._pools(reading, steps)
         if isinstance(self._forecast, PastForecast) and needs_reserve(self.system):
-            price_scale = self._forecast.price_scale
+            price_scale = self._forecast.daily.price_scale
             early_credit = EARLY_CREDIT * price_scale * self.system.slot_hours
         case = Case(
             steps,
@@ -206,7 +204,7 @@ class MpcPolicy(BasePolicy):
         if not len(self.system.peak_prices):
             return None
         charges, slots_left = charges_ahead(self._segments.calendar, reading, slots)
-        if (usual_kw := self._forecast.usual_peak_kw) is not None:
-            return charges.at_least(usual_kw)
+        if isinstance(self._forecast, PastForecast) and self._forecast.daily.needed_kw is not None:
+            return charges.at_least(self._forecast.daily.needed_kw.mean(axis=0))
         share = charges.counts.sum(axis=0) / np.maximum(PEAK_USE * slots_left, 1)
         return charges._replace(prices=np.minimum(share, 1) * charges.prices)

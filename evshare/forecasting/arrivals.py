@@ -6,15 +6,15 @@ from evshare.arrays import Floats, Ints
 from evshare.data.model.parking import Stays
 from evshare.envs import System
 from evshare.envs.quantities import Reading
-from evshare.forecasting.past_days import FUTURES, PastDays, is_weekend
-from evshare.forecasting.series import DAYS
-from evshare.planning.vehicle_pools import Visits
+from evshare.forecasting.history import PAST_DAYS, is_weekend
+from evshare.forecasting.past_days import PastDays
+from evshare.forecasting.visits import Visits
 
 RECENT_HOURS, LASTING_HOURS = 3.0, 5.0  # with no past day, the latest arrivals repeat for up to so long
 SIGMAS = 2.0  # a count within so many standard deviations of the usual one is put down to chance
 PRIOR = 0.3  # of a day's usual arrivals: by then, today's weigh as much as the past
 BUSIEST = 2.5  # times the usual: the most that a day is taken to be
-LOOK_DAYS, KEPT_DAYS = 8, DAYS + 8
+LOOK_DAYS, KEPT_DAYS = 8, PAST_DAYS + 8
 
 
 def ratio_beyond_chance(seen: Floats, usual: Floats, prior: Floats | float = 0.0) -> Floats:
@@ -29,7 +29,7 @@ class Arrivals:
     def __init__(self, system: System, days: PastDays, past: Stays) -> None:
         self._system, self._days = system, days
         # Those of the past's first slot may have come before it.
-        self.seen = Visits.sure(system, past).moved(past.first - days.past_slots).only(past.first > 0)
+        self.seen = Visits.sure(system, past).moved(past.first - days.history.start).only(past.first > 0)
         self._slots_left = np.full(system.chargers, np.inf)
         self._today = -1
 
@@ -78,7 +78,9 @@ class Arrivals:
             self._today, self._expected = today, self._of_sampled_days(today)
         expected, (midnight, tomorrow) = self._expected, self._days.slot_at(np.array([today, today + 1]))
         now, tonight, last = np.searchsorted(expected.first, [slot + 1, tomorrow, stop])
-        so_far, all_day = (self._count(expected.only(np.s_[:end])) / FUTURES for end in (now, tonight))
+        so_far, all_day = (
+            self._count(expected.only(np.s_[:end])) / self._days.futures for end in (now, tonight)
+        )
         busy = ratio_beyond_chance(
             self._count(self.seen.only(self.seen.first >= midnight)), so_far, PRIOR * all_day
         )
@@ -120,10 +122,10 @@ class Arrivals:
     def _repeated(self, slot: int) -> Visits:
         """With no past day, all that were seen come again a day later. The latest also come again and again from
         now on: in the first future hardly at all, and in the last for longest."""
-        seen, day = self.seen, round(self._system.slots_per_day)
+        seen, day, futures = self.seen, round(self._system.slots_per_day), self._days.futures
         span = max(round(RECENT_HOURS / self._system.slot_hours), 1)
         recent = seen.only(seen.first > slot - span)
-        lasting = (np.arange(FUTURES) + 0.5) / FUTURES * LASTING_HOURS / self._system.slot_hours
+        lasting = (np.arange(futures) + 0.5) / futures * LASTING_HOURS / self._system.slot_hours
         again = recent.first + span * np.arange(1, lasting[-1] // span + 2, dtype=int)[:, None]
         future, turn, which = np.nonzero(again <= slot + lasting[:, None, None])
         soon = recent.only(which).moved(again[turn, which])._replace(future=future)

@@ -1,169 +1,175 @@
-"""What a connected vehicle may really do, judged by vehicles that have left its station after like statements.
+"""When a connected vehicle will really leave, and what it really needs, given what its driver stated.
 
-A past vehicle stands for it with a weight that falls with the distance between their statements and times of arrival.
-A weighted regression moves its truth by that distance, so statements count as far as they have proved true here. Only
-those are drawn that would still be here, and still be charging.
+`PastDrivers` turns a statement into weighted guesses, one from each driver who has left that station. `DriverErrors`
+draws equally likely ones from those for each connected vehicle, and drops the draws that events rule out.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from evshare.arrays import Floats, Ints
+from evshare.arrays import Flags, Floats, Ints
 from evshare.data import Stays
 from evshare.envs import EVShareEnv
 from evshare.envs.devices.drivers import MISJUDGES
 from evshare.envs.quantities import Reading
-from evshare.forecasting.series import history_slots
-from evshare.planning.vehicle_pools import Visits
+from evshare.forecasting.history import past_slots
+from evshare.forecasting.past_days import MOST_SAMPLED_DAYS
+from evshare.forecasting.visits import Visits
 
-DRAWS = 64  # for each vehicle; a multiple of the futures
+DRAWS = MOST_SAMPLED_DAYS  # for each vehicle, so that each future can take its own
 # Statements whose logarithms differ by this much are alike, and so are arrivals this far apart.
 LIKE_RATIO, LIKE_HOURS = 0.5, 2.0
-# Made-up drivers count too, as these multiples of the statement, and together as much as PRIOR past ones.
-PRIOR = 2.0
+# The prior: made-up drivers, as [(stay, kWh), driver] over the statement. Together they weigh as two past ones.
 PRIOR_RATIOS = np.array([np.exp(np.linspace(-1.0, 1.0, 16)), [0.8, 0.4, 1.1, 0.6] * 4])
-FEW = 50  # past vehicles at each station
-EARLY = 0.15  # the quantile of a stay that, with its median, sets its firmness
+PRIOR_WEIGHTS = np.full(16, 2 / 16)
+FEW = 50  # past drivers at each station
+EARLY = 0.15  # the quantile of a stay that, with its median, sets its departure exponent
 
 
 class Draws(NamedTuple):
-    """[vehicle, draw], from the present slot on. The draws of a vehicle are equally likely."""
+    """[vehicle, draw], from the present slot on. A vehicle's draws are equally likely, and in order of departure."""
 
     charger: Ints  # [vehicle]
     slots_left: Ints
     need_kwh: Floats
 
 
-class Drivers(NamedTuple):
-    """One station's past. Pairs are (stay in slots, kWh), as logarithms."""
+class PastDrivers(NamedTuple):
+    """Those who have left one station."""
 
-    stated: Floats  # [2, vehicle]
+    stated: Floats  # [(stay in slots, kWh), driver], as logarithms
     true: Floats
-    hour: Floats  # of arrival
+    arrival_hour: (
+        Floats  # in hours elapsed, and so an hour off the clock for those who came before it changed
+    )
 
-    @classmethod
-    def of(cls, left: Stays, slot_hours: float) -> "Drivers":
-        stated, true = (
-            _logs(left.stated_stop - left.first, left.stated_kwh),
-            _logs(left.stop - left.first, left.kwh),
-        )
-        return cls(stated, true, left.first * slot_hours)
+    def guesses(self, arrival_hour: float, stated: Floats) -> tuple[Floats, Floats]:
+        """[(stay in slots, kWh), guess] for a vehicle with this [2, 1] statement, and their weights.
 
-    def like(self, hour: float, stated: Floats) -> tuple[Floats, Floats]:
-        """[(stay in slots, kWh), candidate] and their weights, for a vehicle's [2, 1] statement."""
-        gap = np.vstack(
-            [(stated - self.stated) / LIKE_RATIO, ((hour - self.hour + 12) % 24 - 12) / LIKE_HOURS]
-        )
-        weights = (1 + np.sum(gap**2, axis=0)) ** -2.0
+        Past driver k erred by e_k = true_k − stated_k, and differs from this one by d_k, in statement and time of day:
+
+            weight_k ∝ (1 + |d_k|²)⁻²           guess_k = exp(stated + e_k − slopes · d_k)
+
+        The slopes are those of a weighted regression of e on d, so a statement counts as far as it has proved true.
+        """
+        hours_apart = (arrival_hour - self.arrival_hour + 12) % 24 - 12
+        d = np.vstack([(stated - self.stated) / LIKE_RATIO, hours_apart / LIKE_HOURS])
+        weights = (1 + np.sum(d**2, axis=0)) ** -2.0
         weights /= weights.sum()
-        # With few like vehicles, the slopes stay at those of drivers who are off by a constant factor.
-        errors, centred = self.true - self.stated, gap - (gap @ weights)[:, None]
-        gram = centred * weights @ centred.T + (weights @ weights + 1e-9) * np.eye(len(gap))
-        slopes = np.linalg.solve(gram, centred * weights @ errors.T)
-        truths = np.exp(stated) * np.hstack([np.exp(errors - slopes.T @ gap), PRIOR_RATIOS])
-        return truths, np.append(
-            weights * len(weights), np.full(PRIOR_RATIOS.shape[1], PRIOR / PRIOR_RATIOS.shape[1])
-        )
+        e, centred = self.true - self.stated, d - (d @ weights)[:, None]
+        # With few like drivers, this keeps the slopes at 0, as for drivers who are off by a constant factor.
+        ridge = (weights @ weights + 1e-9) * np.eye(len(d))
+        slopes = np.linalg.solve(centred * weights @ centred.T + ridge, centred * weights @ e.T)
+        ratios = np.hstack([np.exp(e - slopes.T @ d), PRIOR_RATIOS])
+        return np.exp(stated) * ratios, np.append(weights * len(weights), PRIOR_WEIGHTS)
 
-    def firmness(self) -> float:
-        """The median over the latest vehicles, when they came."""
-        shares = []
-        for v in range(max(len(self.hour) - FEW, 0), len(self.hour)):
-            (stays, _), weights = self.like(self.hour[v], self.stated[:, v : v + 1])
-            order = np.argsort(stays)
-            shares.append(np.divide(*stays[order[_quantiles(weights[order], np.array([EARLY, 0.5]))]]))
-        return float(firmness(np.median(shares or [0.5])))
+    def usual_exponent(self) -> float:
+        """The median departure exponent that the latest drivers would be given on arrival."""
+        early_shares = []
+        for k in range(len(self.arrival_hour))[-FEW:]:
+            (stays, _), weights = self.guesses(self.arrival_hour[k], self.stated[:, [k]])
+            early, median = stays[_quantiles(stays, weights, np.array([EARLY, 0.5]))]
+            early_shares.append(early / median)
+        return float(departure_exponent(np.median(early_shares or [0.5])))
 
 
-def firmness(early_share: Any) -> Any:
-    """As in `Visits`, given the EARLY quantile of a stay over its median."""
+def departure_exponent(early_share: Any) -> Any:
+    """The k for which u^k / 2 is the chance of having gone after u median stays, given the u of the chance EARLY."""
     return np.log(2 * EARLY) / np.log(np.minimum(early_share, 0.999))
 
 
-def _quantiles(weights: Floats, shares: Floats) -> Ints:
-    total = np.cumsum(weights)
-    return np.searchsorted(total / total[-1], shares)
+def _quantiles(values: Floats, weights: Floats, shares: Floats) -> Ints:
+    """Which of the values are those weighted quantiles."""
+    order = np.argsort(values, kind="stable")
+    total = np.cumsum(weights[order])
+    return order[np.searchsorted(total / total[-1], shares)]
 
 
 def _logs(slots: Ints, kwh: Floats) -> Floats:
     return np.log(np.maximum([slots, kwh], 1e-9))
 
 
-class Truths:
-    """Made at the start of an episode, and told of each slot. `draws` are those of the latest."""
+class DriverErrors:
+    """Made at the start of an episode, and told of each slot."""
 
-    draws: Draws
+    draws: Draws  # as of the latest slot
     seen: Visits  # those that have left as they were, and the others as stated
-    firmness: Floats  # by station, of the vehicles to come
+    departure_exponents: Floats  # by station, of the vehicles to come
 
     def __init__(self, env: EVShareEnv) -> None:
         self._env, self._system = env, env.system
-        self.is_stated = env.system.params[env.system.charger_stations, MISJUDGES] > 0  # by charger
-        self._firsts = np.full(env.system.chargers, np.inf)
-        self._stops, self._kwh = np.zeros((2, env.system.chargers, DRAWS))  # as the episode's edges cut them
-        self._today, self._known = -1, np.empty(0)
-
-    def _review(self, today: int) -> None:
-        """Learn from the vehicles that have left: once a day, and while there are few, whenever one has."""
-        left = self._env.departed(history_slots(self._system.slot_hours))
-        self.seen = Visits.sure(self._system, left).joined(Visits.sure(self._system, self._here))
-        if today != self._today or len(left.kwh) <= FEW * self._system.stations:
-            stations = range(self._system.stations)
-            self._drivers = [
-                Drivers.of(left.only(left.station == i), self._system.slot_hours) for i in stations
-            ]
-        if today != self._today:
-            misjudges = self._system.params[:, MISJUDGES]
-            self.firmness = np.array(
-                [
-                    each.firmness() if own else np.inf
-                    for each, own in zip(self._drivers, misjudges, strict=True)
-                ]
-            )
-        self._today = today
+        self._misjudges = env.system.params[:, MISJUDGES] > 0  # by station
+        self.is_stated = self._misjudges[env.system.charger_stations]  # by charger
+        # By charger: the arrival of the vehicle that was last drawn for, and its draws of departure and whole request.
+        self._drawn_for = np.full(env.system.chargers, np.inf)
+        self._stops, self._requests_kwh = np.zeros((2, env.system.chargers, DRAWS))
+        self._today, self._connected = -1, np.empty(0, int)
 
     def add(self, reading: Reading, today: int) -> None:
-        self._here, taken_kwh = self._env.connected()
-        known = np.concatenate([[today], self._here.charger, self._here.first])
-        if not np.array_equal(known, self._known):
-            self._known = known
-            self._review(today)
-        is_full = reading.need_kwh[self._here.charger] == 0
-        wanted = self.is_stated[self._here.charger] & (~is_full | self._system.lends)
-        here, taken_kwh, is_full = self._here.only(wanted), taken_kwh[wanted, None], is_full[wanted, None]
-        rates_kwh = self._system.rates_kwh(reading.max_kw)[here.charger, None]
+        here, taken_kwh = self._env.connected()
+        connected = np.append(here.charger, here.first)
+        if today != self._today or not np.array_equal(connected, self._connected):
+            self._learn(here, is_new_day=today != self._today)
+            self._today, self._connected = today, connected
+        is_full = reading.need_kwh[here.charger] == 0
+        matters = self.is_stated[here.charger] & (~is_full | self._system.lends)  # a full one may discharge
+        self.draws = self._draws(reading, here.only(matters), taken_kwh[matters], is_full[matters])
 
-        def possible() -> np.ndarray:
-            return (self._stops[here.charger] > reading.slot) & (
-                is_full | (self._kwh[here.charger] > taken_kwh)
-            )
+    def _learn(self, here: Stays, is_new_day: bool) -> None:
+        """From the drivers who have left: once a day, and while there are few, whenever one comes or goes."""
+        system = self._system
+        left = self._env.departed(past_slots(system.slot_hours))
+        self.seen = Visits.sure(system, left).joined(Visits.sure(system, here))
+        if is_new_day or len(left.kwh) <= FEW * system.stations:
+            self._drivers = [self._past_drivers(left.only(left.station == i)) for i in range(system.stations)]
+        if is_new_day:
+            self.departure_exponents = np.full(system.stations, np.inf)
+            for i in np.flatnonzero(self._misjudges):
+                self.departure_exponents[i] = self._drivers[i].usual_exponent()
 
-        is_stale = (self._firsts[here.charger] != here.first) | (possible().mean(axis=1) < 0.5)
-        least_kwh = np.where(is_full, -1.0, taken_kwh)  # that a true request must exceed
-        for v in np.flatnonzero(is_stale).tolist():
-            self._draw(here, v, reading.slot, least_kwh[v].item(), rates_kwh[v].item())
-        # The draws that are ruled out are replaced by the others in turn.
-        is_possible = possible()
-        turn = np.arange(DRAWS) * np.maximum(is_possible.sum(axis=1, keepdims=True), 1) // DRAWS
-        kept = (
-            here.charger[:, None],
-            np.take_along_axis(np.argsort(~is_possible, axis=1, kind="stable"), turn, 1),
+    def _past_drivers(self, left: Stays) -> PastDrivers:
+        stated = _logs(left.stated_stop - left.first, left.stated_kwh)
+        return PastDrivers(
+            stated, _logs(left.stop - left.first, left.kwh), left.first * self._system.slot_hours
         )
-        slots_left = np.maximum(self._stops[kept] - reading.slot, 1).astype(int)
-        self.draws = Draws(here.charger, slots_left, np.where(is_full, 0.0, self._kwh[kept] - taken_kwh))
 
-    def _draw(self, here: Stays, v: int, slot: int, taken_kwh: float, rate_kwh: float) -> None:
-        charger, first, end = here.charger[v], here.first[v], self._system.episode_slots
-        stated = _logs(here.stated_stop[v : v + 1] - first, here.stated_kwh[v : v + 1])
-        (stay, kwh), weights = self._drivers[here.station[v]].like(first * self._system.slot_hours, stated)
+    def _draws(self, reading: Reading, here: Stays, taken_kwh: Floats, is_full: Flags) -> Draws:
+        """A vehicle is drawn for when it comes, and again once half of its draws are ruled out."""
+        slot, chargers, rates_kwh = reading.slot, here.charger, self._system.rates_kwh(reading.max_kw)
+        least_kwh = np.where(
+            is_full, -1.0, taken_kwh
+        )  # one that is still charging asked for more than it has
+
+        def still_possible() -> Flags:
+            return (self._stops[chargers] > slot) & (self._requests_kwh[chargers] > least_kwh[:, None])
+
+        is_new = self._drawn_for[chargers] != here.first
+        for v in np.flatnonzero(is_new | (still_possible().mean(axis=1) < 0.5)).tolist():
+            drawn = self._draw(here, v, slot, least_kwh[v], rates_kwh[chargers[v]])
+            self._stops[chargers[v]], self._requests_kwh[chargers[v]] = drawn
+        self._drawn_for[chargers] = here.first
+        kept = chargers[:, None], _spread_evenly(still_possible())
+        need_kwh = np.where(is_full[:, None], 0.0, self._requests_kwh[kept] - taken_kwh[:, None])
+        return Draws(chargers, np.maximum(self._stops[kept] - slot, 1).astype(int), need_kwh)
+
+    def _draw(self, here: Stays, v: int, slot: int, least_kwh: float, rate_kwh: float) -> tuple[Any, Any]:
+        """Vehicle v's departures and requests: even quantiles, by departure, of the guesses that are still possible."""
+        first, stated = here.first[v], _logs(here.stated_stop[[v]] - here.first[v], here.stated_kwh[[v]])
+        (stay, kwh), weights = self._drivers[here.station[v]].guesses(first * self._system.slot_hours, stated)
+        # The episode's edges cut a stay, and its request in proportion.
         stay = np.maximum(stay.round(), 1)
-        stop = np.minimum(first + stay, end)
+        stop = np.minimum(first + stay, self._system.episode_slots)
         kwh = np.minimum(kwh / stay, rate_kwh) * (stop - max(first, 0))
-        self._firsts[charger] = first
-        if not len(kept := np.flatnonzero((stop > slot) & (kwh > taken_kwh))):  # it is beyond all experience
-            self._stops[charger], self._kwh[charger] = slot + 1, taken_kwh + rate_kwh
-            return
-        kept = kept[np.argsort(stop[kept], kind="stable")]
-        chosen = kept[_quantiles(weights[kept], (np.arange(DRAWS) + 0.5) / DRAWS)]
-        self._stops[charger], self._kwh[charger] = stop[chosen], kwh[chosen]
+        possible = np.flatnonzero((stop > slot) & (kwh > least_kwh))
+        if not len(possible):  # it is beyond all experience, and is taken to need one more slot
+            return slot + 1, least_kwh + rate_kwh
+        chosen = possible[_quantiles(stop[possible], weights[possible], (np.arange(DRAWS) + 0.5) / DRAWS)]
+        return stop[chosen], kwh[chosen]
+
+
+def _spread_evenly(is_possible: Flags) -> Ints:
+    """[vehicle, draw]: the numbers of its possible draws, in order, each repeated so that they fill the row."""
+    possible_first = np.argsort(~is_possible, axis=1, kind="stable")
+    counts = np.maximum(is_possible.sum(axis=1, keepdims=True), 1)
+    return np.take_along_axis(possible_first, np.arange(DRAWS) * counts // DRAWS, 1)

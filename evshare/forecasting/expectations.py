@@ -2,44 +2,52 @@
 
 import numpy as np
 
-from evshare.arrays import Floats
+from evshare.arrays import Floats, Ints
 from evshare.data.model.local_time import DAY_S
 from evshare.data.model.scenario import MIN_SPREAD, Window
 from evshare.envs import EVShareEnv
+from evshare.envs.fields import STORED
 from evshare.envs.quantities import Reading
-from evshare.forecasting import series as outlook
 from evshare.forecasting.arrivals import Arrivals
-from evshare.forecasting.driver_errors import Truths
-from evshare.forecasting.past_days import FUTURES, PastDays
+from evshare.forecasting.driver_errors import DriverErrors
+from evshare.forecasting.history import RunningHistory, past_slots
+from evshare.forecasting.past_days import SAMPLED_DAYS, PastDays
 from evshare.forecasting.price_scale import Prices
+from evshare.forecasting.series import SeriesForecast
 from evshare.forecasting.stated_arrivals import StatedArrivals
 from evshare.forecasting.timetable import Timetable
-from evshare.planning.pace import Pace
-from evshare.planning.steps import Steps
 
-PRICE_SCALE_DAYS = 14
+RECENT_DAYS = 14
 
 
 class Expectations:
-    """Made at the start of an episode, and told of each slot."""
+    """Made at the start of an episode, and told of each slot.
 
-    def __init__(self, env: EVShareEnv) -> None:
+    Its series are the two prices, and then amounts in a slot: each station's PV, its demand and its flexible demand.
+    A step is a run of slots, and `spans` holds the length of each.
+    """
+
+    def __init__(self, env: EVShareEnv, sampled_days: int = SAMPLED_DAYS) -> None:
         self.system = system = env.system
-        history = outlook.history_slots(system.slot_hours)
-        past, self._week_s = env.past(history), env.clock()
+        past, self._week_s = env.past(past_slots(system.slot_hours)), env.clock()
         self._published, self.calendar = Timetable(env), env.peak_calendar()
         self.timetable = self._published.prices
+        series, self._pv = np.column_stack(past[:-1]), slice(2, 2 + system.stations)
+        is_pv = np.zeros(series.shape[1], bool)
+        is_pv[self._pv] = True
+        self._history = RunningHistory(series, np.append(past.week_s, self._week_s), system.slot_hours, is_pv)
         # At real stations, a past day's load is moved to the kind of day ahead.
-        week_s = self._week_s[0] if system.is_real else None
-        self.outlook = outlook.Outlook(
-            outlook.series_of(past), system.episode_slots, system.slot_hours, 0, week_s, self.timetable
+        self._forecast = SeriesForecast(
+            self._history, timetable=self.timetable, tells_weekends=system.is_real
         )
-        self.outlook.follow_clock(past.week_s, self._week_s, outlook.by_the_clock(system.stations))
-        self.days = PastDays(past.week_s, self._week_s)
-        self.truths, self.arrivals = Truths(env) if system.misjudges else None, None
+        self.days = PastDays(self._history, sampled_days)
+        self.driver_errors = errors = DriverErrors(env) if system.misjudges else None
+        self.arrivals = None
         if system.chargers:
-            seen = system, self.days, env.past_stays(history)
-            self.arrivals = StatedArrivals(*seen, self.truths) if self.truths else Arrivals(*seen)
+            seen = system, self.days, env.past_stays(len(series))
+            self.arrivals = StatedArrivals(*seen, errors) if errors else Arrivals(*seen)
+        span = env.first_slot - len(series), env.first_slot + system.episode_slots
+        self._export_kwh = env.scenario.terms(*span).export_kwh
         periods = self.calendar.period_of(np.arange(system.episode_slots))
         # A step must end where one of these changes.
         self.signals = np.column_stack([self.calendar.counts, periods, np.nan_to_num(self.timetable.T)])
@@ -47,10 +55,10 @@ class Expectations:
 
     def add(self, reading: Reading) -> None:
         """Being told of a slot again teaches nothing."""
-        self._now = outlook.present_of(reading)
+        self._now = np.concatenate([(reading.buy, reading.sell), reading.stations[:, :STORED].T.ravel()])
         if reading.slot > self.slot:
             self.slot = reading.slot
-            self.outlook.add(self._now)
+            self._history.append(self._now)
             if fresh := self._published.follow(reading.slot):  # a series may change in every slot
                 self.signals[fresh, -2:] = self._week_s[fresh, None] // 3600 + 1
             if self.arrivals:
@@ -65,9 +73,9 @@ class Expectations:
         """Whether there is a whole day to sample."""
         return len(self.days.whole(self.today)) > 0
 
-    def pace(self) -> Pace:
-        stays = self.arrivals.seen.stop - self.arrivals.seen.first if self.arrivals else np.empty(0, int)
-        return Pace.of(stays, self.system.slot_hours)
+    def stay_slots(self) -> Ints:
+        """Of the vehicles that have been seen."""
+        return self.arrivals.seen.stop - self.arrivals.seen.first if self.arrivals else np.empty(0, int)
 
     def slot_of_day(self) -> int:
         return round(self._week_s[self.slot] % DAY_S / (3600 * self.system.slot_hours))
@@ -75,53 +83,64 @@ class Expectations:
     def end_value(self) -> float:
         """The week's median buy price. Adjusted cost will credit stored energy at that of the episode."""
         buy = self._published.week_of(self.slot)
-        return float(np.median(self.outlook.recent(len(buy))[0] if np.isnan(buy).any() else buy))
+        return float(np.median(self._history.recent(len(buy))[0] if np.isnan(buy).any() else buy))
+
+    def recent(self) -> Window:
+        """The last two weeks, up to the present slot."""
+        return self._window(self._history.recent(RECENT_DAYS * self._history.day_slots).T)
 
     def price_scale(self) -> float:
-        past = self._window(self.outlook.recent(PRICE_SCALE_DAYS * self.outlook.day).T)
-        spare_kwh = past.pv_kwh - past.demand_kwh
-        return Prices.of(
-            self.system, self._published.week_of(self.slot), past.buy, past.sell, spare_kwh
-        ).price_scale(self.system)
+        past, timetable = self.recent(), self._published.week_of(self.slot)
+        export_kwh = self._export_kwh.take(
+            self._history.known - np.arange(len(past.buy), 0, -1), 0, mode="clip"
+        )
+        prices = Prices.of(
+            self.system, timetable, past.buy, past.sell, past.pv_kwh - past.demand_kwh, export_kwh
+        )
+        return prices.price_scale(self.system)
+
+    def busy_shares(self) -> Floats:
+        """For each station, the share of the recent slots that had flexible demand."""
+        if not self._forecast.days:
+            return np.ones(self.system.stations)
+        return np.maximum(np.mean(self.recent().flexible_kwh > 0, axis=0), 0.1)
 
     def mean(self, slots: int) -> Window:
         """From the present slot on, over all recent days."""
-        ahead = self.outlook.weights(self._week_s[self.slot]) @ self.outlook.futures(slots - 1)
-        return self._window(np.vstack([self._now, ahead.T]))._replace(
-            week_s=self._week_s[self.slot :][:slots]
-        )
+        ahead = self._forecast.weights() @ self._forecast.futures(slots - 1)
+        window = self._window(np.vstack([self._now, ahead.T]))
+        return window._replace(week_s=self._week_s[self.slot :][:slots])
 
-    def sampled(self, steps: Steps) -> Window:
+    def sampled(self, spans: Ints) -> Window:
         """[future, step]. The first step is the present slot; in the others, today's difference from each day fades."""
-        ahead = self.outlook.mean_futures(steps.slots[1:])
-        rows = np.empty((FUTURES, len(steps.slots), len(self._now)))
-        ages = np.ones(FUTURES, int)
-        if self.has_past:
-            ages = self.today - self.days.sample(self.today, self.today)
+        ahead = self._forecast.mean_futures(spans[1:])
+        rows = np.empty((self.days.futures, len(spans), len(self._now)))
+        ages = self.today - self.days.sample(self.today, self.today) if self.has_past else np.ones(1, int)
         rows[:, 0], rows[:, 1:] = self._now, ahead[:, np.minimum(ages, ahead.shape[1]) - 1].transpose(1, 2, 0)
-        if self.outlook.days and len(steps.slots) > 1:
+        if self._forecast.days and len(spans) > 1:
             # A bright morning cannot lift a day above a clear sky, and the brightest days show that.
-            pv = slice(2, 2 + self.system.stations)
-            rows[:, 1:, pv] = np.minimum(rows[:, 1:, pv], self.outlook.highest(pv, steps.slots[1:]).T)
-        rows[..., 2:] *= steps.slots[:, None]
+            pv = rows[:, 1:, self._pv]
+            np.minimum(pv, self._forecast.highest(self._pv, spans[1:]).T, out=pv)
+        rows[..., 2:] *= spans[:, None]
         return self._window(rows)
 
-    def replayed(self, steps: Steps) -> Window:
+    def replayed(self, spans: Ints) -> Window:
         """[future, step], for any number of days: the sampled days just as they were."""
-        slots, today = self.slot + np.arange(steps.edges[-1]), self.today
+        slots, firsts = self.slot + np.arange(spans.sum()), np.cumsum(spans) - spans
         days = self.days.time_of(slots).astype(int)
-        ages = np.array([day - self.days.sample(day, today) for day in range(days[0], days[-1] + 1)])
+        ages = np.array([day - self.days.sample(day, self.today) for day in range(days[0], days[-1] + 1)])
         # [future, slot]: how far back from the end of what is known.
-        back = self.slot + 1 - slots + ages[days - days[0]].T * self.outlook.day
-        past = self.outlook.recent(self.outlook.known).T
-        rows = np.array([steps.total(past[-each.clip(1, len(past))]) for each in back])
-        known = steps.total(self.timetable.T[slots])
-        rows[..., :2] = np.where(np.isnan(known), rows[..., :2], known) / steps.slots[:, None]
+        back = self.slot + 1 - slots + ages[days - days[0]].T * self._history.day_slots
+        past = self._history.recent(self._history.known).T
+        rows = np.array([np.add.reduceat(past[-each.clip(1, len(past))], firsts) for each in back])
+        known = np.add.reduceat(self.timetable.T[slots], firsts)
+        rows[..., :2] = np.where(np.isnan(known), rows[..., :2], known) / spans[:, None]
         return self._window(rows)
 
-    @staticmethod
-    def _window(rows: Floats) -> Window:
-        """From [..., series], as `outlook.series_of` orders them."""
+    def _window(self, rows: Floats) -> Window:
+        """From [..., series]."""
         buy, sell = rows[..., 0], np.minimum(rows[..., 1], rows[..., 0] - MIN_SPREAD)
-        pv, demand, flexible = np.split(np.maximum(rows[..., 2:], 0), 3, axis=-1)
+        pv, demand, flexible = np.split(
+            np.maximum(rows[..., 2 : 2 + 3 * self.system.stations], 0), 3, axis=-1
+        )
         return Window(buy, sell, pv, demand, np.minimum(flexible, demand), np.empty(0))

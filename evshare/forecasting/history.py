@@ -1,6 +1,7 @@
 """The past on the local clock. Every forecast reads it through this module, which alone handles clock changes."""
 
 from collections.abc import Iterable
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,7 +13,13 @@ from evshare.data import Scenario
 from evshare.data.model.local_time import DAY_S, WEEK_S, clock_shifts
 from evshare.data.model.scenario import is_test
 
+PAST_DAYS = 35  # that controllers learn from
 ROUNDING_DAYS = 1e-7
+
+
+def past_slots(slot_hours: float, days: int = PAST_DAYS) -> int:
+    """How many slots to ask the environment for, so that they hold that many whole days."""
+    return round((days + 0.5) * 24 / slot_hours)
 
 
 def readable_slots(scenario: Scenario, first: int, stop: int, in_play: Iterable[int]) -> Flags:
@@ -56,53 +63,31 @@ def weighted_sum(values: Floats, rows: Ints, weights: Floats) -> Floats:
     return (matrix @ values.reshape(len(values), -1)).reshape(len(rows), *values.shape[1:])
 
 
-class History:
-    """Any series over a run of slots, which are counted from its first.
+class LocalClock:
+    """The local time of a run of slots, which are counted from its first. `week_s` is the time since Monday 00:00."""
 
-    `values` is [slot, series]. `week_s` is each slot's local time since Monday 00:00, and may run on into the slots to
-    come. `by_sun` marks the series, such as PV, that keep their time when the clock changes. The others move with it.
-    """
-
-    def __init__(
-        self,
-        values: Floats,
-        week_s: Floats,
-        slot_hours: float,
-        readable: Flags | None = None,
-        by_sun: ArrayLike = False,
-    ) -> None:
-        self.values, self.week_s, self.slot_hours = values, week_s, slot_hours
-        self.readable = np.ones(len(values), bool) if readable is None else readable
-        self.by_sun = np.broadcast_to(by_sun, values.shape[1])
+    def __init__(self, week_s: Floats, slot_hours: float) -> None:
+        self.week_s, self.slot_hours = week_s, slot_hours
         self.day_slots = max(round(24 / slot_hours), 1)
-        self._shifts = clock_shifts(week_s, slot_hours)
-        # What the clock shows in each slot, in slots: it skips some numbers in spring, and repeats some in autumn.
-        self._clock = np.arange(len(week_s)) + self._shifts
+        self.shifts = clock_shifts(week_s, slot_hours)  # the slots by which it has been put forward so far
 
     @cached_property
     def local_days(self) -> Floats:
         """Each slot's local time, in days since a Monday. The hour that autumn repeats stands still."""
         return np.maximum.accumulate(np.unwrap(self.week_s, period=WEEK_S) / DAY_S + ROUNDING_DAYS)
 
-    def slot_at(self, local_days: ArrayLike) -> Ints:
-        """The first slot from that time on."""
-        return np.searchsorted(self.local_days, np.subtract(local_days, 2 * ROUNDING_DAYS))
 
-    def whole_days(self, today: int, most: int) -> Ints:
-        """The latest days before `today` that are held from midnight to midnight, numbered as in `local_days`."""
-        return np.arange(max(int(np.ceil(self.local_days[0] - 2 * ROUNDING_DAYS)), today - most), today)
+class History(LocalClock):
+    """Any [slot, series] array, for forecasts that are made for many slots at once.
 
-    def changes_clock_at(self, slot: int) -> bool:
-        return slot > 0 and self._shifts[slot] != self._shifts[slot - 1]
+    `by_sun` marks the series, such as PV, that keep their time when the clock changes. The others move with it.
+    """
 
-    def on_clock_of(self, slot: int) -> Floats:
-        """[slot, series]: the values before a slot, as if its clock had always held, so that all days are equally long.
-
-        A repeated hour keeps its second pass, and a skipped one is filled with the slot before it.
-        """
-        latest = np.minimum.accumulate(self._clock[:slot][::-1])[::-1]
-        sources = np.searchsorted(latest, np.arange(slot) + self._shifts[slot], side="right") - 1
-        return np.where(self.by_sun, self.values[:slot], self.values[sources.clip(min=0)])
+    def __init__(
+        self, values: Floats, week_s: Floats, slot_hours: float, readable: Flags, by_sun: ArrayLike = False
+    ) -> None:
+        super().__init__(week_s, slot_hours)
+        self.values, self.readable, self.by_sun = values, readable, np.broadcast_to(by_sun, values.shape[1])
 
     def like_days(self, slots: Ints, days: int, weights: DayWeights) -> tuple[Ints, Floats]:
         """[slot, age]: the same time on the clock 1 to `days` days earlier, and the weight of the day that starts then.
@@ -112,7 +97,7 @@ class History:
         """
         now, ages = slots[:, None], np.arange(1, days + 1)
         sources = np.maximum(now - np.round(ages * (24 / self.slot_hours)).astype(int), 0)
-        sources = np.maximum(sources + self._shifts[now] - self._shifts[sources], 0)
+        sources = np.maximum(sources + self.shifts[now] - self.shifts[sources], 0)
         gaps, stops = np.append(0, np.cumsum(~self.readable)), sources + self.day_slots
         is_known = (stops <= now) & (gaps[stops] == gaps[sources])
         found = weights.of(self.week_s[now] // DAY_S, self.week_s[sources] // DAY_S, ages) * is_known
@@ -128,8 +113,9 @@ class DailyMeans:
     def __init__(self, history: History, slots: Ints, days: int, searched_days: int) -> None:
         self._slots, self._day, self._by_sun = slots, history.day_slots, history.by_sun
         self._tables = []
-        sun = np.arange(len(history._clock))
-        for clock in [history._clock, sun] if history._shifts.any() else [sun]:
+        # Times are counted in slots. The clock's skip some numbers in spring, and repeat some in autumn.
+        sun = np.arange(len(history.shifts))
+        for clock in [sun + history.shifts, sun] if history.shifts.any() else [sun]:
             lowest, highest = clock[slots].min(), clock[slots].max() + self._day
             times = np.arange(lowest, highest + 1)[:, None] - self._day * np.arange(1, searched_days + 1)
             sources = np.searchsorted(np.maximum.accumulate(clock), times)
@@ -146,3 +132,42 @@ class DailyMeans:
             now, then = clock[self._slots], clock[self._slots + slots]
             found.append(means[now + (then - now - 1) % self._day + 1])
         return np.where(self._by_sun, found[1], found[0]) if len(found) > 1 else found[0]
+
+
+class RunningHistory(LocalClock):
+    """Any [slot, series] array, which grows by a slot at a time as an episode is played.
+
+    `week_s` covers the past and the slots to come. When the clock changes, the past of all series that are not
+    `by_sun` is moved to the new clock, so the same time of day always lies a whole number of `day_slots` back.
+    """
+
+    def __init__(self, past: Floats, week_s: Floats, slot_hours: float, by_sun: ArrayLike = False) -> None:
+        super().__init__(week_s, slot_hours)
+        self.start = self.known = len(past)  # the episode's first slot; and how many slots have values
+        self.by_series = np.hstack([past.T, np.empty((past.shape[1], len(week_s) - len(past)))])
+        self._by_clock = ~np.broadcast_to(by_sun, past.shape[1])
+        self.changes = (1 + np.flatnonzero(np.diff(self.shifts))).tolist()  # the first slots on a new clock
+        for slot in self.changes:
+            if slot < self.known:
+                self._move_past(slot)
+
+    def only(self, series: slice) -> "RunningHistory":
+        """A copy of some series, which then grows by itself."""
+        part = copy(self)
+        part.by_series, part._by_clock = self.by_series[series].copy(), self._by_clock[series]
+        return part
+
+    def append(self, values: Floats) -> None:
+        if self.known in self.changes:
+            self._move_past(self.known)
+        self.by_series[:, self.known] = values
+        self.known += 1
+
+    def _move_past(self, slot: int) -> None:
+        """A repeated hour keeps its second pass, and a skipped one is filled with the slot before it."""
+        sources = np.clip(np.arange(slot) + self.shifts[slot] - self.shifts[slot - 1], 0, slot - 1)
+        self.by_series[self._by_clock, :slot] = self.by_series[self._by_clock][:, sources]
+
+    def recent(self, slots: int) -> Floats:
+        """[series, slot]: the latest ones, or all that there are."""
+        return self.by_series[:, max(self.known - slots, 0) : self.known]

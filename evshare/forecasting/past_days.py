@@ -3,48 +3,42 @@
 import numpy as np
 
 from evshare.arrays import Floats, Ints
-from evshare.data.model.local_time import DAY_S, WEEK_S
-from evshare.forecasting.series import DAYS
-from evshare.planning.lanes import LANES
+from evshare.errors import check_whole
+from evshare.forecasting.history import PAST_DAYS, ROUNDING_DAYS, DayWeights, RunningHistory
 
-FUTURES = LANES
-CHANCES = np.full(FUTURES, 1 / FUTURES)
-MEMORY_DAYS = 21.0  # a day's weight falls to 1/e at this age
-OTHER_DAY_WEIGHTS = (
-    0.15,
-    0.003,
-)  # of another day of the same kind, working or weekend, and of the other kind
+SAMPLED_DAYS, MOST_SAMPLED_DAYS = 16, 64
+DAY_WEIGHTS = DayWeights(other_kind=0.003, same_kind=0.15, same_weekday=1, half_life_days=21 * np.log(2))
 
 
-def is_weekend(day: Ints | int) -> np.ndarray:
-    return np.asarray(day % 7 >= 5)
+def check_sampled_days(days: object) -> int:
+    return check_whole("sampled_days", days, 1, MOST_SAMPLED_DAYS)
 
 
 class PastDays:
-    """Days are on the local clock, and counted from a Monday. Slots are counted from the episode's first."""
+    """Days are on the local clock, and counted from a Monday. Slots are counted from the episode's first.
 
-    def __init__(self, past_week_s: Floats, week_s: Floats) -> None:
-        self.past_slots = len(past_week_s)
-        local_days = np.unwrap(np.append(past_week_s, week_s), period=WEEK_S) / DAY_S + 1e-7
-        self._times = np.maximum.accumulate(local_days)  # the hour that autumn repeats stands still
-        self._first_whole = int(np.ceil(local_days[0] - 2e-7))
+    The `futures` are equally likely.
+    """
+
+    def __init__(self, history: RunningHistory, futures: int) -> None:
+        self.history, self.futures = history, futures
 
     def time_of(self, slot: Ints | int) -> Floats:
         """In days."""
-        return self._times[self.past_slots + slot]
+        return self.history.local_days[self.history.start + slot]
 
     def slot_at(self, time: Floats | float) -> Ints:
         """The first slot from that time on."""
-        return np.searchsorted(self._times, time - 2e-7) - self.past_slots
+        return np.searchsorted(self.history.local_days, time - 2 * ROUNDING_DAYS) - self.history.start
 
     def whole(self, today: int) -> Ints:
         """The past days that are known from midnight to midnight."""
-        return np.arange(max(self._first_whole, today - DAYS), today)
+        first = int(np.ceil(self.history.local_days[0] - 2 * ROUNDING_DAYS))
+        return np.arange(max(first, today - PAST_DAYS), today)
 
     def sample(self, day: int, today: int) -> Ints:
         """A past day for each future. Each gets futures in proportion to its weight, in an order seeded by `day`."""
         days = self.whole(today)
-        weights = np.where(is_weekend(days) == is_weekend(day), *OTHER_DAY_WEIGHTS)
-        shares = np.cumsum(np.where(days % 7 == day % 7, 1, weights) * np.exp((days - today) / MEMORY_DAYS))
-        order = np.random.default_rng(day).permutation(FUTURES)
-        return days[np.searchsorted(shares / shares[-1], (order + 0.5) / FUTURES)]
+        shares = np.cumsum(DAY_WEIGHTS.of(day, days, today - days))
+        order = np.random.default_rng(day).permutation(self.futures)
+        return days[np.searchsorted(shares / shares[-1], (order + 0.5) / self.futures)]

@@ -7,7 +7,7 @@ import numpy as np
 from evshare.arrays import Floats
 from evshare.data.model.scenario import MIN_SPREAD
 from evshare.envs import System
-from evshare.envs.devices.connection import CURTAILS, EXPORT_KWH
+from evshare.envs.devices.connection import CURTAILS
 
 PEAK_USE = 0.25  # the share of the hours left in which a higher peak is expected to be of use
 
@@ -20,9 +20,17 @@ class Prices(NamedTuple):
     cheapest: Floats  # in those slots: what a kWh of spare PV earned, or else the buy price
 
     @classmethod
-    def of(cls, system: System, timetable: Floats, buy: Floats, sell: Floats, spare_kwh: Floats) -> "Prices":
-        """`spare_kwh` is PV less demand, as [slot, station]."""
-        earned = np.where(system.params[:, EXPORT_KWH] > 0, sell[:, None], 0.0)
+    def of(
+        cls,
+        system: System,
+        timetable: Floats,
+        buy: Floats,
+        sell: Floats,
+        spare_kwh: Floats,
+        export_kwh: Floats,
+    ) -> "Prices":
+        """`spare_kwh` is PV less demand, and `export_kwh` the limit on exports. Both are [slot, station]."""
+        earned = np.where(export_kwh > 0, sell[:, None], 0.0)
         earned = np.where(system.params[:, CURTAILS] > 0, np.maximum(earned, 0), earned)
         return cls(timetable, buy, np.minimum(np.where(spare_kwh > 0, earned, np.inf).min(axis=1), buy))
 

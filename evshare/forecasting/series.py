@@ -7,125 +7,73 @@ from the same past, for each series and lead time, so no figure here belongs to 
 
 import numpy as np
 
-from evshare.arrays import Flags, Floats, Ints
+from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
-from evshare.data.model.local_time import DAY_S, WEEK_S, clock_shifts
-from evshare.data.model.scenario import Window
-from evshare.envs.fields import STORED
-from evshare.envs.quantities import Reading
+from evshare.data.model.local_time import DAY_S
+from evshare.forecasting.history import PAST_DAYS, RunningHistory, is_weekend
 from evshare.forecasting.persistence import Fit, fit_persistence
 
-DAYS = 35
-SETTLED_DAYS = DAYS + 10  # running averages that start this far back have forgotten their start
+SETTLING_DAYS = 10  # running averages that start this long before the oldest day have forgotten their start
 MEMORY_DAYS = 42.0  # a day's weight falls to 1/e at this age
 OTHER_KIND_WEIGHT = 0.1  # of a weekday for a weekend day, and the reverse
 LEVEL_HOURS = (0.0, 2.0, 12.0)  # "how today differs" is measured over these spans
 LEAST_SPREAD = 0.1  # of the median daily price; a fixed tariff has no spread of its own
 
 
-def history_slots(slot_hours: float) -> int:
-    """How much of the past an outlook uses."""
-    return round((DAYS + 0.5) * 24 / slot_hours)
-
-
-def series_of(window: Window) -> Floats:
-    """[series, slot]: the two prices, and then each station's PV, its demand and its flexible demand."""
-    return np.column_stack(window[:-1]).T
-
-
-def present_of(reading: Reading) -> Floats:
-    """The same series in the slot at hand."""
-    return np.concatenate([(reading.buy, reading.sell), reading.stations[:, :STORED].T.ravel()])
-
-
-def by_the_clock(stations: int) -> Flags:
-    """Which of those series move with the clock when it changes: all but PV."""
-    return np.repeat([True, False, True], [2, stations, 2 * stations])
-
-
-class Outlook:
-    """Follows several series slot by slot. The first is the buy price; the others affect only themselves."""
+class SeriesForecast:
+    """Forecasts all series of a history. The first is the buy price; the others affect only themselves."""
 
     def __init__(
         self,
-        past: Floats,
-        slots_to_come: int,
-        slot_hours: float,
-        leads: int,
-        week_s: float | None = None,
+        history: RunningHistory,
+        leads: int = 0,
         timetable: Floats | None = None,
+        most_days: int = PAST_DAYS,
+        tells_weekends: bool = True,
     ) -> None:
-        """`past` is [series, slot]; `leads` is how many slots ahead `futures` is likely to be asked for.
+        """`leads` is how many slots ahead `futures` is likely to be asked for.
 
-        Given `week_s`, the local time of week at the end of `past`, it allows for how weekends differ. Given the
-        `timetable` of the slots to come, the first two series are the prices, and are taken from it where it has them.
+        Given the episode's `timetable`, the first two series are the prices, and are taken from it where it has them.
         """
-        self.day = max(round(24 / slot_hours), 1)
-        self.known = past.shape[1]
-        self._values = np.hstack([past, np.empty((len(past), slots_to_come + 1))])
-        self._levels = np.zeros((*self._values.shape, len(LEVEL_HOURS)))
-        self._keep = np.array([np.exp(-slot_hours / hours) if hours else 0.0 for hours in LEVEL_HOURS])
-        slots = np.arange(-self.known, slots_to_come + leads + 1)
-        self._weekend = np.zeros(len(slots))
-        if week_s is not None:
-            self._weekend[(week_s + (slots + 0.5) * slot_hours * 3600) % WEEK_S >= 5 * DAY_S] = 1
-        self._leads, self._timetable, self._first = leads, timetable, self.known
-        self._fitted_at = self._levels_known = -self.day
-        self._slot_hours, self._changes = slot_hours, dict[int, int]()
-        # The prices alone, followed as far as they are published.
-        self._published = (
-            None if timetable is None else Outlook(past[:2], slots_to_come, slot_hours, leads, week_s)
+        self._history, self._leads, self._timetable, self._most_days = history, leads, timetable, most_days
+        hours, week_s = history.slot_hours, history.week_s
+        self._levels = np.zeros((*history.by_series.shape, len(LEVEL_HOURS)))
+        self._keep = np.array([np.exp(-hours / span) if span else 0.0 for span in LEVEL_HOURS])
+        middles_s = (
+            week_s[history.start] + (np.arange(len(week_s) + leads) - history.start + 0.5) * hours * 3600
         )
-
-    def follow_clock(self, past_week_s: Floats, week_s: Floats, series: Flags) -> None:
-        """Keep the past of some series on the present local clock, given that of the past and of the slots to come."""
-        steps = np.diff(clock_shifts(np.append(past_week_s, week_s), self._slot_hours), prepend=0)
-        self._changes = {int(slot): int(steps[slot]) for slot in np.flatnonzero(steps)}
-        self._by_clock = series
-        for slot in self._changes:
-            if slot < self.known:
-                self._change_clock(slot)
-        if self._published:
-            self._published.follow_clock(past_week_s, week_s, series[:2])
-
-    def _change_clock(self, slot: int) -> None:
-        """Move what came before `slot` to where the new clock has its time of day."""
-        then = np.clip(np.arange(slot) + self._changes[slot], 0, slot - 1)
-        self._values[self._by_clock, :slot] = self._values[self._by_clock][:, then]
-        self._fitted_at = -self.day
+        self._weekend = is_weekend(middles_s // DAY_S) * float(tells_weekends)
+        self._fitted_at = self._levels_known = -history.day_slots
+        if timetable is not None:  # the prices alone, followed as far as they are published
+            self._published = SeriesForecast(history.only(np.s_[:2]), leads, None, most_days, tells_weekends)
 
     @property
     def days(self) -> int:
         """Whole days before the latest slot."""
-        return min(max(self.known - 1, 0) // self.day, DAYS)
+        return min(max(self._history.known - 1, 0) // self._history.day_slots, self._most_days)
 
-    def add(self, values: Floats) -> None:
-        if self.known in self._changes:
-            self._change_clock(self.known)
-        self._values[:, self.known] = values
-        self.known += 1
-
-    def recent(self, slots: int) -> Floats:
-        return self._values[:, max(self.known - slots, 0) : self.known]
-
-    def weights(self, week_s: float) -> Floats:
-        """How much each past day counts, yesterday first. `week_s` is the local time of week."""
+    def weights(self) -> Floats:
+        """How much each past day counts, yesterday first. Its kind is compared over the next 24 hours."""
         if not self.days:
             return np.ones(1)
-        age = np.arange(self.days + 1)
-        hours_ahead = np.arange(24)[:, None]
-        weekend = (week_s + 3600 * hours_ahead - DAY_S * age) % WEEK_S >= 5 * DAY_S
-        alike = np.mean(weekend[:, 1:] == weekend[:, :1], axis=0)
-        weights = np.exp(-age[1:] / MEMORY_DAYS) * OTHER_KIND_WEIGHT ** (1 - alike)
+        ages, now_s = np.arange(1, self.days + 1), self._history.week_s[self._history.known - 1]
+        days = (now_s + 3600 * np.arange(24)[:, None]) // DAY_S
+        alike = np.mean(is_weekend(days - ages) == is_weekend(days), axis=0)
+        weights = np.exp(-ages / MEMORY_DAYS) * OTHER_KIND_WEIGHT ** (1 - alike)
         weights /= 1 + self._price_distances() ** 2
         return weights / weights.sum()
+
+    def _by_day(self, series: slice) -> Floats:
+        """[series, day, slot], with the oldest day first."""
+        day = self._history.day_slots
+        return self._history.recent(self.days * day)[series].reshape(-1, self.days, day)
 
     def _price_distances(self) -> Floats:
         """How far each past day's mean price is from that of the last 24 hours, in usual spreads.
 
         Dear days come in spells. In one, this lets the few dear days outweigh the many ordinary ones.
         """
-        means = self.recent(self.days * self.day)[0].reshape(self.days, -1).mean(axis=1)[::-1]
+        means = self._by_day(np.s_[:1])[0].mean(axis=1)[::-1]
         low, median, high = np.percentile(means, [25, 50, 75])
         return (means - means[0]) / (high - low + LEAST_SPREAD * abs(median) + 1e-12)
 
@@ -137,64 +85,72 @@ class Outlook:
         """[series, past day, step]: as `futures`, but the means over steps of so many slots each."""
         futures = self._shifted_days(spans) if self.days else self._first_day(spans)
         if self._timetable is not None and len(spans):
-            self._carry_on_from_published(futures, spans)
-            known = _step_means(self._known_prices(int(spans.sum())), spans)
-            futures[:2] = np.where(np.isnan(known[:, None]), futures[:2], known[:, None])
+            timetable = self._timetable[:, self._history.known - self._history.start :][:, : spans.sum()]
+            if ahead := int(np.argmax(np.isnan(timetable).any(axis=0))):
+                futures[:2] = _step_means(self._after_published(self._timetable, ahead, spans.sum()), spans)
+            known = _step_means(self._known_prices(timetable), spans)[:, None]
+            futures[:2] = np.where(np.isnan(known), futures[:2], known)
         return futures
 
-    def _carry_on_from_published(self, futures: Floats, spans: Ints) -> None:
-        """Prices that are not yet published follow from the last ones that are, and not from the present slot's."""
-        assert self._timetable is not None and self._published
-        prices, published, leads = self._timetable, self._published, int(spans.sum())
-        now = self.known - self._first
-        if not (ahead := int(np.argmax(np.isnan(prices[:, now : now + leads]).any(axis=0)))):
-            return
-        for values in prices[:, published.known - self._first : now + ahead].T:
-            published.add(values)
-        by_slot = np.empty((2, days := futures.shape[1], leads))
-        by_slot[..., :ahead] = prices[:, None, now : now + ahead]
-        by_slot[..., ahead:] = published.futures(leads - ahead)[:, :days]
-        futures[:2] = _step_means(by_slot, spans)
+    def _after_published(self, timetable: Floats, ahead: int, leads: int) -> Floats:
+        """[(buy, sell), past day, lead]: prices carry on from the `ahead` published ones, and not from this slot's."""
+        published, now = self._published._history, self._history.known - self._history.start
+        for prices in timetable[:, published.known - published.start : now + ahead].T:
+            published.append(prices)
+        by_slot = np.empty((2, days := max(self.days, 1), leads))
+        by_slot[..., :ahead] = timetable[:, None, now : now + ahead]
+        by_slot[..., ahead:] = self._published.futures(leads - ahead)[:, :days]
+        return by_slot
+
+    def _known_prices(self, timetable: Floats) -> Floats:
+        """[(buy, sell), lead], or NaN. A series that has repeated last week's for a day is a timetable too."""
+        day = self._history.day_slots
+        before = self._history.recent(8 * day)[:2]
+        then, now = before[:, :day], before[:, -day:]
+        if (
+            np.isnan(timetable[0, 0])
+            and before.shape[1] == 8 * day
+            and np.all(abs(then - now) <= 1e-4 * abs(then))
+        ):
+            last_week = before[:, day + np.arange(timetable.shape[1]) % (7 * day)]
+            return np.where(np.isnan(timetable), last_week, timetable)
+        return timetable
 
     def highest(self, series: slice, spans: Ints) -> Floats:
         """[series, step]: means over the steps ahead of the highest value that any past day had at each time."""
-        by_day = self.recent(self.days * self.day)[series].reshape(-1, self.days, self.day)
-        return _step_means(by_day.max(axis=1)[:, np.arange(spans.sum()) % self.day], spans)
+        return _step_means(
+            self._by_day(series).max(axis=1).take(np.arange(spans.sum()), 1, mode="wrap"), spans
+        )
 
     def _first_day(self, spans: Ints) -> Floats:
         """A time of day that has been seen repeats itself. At any other, the latest slot holds."""
-        then = np.minimum((self.known + np.arange(spans.sum())) % self.day, self.known - 1)
-        return _step_means(self._values[:, then], spans)[:, None]
-
-    def _known_prices(self, leads: int) -> Floats:
-        """[(buy, sell), lead], or NaN. A series that has repeated last week's for a day is a timetable too."""
-        assert self._timetable is not None
-        known, day = self._timetable[:, self.known - self._first :][:, :leads], self.day
-        before = self.recent(8 * day)[:2]
-        then, now = before[:, :day], before[:, -day:]
-        if np.isnan(known[0, 0]) and self.known >= 8 * day and np.all(abs(then - now) <= 1e-4 * abs(then)):
-            return np.where(np.isnan(known), before[:, day + np.arange(leads) % (7 * day)], known)
-        return known
+        history = self._history
+        then = np.minimum((history.known + np.arange(spans.sum())) % history.day_slots, history.known - 1)
+        return _step_means(history.by_series[:, then], spans)[:, None]
 
     def _shifted_days(self, spans: Ints) -> Floats:
-        if self.known - self._fitted_at >= self.day or spans.sum() > self._leads:
+        history, days = self._history, self.days
+        values, known, day = history.by_series, history.known, history.day_slots
+        has_moved = any(self._fitted_at <= slot < known for slot in history.changes)
+        if has_moved or known - self._fitted_at >= day or spans.sum() > self._leads:
             self._leads = max(self._leads, int(spans.sum()))
             self._fitted = fit_persistence(
-                self._values[:, : self.known], self._weekend, self.days, self.day, self._keep, self._leads
+                values[:, :known], self._weekend, days, day, self._keep, self._leads
             )
-            self._fitted_at, self._levels_known = self.known, max(self.known - SETTLED_DAYS * self.day, 0)
+            self._fitted_at, self._levels_known = (
+                known,
+                max(known - (self._most_days + SETTLING_DAYS) * day, 0),
+            )
         fit = self._fitted
-        _follow(self._values, self._weekend, fit, self._keep, self._levels_known, self.known, self._levels)
-        self._levels_known = self.known
-        edges, days = np.concatenate([[0], np.cumsum(spans)]), self.days
+        _follow(values, self._weekend, fit, self._keep, self._levels_known, known, self._levels)
+        self._levels_known = known
+        edges = np.concatenate([[0], np.cumsum(spans)])
         # A recent day runs into the present, and the oldest one carries on for it: the days form a ring.
-        ring = days * self.day
-        slots = self.known - ring + np.arange(ring + edges[-1]) % ring
-        prices, futures = self.recent(ring)[0], np.empty((len(self._values), days, len(spans)))
+        ring = days * day
+        slots = known - ring + np.arange(ring + edges[-1]) % ring
+        prices, futures = history.recent(ring)[0], np.empty((len(values), days, len(spans)))
         shifts = np.empty(futures.shape[1:])
-        _futures(
-            self._values, self._weekend, self._levels, fit, self.known - 1, edges, slots, futures, shifts
-        )
+        _futures(values, self._weekend, self._levels, fit, known - 1, edges, slots, futures, shifts)
         # A spike times a spike must not leave the range of the prices by more than its width.
         low, high = prices.min(), prices.max()
         shifted = fit.knee * np.sinh(np.arcsinh(futures[0] / fit.knee) + shifts)

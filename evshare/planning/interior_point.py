@@ -1,9 +1,10 @@
 """Solves a model exactly, with Clarabel."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import clarabel
 import numpy as np
+from scipy import sparse
 
 from evshare.arrays import Floats, Ints
 from evshare.errors import EvshareError
@@ -76,7 +77,7 @@ def solve_arrays(arrays: Arrays, model: Model, quick: bool = False) -> Solution:
         place[order] = np.arange(len(order))
         each, bounds = np.arange(count), len(order) + np.arange(2 * count)
         sides = np.concatenate([right[order] / largest[order], high[free], -low[free]]) / unit_kwh
-        matrix = _Columns.of(
+        matrix = _matrix(
             np.concatenate([factor / largest[row], np.ones(count), -np.ones(count)]),
             np.concatenate([place[row], bounds]),
             np.concatenate([column, each, each]),
@@ -84,7 +85,7 @@ def solve_arrays(arrays: Arrays, model: Model, quick: bool = False) -> Solution:
         )
         curvature = 2 * square[free] * unit_kwh / unit_price
         curved = np.flatnonzero(curvature)
-        hessian = _Columns.of(curvature[curved], curved, curved, (count, count))
+        hessian = _matrix(curvature[curved], curved, curved, (count, count))
         equations = int(equal[order].sum())
         cones = [clarabel.ZeroConeT(equations), clarabel.NonnegativeConeT(len(sides) - equations)]
         x, z = _optimum((hessian, (cost[free] / unit_price).tolist(), matrix, sides.tolist(), cones), quick)
@@ -92,22 +93,11 @@ def solve_arrays(arrays: Arrays, model: Model, quick: bool = False) -> Solution:
     return Solution(float(values @ (cost + square * values)), np.clip(values, low, high)[None], prices[None])
 
 
-class _Columns(NamedTuple):
-    """What Clarabel reads of a scipy CSC matrix. Making one of those takes as long as a small program's solve."""
-
-    data: list[float]
-    indices: list[int]
-    indptr: list[int]
-    shape: tuple[int, int]
-    nnz: int
-    has_canonical_format: bool = True
-
-    @classmethod
-    def of(cls, factors: Floats, rows: Ints, columns: Ints, shape: tuple[int, int]) -> "_Columns":
-        places, entry = np.unique(columns * shape[0] + rows, return_inverse=True)
-        starts = np.searchsorted(places, shape[0] * np.arange(shape[1] + 1))
-        sums = np.bincount(entry, factors).tolist()
-        return cls(sums, (places % shape[0]).tolist(), starts.tolist(), shape, len(places))
+def _matrix(factors: Floats, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Any:
+    """Sorted here, as SciPy's conversion from coordinates takes as long as a small program's solve."""
+    places, entry = np.unique(columns * shape[0] + rows, return_inverse=True)
+    starts = np.searchsorted(places, shape[0] * np.arange(shape[1] + 1))
+    return sparse.csc_array((np.bincount(entry, factors).astype(float), places % shape[0], starts), shape)
 
 
 def _optimum(program: tuple[Any, ...], quick: bool) -> tuple[Floats, Floats]:

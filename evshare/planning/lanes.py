@@ -1,6 +1,6 @@
-"""Lets compiled code work on LANES futures in one machine instruction, and on one future with the same source.
+"""Lets compiled code work on all futures as one vector, and on one future with the same source.
 
-`get` reads an entry of a flat array as a number, and a row of a [n, LANES] float32 array as a vector. Both can be
+`get` reads an entry of a flat array as a number, and one of an array that `to_lanes` made as a vector. Both can be
 added, subtracted, multiplied and clipped, and a number stands for itself in every lane. numba would not vectorise so
 short a loop by itself, and took five times as long.
 """
@@ -16,16 +16,26 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from evshare.arrays import Floats
 
-LANES = 16
+LANES = 16  # of the narrowest vector, which is one line of the processor's cache
 
 
-def aligned(rows: Floats) -> Floats:
-    """A float32 copy of [n, LANES], in which each row is one line of the processor's cache."""
-    room = np.empty(rows.size + LANES, np.float32)
+def to_lanes(rows: Floats) -> Floats:
+    """An aligned float32 copy of [n, future], padded with zeros, as [n, LANES], [n, 2, LANES], [n, 2, 2, LANES] ...
+
+    numba knows an array's number of axes and not their lengths, so the axes tell it how wide a vector is.
+    """
+    doublings = ((rows.shape[1] - 1) // LANES).bit_length()
+    size = len(rows) * (LANES << doublings)
+    room = np.zeros(size + LANES, np.float32)
     first = -room.ctypes.data // room.itemsize % LANES
-    copy = room[first : first + rows.size].reshape(rows.shape)
-    copy[:] = rows
-    return copy
+    copy = room[first : first + size].reshape(len(rows), LANES << doublings)
+    copy[:, : rows.shape[1]] = rows
+    return copy.reshape(len(rows), *[2] * doublings, LANES)
+
+
+def from_lanes(vectors: Floats, futures: int) -> Floats:
+    """[n, future]"""
+    return vectors.reshape(len(vectors), -1)[:, :futures]
 
 
 def get(array: Floats, i: Any) -> Any:
@@ -46,32 +56,37 @@ def total(value: Any) -> Any:
 
 
 class _Vector(types.Type):
-    pass
+    def __init__(self, lanes: int) -> None:
+        super().__init__(f"lanes{lanes}")
+        self.llvm = ir.VectorType(ir.FloatType(), lanes)
 
 
-_VECTOR, _IR = _Vector("lanes"), ir.VectorType(ir.FloatType(), LANES)
-register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, _IR))
+register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.llvm))
 
 
-def _operation(result: Any, write: Callable[..., Any]) -> Callable[..., Any]:
+def _vector_among(*kinds: Any) -> Any:
+    return next((kind for kind in kinds if isinstance(kind, _Vector)), None)
+
+
+def _operation(write: Callable[..., Any], *kinds: Any, result: Any = None) -> Any:
     """The typing of an intrinsic on vectors. `write` takes LLVM's builder, and the arguments as vectors."""
+    vector = _vector_among(*kinds)
 
     def spread(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-        if kind == _VECTOR:
+        if kind == vector:
             return value
         number = context.cast(builder, value, kind, types.float32)
-        return _shuffled(builder, builder.insert_element(_IR(None), number, ir.IntType(32)(0)), [0] * LANES)
+        first = builder.insert_element(vector.llvm(None), number, ir.IntType(32)(0))
+        return _shuffled(builder, first, [0] * vector.llvm.count)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return write(
-            builder, *(spread(context, builder, *each) for each in zip(signature.args, values, strict=True))
-        )
+        return write(builder, *(spread(context, builder, *each) for each in zip(kinds, values, strict=True)))
 
-    return lambda *kinds: (result(*kinds), generate)
+    return (result or vector)(*kinds), generate
 
 
 def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), LANES)(order))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(order))(order))
 
 
 def _clipped(builder: Any, value: Any, low: Any, high: Any) -> Any:
@@ -80,58 +95,66 @@ def _clipped(builder: Any, value: Any, low: Any, high: Any) -> Any:
 
 
 def _summed(builder: Any, vector: Any) -> Any:
-    for bit in range(LANES.bit_length() - 1):
-        vector = builder.fadd(vector, _shuffled(builder, vector, [k ^ 1 << bit for k in range(LANES)]))
+    lanes = vector.type.count
+    for bit in range(lanes.bit_length() - 1):
+        vector = builder.fadd(vector, _shuffled(builder, vector, [k ^ 1 << bit for k in range(lanes)]))
     return builder.extract_element(vector, ir.IntType(32)(0))
 
 
-def _row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _entry_of(array: Any) -> _Vector:
+    return _Vector(LANES << array.ndim - 2)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     start = context.make_array(signature.args[0])(context, builder, values[0]).data
     i = context.cast(builder, values[1], signature.args[1], types.uintp)
-    return builder.bitcast(builder.gep(start, [builder.mul(i, i.type(LANES))]), _IR.as_pointer())
+    return builder.gep(builder.bitcast(start, _entry_of(signature.args[0]).llvm.as_pointer()), [i])
 
 
 @intrinsic
 def _load(_: Any, array: Any, i: Any) -> Any:
-    return _VECTOR(array, i), lambda *call: call[1].load(_row(*call), align=4)
+    return _entry_of(array)(array, i), lambda *call: call[1].load(_address(*call), align=4)
 
 
 @intrinsic
 def _store(_: Any, array: Any, i: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _row(context, builder, signature, values), align=4)
+        builder.store(values[2], _address(context, builder, signature, values), align=4)
 
     return types.void(array, i, value), generate
 
 
-_clip = intrinsic(lambda _, value, low, high: _operation(_VECTOR, _clipped)(value, low, high))
-_total = intrinsic(lambda _, value: _operation(types.float32, _summed)(value))
-_ROWS = types.Array(types.float32, 2, "C")
+def _has_lanes(array: Any) -> bool:
+    return array.ndim > 1 and array.dtype == types.float32 and array.layout == "C"
+
+
+_clip = intrinsic(lambda _, value, low, high: _operation(_clipped, value, low, high))
+_total = intrinsic(lambda _, value: _operation(_summed, value, result=types.float32))
 
 overload(get)(
-    lambda array, i: (lambda array, i: _load(array, i)) if array == _ROWS else lambda array, i: array[i]
+    lambda array, i: (lambda array, i: _load(array, i)) if _has_lanes(array) else lambda array, i: array[i]
 )
-overload(total)(lambda value: (lambda value: _total(value)) if value == _VECTOR else lambda value: value)
+overload(total)(lambda value: (lambda value: _total(value)) if _vector_among(value) else lambda value: value)
 
 
 @overload(put)
 def _put(array: Floats, i: Any, value: Any) -> Any:
-    def put_row(array: Floats, i: Any, value: Any) -> None:
+    def put_vector(array: Floats, i: Any, value: Any) -> None:
         _store(array, i, value)
 
-    return put_row if array == _ROWS else put
+    return put_vector if _has_lanes(array) else put
 
 
 @overload(clip)
 def _any_clip(value, low, high):  # type: ignore[no-untyped-def]
-    if _VECTOR in (value, low, high):
+    if _vector_among(value, low, high):
         return lambda value, low, high: _clip(value, low, high)
     return lambda value, low, high: min(max(value, low), high)
 
 
 def _teach(operation: Callable[..., Any], instruction: Callable[..., Any]) -> None:
-    apply = intrinsic(lambda _, a, b: _operation(_VECTOR, instruction)(a, b))
-    overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if _VECTOR in (a, b) else None)
+    apply = intrinsic(lambda _, a, b: _operation(instruction, a, b))
+    overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if _vector_among(a, b) else None)
 
 
 _teach(operator.add, ir.IRBuilder.fadd)

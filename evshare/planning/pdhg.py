@@ -1,4 +1,4 @@
-"""The iteration of both descents: primal-dual hybrid gradient, reflected, with Halpern's anchor.
+"""The primal-dual hybrid gradient method (PDHG), reflected, with Halpern's anchor.
 
 For  min Σ cost x + square x²  with  low ≤ x ≤ high  and rows  A x = right  or  A x ≤ right,  a round is
 
@@ -8,7 +8,7 @@ For  min Σ cost x + square x²  with  low ≤ x ≤ high  and rows  A x = right
 
 where `age` counts the rounds since the anchor was set (Lu and Yang, 2024). A variable reads only the prices of its
 own rows, and a row only its own variables. Arrays that can differ between futures are flat for one future, and
-[n, LANES] for several. A variable that the futures share moves by their mean slope.
+vectors of `lanes` for several. A variable that the futures share moves by their mean slope.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Solves a model that is too large to factorise, by rounds of `primal_dual` that restart as they slow down."""
+"""Solves a model that is too large to factorise, by rounds of PDHG that restart as they slow down."""
 
 import numpy as np
 

@@ -1,7 +1,7 @@
-"""Solves a long model one stretch of time after another, each exactly.
+"""Decomposition in time: solves a long model one period after another, each exactly.
 
-A first pass makes the plan: each stretch starts where the last one ended, and looks a few days past its own end. That
-also prices the rows that cross from one stretch to the next. A second pass solves each stretch alone, with those rows
+A first pass makes the plan: each period starts where the last one ended, and looks a few days past its own end. That
+also prices the rows that cross from one period to the next. A second pass solves each period alone, with those rows
 in its objective at those prices. By weak duality, the sum is a lower bound, whatever the prices.
 """
 
@@ -14,16 +14,16 @@ from evshare.planning.sparse_model import Arrays, Model, Place, Solution
 NEVER = np.iinfo(np.int64).max
 
 
-def solve_in_stretches(model: Model, edges: Ints, overlap_slots: int) -> Solution:
-    """For one future. Stretch k holds the slots from `edges[k]` up to `edges[k + 1]`. The objective is the bound."""
+def solve_by_periods(model: Model, edges: Ints, overlap_slots: int) -> Solution:
+    """For one future. Period k holds the slots from `edges[k]` up to `edges[k + 1]`. The objective is the bound."""
     given = model.arrays()
     row_slot, column_slot = _slots(model, given, 1)
     values, prices = np.zeros(len(column_slot)), np.zeros(len(row_slot))
-    # A variable is settled in its last stretch, so unmet energy stays open for as long as its vehicle is there.
-    stretch = edges[1:-1].searchsorted(_slots(model, given, -1)[1], side="right")
+    # A variable is settled in its last period, so unmet energy stays open for as long as its vehicle is there.
+    period = edges[1:-1].searchsorted(_slots(model, given, -1)[1], side="right")
     first, last = np.full(len(row_slot), len(edges)), np.zeros(len(row_slot), int)
-    np.minimum.at(first, given.row, stretch[given.column])
-    np.maximum.at(last, given.row, stretch[given.column])
+    np.minimum.at(first, given.row, period[given.column])
+    np.maximum.at(last, given.row, period[given.column])
 
     for k, stop in enumerate(edges[1:] + overlap_slots):
         # A request, a budget or a peak's price counts by its share of the terms that come before the stop.
@@ -32,10 +32,10 @@ def solve_in_stretches(model: Model, edges: Ints, overlap_slots: int) -> Solutio
         cost = given.cost[0] * np.where(
             column_slot + overlap_slots >= stop, _share(given.column, is_due, len(values)), 1
         )
-        right -= np.bincount(given.row, given.factor * (values * (stretch < k))[given.column], len(right))
-        columns, rows = (stretch >= k) & (column_slot < stop), (last >= k) & (row_slot < stop)
+        right -= np.bincount(given.row, given.factor * (values * (period < k))[given.column], len(right))
+        columns, rows = (period >= k) & (column_slot < stop), (last >= k) & (row_slot < stop)
         _, (values[columns],), (found,) = solve_arrays(_part(given, columns, rows, cost, right), model)
-        # A row takes the mean of its prices in the stretches whose end it crosses.
+        # A row takes the mean of its prices in the periods whose end it crosses.
         prices[rows] += found * ((first <= k) & (k < last))[rows] / np.maximum(last - first, 1)[rows]
 
     cost = given.cost[0] + np.bincount(given.column, given.factor * prices[given.row], len(values))
@@ -43,7 +43,7 @@ def solve_in_stretches(model: Model, edges: Ints, overlap_slots: int) -> Solutio
     for k in range(len(edges) - 1):
         rows = (first == k) & (last == k)
         objective, _, (prices[rows],) = solve_arrays(
-            _part(given, stretch == k, rows, cost, given.right[0]), model
+            _part(given, period == k, rows, cost, given.right[0]), model
         )
         bound += objective
     return Solution(float(bound), values[None], prices[None])

@@ -6,72 +6,13 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
-from evshare.data.model.parking import Stays
 from evshare.envs import System
-from evshare.envs.devices.vehicle_to_grid import GIVE_KWH, LEND_KWH, ROUND_TRIP
-from evshare.envs.devices.vehicles import RATE_KWH
-from evshare.envs.quantities import Reading
+from evshare.envs.devices.vehicle_to_grid import GIVE_KWH
+from evshare.forecasting.visits import EVERY_FUTURE
+from evshare.forecasting.visits import Visits as Visits
 from evshare.planning.steps import Steps
 
-EVERY_FUTURE = -1
 SPANS = 1 << 9  # a pool's number tells so many spans of arrival apart, and as many of departure
-
-
-class Visits(NamedTuple):
-    """Stays, with slots counted from a plan's first. One that is only expected has charger −1."""
-
-    station: Ints
-    charger: Ints
-    first: Ints
-    stop: Ints
-    kwh: Floats
-    vehicles: Floats  # how many it stands for
-    future: Ints  # in which it happens, or EVERY_FUTURE
-    rate_kwh: Floats  # the most that each of its vehicles takes in a slot
-    spare_kwh: Floats  # how far lending may raise the need of each
-    # Where drivers misjudge, it is gone after a share u of its stay with chance u^firmness / 2. Otherwise infinite.
-    firmness: Floats
-
-    @classmethod
-    def sure(cls, system: System, stays: Stays) -> "Visits":
-        own, count = system.params[stays.station], len(stays.kwh)
-        rate_kwh = own[:, RATE_KWH] if stays.max_kw is None else stays.max_kw * system.slot_hours
-        return cls(
-            *stays,
-            np.ones(count),
-            np.full(count, EVERY_FUTURE),
-            rate_kwh,
-            own[:, LEND_KWH],
-            np.full(count, np.inf),
-        )
-
-    @classmethod
-    def present(cls, system: System, reading: Reading) -> "Visits":
-        """Those that are here, and can still take or give something."""
-        chargers = np.flatnonzero(
-            reading.need_kwh + reading.lendable_kwh if system.lends else reading.need_kwh
-        )
-        first, stop = np.zeros(len(chargers), int), np.rint(reading.slots_left[chargers]).astype(int)
-        stations = system.charger_stations[chargers]
-        here = cls.sure(system, Stays(stations, chargers, first, stop, reading.need_kwh[chargers]))
-        if system.lends:
-            here = here._replace(
-                spare_kwh=reading.lendable_kwh[chargers] / system.params[stations, ROUND_TRIP]
-            )
-        return here._replace(rate_kwh=system.rates_kwh(reading.max_kw)[chargers])
-
-    def only(self, members: np.ndarray | slice) -> "Visits":
-        return Visits._make(part[members] for part in self)
-
-    def moved(self, first: Ints) -> "Visits":
-        return self._replace(first=first, stop=self.stop + first - self.first)
-
-    def times(self, factor: Floats | float) -> "Visits":
-        """With so many times the vehicles."""
-        return self._replace(kwh=factor * self.kwh, vehicles=factor * self.vehicles)
-
-    def joined(self, *others: "Visits") -> "Visits":
-        return Visits._make(map(np.concatenate, zip(self, *others, strict=True)))
 
 
 class Pools(NamedTuple):
@@ -86,8 +27,12 @@ class Pools(NamedTuple):
     turn_step: Ints
     most_kwh: Floats  # [future, turn]
     risked_kwh: Floats  # [future, turn]: that, times the chance that a vehicle has gone early
-    # [(most given, least gained, most gained), future, turn], where vehicles lend. Gains are since the plan's start.
-    lending_kwh: Floats
+    # [(most given, least gained, most gained), future, turn], with vehicle-to-grid. Gains are since the plan's start.
+    discharge_kwh: Floats
+
+    @property
+    def lending_kwh(self) -> Floats:
+        return self.discharge_kwh
 
     @classmethod
     def of(cls, system: System, visits: Visits, steps: Steps, numbers: Ints, futures: int = 1) -> "Pools":
@@ -111,15 +56,8 @@ class Pools(NamedTuple):
             np.zeros((futures, len(turn_pool))),
             np.zeros((3 * system.lends, futures, len(turn_pool))),
         )
-        _fill(
-            pools,
-            visits,
-            pool,
-            step_0,
-            (first_step, stop_step, stop[pool]),
-            steps.edges,
-            system.params[:, GIVE_KWH].copy(),
-        )
+        spans = first_step, stop_step, stop[pool]
+        _fill(pools, visits, pool, step_0, spans, steps.edges, system.params[:, GIVE_KWH].copy())
         return pools
 
 
@@ -144,7 +82,7 @@ def _fill(
     edges: Ints,
     give_kwh: Floats,
 ) -> None:
-    """In a step, a vehicle can take min(rate × its slots there, its request and what it may have lent).
+    """In a step, a vehicle can take min(rate × its slots there, its request and what it may have discharged).
 
     `spans` holds each visit's first step, the one after its last, and the one after its pool's last.
     """
@@ -158,13 +96,12 @@ def _fill(
             pools.later_kwh[future, p] += kwh * max(goes - edges[-1], 0) / (goes - comes)
             for step in range(first[v], pool_stop[v] if give else stop[v]):
                 slots, turn = max(min(goes, edges[step + 1]) - max(comes, edges[step]), 0), step_0[p] + step
-                pools.most_kwh[future, turn] += min(rate * slots, kwh + spare)
-                if slots and visits.firmness[v] < np.inf:
+                most_kwh, exponent = min(rate * slots, kwh + spare), visits.departure_exponent[v]
+                pools.most_kwh[future, turn] += most_kwh
+                if slots and exponent < np.inf:
                     u = (max(comes, edges[step]) + (slots - 1) / 2 - comes) / (goes - comes)
-                    pools.risked_kwh[future, turn] += (
-                        min(rate * slots, kwh + spare) * u ** visits.firmness[v] / 2
-                    )
+                    pools.risked_kwh[future, turn] += most_kwh * u**exponent / 2
                 if give:
-                    pools.lending_kwh[0, future, turn] += min(give * slots, kwh + spare)
-                    pools.lending_kwh[1, future, turn] -= spare
-                    pools.lending_kwh[2, future, turn] += kwh
+                    pools.discharge_kwh[0, future, turn] += min(give * slots, kwh + spare)
+                    pools.discharge_kwh[1, future, turn] -= spare
+                    pools.discharge_kwh[2, future, turn] += kwh

@@ -1,11 +1,11 @@
-"""Solves one model after another, each by a few rounds of `primal_dual` from where the last one stopped."""
+"""Solves one model after another, each by a few rounds of PDHG from where the last one stopped."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from evshare.arrays import Floats, Ints
-from evshare.planning.lanes import LANES, aligned
+from evshare.planning.lanes import from_lanes, to_lanes
 from evshare.planning.pdhg import Columns, Iterate, Rows, by_line, run, step_sizes
 from evshare.planning.sparse_model import Model, Place, Solution, joined
 
@@ -18,7 +18,7 @@ SLOT_BITS, OWNER_BITS = 24, 33  # of a key; the rest number the block
 
 class _Memory(NamedTuple):
     keys: Ints  # sorted
-    per_slot: Floats  # [key, lane]
+    per_slot: Floats  # [key, future]
 
     @classmethod
     def of(cls, keys: Ints, per_slot: Floats) -> "_Memory":
@@ -32,19 +32,19 @@ class _Memory(NamedTuple):
 
 
 class WarmPdhg:
-    """For LANES futures, and models that are built in the same order of blocks.
+    """For models that have the same number of futures, and are built in the same order of blocks.
 
     The rounds are counted and not measured, so no figure has to pass between stations but those of their links.
     """
 
     def __init__(self) -> None:
-        self._values = self._prices = _Memory(np.full(1, -1), np.zeros((1, LANES), np.float32))
+        self._values = self._prices = _Memory(np.full(1, -1), np.zeros((1, 1), np.float32))
 
     def __call__(self, model: Model) -> Solution:
         """The values keep their bounds, but meet the rows only nearly."""
-        given, at = model.arrays(), joined(model.variable_places)
+        given, at, futures = model.arrays(), joined(model.variable_places), len(model.chances)
         low, high, cost, right = (
-            aligned(each.T) for each in (given.low, given.high, given.cost, given.right)
+            to_lanes(each.T) for each in (given.low, given.high, given.cost, given.right)
         )
         dust_kwh = 1e-9 * model.unit_kwh  # a range this small would make steps too long for float32
         x_size = np.minimum((given.high - given.low).max(axis=0), at.size_kwh)
@@ -63,26 +63,28 @@ class WarmPdhg:
             given.square.astype(np.float32),
             tau.astype(np.float32),
             at.shared > 0,
-            model.chances[None].astype(np.float32),
+            to_lanes(model.chances[None]),
         )
         floor = np.where(given.equal, -np.inf, 0).astype(np.float32)
         rows = Rows(by_line(row, column, factor, len(right)), right, floor, sigma.astype(np.float32))
 
         x_keys, y_keys = _keys(model.variable_places, at), _keys(model.row_places, joined(model.row_places))
         slots = at.slots[:, None].astype(np.float32)
-        start = self._values.recall(x_keys) * slots
-        start[columns.shared] = start[columns.shared] @ columns.chances.T
-        start = np.clip(start, low, high)
-        x, y = (Iterate(*(aligned(each) for _ in range(3))) for each in (start, self._prices.recall(y_keys)))
-        reflected = aligned(start)
+        start = np.broadcast_to(self._values.recall(x_keys), (len(low), futures)) * slots
+        start[columns.shared] = start[columns.shared] @ from_lanes(columns.chances, futures).T
+        start = np.clip(start, from_lanes(low, futures), from_lanes(high, futures))
+        prices = np.broadcast_to(self._prices.recall(y_keys), (len(right), futures))
+        x, y = (Iterate(*(to_lanes(each) for _ in range(3))) for each in (start, prices))
+        reflected = to_lanes(start)
         for _ in range(FRESH_RESTARTS if model.is_fresh else RESTARTS):
             run(columns, rows, x, y, reflected, 0, ROUNDS)
             x.restart()
             y.restart()
-        self._values, self._prices = _Memory.of(x_keys, x.latest / slots), _Memory.of(y_keys, y.latest)
-        values = x.latest.T.astype(float)
+        values, prices = from_lanes(x.latest, futures), from_lanes(y.latest, futures)
+        self._values, self._prices = _Memory.of(x_keys, values / slots), _Memory.of(y_keys, prices)
+        values = values.T.astype(float)
         objective = model.chances @ np.sum(values * (given.cost + given.square * values), axis=1)
-        return Solution(float(objective), values, y.latest.T.astype(float))
+        return Solution(float(objective), values, prices.T.astype(float))
 
 
 def _keys(places: list[Place], at: Place) -> Ints:

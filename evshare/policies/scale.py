@@ -31,8 +31,14 @@ class Scale:
         )
         self._flexible_kwh = float(np.sum(past.flexible_kwh)) / env.system.stations
         if env.system.is_site:
+            first, now = env.first_slot, env.first_slot + slot
+            self._export_kwh = env.scenario.terms(first, first + env.system.episode_slots).export_kwh
+            timetable, past_kwh = (
+                Timetable(env).week_of(slot),
+                env.scenario.terms(now - self._slots, now).export_kwh,
+            )
             spare_kwh = past.pv_kwh - past.demand_kwh
-            self.prices = Prices.of(env.system, Timetable(env).week_of(slot), past.buy, past.sell, spare_kwh)
+            self.prices = Prices.of(env.system, timetable, past.buy, past.sell, spare_kwh, past_kwh)
         self.follows = self._slots < env.system.slots_per_day or not self._turnover_kwh
 
     def add(self, reading: Reading) -> None:
@@ -43,11 +49,11 @@ class Scale:
             self._turnover_kwh += np.minimum(reading.need_kwh, self._rates_kwh).sum() / len(reading.stations)
         self._flexible_kwh += means[FLEXIBLE]
         if self.prices:
-            now = np.array([[reading.buy], [reading.sell]])
+            buy, sell = np.array([[reading.buy], [reading.sell]])
             spare_kwh = reading.stations[None, :, PV] - reading.stations[None, :, DEMAND]
-            self.prices = self.prices.joined(
-                Prices.of(self._system, self.prices.timetable, now[0], now[1], spare_kwh)
-            )
+            export_kwh = self._export_kwh[min(reading.slot, self._system.episode_slots - 1)]
+            now = Prices.of(self._system, self.prices.timetable, buy, sell, spare_kwh, export_kwh)
+            self.prices = self.prices.joined(now)
 
     @property
     def price_scale(self) -> float | None:

@@ -13,7 +13,6 @@ from evshare.envs import EVShareEnv
 from evshare.errors import EvshareError, EvshareWarning
 from evshare.planning import certified
 from evshare.planning.duality import dual_value, polished
-from evshare.planning.link_pool import is_dense
 from evshare.planning.restarted_pdhg import RestartedPdhg
 from evshare.planning.sparse_model import Model, Place
 from tests.helpers import random_real_scenario, random_scenario, short_days
@@ -52,8 +51,8 @@ def test_any_prices_give_a_bound_and_the_best_give_the_optimum():
     both, one = model.variables(Place(np.arange(2)), 0, 10, [1, 2], [0, 1]), Place(np.arange(1))
     model.add(model.rows(one, 3), both)
     model.add(model.rows(one, 1, equal=False), both[0])
-    descent = RestartedPdhg(model)
-    form = descent.columns, descent.rows
+    pdhg = RestartedPdhg(model)
+    form = pdhg.columns, pdhg.rows
     assert dual_value(*form, np.array([-6.0, 5.0])) == pytest.approx(9)
     for prices in np.random.default_rng(0).normal(0, 8, (200, 2)):
         assert (
@@ -78,16 +77,16 @@ def test_it_holds_at_negative_prices(seed, monkeypatch):
 def test_dense_links_are_certified_whether_or_not_they_bind(link_kw, sharing, monkeypatch):
     scenario = short_days(stations=7)
     scenario = replace(scenario, links=ring(scenario.names, link_kw, 7))
-    assert is_dense(EVShareEnv(scenario).system.network)
+    assert certified.is_dense(EVShareEnv(scenario).system.network)
     assert certified_gap(scenario, monkeypatch, sharing=sharing) <= 1e-3
 
 
 @pytest.mark.parametrize("link_kw", [50, 0.5])
-def test_the_pool_does_not_change_an_exact_bound(link_kw, monkeypatch):
+def test_the_copper_plate_does_not_change_an_exact_bound(link_kw, monkeypatch):
     scenario = short_days(stations=7)
     scenario = replace(scenario, links=ring(scenario.names, link_kw, 7))
     over_links = figures(scenario)
-    monkeypatch.setattr(certified, "POOLED_FLOWS", 0)
+    monkeypatch.setattr(certified, "RELAXED_FLOWS", 0)
     assert figures(scenario) == pytest.approx(over_links, rel=1e-6)
 
 

@@ -20,11 +20,12 @@ from evshare import (
 from evshare.baselines import mpc
 from evshare.data.model.parking import Stays
 from evshare.envs import EVShareEnv
+from evshare.forecasting.visits import Visits
 from evshare.planning.case import Case
 from evshare.planning.interior_point import solve_exactly
 from evshare.planning.program import Charges, best_plan
 from evshare.planning.steps import Steps
-from evshare.planning.vehicle_pools import Pools, Visits, pool_numbers
+from evshare.planning.vehicle_pools import Pools, pool_numbers
 from tests.baselines.test_baselines import LOSSLESS, hourly
 from tests.helpers import random_real_scenario
 

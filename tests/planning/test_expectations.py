@@ -7,9 +7,9 @@ import pytest
 from evshare import DemandCharge, Period, Scenario, Station, Tariff, Vehicles
 from evshare.envs import EVShareEnv
 from evshare.forecasting.expectations import Expectations
-from evshare.forecasting.past_days import FUTURES
+from evshare.forecasting.past_days import SAMPLED_DAYS
 from evshare.planning.pace import Pace
-from evshare.planning.rolling import needed_peaks_kw
+from evshare.planning.rolling import DailyPlan
 from evshare.planning.warm_pdhg import WarmPdhg
 
 MONDAY = datetime(2024, 1, 1)
@@ -41,29 +41,30 @@ def test_it_expects_the_working_days_arrivals_and_the_peak_that_they_need():
     scenario = site(lambda day: [(8, 16, 40)] * (day % 7 < 5), Tariff(0.1, demand_charges=[DemandCharge(30)]))
     expected, reading = told(scenario, 2, 0)
     monday = expected.arrivals.coming(0, 24)
-    assert sorted(monday.future) == list(range(FUTURES))
+    assert sorted(monday.future) == list(range(SAMPLED_DAYS))
     assert set(zip(monday.first, monday.stop, monday.kwh, strict=True)) == {(8, 16, 40)}
-    peaks_kw = needed_peaks_kw(expected, reading, expected.pace(), expected.price_scale(), WarmPdhg())
-    assert peaks_kw.ravel() == pytest.approx(40 / 8, rel=0.03)
+    daily = DailyPlan(expected, WarmPdhg())
+    assert daily.renew(reading) and not daily.renew(reading)
+    assert daily.needed_kw.ravel() == pytest.approx(40 / 8, rel=0.03)
     assert not len(told(scenario, 2, 5 * 24)[0].arrivals.coming(5 * 24, 24).kwh)
 
 
 def test_a_stay_that_the_episodes_start_cut_is_expected_whole():
     expected, _ = told(site(lambda day: [(20, 30, 50)]), 1, 0)
-    saturday = expected.arrivals.coming(0, 6 * 24).only(np.s_[-FUTURES:])
+    saturday = expected.arrivals.coming(0, 6 * 24).only(np.s_[-SAMPLED_DAYS:])
     assert set(saturday.stop - saturday.first) == {10} and saturday.kwh == pytest.approx(50)
 
 
 @pytest.mark.parametrize(("today", "least", "most"), [(40, 1, 1), (44, 1, 1), (80, 1.5, 2), (0, 0, 0.5)])
 def test_the_rest_of_a_day_follows_its_morning_beyond_chance(today, least, most):
     scenario = site(lambda day: [(8, 10, 1)] * (today if day == 14 else 40) + [(15, 17, 1)] * 10)
-    afternoon_kwh = told(scenario, 2, 12)[0].arrivals.coming(12, 12).kwh.sum() / FUTURES
+    afternoon_kwh = told(scenario, 2, 12)[0].arrivals.coming(12, 12).kwh.sum() / SAMPLED_DAYS
     assert least - 1e-6 <= afternoon_kwh / 10 <= most + 1e-6
 
 
 def test_a_site_that_has_doubled_is_expected_to_stay_so():
     expected, _ = told(site(lambda day: [(8, 10, 1)] * (100 if day >= 14 else 50)), 2, 24)
-    assert expected.arrivals.coming(24, 24).kwh.sum() / FUTURES == pytest.approx(100, rel=0.1)
+    assert expected.arrivals.coming(24, 24).kwh.sum() / SAMPLED_DAYS == pytest.approx(100, rel=0.1)
 
 
 def test_a_timetable_is_known_from_the_first_slot_and_a_series_is_not():
@@ -94,4 +95,4 @@ def test_the_horizon_and_the_steps_follow_the_stays():
 
 def test_a_crowd_on_a_quiet_sunday_does_not_multiply_mondays_vehicles():
     scenario = site(lambda day: [(8, 10, 1)] * (22 if day == 13 else 100 if day % 7 < 5 else 2))
-    assert 100 <= told(scenario, 2, 0)[0].arrivals.coming(0, 24).kwh.sum() / FUTURES <= 120
+    assert 100 <= told(scenario, 2, 0)[0].arrivals.coming(0, 24).kwh.sum() / SAMPLED_DAYS <= 120

@@ -8,7 +8,6 @@ import pytest
 
 from evshare import DemandCharge, Scenario, Station, Tariff
 from evshare.envs import System
-from evshare.forecasting.past_days import CHANCES, FUTURES
 from evshare.planning.case import Case, Hedges
 from evshare.planning.interior_point import solve_exactly
 from evshare.planning.program import Charges, best_plan
@@ -18,7 +17,7 @@ from tests.baselines.test_baselines import LOSSLESS
 from tests.helpers import ROOT
 from tests.test_docs import blocks
 
-SOLVERS = pytest.mark.parametrize("make_solver", [lambda: solve_exactly, WarmPdhg], ids=["exact", "descent"])
+SOLVERS = pytest.mark.parametrize("make_solver", [lambda: solve_exactly, WarmPdhg], ids=["exact", "pdhg"])
 
 
 def two_hours(station, buy, demand_kwh, charges=()):
@@ -27,7 +26,8 @@ def two_hours(station, buy, demand_kwh, charges=()):
         [station], Tariff(0.2, demand_charges=charges), slot_minutes=60, start=datetime(2024, 1, 1)
     )
     window = scenario.window(0, 2)
-    prices, demand = np.full((FUTURES, 2), 0.2), np.zeros((FUTURES, 2, 1))
+    futures = np.size(demand_kwh)
+    prices, demand = np.full((futures, 2), 0.2), np.zeros((futures, 2, 1))
     prices[:, 1], demand[:, 1, 0] = buy, demand_kwh
     case = Case(
         Steps.single(2),
@@ -37,7 +37,7 @@ def two_hours(station, buy, demand_kwh, charges=()):
         np.ones(1),
         np.zeros(1),
     )
-    return System.of(scenario), case._replace(chances=CHANCES, unit_price=0.1)
+    return System.of(scenario), case._replace(chances=np.full(futures, 1 / futures), unit_price=0.1)
 
 
 @SOLVERS
@@ -49,6 +49,19 @@ def test_the_battery_is_filled_as_a_newsvendor_would(make_solver):
     assert plan.stored_kwh[0, 0] == pytest.approx(10, abs=0.05)
     assert plan.objective == pytest.approx(0.2 * 10 + 0.5 * (1 + 2 + 3 + 4 + 5 + 6) / 16, rel=0.01)
     assert plan.prices[:, 1, 0] == pytest.approx([0] * 9 + [0.2] + [0.5] * 6, abs=0.01)
+
+
+@SOLVERS
+@pytest.mark.parametrize(("futures", "stored_kwh"), [(1, 1), (3, 2), (17, 11), (33, 20), (64, 39)])
+def test_any_number_of_futures_counts_alike(make_solver, futures, stored_kwh):
+    # As above: the k-th kWh pays while over two fifths of the futures need it.
+    battery = replace(LOSSLESS, max_kwh=70, initial_kwh=0, charge_kw=70, discharge_kw=70, wear_cost=0)
+    needs_kwh = np.arange(1, futures + 1)
+    system, case = two_hours(Station("A", battery=battery), 0.5, needs_kwh)
+    solver = make_solver()
+    plan = [best_plan(system, case, solver) for _ in range(3)][-1]
+    assert plan.stored_kwh[0, 0] == pytest.approx(stored_kwh, abs=0.05)
+    assert plan.prices[needs_kwh > stored_kwh, 1, 0] == pytest.approx(0.5, abs=0.01)
 
 
 @SOLVERS
@@ -64,8 +77,8 @@ def test_a_plan_that_learns_slowly_raises_its_ceiling_early(make_solver, blind_s
 def test_a_warm_start_carries_on_from_the_last_plan():
     battery = replace(LOSSLESS, max_kwh=20, initial_kwh=0, charge_kw=20, discharge_kw=20, wear_cost=0)
     system, case = two_hours(Station("A", battery=battery), 0.5, np.arange(1, 17))
-    case, descent = case._replace(is_fresh=False, unit_price=1.0), WarmPdhg()
-    errors = [abs(best_plan(system, case, descent).stored_kwh[0, 0] - 10) for _ in range(30)]
+    case, pdhg = case._replace(is_fresh=False, unit_price=1.0), WarmPdhg()
+    errors = [abs(best_plan(system, case, pdhg).stored_kwh[0, 0] - 10) for _ in range(30)]
     assert errors[-1] < 0.05 and errors[0] > 1
 
 

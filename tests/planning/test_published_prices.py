@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from evshare import Scenario, Station, Tariff, Vehicles, compare
-from evshare.forecasting.series import Outlook
+from evshare.forecasting.series import SeriesForecast
+from tests.planning.test_history import hourly_history
 
 
 @pytest.mark.parametrize("drift", [0, 0.2])
@@ -26,16 +27,16 @@ def test_the_rounding_of_observations_is_no_sign_that_a_surprise_will_last():
     """Three weeks of one day's pattern, the last of them in float32; and then one slot that is far off."""
     past = np.tile(0.3 + 0.1 * (np.arange(24) < 6), (2, 21))
     past[:, 14 * 24 :] = past[:, 14 * 24 :].astype(np.float32)
-    outlook = Outlook(past, 1, slot_hours=1, leads=12)
-    outlook.futures(12)
-    outlook.add(np.array([0.02, 0.02]))
-    assert outlook.futures(12) == pytest.approx(np.broadcast_to(past[:, None, 1:13], (2, 21, 12)), abs=0.01)
+    forecast = SeriesForecast(history := hourly_history(past), 12, tells_weekends=False)
+    forecast.futures(12)
+    history.append(np.array([0.02, 0.02]))
+    assert forecast.futures(12) == pytest.approx(np.broadcast_to(past[:, None, 1:13], (2, 21, 12)), abs=0.01)
 
 
 def test_forecasts_take_up_the_days_pattern_where_the_published_prices_end():
     """Nights cost 0.2 until 06:00, and days 0.3. At midnight, the prices until 04:00 are known."""
     day = np.where(np.arange(24) < 6, 0.2, 0.3)
     timetable = np.tile(np.where(np.arange(24) < 4, day, np.nan), (2, 1))
-    outlook = Outlook(np.tile(day, (2, 21)), 24, slot_hours=1, leads=12, timetable=timetable)
-    outlook.add(timetable[:, 0])
-    assert outlook.futures(12) == pytest.approx(np.broadcast_to(day[1:13], (2, 21, 12)))
+    forecast = SeriesForecast(history := hourly_history(np.tile(day, (2, 21))), 12, timetable)
+    history.append(timetable[:, 0])
+    assert forecast.futures(12) == pytest.approx(np.broadcast_to(day[1:13], (2, 21, 12)))

@@ -1,4 +1,4 @@
-"""What a kWh is worth to a vehicle that may lend, given a plan's prices.
+"""What a kWh is worth to a vehicle that may discharge, given a plan's prices.
 
 Its cost to go is convex in its need, and is held as pieces in order of slope. Going back a step merges in two more:
 what it can take, at the price; and what it can give, at (price − wear) × round trip. The need stays in its range.
@@ -61,7 +61,7 @@ def _insert(pieces: Floats, count: int, slope: float, length: float) -> None:
 
 @compiled
 def _keep(pieces: Floats, count: int, skipped: float, length: float) -> int:
-    """Only the stretch of this length that follows `skipped`. Returns how many pieces are left."""
+    """Only the part of this length that follows `skipped`. Returns how many pieces are left."""
     kept, start = 0, -skipped
     for k in range(count):
         inside = min(start + pieces[k, LENGTH], length) - max(start, 0.0)

@@ -12,10 +12,12 @@ from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, MAX_KWH, MIN
 from evshare.envs.devices.demand import ALPHA, BETA
 from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, STORED
 from evshare.envs.quantities import Reading
-from evshare.forecasting import series as outlook
+from evshare.forecasting.history import PAST_DAYS, RunningHistory, past_slots
+from evshare.forecasting.past_days import check_sampled_days
+from evshare.forecasting.series import SeriesForecast
 from evshare.forecasting.timetable import Timetable, week_slots
 from evshare.policies import lyapunov
-from evshare.policies.adaptive.pooling import Pool
+from evshare.policies.adaptive.load_sharing import LoadSharing
 from evshare.policies.adaptive.valuation import LEVELS, shedding_prices, storage_values, value_at
 from evshare.policies.bid_segments import (
     BID_COLUMNS,
@@ -35,11 +37,11 @@ SURPRISE = 0.2  # a price that has moved by this share since the last plan calls
 LINGER_HOURS = 1.0  # how long net load that the plan did not expect is taken to last
 STEP_SHARE = 0.15  # a step of the plan is about this share of its distance
 LONGEST_STEP_HOURS = 1.0
-POOL_HOURS = 0.5  # the past is pooled in spans of this length
+DRY_RUN_HOURS = 0.5  # the past's net load is shared out in spans of this length
 SHED_DAYS = 14
 SHED_REPLAN_HOURS = 2.0
 
-BUY, SELL, NET = range(3)  # rows of the outlook; the stations' net loads start at NET
+BUY, SELL, NET = range(3)  # series of the history; the stations' net loads start at NET
 
 
 class AdaptivePolicy(PlanningPolicy):
@@ -51,10 +53,13 @@ class AdaptivePolicy(PlanningPolicy):
     last an hour, as far as the battery could cover it, and the battery bids as if that energy were gone.
     """
 
-    def __init__(self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None) -> None:
+    def __init__(
+        self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None, sampled_days: int = PAST_DAYS
+    ) -> None:
         super().__init__(env, admm)
+        self._sampled_days = check_sampled_days(sampled_days)
         dry_run = admm and replace(admm, seed=admm.seed + 1, record_messages=False)  # with faults of its own
-        self._pool = Pool(self.system, make_market(self.system.network, dry_run))
+        self._sharing = LoadSharing(self.system, make_market(self.system.network, dry_run))
         self._shed_per_price = 1 / (2 * self.system.params[:, ALPHA] + 1e-100)
         self._usual_ratio = np.minimum(2 * self.system.params[:, BETA], 1)  # idle slots spend no budget
         self._batteries = np.flatnonzero(self.system.has_battery).tolist()
@@ -66,23 +71,19 @@ class AdaptivePolicy(PlanningPolicy):
     def start(self) -> None:
         super().start()
         system = self.system
-        past = self.env.past(outlook.history_slots(system.slot_hours))
-        self._pool.market.start(self.env.episode)
+        past = self.env.past(past_slots(system.slot_hours, max(self._sampled_days, PAST_DAYS)))
+        self._sharing.market.start(self.env.episode)
         net_kwh = past.demand_kwh - past.pv_kwh - self._usual_shed(past.buy[:, None], past.flexible_kwh)
-        parts = self._pool.past_parts(net_kwh, max(round(POOL_HOURS / system.slot_hours), 1))
-        series = np.vstack([past.buy, past.sell, parts.T])
-        self._week_s, self._timetable = self.env.clock(), Timetable(self.env)
+        parts = self._sharing.past_parts(net_kwh, max(round(DRY_RUN_HOURS / system.slot_hours), 1))
+        series, self._timetable = np.column_stack([past.buy, past.sell, parts]), Timetable(self.env)
         timetable = self._timetable.prices
         is_uneven = bool(np.ptp(timetable[0]) > 0)
         self._knows_prices = is_uneven or self._timetable.is_published
-        self._outlook = outlook.Outlook(
-            series, system.episode_slots, system.slot_hours, self._horizon, self._week_s[0], timetable
-        )
-        by_clock = np.arange(len(series)) < NET  # net loads hold PV, which stays with the sun
-        self._outlook.follow_clock(past.week_s, self._week_s, by_clock)
-        self._flexible_kwh = np.hstack(
-            [past.flexible_kwh.T, np.empty((system.stations, system.episode_slots + 1))]
-        )
+        clock = np.append(past.week_s, self.env.clock()), system.slot_hours
+        # Net loads hold PV, which stays with the sun, and flexible demand is read beside them.
+        self._history = RunningHistory(series, *clock, by_sun=np.arange(series.shape[1]) >= NET)
+        self._flexible_kwh = RunningHistory(past.flexible_kwh, *clock, by_sun=True)
+        self._forecast = SeriesForecast(self._history, self._horizon, timetable, self._sampled_days)
         self._values = np.zeros((system.stations, self._replan, LEVELS))
         self._shed_prices: Floats = np.zeros(system.stations)
         self._slot = -1
@@ -90,7 +91,7 @@ class AdaptivePolicy(PlanningPolicy):
 
     def resize(self) -> None:
         super().resize()
-        self._pool.market.resize(self.scale.station_kwh)
+        self._sharing.market.resize(self.scale.station_kwh)
 
     def _usual_shed(self, buy: Any, flexible_kwh: Floats) -> Floats:
         """Roughly what a station sheds at a price, for planning."""
@@ -101,8 +102,8 @@ class AdaptivePolicy(PlanningPolicy):
             return
         self._slot, seen = reading.slot, reading.stations
         net_kwh = seen[:, DEMAND] - seen[:, PV] - self._usual_shed(reading.buy, seen[:, FLEXIBLE])
-        self._flexible_kwh[:, self._outlook.known] = seen[:, FLEXIBLE]
-        self._outlook.add(np.concatenate([(reading.buy, reading.sell), self._pool.parts(net_kwh)]))
+        self._flexible_kwh.append(seen[:, FLEXIBLE])
+        self._history.append(np.concatenate([(reading.buy, reading.sell), self._sharing.parts(net_kwh)]))
         self._timetable.follow(reading.slot)
         if not self._can_plan:
             return
@@ -113,7 +114,7 @@ class AdaptivePolicy(PlanningPolicy):
 
     @property
     def _can_plan(self) -> bool:
-        return self._knows_prices or self._outlook.days > 0
+        return self._knows_prices or self._forecast.days > 0
 
     def _is_surprise(self, buy: float) -> bool:
         return abs(buy - self._planned_buy) > SURPRISE * max(abs(self._planned_buy), abs(self._end_value))
@@ -124,20 +125,20 @@ class AdaptivePolicy(PlanningPolicy):
         spans = step_spans(
             min(self._horizon, system.episode_slots - 1 - self._slot), self._replan, system.slot_hours
         )
-        futures = self._outlook.mean_futures(spans)
-        weights = self._outlook.weights(self._week_s[self._slot])
+        futures = self._forecast.mean_futures(spans)
+        weights = self._forecast.weights()
         switch_chance = 1 - np.exp(-system.slot_hours / SWITCH_HOURS)
         self._expected_kwh = weights @ futures[NET:, :, : self._replan]
         # Energy left at the end is credited at the episode's median price. The latest slots estimate it.
-        self._end_value: float = float(np.median(self._outlook.recent(week_slots(system))[BUY]))
+        self._end_value: float = float(np.median(self._history.recent(week_slots(system))[BUY]))
         for i in self._batteries:
             inputs = futures[BUY], futures[SELL], futures[NET + i], weights
             storage_values(system.params, i, *inputs, switch_chance, self._end_value, self._values[i], spans)
 
     def _plan_shedding(self, budget: Floats) -> None:
         params, self._shed_planned_at = self.system.params, self._slot
-        recent = self._outlook.recent(SHED_DAYS * self._outlook.day)
-        flexible_kwh = self._flexible_kwh[:, self._outlook.known - recent.shape[1] : self._outlook.known]
+        slots = SHED_DAYS * self._history.day_slots
+        recent, flexible_kwh = self._history.recent(slots), self._flexible_kwh.recent(slots)
         slots_left = max(self.system.episode_slots - self._slot, 1)
         past = recent[BUY], recent[SELL], recent[NET:], flexible_kwh
         self._shed_prices = shedding_prices(
@@ -158,11 +159,11 @@ class AdaptivePolicy(PlanningPolicy):
         if not 0 < lead <= self._expected_kwh.shape[1]:
             return np.zeros(self.system.stations)
         reach = -self.system.params[:, CHARGE_KWH], self.system.params[:, DISCHARGE_KWH]
-        seen, expected = self._outlook.recent(1)[NET:, 0], self._expected_kwh[:, lead - 1]
+        seen, expected = self._history.recent(1)[NET:, 0], self._expected_kwh[:, lead - 1]
         return (seen.clip(*reach) - expected.clip(*reach)) * (LINGER_HOURS / self.system.slot_hours)
 
     def _first_day_bids(self, reading: Reading) -> Floats:
-        prices = self._outlook.recent(self._outlook.known)
+        prices = self._history.recent(self._history.known)
         price_range = self.system.price_range or lyapunov.usual_price_range(prices[BUY], prices[SELL])
         return lyapunov.bids_for_any_battery(self.system, self.scale, price_range, reading.stations)
 

@@ -9,6 +9,8 @@ from evshare.arrays import Floats
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
 from evshare.envs.devices.vehicle_to_grid import GIVE_KWH
 from evshare.envs.quantities import Reading
+from evshare.forecasting.expectations import Expectations
+from evshare.forecasting.past_days import SAMPLED_DAYS, check_sampled_days
 from evshare.planning.program import RISK_FACTOR, unmet_prices
 from evshare.planning.rolling import RollingPlan
 from evshare.planning.sparse_model import Solver
@@ -34,26 +36,35 @@ NEVER = 1e9  # slots
 DUE_FACTOR = 2.0  # on a plan's unmet price: what cannot wait outbids all that might be lacking later
 
 
-def make_adaptive(env: gym.Env[Any, Any], admm: AdmmSettings | None = None) -> PlanningPolicy:
-    """The form of the adaptive controller that suits the stations."""
-    return SitePolicy(env, admm) if unwrap(env).system.is_site else AdaptivePolicy(env, admm)
+def make_adaptive(
+    env: gym.Env[Any, Any], admm: AdmmSettings | None = None, sampled_days: int | None = None
+) -> PlanningPolicy:
+    """The form of the adaptive controller that suits the stations. Each has its own default of `sampled_days`."""
+    form = SitePolicy if unwrap(env).system.is_site else AdaptivePolicy
+    return form(env, admm) if sampled_days is None else form(env, admm, sampled_days)
 
 
 class SitePolicy(PlanningPolicy):
     """Plans over sampled past days, and bids what the plan says each device's energy is worth."""
+
+    def __init__(
+        self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None, sampled_days: int = SAMPLED_DAYS
+    ) -> None:
+        super().__init__(env, admm)
+        self._sampled_days = check_sampled_days(sampled_days)
 
     def make_solver(self) -> Solver:
         return WarmPdhg()
 
     def start(self) -> None:
         super().start()
-        self.rolling = RollingPlan(self.env, self.make_solver)
+        self.rolling = RollingPlan(Expectations(self.env, self._sampled_days), self.make_solver)
 
     def learn(self, reading: Reading) -> None:
         rolling = self.rolling
         if rolling.expected.slot < reading.slot < self.system.episode_slots and rolling.add(reading):
             self._ahead = Prospects.of(
-                rolling.case, rolling.plan, TILT * rolling.price_scale, rolling.pace.stay / 4
+                rolling.case, rolling.plan, TILT * rolling.price_scale, rolling.daily.pace.stay / 4
             )
             self._due_price = DUE_FACTOR * unmet_prices(self.system, rolling.case)
 
@@ -70,10 +81,10 @@ class SitePolicy(PlanningPolicy):
         if system.chargers:
             worth = self._vehicle_worth(reading)
             prices, refill_prices = worth[:, :2], worth[:, 1:]
-        if truths := rolling.expected.truths:
+        if errors := rolling.expected.driver_errors:
             # Their worth allows for leaving, so nothing is due by a statement.
-            reading = reading._replace(slots_left=np.where(truths.is_stated, NEVER, reading.slots_left))
-        peaks = self.segments.planned_peaks(plan, case.first_slot, reading.slot, rolling.pace.replan)
+            reading = reading._replace(slots_left=np.where(errors.is_stated, NEVER, reading.slots_left))
+        peaks = self.segments.planned_peaks(plan, case.first_slot, reading.slot, rolling.daily.pace.replan)
         return self.segments.curves(reading, bids, True, prices, peaks, self._due_price, refill_prices)
 
     def _vehicle_worth(self, reading: Reading) -> Floats:
@@ -85,11 +96,11 @@ class SitePolicy(PlanningPolicy):
             ahead, slot, stations, fleet.need_kwh / fleet.rate_kwh, fleet.slots_left
         )
         if self.system.lends:
-            lends = fleet.params[stations, GIVE_KWH] > 0
-            worth[lends] = discharge_prices(ahead, slot, fleet, reading.lendable_kwh, unmet_prices)[lends]
-        if truths := self.rolling.expected.truths:
+            gives = fleet.params[stations, GIVE_KWH] > 0
+            worth[gives] = discharge_prices(ahead, slot, fleet, reading.lendable_kwh, unmet_prices)[gives]
+        if errors := self.rolling.expected.driver_errors:
             unsure = unsure_prices(
-                ahead, slot, truths.draws, stations, fleet.rate_kwh, RISK_FACTOR * unmet_prices
+                ahead, slot, errors.draws, stations, fleet.rate_kwh, RISK_FACTOR * unmet_prices
             )
-            worth[truths.draws.charger] = unsure[:, [0, 0, 1]] + np.array([0, 1, 1]) * ahead.tilt
+            worth[errors.draws.charger] = unsure[:, [0, 0, 1]] + np.array([0, 1, 1]) * ahead.tilt
         return np.minimum(worth, 0.99 * self._due_price[stations, None])

@@ -7,9 +7,9 @@ import pytest
 from evshare import Battery, Link, Period, Scenario, Station, Tariff, compare, make_policy
 from evshare.envs import EVShareEnv, System
 from evshare.envs.devices.battery import INITIAL_KWH
-from evshare.forecasting.series import Outlook
+from evshare.forecasting.series import SeriesForecast
 from evshare.policies import AdmmSettings
-from evshare.policies.adaptive.pooling import Pool
+from evshare.policies.adaptive.load_sharing import LoadSharing
 from evshare.policies.adaptive.valuation import LEVELS, shedding_price, storage_values
 from evshare.policies.bidding import make_market
 from tests.helpers import (
@@ -19,6 +19,7 @@ from tests.helpers import (
     random_scenario,
     short_days,
 )
+from tests.planning.test_history import hourly_history
 
 BOTH = ["adaptive", "adaptive-admm"]
 
@@ -53,12 +54,12 @@ def test_the_shedding_price_spends_just_the_budget():
     assert shedding_price(params, 0, price, flexible, 0.2) == pytest.approx(1.2, abs=1e-4)
 
 
-def test_the_outlook_repeats_a_daily_pattern_and_carries_a_lasting_shift():
+def test_the_forecast_repeats_a_daily_pattern_and_carries_a_lasting_shift():
     pattern = np.sin(np.arange(24 * 30) * 2 * np.pi / 24)
     drift = np.repeat(np.cumsum(np.random.default_rng(1).normal(0, 1, 10)), 72)
     series = np.array([pattern, pattern + drift])
-    outlook = Outlook(series[:, :-30], 0, slot_hours=1, leads=30)
-    futures = outlook.futures(30)
+    forecast = SeriesForecast(hourly_history(series[:, :-30]), 30, tells_weekends=False)
+    futures = forecast.futures(30)
     np.testing.assert_allclose(
         futures[0], np.tile(pattern[-30:], (28, 1)), atol=1e-3
     )  # running means settle slowly
@@ -66,39 +67,39 @@ def test_the_outlook_repeats_a_daily_pattern_and_carries_a_lasting_shift():
     assert abs(futures[1, :, 0].mean() - series[1, -30]) < 0.2 * usual_error
 
 
-def test_the_outlook_of_long_steps_is_the_mean_of_their_slots():
-    outlook = Outlook(1 + np.random.default_rng(0).normal(0, 0.1, (2, 24 * 9)), 0, slot_hours=1, leads=30)
-    slots, steps = outlook.futures(30)[1], outlook.mean_futures(np.array([1, 5, 24]))[1]
+def test_the_forecast_of_long_steps_is_the_mean_of_their_slots():
+    forecast = SeriesForecast(hourly_history(1 + np.random.default_rng(0).normal(0, 0.1, (2, 24 * 9))), 30)
+    slots, steps = forecast.futures(30)[1], forecast.mean_futures(np.array([1, 5, 24]))[1]
     np.testing.assert_allclose(steps[:, 0], slots[:, 0])
     np.testing.assert_allclose(steps[:, 1:].T, [slots[:, 1:6].mean(1), slots[:, 6:].mean(1)], atol=0.04)
 
 
-def test_a_quiet_sunday_does_not_lower_the_outlook_for_monday():
+def test_a_quiet_sunday_does_not_lower_the_forecast_for_monday():
     load = np.tile(np.repeat([10.0, 4.0], [5 * 24, 2 * 24]), 5) + np.random.default_rng(0).normal(0, 0.1, 840)
-    outlook = Outlook(np.array([np.full(840, 0.2), load]), 0, slot_hours=1, leads=12, week_s=0)
-    np.testing.assert_allclose(outlook.futures(12)[1], 10, atol=0.7)
+    forecast = SeriesForecast(hourly_history(np.array([np.full(840, 0.2), load])), 12)
+    np.testing.assert_allclose(forecast.futures(12)[1], 10, atol=0.7)
 
 
 def test_in_a_dear_spell_the_dear_days_count_most_and_a_fixed_tariff_favours_none():
     fixed = np.full(24 * 29, 0.2)
     spell = np.where(np.arange(len(fixed)) >= len(fixed) - 48, 1.0, fixed)
     rounded = np.append(fixed[:-24], fixed[-24:].astype(np.float32))
-    weights = [Outlook(buy[None], 0, slot_hours=1, leads=1).weights(0) for buy in (spell, fixed, rounded)]
+    weights = [SeriesForecast(hourly_history(buy[None])).weights() for buy in (spell, fixed, rounded)]
     assert weights[0][:2].sum() > 0.9 > 0.1 > weights[1][:2].sum()
     np.testing.assert_allclose(weights[1], weights[2])
 
 
 @pytest.mark.parametrize("admm", [None, AdmmSettings(max_iterations=500)])
-def test_net_load_is_pooled_by_battery_power_as_far_as_the_links_allow(admm):
+def test_net_load_is_shared_by_battery_power_as_far_as_the_links_allow(admm):
     stations = [
         Station(name, 0, battery=Battery(max_kwh=99, charge_kw=kw, discharge_kw=kw))
         for name, kw in (("A", 10), ("B", 30))
     ]
     for limit_kw, expected in ((50, [2, 6]), (1, [7, 1])):
         system = System.of(Scenario(stations, Tariff(0.1), [Link("A", "B", limit_kw)], slot_minutes=60))
-        assert Pool(system, make_market(system.network, admm)).parts(np.array([8.0, 0.0])) == pytest.approx(
-            expected, abs=1e-2
-        )
+        assert LoadSharing(system, make_market(system.network, admm)).parts(
+            np.array([8.0, 0.0])
+        ) == pytest.approx(expected, abs=1e-2)
 
 
 def test_with_no_history_it_starts_as_the_lyapunov_controller_and_then_learns():

@@ -10,7 +10,7 @@ from evshare.policies.market.curves import HIGH, KWH, LOW, SEGMENT_COLUMNS
 from evshare.policies.market.protocol import Market
 
 
-class Pool:
+class LoadSharing:
     """A dry run of the market, in which no energy moves.
 
     Each station offers a bottomless battery that goes evenly from full charge at the sell price to full
