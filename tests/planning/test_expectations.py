@@ -11,6 +11,7 @@ from evshare.forecasting.past_days import SAMPLED_DAYS
 from evshare.planning.pace import Pace
 from evshare.planning.rolling import DailyPlan
 from evshare.planning.warm_pdhg import WarmPdhg
+from evshare.policies.scale import Scale
 
 MONDAY = datetime(2024, 1, 1)
 
@@ -96,3 +97,15 @@ def test_the_horizon_and_the_steps_follow_the_stays():
 def test_a_crowd_on_a_quiet_sunday_does_not_multiply_mondays_vehicles():
     scenario = site(lambda day: [(8, 10, 1)] * (22 if day == 13 else 100 if day % 7 < 5 else 2))
     assert 100 <= told(scenario, 2, 0)[0].arrivals.coming(0, 24).kwh.sum() / SAMPLED_DAYS <= 120
+
+
+@pytest.mark.parametrize("episode", [0, 2])
+def test_spare_pv_that_may_not_be_exported_earns_nothing(episode):
+    """So it loses the whole buy price, for the controllers that plan and for those that only scale their bids."""
+    scenario = site(lambda day: [(8, 10, 1)], Tariff(0.1, 0.04), pv_kw=1, export_limit_kw=0, curtail=True)
+    expected, reading = told(scenario, episode, 3)
+    env = EVShareEnv(scenario)
+    env.reset(options={"episode": episode})
+    (scale := Scale(env.system)).start(env)
+    scale.add(reading)
+    assert [expected.price_scale(), scale.price_scale] == pytest.approx([0.1, 0.1])

@@ -7,7 +7,6 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
-from evshare.envs.devices.vehicle_to_grid import GIVE_KWH
 from evshare.envs.quantities import Reading
 from evshare.forecasting.expectations import Expectations
 from evshare.forecasting.past_days import SAMPLED_DAYS, check_sampled_days
@@ -15,7 +14,6 @@ from evshare.planning.program import RISK_FACTOR, unmet_prices
 from evshare.planning.rolling import RollingPlan
 from evshare.planning.sparse_model import Solver
 from evshare.planning.warm_pdhg import WarmPdhg
-from evshare.policies.adaptive.discharge_worth import discharge_prices
 from evshare.policies.adaptive.policy import AdaptivePolicy
 from evshare.policies.adaptive.unsure_worth import unsure_prices
 from evshare.policies.adaptive.worth import Prospects, vehicle_prices
@@ -91,13 +89,9 @@ class SitePolicy(PlanningPolicy):
         """[charger, 3]: of a vehicle's last kWh after this slot, if it charges now, if it rests, and if it gives."""
         ahead, slot = self._ahead, reading.slot
         fleet, stations = self.segments.fleet(reading), self.system.charger_stations
-        worth, unmet_prices = np.zeros((len(stations), 3)), self._due_price / DUE_FACTOR
-        worth[:, :2] = vehicle_prices(
-            ahead, slot, stations, fleet.need_kwh / fleet.rate_kwh, fleet.slots_left
-        )
-        if self.system.lends:
-            gives = fleet.params[stations, GIVE_KWH] > 0
-            worth[gives] = discharge_prices(ahead, slot, fleet, reading.lendable_kwh, unmet_prices)[gives]
+        unmet_prices = self._due_price / DUE_FACTOR
+        spare_kwh = reading.lendable_kwh if self.system.lends else np.zeros(len(stations))
+        worth = vehicle_prices(ahead, slot, fleet, spare_kwh, unmet_prices)
         if errors := self.rolling.expected.driver_errors:
             unsure = unsure_prices(
                 ahead, slot, errors.draws, stations, fleet.rate_kwh, RISK_FACTOR * unmet_prices
