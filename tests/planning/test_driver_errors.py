@@ -7,7 +7,8 @@ import pytest
 
 from evshare import Scenario, Station, Tariff, Vehicles
 from evshare.data.model.session_table import Sessions
-from evshare.forecasting.driver_errors import EARLY, PastDrivers, departure_exponent
+from evshare.envs import EVShareEnv
+from evshare.forecasting.driver_errors import EARLY, DriverErrors, PastDrivers, departure_exponent
 from tests.planning.test_expectations import told
 
 
@@ -64,3 +65,20 @@ def test_no_draw_has_a_vehicle_gone_that_is_still_here():
         draws = told(habits(), 0, slot)[0].driver_errors.draws
         assert slot + draws.slots_left.max() == 9 + 14
         assert np.mean(draws.slots_left[-1] == 1) < 0.3
+
+
+def test_what_a_vehicle_has_taken_is_no_longer_needed():
+    env = EVShareEnv(habits())
+    observation, _ = env.reset(options={"episode": 2})
+    errors = DriverErrors(env)
+    for _ in range(11):
+        observation = env.step(np.full(env.action_space.shape, 0.1, np.float32))[0]
+        errors.add(env.codec.read(observation), today=0)
+    assert np.median(errors.draws.need_kwh) == pytest.approx(6 - 2 * 1)  # after two hours at a tenth of 10 kW
+
+
+@pytest.mark.parametrize("futures", [7, 16, 63])
+def test_a_future_does_not_give_like_vehicles_the_same_draw(futures):
+    expected, reading = told(habits(), 0, 8, futures)
+    here = expected.arrivals.present(reading)
+    assert len(here.kwh) == 10 * futures and np.ptp(here.kwh[here.future == 0]) > 1

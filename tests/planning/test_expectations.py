@@ -27,11 +27,11 @@ def site(visits_of, tariff=None, **station):
     return Scenario([station], tariff or Tariff(0.1), slot_minutes=60, slots=21 * 24, start=MONDAY)
 
 
-def told(scenario, episode, slot):
+def told(scenario, episode, slot, futures=SAMPLED_DAYS):
     """The expectations in a slot, and its reading."""
     env = EVShareEnv(scenario)
     observation, _ = env.reset(options={"episode": episode})
-    expected = Expectations(env)
+    expected = Expectations(env, futures)
     for _ in range(slot + 1):
         expected.add(reading := env.codec.read(observation))
         observation = env.step(np.zeros(env.action_space.shape, np.float32))[0]

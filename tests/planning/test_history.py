@@ -15,6 +15,7 @@ from evshare.forecasting.history import (
     readable_slots,
     weighted_sum,
 )
+from evshare.forecasting.series import SeriesForecast
 
 # In Berlin, the clock changes at slot 74 after either.
 CHANGES = pytest.mark.parametrize("start", [datetime(2024, 3, 28), datetime(2024, 10, 24)])
@@ -82,3 +83,13 @@ def test_a_running_history_keeps_whole_days_across_a_change(start, known):
     for row in hours[known:133]:
         history.append(row)
     assert_array_equal(history.recent(133)[:, 12::24].T, [hours[132]] * 6)
+
+
+@CHANGES
+def test_a_forecast_is_fitted_anew_when_the_clock_changes(start):
+    values, week_s = np.random.default_rng(0).random((168, 2)), hours_in_berlin(start)[1]
+    running = SeriesForecast(history := RunningHistory(values[:73], week_s, 1.0), 6, tells_weekends=False)
+    running.futures(6)
+    for row in values[73:76]:
+        history.append(row)
+    assert_allclose(running.futures(6), SeriesForecast(history, 6, tells_weekends=False).futures(6))
