@@ -10,11 +10,13 @@ from typing import Any
 
 # Each released module, and where its names are now.
 MOVED = {
+    "planning.link_pool": ("planning.certified",),
+    "policies.adaptive.pooling": ("policies.adaptive.load_sharing",),
     "baselines.certified": ("planning.certified",),
     "baselines.descent": ("planning.restarted_pdhg",),
     "baselines.duality": ("planning.duality",),
     "baselines.floors": ("baselines.rules",),
-    "baselines.pooling": ("planning.link_pool",),
+    "baselines.pooling": ("planning.certified",),
     "baselines.program": ("planning.program", "baselines.following"),
     "baselines.solver": ("planning.sparse_model", "planning.interior_point"),
     "baselines.steps": ("planning.steps",),
@@ -84,7 +86,7 @@ MOVED = {
     "policies.adaptive": ("policies.adaptive.policy",),
     "policies.adaptive.expectations": ("forecasting.expectations",),
     "policies.adaptive.forward": ("planning.program",),
-    "policies.adaptive.lending_worth": ("policies.adaptive.discharge_worth",),
+    "policies.adaptive.lending_worth": ("policies.adaptive.worth",),
     "policies.adaptive.outlook": ("forecasting.series",),
     "policies.adaptive.persistence": ("forecasting.persistence",),
     "policies.admm": ("policies.market.admm",),
@@ -98,7 +100,7 @@ MOVED = {
     "policies.market": ("policies.market.central", "policies.market.protocol"),
     "policies.multiagent": ("policies.team",),
     "policies.outlook": ("forecasting.series",),
-    "policies.pooling": ("policies.adaptive.pooling",),
+    "policies.pooling": ("policies.adaptive.load_sharing",),
     "policies.ramps": ("policies.bid_segments",),
     "policies.remote": ("policies.market.remote",),
     "policies.valuation": ("policies.adaptive.valuation",),

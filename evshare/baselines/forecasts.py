@@ -6,6 +6,7 @@ that come after this slot and within `slots`, with slots counted from this one.
 
 import numpy as np
 
+from evshare.arrays import Floats
 from evshare.baselines.following import check_on_course
 from evshare.data.model.scenario import MIN_SPREAD, Window
 from evshare.envs import EVShareEnv, System
@@ -23,6 +24,7 @@ PV_SHARE = 0.8  # of the expected PV, where a shortfall would leave vehicles sho
 class ExactForecast:
     def __init__(self, env: EVShareEnv) -> None:
         self._env, self._future, self._visits = env, env.future(), Visits.sure(env.system, env.future_stays())
+        self.terms, self._inputs = env.future_terms(), env.device_inputs(0, env.system.episode_slots)
 
     def present(self, reading: Reading) -> Visits:
         if self._env.system.misjudges:
@@ -40,6 +42,9 @@ class ExactForecast:
     def window(self, reading: Reading, slots: int) -> Window:
         return Window(*(part[reading.slot : reading.slot + slots] for part in self._future))
 
+    def device_inputs(self, reading: Reading, slots: int) -> dict[str, Floats]:
+        return {name: table[reading.slot :][:slots] for name, table in self._inputs.items()}
+
 
 class NoisyForecast(ExactForecast):
     """The truth times 1 + `noise` × a persistent normal error, for the buy price and each PV and demand.
@@ -55,7 +60,7 @@ class NoisyForecast(ExactForecast):
         )
         for t in range(1, len(errors)):
             errors[t] = self._keep * errors[t - 1] + np.sqrt(1 - self._keep**2) * errors[t]
-        self._errors = errors
+        self._errors, self.terms = errors, self.terms.unpriced()
 
     def window(self, reading: Reading, slots: int) -> Window:
         true = super().window(reading, slots)
@@ -78,7 +83,7 @@ class PastForecast:
 
     def __init__(self, env: EVShareEnv) -> None:
         self.expected = Expectations(env)
-        self.daily = DailyPlan(self.expected, WarmPdhg())
+        self.terms, self.daily = self.expected.terms, DailyPlan(self.expected, WarmPdhg())
 
     def present(self, reading: Reading) -> Visits:
         """One plan has one guess for each vehicle, so where drivers misjudge it takes a cautious one."""
@@ -108,3 +113,6 @@ class PastForecast:
         if needs_reserve(self.expected.system):
             window.pv_kwh[1:] *= PV_SHARE
         return window
+
+    def device_inputs(self, reading: Reading, slots: int) -> dict[str, Floats]:
+        return self.expected.device_inputs(slots)

@@ -13,6 +13,7 @@ from evshare.data.model import limits
 from evshare.data.model.local_time import DAY_S
 from evshare.envs.devices.demand import BETA
 from evshare.envs.fields import BUDGET, ROUNDING, STORED
+from evshare.envs.own_devices import observed_states
 from evshare.envs.quantities import Reading
 from evshare.errors import check_choice, check_number, check_whole
 from evshare.forecasting.price_scale import PEAK_USE
@@ -46,7 +47,8 @@ class MpcPolicy(BasePolicy):
     so answer prices that were not forecast. A tie goes to using the battery. Such bids would spend the reserve of a
     station with vehicles, limits or demand charges, so those follow the plan instead. They plan again as soon as a
     vehicle arrives, a price is 10% off its forecast, or demand or PV differs from it, except for extra PV that can be
-    curtailed. With noisy demand, that is in every slot.
+    curtailed. With noisy demand, that is in every slot. A user's own device follows the plan too, until one of its
+    inputs differs from the forecast.
 
     **A demand charge** is paid for the whole episode, and a plan covers only a part of it, so charging the plan in
     full would make it too shy of any peak. It pays the share
@@ -93,7 +95,8 @@ class MpcPolicy(BasePolicy):
         self._step_slots = self._whole_slots("step_hours", step_hours, slots)
         self._replan_slots = self._whole_slots("replan_hours", replan_hours, slots)
         # Under a limit, a plan is often indifferent at its margins, and bids of them would spend its reserve.
-        self._bids = self._replan_slots > 1 and not (self.system.is_constrained or needs_reserve(self.system))
+        must_follow = BidSegments.of(self.env).closed or needs_reserve(self.system) or self.system.devices
+        self._bids = self._replan_slots > 1 and not must_follow
         self._slots, self._solver = slots, partial(solve_exactly, quick=self.horizon > PAPER_HORIZON)
         limits.check_limit(
             "(stations + links) × slots in one convex program",
@@ -128,7 +131,12 @@ class MpcPolicy(BasePolicy):
                 if self._shedding == "budget":
                     most_ratio = np.clip(reading.stations[:, BUDGET] * (1 - ROUNDING), 0, 1)
                 return bid(self.system, self._segments, reading, self._plan, most_ratio)
-            if not self._has_arrival(reading) and still_holds(self.system, self._window, reading, age):
+            holds = all(np.allclose(getattr(reading, name), each[age]) for name, each in self._inputs.items())
+            if (
+                holds
+                and not self._has_arrival(reading)
+                and still_holds(self.system, self._window, reading, age)
+            ):
                 return follow(self.system, self._segments, reading, self._plan, age)
         self._replan(reading)
         return follow(self.system, self._segments, reading, self._plan, 0)
@@ -159,7 +167,7 @@ class MpcPolicy(BasePolicy):
                 # A mean has flexible demand in every slot, but the idle ones will spend no budget.
                 most_ratio, budget = np.minimum(left, 1), budget / self._forecast.expected.busy_shares()
         self._window = window = self._forecast.window(reading, slots)
-        charges = self._charges(reading, slots)
+        self._inputs, charges = self._forecast.device_inputs(reading, slots), self._charges(reading, slots)
         self._planned_at, steps = reading.slot, Steps.single(slots)
         if self._step_slots > 1:
             slot_of_day = round(window.week_s[0] % DAY_S / (3600 * self.system.slot_hours))
@@ -176,6 +184,7 @@ class MpcPolicy(BasePolicy):
         case = Case(
             steps,
             steps.window(window),
+            self._forecast.terms.at(np.s_[min(reading.slot, self.system.episode_slots - 1) :]),
             reading.stations[:, STORED],
             end_value,
             most_ratio,
@@ -185,6 +194,7 @@ class MpcPolicy(BasePolicy):
             Hedges(early_credit, early_credit),
             unit_price=price_scale,
             margins_slot=self._replan_slots if self._bids else None,
+            devices=self._inputs | observed_states(self.system.devices, reading),
         )
         self._plan = best_plan(self.system, case, self._solver)
 

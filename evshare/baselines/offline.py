@@ -14,11 +14,12 @@ from evshare.envs.devices.demand import BETA
 from evshare.envs.own_devices import opening_states
 from evshare.envs.quantities import Reading
 from evshare.errors import note
+from evshare.forecasting.visits import Visits
 from evshare.planning.case import Case, Plan
 from evshare.planning.certified import CLOSE_GAP, by_months, certify, check_size, is_long, optimum
 from evshare.planning.charges import charges_ahead
 from evshare.planning.steps import Steps
-from evshare.planning.vehicle_pools import Pools, Visits
+from evshare.planning.vehicle_pools import Pools
 from evshare.policies import BasePolicy, Decision
 from evshare.policies.bid_segments import BidSegments
 
@@ -33,7 +34,7 @@ def episode_case(env: EVShareEnv) -> Case:
     system, params = env.system, env.system.params
     future, steps = env.future(), Steps.single(system.episode_slots)
     end_value, budget = float(np.median(future.buy)), params[:, BETA] * system.episode_slots
-    terms = env.scenario.terms(env.first_slot, env.first_slot + system.episode_slots)
+    terms = env.future_terms()
     devices = env.device_inputs(0, system.episode_slots) | opening_states(system.devices, system.stations)
     case = Case(
         steps, future, terms, params[:, INITIAL_KWH], end_value, np.ones(len(params)), budget, devices=devices

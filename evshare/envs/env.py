@@ -387,8 +387,12 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         return self.scenario.week_seconds(first, first + self.system.episode_slots + 1)
 
     def future(self) -> Window:
-        """The whole episode in advance. Results mark each policy that uses this or `future_stays`."""
+        """The whole episode in advance. Results mark each policy that uses this, or another `future_` method."""
         return self.scenario.window(*self._future_span())
+
+    def future_terms(self) -> Terms:
+        """As `terms`, with every price of the episode in advance."""
+        return self.scenario.terms(*self._future_span())
 
     def future_stays(self) -> Stays:
         """The episode's vehicles in advance."""

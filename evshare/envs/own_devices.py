@@ -81,6 +81,10 @@ def opening_states(devices: Devices, stations: int) -> dict[str, Floats]:
     return found
 
 
+def observed_states(devices: Devices, reading: Reading) -> dict[str, Floats]:
+    return {name: getattr(reading, name) for kind in devices for name in kind.declared(State)}
+
+
 def present_of(device: Device, hours: float, values: Any) -> SimpleNamespace:
     """The `now` that a device's methods take. `values` gives an input or a state by its name."""
     return SimpleNamespace(

@@ -12,7 +12,7 @@ from evshare.data.model.device import Device
 from evshare.data.model.quantity import Cost, Quantity, State
 from evshare.envs.devices import DEVICES
 from evshare.envs.devices.battery import MAX_KWH, MIN_KWH
-from evshare.envs.devices.connection import CURTAILS, RATED_EXPORT_KWH, RATED_IMPORT_KWH
+from evshare.envs.devices.connection import RATED_EXPORT_KWH, RATED_IMPORT_KWH
 from evshare.envs.devices.drivers import MISJUDGES
 from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, GIVE_KWH, RATE_KWH, own_rates_kwh
 from evshare.envs.fields import BUILT_IN, PARAMETERS, SHARED, Field, Groups, Layout, fields_of
@@ -157,7 +157,7 @@ class System:
     @cached_property
     def is_real(self) -> bool:
         """Whether any station has more than the paper's."""
-        return bool(self.is_site or self.params[:, CURTAILS].any())
+        return bool(self.groups().keys() - {"community", "station", "link"})
 
     @property
     def components(self) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ from evshare.envs import EVShareEnv
 from evshare.envs.fields import STORED
 from evshare.envs.quantities import Reading
 from evshare.forecasting.arrivals import Arrivals
+from evshare.forecasting.device_inputs import DeviceInputs
 from evshare.forecasting.driver_errors import DriverErrors
 from evshare.forecasting.history import RunningHistory, past_slots
 from evshare.forecasting.past_days import SAMPLED_DAYS, PastDays
@@ -51,6 +52,7 @@ class Expectations:
         periods = self.calendar.period_of(np.arange(system.episode_slots))
         # A step must end where one of these changes.
         self.signals = np.column_stack([self.calendar.counts, periods, np.nan_to_num(self.timetable.T)])
+        self.terms, self._inputs = env.terms(), DeviceInputs(env) if system.devices else None
         self.slot = -1
 
     def add(self, reading: Reading) -> None:
@@ -63,6 +65,8 @@ class Expectations:
                 self.signals[fresh, -2:] = self._week_s[fresh, None] // 3600 + 1
             if self.arrivals:
                 self.arrivals.add(reading)
+            if self._inputs:
+                self._inputs.add(reading)
 
     @property
     def today(self) -> int:
@@ -111,6 +115,9 @@ class Expectations:
         window = self._window(np.vstack([self._now, ahead.T]))
         return window._replace(week_s=self._week_s[self.slot :][:slots])
 
+    def device_inputs(self, slots: int) -> dict[str, Floats]:
+        return self._inputs.mean(slots) if self._inputs else {}
+
     def sampled(self, spans: Ints) -> Window:
         """[future, step]. The first step is the present slot; in the others, today's difference from each day fades."""
         ahead = self._forecast.mean_futures(spans[1:])
@@ -140,7 +147,5 @@ class Expectations:
     def _window(self, rows: Floats) -> Window:
         """From [..., series]."""
         buy, sell = rows[..., 0], np.minimum(rows[..., 1], rows[..., 0] - MIN_SPREAD)
-        pv, demand, flexible = np.split(
-            np.maximum(rows[..., 2 : 2 + 3 * self.system.stations], 0), 3, axis=-1
-        )
+        pv, demand, flexible = np.split(np.maximum(rows[..., 2:], 0), 3, axis=-1)
         return Window(buy, sell, pv, demand, np.minimum(flexible, demand), np.empty(0))

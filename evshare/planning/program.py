@@ -304,7 +304,7 @@ def _vehicles(frame: Frame, pools: Pools) -> Callable[[Floats], Floats]:
     model.add(asked[pools.turn_pool], charged)
     most_unmet_kwh, last_turn = pools.kwh.copy(), np.cumsum(np.bincount(pools.turn_pool)) - 1
     if frame.system.lends:
-        most_unmet_kwh -= pools.lending_kwh[1][:, last_turn]
+        most_unmet_kwh -= pools.discharge_kwh[1][:, last_turn]
     seldom = each._replace(size_kwh=most_unmet_kwh.max(axis=0) / 5)
     unmet = model.variables(seldom, 0, most_unmet_kwh, unmet_price)
     model.add(asked, unmet)
@@ -327,7 +327,7 @@ def _vehicle_to_grid(
     gives = frame.params[GIVE_KWH, pools.station[pools.turn_pool]] > 0
     turns, pool, step = turns.only(gives), pools.turn_pool[gives], pools.turn_step[gives]
     round_trip, wear = frame.params[[ROUND_TRIP, GIVE_WEAR]][:, pools.station[pool]]
-    most_kwh, least_gain_kwh, most_gain_kwh = pools.lending_kwh[:, :, gives]
+    most_kwh, least_gain_kwh, most_gain_kwh = pools.discharge_kwh[:, :, gives]
     given = model.variables(
         turns, 0, most_kwh, wear + case.hedges.early_credit * (edges[-1] - edges[step]) / round_trip
     )

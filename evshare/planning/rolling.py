@@ -12,6 +12,7 @@ import numpy as np
 from evshare.arrays import Floats, Ints
 from evshare.data.model.scenario import Window
 from evshare.envs.fields import BUDGET, ROUNDING, STORED
+from evshare.envs.own_devices import observed_states
 from evshare.envs.quantities import Reading
 from evshare.forecasting.expectations import Expectations
 from evshare.planning.case import Case, Hedges, Plan
@@ -78,6 +79,7 @@ class DailyPlan:
         return Case(
             steps=steps,
             window=forecast(steps.slots),
+            terms=expected.terms.at(np.s_[slot:]),
             start_kwh=reading.stations[:, STORED],
             end_value=expected.end_value(),
             most_ratio=np.minimum(budget_left, 1),
@@ -87,6 +89,7 @@ class DailyPlan:
             chances=np.full(futures, 1 / futures),
             first_slot=slot,
             unit_price=self.price_scale,
+            devices=expected.device_inputs(slots) | observed_states(system.devices, reading),
         )
 
 
@@ -111,8 +114,8 @@ class RollingPlan:
         is_new_day = expected.today != daily.day
         if daily.renew(reading):
             self._hedges = hedges_for(expected, daily.price_scale, daily.pace.stay)
-        # On a first day, any slot may set a peak that nothing foretold.
-        is_urgent = is_new_day or (len(system.peak_prices) and not expected.has_past)
+        # On a first day, any slot may set a peak that nothing foretold. A user's device has no bids between plans.
+        is_urgent = is_new_day or system.devices or (len(system.peak_prices) and not expected.has_past)
         if not is_urgent and reading.slot - self.case.first_slot < daily.pace.replan:
             return False
         slots = min(daily.pace.horizon, system.episode_slots - reading.slot)

@@ -76,6 +76,7 @@ class Model:
         self._columns: list[Floats] = []  # low, high, cost, square
         self._rows: list[Floats] = []  # right side, whether it is an equation
         self._terms: list[Floats] = []  # row, variable, factor
+        self._costs: list[tuple[Ints, Any]] = []
 
     def variables(
         self, at: Place, low: ArrayLike, high: ArrayLike, cost: ArrayLike = 0.0, square: ArrayLike = 0.0
@@ -92,12 +93,18 @@ class Model:
         shape = np.broadcast(rows, variables, factor).shape
         self._terms.append(stacked(shape, rows, variables, factor).reshape(3, -1))
 
+    def add_cost(self, variables: Ints, cost: ArrayLike) -> None:
+        """A further cost on variables that exist."""
+        self._costs.append((variables, cost))
+
     def output(self, name: str, variables: Ints, factor: ArrayLike = 1.0, where: Any = ...) -> None:
         """Say what some variables stand for. Solvers do not read this; a user's constraints do."""
         self.outputs.setdefault(name, []).append(Output(variables, factor, where))
 
     def arrays(self) -> Arrays:
         low, high, cost, square = np.concatenate(self._columns, axis=2)
+        for variables, more in self._costs:
+            np.add.at(cost, (slice(None), variables), more)
         right, equal = np.concatenate(self._rows, axis=2)
         row, column, factor = np.concatenate(self._terms, axis=1)
         return Arrays(

@@ -7,9 +7,8 @@ import numpy as np
 from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
 from evshare.envs import System
-from evshare.envs.devices.vehicle_to_grid import GIVE_KWH
-from evshare.forecasting.visits import EVERY_FUTURE
-from evshare.forecasting.visits import Visits as Visits
+from evshare.envs.devices.vehicles import GIVE_KWH
+from evshare.forecasting.visits import EVERY_FUTURE, Visits
 from evshare.planning.steps import Steps
 
 SPANS = 1 << 9  # a pool's number tells so many spans of arrival apart, and as many of departure
@@ -29,10 +28,6 @@ class Pools(NamedTuple):
     risked_kwh: Floats  # [future, turn]: that, times the chance that a vehicle has gone early
     # [(most given, least gained, most gained), future, turn], with vehicle-to-grid. Gains are since the plan's start.
     discharge_kwh: Floats
-
-    @property
-    def lending_kwh(self) -> Floats:
-        return self.discharge_kwh
 
     @classmethod
     def of(cls, system: System, visits: Visits, steps: Steps, numbers: Ints, futures: int = 1) -> "Pools":

@@ -6,8 +6,8 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.compiling import compiled, inlined
-from evshare.envs.devices.vehicle_to_grid import GIVE_KWH, GIVE_WEAR, ROUND_TRIP
-from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, UNMET_PRICE, laxity_slots
+from evshare.envs.devices.vehicle_to_grid import GIVE_WEAR, ROUND_TRIP
+from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, GIVE_KWH, UNMET_PRICE, laxity_slots
 from evshare.envs.fields import ROUNDING
 from evshare.policies.market.curves import HIGH, KWH, put
 from evshare.policies.market.protocol import PRICE

@@ -64,6 +64,7 @@ def test_long_steps_lose_nothing_where_nothing_changes_within_them():
         case = Case(
             steps,
             steps.window(env.future()),
+            env.future_terms(),
             np.zeros(2),
             0.1,
             np.ones(2),
@@ -83,7 +84,7 @@ def test_the_margins_are_what_a_little_more_would_save():
         [0.6, 0.5], [0, 10], battery=LOSSLESS, flexible_share=1, shed_cost=0.01, shed_limit=0.25
     )
     env = started(scenario)
-    case = Case(Steps.single(2), env.future(), np.ones(1), 0, np.ones(1), np.array([0.5]))
+    case = Case(Steps.single(2), env.future(), env.future_terms(), np.ones(1), 0, np.ones(1), np.array([0.5]))
     plan = best_plan(env.system, case, solve_exactly)
     assert plan.shed_price == pytest.approx([4], rel=1e-4)
     probed = best_plan(env.system, case._replace(margins_slot=1), solve_exactly)

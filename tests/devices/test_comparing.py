@@ -76,7 +76,7 @@ def test_every_planner_moves_the_heating_to_the_night(is_tight):
     if is_tight:
         scenario = replace(scenario, tariff=replace(scenario.tariff, demand_charges=[DemandCharge(3.0)]))
     planners = ["mpc-day-ahead", "mpc-stochastic", "adaptive", "adaptive-admm"]
-    exact = "mpc:horizon_hours=24,terminal_value=median"
+    exact = "mpc:horizon_hours=24:terminal_value=median"
     result = compare(scenario, ["uncontrolled", "offline", exact, *planners, "random"], episodes=[9])
     rule, best, *costs, _ = (result.total(policy, "adjusted_cost") for policy in result.policies)
     assert all(best - 1e-4 <= cost < best + 0.35 * (rule - best) for cost in costs), (rule, best, costs)

@@ -32,6 +32,7 @@ def two_hours(station, buy, demand_kwh, charges=()):
     case = Case(
         Steps.single(2),
         window._replace(buy=prices, demand_kwh=demand),
+        scenario.terms(0, 2).unpriced(),
         np.zeros(1),
         0,
         np.ones(1),

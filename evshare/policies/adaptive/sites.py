@@ -1,4 +1,4 @@
-"""The adaptive controller at stations with vehicles, limits or demand charges."""
+"""The adaptive controller at stations with vehicles, limits, demand charges or users' own devices."""
 
 from typing import Any
 
@@ -65,6 +65,9 @@ class SitePolicy(PlanningPolicy):
                 rolling.case, rolling.plan, TILT * rolling.price_scale, rolling.daily.pace.stay / 4
             )
             self._due_price = DUE_FACTOR * unmet_prices(self.system, rolling.case)
+
+    def planned_kwh(self, reading: Reading) -> dict[str, Floats]:
+        return {name: kwh[0] for name, kwh in self.rolling.plan.device_kwh.items()}
 
     def curves(self, reading: Reading) -> Floats:
         system, params, rolling = self.system, self.system.params, self.rolling

@@ -11,7 +11,8 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled, inlined
-from evshare.envs.devices.vehicle_to_grid import GIVE_KWH, GIVE_WEAR, ROUND_TRIP
+from evshare.envs.devices.vehicle_to_grid import GIVE_WEAR, ROUND_TRIP
+from evshare.envs.devices.vehicles import GIVE_KWH
 from evshare.planning.case import Case, Plan
 from evshare.policies.vehicle_segments import Fleet, chargers_of
 
