@@ -36,14 +36,13 @@ FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 def init(path: Path, one_site: bool, **given: Any) -> None:
     """Write a commented scenario that runs as it stands. PATH is a .toml file or a folder."""
     from evshare.data import load_scenario
-    from evshare.data.file_format.site_starter import SiteStart, write_site_starter
-    from evshare.data.file_format.starter import write_starter
+    from evshare.data.file_format.starter import write_site_starter, write_starter
 
-    if not one_site and SiteStart(**given) == SiteStart(site=()):
+    if not one_site and all(each is None or each is False or each == () for each in given.values()):
         file, series_file = write_starter(path)
         click.echo(f"Wrote {file} and {series_file}. Next: evshare compare --scenario {file}")
         return
-    (file, *stand_ins), notes = write_site_starter(path, SiteStart(**given))
+    (file, *stand_ins), notes = write_site_starter(path, **given)
     click.echo("\n".join([f"Wrote {', '.join(map(str, [file, *stand_ins]))}.", *notes]))
     try:
         load_scenario(file)

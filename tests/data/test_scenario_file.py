@@ -90,11 +90,8 @@ def test_mistakes_name_the_file_and_the_key(load, old, new, named):
 
 
 NEW_FIELDS = """
-    boiler_kw: Series = field(default=0.0, metadata=FORMAT_4)
+    boiler_kw: PowerSeries = field(default=0.0, metadata=FORMAT_4)
     floors: int = field(default=1, metadata=FORMAT_4)
-
-    def __post_init__(self, _placed: tuple[int, float] | None) -> None:
-        self._series("boiler_kw", 0, 100)
 """
 USE_THEM = """
 from dataclasses import replace
@@ -111,8 +108,8 @@ print(station.boiler_kw, station.floors, scenario.format, scenario.fingerprint =
 @pytest.mark.slow
 def test_a_new_field_of_station_needs_no_other_edit(load, tmp_path):
     shutil.copytree(ROOT / "evshare", tmp_path / "evshare", ignore=shutil.ignore_patterns("__pycache__"))
-    parts, opening = tmp_path / "evshare/data/model/parts.py", NEW_FIELDS.splitlines()[-2] + "\n"
-    parts.write_text(parts.read_text("utf-8").replace(opening, NEW_FIELDS, 1), "utf-8")
+    parts, opening = tmp_path / "evshare/data/model/parts.py", "    shed_limit: Share = 0.2\n"
+    parts.write_text(parts.read_text("utf-8").replace(opening, opening + NEW_FIELDS), "utf-8")
     keys = 'floors = 3\nboiler_kw = { file = "data/series.csv", column = "load", unit = "kWh" }'
     (tmp_path / "site.toml").write_text(
         TEXT.replace("format = 1", "format = 4").replace("min_demand = 1", keys)

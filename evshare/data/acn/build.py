@@ -12,7 +12,7 @@ import pandas as pd
 from evshare.arrays import Floats
 from evshare.data.acn.pinned_files import STATEMENTS
 from evshare.data.model.parking import Vehicles
-from evshare.data.model.parts import Battery, Station, Tariff, all_pairs
+from evshare.data.model.parts import Station, Tariff, all_pairs
 from evshare.data.model.scenario import Scenario
 from evshare.data.model.session_table import Sessions
 from evshare.data.model.tariff_rules import DemandCharge, Period
@@ -20,6 +20,7 @@ from evshare.data.reading.options import SeriesOptions, SessionOptions
 from evshare.data.reading.series import measure_series
 from evshare.data.reading.sessions import Log, read_log
 from evshare.data.synthetic.generator import synthetic_scenario
+from evshare.data.synthetic.workplace import paper_battery
 
 ZONE = "America/Los_Angeles"
 START = datetime(2019, 1, 1, tzinfo=ZoneInfo(ZONE))
@@ -43,7 +44,7 @@ TOU_EV_4 = Tariff(
 )
 
 
-class Site(NamedTuple):
+class AcnSite(NamedTuple):
     name: str
     log_file: str
     pv_file: str
@@ -54,9 +55,9 @@ class Site(NamedTuple):
 
 
 SITES = (
-    Site("Caltech", "caltech.csv", "HopkinsParkingPV.csv", 0.1, 50, 150, 20),
-    Site("JPL", "jpl.csv", "PriceCenterB_PV.csv", 0.35, 100, 150, 50),
-    Site("Office", "office.csv", "SME_SolarPV.csv", 1.0, 50, 50, 10),
+    AcnSite("Caltech", "caltech.csv", "HopkinsParkingPV.csv", 0.1, 50, 150, 20),
+    AcnSite("JPL", "jpl.csv", "PriceCenterB_PV.csv", 0.35, 100, 150, 50),
+    AcnSite("Office", "office.csv", "SME_SolarPV.csv", 1.0, 50, 50, 10),
 )
 
 
@@ -74,18 +75,10 @@ def build(folder: Path) -> dict[str, Scenario]:
         pv_kw = _slotted(folder / site.pv_file, 0, unit="kW", scale=site.pv_scale, dayfirst=False)
         stays = _log(folder / site.log_file, end_column="End").sessions
         sessions = Sessions(*(stays[key].to_numpy() for key in ("start_s", "end_s", "kwh")))
-        kwh = site.battery_kwh
         station = Station(
             site.name,
             pv_kw=pv_kw,
-            battery=Battery(
-                min_kwh=kwh / 10,
-                max_kwh=kwh,
-                initial_kwh=kwh / 2,
-                charge_kw=kwh / 2,
-                discharge_kw=kwh / 2,
-                wear_cost=0.01,
-            ),
+            battery=paper_battery(site.battery_kwh, hours=2),
             vehicles=Vehicles(sessions, CHARGER_KW, unmet_cost=1.0),
             import_limit_kw=site.connection_kw,
             export_limit_kw=site.connection_kw,

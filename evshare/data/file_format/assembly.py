@@ -12,12 +12,12 @@ from evshare.data.file_format.schema import FileSource
 from evshare.data.file_format.slot_length import fitting_slot_minutes, mixing_note
 from evshare.data.file_format.source_tables import Key, SourceReader
 from evshare.data.model import limits
+from evshare.data.model.checked import blaming
 from evshare.data.model.local_time import DAY_S, time_zone, unix_seconds
 from evshare.data.model.resampling import Cut, Spans, episodes_touching
 from evshare.data.model.session_table import Sessions
 from evshare.data.reading.aligning import aligned, aligned_sessions
 from evshare.data.reading.measured import Measured
-from evshare.data.reading.options import blaming
 from evshare.data.reading.plausibility import sunshine_doubts
 from evshare.data.reading.zones import moment
 from evshare.errors import EvshareError, check_choice, check_number

@@ -28,6 +28,16 @@ class StationPlan(NamedTuple):
     charging_time_column: str | None
     notes: list[str]
 
+    def rating_note(self) -> str:
+        ratings = [f"{each.charger_kw:g} at {each.name}" for each in self.stations]
+        if len({each.charger_kw for each in self.stations}) == 1:
+            ratings = [f"{self.stations[0].charger_kw:g}"]
+        return (
+            f"charger_kw is {', '.join(ratings)}, the lowest common rating that delivers {SERVED_SHARE:.0%} of the "
+            f"logged energy within the {'charging times' if self.charging_time_column else 'stays'}. Correct "
+            "it if your chargers differ."
+        )
+
 
 def logged_stations(
     file: Path, patterns: list[str], all_sites: bool, zone: str | None, charger_kw: float | None

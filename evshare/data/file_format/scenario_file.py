@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from evshare.data.file_format.assembly import assemble
-from evshare.data.file_format.schema import FileTable, VehiclesTable, is_source, parse_scenario
+from evshare.data.file_format.schema import TomlTable, VehiclesTable, is_source, parse_scenario
 from evshare.data.file_format.source_tables import Key
 from evshare.data.model import limits
+from evshare.data.model.checked import blaming
 from evshare.data.model.declared import POWER, series_quantities
 from evshare.data.model.device import Device
 from evshare.data.model.parking import Vehicles
@@ -19,7 +20,6 @@ from evshare.data.model.scenario import Scenario, check_names
 from evshare.data.model.sharing_terms import Sharing
 from evshare.data.reading import raw
 from evshare.data.reading.measured import Measured
-from evshare.data.reading.options import blaming
 from evshare.data.reading.urdb import read_rate
 from evshare.errors import EvshareError
 
@@ -57,26 +57,26 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
         return Scenario(**others | own | assembly.settings), assembly.sources
 
 
-def _sources(owner: str, table: FileTable, within: str = "") -> Iterator[tuple[Key, Any]]:
+def _sources(owner: str, table: TomlTable, within: str = "") -> Iterator[tuple[Key, Any]]:
     """The tables that name files, in a part and in the parts that it holds."""
     for name, value in table.given(table.part).items():
         role = within + (type(table).model_fields[name].alias or name)
         if is_source(value):
             quantity = series_quantities(table.part).get(name, POWER)
             yield Key(owner, role, quantity, is_signed=issubclass(table.part, Device)), value
-        elif isinstance(value, list | FileTable) and not isinstance(value, VehiclesTable):
+        elif isinstance(value, list | TomlTable) and not isinstance(value, VehiclesTable):
             for k, each in enumerate(value if isinstance(value, list) else [value]):
-                if isinstance(each, FileTable):
+                if isinstance(each, TomlTable):
                     yield from _sources(owner, each, f"{getattr(each, 'kind', f'{role}[{k + 1}]')}.")
 
 
-def _arguments(table: FileTable, read: Read, without: tuple[str, ...] = ()) -> dict[str, Any]:
+def _arguments(table: TomlTable, read: Read, without: tuple[str, ...] = ()) -> dict[str, Any]:
     """For a table's dataclass, with the parts that it holds built."""
 
     def built(key: str, value: Any) -> Any:
         if isinstance(value, list):
             return [built(f"{key} {number}", item) for number, item in enumerate(value, 1)]
-        if not isinstance(value, FileTable):
+        if not isinstance(value, TomlTable):
             return value
         with blaming(key):
             if isinstance(value, VehiclesTable):
@@ -117,7 +117,7 @@ def _vehicles(table: Any, read: Read) -> Vehicles:
     for key in sorted(table.model_fields_set - {"sessions", *own}):
         raise EvshareError(f"{key} is for a session log, and these sessions are in the file. Leave it out.")
     if isinstance(sessions, list):
-        sessions = [row.given() if isinstance(row, FileTable) else row for row in sessions]
+        sessions = [row.given() if isinstance(row, TomlTable) else row for row in sessions]
     return Vehicles(sessions, **own)
 
 

@@ -20,7 +20,7 @@ from evshare.data.reading.options import SeriesOptions, SessionOptions, VisitOpt
 from evshare.errors import EvshareError, suggest
 
 
-class FileTable(BaseModel):
+class TomlTable(BaseModel):
     """Its fields have the names that they have in `part`. The file's keys are their aliases."""
 
     model_config = ConfigDict(extra="forbid", strict=True, protected_namespaces=())
@@ -32,7 +32,7 @@ class FileTable(BaseModel):
         return {name: value for name, value in self if name in self.model_fields_set & names}
 
 
-_TABLES: dict[str, type[FileTable]] = {}  # by the key that holds them, or by their tag in a union
+_TABLES: dict[str, type[TomlTable]] = {}  # by the key that holds them, or by their tag in a union
 
 
 def _key(kind: Any, default: Any = None, since: int = 1, alias: str | None = None) -> Any:
@@ -58,6 +58,7 @@ def _in_a_file(field: Field[Any]) -> Any:
     kind, key = field.type, field.metadata.get("key", field.name)
     if type(None) in get_args(kind) and len(get_args(kind)) == 2:
         kind = next(each for each in get_args(kind) if each is not type(None))
+    kind = get_args(kind)[0] if get_origin(kind) is Annotated else kind
     is_list = get_origin(kind) in (Sequence, tuple)
     if (inner := part_class(field)) is Device:
         kind = Annotated[Any, PlainValidator(lambda given: _device_table(given).model_validate(given))]
@@ -73,24 +74,24 @@ def _in_a_file(field: Field[Any]) -> Any:
 
 
 def _table(key: str | None, part: Any, keys: dict[str, Any]) -> Any:
-    table = create_model(f"{part.__name__}Table", __base__=FileTable, **keys)
+    table = create_model(f"{part.__name__}Table", __base__=TomlTable, **keys)
     table.part = part
     if key:
         _TABLES[key] = table
     return table
 
 
-class _KindOnly(FileTable):
+class _KindOnly(TomlTable):
     model_config = ConfigDict(extra="ignore")
     kind: str
 
 
-def _device_table(given: Any) -> type[FileTable]:
+def _device_table(given: Any) -> type[TomlTable]:
     return _table_of_device(device_class(_KindOnly.model_validate(given).kind))
 
 
 @cache
-def _table_of_device(device: type[Device]) -> type[FileTable]:
+def _table_of_device(device: type[Device]) -> type[TomlTable]:
     return _table(None, device, {"kind": _key(str, ...)} | _keys_of(device))
 
 
@@ -215,12 +216,12 @@ def parse_scenario(document: dict[str, Any]) -> Any:
     return table
 
 
-def file_keys(table: type[FileTable]) -> dict[str, Any]:
+def file_keys(table: type[TomlTable]) -> dict[str, Any]:
     """Pydantic's fields, by their names in the file."""
     return {field.alias or name: field for name, field in table.model_fields.items()}
 
 
-def _formats_of_keys(value: Any, table: type[FileTable] | None, place: str = "") -> Iterator[tuple[int, str]]:
+def _formats_of_keys(value: Any, table: type[TomlTable] | None, place: str = "") -> Iterator[tuple[int, str]]:
     """The first format that has each key of a document, and the key's place."""
     if table and isinstance(value, list):
         for k, item in enumerate(value):

@@ -11,17 +11,18 @@ from evshare.data.model.declared import CARBON, IRRADIANCE, PLAIN, POWER, PRICE
 from evshare.data.model.local_time import DAY_S
 from evshare.data.model.session_table import Sessions
 from evshare.data.reading.measured import Measured
-from evshare.data.reading.options import FileOptions, SeriesOptions, SessionOptions, VisitOptions, expand
+from evshare.data.reading.options import FileOptions, VisitOptions, expand
 from evshare.data.reading.records import log_keys
 from evshare.data.reading.series import measure_series
 from evshare.data.reading.sessions import chosen_sites, read_log
-from evshare.data.reading.table import Table, read_table
+from evshare.data.reading.table import TextTable, read_table
 from evshare.data.reading.visits import visits
 from evshare.data.reading.zones import moment
 from evshare.errors import EvshareError, check_number
 
 NIGHT_DRAW = 0.05  # of the peak; an inverter or a sensor at night reads less than this below zero
 _NAMES = {PRICE: "a price", POWER: "a power", CARBON: "a mass per kWh", PLAIN: "plain numbers"}
+_USUAL_UNITS = {CARBON: "kg_per_kWh", PLAIN: PLAIN}
 
 
 class Key(NamedTuple):
@@ -41,9 +42,9 @@ class SourceReader:
 
     def __init__(self, folder: Path, usual_zone: str | None) -> None:
         self._folder, self._usual_zone = folder, usual_zone
-        self._tables: dict[tuple[object, ...], Table] = {}
+        self._tables: dict[tuple[object, ...], TextTable] = {}
 
-    def _table(self, file: Path, options: FileOptions) -> Table:
+    def _table(self, file: Path, options: FileOptions) -> TextTable:
         key = (file, options.encoding, options.sheet, log_keys(options))
         if key not in self._tables:
             self._tables[key] = read_table(file, options)
@@ -54,32 +55,24 @@ class SourceReader:
             raise EvshareError(
                 "it takes plain numbers, as its name does not end in _kw. Use scale in place of unit."
             )
+        options = source.part(**source.given(source.part))
         if isinstance(source, SessionSource):
-            files = expand(source.sessions, self._folder)
-            log = read_log(files, _options(source, SessionOptions), self._usual_zone, self._table)
+            log = read_log(expand(source.sessions, self._folder), options, self._usual_zone, self._table)
             measured = log.demand(chosen_sites(source.site, log.sites))
         else:
-            files, usual_unit = (
-                expand(source.file, self._folder),
-                {CARBON: "kg_per_kWh", PLAIN: PLAIN}.get(key.quantity),
-            )
-            options = _options(source, SeriesOptions)
+            files, usual_unit = expand(source.file, self._folder), _USUAL_UNITS.get(key.quantity)
             measured = measure_series(files, options, self._usual_zone, self._table, usual_unit)
         return _suited(_shifted(measured, source), key)
 
     def vehicles(self, source: Any, to_align: bool) -> tuple[Measured, Sessions]:
         """The mean power of the stays, over the days of the whole log, and the sessions themselves."""
-        files, options = expand(source.sessions, self._folder), _options(source, VisitOptions)
+        files, options = expand(source.sessions, self._folder), VisitOptions(**source.given(VisitOptions))
         log = read_log(files, options, self._usual_zone, self._table, plugged_in=True)
         sessions, shift_s = visits(log, source.site, bool(source.skip_backwards)), _shift_s(source)
         if self._usual_zone and not to_align:  # a span that the log sets starts at the site's midnight
             log = replace(log, zone=self._usual_zone)
         measured = replace(log.demand(chosen_sites(source.site, log.sites)), notes=sessions.notes)
         return _shifted(measured, source), sessions.moved(np.arange(len(sessions)), shift_s)
-
-
-def _options(source: Any, kind: Any) -> Any:
-    return kind(**source.given(kind))
 
 
 def _shift_s(source: Any) -> float:

@@ -10,16 +10,17 @@ from evshare.data.built_in import BUILT_IN, MEASURED
 from evshare.data.file_format.scenario_file import read_with_sources
 from evshare.data.inspecting import summary
 from evshare.data.loading import load_scenario
+from evshare.data.model.checked import blaming
 from evshare.data.model.remarks import on_cut_stays
 from evshare.data.reading import units
 from evshare.data.reading.columns import column_unit, foreign_unit
 from evshare.data.reading.measured import Measured
-from evshare.data.reading.options import SeriesOptions, SessionOptions, blaming, expand
+from evshare.data.reading.options import SeriesOptions, SessionOptions, expand
 from evshare.data.reading.publishers import recognise
 from evshare.data.reading.series import chosen_columns, measure_series
 from evshare.data.reading.session_columns import session_columns, whole_stamps
 from evshare.data.reading.sessions import read_log
-from evshare.data.reading.table import Table, read_table
+from evshare.data.reading.table import TextTable, read_table
 from evshare.data.reading.urdb import Rate, is_rate, read_rate
 from evshare.data.reading.zones import moment
 from evshare.data.variants import split_hours
@@ -56,14 +57,14 @@ class Inspection:
         yield "columns: " + ", ".join(table.names)
         yield from self._log_lines(files) if self._is_log(table) else self._series_lines(files, table)
 
-    def _is_log(self, table: Table) -> bool:
+    def _is_log(self, table: TextTable) -> bool:
         """A meter's export may have a start, an end and an energy too, but its intervals follow each other."""
         if self._sessions.energy_column:
             return True
         if self._series.column or recognise(table).name:
             return False
         try:
-            columns = session_columns(table, self._sessions)
+            columns = session_columns(table, self._sessions)[0]
         except EvshareError:
             return False
         if not {"start", "energy"} <= set(columns) or not set(columns) - {"start", "energy", "site"}:
@@ -81,7 +82,7 @@ class Inspection:
         for site, kwh in log.sessions.groupby("site")["kwh"]:
             yield f"  {site}: {len(kwh):,} sessions, {kwh.sum():,.1f} kWh"
 
-    def _series_lines(self, files: list[Path], table: Table) -> Iterator[str]:
+    def _series_lines(self, files: list[Path], table: TextTable) -> Iterator[str]:
         publisher = recognise(table)
         with blaming(files[0]):
             kept, columns = chosen_columns(table, self._series, publisher)

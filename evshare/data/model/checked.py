@@ -1,6 +1,7 @@
 """What the parts of a scenario share: they check their values, and cannot be changed afterwards."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import InitVar, dataclass, field
 from datetime import datetime
 from typing import Any, NamedTuple, Self
@@ -9,11 +10,11 @@ import numpy as np
 
 from evshare.arrays import Floats, frozen
 from evshare.data.model import limits
-from evshare.data.model.declared import Series, series_quantities
-from evshare.errors import EvshareError, check_number
+from evshare.data.model.declared import Choices, Range, Series, declarations, series_quantities
+from evshare.errors import EvshareError, check_choice, check_flag, check_number, check_whole
 
 
-class Stamps(NamedTuple):
+class TimeIndex(NamedTuple):
     """The time index that a pandas Series came with."""
 
     key: str
@@ -30,6 +31,21 @@ class Immutable:
     def _number(self, key: str, low: float, high: float = np.inf, *, above: bool = False) -> None:
         self._set(key, check_number(key, getattr(self, key), low, high, above=above))
 
+    def _check_fields(self) -> None:
+        """Hold each field to what its type declares."""
+        for key, declared in declarations(type(self)).items():
+            if (value := getattr(self, key)) is None and type(None) in declared:
+                continue
+            for rule in declared:
+                if rule is bool:
+                    check_flag(key, value)
+                elif isinstance(rule, Choices):
+                    check_choice(key, value, rule.names)
+                elif isinstance(rule, Range) and int in declared:
+                    self._set(key, check_whole(key, value, rule.low, rule.high))
+                elif isinstance(rule, Range) and "series" not in declared:
+                    self._number(key, rule.low, rule.high, above=rule.above)
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
@@ -40,7 +56,7 @@ class Immutable:
 
 @dataclass(frozen=True, eq=False)
 class HasSeries(Immutable):
-    stamps: tuple[Stamps, ...] = field(default=(), init=False, repr=False)
+    stamps: tuple[TimeIndex, ...] = field(default=(), init=False, repr=False)
     # The slots and slot_minutes of the first scenario that held the series. `dataclasses.replace` hands it on.
     _placed: InitVar[tuple[int, float] | None] = field(default=None, kw_only=True)
 
@@ -48,6 +64,13 @@ class HasSeries(Immutable):
         """The slot length that the series had in a scenario, unless their number of slots has changed since."""
         slots, slot_minutes = vars(self).get("_placed") or (0, None)
         return slot_minutes if any(len(values) == slots for values in self.series().values()) else None
+
+    def _check_fields(self) -> None:
+        for key in series_quantities(type(self)):
+            declared = declarations(type(self))[key]
+            if getattr(self, key) is not None or type(None) not in declared:
+                self._series(key, *next((rule for rule in declared if isinstance(rule, Range)), Range())[:2])
+        super()._check_fields()
 
     def _series(self, key: str, low: float, high: float) -> None:
         given = getattr(self, key)
@@ -60,7 +83,7 @@ class HasSeries(Immutable):
         return {key: value for key, value in values if isinstance(value, np.ndarray)}
 
 
-def _stamps(key: str, given: Series) -> tuple[Stamps, ...]:
+def _stamps(key: str, given: Series) -> tuple[TimeIndex, ...]:
     index = getattr(given, "index", None)
     if index is None or not hasattr(index, "tz") or len(index) < 2:
         return ()
@@ -71,7 +94,7 @@ def _stamps(key: str, given: Series) -> tuple[Stamps, ...]:
         raise EvshareError(
             f"{key} has an uneven or unsorted time index. Sort it and resample it to the slot."
         )
-    return (Stamps(key, index[0].to_pydatetime(), steps_s[0] / 60),)
+    return (TimeIndex(key, index[0].to_pydatetime(), steps_s[0] / 60),)
 
 
 def _checked_series(key: str, given: Series, low: float, high: float) -> float | Floats:
@@ -112,3 +135,14 @@ def listed(key: str, given: Any) -> tuple[Any, ...]:
     if isinstance(given, str | Mapping) or not np.iterable(given):
         raise EvshareError(f"{key} must be a list, not {given!r:.60}.")
     return tuple(given)
+
+
+@contextmanager
+def blaming(what: object) -> Iterator[None]:
+    """Put a file's or key's name in front of any message raised inside."""
+    try:
+        yield
+    except EvshareError as error:
+        raise EvshareError(f"{what}: {error}") from None
+    except OSError as error:
+        raise EvshareError(f"{what}: it cannot be read: {error.strerror or error}.") from None

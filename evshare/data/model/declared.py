@@ -1,20 +1,20 @@
 """What the fields of a scenario's dataclasses declare. Its files, its fingerprint and its resampling follow from that.
 
-A field's type says whether it holds a `Series`, or other parts. Its metadata may give:
+A field's type says whether it holds a `Series` or other parts, and gives its `Range` or its `Choices`. Its metadata may
+give `format`, the first file format that has it, and `key`, its name in a scenario file where that differs.
 
-- `format`: the first file format that has it, as in `FORMAT_2`;
-- `key`: its name in a scenario file, where that differs;
-- `quantity`: the unit of a series. Without one, a name that ends in `_kw` is a power, and any other plain numbers.
-
+A series whose type names no quantity is a power if its name ends in `_kw`, and otherwise plain numbers.
 A field with `compare=False` changes no result, and is left out of the fingerprint.
 """
 
 from collections.abc import Iterator
 from dataclasses import Field, fields, is_dataclass
 from functools import cache
-from typing import Annotated, Any, get_args
+from typing import Annotated, Any, NamedTuple, get_args
 
 import numpy as np
+
+from evshare.data.model import limits
 
 NEWEST_FORMAT = 4
 FORMAT_2, FORMAT_3, FORMAT_4 = ({"format": number} for number in (2, 3, 4))
@@ -24,10 +24,40 @@ Series = Annotated[Any, "series"]
 """A number, or one value per slot: a list, an array or a pandas Series. Stored as a float or an array."""
 
 
+class Range(NamedTuple):
+    low: Any = -np.inf
+    high: float = np.inf
+    above: bool = False  # whether `low` itself is refused
+
+
+class Choices(NamedTuple):
+    names: tuple[str, ...]
+
+
+Size = Annotated[float, Range(0, limits.POWER_KW)]  # in kW or kWh
+Share = Annotated[float, Range(0, 1)]
+Efficiency = Annotated[float, Range(limits.LEAST_EFFICIENCY, 1)]
+Cost = Annotated[float, Range(0, limits.PRICE_PER_KWH)]
+Penalty = Annotated[float, Range(0, limits.PENALTY_PER_KWH)]
+Price = Annotated[float, Range(-limits.PRICE_PER_KWH, limits.PRICE_PER_KWH)]
+PowerSeries = Annotated[Series, Range(0, limits.POWER_KW)]
+PriceSeries = Annotated[Series, Range(-limits.PRICE_PER_KWH, limits.PRICE_PER_KWH), PRICE]
+CarbonSeries = Annotated[Series, Range(0, limits.CARBON_KG_PER_KWH), CARBON]
+
+
 def _within(annotation: Any) -> Iterator[Any]:
     yield annotation
     for inner in get_args(annotation):
         yield from _within(inner)
+
+
+@cache
+def declarations(part: type) -> dict[str, tuple[Any, ...]]:
+    """For each field of a dataclass, all that its type is made of."""
+    return {
+        field.name: (*_within(field.type), *["series"] * ("input" in field.metadata))
+        for field in fields(part)
+    }
 
 
 def part_class(field: Field[Any]) -> Any:
@@ -39,9 +69,11 @@ def part_class(field: Field[Any]) -> Any:
 def series_quantities(part: type) -> dict[str, str]:
     """The fields of a dataclass that take a series, and the quantity of each."""
     return {
-        field.name: field.metadata.get("quantity", POWER if field.name.endswith("_kw") else PLAIN)
-        for field in fields(part)
-        if "input" in field.metadata or Series in _within(field.type)
+        key: next(
+            (each for each in (PRICE, CARBON) if each in declared), POWER if key.endswith("_kw") else PLAIN
+        )
+        for key, declared in declarations(part).items()
+        if "series" in declared
     }
 
 

@@ -101,7 +101,11 @@ def clock_shifts(week_s: Floats, slot_hours: float) -> Ints:
     return np.round(((ahead_s + DAY_S / 2) % DAY_S - DAY_S / 2) / (3600 * slot_hours)).astype(np.int64)
 
 
+def seasonal_offsets_s(name: str) -> list[float]:
+    """A zone's offsets from UTC in January and in July."""
+    offsets = (datetime(2024, month, 1, tzinfo=time_zone(name)).utcoffset() for month in (1, 7))
+    return [(offset or timedelta()).total_seconds() for offset in offsets]
+
+
 def standard_offset_s(name: str) -> float:
-    """A zone's offset from UTC outside summer time."""
-    winter_and_summer = (datetime(2024, month, 1, tzinfo=time_zone(name)).utcoffset() for month in (1, 7))
-    return min((offset or timedelta()).total_seconds() for offset in winter_and_summer)
+    return min(seasonal_offsets_s(name))

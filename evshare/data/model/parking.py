@@ -12,12 +12,12 @@ import numpy as np
 from evshare.arrays import Floats, Ints, frozen
 from evshare.data.model import limits
 from evshare.data.model.checked import Immutable
-from evshare.data.model.declared import FORMAT_3
+from evshare.data.model.declared import FORMAT_3, Choices, Cost, Efficiency, Penalty, Range, Size
 from evshare.data.model.local_time import ROUNDING_S, midnights_around
 from evshare.data.model.session_table import Sessions, sessions_from_table
 from evshare.data.model.statements import typical_statements
 from evshare.data.model.stays import Stays as Stays
-from evshare.errors import EvshareError, check_choice, check_whole
+from evshare.errors import EvshareError
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,37 +39,31 @@ class Vehicles(Immutable):
     """
 
     sessions: Annotated[Any, Sessions] = field(repr=False)  # stored as that
-    charger_kw: float
-    chargers: int | None = None
-    unmet_cost: float | None = None
-    misjudge: str | None = field(default=None, metadata=FORMAT_3)
-    discharge_kw: float = field(default=0.0, metadata=FORMAT_3)
-    lend_kwh: float = field(default=0.0, metadata=FORMAT_3)
-    round_trip: float = field(default=0.85, metadata=FORMAT_3)
-    wear_cost: float = field(default=0.0, metadata=FORMAT_3)
+    charger_kw: Annotated[float, Range(0, limits.POWER_KW, above=True)]
+    chargers: Annotated[int, Range(1, limits.CHARGERS)] | None = None
+    unmet_cost: Penalty | None = None
+    misjudge: Annotated[str, Choices(("typical",))] | None = field(default=None, metadata=FORMAT_3)
+    discharge_kw: Size = field(default=0.0, metadata=FORMAT_3)
+    lend_kwh: Size = field(default=0.0, metadata=FORMAT_3)
+    round_trip: Efficiency = field(default=0.85, metadata=FORMAT_3)
+    wear_cost: Cost = field(default=0.0, metadata=FORMAT_3)
 
     def __post_init__(self) -> None:
-        self._number("charger_kw", 0, limits.POWER_KW, above=True)
-        if self.chargers is not None:
-            self._set("chargers", check_whole("chargers", self.chargers, 1, limits.CHARGERS))
-        if self.unmet_cost is not None:
-            self._number("unmet_cost", 0, limits.PENALTY_PER_KWH)
-        for key in ("discharge_kw", "lend_kwh"):
-            self._number(key, 0, limits.POWER_KW)
-        self._number("round_trip", limits.LEAST_EFFICIENCY, 1)
-        self._number("wear_cost", 0, limits.PRICE_PER_KWH)
+        self._check_fields()
         if isinstance(self.sessions, str | os.PathLike):
             from evshare.data.reading.visits import read_visits  # loads pandas
 
             self._set("sessions", read_visits(self.sessions))
         elif not isinstance(self.sessions, Sessions):
             self._set("sessions", sessions_from_table(self.sessions))
-        if self.misjudge is not None:
-            check_choice("misjudge", self.misjudge, ("typical",))
-            if self.sessions.stated_departure_s is not None and self.sessions.stated_kwh is not None:
-                raise EvshareError(
-                    "misjudge is for sessions that hold no statements, and these do. Leave it out."
-                )
+        if (
+            self.misjudge
+            and self.sessions.stated_departure_s is not None
+            and self.sessions.stated_kwh is not None
+        ):
+            raise EvshareError(
+                "misjudge is for sessions that hold no statements, and these do. Leave it out."
+            )
 
     @property
     def giving_kw(self) -> float:
@@ -188,7 +182,7 @@ def community_stays(parked: list[Parked | None], vehicles: list[Vehicles]) -> St
 
 def whole_days_s(logs: list[Sessions], zone: tzinfo) -> tuple[float, float]:
     """From the midnight before the first arrival to the midnight after the last departure."""
-    arrival_s, departure_s = (
-        np.concatenate(times_s) for times_s in zip(*(log.unix_s(zone) for log in logs), strict=True)
-    )
-    return midnights_around(arrival_s.min(), max(departure_s.max() - 1e-3, arrival_s.max()), zone)
+    logs = [log.in_utc(zone) for log in logs]
+    arrival_s = np.concatenate([log.arrival_s for log in logs])
+    last_s = max(log.departure_s.max() for log in logs)
+    return midnights_around(arrival_s.min(), max(last_s - 1e-3, arrival_s.max()), zone)

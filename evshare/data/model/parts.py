@@ -4,18 +4,32 @@ from collections.abc import Callable, Sequence
 from dataclasses import InitVar, dataclass, field
 from itertools import combinations
 from numbers import Real
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 
 from evshare.arrays import Floats
 from evshare.data.model import limits
-from evshare.data.model.checked import HasSeries, Immutable, check_same_length, in_slots, listed
-from evshare.data.model.declared import CARBON, FORMAT_2, FORMAT_3, FORMAT_4, PRICE, Series
+from evshare.data.model.checked import HasSeries, Immutable, blaming, check_same_length, in_slots, listed
+from evshare.data.model.declared import (
+    FORMAT_2,
+    FORMAT_3,
+    FORMAT_4,
+    CarbonSeries,
+    Choices,
+    Cost,
+    Efficiency,
+    Penalty,
+    PowerSeries,
+    PriceSeries,
+    Range,
+    Share,
+    Size,
+)
 from evshare.data.model.device import Device
 from evshare.data.model.parking import Vehicles
-from evshare.data.model.tariff_rules import BILLINGS, DemandCharge, Period
-from evshare.errors import EvshareError, check_choice, check_flag, check_number, check_whole
+from evshare.data.model.tariff_rules import DemandCharge, Period
+from evshare.errors import EvshareError, check_number, check_whole
 
 MIN_SPREAD = 0.001  # per kWh; with the sell price at the buy price or above, the programs are unbounded
 
@@ -43,18 +57,17 @@ class Battery(_FollowsItsSize):
     """
 
     _default_kwh: InitVar[float | None] = None  # `initial_kwh`, where that was left out. It must come first.
-    max_kwh: float
-    charge_kw: float
-    discharge_kw: float
-    min_kwh: float = 0.0
+    max_kwh: Size
+    charge_kw: Size
+    discharge_kw: Size
+    min_kwh: Size = 0.0
     initial_kwh: float | None = None
-    charge_efficiency: float = 0.95
-    discharge_efficiency: float = 0.95
-    wear_cost: float = 0.01
+    charge_efficiency: Efficiency = 0.95
+    discharge_efficiency: Efficiency = 0.95
+    wear_cost: Cost = 0.01
 
     def __post_init__(self, _default_kwh: float | None) -> None:
-        for key in ("min_kwh", "max_kwh", "charge_kw", "discharge_kw"):
-            self._number(key, 0, limits.POWER_KW)
+        self._check_fields()
         if self.max_kwh <= self.min_kwh:
             raise EvshareError(
                 f"max_kwh ({self.max_kwh:g}) must be above min_kwh ({self.min_kwh:g}). "
@@ -70,9 +83,6 @@ class Battery(_FollowsItsSize):
                 raise EvshareError(
                     f"{error} Without it, or with None, the battery starts half full."
                 ) from None
-        for key in ("charge_efficiency", "discharge_efficiency"):
-            self._number(key, limits.LEAST_EFFICIENCY, 1)
-        self._number("wear_cost", 0, limits.PRICE_PER_KWH)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,65 +99,48 @@ class Station(HasSeries):
     """
 
     name: str
-    demand_kw: Series = field(default=0.0, repr=False, metadata={"key": "demand"})
-    pv_kw: Series = field(default=0.0, repr=False, metadata={"key": "pv"})
+    demand_kw: PowerSeries = field(default=0.0, repr=False, metadata={"key": "demand"})
+    pv_kw: PowerSeries = field(default=0.0, repr=False, metadata={"key": "pv"})
     battery: Battery | None = None
-    flexible_share: float = 0.0
-    min_demand_kw: Series | None = field(default=None, repr=False, metadata={"key": "min_demand"})
-    shed_cost: float = 0.01
-    shed_limit: float = 0.2
+    flexible_share: Share = 0.0
+    min_demand_kw: PowerSeries | None = field(default=None, repr=False, metadata={"key": "min_demand"})
+    shed_cost: Cost = 0.01
+    shed_limit: Share = 0.2
     vehicles: Vehicles | None = field(default=None, metadata=FORMAT_2)
-    import_limit_kw: float | None = field(default=None, metadata=FORMAT_2)
-    export_limit_kw: float | None = field(default=None, metadata=FORMAT_2)
+    import_limit_kw: Size | None = field(default=None, metadata=FORMAT_2)
+    export_limit_kw: Size | None = field(default=None, metadata=FORMAT_2)
     curtail: bool = field(default=False, metadata=FORMAT_2)
-    lost_load_cost: float | None = field(default=None, metadata=FORMAT_2)
+    lost_load_cost: Penalty | None = field(default=None, metadata=FORMAT_2)
     devices: Sequence[Device] = field(default=(), metadata=FORMAT_4 | {"key": "device"})
 
     def __post_init__(self, _placed: tuple[int, float] | None) -> None:
         self._set("_placed", _placed)
         if not isinstance(self.name, str) or not self.name.strip():
             raise EvshareError(f"A station's name must be some text, not {self.name!r}.")
-        try:
-            self._check()
-            self._check_connection()
-            self._check_devices()
-        except EvshareError as error:
-            raise EvshareError(f"Station {self.name!r}: {error}") from None
-
-    def _check_connection(self) -> None:
         for key in ("import_limit_kw", "export_limit_kw"):
             if isinstance(limit := getattr(self, key), Real) and limit == np.inf:
                 self._set(key, None)
-            elif limit is not None:
-                self._number(key, 0, limits.POWER_KW)
-        self._set("curtail", check_flag("curtail", self.curtail) or self.export_limit_kw is not None)
-        if self.lost_load_cost is not None:
-            self._number("lost_load_cost", 0, limits.PENALTY_PER_KWH)
+        with blaming(f"Station {self.name!r}"):
+            self._check_fields()
+            self._check_parts()
+            self._check_min_demand()
+        self._set("curtail", self.curtail or self.export_limit_kw is not None)
 
-    def _check_devices(self) -> None:
-        self._set("devices", listed("devices", self.devices))
-        for device in self.devices:
-            if not isinstance(device, Device):
-                raise EvshareError(
-                    f"devices must hold instances of a subclass of Device, not {device!r:.60}."
-                )
-        check_kinds([device.kind() for device in self.devices])
-
-    def _check(self) -> None:
-        self._series("demand_kw", 0, limits.POWER_KW)
-        self._series("pv_kw", 0, limits.POWER_KW)
-        self._number("flexible_share", 0, 1)
-        self._number("shed_cost", 0, limits.PRICE_PER_KWH)
-        self._number("shed_limit", 0, 1)
+    def _check_parts(self) -> None:
         if not isinstance(self.battery, Battery | None):
             raise EvshareError(f"battery must be a Battery or None, not {self.battery!r}.")
         if not isinstance(self.vehicles, Vehicles | None):
             raise EvshareError(f"vehicles must be Vehicles(sessions, charger_kw), not {self.vehicles!r:.60}.")
+        self._set("devices", listed("devices", self.devices))
+        for device in (each for each in self.devices if not isinstance(each, Device)):
+            raise EvshareError(f"devices must hold instances of a subclass of Device, not {device!r:.60}.")
+        check_kinds([device.kind() for device in self.devices])
+
+    def _check_min_demand(self) -> None:
         if self.min_demand_kw is None:
             return
         if self.flexible_share:
             raise EvshareError("give flexible_share or min_demand_kw, not both.")
-        self._series("min_demand_kw", 0, limits.POWER_KW)
         check_same_length(self.series())
         if np.any(excess := np.atleast_1d(self.min_demand_kw > self.demand_kw)):
             raise EvshareError(f"min_demand_kw is above demand_kw at slot {np.argmax(excess)}. Lower it.")
@@ -169,33 +162,26 @@ class Tariff(HasSeries):
     before. With `billing="month"`, the peaks of demand charges start again on the first of each month.
     """
 
-    buy: Series = field(repr=False, metadata={"quantity": PRICE})
-    sell: Series = field(default=0.0, repr=False, metadata={"quantity": PRICE})
-    buy_fee: Series = field(default=0.0, repr=False, metadata={"quantity": PRICE})
+    buy: PriceSeries = field(repr=False)
+    sell: PriceSeries = field(default=0.0, repr=False)
+    buy_fee: PriceSeries = field(default=0.0, repr=False)
     price_range: tuple[float, float] | None = None
     periods: Sequence[Period] = field(default=(), metadata=FORMAT_2 | {"key": "period"})
     demand_charges: Sequence[DemandCharge] = field(default=(), metadata=FORMAT_2 | {"key": "demand_charge"})
-    carbon: Series | None = field(default=None, repr=False, metadata=FORMAT_2 | {"quantity": CARBON})
-    carbon_price: float = field(default=0.0, metadata=FORMAT_2)
-    published_at: float | None = field(default=None, metadata=FORMAT_3)
-    billing: str = field(default="episode", metadata=FORMAT_3)
+    carbon: CarbonSeries | None = field(default=None, repr=False, metadata=FORMAT_2)
+    carbon_price: Cost = field(default=0.0, metadata=FORMAT_2)
+    published_at: Annotated[float, Range(0, 24)] | None = field(default=None, metadata=FORMAT_3)
+    billing: Annotated[str, Choices(("episode", "month"))] = field(default="episode", metadata=FORMAT_3)
 
     def __post_init__(self, _placed: tuple[int, float] | None) -> None:
         self._set("_placed", _placed)
-        for key in ("buy", "sell", "buy_fee"):
-            self._series(key, -limits.PRICE_PER_KWH, limits.PRICE_PER_KWH)
+        self._check_fields()
         for key, kind in (("periods", Period), ("demand_charges", DemandCharge)):
             self._set(key, listed(key, getattr(self, key)))
             for rule in getattr(self, key):
                 if not isinstance(rule, kind):
                     raise EvshareError(f"{key} must hold {kind.__name__}(...), not {rule!r:.60}.")
-        check_choice("billing", self.billing, BILLINGS)
-        if self.published_at is not None:
-            self._number("published_at", 0, 24)
-        self._number("carbon_price", 0, limits.PRICE_PER_KWH)
-        if self.carbon is not None:
-            self._series("carbon", 0, limits.CARBON_KG_PER_KWH)
-        elif self.carbon_price:
+        if self.carbon is None and self.carbon_price:
             raise EvshareError("carbon_price needs carbon, in kg per kWh. Add it, or leave the price out.")
         if self.price_range is None:
             return
@@ -232,14 +218,14 @@ class Link(Immutable):
 
     first: str
     second: str
-    limit_kw: float
+    limit_kw: Size
 
     def __post_init__(self) -> None:
         if self.first == self.second:
             raise EvshareError(f"links: {self.first!r} is linked to itself. Name two different stations.")
         if isinstance(self.limit_kw, Real) and self.limit_kw > limits.POWER_KW:
             self._set("limit_kw", limits.POWER_KW)
-        self._number("limit_kw", 0, limits.POWER_KW)
+        self._check_fields()
 
 
 def all_pairs(names: Sequence[str], limit_kw: float) -> tuple[Link, ...]:

@@ -80,11 +80,6 @@ class Sessions(Immutable):
         times["departure_s"] = np.maximum(times["departure_s"], times["arrival_s"])
         return replace(self, local=False, **times)
 
-    def unix_s(self, zone: tzinfo) -> tuple[Floats, Floats]:
-        """Arrivals and departures in UTC."""
-        sessions = self.in_utc(zone)
-        return sessions.arrival_s, sessions.departure_s
-
 
 def sessions_from_table(table: Any) -> Sessions:
     """From a DataFrame or a dict with `COLUMNS`, or from rows that hold them as a dict or in that order.

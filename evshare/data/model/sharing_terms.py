@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
-from evshare.data.model import limits
 from evshare.data.model.checked import Immutable, listed
-from evshare.errors import EvshareError, check_choice, check_whole
+from evshare.data.model.declared import Choices, Cost
+from evshare.errors import EvshareError, check_whole
 
 
 @dataclass(frozen=True)
@@ -15,13 +16,12 @@ class Sharing(Immutable):
     `communities` gives each station a number, and only those with the same one are netted. By default all are.
     """
 
-    over: str = "links"
-    fee: float = 0.0
+    over: Annotated[str, Choices(("links", "grid"))] = "links"
+    fee: Cost = 0.0
     communities: Sequence[int] = ()
 
     def __post_init__(self) -> None:
-        check_choice("over", self.over, ("links", "grid"))
-        self._number("fee", 0, limits.PRICE_PER_KWH)
+        self._check_fields()
         numbers = listed("communities", self.communities)
         self._set("communities", tuple(check_whole("communities", number) for number in numbers))
         for key in ("fee", "communities"):

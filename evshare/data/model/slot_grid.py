@@ -27,6 +27,7 @@ from evshare.data.model.session_table import Sessions
 from evshare.errors import EvshareError, check_whole, note
 
 DEFAULT_START = datetime(2024, 1, 1)  # a Monday
+DEFAULT_START_S = DEFAULT_START.replace(tzinfo=UTC).timestamp()
 
 
 class Timing(Immutable):

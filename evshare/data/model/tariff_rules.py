@@ -3,21 +3,20 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from evshare.arrays import Flags, Floats
-from evshare.data.model import limits
 from evshare.data.model.checked import Immutable, listed
-from evshare.data.model.declared import FORMAT_3
+from evshare.data.model.declared import FORMAT_3, Choices, Cost, Price, Range
 from evshare.data.model.local_time import DAY_S, ROUNDING_S, into_week, month_of
 from evshare.errors import EvshareError, check_choice, check_number, check_whole
 
-DAYS = ("all", "weekdays", "weekends")
 MONTHS = tuple(range(1, 13))
 MONTH_DAYS = 30  # unless bills are by the month, a demand charge bills this many days as one
-BILLINGS = ("episode", "month")
+Days = Annotated[str, Choices(("all", "weekdays", "weekends"))]
+Window = Annotated[float, Range(0, DAY_S / 60, above=True)]  # minutes
 Hours = Sequence[Any] | None
 """[from, to) on the local clock, or a list of such ranges. [22, 6] wraps past midnight. Stored as ranges."""
 
@@ -29,8 +28,8 @@ class _Timed(Immutable):
     days: str
     hours: Hours
 
-    def _check_times(self) -> None:
-        check_choice("days", self.days, DAYS)
+    def __post_init__(self) -> None:
+        self._check_fields()
         if self.months is not None:
             months = listed("months", [self.months] if isinstance(self.months, Real) else self.months)
             if not months or any(month not in MONTHS for month in months):
@@ -78,30 +77,24 @@ class Times(_Timed):
     """A further set of times for a `DemandCharge`."""
 
     months: Sequence[int] | None = None
-    days: str = "all"
+    days: Days = "all"
     hours: Hours = None
-
-    def __post_init__(self) -> None:
-        self._check_times()
 
 
 @dataclass(frozen=True)
 class Period(_Timed):
     """Replaces the tariff's `buy`, `sell` or both in the slots that match. A later period wins."""
 
-    buy: float | None = None
-    sell: float | None = None
+    buy: Price | None = None
+    sell: Price | None = None
     months: Sequence[int] | None = None
-    days: str = "all"
+    days: Days = "all"
     hours: Hours = None
 
     def __post_init__(self) -> None:
         if self.buy is None and self.sell is None:
             raise EvshareError("A period sets no price. Give it buy, sell or both.")
-        for key in ("buy", "sell"):
-            if getattr(self, key) is not None:
-                self._number(key, -limits.PRICE_PER_KWH, limits.PRICE_PER_KWH)
-        self._check_times()
+        super().__post_init__()
 
 
 @dataclass(frozen=True)
@@ -113,19 +106,16 @@ class DemandCharge(_Timed):
     With `window_minutes`, the peak is the highest mean import over windows of that length, fixed on the clock.
     """
 
-    per_kw_month: float
+    per_kw_month: Cost
     months: Sequence[int] | None = None
-    days: str = "all"
+    days: Days = "all"
     hours: Hours = None
     also: Sequence[Any] = ()
-    window_minutes: float | None = field(default=None, metadata=FORMAT_3)
+    window_minutes: Window | None = field(default=None, metadata=FORMAT_3)
 
     def __post_init__(self) -> None:
-        self._number("per_kw_month", 0, limits.PRICE_PER_KWH)
-        self._check_times()
+        super().__post_init__()
         self._set("also", tuple(_times(each) for each in listed("also", self.also)))
-        if self.window_minutes is not None:
-            self._number("window_minutes", 0, DAY_S / 60, above=True)
 
     def window_slots(self, slot_minutes: float) -> int | None:
         """None where the window is no whole number of slots."""

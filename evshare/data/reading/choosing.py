@@ -12,7 +12,7 @@ from evshare.data.reading.numbers import split_unit
 from evshare.data.reading.options import FileOptions
 from evshare.data.reading.plausibility import DOUBT
 from evshare.data.reading.publishers import UNKNOWN, matching
-from evshare.data.reading.table import Table
+from evshare.data.reading.table import TextTable
 from evshare.errors import EvshareError
 
 FIRST_ROWS = 100  # most columns differ within these, and are spared a full reading
@@ -26,7 +26,7 @@ class Choice(NamedTuple):
 
 
 def choose_column(
-    table: Table,
+    table: TextTable,
     fitting: list[str],
     options: FileOptions,
     usual_units: Collection[str] = (),
@@ -70,7 +70,7 @@ def choose_column(
     return Choice(column, twins.get(column), notes)
 
 
-def _main_column(table: Table, names: list[str]) -> str:
+def _main_column(table: TextTable, names: list[str]) -> str:
     """Of a meter's columns, which stand together and have titles of their own: its total, or else its first."""
     numbers = table.of_kind("number")
     titles = {table.titled(name): name for name in names if table.titled(name) != name}
@@ -80,7 +80,7 @@ def _main_column(table: Table, names: list[str]) -> str:
     return titles[next(iter(matching(r".*\b(total|gesamt).*", list(titles)) or titles))]
 
 
-def _numbers(table: Table, options: FileOptions, name: str, rows: int | None = None) -> Floats:
+def _numbers(table: TextTable, options: FileOptions, name: str, rows: int | None = None) -> Floats:
     text = table.cells[name].iloc[:rows].map(lambda cell: split_unit(cell.strip())[0])
     try:
         return column_numbers(table, name, options.decimal, strict=False, text=text)
@@ -98,15 +98,11 @@ def _coarseness(values: Floats, unit: str) -> tuple[int, float]:
 
 
 def _twin_unit(
-    table: Table, options: FileOptions, column: str, unit: str, other: str, stated: str | None
+    table: TextTable, options: FileOptions, column: str, unit: str, other: str, stated: str | None
 ) -> str | None:
     """The unit in which `other` repeats `column`, if it does."""
-    kind = units.UNITS[unit]._replace(factor=1)
-    possible = [
-        name
-        for name, each in units.UNITS.items()
-        if each._replace(factor=1) == kind and stated in (None, name)
-    ]
+    kind = units.UNITS[unit].kind
+    possible = [name for name, each in units.UNITS.items() if each.kind == kind and stated in (None, name)]
 
     def agree(own: Floats, others: Floats, other_unit: str) -> bool:
         rounding = max(_coarseness(own, unit)[1], _coarseness(others, other_unit)[1])

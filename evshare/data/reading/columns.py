@@ -13,7 +13,7 @@ from evshare.data.reading.numbers import parse_numbers, split_unit
 from evshare.data.reading.options import FileOptions
 from evshare.data.reading.plausibility import DOUBT, unit_doubts
 from evshare.data.reading.publishers import UNKNOWN, Publisher, matching
-from evshare.data.reading.table import Table, folded
+from evshare.data.reading.table import TextTable, folded
 from evshare.errors import EvshareError
 
 _UNIT_NAMES = r"units?( of measure(ment)?)?|uom|einheit|eenheid|unit[eéaà]|unidad"
@@ -28,7 +28,7 @@ class Quantity(NamedTuple):
 
 
 def column_numbers(
-    table: Table, column: str, decimal: str | None, strict: bool = True, text: pd.Series | None = None
+    table: TextTable, column: str, decimal: str | None, strict: bool = True, text: pd.Series | None = None
 ) -> Floats:
     """`text` stands in for the column's cells."""
     neighbours = (split_unit(cell)[0] for name in table.of_kind("number") for cell in table.sample[name])
@@ -36,29 +36,29 @@ def column_numbers(
     return parse_numbers(cells, decimal, neighbours, table.points_are_decimal, strict)
 
 
-def _said_above(table: Table, column: str) -> list[str]:
+def _said_above(table: TextTable, column: str) -> list[str]:
     """The texts that may state the unit of a whole column, best first."""
     keyed = table.stated(f"({re.escape(folded(column))} )?({_UNIT_NAMES})") or ""
     return [column, table.said_of(column), keyed, *table.under.get(column, ()), table.titled(column)]
 
 
-def _header_unit(table: Table, column: str, publisher: Publisher) -> str | None:
+def _header_unit(table: TextTable, column: str, publisher: Publisher) -> str | None:
     known = (unit for pattern, unit in publisher.units.items() if matching(pattern, [column]))
     return next(known, None) or next(filter(None, map(units.stated_unit, _said_above(table, column))), None)
 
 
-def _unit_columns(table: Table, column: str) -> list[str]:
+def _unit_columns(table: TextTable, column: str) -> list[str]:
     """Its own, as "Energy unit" is of "Energy", and then those for all."""
     patterns = (f"{re.escape(folded(column))} ?({_UNIT_NAMES})", _UNIT_NAMES)
     return [name for pattern in patterns for name in matching(pattern, table.names)]
 
 
-def _unit_column(table: Table, column: str) -> str | None:
+def _unit_column(table: TextTable, column: str) -> str | None:
     names = _unit_columns(table, column)
     return next((name for name in names if any(map(units.stated_unit, set(table.sample[name])))), None)
 
 
-def foreign_unit(table: Table, column: str) -> str | None:
+def foreign_unit(table: TextTable, column: str) -> str | None:
     """What the file states, where that is amperes, miles or the like."""
     if re.sub(r"(?<=[(\[])A(?=[)\]])", "B", column) in set(table.names) - {column}:
         return None  # "Site (A)" beside "Site (B)"
@@ -70,7 +70,7 @@ def foreign_unit(table: Table, column: str) -> str | None:
     return next(filter(None, map(units.foreign_unit, (header, *stated))), None)
 
 
-def column_unit(table: Table, column: str, publisher: Publisher) -> str | None:
+def column_unit(table: TextTable, column: str, publisher: Publisher) -> str | None:
     """The unit that the publisher, the header, the rows above it, the cells or a column of units states."""
     beside = _unit_column(table, column)
     texts = [
@@ -82,7 +82,7 @@ def column_unit(table: Table, column: str, publisher: Publisher) -> str | None:
 
 
 def read_quantity(
-    table: Table,
+    table: TextTable,
     column: str,
     options: FileOptions,
     publisher: Publisher,
@@ -106,7 +106,12 @@ def read_quantity(
         numbers, tails = zip(*map(split_unit, text), strict=True)
         text, own = pd.Series(numbers, text.index, object, column), pd.Series(tails, text.index, object)
     values = column_numbers(table, column, options.decimal, strict, text)
-    unit, in_header = units.settle_unit(options.unit, stated, column), _header_unit(table, column, publisher)
+    unit = stated if options.unit is None else units.named_unit(options.unit)  # size is never a guide
+    if unit is None:
+        raise EvshareError(
+            f"column {column!r} does not state its unit. Set unit to one of: {', '.join(units.UNITS)}."
+        )
+    in_header = _header_unit(table, column, publisher)
     if not in_header and (beside := _unit_column(table, column)):
         own = own.where(own != "", table.text(beside))
     own = own[~np.isnan(values)]
@@ -129,7 +134,7 @@ def _factors(
     for cell, name in found.items():
         is_bare = is_settled and (not cell or units.is_only_a_currency(cell))
         each = units.UNITS[name] if name else target if is_bare else None
-        if each is None or each._replace(factor=1) != target._replace(factor=1):
+        if each is None or each.kind != target.kind:
             raise EvshareError(
                 f"column {column!r} is in {unit}, but its row {own.index[own == cell][0]} is in "
                 f"{cell or 'no stated unit'}. Make them agree, or choose rows with where."
@@ -138,7 +143,7 @@ def _factors(
     return own.map(factors).to_numpy(float)
 
 
-def _currency(table: Table, column: str, row_units: list[str]) -> str | None:
+def _currency(table: TextTable, column: str, row_units: list[str]) -> str | None:
     """By the header, or else by the rows, or else by what stands above them."""
     header, *above = _said_above(table, column)
     if own := units.stated_currency(header):

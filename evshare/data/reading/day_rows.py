@@ -13,7 +13,7 @@ from evshare.data.model.local_time import DAY_S
 from evshare.data.reading.calendars import PERIODS_A_DAY
 from evshare.data.reading.publishers import matching
 from evshare.data.reading.stamps import has_clock, is_range, looks_like_date, parse_stamps
-from evshare.data.reading.table import Table, folded
+from evshare.data.reading.table import TextTable, folded
 from evshare.data.reading.timeline import END_WORDS, PARTS, START_WORDS
 from evshare.data.reading.units import foreign_unit, stated_unit
 
@@ -25,7 +25,7 @@ _WORDS = r"h|he|hh|hr|hour|hour ending|hora|ora|heure|stunde|uur|p|period|q|qh|i
 _NUMBERED = rf"((?:{_WORDS})? ?)(\d{{1,3}})( ?h| ?[(\[].*|)"
 
 
-def unrolled(table: Table) -> Table:
+def unrolled(table: TextTable) -> TextTable:
     """The table with a row for each interval. Any other kind is left as it is."""
     if table.of_kind("clock") or matching(PARTS["hour"], table.names):
         days = [name for name in table.names if looks_like_date(name)]
@@ -73,7 +73,9 @@ def _numbered_times(labels: list[str]) -> dict[str, list[str]] | None:
     return {"period": [str(k + 1) for k in range(count)]} if count * 24 / 25 in PERIODS_A_DAY else None
 
 
-def _melted(table: Table, columns: list[str], times: dict[str, list[str]], words: str, layout: str) -> Table:
+def _melted(
+    table: TextTable, columns: list[str], times: dict[str, list[str]], words: str, layout: str
+) -> TextTable:
     """`times` are the new columns, with a cell for each of the old `columns`. Rows keep their numbers."""
     rest, count = table.cells.drop(columns=columns), len(table.cells) * len(columns)
     limits.check_file(rows=count, cells=count * (rest.shape[1] + len(times) + 1))

@@ -3,40 +3,37 @@
 import codecs
 import glob
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Annotated
 
 from evshare.data.model import limits
-from evshare.data.model.declared import FORMAT_3
+from evshare.data.model.checked import Immutable
+from evshare.data.model.declared import FORMAT_3, Choices, Range
 from evshare.data.model.local_time import time_zone
 from evshare.data.reading import durations
-from evshare.errors import EvshareError, check_choice, check_flag, check_number
+from evshare.errors import EvshareError
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 
 @dataclass(frozen=True, kw_only=True)
-class FileOptions:
+class FileOptions(Immutable):
     unit: str | None = None
     timezone: str | None = None  # of stamps that state none
     where: Mapping[str, object] | None = None  # by column: the value, or the values, of the rows to keep
-    scale: float = 1.0
+    scale: Annotated[float, Range(-limits.FACTOR, limits.FACTOR)] = 1.0
     dayfirst: bool | None = None
     time_format: str | None = None  # for strptime, where the stamps are not recognised
-    decimal: str | None = None
+    decimal: Annotated[str, Choices((".", ","))] | None = None
     encoding: str | None = None
     sheet: str | None = None
 
     def __post_init__(self) -> None:
-        check_number("scale", self.scale, -limits.FACTOR, limits.FACTOR)
+        self._check_fields()
         if self.timezone is not None:
             time_zone(self.timezone)
-        if self.dayfirst is not None:
-            check_flag("dayfirst", self.dayfirst)
-        if self.decimal is not None:
-            check_choice("decimal", self.decimal, (".", ","))
         if not isinstance(self.where, Mapping | None):
             raise EvshareError(
                 f'where must map columns to values, as in {{"node": "NORTH"}}; not {self.where!r}.'
@@ -53,18 +50,9 @@ class FileOptions:
 class SeriesOptions(FileOptions):
     column: str | None = None
     time_column: str | None = None
-    stamp: str | None = None  # whether a stamp is its interval's "start", "middle" or "end"
+    stamp: Annotated[str, Choices(("start", "middle", "end"))] | None = None  # of its interval
     cumulative: bool | None = None  # whether the values are a meter's running total
-    peak_kw: float | None = None  # the output at 1,000 W/m², to turn irradiance into power
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.stamp is not None:
-            check_choice("stamp", self.stamp, ("start", "middle", "end"))
-        if self.cumulative is not None:
-            check_flag("cumulative", self.cumulative)
-        if self.peak_kw is not None:
-            check_number("peak_kw", self.peak_kw, 0, limits.FACTOR)
+    peak_kw: Annotated[float, Range(0, limits.FACTOR)] | None = None  # the output at 1,000 W/m²
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,14 +60,9 @@ class SessionOptions(FileOptions):
     start_column: str | None = None
     end_column: str | None = None
     duration_column: str | None = None
-    duration_unit: str | None = None  # "d", "h", "min", "s" or "ms", for plain numbers
+    duration_unit: Annotated[str, Choices(tuple(durations.UNITS))] | None = None  # of plain numbers
     energy_column: str | None = None
     site_column: str | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.duration_unit is not None:
-            check_choice("duration_unit", self.duration_unit, durations.UNITS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,14 +99,3 @@ def expand(paths: Paths, folder: Path = Path()) -> list[Path]:
     if not files:
         raise EvshareError("The list of files is empty. Name at least one.")
     return list(dict.fromkeys(files))
-
-
-@contextmanager
-def blaming(what: object) -> Iterator[None]:
-    """Put a file's or key's name in front of any message raised inside."""
-    try:
-        yield
-    except EvshareError as error:
-        raise EvshareError(f"{what}: {error}") from None
-    except OSError as error:
-        raise EvshareError(f"{what}: it cannot be read: {error.strerror or error}.") from None

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from evshare.data.reading.table import Table, folded
+from evshare.data.reading.table import TextTable, folded
 from evshare.data.reading.zones import offset_name, stated_zone
 
 
@@ -75,7 +75,7 @@ def matching(pattern: str, names: list[str]) -> list[str]:
     return [name for name in names if re.fullmatch(pattern, folded(name))]
 
 
-def recognise(table: Table) -> Publisher:
+def recognise(table: TextTable) -> Publisher:
     possible = (p for p in PUBLISHERS if p.layout in ("", table.layout))
     publisher = next((p for p in possible if all(matching(mark, table.names) for mark in p.marks)), UNKNOWN)
     if not any(matching(publisher.published_stamp, table.sample[name][:1]) for name in table.of_kind("date")):
@@ -85,7 +85,7 @@ def recognise(table: Table) -> Publisher:
     return publisher
 
 
-def solar_zone(table: Table) -> str | None:
+def solar_zone(table: TextTable) -> str | None:
     """The standard time nearest to the longitude above the header, for a typical year that states no zone."""
     for key, sign in ((r"long(itude)?( \(dd\))?", 1), (r"long(itude)? \(deg w\)", -1)):
         if re.fullmatch(r"-?\d+([.,]\d+)?", degrees := table.stated(key) or ""):

@@ -12,16 +12,17 @@ import pandas as pd
 
 from evshare.arrays import Floats
 from evshare.data.model import limits
+from evshare.data.model.checked import blaming
 from evshare.data.model.declared import PLAIN
 from evshare.data.reading import units
 from evshare.data.reading.choosing import choose_column
 from evshare.data.reading.columns import Quantity, column_numbers, read_quantity
 from evshare.data.reading.day_rows import unrolled
 from evshare.data.reading.measured import Measured
-from evshare.data.reading.options import FileOptions, Paths, SeriesOptions, blaming, expand
+from evshare.data.reading.options import FileOptions, Paths, SeriesOptions, expand
 from evshare.data.reading.plausibility import DOUBT, series_doubts
 from evshare.data.reading.publishers import Publisher, matching, recognise
-from evshare.data.reading.table import ONE_TABLE, Table, folded, read_table
+from evshare.data.reading.table import ONE_TABLE, TextTable, folded, read_table
 from evshare.data.reading.timeline import (
     ASSUMED_ENDS,
     Timeline,
@@ -32,7 +33,7 @@ from evshare.data.reading.timeline import (
 from evshare.data.reading.zones import as_index, moment
 from evshare.errors import EvshareError
 
-TableReader = Callable[[Path, FileOptions], Table]
+TableReader = Callable[[Path, FileOptions], TextTable]
 RUNNING_TOTAL = r"cumul|kumul|lifetime|running total|meter ?reading|z.hlerstand"
 PEAK_IRRADIANCE = 1000.0  # W/m², at which panels are rated
 
@@ -86,7 +87,7 @@ class _Part(NamedTuple):
     """One file's share of a series."""
 
     file: Path
-    table: Table
+    table: TextTable
     column: str
     unit: str
     values: Floats
@@ -131,12 +132,14 @@ def measure_series(
         return _joined(parts, options)
 
 
-def value_columns(table: Table) -> list[str]:
+def value_columns(table: TextTable) -> list[str]:
     times = time_columns(table)
     return table.foremost([name for name in table.of_kind("number") if name not in times])
 
 
-def chosen_columns(table: Table, options: SeriesOptions, publisher: Publisher) -> tuple[Table, list[str]]:
+def chosen_columns(
+    table: TextTable, options: SeriesOptions, publisher: Publisher
+) -> tuple[TextTable, list[str]]:
     """The rows that the options keep, and the columns that may hold the values.
 
     `column` may name a value of a label column instead, such as a meter's channel, and then chooses its rows.
@@ -164,7 +167,7 @@ def chosen_columns(table: Table, options: SeriesOptions, publisher: Publisher) -
 
 
 def _read_part(
-    file: Path, table: Table, options: SeriesOptions, usual_zone: str | None, usual_unit: str | None
+    file: Path, table: TextTable, options: SeriesOptions, usual_zone: str | None, usual_unit: str | None
 ) -> _Part:
     publisher = recognise(table)
     table, choices = chosen_columns(table, options, publisher)

@@ -15,9 +15,8 @@ from evshare.data.reading.options import SessionOptions
 from evshare.data.reading.plausibility import DOUBT, session_doubts
 from evshare.data.reading.publishers import matching
 from evshare.data.reading.stamps import MIDNIGHT_TAIL, Stamps, has_clock, parse_stamps, stated_dayfirst
-from evshare.data.reading.table import Table, words_of
-from evshare.data.reading.timeline import ASSUMED_ZONE, unknown_zone
-from evshare.data.reading.zone_columns import find_zone, settle_zone, with_zone_column, zone_column
+from evshare.data.reading.table import TextTable, words_of
+from evshare.data.reading.zone_columns import assumed_zone, find_zone, settle_zone, zone_column
 from evshare.data.reading.zones import FARTHEST_S, to_utc
 from evshare.errors import EvshareError
 
@@ -46,15 +45,10 @@ NAMES = {
 }
 
 
-def session_columns(table: Table, options: SessionOptions) -> dict[str, str]:
-    """The column for each role that the table has."""
-    return chosen_session_columns(table, options)[0]
-
-
-def chosen_session_columns(
-    table: Table, options: SessionOptions
+def session_columns(
+    table: TextTable, options: SessionOptions
 ) -> tuple[dict[str, str], str | None, list[str]]:
-    """With the energy's unit, if choosing its column showed that, and notes on the choices."""
+    """The column for each role that the table has; the energy's unit, if choosing its column showed that; and notes."""
     spaced = {re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name): name for name in table.names}
     given = {
         role: name for role in (*NAMES, *NAMED_ONLY) if (name := getattr(options, f"{role}_column", None))
@@ -105,7 +99,7 @@ def chosen_session_columns(
 
 
 def _energy_choice(
-    table: Table, options: SessionOptions, fitting: list[str], found: dict[str, str]
+    table: TextTable, options: SessionOptions, fitting: list[str], found: dict[str, str]
 ) -> Choice:
     spare = [name for name in table.of_kind("number") if name not in found.values()]
     if not (choice := choose_column(table, fitting, options, ("Wh", "kWh", "MWh"), spare)):
@@ -113,7 +107,7 @@ def _energy_choice(
     return choice
 
 
-def _finest_duration(table: Table, options: SessionOptions, names: list[str], notes: list[str]) -> str:
+def _finest_duration(table: TextTable, options: SessionOptions, names: list[str], notes: list[str]) -> str:
     """The first in the unit asked for, unless another gives the same lengths with less rounding."""
     asked = [name for name in names if durations.stated_unit(words_of(name)) == (options.duration_unit or "")]
     seconds = {}
@@ -132,12 +126,12 @@ def _finest_duration(table: Table, options: SessionOptions, names: list[str], no
     return best
 
 
-def _holds_times(table: Table, name: str) -> bool:
+def _holds_times(table: TextTable, name: str) -> bool:
     """Dates, or numbers as large as Unix times and a spreadsheet's day numbers."""
     return table.kinds[name] == "date" or bool(re.fullmatch(r"\d{5,}([.,]\d+)?", table.sample[name][0]))
 
 
-def whole_stamps(table: Table, columns: dict[str, str], role: str) -> pd.Series:
+def whole_stamps(table: TextTable, columns: dict[str, str], role: str) -> pd.Series:
     """Join a date and a time of day that stand in columns of their own."""
     column = columns[role]
     text = table.text(column)
@@ -160,7 +154,7 @@ class LogClock:
     """The time columns of a log in UTC. They are parsed together, so that one settles the date order of all."""
 
     def __init__(
-        self, table: Table, options: SessionOptions, usual_zone: str | None, columns: dict[str, str]
+        self, table: TextTable, options: SessionOptions, usual_zone: str | None, columns: dict[str, str]
     ) -> None:
         roles = [role for role in ("start", "charging_end", "end", "stated_departure") if role in columns]
         texts = [whole_stamps(table, columns, role) for role in roles]
@@ -169,7 +163,7 @@ class LogClock:
         stamps.local_s[np.abs(stamps.local_s) > FARTHEST_S] = np.nan  # such as 9999-12-31 for "still open"
         starts_s = stamps.local_s[: len(texts[0])]
         self.notes = session_doubts(starts_s[~np.isnan(starts_s)])
-        self._utc_s, self.zone = dict[str, Floats](), options.timezone
+        self.utc_s, self.zone = dict[str, Floats](), options.timezone
         self._table, self._columns, self._starts_s = table, columns, starts_s
         for role, *parts in zip(roles, *(np.split(values, len(roles)) for values in stamps), strict=True):
             self._place(role, Stamps(*parts), options.timezone, usual_zone)
@@ -179,34 +173,29 @@ class LogClock:
         table, column, start = self._table, self._columns[role], self._columns["start"]
         beside_start = zone_column(table, start)
         beside = zone_column(table, column) or beside_start
-        (local_s, offset_s), shown_zone = with_zone_column(table, own, beside)
-        if table.kinds[column] == "clock" and role != "start":  # it may be tomorrow
-            local_s = local_s + DAY_S * (local_s < self._starts_s)
         stated = find_zone(table, column) or (
             None if "local" in words_of(column) else find_zone(table, start)
         )
-        named = shown_zone if np.isnan(offset_s).all() else None
-        zone, doubts = settle_zone(table, stated or named, timezone)
+        (local_s, offset_s), zone, shown_zone, doubts = settle_zone(table, own, beside, stated, timezone)
+        if table.kinds[column] == "clock" and role != "start":  # it may be tomorrow
+            local_s = local_s + DAY_S * (local_s < self._starts_s)
         is_borrowed = role != "start" and beside == beside_start and np.isnan(own.offset_s).all()
         if is_borrowed and len(np.unique(offset_s[~np.isnan(offset_s)])) > 1:
             zone = zone or usual_zone
             offset_s = self._ends_offsets_s(offset_s, zone)
         is_local = np.isnan(offset_s) & ~np.isnan(local_s)
-        self._utc_s[role] = local_s - offset_s
+        self.utc_s[role] = local_s - offset_s
         if is_local.any():
             self.notes += [doubt for doubt in doubts if doubt not in self.notes]
-            if zone is None and (zone := usual_zone):
-                self.notes.append(ASSUMED_ZONE.format(zone))
-            if zone is None:
-                raise unknown_zone(table, column, is_local)
+            zone = zone or assumed_zone(table, column, is_local, usual_zone, self.notes)
             first, second = _both_passes(local_s, zone)
-            too_early = first <= self._utc_s["start"] if role != "start" else False
-            self._utc_s[role] = np.where(is_local, np.where(too_early, second, first), local_s - offset_s)
+            too_early = first <= self.utc_s["start"] if role != "start" else False
+            self.utc_s[role] = np.where(is_local, np.where(too_early, second, first), local_s - offset_s)
         self.zone = self.zone or (shown_zone if zone in ("UTC", None) else zone)
 
     def _ends_offsets_s(self, offset_s: Floats, zone: str | None) -> Floats:
         """A start's offset is wrong for an end after a clock change. NaN leaves the ends to a zone that fits."""
-        (first, second), starts_s = _both_passes(self._starts_s, zone or "UTC"), self._utc_s["start"]
+        (first, second), starts_s = _both_passes(self._starts_s, zone or "UTC"), self.utc_s["start"]
         if np.all((first == starts_s) | (second == starts_s) | np.isnan(starts_s)):
             return np.full(len(offset_s), np.nan)
         self.notes.append(
@@ -215,11 +204,8 @@ class LogClock:
         )
         return offset_s
 
-    def utc_s(self, role: str) -> Floats:
-        return self._utc_s[role]
 
-
-def duration_s(table: Table, column: str, options: SessionOptions, notes: list[str]) -> Floats:
+def duration_s(table: TextTable, column: str, options: SessionOptions, notes: list[str]) -> Floats:
     """Each cell by its own form. A plain number has the unit of the option or of the header."""
     text, header = table.text(column), words_of(column)
     in_minutes = bool(re.search(r"(?<!h[: ])\bmm[: ]ss", header))

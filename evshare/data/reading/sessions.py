@@ -12,16 +12,17 @@ import pandas as pd
 
 from evshare.arrays import Floats
 from evshare.data.model import limits
+from evshare.data.model.checked import blaming
 from evshare.data.model.local_time import DAY_S, midnights_around, time_zone
 from evshare.data.reading import units
 from evshare.data.reading.columns import read_quantity
 from evshare.data.reading.measured import Measured
-from evshare.data.reading.options import Paths, SessionOptions, VisitOptions, blaming, expand
+from evshare.data.reading.options import Paths, SessionOptions, VisitOptions, expand
 from evshare.data.reading.plausibility import duration_doubts
 from evshare.data.reading.publishers import UNKNOWN
 from evshare.data.reading.series import TableReader
-from evshare.data.reading.session_columns import LogClock, chosen_session_columns, duration_s
-from evshare.data.reading.table import Table, folded, read_table
+from evshare.data.reading.session_columns import LogClock, duration_s, session_columns
+from evshare.data.reading.table import TextTable, folded, read_table
 from evshare.data.reading.visit_columns import visit_columns
 from evshare.data.reading.zones import as_index
 from evshare.errors import EvshareError, suggest
@@ -167,8 +168,8 @@ def _site_names(cells: pd.Series) -> np.ndarray:
     return cells.str.normalize("NFC").str.replace("\xa0", " ").replace("", "(no site)").to_numpy()
 
 
-def _read_one(table: Table, options: SessionOptions, usual_zone: str | None, plugged_in: bool) -> Log:
-    columns, energy_unit, choices = chosen_session_columns(table, options)
+def _read_one(table: TextTable, options: SessionOptions, usual_zone: str | None, plugged_in: bool) -> Log:
+    columns, energy_unit, choices = session_columns(table, options)
     ends = [
         role for role in (PLUGGED_IN + CHARGING if plugged_in else CHARGING + PLUGGED_IN) if role in columns
     ]
@@ -189,7 +190,7 @@ def _read_one(table: Table, options: SessionOptions, usual_zone: str | None, plu
         )
     kwh = energy.values * unit.factor * options.scale
     clock = LogClock(table, options, usual_zone, columns)
-    start_s = clock.utc_s("start")
+    start_s = clock.utc_s["start"]
     end_s, instant = np.full(len(kwh), np.nan), np.zeros(len(kwh), bool)
     backward, stand_ins = np.zeros(len(kwh), bool), 0
     notes = [*table.notes, *clock.notes, *choices, *energy.notes]
@@ -197,10 +198,10 @@ def _read_one(table: Table, options: SessionOptions, usual_zone: str | None, plu
         if role != ends[0] and not np.isnan(end_s[kwh > 0]).any():
             break  # a column that no row needs may be as unclear as it likes
         if role.endswith("end"):
-            candidate = clock.utc_s(role)
+            candidate = clock.utc_s[role]
         else:
             candidate = start_s + duration_s(table, columns[role], options, notes)
-            notes += duration_doubts(candidate, clock.utc_s("end"), columns[role]) if "end" in columns else []
+            notes += duration_doubts(candidate, clock.utc_s["end"], columns[role]) if "end" in columns else []
         if plugged_in:
             backward |= np.isnan(end_s) & (candidate < start_s)
             stand_ins += np.sum(np.isnan(end_s) & (candidate > start_s) & ~backward) * (role in CHARGING)

@@ -41,7 +41,7 @@ def words_of(name: str) -> str:
 
 
 @dataclass(eq=False)
-class Table:
+class TextTable:
     cells: pd.DataFrame  # text, indexed by the row's number in the file
     layout: str  # how the file was read, in words
     preamble: list[list[str]] = field(default_factory=list)  # the rows above the header
@@ -143,7 +143,7 @@ class Table:
         ]
         return [*self.of_kind("text"), *numbered]
 
-    def rows_where(self, where: Mapping[str, object]) -> "Table":
+    def rows_where(self, where: Mapping[str, object]) -> "TextTable":
         """A column may have a list of values, and then any of them keeps a row."""
         table = self
         for column, given in where.items():
@@ -191,13 +191,13 @@ class Table:
         return None
 
 
-def read_table(path: Path, options: FileOptions) -> Table:
+def read_table(path: Path, options: FileOptions) -> TextTable:
     content = raw.unpacked(path)
     if content.startswith(b"PAR1"):
         from evshare.data.reading.parquet import parquet_cells
 
         cells = parquet_cells(content)
-        return _with_rows(Table(cells.set_axis(cells.index + 1), "Parquet"))
+        return _with_rows(TextTable(cells.set_axis(cells.index + 1), "Parquet"))
     if content.startswith(b"PK\x03\x04"):
         cells = raw.workbook_cells(content, options.sheet)
         return _under_header(cells.set_axis(cells.index + 1), "xlsx", is_even=True)
@@ -205,12 +205,12 @@ def read_table(path: Path, options: FileOptions) -> Table:
     if re.match(r'\s*(\{\s*"|\[\s*\{)', text):
         found = json_records(text, options.sheet, log_keys(options))
         cells = pd.DataFrame(found.rows, range(1, len(found.rows) + 1), dtype=object).fillna("")
-        table = _with_rows(Table(cells, "JSON", found.facts, notes=found.notes, nested=found.nested))
+        table = _with_rows(TextTable(cells, "JSON", found.facts, notes=found.notes, nested=found.nested))
     elif known := converted(text):
         cells = pd.DataFrame(known.rows, range(1, len(known.rows) + 1), known.columns, object)
         clock = known.zone if known.is_prescribed else None
         table = _with_rows(
-            Table(cells, known.name, [["time zone", known.zone]], notes=list(known.notes), clock=clock)
+            TextTable(cells, known.name, [["time zone", known.zone]], notes=list(known.notes), clock=clock)
         )
     else:
         separator = _separator(text)
@@ -273,7 +273,7 @@ def _text_cells(text: str, separator: str) -> pd.DataFrame:
         ) from None
 
 
-def _under_header(cells: pd.DataFrame, layout: str, is_even: bool, chosen: str | None = None) -> Table:
+def _under_header(cells: pd.DataFrame, layout: str, is_even: bool, chosen: str | None = None) -> TextTable:
     """`is_even`: all rows have the same number of fields, so no stray separator has moved a cell.
 
     Of several tables, one below the other, `chosen` is the number of one. Without it, those that are alike are joined.
@@ -329,7 +329,7 @@ def _under_header(cells: pd.DataFrame, layout: str, is_even: bool, chosen: str |
         seen[name := " ".join(names[c].lstrip("#").split()) or f"column {c + 1}"] += 1
         unique.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
     layout += "; no header" if header is None else f"; header in row {numbers[header]}"
-    table = Table(
+    table = TextTable(
         body[used].set_axis(unique, axis=1), layout, rows[: first if header is None else header], notes=notes
     )
     if header is not None:
@@ -343,7 +343,7 @@ def _under_header(cells: pd.DataFrame, layout: str, is_even: bool, chosen: str |
     return _with_rows(table)
 
 
-def _with_rows(table: Table) -> Table:
+def _with_rows(table: TextTable) -> TextTable:
     blank = table.cells
     for name in table.names:
         blank = blank[[not cell.strip() for cell in blank[name].tolist()]] if len(blank) else blank

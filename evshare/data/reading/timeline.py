@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from evshare.arrays import Flags, Floats
+from evshare.arrays import Floats
 from evshare.data.model.local_time import DAY_S, standard_offset_s, time_zone
 from evshare.data.reading.calendars import (
     in_one_year,
@@ -19,9 +19,9 @@ from evshare.data.reading.options import SeriesOptions
 from evshare.data.reading.plausibility import DOUBT
 from evshare.data.reading.publishers import Publisher, matching, solar_zone
 from evshare.data.reading.stamps import Stamps, has_clock, is_range, parse_stamps, stated_dayfirst
-from evshare.data.reading.table import Table, words_of
+from evshare.data.reading.table import TextTable, words_of
 from evshare.data.reading.units import stated_unit
-from evshare.data.reading.zone_columns import find_zone, settle_zone, with_zone_column, zone_column
+from evshare.data.reading.zone_columns import assumed_zone, find_zone, settle_zone, zone_column
 from evshare.data.reading.zones import as_index, check_years, offset_name, stated_zone, to_utc
 from evshare.errors import EvshareError
 
@@ -46,7 +46,6 @@ STARTS_STATED = (
 ASSUMED_ENDS = (
     "Its stamps run from one step after midnight to midnight, so they end their intervals; see stamp."
 )
-ASSUMED_ZONE = "It states no time zone, and was read in {}; set timezone if that is wrong."
 MOST_FOOTER_ROWS = 60
 STEADY_RUN = 12  # this many equal distances in a row are a step of their own, not gaps
 
@@ -72,16 +71,8 @@ class Timeline(NamedTuple):
     may_be_ends: bool  # nothing speaks against it, though the file may be too short to show it
 
 
-def unknown_zone(table: Table, column: str, rows: Flags) -> EvshareError:
-    row = table.cells.iloc[np.argmax(rows)]
-    return EvshareError(
-        f"{row[column]!r} in row {row.name}, column {column!r}, is in no known time zone. "
-        'Set timezone, such as "Europe/Berlin", "UTC" or "UTC+10".'
-    )
-
-
 def read_timeline(
-    table: Table, options: SeriesOptions, publisher: Publisher, usual_zone: str | None, values: Floats
+    table: TextTable, options: SeriesOptions, publisher: Publisher, usual_zone: str | None, values: Floats
 ) -> Timeline:
     """`usual_zone` is the last resort. `values` tell a clock change's empty or equal rows from mistakes."""
     dayfirst = publisher.dayfirst if options.dayfirst is None else options.dayfirst
@@ -106,20 +97,18 @@ def read_timeline(
     if (nominal_s := in_one_year(written.stamps.local_s, are_ends)) is not None:
         written = written._replace(stamps=written.stamps._replace(local_s=nominal_s), typical_year=True)
         notes.append("Its months come from different years, so it is read as one typical year.")
-    stamps, shown_zone = with_zone_column(table, written.stamps, zone_column(table, column))
     stated = find_zone(table, " ".join(written.columns))
+    stamps, zone, shown_zone, doubts = settle_zone(
+        table, written.stamps, zone_column(table, column), stated or publisher.timezone, options.timezone
+    )
     is_local = np.isnan(stamps.offset_s) & ~np.isnan(stamps.local_s)
-    named = shown_zone if np.isnan(stamps.offset_s).all() else None
-    zone, doubts = settle_zone(table, stated or publisher.timezone or named, options.timezone)
     zone = zone or shown_zone
     notes += doubts * bool(is_local.any() and not written.typical_year)
     if is_local.any() and np.isfinite(stamps.offset_s).any() and not (options.timezone or stated):
-        raise unknown_zone(table, column, is_local)
+        zone = assumed_zone(table, column, is_local, None, notes)  # other stamps have one, so none is assumed
     if is_local.any() and zone is None:
-        zone = usual_zone or (solar_zone(table) if written.typical_year else None)
-        if zone is None:
-            raise unknown_zone(table, column, is_local)
-        notes.append(ASSUMED_ZONE.format(zone))
+        last_resort = usual_zone or (solar_zone(table) if written.typical_year else None)
+        zone = assumed_zone(table, column, is_local, last_resort, notes)
     if written.typical_year and zone:  # such files keep standard time all year
         zone = offset_name(standard_offset_s(zone))
 
@@ -143,7 +132,7 @@ def read_timeline(
     )
 
 
-def time_columns(table: Table) -> list[str]:
+def time_columns(table: TextTable) -> list[str]:
     """Every column that could be part of the time."""
     named = matching("|".join([*PARTS.values(), TIME_NAMES, PERIOD_NAMES]), table.names)
     return [
@@ -157,7 +146,7 @@ def _is_end(name: str) -> bool:
     return bool(re.search(END_WORDS, words_of(name)))
 
 
-def _says_start(table: Table, columns: list[str]) -> bool:
+def _says_start(table: TextTable, columns: list[str]) -> bool:
     """By a header or a title, by ranges, or by a column of ends beside them."""
     return (
         any(re.search(START_WORDS, words_of(name)) or is_range(table.sample[name][0]) for name in columns)
@@ -166,7 +155,7 @@ def _says_start(table: Table, columns: list[str]) -> bool:
     )
 
 
-def _written(table: Table, options: SeriesOptions, dayfirst: bool | None) -> Written:
+def _written(table: TextTable, options: SeriesOptions, dayfirst: bool | None) -> Written:
     parts = {part: names[0] for part, pattern in PARTS.items() if (names := matching(pattern, table.names))}
     dated = (
         [table.find(options.time_column, "time_column")]
@@ -210,11 +199,11 @@ def _runs_to_24(text: pd.Series, stamps: Stamps) -> bool:
     return len(midnights) > 0 and all(re.fullmatch(r"(\S+[ T])?24:00(:00)?", cell) for cell in midnights)
 
 
-def _whole(table: Table, name: str) -> Floats:
+def _whole(table: TextTable, name: str) -> Floats:
     return pd.to_numeric(table.text(name).str.replace(",", "."), errors="coerce").to_numpy(float)
 
 
-def _time_of_day(table: Table, parts: dict[str, str]) -> tuple[Floats, bool]:
+def _time_of_day(table: TextTable, parts: dict[str, str]) -> tuple[Floats, bool]:
     hour, minute = (
         _whole(table, parts[key]) if key in parts else np.zeros(len(table.cells))
         for key in ("hour", "minute")
@@ -231,7 +220,7 @@ def _time_of_day(table: Table, parts: dict[str, str]) -> tuple[Floats, bool]:
     return seconds, are_ends
 
 
-def _from_parts(table: Table, parts: dict[str, str]) -> Written:
+def _from_parts(table: TextTable, parts: dict[str, str]) -> Written:
     month, day = _whole(table, parts["month"]), _whole(table, parts["day"])
     year = _whole(table, parts["year"]) if "year" in parts else np.zeros(len(month))
     pairs = pd.DataFrame({"month": month, "year": year}).dropna().drop_duplicates()
@@ -239,13 +228,13 @@ def _from_parts(table: Table, parts: dict[str, str]) -> Written:
     typical = "year" not in parts or (pairs["month"].is_unique and pairs["year"].nunique() > 2)
     if typical:
         year = np.full(len(month), nominal_year(month, day))
-    dates = pd.to_datetime(pd.DataFrame({"year": year, "month": month, "day": day}), errors="coerce")
     seconds, are_ends = _time_of_day(table, parts)
+    dates = pd.to_datetime(pd.DataFrame({"year": year, "month": month, "day": day}), errors="coerce")
     local_s = (dates - pd.Timestamp(0)).dt.total_seconds().to_numpy() + seconds
     return Written(Stamps(local_s, np.full(len(month), np.nan)), list(parts.values()), are_ends, typical)
 
 
-def _check_readable(table: Table, written: Written) -> list[str]:
+def _check_readable(table: TextTable, written: Written) -> list[str]:
     """Rows with no time are an error, except for comments and a footer. Returns a note on those."""
     unread = np.flatnonzero(np.isnan(written.stamps.local_s))
     last_read = np.flatnonzero(~np.isnan(written.stamps.local_s)).max(initial=-1)

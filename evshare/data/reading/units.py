@@ -13,6 +13,11 @@ class Unit(NamedTuple):
     factor: float
     per_interval: bool = False  # an energy, to be divided by its interval's hours
 
+    @property
+    def kind(self) -> tuple[str, bool]:
+        """Units of one kind differ only by a factor."""
+        return self.quantity, self.per_interval
+
 
 UNITS = {
     "per_kWh": Unit(PRICE, 1),
@@ -156,14 +161,3 @@ def can_follow_a_number(text: str) -> bool:
 
 def is_only_a_currency(text: str) -> bool:
     return text.lower() in _CURRENCIES and text != "GBp"
-
-
-def settle_unit(given: str | None, stated: str | None, column: str) -> str:
-    """The option, or else what the file states. Size is never a guide."""
-    if given is None:
-        if stated is None:
-            raise EvshareError(
-                f"column {column!r} does not state its unit. Set unit to one of: {', '.join(UNITS)}."
-            )
-        return stated
-    return named_unit(given)

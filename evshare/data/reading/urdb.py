@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evshare.arrays import Flags, Floats
+from evshare.data.model.checked import blaming
 from evshare.data.model.tariff_rules import MONTH_DAYS, DemandCharge, Period
 from evshare.data.reading import raw
-from evshare.data.reading.options import blaming
 from evshare.data.reading.records import json_document
 from evshare.data.reading.urdb_notes import record_notes
 from evshare.errors import EvshareError, check_number, check_whole

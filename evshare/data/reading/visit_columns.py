@@ -10,12 +10,12 @@ from evshare.data.reading.columns import column_unit, read_quantity
 from evshare.data.reading.options import VisitOptions
 from evshare.data.reading.publishers import UNKNOWN
 from evshare.data.reading.session_columns import LogClock, duration_s
-from evshare.data.reading.table import Table
+from evshare.data.reading.table import TextTable
 from evshare.errors import EvshareError
 
 
 def visit_columns(
-    table: Table,
+    table: TextTable,
     options: VisitOptions,
     columns: dict[str, str],
     clock: LogClock,
@@ -31,7 +31,7 @@ def visit_columns(
         read = read_quantity(
             table, columns[role], replace(options, unit=unit or usual_unit), UNKNOWN, strict=False
         )
-        if units.UNITS[read.unit]._replace(factor=1) != units.UNITS[usual_unit]._replace(factor=1):
+        if units.UNITS[read.unit].kind != units.UNITS[usual_unit].kind:
             raise EvshareError(
                 f"{role}_column is {columns[role]!r}, which is in {read.unit}. Name one in a unit such as {usual_unit}."
             )
@@ -56,7 +56,7 @@ def visit_columns(
     found = {}
     if "stated_departure" in columns:
         found["stated_departure_s"] = usable(
-            "stated_departure", clock.utc_s("stated_departure"), np.array(True)
+            "stated_departure", clock.utc_s["stated_departure"], np.array(True)
         )
     if "stated_energy" in columns:
         stated_kwh = amounts("stated_energy", energy_unit)
@@ -68,6 +68,6 @@ def visit_columns(
         if columns.get("charging_time") == table.find(options.charging_time_column, "charging_time_column"):
             role, seconds = "charging_time", duration_s(table, columns["charging_time"], options, notes)
         else:
-            role, seconds = "charging_end", clock.utc_s("charging_end") - clock.utc_s("start")
+            role, seconds = "charging_end", clock.utc_s["charging_end"] - clock.utc_s["start"]
         found["max_kw"] = kwh / usable(role, seconds / 3600, seconds > 0, "charging_time")
     return found

@@ -9,7 +9,7 @@ from evshare.data.model.session_table import OPTIONAL_FIELDS, Sessions
 from evshare.data.reading.options import Paths, VisitOptions, expand
 from evshare.data.reading.sessions import Log, chosen_sites, read_log
 from evshare.data.reading.table import folded
-from evshare.data.reading.timeline import ASSUMED_ZONE
+from evshare.data.reading.zone_columns import ASSUMED_ZONE
 from evshare.errors import EvshareError, check_flag
 
 Sites = str | int | list[str | int] | None

@@ -1,17 +1,18 @@
 """Which zone a column of times is in: by its header, by a column of zones beside it, or by an option."""
 
 import re
-from datetime import datetime
 
 import numpy as np
 
-from evshare.arrays import Floats
-from evshare.data.model.local_time import time_zone
+from evshare.arrays import Flags, Floats
+from evshare.data.model.local_time import seasonal_offsets_s, time_zone
 from evshare.data.reading.plausibility import DOUBT
 from evshare.data.reading.stamps import Stamps
-from evshare.data.reading.table import Table, words_of
+from evshare.data.reading.table import TextTable, words_of
 from evshare.data.reading.zones import offset_name, offset_seconds, stated_zone, to_utc
+from evshare.errors import EvshareError
 
+ASSUMED_ZONE = "It states no time zone, and was read in {}; set timezone if that is wrong."
 _ZONE_WORDS = r"\b(time ?zone|tz|(utc|gmt|tz|time ?zone) offset|zeitzone|(?<=\w )zone)\b"
 _ROLE_WORDS = {
     "end": r"\b(end|ende|ended|stop|stopped|finish(ed)?|departure|disconnect(ed)?|unplug(ged)?|plug out)\b",
@@ -20,25 +21,38 @@ _ROLE_WORDS = {
 _NO_MEANING = {"time", "date", "datetime", "timestamp", "at", "local", "name", "id"}
 
 
-def find_zone(table: Table, column: str) -> str | None:
+def find_zone(table: TextTable, column: str) -> str | None:
     """The zone that a column's header states, or the rows above it."""
     texts = (column, table.said_of(column), table.stated("time ?zone|zeitzone") or "")
     return next(filter(None, map(stated_zone, texts)), None)
 
 
-def settle_zone(table: Table, stated: str | None, option: str | None) -> tuple[str | None, list[str]]:
-    """The zone of stamps that have no offset, and a note if the option overrules what the file states.
+def settle_zone(
+    table: TextTable, stamps: Stamps, beside: str | None, stated: str | None, option: str | None
+) -> tuple[Stamps, str | None, str | None, list[str]]:
+    """The stamps with the offsets of the column `beside`; the zone of those that still have none; the local zone that
+    the rows show; and a note if the option overrules what the file states.
 
     UTC and the clock of a format leave no doubt, and the option then tells only where the place is.
     """
+    stamps, shown = _with_zone_column(table, stamps, beside)
+    stated = stated or (shown if np.isnan(stamps.offset_s).all() else None)
     if table.clock or stated == "UTC" or not (stated and option):
-        return table.clock or stated or option, []
-    zones = time_zone(stated), time_zone(option)
-    if all(
-        len({datetime(2024, month, 1, tzinfo=zone).utcoffset() for zone in zones}) == 1 for month in (1, 7)
-    ):
-        return option, []
-    return option, [f"{DOUBT}the stamps seem to be in {stated}, and are read in {option}, as timezone says."]
+        return stamps, table.clock or stated or option, shown, []
+    doubt = f"{DOUBT}the stamps seem to be in {stated}, and are read in {option}, as timezone says."
+    return stamps, option, shown, [doubt] * (seasonal_offsets_s(stated) != seasonal_offsets_s(option))
+
+
+def assumed_zone(table: TextTable, column: str, rows: Flags, zone: str | None, notes: list[str]) -> str:
+    """`zone` is the last resort for the `rows` whose stamps are in no known zone."""
+    if zone is None:
+        row = table.cells.iloc[np.argmax(rows)]
+        raise EvshareError(
+            f"{row[column]!r} in row {row.name}, column {column!r}, is in no known time zone. "
+            'Set timezone, such as "Europe/Berlin", "UTC" or "UTC+10".'
+        )
+    notes.append(ASSUMED_ZONE.format(zone))
+    return zone
 
 
 def _subject(name: str) -> set[str]:
@@ -50,7 +64,7 @@ def _subject(name: str) -> set[str]:
     return set(re.findall(r"\w+", words)) - _NO_MEANING
 
 
-def zone_column(table: Table, column: str) -> str | None:
+def zone_column(table: TextTable, column: str) -> str | None:
     """The column that gives the zone of `column`: its own, or else the one that is most like it."""
     own = _subject(column)
     named = [
@@ -64,7 +78,7 @@ def zone_column(table: Table, column: str) -> str | None:
     return max(fitting, key=lambda name: (len(_subject(name)), name in after), default=None)
 
 
-def with_zone_column(table: Table, stamps: Stamps, name: str | None) -> tuple[Stamps, str | None]:
+def _with_zone_column(table: TextTable, stamps: Stamps, name: str | None) -> tuple[Stamps, str | None]:
     """Stamps with the offsets of the column `name` where they have none, and the local zone that either shows."""
     offset_s = stamps.offset_s
     if re.fullmatch(r"-?\d{1,5}", fixed_s := table.stated("utc offset seconds") or ""):

@@ -5,7 +5,6 @@ statistics side by side. Each station draws from a stream of its own, so adding 
 """
 
 from dataclasses import replace
-from datetime import UTC
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from numpy.random import Generator
 from evshare.arrays import Floats
 from evshare.data.built_in import BUILT_IN
 from evshare.data.model import limits
-from evshare.data.model.parts import Battery, Station, Tariff, ring
+from evshare.data.model.parts import Station, Tariff, ring
 from evshare.data.model.scenario import Scenario
 from evshare.data.model.slot_grid import DEFAULT_START
 from evshare.data.synthetic import site_kinds, workplace
@@ -34,7 +33,7 @@ PAPER_BUY_RANGE = (0.02, 0.25)
 Bumps = tuple[tuple[float, float, float], ...]  # (weight, hour, width in hours) of bell curves over a day
 
 
-class Site(NamedTuple):
+class StationKind(NamedTuple):
     """A kind of station."""
 
     battery_kwh: float
@@ -48,9 +47,11 @@ class Site(NamedTuple):
 
 
 _MIDDAY: Bumps = ((0.55, 10.5, 1.9), (0.45, 16.5, 2.6))
-_WORKPLACE = Site(100, 60, 1.45, 40, 8.6, 6.4, ((0.42, 8.6, 1.0), (0.58, 13.6, 3.7)), _MIDDAY)
-_SUNNY = Site(200, 200, 3.0, 20, 10.0, 7.2, ((0.3, 8.0, 1.9), (0.42, 13.0, 3.2), (0.28, 18.5, 2.8)), _MIDDAY)
-_EVENING = Site(
+_WORKPLACE = StationKind(100, 60, 1.45, 40, 8.6, 6.4, ((0.42, 8.6, 1.0), (0.58, 13.6, 3.7)), _MIDDAY)
+_SUNNY = StationKind(
+    200, 200, 3.0, 20, 10.0, 7.2, ((0.3, 8.0, 1.9), (0.42, 13.0, 3.2), (0.28, 18.5, 2.8)), _MIDDAY
+)
+_EVENING = StationKind(
     200, 60, 0.5, 40, 7.5, 7.0, ((0.55, 10.8, 2.0), (0.45, 17.7, 1.5)), ((0.42, 12.3, 1.5), (0.58, 17.3, 1.9))
 )
 SITES = (_WORKPLACE, _SUNNY, _EVENING)
@@ -92,14 +93,11 @@ def synthetic_scenario(
     cloudless = clear_sky(slots)
     weather = persistent(stream(0), slots, hours=20)
     if name == "workplace":
-        is_off, start_s = (
-            workplace.days_off(stream(1), 7 * weeks),
-            DEFAULT_START.replace(tzinfo=UTC).timestamp(),
-        )
+        is_off = workplace.days_off(stream(1), 7 * weeks)
         members, tariff = [], workplace.TARIFF
         for i in range(stations):
             sunshine = cloudless * sky(rng := stream(2 + i), workplace.CLEARNESS, weather)
-            members.append(workplace.station(names[i], i, rng, sunshine, is_off, start_s))
+            members.append(workplace.station(names[i], i, rng, sunshine, is_off))
     else:
         members = [_station(names[i], i, stream(2 + i), cloudless, weather) for i in range(stations)]
         tariff = _tariff(stream(1), slots, volatile=name == "volatile")
@@ -117,19 +115,16 @@ def synthetic_scenario(
 def _station(name: str, index: int, rng: Generator, cloudless: Floats, weather: Floats) -> Station:
     site = SITES[index % len(SITES)]
     storage, solar, busy = rng.uniform(0.7, 1.3, 3) if index >= len(SITES) else np.ones(3)
-    kwh = float(round(site.battery_kwh * storage))
     return Station(
         name,
         demand_kw=(busy * _demand_kw(rng, site, len(cloudless))).astype(np.float32),
         pv_kw=(solar * site.pv_peak_kw * cloudless * sky(rng, site.clearness, weather)).astype(np.float32),
-        battery=Battery(
-            min_kwh=kwh / 10, max_kwh=kwh, initial_kwh=kwh / 2, charge_kw=kwh / 10, discharge_kw=kwh / 10
-        ),
+        battery=workplace.paper_battery(round(site.battery_kwh * storage), hours=10),
         flexible_share=0.4,
     )
 
 
-def _demand_kw(rng: Generator, site: Site, slots: int) -> Floats:
+def _demand_kw(rng: Generator, site: StationKind, slots: int) -> Floats:
     """Sessions arrive at random, and each draws a constant power for a log-normal time."""
     days = np.arange(slots // SLOTS_PER_DAY)
     kinds = (

@@ -1,7 +1,6 @@
 """Four kinds of charging site. Their sizes, habits and prices are plausible guesses, fitted to no measurement."""
 
 from collections.abc import Callable, Sequence
-from datetime import UTC
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from evshare.arrays import Floats
 from evshare.data.model.parking import Vehicles
 from evshare.data.model.parts import Battery, Link, Station, Tariff
 from evshare.data.model.session_table import Sessions
-from evshare.data.model.slot_grid import DEFAULT_START
+from evshare.data.model.slot_grid import DEFAULT_START_S
 from evshare.data.model.tariff_rules import DemandCharge, Period
 from evshare.data.synthetic import weather
 
@@ -48,8 +47,9 @@ class Draws(NamedTuple):
         """On whole slots, and with requests that their stays allow. A stay that the span would cut is left out."""
         first, stop = (np.floor(hours * self.per_hour + 1e-9) for hours in (arrival_h, departure_h))
         kwh, whole = np.minimum(kwh, charger_kw * (stop - first) / self.per_hour), stop <= self.slots
-        start_s = DEFAULT_START.replace(tzinfo=UTC).timestamp()
-        arrival_s, departure_s = (start_s + 3600 / self.per_hour * slot[whole] for slot in (first, stop))
+        arrival_s, departure_s = (
+            DEFAULT_START_S + 3600 / self.per_hour * slot[whole] for slot in (first, stop)
+        )
         return Vehicles(Sessions(arrival_s, departure_s, kwh[whole]), charger_kw, unmet_cost=unmet_cost)
 
 

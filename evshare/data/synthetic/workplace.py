@@ -15,6 +15,7 @@ from evshare.data.model.local_time import DAY_S
 from evshare.data.model.parking import Vehicles, first_free
 from evshare.data.model.parts import Battery, Station, Tariff
 from evshare.data.model.session_table import Sessions
+from evshare.data.model.slot_grid import DEFAULT_START_S
 from evshare.data.model.tariff_rules import DemandCharge, Period
 
 CHARGER_KW = 6.656  # 32 A at 208 V
@@ -86,13 +87,17 @@ _OFFICE = Workplace(
 WORKPLACES = (_CAMPUS, _LABORATORY, _OFFICE)
 
 
+def paper_battery(kwh: float, hours: float) -> Battery:
+    """It keeps a tenth in reserve and starts at half, as the paper's do, and fills in `hours`."""
+    kw = kwh / hours
+    return Battery(min_kwh=kwh / 10, max_kwh=kwh, initial_kwh=kwh / 2, charge_kw=kw, discharge_kw=kw)
+
+
 def days_off(rng: Generator, days: int) -> Flags:
     return (np.arange(days) % 7 >= 5) | (rng.random(days) < HOLIDAY_SHARE)
 
 
-def station(
-    name: str, index: int, rng: Generator, sunshine: Floats, is_off: Flags, start_s: float
-) -> Station:
+def station(name: str, index: int, rng: Generator, sunshine: Floats, is_off: Flags) -> Station:
     """`sunshine` is PV as a share of its peak in each slot, and `is_off` marks the days with no work."""
     site = WORKPLACES[index % len(WORKPLACES)]
     storage, solar, size = rng.uniform(0.7, 1.3, 3) if index >= len(WORKPLACES) else np.ones(3)
@@ -105,13 +110,11 @@ def station(
         for wave in waves
     ]
     slot_s = DAY_S * len(is_off) / len(sunshine)
-    sessions = _sessions(np.hstack(waves), chargers, start_s, slot_s)
+    sessions = _sessions(np.hstack(waves), chargers, slot_s)
     return Station(
         name,
         pv_kw=(solar * site.pv_peak_kw * sunshine).astype(np.float32),
-        battery=Battery(
-            min_kwh=kwh / 10, max_kwh=kwh, initial_kwh=kwh / 2, charge_kw=kwh / 2, discharge_kw=kwh / 2
-        ),
+        battery=paper_battery(kwh, hours=2),
         vehicles=Vehicles(sessions, CHARGER_KW, chargers, unmet_cost=1.0),
         import_limit_kw=limit_kw,
         export_limit_kw=limit_kw,
@@ -133,11 +136,13 @@ def _visits(rng: Generator, wave: Wave, days: np.ndarray, size: float) -> Floats
     return np.array([arrival_h, arrival_h + np.maximum(stay_h, kwh / CHARGER_KW), kwh])
 
 
-def _sessions(visits: Floats, chargers: int, start_s: float, slot_s: float) -> Sessions:
+def _sessions(visits: Floats, chargers: int, slot_s: float) -> Sessions:
     """On whole slots. As in a measured log, a driver who finds the car park full leaves no record."""
     arrival_h, departure_h, kwh = visits[:, np.argsort(visits[0])]
     first = (arrival_h * 3600 / slot_s).astype(np.int64)
     stop = np.maximum((departure_h * 3600 / slot_s).astype(np.int64), first + 1)
     kwh = np.minimum(kwh, CHARGER_KW * (stop - first) * slot_s / 3600)
     served = first_free(first, stop, chargers) >= 0
-    return Sessions(start_s + slot_s * first[served], start_s + slot_s * stop[served], kwh[served])
+    return Sessions(
+        DEFAULT_START_S + slot_s * first[served], DEFAULT_START_S + slot_s * stop[served], kwh[served]
+    )
