@@ -8,7 +8,7 @@ import pytest
 
 from evshare import Battery, EvshareError, Scenario, Station, Tariff, load_scenario
 from evshare.data.file_format.snapshot import from_plain, to_plain, write_snapshot
-from evshare.data.model.device import Device, Input
+from evshare.devices import Device, Input, Setpoint
 from evshare.errors import EvshareWarning
 
 
@@ -16,8 +16,9 @@ class Freezer(Device):
     rated_kw: float
     doors: int = 1
     curve: tuple[float, ...] = ()
-    leak_kw: float = Input(default=0.0)
-    outside_c: float = Input(default=20.0)
+    leak_kw = Input(default=0.0)
+    outside_c = Input(default=20.0)
+    cooling_kw = Setpoint(high="rated_kw")
 
 
 class Fridge(Freezer):

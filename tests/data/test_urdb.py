@@ -85,7 +85,7 @@ def test_a_window_that_is_not_the_slot_is_named(tmp_path, minutes, words):
     assert [words in text and f"slot_minutes = {minutes}" in text for text in notes] == [True] * bool(words)
 
 
-def test_format_3_takes_the_window_of_a_record(tmp_path):
+def test_the_demand_window_of_a_record_is_billed(tmp_path):
     """Every other hour has 10 kW, so a mean over two has 5."""
     record, kw = RECORD | {"demandWindow": 120, "demandRateStructure": []}, np.tile([10.0, 0], 360)
     by_slot, by_window = (bill(month_under(tmp_path, record, kw, number=number)) for number in (2, 3))

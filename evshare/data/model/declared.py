@@ -37,7 +37,7 @@ class Choices(NamedTuple):
 Size = Annotated[float, Range(0, limits.POWER_KW)]  # in kW or kWh
 Share = Annotated[float, Range(0, 1)]
 Efficiency = Annotated[float, Range(limits.LEAST_EFFICIENCY, 1)]
-Cost = Annotated[float, Range(0, limits.PRICE_PER_KWH)]
+UnitCost = Annotated[float, Range(0, limits.PRICE_PER_KWH)]
 Penalty = Annotated[float, Range(0, limits.PENALTY_PER_KWH)]
 Price = Annotated[float, Range(-limits.PRICE_PER_KWH, limits.PRICE_PER_KWH)]
 PowerSeries = Annotated[Series, Range(0, limits.POWER_KW)]
@@ -53,10 +53,10 @@ def _within(annotation: Any) -> Iterator[Any]:
 
 @cache
 def declarations(part: type) -> dict[str, tuple[Any, ...]]:
-    """For each field of a dataclass, all that its type is made of."""
+    """For each field of a dataclass, all that its type is made of. A device's inputs are series, whatever theirs."""
+    inputs = part.input_keys() if hasattr(part, "input_keys") else ()
     return {
-        field.name: (*_within(field.type), *["series"] * ("input" in field.metadata))
-        for field in fields(part)
+        field.name: tuple(_within(Series if field.name in inputs else field.type)) for field in fields(part)
     }
 
 

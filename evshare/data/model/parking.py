@@ -12,7 +12,7 @@ import numpy as np
 from evshare.arrays import Floats, Ints, frozen
 from evshare.data.model import limits
 from evshare.data.model.checked import Immutable
-from evshare.data.model.declared import FORMAT_3, Choices, Cost, Efficiency, Penalty, Range, Size
+from evshare.data.model.declared import FORMAT_3, Choices, Efficiency, Penalty, Range, Size, UnitCost
 from evshare.data.model.local_time import ROUNDING_S, midnights_around
 from evshare.data.model.session_table import Sessions, sessions_from_table
 from evshare.data.model.statements import typical_statements
@@ -46,7 +46,7 @@ class Vehicles(Immutable):
     discharge_kw: Size = field(default=0.0, metadata=FORMAT_3)
     lend_kwh: Size = field(default=0.0, metadata=FORMAT_3)
     round_trip: Efficiency = field(default=0.85, metadata=FORMAT_3)
-    wear_cost: Cost = field(default=0.0, metadata=FORMAT_3)
+    wear_cost: UnitCost = field(default=0.0, metadata=FORMAT_3)
 
     def __post_init__(self) -> None:
         self._check_fields()

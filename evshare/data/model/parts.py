@@ -17,7 +17,6 @@ from evshare.data.model.declared import (
     FORMAT_4,
     CarbonSeries,
     Choices,
-    Cost,
     Efficiency,
     Penalty,
     PowerSeries,
@@ -25,6 +24,7 @@ from evshare.data.model.declared import (
     Range,
     Share,
     Size,
+    UnitCost,
 )
 from evshare.data.model.device import Device
 from evshare.data.model.parking import Vehicles
@@ -64,7 +64,7 @@ class Battery(_FollowsItsSize):
     initial_kwh: float | None = None
     charge_efficiency: Efficiency = 0.95
     discharge_efficiency: Efficiency = 0.95
-    wear_cost: Cost = 0.01
+    wear_cost: UnitCost = 0.01
 
     def __post_init__(self, _default_kwh: float | None) -> None:
         self._check_fields()
@@ -104,7 +104,7 @@ class Station(HasSeries):
     battery: Battery | None = None
     flexible_share: Share = 0.0
     min_demand_kw: PowerSeries | None = field(default=None, repr=False, metadata={"key": "min_demand"})
-    shed_cost: Cost = 0.01
+    shed_cost: UnitCost = 0.01
     shed_limit: Share = 0.2
     vehicles: Vehicles | None = field(default=None, metadata=FORMAT_2)
     import_limit_kw: Size | None = field(default=None, metadata=FORMAT_2)
@@ -169,7 +169,7 @@ class Tariff(HasSeries):
     periods: Sequence[Period] = field(default=(), metadata=FORMAT_2 | {"key": "period"})
     demand_charges: Sequence[DemandCharge] = field(default=(), metadata=FORMAT_2 | {"key": "demand_charge"})
     carbon: CarbonSeries | None = field(default=None, repr=False, metadata=FORMAT_2)
-    carbon_price: Cost = field(default=0.0, metadata=FORMAT_2)
+    carbon_price: UnitCost = field(default=0.0, metadata=FORMAT_2)
     published_at: Annotated[float, Range(0, 24)] | None = field(default=None, metadata=FORMAT_3)
     billing: Annotated[str, Choices(("episode", "month"))] = field(default="episode", metadata=FORMAT_3)
 

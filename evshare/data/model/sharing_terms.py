@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from evshare.data.model.checked import Immutable, listed
-from evshare.data.model.declared import Choices, Cost
+from evshare.data.model.declared import Choices, UnitCost
 from evshare.errors import EvshareError, check_whole
 
 
@@ -17,7 +17,7 @@ class Sharing(Immutable):
     """
 
     over: Annotated[str, Choices(("links", "grid"))] = "links"
-    fee: Cost = 0.0
+    fee: UnitCost = 0.0
     communities: Sequence[int] = ()
 
     def __post_init__(self) -> None:

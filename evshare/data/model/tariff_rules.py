@@ -9,7 +9,7 @@ import numpy as np
 
 from evshare.arrays import Flags, Floats
 from evshare.data.model.checked import Immutable, listed
-from evshare.data.model.declared import FORMAT_3, Choices, Cost, Price, Range
+from evshare.data.model.declared import FORMAT_3, Choices, Price, Range, UnitCost
 from evshare.data.model.local_time import DAY_S, ROUNDING_S, into_week, month_of
 from evshare.errors import EvshareError, check_choice, check_number, check_whole
 
@@ -106,7 +106,7 @@ class DemandCharge(_Timed):
     With `window_minutes`, the peak is the highest mean import over windows of that length, fixed on the clock.
     """
 
-    per_kw_month: Cost
+    per_kw_month: UnitCost
     months: Sequence[int] | None = None
     days: Days = "all"
     hours: Hours = None

@@ -20,7 +20,7 @@ _UNIT_NAMES = r"units?( of measure(ment)?)?|uom|einheit|eenheid|unit[eéaà]|uni
 _CURRENCY_NAMES = r"currency( code)?|w.hrung"
 
 
-class Quantity(NamedTuple):
+class ColumnValues(NamedTuple):
     values: Floats
     unit: str  # a key of `units.UNITS`
     currency: str | None
@@ -88,7 +88,7 @@ def read_quantity(
     publisher: Publisher,
     strict: bool = True,
     usual_unit: str | None = None,
-) -> Quantity:
+) -> ColumnValues:
     """Rows that state a unit of their own are converted to the column's."""
     text, stated, notes = table.text(column), column_unit(table, column, publisher), []
     if foreign := foreign_unit(table, column):
@@ -123,7 +123,7 @@ def read_quantity(
     if in_header or len(set(found.values())) == 1:
         notes += unit_doubts(unit, stated, column)
     is_price = units.UNITS[unit].quantity == units.PRICE
-    return Quantity(values, unit, _currency(table, column, list(found)) if is_price else None, notes)
+    return ColumnValues(values, unit, _currency(table, column, list(found)) if is_price else None, notes)
 
 
 def _factors(

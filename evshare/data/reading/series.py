@@ -16,7 +16,7 @@ from evshare.data.model.checked import blaming
 from evshare.data.model.declared import PLAIN
 from evshare.data.reading import units
 from evshare.data.reading.choosing import choose_column
-from evshare.data.reading.columns import Quantity, column_numbers, read_quantity
+from evshare.data.reading.columns import ColumnValues, column_numbers, read_quantity
 from evshare.data.reading.day_rows import unrolled
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.options import FileOptions, Paths, SeriesOptions, expand
@@ -181,7 +181,7 @@ def _read_part(
             f"set column to the one that holds the values: {', '.join(map(table.titled, choices or table.names))}."
         )
     values, unit, currency, notes = (
-        Quantity(column_numbers(table, choices[0], options.decimal), PLAIN, None, [])
+        ColumnValues(column_numbers(table, choices[0], options.decimal), PLAIN, None, [])
         if usual_unit == PLAIN
         else read_quantity(table, choices[0], options, publisher, usual_unit=usual_unit)
     )

@@ -1,10 +1,12 @@
 import json
+import re
 
 import numpy as np
 import pytest
 
 from evshare import compare, load_scenario
 from evshare.data import read_visits
+from evshare.data.file_format.starter import write_starter
 
 LOG = """site,start,end,kWh
 north,2024-03-04 08:00,2024-03-04 10:00,20
@@ -105,3 +107,18 @@ def test_charging_times_that_cannot_be_used_are_named(cli, tmp_path):
     log = "start,end,kWh,charging time\n2024-03-04 08:00,2024-03-04 10:00,5,90\n"
     said, scenario = started(cli, tmp_path, log)
     assert "charging times are not used" in said and "duration_unit" in said and scenario.stays.max_kw is None
+
+
+def test_the_starter_loads_with_its_optional_keys_and_inspect_shows_them(tmp_path, cli):
+    file, _ = write_starter(tmp_path)
+    optional = r"(?m)^# (?=\[|(?!demand|pv)\w+ = )"
+    file.write_text(re.sub(optional, "", file.read_text()))
+    shown = cli("inspect", file).output
+    for line in (
+        "period 1: buy 0.3 USD per kWh; months 6, 7, 8; weekdays; 16 to 21 h",
+        "demand charge 1: 15 USD",
+        "depot vehicles: 1 request 25.0 kWh; chargers: 2 of 11 kW",
+        "depot connection: import up to 150 kW; export up to 50 kW",
+        "carbon: mean 0.4",
+    ):
+        assert line in shown

@@ -1,4 +1,3 @@
-import re
 import shutil
 
 import numpy as np
@@ -6,9 +5,6 @@ import pandas as pd
 import pytest
 
 from evshare import EvshareError, load_scenario
-from evshare.data.file_format.snapshot import write_snapshot
-from evshare.data.file_format.starter import write_starter
-from evshare.files import open_archive
 from tests.helpers import MEASURED, ROOT, needs_measured_data
 
 STORED = ROOT / "tests/stored"
@@ -40,34 +36,6 @@ def edited(folder, old, new, name="scenario.toml"):
 def log_only(folder, vehicles='sessions = "sessions.csv"', top=""):
     (folder / "log.toml").write_text(LOG_ONLY.format(top=top, vehicles=vehicles))
     return load_scenario(folder / "log.toml")
-
-
-@pytest.mark.parametrize("name", ["scenario.toml", "scenario.npz"])
-def test_the_stored_sample_holds_what_it_says(name):
-    scenario = load_scenario(STORED / "format2" / name)
-    sunday = scenario.stays.cut(72, 96)
-    assert np.column_stack(sunday).tolist() == [[0, 0, 7, 16, 30], [0, 1, 9, 12, 18], [1, 2, 10, 12, 14]]
-    assert scenario.prices(5, 7)[0] == pytest.approx([0.14, 0.23])
-    assert scenario.peak_slots(0, 96).reshape(4, 24).sum(axis=1).tolist() == [8, 8, 24, 24]
-    assert [(s.import_limit_kw, s.export_limit_kw, s.curtail) for s in scenario.stations] == [
-        (10, None, False),
-        (8, 4, True),
-    ]
-    assert (scenario.unmet_costs[0], scenario.lost_load_costs[1]) == (2, 9)
-    assert scenario.fingerprint == load_scenario(STORED / "format2/scenario.npz").fingerprint
-
-
-@pytest.mark.parametrize("number", [1, 2])
-def test_a_snapshot_has_the_lowest_format_that_holds_it(number, tmp_path):
-    scenario = load_scenario(STORED / f"format{number}/scenario.toml")
-    write_snapshot(scenario, tmp_path / "scenario.npz")
-    with (
-        open_archive(tmp_path / "scenario.npz", "scenario", number) as (header, _),
-        open_archive(STORED / f"format{number}/scenario.npz", "scenario", number) as (stored, _),
-    ):
-        assert header["format"] == number
-        assert header["scenario"]["stations"] == stored["scenario"]["stations"]
-    assert load_scenario(tmp_path / "scenario.npz").fingerprint == scenario.fingerprint
 
 
 @pytest.mark.parametrize(
@@ -138,21 +106,6 @@ def test_a_log_can_be_shifted_or_aligned(folder):
     assert [f"{each.time_of(0):%a %F}" for each in (shifted, aligned)] == ["Thu 2024-01-11", "Thu 2026-01-01"]
     for moved in (shifted, aligned):
         assert np.array_equal(moved.stays, own.stays)
-
-
-def test_the_starter_loads_with_its_optional_keys_and_inspect_shows_them(tmp_path, cli):
-    file, _ = write_starter(tmp_path)
-    optional = r"(?m)^# (?=\[|(?!demand|pv)\w+ = )"
-    file.write_text(re.sub(optional, "", file.read_text()))
-    shown = cli("inspect", file).output
-    for line in (
-        "period 1: buy 0.3 USD per kWh; months 6, 7, 8; weekdays; 16 to 21 h",
-        "demand charge 1: 15 USD",
-        "depot vehicles: 1 request 25.0 kWh; chargers: 2 of 11 kW",
-        "depot connection: import up to 150 kW; export up to 50 kW",
-        "carbon: mean 0.4",
-    ):
-        assert line in shown
 
 
 @pytest.mark.slow
