@@ -43,12 +43,12 @@ nav:
       - tutorial.md
       - model.md
       - recipes.md
+      - Your own device: devices.md
       - glossary.md
   - Guides:
       - environment.md
       - scenarios.md
       - data.md
-      - real-life.md
       - evaluation.md
       - sizing.md
       - performance.md

@@ -20,6 +20,7 @@ from docs.tools.outputs import (
 from evshare import load_scenario
 from evshare.catalog import CATALOG
 from evshare.cli import main
+from evshare.data.file_format.schema import TomlTable, file_keys
 from evshare.evaluate.request import labelled_policies
 from evshare.policies import Decision, Reading
 from tests.helpers import EXTRAS, MEASURED, ROOT, needs_measured_data, skip_without_extra_of
@@ -189,6 +190,26 @@ def test_the_sample_scenario_file_loads(tmp_path):
     (tmp_path / "pv.csv").write_text("time,kW\n2024-06-01 10:00,40\n2024-06-01 11:00,50\n")
     (tmp_path / "site.toml").write_text(blocks(ROOT / "docs/scenario-file.md", "toml")[0])
     assert load_scenario(tmp_path / "site.toml").stations[0].pv_kw.mean() == 45
+
+
+def test_the_sample_device_loads(tmp_path):
+    runpy.run_path(str(ROOT / "examples/heat_pump.py"))
+    (tmp_path / "office.csv").write_text("time,heat (kWh)\n2024-06-01 10:00,4\n2024-06-01 10:30,6\n")
+    station, device = blocks(ROOT / "docs/scenario-file.md", "toml")
+    (tmp_path / "site.toml").write_text(re.sub("pv = .*", "", station) + device)
+    assert load_scenario(tmp_path / "site.toml").stations[0].devices[0].heat_kw.mean() == 10
+
+
+def test_every_key_of_a_scenario_file_is_listed():
+    text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in ("scenario-file.md", "data.md"))
+    tables = {"tariff", "sharing", "station", "period", "demand_charge", "battery", "vehicles", "device"}
+    keys = {
+        key
+        for table in TomlTable.__subclasses__()
+        for key in file_keys(table)
+        if "kind" not in table.model_fields
+    }
+    assert not {key for key in keys - tables if f"`{key}`" not in text and f"`{key} =" not in text}
 
 
 def test_links_lead_somewhere():
