@@ -58,3 +58,8 @@ def test_inspect_shows_each_part(tmp_path, cli):
         "up to 4 kW",
     ):
         assert words in output
+
+
+def test_a_flag_takes_nothing_but_true_or_false():
+    with pytest.raises(EvshareError, match="Station 'A': curtail must be true or false, not 'no'"):
+        Station("A", curtail="no")

@@ -89,6 +89,14 @@ def test_mistakes_name_the_file_and_the_key(load, old, new, named):
         load(old, new)
 
 
+def test_a_fee_sets_the_currency_before_a_sell_price_does(load, tmp_path):
+    (tmp_path / "two.csv").write_text("time,EUR/kWh,CHF/kWh\n2024-01-01T00:00Z,0,1\n2024-01-01T00:30Z,0,1\n")
+    keys = (
+        'sell = { file = "two.csv", column = "EUR/kWh" }\nbuy_fee = { file = "two.csv", column = "CHF/kWh" }'
+    )
+    assert load("sell = 0.01", keys).currency == "CHF"
+
+
 NEW_FIELDS = """
     boiler_kw: PowerSeries = field(default=0.0, metadata=FORMAT_4)
     floors: int = field(default=1, metadata=FORMAT_4)

@@ -122,3 +122,8 @@ def test_the_starter_loads_with_its_optional_keys_and_inspect_shows_them(tmp_pat
         "carbon: mean 0.4",
     ):
         assert line in shown
+
+
+def test_a_tariff_of_your_own_needs_the_clock(cli, tmp_path):
+    (record := tmp_path / "record.json").write_text("{}")
+    assert "Add --timezone" in cli("init", tmp_path, "--tariff", record).stderr

@@ -4,13 +4,12 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import MISSING, Field, fields
 from datetime import date, datetime
-from functools import cache
 from typing import Annotated, Any, ClassVar, Union, get_args, get_origin
 
 import pydantic
 from pydantic import BaseModel, ConfigDict, Discriminator, PlainValidator, Tag, ValidationError, create_model
 
-from evshare.data.model.declared import NEWEST_FORMAT, first_format, part_class, series_quantities
+from evshare.data.model.declared import NEWEST_FORMAT, first_format, part_class, per_class, series_quantities
 from evshare.data.model.device import Device, device_class
 from evshare.data.model.parking import Vehicles
 from evshare.data.model.parts import Tariff
@@ -90,7 +89,7 @@ def _device_table(given: Any) -> type[TomlTable]:
     return _table_of_device(device_class(_KindOnly.model_validate(given).kind))
 
 
-@cache
+@per_class
 def _table_of_device(device: type[Device]) -> type[TomlTable]:
     return _table(None, device, {"kind": _key(str, ...)} | _keys_of(device))
 

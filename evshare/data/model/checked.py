@@ -10,7 +10,7 @@ import numpy as np
 
 from evshare.arrays import Floats, frozen
 from evshare.data.model import limits
-from evshare.data.model.declared import Choices, Range, Series, declarations, series_quantities
+from evshare.data.model.declared import Series, field_rules, series_quantities
 from evshare.errors import EvshareError, check_choice, check_flag, check_number, check_whole
 
 
@@ -33,18 +33,19 @@ class Immutable:
 
     def _check_fields(self) -> None:
         """Hold each field to what its type declares."""
-        for key, declared in declarations(type(self)).items():
-            if (value := getattr(self, key)) is None and type(None) in declared:
+        for key, rule, kind, may_be_none in field_rules(type(self)):
+            if (value := getattr(self, key)) is None and may_be_none:
                 continue
-            for rule in declared:
-                if rule is bool:
-                    check_flag(key, value)
-                elif isinstance(rule, Choices):
-                    check_choice(key, value, rule.names)
-                elif isinstance(rule, Range) and int in declared:
-                    self._set(key, check_whole(key, value, rule.low, rule.high))
-                elif isinstance(rule, Range) and "series" not in declared:
-                    self._number(key, rule.low, rule.high, above=rule.above)
+            if kind is Series:
+                self._series(key, rule.low, rule.high)  # type: ignore[attr-defined]
+            elif kind is float:
+                self._number(key, rule.low, rule.high, above=rule.above)
+            elif kind is int:
+                self._set(key, check_whole(key, value, rule.low, rule.high))
+            elif kind is bool:
+                check_flag(key, value)
+            else:
+                check_choice(key, value, rule.names)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
@@ -64,13 +65,6 @@ class HasSeries(Immutable):
         """The slot length that the series had in a scenario, unless their number of slots has changed since."""
         slots, slot_minutes = vars(self).get("_placed") or (0, None)
         return slot_minutes if any(len(values) == slots for values in self.series().values()) else None
-
-    def _check_fields(self) -> None:
-        for key in series_quantities(type(self)):
-            declared = declarations(type(self))[key]
-            if getattr(self, key) is not None or type(None) not in declared:
-                self._series(key, *next((rule for rule in declared if isinstance(rule, Range)), Range())[:2])
-        super()._check_fields()
 
     def _series(self, key: str, low: float, high: float) -> None:
         given = getattr(self, key)

@@ -7,10 +7,10 @@ A series whose type names no quantity is a power if its name ends in `_kw`, and 
 A field with `compare=False` changes no result, and is left out of the fingerprint.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import Field, fields, is_dataclass
 from functools import cache
-from typing import Annotated, Any, NamedTuple, get_args
+from typing import Annotated, Any, NamedTuple, TypeVar, get_args
 
 import numpy as np
 
@@ -45,14 +45,21 @@ PriceSeries = Annotated[Series, Range(-limits.PRICE_PER_KWH, limits.PRICE_PER_KW
 CarbonSeries = Annotated[Series, Range(0, limits.CARBON_KG_PER_KWH), CARBON]
 
 
+Found = TypeVar("Found")
+
+
+def per_class(find: Callable[[Any], Found]) -> Callable[[type], Found]:
+    """`cache`, which mypy does not let take a class."""
+    return cache(find)
+
+
 def _within(annotation: Any) -> Iterator[Any]:
     yield annotation
     for inner in get_args(annotation):
         yield from _within(inner)
 
 
-@cache
-def declarations(part: type) -> dict[str, tuple[Any, ...]]:
+def _declarations(part: type) -> dict[str, tuple[Any, ...]]:
     """For each field of a dataclass, all that its type is made of. A device's inputs are series, whatever theirs."""
     inputs = part.input_keys() if hasattr(part, "input_keys") else ()
     return {
@@ -60,19 +67,35 @@ def declarations(part: type) -> dict[str, tuple[Any, ...]]:
     }
 
 
+@per_class
+def field_rules(part: type) -> list[tuple[str, Any, Any, bool]]:
+    """For each field that declares a check: its name, its `Range` or `Choices`, its kind, and whether None will do."""
+    rules = []
+    for key, declared in _declarations(part).items():
+        rule = next((each for each in declared if isinstance(each, Range | Choices)), None)
+        kind = (
+            Series
+            if "series" in declared
+            else next((each for each in (float, int, bool) if each in declared), str)
+        )
+        if rule or kind in (Series, bool):
+            rules.append((key, rule or Range(), kind, type(None) in declared))
+    return rules
+
+
 def part_class(field: Field[Any]) -> Any:
     """The dataclass that a field holds one or several of, or None."""
     return next(filter(is_dataclass, _within(field.type)), None)
 
 
-@cache
+@per_class
 def series_quantities(part: type) -> dict[str, str]:
     """The fields of a dataclass that take a series, and the quantity of each."""
     return {
         key: next(
             (each for each in (PRICE, CARBON) if each in declared), POWER if key.endswith("_kw") else PLAIN
         )
-        for key, declared in declarations(part).items()
+        for key, declared in _declarations(part).items()
         if "series" in declared
     }
 
