@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from evshare import Battery, DemandCharge, EvshareError, Link, compare
 from evshare.baselines import offline_problem
+from evshare.evaluate.playing.other_future import with_other_future
 from evshare.evaluate.scoring.audit import audit_episode
 from evshare.policies import BasePolicy, Decision
 from examples.heat_pump import HeatPump
@@ -36,12 +37,16 @@ def test_offline_against_a_case_worked_on_paper():
     assert not any("HeatPump" in text for text in result.notes)
 
 
-@pytest.mark.parametrize("policy", ["uncontrolled", "edf", "llf", "greedy", "greedy-sharing", "lyapunov", "lyapunov-admm"])
+@pytest.mark.parametrize(
+    "policy", ["uncontrolled", "edf", "llf", "greedy", "greedy-sharing", "lyapunov", "lyapunov-admm"]
+)
 def test_a_policy_that_does_not_plan_keeps_the_thermostat(policy):
     """Half full is 2.5 kWh. In the last hour 12 − 6 − 2.5 are lacking."""
     result = compare(site(), [policy], episodes=[0])
     assert_allclose(result.trajectory(policy).pump_kw[:, 1], [2.5 / 3, 2, 1, 2], rtol=1e-5)
-    assert result.total(policy, "total_cost") == pytest.approx(SHOP + 0.25 / 3 + 1 + 0.2 + 1.2 + 2 * 3.5, rel=1e-5)
+    assert result.total(policy, "total_cost") == pytest.approx(
+        SHOP + 0.25 / 3 + 1 + 0.2 + 1.2 + 2 * 3.5, rel=1e-5
+    )
 
 
 def test_the_market_covers_its_load_from_a_peer():
@@ -117,7 +122,9 @@ def test_the_cvxpy_form_has_its_quantities():
     result = compare(problem.scenario, {"capped": problem.policy()}, episodes=[0])
     played = result.trajectory("capped")
     assert result.total("capped", "adjusted_cost") == pytest.approx(cost, rel=1e-5)
-    assert_allclose([problem.pump_kw.value, problem.cold_kw.value], [played.pump_kw, played.cold_kw], atol=1e-4)
+    assert_allclose(
+        [problem.pump_kw.value, problem.cold_kw.value], [played.pump_kw, played.cold_kw], atol=1e-4
+    )
     assert_allclose(played.cold_kw[:, 1], [0, 0, 0, 4], atol=1e-4)
 
 
@@ -156,10 +163,9 @@ def test_the_audit_holds_it_to_its_limits_and_its_range():
     assert audit_episode(tighter, 0, result.trajectory("Full")).device_violations == 2
 
 
-def test_a_policy_that_reads_later_inputs_is_caught():
-    class Peeking(BasePolicy):
-        def decide(self, reading):
-            heat_kw = self.env.scenario.stations[1].devices[0].heat_kw
-            return Decision(pump_kwh=np.mean(heat_kw[self.env.first_slot + reading.slot :][:9]) / 3)
-
-    assert scores(compare(week_of_heat(), [Peeking], episodes=[3]), "Peeking")["sees_future"]
+def test_the_search_for_peeking_changes_only_later_inputs():
+    scenario = week_of_heat()
+    true, other = (
+        each.stations[1].devices[0].heat_kw for each in (scenario, with_other_future(scenario, 9, 48, True))
+    )
+    assert np.flatnonzero(true != other).tolist() == list(range(10, 48))
