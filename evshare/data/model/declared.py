@@ -60,11 +60,8 @@ def _within(annotation: Any) -> Iterator[Any]:
 
 
 def _declarations(part: type) -> dict[str, tuple[Any, ...]]:
-    """For each field of a dataclass, all that its type is made of. A device's inputs are series, whatever theirs."""
-    inputs = part.input_keys() if hasattr(part, "input_keys") else ()
-    return {
-        field.name: tuple(_within(Series if field.name in inputs else field.type)) for field in fields(part)
-    }
+    """For each field of a dataclass, all that its type is made of."""
+    return {field.name: tuple(_within(field.type)) for field in fields(part)}
 
 
 @per_class
