@@ -1,6 +1,7 @@
 """What the parts of a scenario share: they check their values, and cannot be changed afterwards."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import InitVar, dataclass, field
 from datetime import datetime
 from typing import Any, NamedTuple, Self
@@ -9,11 +10,11 @@ import numpy as np
 
 from evshare.arrays import Floats, frozen
 from evshare.data.model import limits
-from evshare.data.model.declared import Series, series_quantities
-from evshare.errors import EvshareError, check_number
+from evshare.data.model.declared import Series, field_rules, series_quantities
+from evshare.errors import EvshareError, check_choice, check_flag, check_number, check_whole
 
 
-class Stamps(NamedTuple):
+class TimeIndex(NamedTuple):
     """The time index that a pandas Series came with."""
 
     key: str
@@ -30,6 +31,22 @@ class Immutable:
     def _number(self, key: str, low: float, high: float = np.inf, *, above: bool = False) -> None:
         self._set(key, check_number(key, getattr(self, key), low, high, above=above))
 
+    def _check_fields(self) -> None:
+        """Hold each field to what its type declares."""
+        for key, rule, kind, may_be_none in field_rules(type(self)):
+            if (value := getattr(self, key)) is None and may_be_none:
+                continue
+            if kind is Series:
+                self._series(key, rule.low, rule.high)  # type: ignore[attr-defined]
+            elif kind is float:
+                self._number(key, rule.low, rule.high, above=rule.above)
+            elif kind is int:
+                self._set(key, check_whole(key, value, rule.low, rule.high))
+            elif kind is bool:
+                check_flag(key, value)
+            else:
+                check_choice(key, value, rule.names)
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
@@ -40,7 +57,7 @@ class Immutable:
 
 @dataclass(frozen=True, eq=False)
 class HasSeries(Immutable):
-    stamps: tuple[Stamps, ...] = field(default=(), init=False, repr=False)
+    stamps: tuple[TimeIndex, ...] = field(default=(), init=False, repr=False)
     # The slots and slot_minutes of the first scenario that held the series. `dataclasses.replace` hands it on.
     _placed: InitVar[tuple[int, float] | None] = field(default=None, kw_only=True)
 
@@ -60,7 +77,7 @@ class HasSeries(Immutable):
         return {key: value for key, value in values if isinstance(value, np.ndarray)}
 
 
-def _stamps(key: str, given: Series) -> tuple[Stamps, ...]:
+def _stamps(key: str, given: Series) -> tuple[TimeIndex, ...]:
     index = getattr(given, "index", None)
     if index is None or not hasattr(index, "tz") or len(index) < 2:
         return ()
@@ -71,7 +88,7 @@ def _stamps(key: str, given: Series) -> tuple[Stamps, ...]:
         raise EvshareError(
             f"{key} has an uneven or unsorted time index. Sort it and resample it to the slot."
         )
-    return (Stamps(key, index[0].to_pydatetime(), steps_s[0] / 60),)
+    return (TimeIndex(key, index[0].to_pydatetime(), steps_s[0] / 60),)
 
 
 def _checked_series(key: str, given: Series, low: float, high: float) -> float | Floats:
@@ -112,3 +129,14 @@ def listed(key: str, given: Any) -> tuple[Any, ...]:
     if isinstance(given, str | Mapping) or not np.iterable(given):
         raise EvshareError(f"{key} must be a list, not {given!r:.60}.")
     return tuple(given)
+
+
+@contextmanager
+def blaming(what: object) -> Iterator[None]:
+    """Put a file's or key's name in front of any message raised inside."""
+    try:
+        yield
+    except EvshareError as error:
+        raise EvshareError(f"{what}: {error}") from None
+    except OSError as error:
+        raise EvshareError(f"{what}: it cannot be read: {error.strerror or error}.") from None
