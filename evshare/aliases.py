@@ -10,6 +10,7 @@ from typing import Any
 
 # Each released module, and where its names are now.
 MOVED = {
+    "data.file_format.site_starter": ("data.file_format.starter",),
     "planning.link_pool": ("planning.certified",),
     "policies.adaptive.pooling": ("policies.adaptive.load_sharing",),
     "baselines.certified": ("planning.certified",),

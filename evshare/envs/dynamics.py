@@ -69,7 +69,7 @@ def step_batch(
     env = _first_not_finite(batch.actions, batch.cursor, batch.episode_slots)
     if env >= 0:
         return -1 - env
-    has_vehicles, lends, ended = len(batch.stays) > 0, batch.at[vehicles.GIVING_KWH], 0
+    has_vehicles, may_give, ended = len(batch.stays) > 0, batch.at[vehicles.GIVING_KWH], 0
 
     live = _next_block(batch, np.int64(0), records)  # type: ignore[arg-type]
     while live.start < live.stop:
@@ -79,7 +79,7 @@ def step_batch(
         if real is not None:
             if has_vehicles:
                 vehicles.request(batch, live, records)
-            if rare is not None and lends:
+            if rare is not None and may_give:
                 vehicle_to_grid.request(batch, live, records)
             if rare is not None and batch.at[own.TAKING_KWH]:
                 own.request(batch, live)
@@ -99,7 +99,7 @@ def step_batch(
                 billing.settle(batch, live, records)
             if rare is not None and batch.at[community.SHARED_KW]:
                 community.settle(batch, live, records)
-            if rare is not None and lends:
+            if rare is not None and may_give:
                 vehicle_to_grid.settle(batch, live, records)
             if has_vehicles:
                 vehicles.settle(batch, live, records)

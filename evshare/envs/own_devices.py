@@ -1,4 +1,4 @@
-"""Calls users' own devices, in Python, around the compiled step."""
+"""Users' own devices, as the step, the controllers and the audit call them."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from evshare.arrays import Floats, Ints
+from evshare.arrays import Floats
 from evshare.data import Scenario
 from evshare.data.model.checked import in_slots
 from evshare.data.model.device import Device
 from evshare.data.model.quantity import Cost, Input, Record, Setpoint, State
-from evshare.envs.fields import BUILT_IN, DEMAND, PROJECTED, PV, REWARD, ROUNDING, fields_of, per_slot
+from evshare.envs.fields import BUILT_IN, DEMAND, PV, ROUNDING, fields_of, per_slot
 from evshare.envs.quantities import Reading
 from evshare.errors import EvshareError
 
@@ -53,12 +53,6 @@ def each_device(devices: Devices) -> Iterator[tuple[int, Device]]:
     """With the number of its station."""
     for by_station in devices.values():
         yield from by_station.items()
-
-
-def inputs_of(scenario: Scenario, i: int, device: Device) -> dict[str, Any]:
-    """The inputs of station i's device of that class: each a number, or a series over all the scenario's slots."""
-    whole = next(each for each in scenario.stations[i].devices if type(each) is type(device))
-    return {name: getattr(whole, name) for name in whole.input_keys()}
 
 
 def device_inputs(scenario: Scenario, first: int, stop: int) -> dict[str, Floats]:
@@ -121,7 +115,7 @@ def checked_outcome(device: Device, method: str, outcome: Any, needed: list[str]
     return outcome
 
 
-def outcome_names(device: Device) -> list[str]:
+def outcome_names(device: Device | type[Device]) -> list[str]:
     return [*device.declared(State), *device.declared(Record), *device.declared(Cost)]
 
 
@@ -144,86 +138,6 @@ def settle_devices(
         decided[name][i] = kwh = feasible_kw(device, now, asked_kw).item() * hours
         stations[i, DEMAND if kwh > 0 else PV] += abs(kwh)
     return decided, reading._replace(stations=stations)
-
-
-class OwnDevices:
-    """Those of a simulator. `envs` is always an array of its environments."""
-
-    def __init__(self, simulator: Any) -> None:
-        self._simulator, self._hours = simulator, simulator.system.slot_hours
-        # Each has its station, and its place in the group of its class.
-        self._members = [
-            (device, i, member)
-            for by_station in simulator.system.devices.values()
-            for member, (i, device) in enumerate(by_station.items())
-        ]
-
-    def _now(self, device: Device, member: int, envs: Ints) -> SimpleNamespace:
-        return present_of(device, self._hours, lambda name: self._simulator.state_of(name)[envs, member])
-
-    def _entries(self, device: Device, member: int) -> int:
-        return self._simulator.codec.action.slices[device.setpoint().removesuffix("_kw")].start + member
-
-    def begin(self, envs: Ints) -> None:
-        simulator = self._simulator
-        for name, values in opening_states(simulator.system.devices, simulator.system.stations).items():
-            simulator.state_of(name)[envs] = values[simulator.codec.observed.stations[name]]
-        self._show_inputs(envs)
-
-    def _show_inputs(self, envs: Ints) -> None:
-        simulator = self._simulator
-        slots = simulator.present_slots()[envs]
-        for device, i, member in self._members:
-            for name, series in inputs_of(simulator.scenario, i, device).items():
-                simulator.state_of(name)[envs, member] = series[slots] if np.ndim(series) else series
-
-    def fill_defaults(self, actions: Floats) -> None:
-        """Write each device's default into a batch of actions, for controls that have no entry for it."""
-        envs = np.arange(len(actions))
-        for device, _, member in self._members:
-            now, (low, high) = self._now(device, member, envs), range_kw(device)
-            kw = feasible_kw(device, now, device.default(now))
-            actions[:, self._entries(device, member)] = kw / np.where(kw < 0, -low or 1, high or 1)
-
-    def request(self, envs: Ints) -> None:
-        """Cut what the actions ask for to what each device can do, and hand the sums to the compiled step."""
-        simulator, self._requests = self._simulator, []
-        self._sums_kwh = np.zeros((2, len(envs), simulator.system.stations))
-        for device, i, member in self._members:
-            now, (low, high) = self._now(device, member, envs), range_kw(device)
-            entry = simulator.batch.actions[envs, self._entries(device, member)]
-            asked_kw = np.maximum(entry, 0) * high - np.minimum(entry, 0) * low
-            kw = feasible_kw(device, now, asked_kw)
-            self._requests.append((asked_kw, kw))
-            self._sums_kwh[:, :, i] += np.maximum([kw, -kw], 0) * self._hours
-        simulator.state_of("taking_kwh")[envs], simulator.state_of("feeding_kwh")[envs] = self._sums_kwh
-
-    def settle(self, envs: Ints, records: Floats) -> None:
-        """Step each device, with any cut by the connection shared pro rata, and add it to the records."""
-        simulator = self._simulator
-        left_kwh = np.array([simulator.state_of(name)[envs] for name in ("taking_kwh", "feeding_kwh")])
-        kept = np.divide(left_kwh, self._sums_kwh, out=np.ones_like(left_kwh), where=self._sums_kwh > 0)
-        columns = simulator.record.cut(records) | simulator.costs.cut(records)
-        for kind in simulator.system.devices:  # stations without one record zeros
-            for field in fields_of(kind):
-                if field.name in columns:
-                    columns[field.name][envs] = 0.0
-        for (device, i, member), (asked_kw, kw) in zip(self._members, self._requests, strict=True):
-            low, high = range_kw(device)
-            records[envs, PROJECTED] += abs(asked_kw - kw) > ROUNDING * (high - low)
-            now, done = (
-                self._now(device, member, envs),
-                {device.setpoint(): kw * np.where(kw < 0, *kept[::-1, :, i])},
-            )
-            outcome = stepped(
-                device, SimpleNamespace(**vars(now), **{key: kw.copy() for key, kw in done.items()})
-            )
-            for name, values in (outcome | done | {f"requested_{device.setpoint()}": asked_kw}).items():
-                columns[name][envs, i] = values
-            for name in device.declared(State):
-                simulator.state_of(name)[envs, member] = outcome[name]
-            records[envs, REWARD] -= sum(outcome[name] for name in device.declared(Cost))
-        self._show_inputs(envs)
 
 
 def stepped(device: Device, now: SimpleNamespace) -> dict[str, Floats]:

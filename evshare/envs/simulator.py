@@ -21,7 +21,7 @@ from evshare.envs.devices import billing, vehicles
 from evshare.envs.devices.battery import INITIAL_KWH, MAX_KWH, MIN_KWH
 from evshare.envs.fields import Layout
 from evshare.envs.observed_forecasts import Outlook
-from evshare.envs.own_devices import OwnDevices
+from evshare.envs.own_stepping import OwnDevices
 from evshare.envs.starts import Split, Starts
 from evshare.envs.system import System
 from evshare.errors import EvshareError, check_choice, check_whole

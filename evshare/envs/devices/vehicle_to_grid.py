@@ -68,9 +68,9 @@ def show(batch: Batch, live: range) -> None:
                     max(params[i, LEND_KWH] + state[env, at[TAKEN_KWH] + charger], 0.0)
                     * params[i, ROUND_TRIP]
                 )
-                lends = state[env, at[vehicles.SLOTS_LEFT] + charger] > 0 and params[i, GIVE_KWH] > 0
-                state[env, at[LENDABLE_KWH] + charger] = kwh * lends
-                total += min(kwh * lends, params[i, GIVE_KWH])
+                may_give = state[env, at[vehicles.SLOTS_LEFT] + charger] > 0 and params[i, GIVE_KWH] > 0
+                state[env, at[LENDABLE_KWH] + charger] = kwh * may_give
+                total += min(kwh * may_give, params[i, GIVE_KWH])
             if batch.by_station:
                 state[env, at[LENDABLE_KW] + i] = total / batch.slot_hours
 

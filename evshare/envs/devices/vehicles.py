@@ -276,7 +276,7 @@ def summarise(batch: Batch, live: range) -> None:
     Those that are full leave the order, unless they may discharge.
     """
     params, state, at, hours = batch.params, batch.state, batch.at, batch.slot_hours
-    need, left, own, lends = at[NEED_KWH], at[SLOTS_LEFT], at[OWN_KW], at[GIVING_KWH]
+    need, left, own, may_give = at[NEED_KWH], at[SLOTS_LEFT], at[OWN_KW], at[GIVING_KWH]
     laxities = np.empty(int(params[:, CHARGERS].max()))
     for env in live:
         for i in range(len(params)):
@@ -288,7 +288,7 @@ def summarise(batch: Batch, live: range) -> None:
             for k in range(listed, listed + int(state[env, at[COUNT] + i])):
                 charger = np.uint32(state[env, k])
                 need_kwh = state[env, need + charger]
-                if need_kwh <= 0 and not lends:
+                if need_kwh <= 0 and not may_give:
                     state[env, left + charger] = state[env, truth(at)[1] + charger] = 0.0
                     continue
                 rate = state[env, own + charger] * hours if own else rate
