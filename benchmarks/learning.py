@@ -16,9 +16,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import evshare
+from evshare.controls.tasks import TASKS
 from evshare.evaluate.benchmark import TO_BEAT, UNTRAINED, row_of
 from evshare.evaluate.scoring.text import percent
-from evshare.policies.ceilings.tasks import TASKS
 
 SEEDS = (0, 1, 2)
 METHODS = {task: ("ppo", "sac") if "Workplace" in task else ("ppo",) for task in TASKS}

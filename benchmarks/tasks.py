@@ -20,6 +20,16 @@ def slots_per_second() -> Figures:
     return {name: ENVS * SLOTS / seconds for name, seconds in best_seconds(works, 8).items()}
 
 
+def steps_per_second() -> Figures:
+    """With the resets, once every training week has been seen."""
+    task = gym.make("evshare/Workplace-v0")
+    for episode in task.unwrapped.scenario.episodes("train"):
+        task.reset(options={"episode": episode})
+    steps = 4 * SLOTS // HELD
+    works = {"task": stepper(task, steps), "cartpole": stepper(gym.make("CartPole-v1"), steps)}
+    return {name: steps / seconds for name, seconds in best_seconds(works, 100).items()}
+
+
 def week_seconds() -> Figures:
     """The `seconds` of a comparison, which hold the making of the environment and of the policy too."""
     names = ["ppo-workplace", "adaptive"]
@@ -28,6 +38,10 @@ def week_seconds() -> Figures:
 
 
 def task_rows() -> Iterator[Row]:
+    rate = measure(steps_per_second)
+    ratio = rate["task"] / rate["cartpole"]
+    result, baseline = f"{rate['task']:,.0f} steps/s, {ratio:.2f}×", f"CartPole {rate['cartpole']:,.0f}"
+    yield "One `Workplace-v0`", result, baseline, "0.15×", ratio >= 0.15, rate["megabytes"]
     rate = measure(slots_per_second)
     share = rate["task"] / rate["bare"]
     result, baseline = f"{rate['task']:,.0f} slots/s, {share:.0%}", f"the bare batch {rate['bare']:,.0f}"

@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
+from evshare.agents.calling import is_ready, policy_from
+from evshare.controls.agent import SHIPPED_PPO
 from evshare.errors import EvshareError, suggest
 from evshare.policies import AdmmSettings
-from evshare.policies.functions import is_ready, policy_from
-from evshare.policies.learned.agent import SHIPPED_PPO
 from evshare.tracebacks import described, place_of, policy_error, whole_traceback
 
 SHIPPED_STATION = SHIPPED_PPO.with_name("ppo-station.npz")
 SHIPPED_WORKPLACE = SHIPPED_PPO.with_name("ppo-workplace.npz")
+LEARNED = "evshare.controls.policy:make_learned"
 PAPER_POLICIES = ("greedy", "greedy-sharing", "mpc", "lyapunov-admm", "offline")
 DAY_AHEAD = {"horizon_hours": 24, "forecast": "past", "terminal_value": "median", "shedding": "budget"}
 DAY_AHEAD |= {"step_hours": "auto", "replan_hours": 1}
@@ -45,15 +46,11 @@ CATALOG = {
     "lyapunov-admm": Entry("evshare.policies.lyapunov:LyapunovPolicy", admm=True),
     "adaptive": Entry("evshare.policies.adaptive.sites:make_adaptive"),
     "adaptive-admm": Entry("evshare.policies.adaptive.sites:make_adaptive", admm=True),
-    "learned": Entry("evshare.policies.learned.corrections:make_learned"),
-    "ppo": Entry("evshare.policies.learned.agent:LearnedPolicy", preset={"path": SHIPPED_PPO}),
-    "ppo-station": Entry(
-        "evshare.policies.learned.corrections:make_learned", preset={"path": SHIPPED_STATION}
-    ),
-    "ceilings": Entry("evshare.policies.ceilings.ceiling_agent:untrained"),
-    "ppo-workplace": Entry(
-        "evshare.policies.learned.corrections:make_learned", preset={"path": SHIPPED_WORKPLACE}
-    ),
+    "learned": Entry(LEARNED),
+    "ppo": Entry(LEARNED, preset={"path": SHIPPED_PPO}),
+    "ppo-station": Entry(LEARNED, preset={"path": SHIPPED_STATION}),
+    "ceilings": Entry("evshare.controls.policy:untrained_ceilings"),
+    "ppo-workplace": Entry(LEARNED, preset={"path": SHIPPED_WORKPLACE}),
 }
 
 
@@ -137,7 +134,10 @@ class Spec(NamedTuple):
 
 
 def make_policy(name: str, env: gym.Env[Any, Any], **options: Any) -> Any:
-    """The policy `name` for `env`. It follows the `Policy` protocol; docs/policies.md lists the options."""
+    """The policy `name` for `env`. It follows the `Policy` protocol; docs/policies.md lists the options.
+
+    On a task, or behind a control's wrapper, the agents of that control give actions of the wrapper's space.
+    """
     spec = Spec.parse(name)
     return Spec(spec.name, spec.options | options).build(env)
 

@@ -18,11 +18,14 @@ BASICS = (
 LAYERS = (
     *BASICS,
     "data",
+    "forecasting.history",
     "envs",
     "forecasting",
     "planning",
     "policies",
     "baselines",
+    "controls",
+    "agents",
     "catalog",
     "evaluate",
     "train",
@@ -31,17 +34,21 @@ LAYERS = (
 )
 
 
+def layer_of(module):
+    """The place of the most specific layer that holds a module or a name; −1 for what is in none."""
+    holding = [layer for layer in LAYERS if f"{module}.".startswith(f"evshare.{layer}.")]
+    return LAYERS.index(max(holding, key=len)) if holding else -1
+
+
 def test_imports_point_one_way():
-    package = ROOT / "evshare"
-    for file in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        own = LAYERS.index(file.relative_to(package).parts[0].removesuffix(".py"))
+    for file in set((ROOT / "evshare").rglob("*.py")) - {ROOT / "evshare/__init__.py"}:
+        own = layer_of(".".join(file.relative_to(ROOT).with_suffix("").parts))
+        assert own >= 0, f"{file} is in no layer"
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
-                for name in (
-                    f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".") for alias in node.names
-                ):
-                    top, layer, *_ = [*name.split("."), ""]
-                    assert top != "evshare" or layer not in LAYERS[own + 1 :], f"{file} imports {name}"
+                for alias in node.names:
+                    name = f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".")
+                    assert layer_of(name) <= own, f"{file} imports {name}"
 
 
 def test_there_is_no_import_circle():

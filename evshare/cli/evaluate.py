@@ -44,7 +44,10 @@ from evshare.cli import flags
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of tables.")
 @flags.traceback
 def compare(as_json: bool, **given: Any) -> None:
-    """Run policies on the same episodes, and compare cost and constraints."""
+    """Run policies on the same episodes, and compare cost and constraints.
+
+    --scenario also takes a task's id. Your own agents then play behind its control.
+    """
     from evshare import evaluate
     from evshare.evaluate.saving.folder import REPORT
 

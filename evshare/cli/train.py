@@ -6,7 +6,6 @@ import click
 from click.core import ParameterSource
 
 from evshare.cli import flags
-from evshare.errors import EvshareError
 
 
 @click.command()
@@ -48,19 +47,12 @@ def train(
 ) -> None:
     """Train an agent on a scenario's training episodes."""
     from evshare import train as training
-    from evshare.data import load_scenario
-    from evshare.policies.ceilings.tasks import task_of
+    from evshare.controls.tasks import scenario_and_task
 
-    tasks = [task_of(name) for name in scenarios]
-    if stations and any(tasks):
-        raise EvshareError("A task fixes its stations. Leave out --stations, or name a scenario.")
+    loaded, tasks = zip(*(scenario_and_task(name, stations) for name in scenarios), strict=True)
     is_default = click.get_current_context().get_parameter_source("control") is ParameterSource.DEFAULT
-    control = "ceilings" if is_default and any(tasks) else control
+    control = next((task.wrapper.control for task in tasks if task and is_default), control)
     settings = training.TrainSettings(algorithm, control, seed, steps, minutes)
-    loaded = [
-        load_scenario(task.scenario if task else name, stations)
-        for task, name in zip(tasks, scenarios, strict=True)
-    ]
     if is_default and not any(tasks) and any(loaded[0].chargers):
         click.echo(
             "The control is bids, which learns little where there are vehicles. Try --control ceilings.",

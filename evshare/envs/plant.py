@@ -27,7 +27,9 @@ class Controlled(Plant, Protocol):
 def with_plant(env: Batched, plant: Controlled) -> Batched:
     """A copy of a batched environment that steps the same simulator through `plant`."""
     if env.plant is not env.simulator:
-        raise EvshareError("This batch is behind CeilingWrapper already. Wrap a plain one.")
+        raise EvshareError(
+            "This batch is behind a control already. Wrap a plain one, with any other wrappers outside."
+        )
     twin = copy.copy(env)
     twin.plant = plant
     return twin

@@ -8,8 +8,10 @@ from typing import Any
 
 import pandas as pd
 
+from evshare.agents.wrapping import Wrap
 from evshare.catalog import Spec
-from evshare.data import Scenario, ScenarioLike, load_scenario
+from evshare.controls.tasks import scenario_and_task
+from evshare.data import Scenario, ScenarioLike
 from evshare.envs.codec import CHARGING_MODES
 from evshare.envs.observed_forecasts import check_forecast
 from evshare.envs.simulator import SHARING_MODES
@@ -17,10 +19,10 @@ from evshare.errors import EvshareError, check_choice
 from evshare.evaluate.bills import SAMPLES, Billing
 from evshare.evaluate.dispatch import Runner
 from evshare.evaluate.playing.task import Task
-from evshare.evaluate.playing.wrapping import Wrap
 from evshare.evaluate.request import (
     Numbers,
     Policies,
+    behind_task,
     chosen_episodes,
     chosen_labels,
     for_episodes,
@@ -75,6 +77,9 @@ def compare(
     function from an environment to a policy, or a function from an observation to an action. The two kinds of function
     are told apart by the name of their argument, `env` or `observation`, and otherwise by trying.
 
+    **On a task,** agents play behind its control, with their `wrappers` outside it. evshare's own policies, and those
+    built on `BasePolicy`, play the plain environment. Scores are in money, whatever the task's reward scale.
+
     **Seeing the future.** A run is marked if its policy calls `future()` on any environment that holds the episode,
     copies included, or steps one ahead of the scored one. Other threads and processes are not watched. Built-in
     policies play without forecasts, so only your own are marked for a forecast that sees the future.
@@ -88,7 +93,7 @@ def compare(
     opens by itself counts only if an option names it, as in "mine:make:weights=net.pt".
 
     Args:
-        scenario: A built-in name, a path or a `Scenario`.
+        scenario: A built-in name, a path, a `Scenario`, or a task's id.
         policies: A list, or a dict that labels them. The default is the paper's five.
         episodes: "test", "train", "validation", "all" or numbers; by default the first test episode. "whole" plays
             the entire span as one, billed by the month.
@@ -122,7 +127,11 @@ def compare(
     billing = None if bills is None else Billing(bills, shapley_samples)
     billed = chosen_labels("policy for bills", bills_for, labelled)
     runner = Runner(jobs, scheduler, None if out is None else Path(out), resume, progress)
-    loaded = for_episodes(with_unmet_cost(load_scenario(scenario, stations), unmet_cost), episodes)
+    loaded, task = scenario_and_task(scenario, stations, sharing, forecast_hours)
+    loaded, labelled = (
+        for_episodes(with_unmet_cost(loaded, unmet_cost), episodes),
+        behind_task(labelled, task),
+    )
     numbers, notes = chosen_episodes(loaded, episodes)
     notes += notes_on_training_episodes(loaded, starts, episode_days)
     if runner.folder:

@@ -9,19 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evshare.catalog import CATALOG, Spec
-from evshare.data import ScenarioLike, load_scenario
+from evshare.agents.wrapping import Wrap
+from evshare.controls.tasks import scenario_and_task
+from evshare.data import ScenarioLike
 from evshare.errors import EvshareError
 from evshare.evaluate.api import PolicyFailedWarning, compare
 from evshare.evaluate.playing.peeking import Replays
 from evshare.evaluate.playing.task import Task
-from evshare.evaluate.playing.wrapping import Wrap
-from evshare.evaluate.request import labelled_policies, with_wrappers
+from evshare.evaluate.request import behind_task, is_built_in, labelled_policies, with_wrappers
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.paired import interval, resamples
 from evshare.evaluate.scoring.text import aligned, percent, verdict, without
-from evshare.policies.base import EpisodePolicy
-from evshare.policies.ceilings.tasks import NamedTask, task_of
 
 SCENARIOS = ("paper", "volatile", "workplace")
 TO_BEAT = "adaptive"
@@ -53,11 +51,8 @@ def benchmark(
     Intervals are 95% percentile bootstraps that resample the test episodes, and the seeds too. The environment's
     options are those of `compare`, and `wrapper` wraps it for each agent. `attrs` holds `notes` and `tracebacks`.
 
-    A task's id may stand for a scenario. Agents then play behind its controls, with `wrapper` outside them, and the row
-    `ceilings` is the untrained agent. `sees_future` also marks an agent whose actions move when only later data does.
-
-    Scores are in money, whatever a task's reward scale. evshare's own policies, and those built on `BasePolicy`, play
-    the plain environment even where a task is named.
+    A task's id may stand for a scenario, as in `compare`. The row `ceilings` is then the untrained agent. `sees_future`
+    also marks an agent whose actions move when only later data does.
     """
     if isinstance(agents, str) or not len(agents):
         raise EvshareError("agents must list at least one policy, one for each training seed.")
@@ -66,29 +61,25 @@ def benchmark(
     options |= {"forecast": forecast}
     rest: dict[str, Any] = {"starts": starts, "episode_days": episode_days}
     rest |= {"jobs": jobs, "progress": progress}
+    wrappers = dict.fromkeys(seeds, wrapper) if wrapper else None
     notes, tracebacks = list[str](), dict[str, str]()
     for given in [scenarios] if isinstance(scenarios, str) else scenarios:
-        if (task := task_of(given)) and (stations or sharing != "links" or forecast_hours):
-            raise EvshareError(
-                f"The task {given} fixes stations, sharing and forecast_hours. Leave them out, or name the scenario "
-                f"{task.scenario!r} and give CeilingWrapper as the wrapper."
-            )
-        scenario = load_scenario(task.scenario if task else given, stations)
+        scenario, task = scenario_and_task(given, stations, sharing, forecast_hours)
         name = task.id if task else scenario.name
         if name in tables:
             raise EvshareError(f"Two scenarios have the name {name!r}. Give each its own.")
         references = (*REFERENCES, UNTRAINED) if task else REFERENCES
         policies = seeds | {each: each for each in (*references, "uncontrolled", "offline")}
-        wrappers = {
-            label: wrap for label, agent in seeds.items() if (wrap := _wrap_for(agent, task, wrapper))
-        }
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PolicyFailedWarning)  # the table says it
             folder = None if out is None else Path(out, Path(name).name)
-            result = compare(scenario, policies, "test", out=folder, wrappers=wrappers, **options, **rest)
+            played = task.id if task else scenario
+            result = compare(played, policies, "test", out=folder, wrappers=wrappers, **options, **rest)
         rows = {AGENT: row_of(result, list(seeds))} | {each: row_of(result, [each]) for each in references}
         if rows[AGENT]["failure"] is None and not rows[AGENT]["sees_future"]:
-            rows[AGENT]["sees_future"] = _any_peeks(result, with_wrappers(seeds, wrappers), options)
+            rows[AGENT]["sees_future"] = _any_peeks(
+                result, behind_task(with_wrappers(seeds, wrappers), task), options
+            )
         notes += [f"{name}: {text}" for text in result.notes]
         tracebacks |= {f"{name}: {label}": text for label, text in result.tracebacks.items()}
         tables[name] = pd.DataFrame(rows).T
@@ -97,27 +88,11 @@ def benchmark(
     return table
 
 
-def _is_built_in(agent: Any) -> bool:
-    return isinstance(agent, Spec) and agent.name in CATALOG
-
-
-def _wrap_for(agent: Any, task: NamedTask | None, wrapper: Wrap | None) -> Wrap | None:
-    """evshare's own kinds of policy act on the plain environment, also where a task is named."""
-    kind = agent.factory() if isinstance(agent, Spec) else agent
-    if (
-        not task
-        or _is_built_in(agent)
-        or issubclass(kind if isinstance(kind, type) else type(kind), EpisodePolicy)
-    ):
-        return wrapper
-    return (lambda env: wrapper(task.wrap(env))) if wrapper else task.wrap
-
-
 def _any_peeks(result: Comparison, agents: dict[str, Any], options: dict[str, Any]) -> bool:
     """Replay each agent with other futures, and add what is found to the notes. Built-in policies mark themselves."""
     replays, found = Replays(result.scenario, result.episodes[0]), False
     for label, agent in agents.items():
-        if not _is_built_in(agent):
+        if not is_built_in(agent):
             finding = replays.verdict(Task(label, agent, result.episodes[0], 0, **options))
             result.notes += [f"{label}: {finding.note}"] * bool(finding.note)
             found |= finding.sees_future

@@ -5,13 +5,15 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-from evshare.catalog import PAPER_POLICIES, Spec
+from evshare.agents.wrapping import Wrap, Wrapped
+from evshare.catalog import CATALOG, PAPER_POLICIES, Spec
+from evshare.controls.tasks import NamedTask
 from evshare.data import Scenario
 from evshare.data.model.remarks import on_cut_stays
 from evshare.data.model.scenario import SPLITS
 from evshare.envs.starts import START_MODES
 from evshare.errors import EvshareError, check_choice, check_number, check_whole, suggest
-from evshare.evaluate.playing.wrapping import Wrap, Wrapped
+from evshare.policies.base import EpisodePolicy
 
 Policies = str | Iterable[Any] | Mapping[str, Any] | None
 Numbers = str | int | Iterable[int]
@@ -67,6 +69,23 @@ def with_wrappers(labelled: dict[str, Any], wrappers: Mapping[str, Wrap] | None)
                 f"not {wrap!r:.80}."
             )
     return labelled | {label: Wrapped(labelled[label], wrap) for label, wrap in wrappers.items()}
+
+
+def is_built_in(policy: Any) -> bool:
+    return isinstance(policy, Spec) and policy.name in CATALOG
+
+
+def behind_task(labelled: dict[str, Any], task: NamedTask | None) -> dict[str, Any]:
+    """The same policies behind the task's control, inside their own wrappers. evshare's own kinds stay as they are."""
+    return {label: _behind(policy, task) if task else policy for label, policy in labelled.items()}
+
+
+def _behind(given: Any, task: NamedTask) -> Any:
+    policy, wrap = (given.policy, given.wrap) if isinstance(given, Wrapped) else (given, None)
+    kind = policy.factory() if isinstance(policy, Spec) else policy
+    if is_built_in(policy) or issubclass(kind if isinstance(kind, type) else type(kind), EpisodePolicy):
+        return given
+    return Wrapped(policy, (lambda env: wrap(task.wrap(env))) if wrap else task.wrap)
 
 
 def chosen_labels(what: str, given: str | Iterable[str] | None, labels: Iterable[str]) -> list[str]:

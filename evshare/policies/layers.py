@@ -49,7 +49,7 @@ def same_space(first: Any, second: Any) -> bool:
 
 
 def control_of(layer: Any) -> str | None:
-    """The control of a `BidWrapper`, a `DirectWrapper` or a `CeilingWrapper`."""
+    """The name of a `ControlWrapper`'s control."""
     return getattr(type(layer), "control", None)
 
 
@@ -89,28 +89,21 @@ def check_plain(env: Any, wrapper: str) -> None:
             )
 
 
-def checked_action(action: Any, shape: Any) -> Floats:
-    """An agent's action for one of our wrappers, as floats."""
-    try:
-        entries = np.asarray(action, float)
-    except (TypeError, ValueError):
-        entries = np.empty(0)
-    if entries.shape != shape or not np.isfinite(entries).all():
-        raise EvshareError(f"The action must be finite, with shape {shape}; got {action!r:.80}.")
-    return entries
-
-
 class Passage:
     """Takes a policy that knows only the plain environment through the wrappers of `env`.
 
     A wrapper with a space of its own is another coding, which is undone or else refused. One that keeps
     the space is a disturbance, such as noise or a delay, which the policy has to bear.
+
+    For a policy that also knows a `control`, the way ends at that control's wrapper, if there is one.
     """
 
-    def __init__(self, env: gym.Env[Any, Any]) -> None:
+    def __init__(self, env: gym.Env[Any, Any], control: str | None = None) -> None:
         self._core, self._is_vector = unwrap(env), hasattr(env, "num_envs")
         self._rescalings: list[tuple[Any, Any]] = []  # inner and outer space, from the core outwards
         stack = layers(env)[::-1]
+        self.wrapper = next((layer for layer in stack if control and control_of(layer) == control), None)
+        stack = stack[stack.index(self.wrapper) + 1 :] if self.wrapper else stack
         for layer in stack:
             if isinstance(layer, RescaleAction):
                 self._rescalings.append((layer.env.action_space, layer.action_space))
@@ -139,7 +132,8 @@ class Passage:
         """The observation in the environment's own coding, in a batch of one if it came in one."""
         if not self._reads_core:
             return np.ascontiguousarray(given, np.float32)
-        return self._core.observe()[None] if self._is_vector else self._core.observe()
+        own = self.wrapper.plant.observe() if self.wrapper else self._core.observe()[None]
+        return own if self._is_vector else own[0]
 
     def action(self, plain: Floats) -> Floats:
         """What the outermost wrapper must be given for `plain` to arrive."""

@@ -3,10 +3,31 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.utils import LinearSchedule
 
-from evshare.train.ceiling_arena import COPIES, NOISE_STEPS, PairedBuffer
+COPIES = 8
+NOISE_STEPS = 24  # for which PPO keeps one draw of its exploration
+
+
+class PairedBuffer(RolloutBuffer):
+    """Sets each copy's advantage against the mean of its set. The critic then learns only how copies differ.
+
+    Steps that share a draw of the noise all get the advantage of the first. A later one's own would count the gain
+    from a higher ceiling, and not the peak that was paid for it.
+    """
+
+    def compute_returns_and_advantage(self, last_values: Any, dones: np.ndarray) -> None:
+        super().compute_returns_and_advantage(last_values, dones)
+        sets = self.advantages.reshape(self.buffer_size, -1, COPIES)
+        sets -= sets.mean(axis=2, keepdims=True)
+        self.returns = self.values + self.advantages
+        for step in range(self.buffer_size):
+            if step % NOISE_STEPS:
+                goes_on = self.episode_starts[step] == 0
+                self.advantages[step, goes_on] = self.advantages[step - 1, goes_on]
 
 
 class Algorithm(NamedTuple):
@@ -58,7 +79,7 @@ ALGORITHMS = {
     ),
 }
 
-# PPO for the network that every station shares. Its arena fixes the number of environments.
+# PPO for the network that every station shares. `draws.GROUPS` fixes the number of environments.
 STATION = ALGORITHMS["ppo"]._replace(
     steps=3_000_000,
     steps_per_validation=500_000,

@@ -12,11 +12,11 @@ from pydantic import Field, FiniteFloat, NonNegativeInt
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
 
+from evshare.controls.agent import AGENT_FILE, Agent
 from evshare.errors import EvshareError, note
 from evshare.evaluate.saving.csv_tables import write_csv
 from evshare.evaluate.saving.validation import Record, damaged
 from evshare.files import atomic, check_folder, read_json, set_aside, write_text
-from evshare.policies.learned.agent import AGENT_FILE, Agent
 
 KIND, FORMAT = "training", 1
 STATISTICS = ("obs_rms", "ret_rms")

@@ -9,6 +9,9 @@ import numpy as np
 from evshare.data import Scenario, Station, Tariff, synthetic_scenario
 from evshare.errors import EvshareWarning
 
+# The stations, the copies, and whether there are vehicles. With those, each copy needs a plan of its own.
+GROUPS = (*((stations, 6, False) for stations in (1, 1, 2, 2, 3, 3, 3, 3, 4, 5)), (2, 2, True))
+
 
 def draw(rng: np.random.Generator, stations: int, vehicles: bool = False) -> tuple[Scenario, int]:
     """A scenario with data of its own, and its last training episode, which may fall in any season."""

@@ -2,21 +2,22 @@
 
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.torch_layers import FlattenExtractor
 
+from evshare.agents.sb3_models import altering_wrappers, normaliser_of, training_layers
+from evshare.agents.spaces import fitting_codec
 from evshare.arrays import Floats
-from evshare.envs import Codec, EVShareEnv, System
+from evshare.controls.agent import ACTIVATIONS, FEATURE_CLIP, PLAIN_OPTIONS, Agent, fit_of, options_of
+from evshare.controls.bids.control import CONTROLS as BIDDING
+from evshare.controls.policy import CONTROLS
+from evshare.controls.station import StationControl
+from evshare.controls.wrappers import control_in
+from evshare.envs import Codec, System
 from evshare.errors import EvshareError, check_choice, note
-from evshare.policies.ceilings.wrapper import CeilingWrapper, steering_of
-from evshare.policies.fitting import PLAIN_OPTIONS, fitting_codec, options_of
-from evshare.policies.foreign import LOST_NORMALISATION, lost_normaliser, normaliser_of, training_layers
-from evshare.policies.layers import alters, control_of, name_of
-from evshare.policies.learned.agent import ACTIVATIONS, FEATURE_CLIP, Agent, fit_of
-from evshare.policies.learned.control import CONTROLS
+from evshare.policies.layers import control_of, name_of
 
 
 def export_agent(
@@ -27,18 +28,9 @@ def export_agent(
     The `charging` and `forecast_hours` of its training follow from its spaces, and are kept in its `origin`. With
     "ceilings", the model must hold its environment, which tells those and how long an action holds.
     """
-    check_choice("control", control, (*CONTROLS, CeilingWrapper.control))
-    origin = dict(origin or {})
-    if control == CeilingWrapper.control:
-        if (steering := steering_of(model.get_env())) is None:
-            raise EvshareError(
-                "The model holds no environment behind CeilingWrapper. Give it that of its training: "
-                "model.set_env(env)."
-            )
-        simulator, fit = steering.simulator, steering.fit
-        origin |= {"hold_minutes": steering.hold_minutes, "scenarios": [simulator.scenario.name]}
-        options = {"forecast_hours": simulator.outlook.hours} if simulator.outlook.hours else PLAIN_OPTIONS
-    else:
+    check_choice("control", control, [name for name in CONTROLS if name != StationControl.name])
+    origin, held = dict(origin or {}), control_in(model.get_env())
+    if control in BIDDING:
         codec = fitting_codec(Codec(system, False), model.observation_space, model.action_space, control)
         if codec is None:
             raise EvshareError(
@@ -46,29 +38,36 @@ def export_agent(
                 "charging or forecast_hours."
             )
         fit, options = fit_of(system), options_of(codec)
+    elif held is not None and held.name == control:
+        fit, hours = held.fit, held.codec.forecast_hours
+        origin |= held.settings | {"scenarios": [held.simulator.scenario.name]}
+        options = {"forecast_hours": hours} if hours else PLAIN_OPTIONS
+    else:
+        raise EvshareError(
+            f"The model holds no environment behind the control {control!r}. Give it that of its training: "
+            "model.set_env(env)."
+        )
+    network, ours = network_of(model), list(map(name_of, filter(control_of, training_layers(model))))
+    for name in altering_wrappers(model):
+        if name not in ours:
+            note(f"The model was trained behind {name}, which the exported agent goes without.")
+    if held is not None and held.name != control:
+        raise EvshareError(f"The model was trained behind another control. Export it as {held.name!r}.")
+    if options != PLAIN_OPTIONS:
+        origin["options"] = options
+    if held is not None and options["forecast_hours"]:
+        origin["forecast"] = held.simulator.outlook.kind
+    return Agent(control, fit, *network, origin)
+
+
+def network_of(model: BaseAlgorithm) -> tuple[Floats, Floats, list[Floats], list[Floats], list[str]]:
+    """The normalisation, weights, biases and activations of a model's actor."""
     if not isinstance(model, PPO | SAC) or (
         model.use_sde and (isinstance(model, SAC) or model.policy.squash_output)
     ):
         raise EvshareError(
             "Only PPO and SAC models can be exported, and with use_sde only PPO without squash_output."
         )
-    if lost_normaliser(model):
-        raise EvshareError(LOST_NORMALISATION)
-    for layer in training_layers(model):
-        if (trained := control_of(layer)) not in (None, control):
-            raise EvshareError(f"The model was trained behind {name_of(layer)}. Export it as {trained!r}.")
-        if trained is None and isinstance(layer, gym.Wrapper) and alters(layer):
-            note(f"The model was trained behind {name_of(layer)}, which the exported agent goes without.")
-    if options != PLAIN_OPTIONS:
-        origin["options"] = options
-    for layer in training_layers(model):
-        if options["forecast_hours"] and isinstance(layer, EVShareEnv):
-            origin["forecast"] = layer.simulator.outlook.kind
-    return Agent(control, fit, *network_of(model), origin)
-
-
-def network_of(model: BaseAlgorithm) -> tuple[Floats, Floats, list[Floats], list[Floats], list[str]]:
-    """The normalisation, weights, biases and activations of a model's actor."""
     policy: Any = model.policy
     if policy.features_extractor_class is not FlattenExtractor:
         raise EvshareError("A model with a features extractor of its own cannot be exported.")

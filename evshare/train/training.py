@@ -16,31 +16,18 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecNormalize
 from tqdm import tqdm
 
-from evshare.data import Scenario, ScenarioLike, load_scenario
-from evshare.envs import System
-from evshare.envs.simulator import Simulator
+from evshare.controls.agent import FEATURE_CLIP, difference
+from evshare.controls.policy import CONTROLS, make_learned
+from evshare.controls.station import StationControl
+from evshare.controls.tasks import scenario_and_task
+from evshare.data import Scenario, ScenarioLike
+from evshare.envs import EVShareEnv
 from evshare.errors import EvshareError, check_choice, check_number, check_whole
 from evshare.evaluate import compare
 from evshare.files import locked
-from evshare.policies.ceilings.steering import CONTROL as CEILING_CONTROL
-from evshare.policies.ceilings.steering import Steering
-from evshare.policies.ceilings.tasks import task_of
-from evshare.policies.learned import corrections
-from evshare.policies.learned.agent import FEATURE_CLIP, Agent, difference, fit_of
-from evshare.policies.learned.control import CONTROLS
-from evshare.train.algorithms import ALGORITHMS, CEILINGS, STATION
-from evshare.train.arena import Arena
-from evshare.train.ceiling_arena import CeilingArena
+from evshare.train.algorithms import ALGORITHMS
 from evshare.train.checkpoint import KIND, Checkpoint
-from evshare.train.draws import draw
-from evshare.train.export import export_agent, network_of
-from evshare.train.station_arena import StationArena
-from evshare.train.vec_env import EVShareVecEnv
-
-VALIDATION_DRAWS = 16
-# The lines of the learning curve: their labels and their policies.
-REFERENCES = {"greedy-sharing": "greedy-sharing", "adaptive": "adaptive"}
-CEILING_REFERENCES = {"untrained": "ceilings", "adaptive": "adaptive"}
+from evshare.train.recipes import RECIPES
 
 
 @dataclass(frozen=True)
@@ -53,8 +40,8 @@ class TrainSettings:
 
     def __post_init__(self) -> None:
         check_choice("algorithm", self.algorithm, ALGORITHMS)
-        check_choice("control", self.control, (*CONTROLS, CEILING_CONTROL, corrections.CONTROL))
-        if self.control == corrections.CONTROL and self.algorithm != "ppo":
+        check_choice("control", self.control, RECIPES)
+        if self.algorithm not in RECIPES[self.control].algorithms:
             raise EvshareError(
                 f"The control {self.control!r} is trained by PPO only. Leave out the algorithm."
             )
@@ -81,21 +68,23 @@ def train(
     refills it.
     """
     given = [scenario] if isinstance(scenario, str | os.PathLike | Scenario) else list(scenario)
-    tasks = [task_of(each) for each in given]
-    settings = settings or (TrainSettings(control=CEILING_CONTROL) if any(tasks) else TrainSettings())
-    if any(tasks) and settings.control != CEILING_CONTROL:
+    scenarios, tasks = zip(*map(scenario_and_task, given), strict=True)
+    fixed = [task.wrapper.control for task in tasks if task]
+    settings = settings or (TrainSettings(control=fixed[0]) if fixed else TrainSettings())
+    for control in set(fixed) - {settings.control}:
         raise EvshareError(
-            f"A task has the control 'ceilings'. Use that, or name a scenario for {settings.control!r}."
+            f"A task has the control {control!r}. Use that, or name a scenario for {settings.control!r}."
         )
-    scenarios = [
-        load_scenario(task.scenario if task else each) for task, each in zip(tasks, given, strict=True)
-    ]
-    if settings.control == corrections.CONTROL and [each.name for each in scenarios] != ["paper"]:
+    if settings.control == StationControl.name and [each.name for each in scenarios] != ["paper"]:
         raise EvshareError(
             "The control 'station' draws synthetic scenarios of its own. Leave out the scenario."
         )
-    for other in scenarios[1:]:
-        if reason := difference(_fit(scenarios[0], settings.control), _fit(other, settings.control)):
+    fits = [
+        CONTROLS[settings.control].of(EVShareEnv(each, None, "all", charging="station")).fit
+        for each in scenarios
+    ]
+    for other, fit in zip(scenarios, fits, strict=True):
+        if reason := difference(fits[0], fit):
             raise EvshareError(f"One agent cannot serve {other.name} too: {reason}. Train them apart.")
     identity = {key: value for key, value in asdict(settings).items() if key not in ("steps", "minutes")}
     with locked(Path(out), KIND, wait=False):
@@ -111,29 +100,20 @@ def train(
     return checkpoint.agent_file
 
 
-def _fit(scenario: Scenario, control: str) -> dict[str, Any]:
-    if control == CEILING_CONTROL:
-        return Steering(Simulator(scenario, charging="station")).fit
-    return fit_of(System.of(scenario))
-
-
 class _Session(BaseCallback):
     def __init__(
-        self, scenarios: list[Scenario], settings: TrainSettings, checkpoint: Checkpoint, progress: bool
+        self, scenarios: Sequence[Scenario], settings: TrainSettings, checkpoint: Checkpoint, progress: bool
     ) -> None:
         super().__init__()
         self._scenarios, self._settings, self._checkpoint = scenarios, settings, checkpoint
         self._started = time.monotonic()
         self._earlier_seconds = checkpoint.curve[-1]["seconds"] if checkpoint.curve else 0.0
-        self._is_shared = settings.control == corrections.CONTROL
-        self._has_ceilings, self._progress = settings.control == CEILING_CONTROL, progress
-        table = CEILINGS if self._has_ceilings else ALGORITHMS
-        self._algorithm = algorithm = STATION if self._is_shared else table[settings.algorithm]
-        self._steps = settings.steps or algorithm.steps
-        self._system = System.of(scenarios[0])
-        gamma = float(np.exp(-self._system.slot_hours / algorithm.discount_hours))
-        self._arena = self._new_arena()
-        self._env = VecNormalize(self._arena, gamma=gamma, clip_obs=FEATURE_CLIP)
+        self._recipe, self._progress = RECIPES[settings.control], progress
+        self._algorithm = algorithm = self._recipe.algorithms[settings.algorithm]
+        self._steps, self._held_back = settings.steps or algorithm.steps, self._recipe.held_back(scenarios)
+        gamma = float(np.exp(-scenarios[0].slot_hours / algorithm.discount_hours))
+        self._training_env = self._recipe.training_env(settings.control, scenarios, algorithm)
+        self._env = VecNormalize(self._training_env, gamma=gamma, clip_obs=FEATURE_CLIP)
         self.model = self._resumed_model() if checkpoint.resumes else self._new_model(gamma)
         self._bar = tqdm(
             total=self._steps,
@@ -142,22 +122,6 @@ class _Session(BaseCallback):
             unit_scale=True,
             disable=None if progress else True,
         )
-
-    def _new_arena(self) -> Any:
-        """Where it learns. This also picks the episodes that it is validated on."""
-        if self._is_shared:
-            draws = (
-                draw(np.random.default_rng([0, k]), 1 + k % 4, vehicles=k == 1)
-                for k in range(VALIDATION_DRAWS)
-            )
-            self._held_back = [(scenario, [episode]) for scenario, episode in draws]
-            return StationArena()
-        self._held_back = [(s, s.training_split()[1]) for s in self._scenarios]
-        if self._has_ceilings:
-            return CeilingArena(self._scenarios, self._algorithm.environments, self._algorithm.copies)
-        size = max(self._algorithm.environments // len(self._scenarios), 1)
-        batches = [EVShareVecEnv(size, s, episodes=s.training_split()[0]) for s in self._scenarios]
-        return Arena(batches, self._settings.control)
 
     def _new_model(self, gamma: float) -> Any:
         settings = copy.deepcopy(self._algorithm.settings)  # Stable-Baselines3 writes into policy_kwargs
@@ -183,8 +147,7 @@ class _Session(BaseCallback):
         finally:
             self._checkpoint.save(self.model, self._env)
             self._bar.close()
-        references = CEILING_REFERENCES if self._has_ceilings else REFERENCES
-        costs = {label: self._validation_cost(policy) for label, policy in references.items()}
+        costs = {label: self._validation_cost(policy) for label, policy in self._recipe.references.items()}
         self._checkpoint.draw_curve(costs, self._scenarios[0].currency)
         beside = ", ".join(f"{label} {cost:,.2f}" for label, cost in costs.items())
         self._say(
@@ -209,15 +172,10 @@ class _Session(BaseCallback):
         )
 
     def _validate(self) -> None:
-        steps, names = self.model.num_timesteps, [s.name for s in self._scenarios]
-        origin = asdict(self._settings) | {"steps": self._steps, "kept_at_step": steps, "scenarios": names}
-        if self._is_shared:
-            agent = Agent(corrections.CONTROL, {}, *network_of(self.model), origin | {"scenarios": ["drawn"]})
-        elif self._has_ceilings:
-            agent = self._arena.agent(self.model, origin)
-        else:
-            agent = export_agent(self.model, self._system, self._settings.control, origin)
-        cost = self._validation_cost(partial(corrections.make_learned, path=agent))
+        steps = self.model.num_timesteps
+        origin = asdict(self._settings) | {"steps": self._steps, "kept_at_step": steps}
+        agent = self._training_env.agent(self.model, origin)
+        cost = self._validation_cost(partial(make_learned, path=agent))
         seconds = self._earlier_seconds + time.monotonic() - self._started
         self._checkpoint.add(agent, {"steps": steps, "seconds": seconds, "validation_cost": cost})
         self._checkpoint.save(self.model, self._env)

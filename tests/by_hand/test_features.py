@@ -54,7 +54,7 @@ def observed(scenario, episode, slots, act=lambda hour: {}):
     env.reset(options={"episode": episode})
     for slot in range(slots):
         core.step(core.codec.encode_action(**act(slot * scenario.slot_hours)))
-    seen = zip(env.observation_names, env.steering.observe()[0].tolist(), strict=True)
+    seen = zip(env.observation_names, env.plant.observe()[0].tolist(), strict=True)
     return {name: x if name.startswith(BOUNDED) else x / (1 - abs(x) / 4) for name, x in seen}
 
 

@@ -3,17 +3,18 @@ import numpy as np
 import pytest
 
 from evshare import EvshareError, compare
+from evshare.controls.agent import Agent
 from evshare.data import synthetic_scenario
 from evshare.data.file_format.snapshot import write_snapshot
 from evshare.policies import CeilingWrapper
-from evshare.policies.learned.agent import Agent
 from tests.helpers import ENV_ID, short_days
 
 pytest.importorskip("stable_baselines3", reason="needs the train extra")
 
 from stable_baselines3 import PPO
 
-from evshare.train import TrainSettings, algorithms, export_agent, train, training
+from evshare.train import TrainSettings, algorithms, export_agent, train
+from evshare.train.recipes import RECIPES
 
 pytestmark = pytest.mark.slow
 
@@ -30,7 +31,7 @@ def small(monkeypatch):
 
 
 def test_training_learns_to_charge_in_the_cheap_hours(small, tmp_path, monkeypatch):
-    monkeypatch.setattr(training, "CEILING_REFERENCES", {})
+    monkeypatch.setitem(RECIPES, "ceilings", RECIPES["ceilings"]._replace(references={}))
     scenario = synthetic_scenario("apartments", weeks=8, seed=5)
     file = train(scenario, tmp_path, TrainSettings(control="ceilings", steps=90_000))
     result = compare(
@@ -47,7 +48,7 @@ def test_the_command_shows_its_progress_resumes_and_saves_a_network_for_the_wrap
 ):
     monkeypatch.chdir(tmp_path)
     write_snapshot(scenario := short_days("workplace", episode_days=0.5), tmp_path / "site.npz")
-    monkeypatch.setattr(training, "CEILING_REFERENCES", {"untrained": "ceilings"})
+    monkeypatch.delitem(RECIPES["ceilings"].references, "adaptive")
     words = "train", "--scenario", "site.npz", "--control", "ceilings", "--algorithm", algorithm, "--steps"
     assert "0 of 1,000 steps" in cli(*words, 1000).stderr
     assert "untrained" in (said := cli(*words, 4000).stderr) and "\n0 of" not in said

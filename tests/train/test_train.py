@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from evshare import Battery, EvshareError, Scenario, Station, Tariff, compare, make_policy
+from evshare.controls.agent import Agent
 from evshare.envs import EVShareEnv
 from evshare.errors import EvshareWarning
 from evshare.files import locked
 from evshare.policies import BidWrapper, DirectWrapper
-from evshare.policies.learned.agent import Agent
 from tests.damage import spoiled
 from tests.helpers import ENV_ID, short_days
 
@@ -25,6 +25,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from evshare.train import EVShareVecEnv, TrainSettings, algorithms, train, training
+from evshare.train.environment import TrainingEnv
 
 pytestmark = pytest.mark.slow
 
@@ -97,11 +98,11 @@ def test_training_improves_an_agent(small, tmp_path, algorithm, steps):
 
 @pytest.mark.parametrize("algorithm", ["ppo", "sac"])
 def test_an_exported_agent_acts_as_its_original(small, tmp_path, monkeypatch, algorithm):
-    exported, export = [], training.export_agent
+    exported, export = [], TrainingEnv.agent
     monkeypatch.setattr(
-        training,
-        "export_agent",
-        lambda model, *rest: exported.append((model, export(model, *rest))) or exported[-1][1],
+        TrainingEnv,
+        "agent",
+        lambda env, model, origin: exported.append((model, export(env, model, origin))) or exported[-1][1],
     )
     train(cheap_nights(), tmp_path, TrainSettings(algorithm, steps=3000))
     model, agent = exported[-1]

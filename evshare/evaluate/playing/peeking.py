@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from evshare.agents.sb3_models import is_model
+from evshare.agents.wrapping import Wrapped
 from evshare.arrays import Floats
 from evshare.catalog import Spec
 from evshare.data import Scenario
@@ -18,9 +20,7 @@ from evshare.envs.watching import Watcher
 from evshare.evaluate.playing.notes import collected_notes
 from evshare.evaluate.playing.other_future import with_other_future
 from evshare.evaluate.playing.task import Task, play_task
-from evshare.evaluate.playing.wrapping import Wrapped
 from evshare.policies.base import EpisodePolicy
-from evshare.policies.foreign import is_model
 from evshare.tracebacks import described
 
 CUT_HOURS = (9, 14, 19, 83)  # after the episode's start: three times of the first day, and one of the fourth

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from numba.core.event import install_timer
 
+from evshare.agents.calling import is_ready, policy_from
+from evshare.agents.wrapping import SameOpening, Wrapped, wrapped
 from evshare.catalog import CATALOG, Spec
 from evshare.data import Scenario
 from evshare.data.model.scenario import is_test
@@ -12,9 +14,7 @@ from evshare.envs import EVShareEnv
 from evshare.errors import EvshareError
 from evshare.evaluate.playing.episode import Trajectory, rollout
 from evshare.evaluate.playing.foresight import Foresight
-from evshare.evaluate.playing.wrapping import SameOpening, Wrapped, wrapped
 from evshare.policies.base import EpisodePolicy
-from evshare.policies.functions import is_ready, policy_from
 
 Groups = tuple[int, ...]  # a number for each station; links between different numbers are closed
 

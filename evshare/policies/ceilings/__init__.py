@@ -1,1 +1,1 @@
-"""Import ceilings: controls and features with which an agent can learn to run stations with vehicles."""
+"""Kept so that the released modules in this package stay importable. They are now in `evshare.controls`."""

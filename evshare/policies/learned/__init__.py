@@ -1,4 +1,4 @@
-"""Trained agents, and the features and controls that they are trained with."""
+"""Kept so that the released names in this package stay importable. They are now in `evshare.controls`."""
 
 from evshare.aliases import released_names
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from evshare import Battery, Scenario, Station, Tariff
+from evshare.agents.wrapping import Wrapped
 from evshare.catalog import Spec
 from evshare.envs import EVShareEnv
 from evshare.evaluate.benchmark import AGENT, as_text, benchmark
 from evshare.evaluate.playing.peeking import Replays
 from evshare.evaluate.playing.task import Task
-from evshare.evaluate.playing.wrapping import Wrapped
 from evshare.policies import BasePolicy, CeilingWrapper, Decision
 from tests.helpers import random_lifelike_scenario, short_days
 

@@ -1,0 +1,182 @@
+"""The protocol of a control. Wrappers, training and saved agents all go through it, so they cannot disagree."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike
+
+from evshare.arrays import Floats, Ints
+from evshare.compiling import compiled
+from evshare.controls.agent import Agent
+from evshare.envs import fields
+from evshare.envs.devices.battery import STORED_KWH
+from evshare.envs.simulator import Simulator
+from evshare.errors import EvshareError
+
+SUM, MEAN = -1, -2  # of `Control.summing`
+Step = tuple[Floats, Floats, int]  # features, records, and how many episodes have just ended
+
+
+class Control(ABC):
+    """What a learner sees and what its action means, for all environments of a simulator.
+
+    A subclass sets `name` and `entries`, and writes four methods:
+
+    | Method | Does |
+    |---|---|
+    | `observation_space` | bounds the features |
+    | `observe` | gives the features of the present slot |
+    | `order` | takes the learner's action, which then holds for `hold_slots` |
+    | `write_actions` | fills in the environment's own actions for the present slot |
+
+    A subclass of `ControlWrapper` that names it as its `kind` then wraps every interface. The PettingZoo form also
+    needs `observation_names` and `observation_owners`.
+    """
+
+    name: ClassVar[str]
+    stored_settings: ClassVar[
+        tuple[str, ...]
+    ] = ()  # the arguments that a saved agent keeps, by their attribute
+    entries: Sequence[str]  # an action has each of these for every station
+    observation_names: Sequence[str] = ()
+    observation_owners: Ints  # the station that each feature belongs to, or SHARED
+    forecasts = slice(0)  # the features that `forecast_hours` adds
+    hold_slots, reward_scale = 1, 1.0
+    last_records: Floats  # of the last slot, after a `step` that holds for several
+    # As `step`, from a checked action, with all the held slots in one call. It is worth having for a long hold.
+    compiled_hold: Callable[[Floats], Step] | None = None
+
+    def __init__(self, simulator: Simulator) -> None:
+        self.simulator, self.codec, self.system = simulator, simulator.codec, simulator.system
+        self.size = simulator.size
+
+    @classmethod
+    def of(cls, env: Any, **settings: Any) -> Self:
+        """For an environment without wrappers, or a native batch."""
+        return cls(env.simulator, **settings)
+
+    @abstractmethod
+    def observation_space(self) -> "Box[Any]": ...
+
+    @abstractmethod
+    def observe(self, observations: Floats | None = None) -> Floats:
+        """[environment, feature]. Pass the environment's own observations if they are at hand."""
+
+    @abstractmethod
+    def order(self, chosen: Floats) -> None:
+        """Take [environment, entry], chosen for the features last given. Entries may lie outside [-1, 1]."""
+
+    @abstractmethod
+    def write_actions(self, actions: Floats) -> None:
+        """Fill [environment, entry of the environment's own action], which comes as zeros."""
+
+    def start(self) -> None:  # noqa: B027
+        """A single environment has begun an episode. In a batch, `observe` must tell that by the slot."""
+
+    @cached_property
+    def action_names(self) -> list[str]:
+        return [f"{station}/{entry}" for entry in self.entries for station in self.system.names]
+
+    def action_space(self) -> "Box[Any]":
+        return Box(-1.0, 1.0, (len(self.action_names),), np.float32)
+
+    # Playing
+
+    def checked(self, action: ArrayLike, batch: tuple[int, ...]) -> Floats:
+        """[environment, entry], from a learner's action of shape `batch` + (entries,)."""
+        shape = (*batch, len(self.action_names))
+        try:
+            chosen = np.array(action, float, order="C")
+        except (TypeError, ValueError):
+            chosen = np.empty(0)
+        if chosen.shape != shape or not np.isfinite(chosen).all():
+            raise EvshareError(f"The action must be finite, with shape {shape}; got {action!r:.80}.")
+        return chosen if batch else chosen[None]
+
+    def slot_actions(self) -> Floats:
+        """The environment's own actions for the present slot. Every slot outside a compiled hold gets them here."""
+        actions = np.zeros((self.size, self.codec.action_size), np.float32)
+        self.write_actions(actions)
+        return actions
+
+    def step(self, actions: ArrayLike, batch: tuple[int, ...]) -> Step:
+        """As `Simulator.step`, for as many slots as an action holds. An episode that ends on the way waits."""
+        chosen, simulator = self.checked(actions, batch), self.simulator
+        if self.compiled_hold:
+            return self.compiled_hold(chosen)
+        self.order(chosen)
+        before = simulator.slots()
+        observations, total, ended = simulator.step(self.slot_actions(), (self.size,))
+        for _ in range(self.hold_slots - 1):
+            _, self.last_records, more = simulator.step(self.slot_actions(), (self.size,))
+            total, ended = total + self.last_records, ended + more
+        # The simulator gives no observation of an environment that was waiting.
+        features = self.observe(observations if self.hold_slots == 1 else None)
+        return features, self.summed_up(total, simulator.slots() - before), ended
+
+    @cached_property
+    def summing(self) -> Ints:
+        """How each entry of a hold's record follows from its slots: SUM, MEAN, or else the state's entry to copy.
+
+        Money and energy are sums, and powers and ratios are means.
+        """
+        simulator = self.simulator
+        summing = np.full(simulator.record_size, SUM)
+        summing[fields.MEAN_SHED_RATIO] = MEAN
+        for name, entries in simulator.record.slices.items():
+            summing[entries] = SUM if name.endswith("_kwh") else MEAN
+        stored = simulator.batch.at[STORED_KWH] + np.arange(self.system.stations)
+        summing[simulator.record.slices["stored_kwh"]] = stored
+        return summing
+
+    def summed_up(self, total: Floats, slots: Ints) -> Floats:
+        """Turn the sum of each environment's records, over so many slots, into the record of its hold."""
+        if self.hold_slots > 1 or self.reward_scale != 1:
+            sum_up(total, slots, self.simulator.state, self.summing, self.reward_scale)
+        return total
+
+    # Saved agents
+
+    @property
+    def fit(self) -> dict[str, Any]:
+        """What a scenario must share with the one that an agent was trained on."""
+        return {"number of stations": self.system.stations, "list of controls": list(self.entries)}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in self.stored_settings}
+
+    def check_agent(self, agent: Agent) -> None:
+        """Refuse an agent that cannot play here."""
+        agent.check_fit(self.fit)
+        agent.check_options(self.simulator)
+
+    def check_familiar(self, agent: Agent, mean_features: Floats) -> None:  # noqa: B027
+        """At an episode's end: note it if the features were far from those of training."""
+
+    # Training
+
+    def holdings_worth(self, end_price: Floats) -> Floats:
+        """By environment: stored energy less what vehicles still need, at the price of adjusted cost."""
+        state_of = self.simulator.state_of
+        return end_price * (state_of("stored_kwh").sum(axis=1) - state_of("need_kwh").sum(axis=1))
+
+    def training_rewards(self, rewards: Floats, worth: Floats, worth_before: Floats) -> Floats:
+        """The changes in `holdings_worth` sum to the credit of adjusted cost, so adding them keeps the best policy."""
+        return rewards + worth - worth_before
+
+
+@compiled
+def sum_up(total: Floats, slots: Ints, state: Floats, summing: Ints, reward_scale: float) -> None:
+    for env in range(len(slots)):
+        share = 1 / max(slots[env], 1)
+        for k, rule in enumerate(summing):
+            if rule == MEAN:
+                total[env, k] *= share
+            elif rule != SUM:
+                total[env, k] = state[env, rule]
+        total[env, fields.REWARD] *= reward_scale

@@ -1,0 +1,169 @@
+"""The control of `CeilingWrapper`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from evshare.arrays import Floats, Ints
+from evshare.compiling import compiled, specialised
+from evshare.controls.agent import Agent
+from evshare.controls.base import Control, Step, sum_up
+from evshare.controls.ceilings import features, merit_order, orders
+from evshare.controls.ceilings.profile import Pages, Profile, Records, records
+from evshare.envs import fields
+from evshare.envs.batch import SLOT, Batch
+from evshare.envs.dynamics import step_batch
+from evshare.envs.simulator import Simulator
+from evshare.errors import check_number, note
+
+HOLD_MINUTES = 60.0
+
+
+class CeilingControl(Control):
+    name, stored_settings = "ceilings", ("hold_minutes",)
+
+    def __init__(
+        self, simulator: Simulator, hold_minutes: float | None = None, reward_scale: float = 1.0
+    ) -> None:
+        super().__init__(simulator)
+        system, codec, n = self.system, self.codec, self.system.stations
+        self.reward_scale = check_number("reward_scale", reward_scale, 0, above=True)
+        self.hold_slots = _hold_slots(hold_minutes, 60 * system.slot_hours)
+        self.hold_minutes = 60 * system.slot_hours * self.hold_slots
+        self.groups = _linked_groups(simulator)
+        stations = simulator.scenario.stations
+        sheds = np.array([bool(each.flexible_share) or each.min_demand_kw is not None for each in stations])
+        has_use = len(system.peak_prices), system.chargers, system.has_battery.any(), sheds.any()
+        self.entries = [name for name, it in zip(orders.ENTRIES, has_use, strict=True) if it] or ["battery"]
+
+        own = [f"{station}/{name}" for station in system.names for name in features.OWN_NAMES]
+        community = [f"community_{name}" for name in features.OWN_NAMES] * (n > 1)
+        names, owners = [*features.SHARED_NAMES, *own, *community], np.repeat(np.arange(n), features.OWN)
+        owners = np.pad(owners, (features.SHARED, len(community)), constant_values=fields.SHARED)
+        self.forecasts = slice(len(names), None)
+        self._plain_forecasts = slice(codec.peak_flags.stop, None)
+        self.observation_names = names + codec.observation_names[self._plain_forecasts]
+        self.observation_owners = np.append(owners, codec.observation_owners[self._plain_forecasts])
+
+        self._pages = Pages(simulator, self.groups, sheds)
+        self._needs = records((self.size, n), features.NEEDS)
+        self._ordering = orders.Work.of(self.size, n, self.entries)
+        self._following, self._observing = merit_order.Work.of(system), features.Work.of(n)
+        self._machine_code: dict[Any, Callable[..., Any]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_machine_code": {}}
+
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        arguments = self.simulator.batch, self._pages.current(), *arguments
+        if function not in self._machine_code:
+            self._machine_code[function] = specialised(function, *arguments)
+        return self._machine_code[function](*arguments)
+
+    def observation_space(self) -> "Box[Any]":
+        plain, bound = (
+            self.codec.observation_space(),
+            np.full(self.forecasts.start, features.BOUND, np.float32),
+        )
+        ahead = self._plain_forecasts
+        return Box(np.append(-bound, plain.low[ahead]), np.append(bound, plain.high[ahead]))
+
+    def observe(self, observations: Floats | None = None) -> Floats:
+        """It reads the simulator, so no wrapper beneath it can change the features."""
+        if not self.simulator.slots().all():
+            self.simulator.observe()  # the vehicles of an episode's first slot arrive then
+        seen = np.empty((self.size, self.forecasts.start), np.float32)
+        self._call(features.observe, self._observing, self._needs, seen)
+        return self._with_forecasts(seen)
+
+    def _with_forecasts(self, seen: Floats) -> Floats:
+        if not self.codec.forecast_hours:
+            return seen
+        return np.hstack([seen, self.simulator.observe()[:, self._plain_forecasts]])
+
+    def order(self, chosen: Floats) -> None:
+        self._call(orders.give, self._ordering, self._needs, chosen, self.hold_slots)
+
+    def write_actions(self, actions: Floats) -> None:
+        self._call(merit_order.follow, self._following, self._ordering.orders, actions)
+
+    def compiled_hold(self, chosen: Floats) -> Step:  # type: ignore[override]
+        simulator = self.simulator
+        seen, total = np.empty((self.size, self.forecasts.start), np.float32), simulator.new_records()
+        work = self._ordering, self._following, self._observing, self._needs
+        settings = simulator.parts, self.hold_slots, self.summing, self.reward_scale
+        self.last_records = simulator.new_records()
+        ended = self._call(_hold, *work, *settings, chosen, seen, self.last_records, total)
+        return self._with_forecasts(seen), total[: self.size], ended
+
+    def check_agent(self, agent: Agent) -> None:
+        super().check_agent(agent)
+        here = self.simulator.scenario.name
+        if here not in (trained := agent.origin.get("scenarios", [here])):
+            note(
+                f"The agent was trained on {', '.join(trained)}. Train one for this site with `evshare train`."
+            )
+
+
+@compiled
+def _hold(
+    batch: Batch,
+    profile: Profile,
+    ordering: orders.Work,
+    following: merit_order.Work,
+    observing: features.Work,
+    needs: Records,
+    parts: tuple[Any, ...],
+    hold_slots: int,
+    summing: Ints,
+    reward_scale: float,
+    chosen: Floats,
+    seen: Floats,
+    slot_records: Floats,
+    total: Floats,
+) -> int:
+    """What `Control.step` does slot by slot. Fills the features `seen` and the record `total`."""
+    orders.give(batch, profile, ordering, needs, chosen, hold_slots)
+    size, entries = batch.actions.shape
+    actions, unobserved = np.empty((size, entries), np.float32), np.empty((0, 0), np.float32)
+    slots, ended = np.empty(size, np.int64), 0
+    for env in range(size):
+        slots[env] = min(hold_slots, batch.episode_slots - batch.cursor[env, SLOT])
+    for slot in range(hold_slots):
+        actions.fill(0.0)
+        merit_order.follow(batch, profile, following, ordering.orders, actions)
+        for env in range(size):
+            for k in range(entries):
+                batch.actions[env, k] = actions[env, k]
+        more = step_batch(batch, unobserved, slot_records if slot else total, *parts)
+        assert more >= 0, "The rule gave an action that is not finite."
+        ended += more
+        for env in range(size if slot else 0):
+            for k in range(total.shape[1]):
+                total[env, k] += slot_records[env, k]
+    sum_up(total, slots, batch.state, summing, reward_scale)
+    features.observe(batch, profile, observing, needs, seen)
+    return ended
+
+
+def _linked_groups(simulator: Simulator) -> Ints:
+    """Each station's group has the number of its first member."""
+    from scipy.sparse import coo_array, csgraph  # which the other policies start without
+
+    network, n = simulator.system.network, simulator.system.stations
+    ends = network.ends[(network.limit_kwh > 0) & (simulator.sharing == "links")]
+    _, labels = csgraph.connected_components(coo_array((np.ones(len(ends)), ends.T), (n, n)), directed=False)
+    return np.unique(labels, return_index=True)[1][labels]
+
+
+def _hold_slots(minutes: float | None, slot_minutes: float) -> int:
+    if minutes is None:
+        return max(round(HOLD_MINUTES / slot_minutes), 1)
+    slots = max(round(check_number("hold_minutes", minutes, 0, 1440, above=True) / slot_minutes), 1)
+    if abs(slots * slot_minutes - minutes) > 1e-6:
+        note(
+            f"hold_minutes={minutes:g} is no whole number of slots, so an action holds for {slots * slot_minutes:g}."
+        )
+    return slots

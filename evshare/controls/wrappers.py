@@ -1,0 +1,223 @@
+"""Puts a control in front of any interface of the environment."""
+
+import copy
+from dataclasses import replace
+from typing import Any, ClassVar, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.error import ResetNeeded
+
+from evshare.arrays import Floats
+from evshare.controls.base import Control
+from evshare.controls.bids.control import BidControl, DirectControl
+from evshare.controls.ceilings.control import CeilingControl
+from evshare.envs import EVShareEnv
+from evshare.envs.fields import REWARD
+from evshare.envs.station_views import Views
+from evshare.envs.vector import EVShareVectorEnv
+from evshare.envs.watching import IN_ANY_THREAD
+from evshare.errors import EvshareError
+from evshare.policies.layers import check_plain, layers, name_of, unwrap
+
+
+class ControlWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.RecordConstructorArgs):
+    """The base of the controls' wrappers. A subclass names its control as `kind`; `plant` is then the one in use.
+
+    It takes one environment, the batch of `gym.make_vec`, an `EVShareVecEnv`, a `DummyVecEnv` or the PettingZoo form,
+    and gives one of the same interface.
+    """
+
+    kind: ClassVar[type[Control]]
+    control: ClassVar[str]  # its name
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "kind" in vars(cls):
+            cls.control = cls.kind.name
+
+    def __new__(cls, env: Any = None, *arguments: Any, **named: Any) -> Any:
+        if env is None or isinstance(env, gym.Env):
+            return super().__new__(cls)
+        if hasattr(type(env), "behind") and hasattr(env, "possible_agents"):
+            joint = cls(env.joint, *arguments, **named)
+            return env.behind(joint, joint.views(), joint.plant.reward_scale)
+        if hasattr(type(env), "behind") and "plant" in vars(env):
+            return cls._around_native_batch(env, *arguments, **named)
+        if name_of(env) == "DummyVecEnv":
+            fresh = type(env)([lambda each=each: cls(each, *arguments, **named) for each in env.envs])
+            twin = copy.copy(env)  # which keeps the seeds and options for the next reset
+            vars(twin).update({key: value for key, value in vars(fresh).items() if not key.startswith("_")})
+            return twin
+        raise EvshareError(
+            f"{cls.__name__} cannot take {name_of(env)}. Put it directly around an evshare environment, with any "
+            "other wrappers outside. For another vector environment, wrap each of its environments."
+        )
+
+    @classmethod
+    def _around_native_batch(cls, env: Any, *arguments: Any, **named: Any) -> Any:
+        """No wrapper is made: the batch steps the control itself."""
+        plain = next(each for each in cls.__mro__ if "kind" in vars(each))
+        if any(getattr(cls, key) is not getattr(plain, key) for key in ("__init__", "reset", "step")):
+            raise EvshareError(
+                f"A native batch would not run the methods of {cls.__name__}. Wrap each environment of a "
+                f"SyncVectorEnv or a DummyVecEnv, or use {plain.__name__} with a vector wrapper outside it."
+            )
+        batch = env.behind(control := cls.kind(env.simulator, *arguments, **named))
+        batch.action_names, batch.observation_names = control.action_names, control.observation_names
+        if spec := getattr(env, "spec", None):
+            wrapping = {"wrapper": f"{plain.__module__}:{plain.__name__}", "given": [arguments, named]}
+            entry_points: Any = {"entry_point": None, "vector_entry_point": f"{__name__}:wrapped_batch"}
+            batch.spec = replace(spec, **entry_points, kwargs=spec.kwargs | wrapping)
+        return batch
+
+    def __init__(self, env: Any = None, **settings: Any) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self, **settings)
+        self._core = core = unwrap(env)
+        super().__init__(env)
+        check_plain(env, name_of(self))
+        self.plant = plant = self.kind.of(core, **settings)
+        self.action_space, self.observation_space = plant.action_space(), plant.observation_space()
+        self.action_names, self.observation_names = plant.action_names, plant.observation_names
+        # `gym.make` adds OrderEnforcing, which does nothing once an episode runs.
+        is_bare = all(type(layer) is gym.wrappers.OrderEnforcing for layer in layers(env)[:-1])
+        self._may_skip_env = is_bare and type(core).step is EVShareEnv.step and plant.hold_slots > 1
+
+    def views(self) -> Views:
+        """What each station sees and sets, as an agent of its own."""
+        names = self.plant.system.names
+        return Views(names, self.plant, np.arange(len(self.action_names)) % len(names), self.action_names)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Floats, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        self.plant.start()
+        return self.plant.observe(observation[None])[0], info
+
+    def step(self, action: Floats) -> tuple[Floats, SupportsFloat, bool, bool, dict[str, Any]]:
+        plant, core = self.plant, self._core
+        # Wrappers and watchers need each slot, and the environment itself must see its episode end.
+        if (
+            not self._may_skip_env
+            or IN_ANY_THREAD
+            or core.slot + plant.hold_slots >= core.system.episode_slots
+        ):
+            return self._step_through_env(action)
+        features, records, _ = plant.step(action, ())
+        core.record = plant.last_records[0]
+        return features[0], records.item(REWARD), False, False, core.simulator.info(records[0])
+
+    def _step_through_env(self, action: Floats) -> tuple[Floats, SupportsFloat, bool, bool, dict[str, Any]]:
+        plant, core, reward, records = self.plant, self._core, 0.0, list[Floats]()
+        chosen = plant.checked(action, ())
+        if not core.resets:
+            raise ResetNeeded("No episode has started. Call env.reset() first.")
+        plant.order(chosen)
+        for _ in range(plant.hold_slots):
+            observation, earned, terminated, truncated, info = self.env.step(plant.slot_actions()[0])
+            reward += float(earned)
+            if core.record is None:  # a wrapper beneath has begun a new episode
+                plant.start()
+                break
+            records.append(core.record)
+            if terminated or truncated:
+                break
+        if records and plant.hold_slots > 1:
+            total = plant.summed_up(np.sum([records], axis=1), np.array([len(records)]))
+            info |= core.simulator.info(total[0])
+        return plant.observe(observation[None])[0], reward * plant.reward_scale, terminated, truncated, info
+
+
+def wrapped_batch(wrapper: str, given: list[Any], **options: Any) -> Any:
+    """The entry point in the spec of a wrapped native batch."""
+    arguments, named = given
+    return gym.envs.registration.load_env_creator(wrapper)(EVShareVectorEnv(**options), *arguments, **named)
+
+
+class BidWrapper(ControlWrapper):
+    """The action is each station's bid, v and μ, and the market does the rest. See `Controls`."""
+
+    kind = BidControl
+
+
+class DirectWrapper(BidWrapper):
+    """The action sets batteries and shedding. Shedding stops where the budget ends, and flows are routed."""
+
+    kind = DirectControl
+
+
+class CeilingWrapper(ControlWrapper):
+    """Controls that an agent can learn: it sets how much each station may import, and a fixed rule keeps the deadlines.
+
+    It takes one environment, the batch of `gym.make_vec`, an `EVShareVecEnv`, a `DummyVecEnv` or the PettingZoo form,
+    and gives one of the same kind. Any scenario and any of the environment's options will do.
+    Its `action_names` and `observation_names` name each entry; on a task, reach them with `get_wrapper_attr`.
+
+    | Argument | Default | Meaning |
+    |---|---|---|
+    | hold_minutes | the whole slots nearest to an hour | how long an action holds |
+    | reward_scale | 1 | the reward is minus the cost of the held slots, times this |
+
+    ## Action: float32 in [-1, 1]; N entries for each row whose condition the scenario meets
+
+    | Entry a | With | Meaning |
+    |---|---|---|
+    | ceiling | demand charges | import up to the usual peak + 0.6a × the larger of that peak and the mean load |
+    | charging | vehicles | those with time to spare get the share 1 + 1.25a of the room under the ceiling |
+    | battery | batteries | +1 charges from the grid at full power, −1 discharges, and 0 charges at 30% of it |
+    | shedding | flexible demand | shed 1 + a times what pays at this price, where PV falls short |
+
+    With a positive entry for charging, the battery also gives those vehicles the share a of its power, beyond what the
+    deadlines ask of it. At a station with neither an import limit nor demand charges, a battery entry of 0 rests.
+
+    All zeros is a fair controller that ignores prices. A ceiling is never below the peak that is already paid for, nor
+    below the even import that the deadlines need; where no demand charge counts, it is the import limit.
+
+    ## In each slot
+
+    Demand, and charging that cannot wait, take in turn: PV, the discharge that was asked for, the grid under the
+    ceiling, the rest of the battery, and only then a new peak. Other charging comes next, by least laxity, and
+    batteries last. Spare PV always goes to both. Each source serves its own station first, and then its peers,
+    in the order of their links.
+
+    Charging cannot wait if a vehicle has under a slot of laxity, or if the connection could not catch up later, given
+    the usual demand and arrivals. Where drivers misjudge, deadlines move forward by a margin that is learned from those
+    who have left. Shedding stops where its budget ends. Vehicles do not discharge, and a community that shares over the
+    grid is run station by station.
+
+    ## Observation: float32 in [-4, 4]
+
+    The first six entries and the two cheaper shares are plain. Every other value x is given as x / (1 + |x| / 4).
+    "Usual" is a mean over the like days of the last four weeks. In training, those leave out the test weeks.
+
+    | Entries | Value |
+    |---|---|
+    | 6 | time of day and of week; the share of the episode gone, and of its last day |
+    | 4 | the buy price against the last week's mean and against the usual; the sell price; the price of a peak |
+    | 8 + 2 | expected change in the buy price, 1 to 24 hours on; how much of the next 6 and 12 hours is cheaper |
+    | 6 for each station | net demand; PV; what vehicles must and can take; the paid and the usual peak |
+    | and 2 | the even import that the deadlines need, without the battery and with it |
+    | and 4 + 4 + 4 | mean power that vehicles need within 1 to 12 hours; usual net demand and arrivals, for 2 to 24 |
+    | and 4 | the battery's charge; the last hours' PV and arrivals against the usual; the shedding budget's pace |
+    | 24, with several stations | the same of the whole community |
+
+    Prices are in units of the last week's mean deviation, and powers of the station's mean turnover. So no entry has a
+    unit, and none reads the future. Any `forecast_hours` follow, as the environment gives them.
+
+    ## Info
+
+    The environment's keys, for the held slots together: costs and unmet_kwh are sums, in money and kWh, powers and
+    ratios are means, and stored_kwh is the last.
+    """
+
+    kind = CeilingControl
+
+    def __init__(self, env: Any = None, hold_minutes: float | None = None, reward_scale: float = 1.0) -> None:
+        super().__init__(env, hold_minutes=hold_minutes, reward_scale=reward_scale)
+
+
+def control_in(env: Any) -> Control | None:
+    """The control among the layers of an environment or a batch, if it has one."""
+    plants = (getattr(layer, "__dict__", {}).get("plant") for layer in layers(env))
+    return next((each for each in plants if isinstance(each, Control)), None)
