@@ -34,7 +34,8 @@ class Control(ABC):
     | `write_actions` | fills in the environment's own actions for the present slot |
 
     A subclass of `ControlWrapper` that names it as its `kind` then wraps every interface. The PettingZoo form also
-    needs `observation_names` and `observation_owners`.
+    needs `observation_names` and `observation_owners`. List it in `policy.CONTROLS` to play saved agents, and in
+    `train.recipes.RECIPES` to train them.
     """
 
     name: ClassVar[str]
@@ -93,7 +94,7 @@ class Control(ABC):
             chosen = np.array(action, float, order="C")
         except (TypeError, ValueError):
             chosen = np.empty(0)
-        if chosen.shape != shape or not np.isfinite(chosen).all():
+        if chosen.shape != shape or not _is_finite(chosen.ravel()):
             raise EvshareError(f"The action must be finite, with shape {shape}; got {action!r:.80}.")
         return chosen if batch else chosen[None]
 
@@ -168,6 +169,15 @@ class Control(ABC):
     def training_rewards(self, rewards: Floats, worth: Floats, worth_before: Floats) -> Floats:
         """The changes in `holdings_worth` sum to the credit of adjusted cost, so adding them keeps the best policy."""
         return rewards + worth - worth_before
+
+
+@compiled
+def _is_finite(entries: Floats) -> bool:
+    """NumPy's check would take a tenth of a task's step."""
+    finite = 0
+    for entry in entries:
+        finite += abs(entry) < np.inf
+    return finite == len(entries)
 
 
 @compiled

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from evshare.policies.learned.agent import SHIPPED_PPO, Agent
 
 from evshare import compare, make_policy
 from evshare.evaluate.api import PolicyFailedWarning
 from evshare.evaluate.scoring import run as scoring
+from evshare.policies.learned.agent import SHIPPED_PPO, Agent
 from tests.helpers import short_days
 
 pytestmark = pytest.mark.slow

@@ -99,17 +99,15 @@ class Controls(Control):
 
     def write_actions(self, actions: Floats) -> None:
         codec, system, seen, slices = self.codec, self.system, self._acted_on, self.codec.action.slices
-        arguments, first = (
-            (system.params, system.network, seen),
-            np.empty_like(actions[:, : slices["flow"].stop]),
-        )
-        if self._has_more_segments:
-            vehicle_kwh, curtailed_kwh = acting.bid_at_sites(
-                *arguments, self._site_state(), self._chosen, first
-            )
-        else:
+        arguments, first = (system.params, system.network, seen), actions[:, : slices["flow"].stop]
+        if not self._has_more_segments:
             (acting.bid if self.control == "bids" else acting.direct)(*arguments, self._chosen, first)
-        actions[:, : first.shape[1]] = first
+            return
+        written = first.copy()  # a view would be compiled anew for each layout
+        vehicle_kwh, curtailed_kwh = acting.bid_at_sites(
+            *arguments, self._site_state(), self._chosen, written
+        )
+        first[:] = written
         if "charging" in slices:
             vehicle_kwh = system.station_sums(vehicle_kwh) if codec.by_station else vehicle_kwh
             actions[:, slices["charging"]] = vehicle_kwh / np.maximum(codec.charging_kwh, 1e-300)
