@@ -1,6 +1,7 @@
 """Puts a control in front of any interface of the environment."""
 
 import copy
+import pkgutil
 from dataclasses import replace
 from typing import Any, ClassVar, SupportsFloat
 
@@ -132,7 +133,7 @@ class ControlWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
 def wrapped_batch(wrapper: str, given: list[Any], **options: Any) -> Any:
     """The entry point in the spec of a wrapped native batch."""
     arguments, named = given
-    return gym.envs.registration.load_env_creator(wrapper)(EVShareVectorEnv(**options), *arguments, **named)
+    return pkgutil.resolve_name(wrapper)(EVShareVectorEnv(**options), *arguments, **named)
 
 
 class BidWrapper(ControlWrapper):

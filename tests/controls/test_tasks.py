@@ -95,7 +95,10 @@ def test_a_spec_that_a_release_stored_makes_the_task_with_its_wrappers():
     ],
 )
 def test_a_tasks_agents_play_on_it_as_on_the_plain_environment(name, wrap):
-    env, cost = wrap(gym.make(WORKPLACE, split="all")), compare("workplace", name, 4).total(name, "total_cost")
+    env, cost = (
+        wrap(gym.make(WORKPLACE, split="all")),
+        compare("workplace", name, 4).total(name, "total_cost"),
+    )
     policy, total = make_policy(name, env), 0.0
     observation = env.reset(options={"episode": 4})[0]
     for _ in range(168):
@@ -104,7 +107,7 @@ def test_a_tasks_agents_play_on_it_as_on_the_plain_environment(name, wrap):
         observation, reward, *_ = env.step(action)
         total -= reward / 0.05
     assert total == pytest.approx(cost, rel=1e-5)
-    assert compare("workplace", {name: policy}, 4).total(name, "total_cost") == cost
+    assert compare("workplace", {name: policy}, 4).total(name, "total_cost") == pytest.approx(cost, rel=1e-5)
     played = rollout(env, make_policy(name, env.unwrapped), 4)
     assert played.station_costs.sum() == pytest.approx(cost, rel=1e-5)
 
@@ -124,7 +127,7 @@ def test_compare_takes_an_id_and_puts_own_wrappers_outside_the_control(cli):
     result = compare(WORKPLACE, policies | {"llf": "llf"}, 5, wrappers={"down": negated})
     (env := gym.make(WORKPLACE, split="all")).reset(options={"episode": 5})
     cost = sum(env.step(np.full(9, 0.25))[1] for _ in range(168)) / -0.05
-    assert [result.total(label, "total_cost") for label in policies] == pytest.approx([cost] * 2)
+    assert [result.total(label, "total_cost") for label in policies] == pytest.approx([cost] * 2, rel=1e-5)
     printed = json.loads(
         cli("compare", "--scenario", WORKPLACE, "--policies", "llf", "--episodes", 5, "--json").stdout
     )

@@ -89,7 +89,7 @@ class CeilingControl(Control):
     def write_actions(self, actions: Floats) -> None:
         self._call(merit_order.follow, self._following, self._ordering.orders, actions)
 
-    def compiled_hold(self, chosen: Floats) -> Step:  # type: ignore[override]
+    def compiled_hold(self, chosen: Floats) -> Step:
         simulator = self.simulator
         seen, total = np.empty((self.size, self.forecasts.start), np.float32), simulator.new_records()
         work = self._ordering, self._following, self._observing, self._needs

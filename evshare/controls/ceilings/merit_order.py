@@ -66,9 +66,9 @@ class Work(NamedTuple):
 
     @classmethod
     def of(cls, system: System) -> "Work":
-        n, sizes = system.stations, (system.links, HORIZONS, system.chargers, system.chargers)
-        routing = np.arange(n), np.ones(n, bool), np.zeros(n), np.zeros((3, n), np.int64)
-        return cls(records(n, BALANCE), *map(np.zeros, sizes), *routing)  # type: ignore[call-arg]
+        n, (laxities, charger_kwh) = system.stations, np.zeros((2, system.chargers))
+        own = records(n, BALANCE), np.zeros(system.links), np.zeros(HORIZONS), laxities, charger_kwh
+        return cls(*own, np.arange(n), np.ones(n, bool), np.zeros(n), np.zeros((3, n), np.int64))
 
 
 @borrowing
