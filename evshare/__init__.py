@@ -43,6 +43,7 @@ __all__ = [
 ]
 
 aliases.MOVED |= {
+    "envs.plant": ("envs.vector",),
     "evaluate.playing.wrapping": ("agents.wrapping",),
     "policies.ceilings.ceiling_agent": ("controls.policy",),
     "policies.ceilings.deadlines": ("controls.ceilings.deadlines",),

@@ -1,5 +1,6 @@
 """The native Gymnasium vector environment."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -13,13 +14,22 @@ from numpy.random import Generator
 from evshare.arrays import Flags, Floats, frozen
 from evshare.data import ScenarioLike
 from evshare.envs import fields
-from evshare.envs.codec import Codec
 from evshare.envs.env import RENDER_MODES, EVShareEnv
-from evshare.envs.plant import Controlled, Plant, with_plant
 from evshare.envs.simulator import Simulator
 from evshare.envs.spec import scenario_of
 from evshare.envs.starts import RESET_OPTIONS, Split, checked_options
 from evshare.errors import EvshareError, check_choice
+
+
+def with_plant(batch: Any, plant: Any) -> Any:
+    """A copy of a native batch that steps the same simulator through a control."""
+    if batch.plant is not batch.simulator:
+        raise EvshareError(
+            "This batch has a control already. Wrap a plain one, with any other wrappers outside."
+        )
+    twin = copy.copy(batch)
+    twin.plant = plant
+    return twin
 
 
 class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
@@ -63,7 +73,7 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
             self.scenario, num_envs, sharing, split, charging, starts, episode_days, forecast_hours, forecast
         )
         self.num_envs, self.system, self.codec = num_envs, self._simulator.system, self._simulator.codec
-        self.plant: Plant = self._simulator
+        self.plant: Any = self._simulator  # what it observes and steps; or else a `Control` before that
         self._take_spaces(self.codec)
         self._rngs: dict[int, Generator] = {}
         self._records: Floats | None = None
@@ -73,7 +83,7 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
             [f"_{key}" for key in self._simulator.info_keys], frozen(np.ones(num_envs, bool))
         )
 
-    def _take_spaces(self, source: Codec | Controlled) -> None:
+    def _take_spaces(self, source: Any) -> None:
         self.single_action_space, self.single_observation_space = (
             source.action_space(),
             source.observation_space(),
@@ -81,7 +91,7 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
-    def behind(self, plant: Controlled) -> Self:
+    def behind(self, plant: Any) -> Self:
         """The same environments, with the observations and actions of `plant`."""
         twin = with_plant(self, plant)
         twin._take_spaces(plant)

@@ -7,12 +7,13 @@ import numpy as np
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from evshare.arrays import Floats, Ints
+from evshare.controls.base import Control
 from evshare.data import ScenarioLike, load_scenario
 from evshare.envs import fields
 from evshare.envs.batch import FIRST_SLOT, SLOT
-from evshare.envs.plant import Controlled, Plant, with_plant
 from evshare.envs.simulator import Simulator
 from evshare.envs.starts import Split, checked_options
+from evshare.envs.vector import with_plant
 from evshare.errors import EvshareError
 
 SIGNALS = ("shed_ratio", "unmet_kwh")  # the constraint signals, per station
@@ -93,11 +94,11 @@ class EVShareVecEnv(BatchVecEnv):
             forecast,
         )
         self.system, self.codec = simulator.system, simulator.codec
-        self.plant: Plant = simulator
+        self.plant: Simulator | Control = simulator
         super().__init__(num_envs, simulator.codec.observation_space(), simulator.codec.action_space())
         self._rngs = [np.random.default_rng() for _ in range(num_envs)]
 
-    def behind(self, plant: Controlled) -> Self:
+    def behind(self, plant: Control) -> Self:
         """The same environments, with the observations and actions of `plant`."""
         twin = with_plant(self, plant)
         twin.observation_space, twin.action_space = plant.observation_space(), plant.action_space()
