@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from evshare import EvshareError, compare, make_policy
+from evshare import EvshareError, Scenario, Station, Tariff, compare, make_policy
 from evshare.controls.agent import SHIPPED_PPO
 from evshare.envs import EVShareEnv
+from evshare.evaluate import rollout
 from evshare.files import write_archive
 from evshare.policies import BidWrapper, DirectWrapper
 from tests.helpers import short_days
@@ -69,6 +70,19 @@ def test_the_wrappers_keep_the_promise_whatever_the_agent_does(wrapper, shed_all
     used = np.mean([info["shed_ratio"] for *_, info in steps], axis=0)
     assert np.all((used > 0.00999) & (used <= 0.01))
     assert all(step[0] in env.observation_space and not step[4]["projected"] for step in steps)
+
+
+def test_an_agent_that_learned_without_forecasts_passes_over_them():
+    plain, longer = (EVShareEnv(short_days(), forecast_hours=hours) for hours in (0, 3))
+    played = [rollout(env, make_policy("ppo", env), 1).battery_kw for env in (plain, longer)]
+    np.testing.assert_array_equal(*played)
+
+
+def test_an_export_limit_alone_is_part_of_the_bids():
+    scenario = Scenario([Station("A", 0, 10, export_limit_kw=4, curtail=True)], Tariff(0.3, 0.1), slots=144)
+    (env := BidWrapper(EVShareEnv(scenario, split="all"))).reset()
+    info = env.step(np.zeros(2))[4]
+    assert info["requested_curtailed_kw"] == pytest.approx([6], rel=1e-5) and not info["projected"]
 
 
 def test_a_high_bid_charges_and_a_low_one_discharges():

@@ -211,6 +211,9 @@ def test_a_subclass_takes_arguments_of_its_own_and_is_never_passed_over():
         Shaped(gym.make_vec(ENV_ID, 2), bonus=7)
 
 
+STORED = [10, 16, 22]  # entries of the plain observation
+
+
 class BatteryControl(Control):
     """Sees each battery's charge, and sets its power for three slots."""
 
@@ -218,10 +221,10 @@ class BatteryControl(Control):
     observation_names, observation_owners = ("a", "b", "c"), np.arange(3)
 
     def observation_space(self):
-        return gym.spaces.Box(0, 1000, (3,))
+        return gym.spaces.Box(0, 1, (3,))
 
     def observe(self, observations=None):
-        return self.simulator.state_of("stored_kwh").astype(np.float32)
+        return (self.simulator.observe() if observations is None else observations)[:, STORED]
 
     def order(self, chosen):
         self.chosen = chosen
@@ -238,7 +241,7 @@ def test_four_methods_make_a_new_control_on_every_interface():
     plain, action = EVShareEnv(), np.array([1, -0.5, 0.25], np.float32)
     plain.reset(seed=0)
     steps = [plain.step(np.pad(action, (0, 6))) for _ in range(3)]
-    expected = pytest.approx([*steps[-1][4]["stored_kwh"], sum(step[1] for step in steps)])
+    expected = pytest.approx([*steps[-1][0][STORED], sum(step[1] for step in steps)])
 
     for env, given in ((EVShareEnv(), action), (gym.make_vec(ENV_ID, 1), action[None])):
         (env := BatteryWrapper(env)).reset(seed=0)
@@ -246,6 +249,22 @@ def test_four_methods_make_a_new_control_on_every_interface():
     (env := BatteryWrapper(parallel_env())).reset(seed=0)
     seen, rewards, *_ = env.step(dict(zip(env.agents, action[:, None], strict=True)))
     assert np.append([*seen.values()], sum(rewards.values())) == expected
+
+
+def test_a_batch_whose_episode_ends_within_a_hold_shows_its_last_observation():
+    envs = BatteryWrapper(gym.make_vec(ENV_ID, 200, episode_days=1 / 144))
+    plain = gym.make_vec(ENV_ID, 200, episode_days=1 / 144)
+    envs.reset(seed=0), plain.reset(seed=0)
+    seen = envs.step(np.ones((200, 3)))[0]
+    np.testing.assert_array_equal(seen, plain.step(np.pad(np.ones((200, 3)), ((0, 0), (0, 6))))[0][:, STORED])
+
+
+def test_a_reward_is_scaled_in_a_batch_without_a_hold():
+    envs = CeilingWrapper(gym.make_vec(ENV_ID, 2), hold_minutes=10, reward_scale=0.5)
+    envs.plant.compiled_hold = None
+    envs.reset(seed=0)
+    _, rewards, _, _, infos = envs.step(np.ones((2, 6)))
+    assert rewards.all() and rewards == pytest.approx(-0.5 * infos["station_costs"].sum(axis=(1, 2)))
 
 
 def test_slips_are_named():
