@@ -42,37 +42,6 @@ __all__ = [
     "make_policy",
 ]
 
-aliases.MOVED |= {
-    "envs.plant": ("envs.vector",),
-    "evaluate.playing.wrapping": ("agents.wrapping",),
-    "policies.ceilings.ceiling_agent": ("controls.policy",),
-    "policies.ceilings.deadlines": ("controls.ceilings.deadlines",),
-    "policies.ceilings.features": ("controls.ceilings.features",),
-    "policies.ceilings.merit_order": ("controls.ceilings.merit_order",),
-    "policies.ceilings.orders": ("controls.ceilings.orders",),
-    "policies.ceilings.past_needs": ("controls.ceilings.past_needs",),
-    "policies.ceilings.steering": ("controls.ceilings.control",),
-    "policies.ceilings.tasks": ("controls.tasks",),
-    "policies.ceilings.usual": ("controls.ceilings.profile",),
-    "policies.ceilings.wrapper": ("controls.wrappers",),
-    "policies.control": ("controls.bids.control",),
-    "policies.fitting": ("agents.spaces",),
-    "policies.foreign": ("agents.calling", "agents.sb3_models", "agents.spaces"),
-    "policies.functions": ("agents.calling",),
-    "policies.learned": ("controls.agent",),
-    "policies.learned.acting": ("controls.bids.acting",),
-    "policies.learned.agent": ("controls.agent",),
-    "policies.learned.control": ("controls.bids.control",),
-    "policies.learned.corrections": ("controls.station", "controls.policy"),
-    "policies.learned.station": ("controls.station", "controls.policy"),
-    "policies.learned.wrappers": ("controls.wrappers",),
-    "policies.multiagent": ("agents.team",),
-    "policies.team": ("agents.team",),
-    "policies.wrappers": ("controls.wrappers",),
-    "train.arena": ("train.environment",),
-    "train.ceiling_arena": ("train.algorithms", "train.environment"),
-    "train.station_arena": ("train.environment",),
-}
 aliases.install()
 gymnasium.register(
     "evshare/EVShare-v0",
@@ -91,6 +60,6 @@ _LAZY = {"compare": "evshare.evaluate", "make_policy": "evshare.catalog"}
 def __getattr__(name: str) -> Any:
     if name in _LAZY:
         return getattr(import_module(_LAZY[name]), name)
-    if name in ("envs", "policies", "controls", "baselines", "evaluate"):
+    if name in ("devices", "envs", "policies", "controls", "baselines", "evaluate"):
         return import_module(f"evshare.{name}")
     raise AttributeError(f"module 'evshare' has no attribute {name!r}")

@@ -10,9 +10,6 @@ from typing import Any
 
 # Each released module, and where its names are now.
 MOVED = {
-    "data.file_format.site_starter": ("data.file_format.starter",),
-    "planning.link_pool": ("planning.certified",),
-    "policies.adaptive.pooling": ("policies.adaptive.load_sharing",),
     "baselines.certified": ("planning.certified",),
     "baselines.descent": ("planning.restarted_pdhg",),
     "baselines.duality": ("planning.duality",),
@@ -28,6 +25,7 @@ MOVED = {
     "data.assembly": ("data.file_format.assembly",),
     "data.checked": ("data.model.checked",),
     "data.clock": ("data.model.local_time",),
+    "data.file_format.site_starter": ("data.file_format.starter",),
     "data.fingerprint": ("data.model.fingerprint",),
     "data.inspection": ("data.inspecting.inspection",),
     "data.limits": ("data.model.limits",),
@@ -51,19 +49,22 @@ MOVED = {
     "envs.devices.lending": ("envs.devices.vehicle_to_grid",),
     "envs.dynamics": ("envs.fields", "envs.devices.battery"),
     "envs.outlook": ("envs.observed_forecasts",),
+    "envs.plant": ("envs.vector",),
     "envs.system": ("envs.devices.battery", "envs.devices.demand", "envs.network"),
     "evaluate.audit": ("evaluate.scoring.audit",),
     "evaluate.comparing": ("evaluate.api",),
     "evaluate.comparison": ("evaluate.scoring.comparison", "evaluate.scoring.tables"),
     "evaluate.export": ("evaluate.saving.csv_tables",),
     "evaluate.paired": ("evaluate.scoring.paired",),
+    "evaluate.playing.task": ("evaluate.playing.job",),
+    "evaluate.playing.wrapping": ("agents.wrapping",),
     "evaluate.report.timeline": ("evaluate.report.explorer",),
     "evaluate.rollout": ("evaluate.playing.episode",),
     "evaluate.runner": ("evaluate.dispatch",),
-    "evaluate.runs": ("evaluate.scoring.run", "evaluate.playing.task"),
+    "evaluate.runs": ("evaluate.scoring.run", "evaluate.playing.job"),
     "evaluate.saving.sources": ("evaluate.saving.loaded_code",),
-    "evaluate.scoring.terms": ("evaluate.scoring.audit_basis",),
     "evaluate.scoring.real_audit": ("evaluate.scoring.audit",),
+    "evaluate.scoring.terms": ("evaluate.scoring.audit_basis",),
     "evaluate.settlement": ("evaluate.scoring.settlement",),
     "evaluate.storage": ("evaluate.saving.folder",),
     "evaluate.store": ("evaluate.saving.resuming",),
@@ -74,6 +75,7 @@ MOVED = {
     "planning.arrivals": ("forecasting.arrivals",),
     "planning.descent": ("planning.restarted_pdhg",),
     "planning.expectations": ("forecasting.expectations",),
+    "planning.link_pool": ("planning.certified",),
     "planning.outlook": ("forecasting.series",),
     "planning.past_days": ("forecasting.past_days",),
     "planning.persistence": ("forecasting.persistence",),
@@ -90,23 +92,55 @@ MOVED = {
     "policies.adaptive.lending_worth": ("policies.adaptive.worth",),
     "policies.adaptive.outlook": ("forecasting.series",),
     "policies.adaptive.persistence": ("forecasting.persistence",),
+    "policies.adaptive.pooling": ("policies.adaptive.load_sharing",),
     "policies.admm": ("policies.market.admm",),
     "policies.admm_settings": ("policies.market.settings",),
     "policies.admm_station": ("policies.market.station",),
-    "policies.control": ("policies.learned.control",),
+    "policies.ceilings.ceiling_agent": ("controls.policy",),
+    "policies.ceilings.deadlines": ("controls.ceilings.deadlines",),
+    "policies.ceilings.features": ("controls.ceilings.features",),
+    "policies.ceilings.merit_order": ("controls.ceilings.merit_order",),
+    "policies.ceilings.orders": ("controls.ceilings.orders",),
+    "policies.ceilings.past_needs": ("controls.ceilings.past_needs",),
+    "policies.ceilings.steering": ("controls.ceilings.control",),
+    "policies.ceilings.tasks": ("controls.tasks",),
+    "policies.ceilings.usual": ("controls.ceilings.profile",),
+    "policies.ceilings.wrapper": ("controls.wrappers",),
+    "policies.control": ("controls.bids.control",),
     "policies.curves": ("policies.market.curves", "policies.bid_segments"),
     "policies.faults": ("policies.market.faults",),
-    "policies.learned": ("policies.learned.agent",),
-    "policies.learned.station": ("policies.learned.corrections",),
+    "policies.fitting": ("agents.spaces",),
+    "policies.foreign": ("agents.calling", "agents.sb3_models", "agents.spaces"),
+    "policies.functions": ("agents.calling",),
+    "policies.learned": ("controls.agent",),
+    "policies.learned.acting": ("controls.bids.acting",),
+    "policies.learned.agent": ("controls.agent",),
+    "policies.learned.control": ("controls.bids.control",),
+    "policies.learned.corrections": ("controls.station", "controls.policy"),
+    "policies.learned.station": ("controls.station", "controls.policy"),
+    "policies.learned.wrappers": ("controls.wrappers",),
     "policies.market": ("policies.market.central", "policies.market.protocol"),
-    "policies.multiagent": ("policies.team",),
+    "policies.multiagent": ("agents.team",),
     "policies.outlook": ("forecasting.series",),
     "policies.pooling": ("policies.adaptive.load_sharing",),
     "policies.ramps": ("policies.bid_segments",),
     "policies.remote": ("policies.market.remote",),
+    "policies.team": ("agents.team",),
     "policies.valuation": ("policies.adaptive.valuation",),
     "policies.vehicle_ramps": ("policies.vehicle_segments",),
-    "policies.wrappers": ("policies.learned.wrappers",),
+    "policies.wrappers": ("controls.wrappers",),
+    "train.arena": ("train.environment",),
+    "train.ceiling_arena": ("train.algorithms", "train.environment"),
+    "train.station_arena": ("train.environment",),
+}
+# What those modules called something that has since been renamed.
+RENAMED = {
+    "Descent": "RestartedPdhg",
+    "Ramps": "BidSegments",
+    "Task": "Job",
+    "Terms": "AuditBasis",
+    "WarmDescent": "WarmPdhg",
+    "play_task": "play_job",
 }
 
 
@@ -117,8 +151,9 @@ def released_names(module: str) -> Callable[[str], Any]:
         # `from package import module` asks here first, and must be left to the import system.
         is_module = "__path__" in vars(sys.modules[module]) and find_spec(f"{module}.{name}")
         for path in () if name.startswith("__") or is_module else MOVED[module.removeprefix("evshare.")]:
-            if hasattr(new := import_module(f"evshare.{path}"), name):
-                return getattr(new, name)
+            for each in (name, RENAMED.get(name, name)):
+                if hasattr(new := import_module(f"evshare.{path}"), each):
+                    return getattr(new, each)
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
     return find

@@ -18,6 +18,7 @@ BASICS = (
 LAYERS = (
     *BASICS,
     "data",
+    "devices",
     "forecasting.history",
     "envs",
     "forecasting",

@@ -55,7 +55,7 @@ def _page_of(path):
 def _tasks():
     import gymnasium as gym
 
-    from evshare.policies.ceilings.tasks import TASKS
+    from evshare.controls.tasks import TASKS
 
     makers = {name: gym.envs.registration.load_env_creator(gym.spec(name).entry_point) for name in TASKS}
     return "\n\n".join(f"### {name}\n\n{inspect.getdoc(make)}" for name, make in makers.items())

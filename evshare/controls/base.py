@@ -13,7 +13,6 @@ from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
 from evshare.controls.agent import Agent
 from evshare.envs import fields
-from evshare.envs.devices.battery import STORED_KWH
 from evshare.envs.simulator import Simulator
 from evshare.errors import EvshareError
 
@@ -39,9 +38,8 @@ class Control(ABC):
     """
 
     name: ClassVar[str]
-    stored_settings: ClassVar[
-        tuple[str, ...]
-    ] = ()  # the arguments that a saved agent keeps, by their attribute
+    # The arguments that a saved agent keeps, by their attribute.
+    stored_settings: ClassVar[tuple[str, ...]] = ()
     entries: Sequence[str]  # an action has each of these for every station
     observation_names: Sequence[str] = ()
     observation_owners: Ints  # the station that each feature belongs to, or SHARED
@@ -73,7 +71,10 @@ class Control(ABC):
 
     @abstractmethod
     def write_actions(self, actions: Floats) -> None:
-        """Fill [environment, entry of the environment's own action], which comes as zeros."""
+        """Fill [environment, entry of the environment's own action], which comes as zeros.
+
+        Users' own devices have their defaults there, and the state "taking_kwh" holds what those take.
+        """
 
     def start(self) -> None:  # noqa: B027
         """A single environment has begun an episode. In a batch, `observe` must tell that by the slot."""
@@ -101,13 +102,15 @@ class Control(ABC):
     def slot_actions(self) -> Floats:
         """The environment's own actions for the present slot. Every slot outside a compiled hold gets them here."""
         actions = np.zeros((self.size, self.codec.action_size), np.float32)
+        if self.simulator.own_devices:  # first, so that the control can work around them
+            self.simulator.own_devices.fill_defaults(actions)
         self.write_actions(actions)
         return actions
 
     def step(self, actions: ArrayLike, batch: tuple[int, ...]) -> Step:
         """As `Simulator.step`, for as many slots as an action holds. An episode that ends on the way waits."""
         chosen, simulator = self.checked(actions, batch), self.simulator
-        if self.compiled_hold:
+        if self.compiled_hold and not simulator.own_devices:
             return self.compiled_hold(chosen)
         self.order(chosen)
         before = simulator.slots()
@@ -130,8 +133,7 @@ class Control(ABC):
         summing[fields.MEAN_SHED_RATIO] = MEAN
         for name, entries in simulator.record.slices.items():
             summing[entries] = SUM if name.endswith("_kwh") else MEAN
-        stored = simulator.batch.at[STORED_KWH] + np.arange(self.system.stations)
-        summing[simulator.record.slices["stored_kwh"]] = stored
+        summing[simulator.recorded_states[0]] = simulator.recorded_states[1]
         return summing
 
     def summed_up(self, total: Floats, slots: Ints) -> Floats:

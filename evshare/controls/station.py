@@ -40,8 +40,9 @@ class StationControl(Control):
     def __init__(self, *envs: EVShareEnv) -> None:
         super().__init__(envs[0].simulator)
         self._envs, self.size, self.action_names = envs, len(envs), list(self.entries)
-        # Without vehicles, no action changes what a planner learns, so one serves all.
-        self._distinct = [make_adaptive(env) for env in envs[: self.size if self.system.chargers else 1]]
+        # Without vehicles or own devices, no action changes what a planner learns, so one serves all.
+        count = self.size if self.system.chargers or self.system.devices else 1
+        self._distinct = [make_adaptive(env) for env in envs[:count]]
         self._planners = self._distinct * (self.size // len(self._distinct))
 
     @classmethod
@@ -83,7 +84,9 @@ class StationControl(Control):
         if slot > self._slot:
             self._slot = slot
             self._remember(buy, sell, seen[:, PV], seen[:, DEMAND])
-        self._curves = [each.curves(reading) for each, reading in zip(planners, self._readings, strict=True)]
+        self._curves = [
+            each.loaded_curves(reading) for each, reading in zip(planners, self._readings, strict=True)
+        ]
         rest = buy, sell, self._day_angles[slot], max(system.episode_slots - slot, 1), system.slot_hours
         first_vehicle = planners[0].segments.first_vehicle
         return np.concatenate(
@@ -100,14 +103,14 @@ class StationControl(Control):
     def write_actions(self, actions: Floats) -> None:
         for k, (planner, chosen) in enumerate(zip(self._planners, self._chosen, strict=True)):
             reach = REACH * self._memory[:, SPREAD]
-            if isinstance(
-                planner, SitePolicy
-            ):  # the spread may have nothing to do with what can be saved there
+            # At such stations, the spread may have nothing to do with what can be saved.
+            if isinstance(planner, SitePolicy):
                 reach = np.full_like(reach, TILT * planner.rolling.price_scale)
                 # A vehicle that is put off in every slot ends up behind a full connection.
                 chosen = np.column_stack([chosen[:, :-1], np.maximum(chosen[:, -1], 0)])
             curves = _corrected(self._curves[k], planner.segments.first_vehicle, reach, chosen)
-            cleared = planner.market.clear(lambda _, bid=curves: bid, self._readings[k])  # type: ignore[misc]
+            reading = self._readings[k]
+            cleared = planner.market.clear(lambda _, bid=curves: bid, reading, planner.planned_kwh(reading))  # type: ignore[misc]
             actions[k] = planner.write(cleared.decision)
 
     def step(self, actions: ArrayLike, batch: tuple[int, ...]) -> Step:

@@ -40,9 +40,8 @@ class NamedTask(NamedTuple):
 
     def wrap(self, env: Any) -> Any:
         wrapped = self.wrapper(env, hold_minutes=self.hold_minutes, reward_scale=self.reward_scale)
-        if (
-            type(wrapped) is CeilingWrapper
-        ):  # `gym.make` refuses a stored spec that names it by another module
+        # `gym.make` refuses a stored spec that names the wrapper by another module.
+        if type(wrapped) is CeilingWrapper:
             wrapped.__module__ = RELEASED_MODULE
         return wrapped
 

@@ -66,6 +66,7 @@ class ControlWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
             )
         batch = env.behind(control := cls.kind(env.simulator, *arguments, **named))
         batch.action_names, batch.observation_names = control.action_names, control.observation_names
+        batch.env = env  # as a vector wrapper has
         if spec := getattr(env, "spec", None):
             wrapping = {"wrapper": f"{plain.__module__}:{plain.__name__}", "given": [arguments, named]}
             entry_points: Any = {"entry_point": None, "vector_entry_point": f"{__name__}:wrapped_batch"}

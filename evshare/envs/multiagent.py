@@ -11,7 +11,6 @@ from gymnasium.spaces import Box
 from evshare.arrays import Floats
 from evshare.data import ScenarioLike
 from evshare.envs.env import EVShareEnv
-from evshare.envs.fields import RECORD
 from evshare.envs.network import LINK, SIGN
 from evshare.envs.starts import Split
 from evshare.envs.station_views import ByStation, StationViews, Views
@@ -93,7 +92,7 @@ class EVShareParallelEnv(ParallelEnv):
         views = StationViews(codec)
         self.neighbours, self._arcs = views.neighbours, views.arcs
         self._play(self.env, views, 1.0)
-        self._recorded = [field for field in RECORD if field.per in codec.groups and field.per != "link"]
+        self._recorded = [field for field in self.env.simulator.record.fields if field.per != "link"]
 
     def _play(self, joint: Any, views: Views, reward_scale: float) -> None:
         self.joint, self._views, self._reward_scale = joint, views, reward_scale

@@ -54,18 +54,20 @@ class OwnDevices:
                 )
 
     def fill_defaults(self, actions: Floats) -> None:
-        """Write each device's default into a batch of actions, for controls that have no entry for it."""
+        """Write each device's default into a batch of actions, and request it, for controls with no entry for it."""
+        envs = np.arange(self._simulator.size)
         for member in self._members:
-            device, now = member.device, self._now(member, np.arange(len(actions)))
+            device, now = member.device, self._now(member, envs)
             kw, (low, high) = feasible_kw(device, now, device.default(now)), range_kw(device)
             actions[:, member.entry] = kw / np.where(kw < 0, -low or 1, high or 1)
+        self.request(envs, actions)
 
-    def request(self, envs: Ints) -> None:
+    def request(self, envs: Ints, actions: Floats) -> None:
         """Cut what the actions ask for to what each device can do, and hand the sums to the compiled step."""
         simulator, self._requests_kw = self._simulator, []
         self._sums_kwh = np.zeros((len(SUMS), len(envs), simulator.system.stations))
         for member in self._members:
-            entry, (low, high) = simulator.batch.actions[envs, member.entry], range_kw(member.device)
+            entry, (low, high) = actions[envs, member.entry], range_kw(member.device)
             asked_kw = np.maximum(entry, 0) * high - np.minimum(entry, 0) * low
             kw = feasible_kw(member.device, self._now(member, envs), asked_kw)
             self._requests_kw.append((asked_kw, kw))

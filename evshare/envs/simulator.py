@@ -67,10 +67,14 @@ class Simulator:
         self._inputs, self._state = (Layout(system.fields(kind), groups) for kind in (Input, State))
         self.record = Layout(system.fields(Record), groups, fields.TOTALS)
         self.costs = Layout(system.fields(Cost), groups, self.record.stop)
-        self._recorded_states = [
-            "stored_kwh",
-            *(name for kind in system.devices for name in kind.declared(State)),
-        ]
+        # [2, entry]: the entries of a record that hold a state after its slot, and where the state has them.
+        states = [name for name in self.record.slices if name in self._state.slices]
+        self.recorded_states = np.hstack(
+            [
+                [self.record.slices[name].start + self._state.stations[name], np.r_[self._state.slices[name]]]
+                for name in states
+            ]
+        )
         self._costs_shape = (len(self.costs.fields), system.stations)
         self._action_shape = (self.codec.action_size,)
         self._observations_shape = (self.size, self.codec.observation_size)
@@ -222,6 +226,10 @@ class Simulator:
         """A view of one field of the state, as [environment, member]. It is empty without the device."""
         return self.state[: self.size, self._state.slices.get(name, slice(0))]
 
+    def input_of(self, name: str) -> Floats:
+        """One input of the present slot, such as a term, as [environment, member]."""
+        return self.batch.inputs[self.cursor[:, ROW], self._inputs.slices[name]]
+
     def _point(self, envs: Ints) -> None:
         origins, cursor = self._origins[envs], self.cursor
         pages = np.array([self._page(first) for first in origins.tolist()], int)
@@ -296,7 +304,7 @@ class Simulator:
         observations = np.empty(self._observations_shape if into is None else (0, 0), FLOAT32)
         records = np.empty(self._records_shape, float, self._order) if into is None else into
         if self.own_devices:
-            self.own_devices.request(running := np.flatnonzero(~self.ended()))
+            self.own_devices.request(running := np.flatnonzero(~self.ended()), entries)
         real, rare, summed, routed = self.parts  # quicker than a star in the call
         ended = (self._step or self._compile())(self.batch, observations, records, real, rare, summed, routed)
         if ended < 0:
@@ -318,8 +326,7 @@ class Simulator:
     def opening_records(self) -> Floats:
         """The records behind the `info` of a reset: nothing is done yet, and each state is what it is."""
         records = np.zeros((self.size, self.record_size))
-        for name in self._recorded_states:
-            records[:, self.record.slices[name].start + self._state.stations[name]] = self.state_of(name)
+        records[:, self.recorded_states[0]] = self.state[: self.size, self.recorded_states[1]]
         return records
 
     def info(self, record: Floats) -> dict[str, Any]:

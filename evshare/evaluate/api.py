@@ -18,7 +18,7 @@ from evshare.envs.simulator import SHARING_MODES
 from evshare.errors import EvshareError, check_choice
 from evshare.evaluate.bills import SAMPLES, Billing
 from evshare.evaluate.dispatch import Runner
-from evshare.evaluate.playing.task import Task
+from evshare.evaluate.playing.job import Job
 from evshare.evaluate.request import (
     Numbers,
     Policies,
@@ -165,7 +165,7 @@ def play(
     """The runs of a comparison whose arguments are checked."""
     options: dict[str, Any] = {"charging": charging, "forecast_hours": forecast_hours, "forecast": forecast}
     tasks = [
-        Task(label, policy, episode, seed, sharing, **options)
+        Job(label, policy, episode, seed, sharing, **options)
         for label, policy in labelled.items()
         for episode in episodes
         for seed in seeds

@@ -14,8 +14,8 @@ from evshare.controls.tasks import scenario_and_task
 from evshare.data import ScenarioLike
 from evshare.errors import EvshareError
 from evshare.evaluate.api import PolicyFailedWarning, compare
+from evshare.evaluate.playing.job import Job
 from evshare.evaluate.playing.peeking import Replays
-from evshare.evaluate.playing.task import Task
 from evshare.evaluate.request import behind_task, is_built_in, labelled_policies, with_wrappers
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.paired import interval, resamples
@@ -93,7 +93,7 @@ def _any_peeks(result: Comparison, agents: dict[str, Any], options: dict[str, An
     replays, found = Replays(result.scenario, result.episodes[0]), False
     for label, agent in agents.items():
         if not is_built_in(agent):
-            finding = replays.verdict(Task(label, agent, result.episodes[0], 0, **options))
+            finding = replays.verdict(Job(label, agent, result.episodes[0], 0, **options))
             result.notes += [f"{label}: {finding.note}"] * bool(finding.note)
             found |= finding.sees_future
     return found

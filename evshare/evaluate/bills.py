@@ -9,7 +9,7 @@ import pandas as pd
 from evshare.arrays import Floats
 from evshare.errors import check_choice, check_whole
 from evshare.evaluate.dispatch import Runner
-from evshare.evaluate.playing.task import Groups
+from evshare.evaluate.playing.job import Groups
 from evshare.evaluate.scoring import settlement
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.run import Failure

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from evshare.data import Scenario
 from evshare.errors import check_whole, note
-from evshare.evaluate.playing.task import Task
+from evshare.evaluate.playing.job import Job
 from evshare.evaluate.processes import Workers, sweep
 from evshare.evaluate.progress import progress_bar
 from evshare.evaluate.saving.resuming import RunStore
@@ -29,7 +29,7 @@ class Runner:
     def __post_init__(self) -> None:
         check_whole("jobs", self.processes, 1)
 
-    def run(self, scenario: Scenario, jobs: list[Task], title: str = "") -> list[Run | Failure]:
+    def run(self, scenario: Scenario, jobs: list[Job], title: str = "") -> list[Run | Failure]:
         """The outcome of each job, in order."""
         store = RunStore(self.folder, scenario, jobs) if self.folder else None
         ended: dict[int, Run | Failure] = {

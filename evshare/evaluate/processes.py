@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from evshare.cluster import connect, results
 from evshare.data import Scenario
-from evshare.evaluate.playing.task import Task
+from evshare.evaluate.playing.job import Job
 from evshare.evaluate.saving.loaded_code import Source, edited_files, loaded_sources
 from evshare.evaluate.saving.resuming import code_digest, runs_users_code
 from evshare.evaluate.scoring.run import Failure, Run, attempt
@@ -64,7 +64,7 @@ class Workers(AbstractContextManager[Any]):
 
 
 def sweep(
-    scenario: Scenario, jobs: dict[int, Task], processes: int, scheduler: str | None, workers: Workers
+    scenario: Scenario, jobs: dict[int, Job], processes: int, scheduler: str | None, workers: Workers
 ) -> Finished:
     if scheduler and jobs:
         return _on_cluster(scenario, jobs, scheduler, processes)
@@ -75,7 +75,7 @@ def sweep(
     return ((k, _attempt(scenario, job)) for k, job in jobs.items())
 
 
-def _attempt(scenario: Scenario, job: Task) -> Ended:
+def _attempt(scenario: Scenario, job: Job) -> Ended:
     if not runs_users_code(scenario, job):
         return Ended(attempt(scenario, job))
     loaded_sources()  # read them before a long run gives time to edit them
@@ -87,7 +87,7 @@ def _failed(message: str) -> Ended:
     return Ended(Failure(message))
 
 
-def _in_processes(scenario: Scenario, waiting: dict[int, Task], processes: int, workers: Workers) -> Finished:
+def _in_processes(scenario: Scenario, waiting: dict[int, Job], processes: int, workers: Workers) -> Finished:
     while waiting:
         try:
             pool = workers.pool(scenario, processes)
@@ -129,16 +129,16 @@ def _end_with(parent_pid: int) -> None:
     os._exit(1)
 
 
-def _attempt_held(job: Task) -> Ended:
+def _attempt_held(job: Job) -> Ended:
     return _attempt(_worker_scenario, job)
 
 
-def _on_cluster(scenario: Scenario, jobs: dict[int, Task], scheduler: str, processes: int) -> Finished:
+def _on_cluster(scenario: Scenario, jobs: dict[int, Job], scheduler: str, processes: int) -> Finished:
     with connect(scheduler, local_workers=processes) as client:
         import cloudpickle
 
-        # A Dask task, not scattered data, so that the scheduler can make it again if its workers die.
-        # Bytes keep Dask from looking inside the arguments for more tasks.
+        # A Dask job, not scattered data, so that the scheduler can make it again if its workers die.
+        # Bytes keep Dask from looking inside the arguments for more jobs.
         held = client.submit(pickle.loads, pickle.dumps(scenario), pure=False)
         futures = {}
         for k, job in jobs.items():

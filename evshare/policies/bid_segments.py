@@ -55,6 +55,13 @@ def last_resort_price(system: System) -> float:
     return float(system.params[:, [LOST_PRICE, UNMET_PRICE]].max())
 
 
+def curve_parts(system: System, terms: Terms | None) -> tuple[bool, bool]:
+    """Whether the curves must hold the grid, whose price has steps; and whether they have more than PAPER_SEGMENTS."""
+    has_limits = terms.has_limits if terms else "station with limits" in system.groups()
+    closed = has_limits or bool(len(system.peak_prices)) or system.nets_meters
+    return closed, closed or bool(system.chargers or system.params[:, CURTAILS].any())
+
+
 def grid_segments(charges: int) -> Ints:
     return np.array([EXPORT, *range(IMPORT, IMPORT + 1 + charges)])
 
@@ -91,12 +98,12 @@ class BidSegments:
         prices = np.repeat(calendar.prices, np.diff(calendar.edges), axis=0)
         steps = prices / (system.slot_hours * np.maximum(PEAK_USE * calendar.slots_left, 1))
         terms = env.terms() if env.resets else env.scenario.terms(0, system.episode_slots).unpriced()
-        closed = terms.has_limits or bool(len(system.peak_prices)) or system.nets_meters
+        closed, has_connection = curve_parts(system, terms)
         return cls(
             system.params,
             system.slot_hours,
             terms,
-            closed or bool(system.chargers or system.params[:, CURTAILS].any()),
+            has_connection,
             closed,
             system.network.capacity_kwh,
             last_resort_price(system),

@@ -149,6 +149,13 @@ class PlanningPolicy(MarketPolicy):
         """For users' own devices. None leaves them to their defaults."""
         return None
 
+    def loaded_curves(self, reading: Reading) -> Floats:
+        """The curves that the market is given, with the load of users' own devices."""
+        system = self.system
+        return self.curves(
+            settle_devices(system.devices, system.slot_hours, reading, self.planned_kwh(reading))[1]
+        )
+
     def decide(self, reading: Reading) -> Decision:
         self.learn(reading)
         return self.market.clear(self.curves, reading, self.planned_kwh(reading)).decision

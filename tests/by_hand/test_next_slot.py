@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from evshare import Battery, Scenario, Station, Tariff, Vehicles
+from evshare.evaluate.playing.job import Job
 from evshare.evaluate.playing.peeking import Replays
-from evshare.evaluate.playing.task import Task
 from tests.by_hand.community import stay
 
 START, SLOTS = datetime(2024, 1, 1), 144
@@ -30,7 +30,7 @@ def is_marked(read, slot_of, published_at=None):
             battery_kw=read(core.scenario, slot_of(core.first_slot + core.slot))
         )
 
-    verdict = Replays(site(published_at), 1).verdict(Task("it", agent, 1, 0, "links"))
+    verdict = Replays(site(published_at), 1).verdict(Job("it", agent, 1, 0, "links"))
     assert "not tested" not in verdict.note
     return verdict.sees_future
 

@@ -2,17 +2,20 @@
 
 from dataclasses import replace
 
+import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from evshare import Battery, DemandCharge, EvshareError, Link, compare
+from evshare import Battery, DemandCharge, EvshareError, Link, Vehicles, compare
 from evshare.baselines import offline_problem
 from evshare.evaluate.playing.other_future import with_other_future
 from evshare.evaluate.scoring.audit import audit_episode
-from evshare.policies import BasePolicy, Decision
+from evshare.policies import BasePolicy, BidWrapper, CeilingWrapper, Decision
 from examples.heat_pump import HeatPump
 from tests.devices.sites import BUY, Generator, pump, site, week_of_heat
+from tests.helpers import ENV_ID
 
 SHOP = sum(BUY)
 COUNTS = ["balance_violations", "grid_violations", "cost_violations", "device_violations"]
@@ -169,3 +172,29 @@ def test_the_search_for_peeking_changes_only_later_inputs():
         each.stations[1].devices[0].heat_kw for each in (scenario, with_other_future(scenario, 9, 48, True))
     )
     assert np.flatnonzero(true != other).tolist() == list(range(10, 48))
+
+
+@pytest.mark.parametrize("wrapper", [BidWrapper, CeilingWrapper])
+def test_a_control_gives_it_its_default_and_works_around_it(wrapper):
+    """The vehicle wants all of the connection's 3 kW, and gets what the thermostat leaves."""
+    stay = {"arrival": ["2024-01-01 00:00"], "departure": ["2024-01-01 04:00"], "energy_kwh": [40.0]}
+    scenario = site(vehicles=Vehicles(pd.DataFrame(stay), charger_kw=10), import_limit_kw=3.0)
+    batch = wrapper(gym.make_vec(ENV_ID, 2, scenario=scenario, split="all"))
+    batch.reset(seed=0)
+    infos = [batch.step(np.zeros(batch.action_space.shape))[-1] for _ in range(4)]
+    pump_kw = np.array([2.5 / 3, 2, 1, 2])
+    assert_allclose([info["pump_kw"][1, 1] for info in infos], pump_kw, rtol=1e-5)
+    assert_allclose([info["vehicle_kw"][1, 0] for info in infos], 3 - pump_kw, rtol=1e-5)
+
+
+def test_a_hold_reports_its_last_state_and_its_mean_power():
+    env = CeilingWrapper(gym.make(ENV_ID, scenario=site(flexible_share=0.5, demand_kw=1.0), split="all"), 120)
+    env.reset(seed=0)
+    info = env.step(np.zeros(env.action_space.shape))[-1]
+    assert_allclose([info["tank_kwh"][1], info["pump_kw"][1]], [2.5, (2.5 / 3 + 2) / 2], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_an_agent_that_corrects_adaptive_keeps_its_plan():
+    result = compare(week_of_heat(), ["adaptive", "ppo-station"], episodes=[9])
+    assert_allclose(*(result.trajectory(policy).pump_kw for policy in result.policies), atol=1e-3)

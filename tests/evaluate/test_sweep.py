@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from evshare import compare, make_policy
+from evshare.controls.agent import SHIPPED_PPO, Agent
 from evshare.evaluate.api import PolicyFailedWarning
 from evshare.evaluate.scoring import run as scoring
-from evshare.policies.learned.agent import SHIPPED_PPO, Agent
 from tests.helpers import short_days
 
 pytestmark = pytest.mark.slow
@@ -40,9 +40,9 @@ def troubled(env, how, unless="/"):
 @pytest.fixture
 def executed(monkeypatch):
     """The tasks that are really run, not taken from disk."""
-    tasks, execute = [], scoring.play_task
+    tasks, execute = [], scoring.play_job
     monkeypatch.setattr(
-        scoring, "play_task", lambda scenario, task: tasks.append(task) or execute(scenario, task)
+        scoring, "play_job", lambda scenario, task: tasks.append(task) or execute(scenario, task)
     )
     return tasks
 
@@ -71,7 +71,7 @@ def test_the_command_reports_a_failure_and_the_rest(cli):
 
 
 def test_an_interrupted_comparison_resumes(tmp_path, executed, monkeypatch):
-    execute = scoring.play_task
+    execute = scoring.play_job
 
     def interrupted(scenario, task):
         if len(executed) == 3:
@@ -79,7 +79,7 @@ def test_an_interrupted_comparison_resumes(tmp_path, executed, monkeypatch):
         return execute(scenario, task)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(scoring, "play_task", interrupted)
+        patch.setattr(scoring, "play_job", interrupted)
         compare(short_days(), ["greedy", "random"], [1, 2, 3], out=tmp_path)
     damaged, *_ = saved = list((tmp_path / "runs").iterdir())
     assert len(saved) == 3

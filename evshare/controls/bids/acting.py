@@ -30,12 +30,13 @@ class Seen(NamedTuple):
 
 
 class SiteState(NamedTuple):
-    """What vehicles, limits and peaks add to `Seen`. The first five have a row for each environment."""
+    """What vehicles, limits and peaks add to `Seen`. The first six have a row for each environment."""
 
     need_kwh: Floats
     slots_left: Floats
     rate_kwh: Floats
     peak_kw: Floats  # [environment, station, charge]
+    limits_kwh: Floats  # [environment, (import, export), station]
     steps: Floats  # [environment, charge]: the price per kWh above the free peak, where the slot counts
     slot_hours: float
     closed: bool
@@ -149,7 +150,7 @@ def bid_at_sites(
     bids, first_vehicle = np.zeros((n, bid_segments.BID_COLUMNS)), bid_segments.IMPORT + 1 + charges
     width, prices = first_vehicle + int(params[:, CHARGERS].max()), np.zeros((sites.need_kwh.shape[1], 2))
     vehicle_kwh, curtailed_kwh = np.empty(sites.need_kwh.shape), np.empty((len(chosen), n))
-    free_kwh, steps = np.empty((n, charges)), np.empty((n, charges))
+    free_kwh, steps, terms = np.empty((n, charges)), np.empty((n, charges)), np.empty((4, n))
     for env in range(len(chosen)):
         stations, buy, sell = seen.stations[env], seen.prices[env, 0], seen.prices[env, 1]
         fleet = Fleet(
@@ -158,6 +159,8 @@ def bid_at_sites(
         _write_bids(seen, chosen, env, bids)
         curves = bid_segments.make_curves(params, stations, buy, sell, bids, True, width)
         for i in range(n):
+            terms[0, i], terms[1, i] = buy, sell
+            terms[2, i], terms[3, i] = sites.limits_kwh[env, :, i]
             if has_vehicles:
                 calm = seen.usual[env, 0] + (1 + 2 * chosen[env, 2 * n + i]) * (
                     seen.usual[env, 0] - seen.usual[env, 1]
@@ -185,8 +188,7 @@ def bid_at_sites(
             curves,
             params,
             stations,
-            buy,
-            sell,
+            terms,
             sites.closed,
             sites.link_kwh,
             sites.last_resort,

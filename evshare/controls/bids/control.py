@@ -17,7 +17,7 @@ from evshare.envs.devices.connection import POWER_SCALE_KW
 from evshare.envs.fields import BUY, DEMAND, HEADER, PER_STATION, PV, SELL, SHARED, STORED
 from evshare.envs.simulator import Simulator
 from evshare.errors import EvshareError, check_choice, note
-from evshare.policies.bid_segments import last_resort_price
+from evshare.policies.bid_segments import curve_parts, last_resort_price
 from evshare.policies.bidding import meters_of
 
 CONTROLS = ("bids", "direct")
@@ -51,14 +51,10 @@ class Controls(Control):
         """Vehicles, limits and peaks need the `simulator` to act, as an observation may only sum them up."""
         check_choice("control", control, CONTROLS)
         self.codec, self.control, self.size, self.system = codec, control, size, codec.system
-        system, has_limits = codec.system, "station with limits" in codec.groups
+        system, terms = codec.system, None
         if simulator:
-            self.simulator, terms = simulator, simulator.scenario.terms(0, simulator.scenario.slots)
-            has_limits = bool(np.isfinite(terms.import_kwh).any() or np.isfinite(terms.export_kwh).any())
-        self._bids_for_grid = bool(has_limits or len(system.peak_prices) or system.nets_meters)
-        self._has_more_segments = bool(
-            self._bids_for_grid or {"charging", "curtail_ratio"} & {*codec.action.slices}
-        )
+            self.simulator, terms = simulator, simulator.scenario.terms(0, simulator.system.episode_slots)
+        self._bids_for_grid, self._has_more_segments = curve_parts(system, terms)
         if self._has_more_segments and control == "direct":
             raise EvshareError(
                 'The control "direct" has no entries for vehicles, limits or peaks. Use "bids".'
@@ -99,6 +95,10 @@ class Controls(Control):
 
     def write_actions(self, actions: Floats) -> None:
         codec, system, seen, slices = self.codec, self.system, self._acted_on, self.codec.action.slices
+        if system.devices:
+            seen = seen._replace(stations=seen.stations.copy())
+            for column, name in ((DEMAND, "taking_kwh"), (PV, "feeding_kwh")):
+                seen.stations[:, :, column] += self.simulator.state_of(name)
         arguments, first = (system.params, system.network, seen), actions[:, : slices["flow"].stop]
         if not self._has_more_segments:
             (acting.bid if self.control == "bids" else acting.direct)(*arguments, self._chosen, first)
@@ -112,7 +112,7 @@ class Controls(Control):
             vehicle_kwh = system.station_sums(vehicle_kwh) if codec.by_station else vehicle_kwh
             actions[:, slices["charging"]] = vehicle_kwh / np.maximum(codec.charging_kwh, 1e-300)
         if "curtail_ratio" in slices:
-            ratios = curtailed_kwh / np.maximum(seen.stations[:, :, PV], 1e-300)
+            ratios = curtailed_kwh / np.maximum(self._acted_on.stations[:, :, PV], 1e-300)
             actions[:, slices["curtail_ratio"]] = ratios[:, codec.groups["curtailing station"]]
 
     def _site_state(self) -> acting.SiteState:
@@ -126,6 +126,7 @@ class Controls(Control):
             slots_left,
             np.broadcast_to(rate_kwh, need_kwh.shape).copy(),
             peak_kw.reshape(self.size, system.stations, len(system.peak_prices)),
+            np.stack([self.simulator.input_of(key) for key in ("import_kwh", "export_kwh")], axis=1),
             self._peak_flags * self.simulator.peak_prices / PEAK_HOURS,
             system.slot_hours,
             self._bids_for_grid,

@@ -16,6 +16,7 @@ from evshare.envs import System
 from evshare.envs.batch import ROW, SLOT, Batch
 from evshare.envs.codec import write_action
 from evshare.envs.devices import battery, connection, demand, links, vehicles
+from evshare.envs.devices.own import TAKING_KWH
 from evshare.envs.fields import ROUNDING
 from evshare.envs.network import Network
 from evshare.envs.routing import DUST_KWH, augment
@@ -102,6 +103,8 @@ def _open(batch: Batch, profile: Profile, work: Work, orders: Records, env: int,
             batch, env, i, usual, profile.horizon_slots, work.due_kwh
         )
         own.firm_kwh = inputs[at[demand.DEMAND_KWH] + i] + own.must_kwh
+        if at[TAKING_KWH]:
+            own.firm_kwh += batch.state[env, at[TAKING_KWH] + i]
         own.optional_kwh = own.can_kwh - own.must_kwh
         own.pv_kwh, own.shed_ratio = inputs[at[demand.PV_KWH] + i], 0.0
 

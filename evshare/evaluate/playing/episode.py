@@ -8,6 +8,8 @@ import gymnasium as gym
 import numpy as np
 import pandas as pd
 
+from evshare.agents.calling import Player
+from evshare.agents.wrapping import is_vec_env
 from evshare.arrays import Floats
 from evshare.data import Scenario
 from evshare.data.inspecting.card import card
@@ -19,10 +21,8 @@ from evshare.envs.network import Network
 from evshare.envs.watching import WATCHERS, Watcher
 from evshare.errors import EvshareError, note
 from evshare.evaluate.playing.frames import frame_of
-from evshare.evaluate.playing.wrapping import is_vec_env
 from evshare.policies import Policy
 from evshare.policies.base import EpisodePolicy, unwrap
-from evshare.policies.foreign import Player
 from evshare.tuples import Extended
 
 MOST_STEPS_IN_A_SLOT = 100_000  # a wrapper may ask for a slot's action in parts, but not for ever

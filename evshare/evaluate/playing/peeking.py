@@ -17,9 +17,9 @@ from evshare.catalog import Spec
 from evshare.data import Scenario
 from evshare.envs import EVShareEnv
 from evshare.envs.watching import Watcher
+from evshare.evaluate.playing.job import Job, play_job
 from evshare.evaluate.playing.notes import collected_notes
 from evshare.evaluate.playing.other_future import with_other_future
-from evshare.evaluate.playing.task import Task, play_task
 from evshare.policies.base import EpisodePolicy
 from evshare.tracebacks import described
 
@@ -54,20 +54,20 @@ class Replays:
                 for high in (True, False)
             ]
 
-    def verdict(self, task: Task) -> Verdict:
-        """Whether the task's policy acts otherwise, up to some slot, when only later data differs."""
+    def verdict(self, job: Job) -> Verdict:
+        """Whether the job's policy acts otherwise, up to some slot, when only later data differs."""
         try:
             with collected_notes():  # the scored run has made them
-                return self._judge(task._replace(episode=self._episode))
+                return self._judge(job._replace(episode=self._episode))
         except Exception as error:
             return Verdict(
                 False, f"It was not tested for reading the future, as a replay failed: {described(error)}"
             )
 
-    def _judge(self, task: Task) -> Verdict:
+    def _judge(self, job: Job) -> Verdict:
         def play(scenario: Scenario, last: int) -> Floats:
             return _actions(
-                scenario, task._replace(policy=_copy_for(task.policy, self._scenario, scenario)), last
+                scenario, job._replace(policy=_copy_for(job.policy, self._scenario, scenario)), last
             )
 
         unsure = Verdict(
@@ -147,9 +147,9 @@ class _Recorder(Watcher):
                 raise _Enough
 
 
-def _actions(scenario: Scenario, task: Task, last: int) -> Floats:
+def _actions(scenario: Scenario, job: Job, last: int) -> Floats:
     with _seeded(), _Recorder(last + 1) as recorder, suppress(_Enough):
-        play_task(scenario, task)
+        play_job(scenario, job)
     return np.array(recorder.actions)
 
 

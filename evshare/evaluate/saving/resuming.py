@@ -15,7 +15,7 @@ from pathlib import Path
 from evshare.catalog import CATALOG, Spec
 from evshare.data import Scenario
 from evshare.errors import EvshareError
-from evshare.evaluate.playing.task import Task
+from evshare.evaluate.playing.job import Job
 from evshare.evaluate.saving.loaded_code import Source
 from evshare.evaluate.scoring.run import Run
 from evshare.files import DAMAGE, atomic, write_text
@@ -72,7 +72,7 @@ def _is_importable(kind: type) -> bool:
     )
 
 
-def runs_users_code(scenario: Scenario, job: Task) -> bool:
+def runs_users_code(scenario: Scenario, job: Job) -> bool:
     """Whether the job names code from outside evshare. Of an object, there is no telling."""
     return (isinstance(job.policy, Spec) and job.policy.name not in CATALOG) or bool(
         _device_classes(scenario)
@@ -100,7 +100,7 @@ def is_sealed(file: Path) -> bool:
 class RunStore:
     """Runs of policy objects are kept but never reused: nothing tells whether an object has changed."""
 
-    def __init__(self, folder: Path, scenario: Scenario, jobs: list[Task]) -> None:
+    def __init__(self, folder: Path, scenario: Scenario, jobs: list[Job]) -> None:
         setting: tuple[object, ...] = scenario.fingerprint, code_digest(), library_versions()
         if kinds := _device_classes(scenario):
             modules = sorted(kind.__module__ if _is_importable(kind) else uuid.uuid4().hex for kind in kinds)

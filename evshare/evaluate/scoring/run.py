@@ -1,4 +1,4 @@
-"""The scores of one task, and their saved form."""
+"""The scores of one job, and their saved form."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,8 +13,8 @@ from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.envs.fields import COMPONENTS, per_slot
 from evshare.errors import EvshareError
 from evshare.evaluate.playing.episode import Trajectory
+from evshare.evaluate.playing.job import Job, Played, play_job
 from evshare.evaluate.playing.notes import collected_notes
-from evshare.evaluate.playing.task import Played, Task, play_task
 from evshare.evaluate.scoring.audit import REAL_VIOLATIONS, audit_episode
 from evshare.evaluate.scoring.audit_basis import AuditBasis
 from evshare.evaluate.scoring.months import Months, carbon_costs, months_of
@@ -115,11 +115,11 @@ class Failure(NamedTuple):
     traceback: str = ""
 
 
-def attempt(scenario: Scenario, task: Task) -> Run | Failure:
-    """Run a task. Whatever a policy raises becomes a `Failure`, so that the other tasks go on."""
+def attempt(scenario: Scenario, job: Job) -> Run | Failure:
+    """Run a job. Whatever a policy raises becomes a `Failure`, so that the other jobs go on."""
     try:
         with collected_notes() as notes:
-            run = _score(task, play_task(scenario, task))
+            run = _score(job, play_job(scenario, job))
         run.notes = notes
         return run
     except (Exception, SystemExit) as error:
@@ -154,9 +154,9 @@ def system_played(scenario: Scenario, played: Trajectory) -> System:
     return System.of(scenario, linked=bool(played.flow_kw.size) or played.shared_kw is not None)
 
 
-def _score(task: Task, outcome: Played) -> Run:
+def _score(job: Job, outcome: Played) -> Run:
     env, played, seconds, figures = outcome
-    system, window = env.system, env.scenario.episode_window(task.episode)
+    system, window = env.system, env.scenario.episode_window(job.episode)
     to_first = np.maximum(played.flow_kw, 0).sum(axis=0)
     link_kwh = np.zeros((2, len(env.scenario.links)))
     link_kwh[:, : system.links] = (
@@ -176,17 +176,17 @@ def _score(task: Task, outcome: Played) -> Run:
         "shared_kwh": float(np.maximum(played.from_peers_kw(system.network), 0).sum() * system.slot_hours),
         "seconds": seconds,
         "sees_future": env.future_was_read,
-    } | audit_episode(env.scenario, task.episode, played, env.charging)._asdict()
-    scores |= _energy_scores(env.scenario, task.episode, played)
+    } | audit_episode(env.scenario, job.episode, played, env.charging)._asdict()
+    scores |= _energy_scores(env.scenario, job.episode, played)
     costs = dict(zip(system.components, totals.station_costs.sum(axis=1).tolist(), strict=True))
     scores |= {f"{name}_cost": cost for name, cost in costs.items() if name not in COMPONENTS}
     diagnostics = {key: float(value) for key, value in figures.items()}
     # A copy drops the scenario, which a worker need not send back.
-    kept = None if task.groups else played._replace()
-    run = Run(task.label, task.episode, task.seed, scores, diagnostics, totals, kept)
+    kept = None if job.groups else played._replace()
+    run = Run(job.label, job.episode, job.seed, scores, diagnostics, totals, kept)
     if env.scenario.tariff.carbon_price:
-        scores["carbon_cost"] = float(carbon_costs(env.scenario, system, task.episode, played).sum())
+        scores["carbon_cost"] = float(carbon_costs(env.scenario, system, job.episode, played).sum())
     if system.is_monthly:
-        run.months = months_of(env.scenario, system, task.episode, played)
+        run.months = months_of(env.scenario, system, job.episode, played)
     run.least_format = env.scenario.format if env.scenario.format > 2 else 1
     return run

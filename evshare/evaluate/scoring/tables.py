@@ -12,7 +12,7 @@ from evshare.data.model.remarks import usual_price
 from evshare.envs import System
 from evshare.errors import EvshareError, check_choice
 from evshare.evaluate.playing.episode import Trajectory
-from evshare.evaluate.playing.task import Groups, Task
+from evshare.evaluate.playing.job import Groups, Job
 from evshare.evaluate.scoring.months import month_table
 from evshare.evaluate.scoring.paired import paired_differences
 from evshare.evaluate.scoring.quantities import described_scores
@@ -110,10 +110,10 @@ class Tables:
         check_choice("policy", label := str(policy), self.policies)
         return [run for run in self.runs if run.label == label]
 
-    def rerun(self, run: Run, policy: Any, groups: Groups) -> Task:
+    def rerun(self, run: Run, policy: Any, groups: Groups) -> Job:
         """The job that plays a run's episode again, with the links between `groups` closed."""
         options = self.charging, self.forecast_hours, self.forecast
-        return Task(run.label, policy, run.episode, run.seed, self.sharing, groups, *options)
+        return Job(run.label, policy, run.episode, run.seed, self.sharing, groups, *options)
 
     def total(self, policy: str, key: str) -> Any:
         """A score, or an array of `Totals`, summed over episodes and averaged over seeds."""

@@ -10,8 +10,8 @@ from evshare.agents.wrapping import Wrapped
 from evshare.catalog import Spec
 from evshare.envs import EVShareEnv
 from evshare.evaluate.benchmark import AGENT, as_text, benchmark
+from evshare.evaluate.playing.job import Job
 from evshare.evaluate.playing.peeking import Replays
-from evshare.evaluate.playing.task import Task
 from evshare.policies import BasePolicy, CeilingWrapper, Decision
 from tests.helpers import random_lifelike_scenario, short_days
 
@@ -39,7 +39,7 @@ def dearer_in(slots):
 
 
 def verdict(policy, scenario=SCENARIO, episode=3):
-    return Replays(scenario, episode).verdict(Task("it", policy, episode, 0, "links"))
+    return Replays(scenario, episode).verdict(Job("it", policy, episode, 0, "links"))
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from evshare.policies.base import EpisodePolicy
 Groups = tuple[int, ...]  # a number for each station; links between different numbers are closed
 
 
-class Task(NamedTuple):
+class Job(NamedTuple):
     label: str
     policy: Any  # a Spec, a policy object, or a function from an environment to one; or any of them `Wrapped`
     episode: int
@@ -38,34 +38,34 @@ class Played(NamedTuple):
     diagnostics: dict[str, Any]
 
 
-def play_task(scenario: Scenario, task: Task) -> Played:
+def play_job(scenario: Scenario, job: Job) -> Played:
     """Its seconds leave out compiling, which would fall on whichever policy came first."""
     compiling_s: list[float] = []
     with install_timer("numba:compiler_lock", compiling_s.append):
-        played = _play(scenario, task)
+        played = _play(scenario, job)
     return played._replace(seconds=max(played.seconds - sum(compiling_s), 0.0))
 
 
-def _play(scenario: Scenario, task: Task) -> Played:
-    if task.groups:
-        scenario = scenario.divided(task.groups)
-    source, wrap = task.policy, None
+def _play(scenario: Scenario, job: Job) -> Played:
+    if job.groups:
+        scenario = scenario.divided(job.groups)
+    source, wrap = job.policy, None
     if isinstance(source, Wrapped):
         source, wrap = source.policy, source.wrap
     if isinstance(source, Spec) and "seed" in (source.known_options() or ()):
-        source = Spec(source.name, {"seed": task.seed} | source.options)
+        source = Spec(source.name, {"seed": job.seed} | source.options)
     started = time.perf_counter()
-    core = _own_env(source, scenario, task.sharing) or _new_env(scenario, task)
+    core = _own_env(source, scenario, job.sharing) or _new_env(scenario, job)
     core.future_was_read = False
-    core.reset(seed=task.seed, options={"episode": task.episode})
-    with Foresight(core, task.episode) as foresight, SameOpening(core):
+    core.reset(seed=job.seed, options={"episode": job.episode})
+    with Foresight(core, job.episode) as foresight, SameOpening(core):
         env = core if wrap is None else wrapped(core, wrap)
         if isinstance(source, Spec):
             policy, is_ours = source.build(env), not is_ready(source.factory())
         else:
             policy, is_ours = policy_from(source, env, {}), not is_ready(source)
         try:
-            played = rollout(env, policy, task.episode, task.seed)
+            played = rollout(env, policy, job.episode, job.seed)
             figures = policy.diagnostics() if hasattr(policy, "diagnostics") else {}
         finally:
             if is_ours and hasattr(policy, "close"):
@@ -76,16 +76,16 @@ def _play(scenario: Scenario, task: Task) -> Played:
     return Played(core, played, time.perf_counter() - started, figures)
 
 
-def _new_env(scenario: Scenario, task: Task) -> EVShareEnv:
-    spec = task.policy.policy if isinstance(task.policy, Wrapped) else task.policy
+def _new_env(scenario: Scenario, job: Job) -> EVShareEnv:
+    spec = job.policy.policy if isinstance(job.policy, Wrapped) else job.policy
     name = spec.name if isinstance(spec, Spec) else None
     # The optimum is exact only with an action for each charger.
-    options: dict[str, Any] = {"split": "all", "charging": "chargers" if name == "offline" else task.charging}
+    options: dict[str, Any] = {"split": "all", "charging": "chargers" if name == "offline" else job.charging}
     # Built-in policies read no forecast, and must not be marked for one that sees the future.
-    if task.forecast_hours and (name not in CATALOG or name == "learned" or spec is not task.policy):
-        options |= {"forecast_hours": task.forecast_hours, "forecast": task.forecast}
-        options["split"] = "test" if is_test(task.episode) else "train"  # it bounds what forecasts may read
-    return EVShareEnv(scenario, sharing=task.sharing, **options)
+    if job.forecast_hours and (name not in CATALOG or name == "learned" or spec is not job.policy):
+        options |= {"forecast_hours": job.forecast_hours, "forecast": job.forecast}
+        options["split"] = "test" if is_test(job.episode) else "train"  # it bounds what forecasts may read
+    return EVShareEnv(scenario, sharing=job.sharing, **options)
 
 
 def _own_env(policy: object, scenario: Scenario, sharing: str) -> EVShareEnv | None:
