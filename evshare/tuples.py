@@ -1,7 +1,7 @@
 """Named tuples that gain fields and still unpack as they did."""
 
 import inspect
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -69,7 +69,7 @@ class Extended:
         """Against a plain tuple, only the tuple counts."""
         if not isinstance(other, Extended):
             return super().__eq__(other)
-        pairs = (
+        pairs: Iterable[Any] = (
             (getattr(self, key, None), getattr(other, key, None)) for key in self._asdict() | other._asdict()
         )
         return all(ours is theirs or np.array_equal(ours, theirs) for ours, theirs in pairs)
@@ -77,7 +77,7 @@ class Extended:
     def __ne__(self, other: object) -> bool:
         return not self == other
 
-    __hash__ = tuple.__hash__  # type: ignore[assignment]
+    __hash__ = tuple.__hash__
 
     def __repr__(self) -> str:
         return (

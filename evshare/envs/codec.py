@@ -305,7 +305,7 @@ class Codec:
         return found | ({"peak_counts": values[self.peak_flags]} if "peak_kw" in found else {})
 
     def _padded(self, field: Field, by_member: Floats) -> Floats:
-        return np.bincount(self.groups[field.per], by_member, self.system.stations)
+        return np.bincount(self.groups[field.per], by_member, self.system.stations).astype(float)
 
     def _members(self, field: Field, values: Floats) -> Floats:
         return values[self.groups[field.per]] if field.quantity.padded else values

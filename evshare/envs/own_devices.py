@@ -130,7 +130,9 @@ def settle_devices(
     if not devices:
         return {}, reading
     stations = reading.stations.copy()
-    decided = {per_slot(kind.setpoint()): np.zeros(len(reading.stations)) for kind in devices}
+    decided: dict[str, Floats] = {
+        per_slot(kind.setpoint()): np.zeros(len(reading.stations)) for kind in devices
+    }
     for i, device in each_device(devices):
         name = per_slot(device.setpoint())
         now = present_of(device, hours, lambda key, i=i: getattr(reading, key)[i : i + 1])

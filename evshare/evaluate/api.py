@@ -164,19 +164,19 @@ def play(
 ) -> Comparison:
     """The runs of a comparison whose arguments are checked."""
     options: dict[str, Any] = {"charging": charging, "forecast_hours": forecast_hours, "forecast": forecast}
-    tasks = [
+    work = [
         Job(label, policy, episode, seed, sharing, **options)
         for label, policy in labelled.items()
         for episode in episodes
         for seed in seeds
     ]
-    ended = runner.run(scenario, tasks, scenario.name)
+    ended = runner.run(scenario, work, scenario.name)
     failures, tracebacks = dict[str, str](), dict[str, str]()
-    for task, outcome in zip(tasks, ended, strict=True):
-        if isinstance(outcome, Failure) and task.label not in failures:
-            failures[task.label] = f"in episode {task.episode}: {outcome.message}"
+    for job, outcome in zip(work, ended, strict=True):
+        if isinstance(outcome, Failure) and job.label not in failures:
+            failures[job.label] = f"in episode {job.episode}: {outcome.message}"
             if outcome.traceback:
-                tracebacks[task.label] = outcome.traceback
+                tracebacks[job.label] = outcome.traceback
     runs = [run for run in ended if isinstance(run, Run) and run.label not in failures]
     specs = {label: str(policy) for label, policy in labelled.items() if isinstance(policy, Spec)}
     notes = [*scenario.notes, *dict.fromkeys(f"{run.label}: {text}" for run in runs for text in run.notes)]

@@ -94,7 +94,7 @@ class Model:
         self._terms.append(stacked(shape, rows, variables, factor).reshape(3, -1))
 
     def add_cost(self, variables: Ints, cost: ArrayLike) -> None:
-        """A further cost on variables that exist."""
+        """A further cost on variables that exist, each of which it names once."""
         self._costs.append((variables, cost))
 
     def output(self, name: str, variables: Ints, factor: ArrayLike = 1.0, where: Any = ...) -> None:
@@ -104,7 +104,7 @@ class Model:
     def arrays(self) -> Arrays:
         low, high, cost, square = np.concatenate(self._columns, axis=2)
         for variables, more in self._costs:
-            np.add.at(cost, (slice(None), variables), more)
+            cost[:, variables] += more
         right, equal = np.concatenate(self._rows, axis=2)
         row, column, factor = np.concatenate(self._terms, axis=1)
         return Arrays(

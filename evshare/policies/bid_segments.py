@@ -142,10 +142,10 @@ class BidSegments:
         rate_kwh = self._ratings_kwh
         if reading.max_kw is not None:
             rate_kwh = own_rates_kwh(rate_kwh, reading.max_kw, self.slot_hours)
-        vehicles = (
+        need_kwh, slots_left = (
             (rate_kwh, rate_kwh) if reading.need_kwh is None else (reading.need_kwh, reading.slots_left)
         )
-        return Fleet(self.params, *vehicles, rate_kwh, self.first_vehicle, 1 + self.discharges)
+        return Fleet(self.params, need_kwh, slots_left, rate_kwh, self.first_vehicle, 1 + self.discharges)
 
     def planned_peaks(self, plan: Plan, planned_at: int, slot: int, repaid_slots: int = 1) -> Peaks:
         """Import above the plan's ceiling must pay for the demand charge within so many slots, or within its window."""

@@ -39,7 +39,9 @@ def with_other_future(scenario: Scenario, now: int, stop: int, high: bool) -> Sc
             sources["min_demand_kw"] = sources["demand_kw"]
         own: dict[str, Any] = {key: getattr(station, key)[slots] for key, slots in sources.items()}
         own["devices"] = [
-            replace(each, **{key: values[drawn(values, now + 1)] for key, values in each.series().items()})
+            replace(
+                each, **dict[str, Any]({key: kw[drawn(kw, now + 1)] for key, kw in each.series().items()})
+            )
             for each in station.devices
         ]
         if station.vehicles:
