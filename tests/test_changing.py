@@ -101,3 +101,19 @@ def test_a_suffix_sets_the_hours_in_which_batteries_fill(cli, tmp_path):
     ):
         with pytest.raises(EvshareError, match=said):
             load_scenario(name)
+
+
+def test_decisions_are_equal_only_if_every_field_is():
+    kwh = np.array([1.0, 2.0])
+    decision = Decision(kwh, 2, 3, vehicle_kwh=kwh)
+    assert decision == Decision(kwh.copy(), 2, 3, kwh.copy()) and hash(Decision(1, 2, 3, 4)) == hash(
+        (1, 2, 3)
+    )
+    for other in (
+        Decision(kwh, 2, 3),
+        Decision(kwh, 2, 3, -kwh),
+        decision._replace(curtail_ratio=0),
+        Decision(0, 2, 3, kwh),
+    ):
+        assert decision != other and other != decision
+    assert Decision(1, 2, 3, 4) == (1, 2, 3) and Decision(1, 2, 3, 4) != (1, 2, 4)

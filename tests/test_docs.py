@@ -63,7 +63,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     skip_without_the_extras_of(code := "\n".join(blocks(page, "python")))
     for step in steps_in(page, "python"):
         assert_shown(page, step, printed_by(step, names))
-    assert {"env", "scenario", "result", "heat_pump"} & set(names)
+    assert {"env", "scenario", "result"} & set(names)
     if "RecordVideo" in code:
         assert (tmp_path / "videos/rl-video-episode-0.mp4").stat().st_size > 10_000
     if page.stem == "recipes":
@@ -95,8 +95,7 @@ def test_a_command_prints_what_the_page_shows(page, step, tmp_path, monkeypatch)
 
 def test_each_output_follows_the_code_that_prints_it():
     for page in PAGES:
-        outputs = [block for block in blocks(page, "text") if "parameters(" not in block]  # that one is code
-        assert outputs == [step.shown for step in steps(page) if step.shown], page.name
+        assert blocks(page, "text") == [step.shown for step in steps(page) if step.shown], page.name
 
 
 @pytest.mark.parametrize(
@@ -160,6 +159,7 @@ def test_the_notebook_is_the_tutorial_and_runs(tmp_path):
         ("separate_agents", "separate agents"),
         ("smaller_connections", "With 30 kW links"),
         ("fair_bills", "shapley"),
+        ("heat_pump", "pump kWh"),
         ("many_environments", "Shedding nothing costs"),
     ],
 )

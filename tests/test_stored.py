@@ -64,3 +64,18 @@ def test_format_3_gives_the_stored_months(scenario, tmp_path):
     assert list(stored.savings["lyapunov"]) == ["uncontrolled", "smart_charging", "battery", "sharing"]
     assert stored.trajectory("offline").vehicle_kw.min() < 0 < stored.trajectory("offline").shared_kw.max()
     assert write_report(stored, tmp_path).exists()
+
+
+@pytest.mark.parametrize("scenario", ["scenario.toml", "results/scenario.npz"])
+def test_a_stored_heat_pump_gives_its_stored_costs(scenario):
+    import examples.heat_pump  # noqa: F401  # a file never imports its devices
+
+    folder = ROOT / "tests/stored/format4"
+    stored, again = (
+        load_results(folder / "results"),
+        compare(folder / scenario, ["uncontrolled", "offline"], 0),
+    )
+    assert again.scenario.fingerprint == stored.scenario.fingerprint
+    for key in ("total_cost", "pump_kwh", "cold_cost"):
+        assert again.summary[key].tolist() == pytest.approx(stored.summary[key].tolist(), rel=1e-5)
+    assert stored.trajectory("offline").tank_kwh[:, 0] == pytest.approx([5, 2, 5, 0], abs=1e-5)

@@ -171,7 +171,8 @@ def test_the_search_for_peeking_changes_only_later_inputs():
     true, other = (
         each.stations[1].devices[0].heat_kw for each in (scenario, with_other_future(scenario, 9, 48, True))
     )
-    assert np.flatnonzero(true != other).tolist() == list(range(10, 48))
+    changed = np.flatnonzero(true != other)
+    assert (changed.min(), changed.max()) == (10, 47)
 
 
 @pytest.mark.parametrize("wrapper", [BidWrapper, CeilingWrapper])

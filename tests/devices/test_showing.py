@@ -128,7 +128,7 @@ def test_it_is_saved_and_reported(tmp_path, check_in_browser):
 
 FILE = """format = 4
 slot_minutes = 60
-slots = 4
+episode_days = 0.25
 [tariff]
 buy = 0.25
 [[station]]
@@ -172,7 +172,7 @@ def test_the_command_imports_it_and_runs_it_again_once_it_is_edited(tmp_path):
         assert run("--import", "code/boiler.py", "--out", "out").returncode == 0
         assert (
             json.loads((tmp_path / "out" / "results.json").read_text())["policies"]["idle"]["total_cost"]
-            == 4 * price
+            == 6 * price
         )
 
 

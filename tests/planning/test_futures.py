@@ -13,9 +13,8 @@ from evshare.planning.interior_point import solve_exactly
 from evshare.planning.program import Charges, best_plan
 from evshare.planning.steps import Steps
 from evshare.planning.warm_pdhg import WarmPdhg
+from examples.heat_pump import HeatPump
 from tests.baselines.test_baselines import LOSSLESS
-from tests.helpers import ROOT
-from tests.test_docs import blocks
 
 SOLVERS = pytest.mark.parametrize("make_solver", [lambda: solve_exactly, WarmPdhg], ids=["exact", "pdhg"])
 
@@ -84,13 +83,15 @@ def test_a_warm_start_carries_on_from_the_last_plan():
 
 
 @SOLVERS
-def test_the_manuals_device_is_planned_for_by_each_solver(make_solver):
-    names = {}
-    exec(next(code for code in blocks(ROOT / "docs/architecture.md", "python") if "heat_pump" in code), names)
-    system, case = two_hours(Station("A", 1), 0.5, 10)
+def test_a_device_is_planned_for_in_steps_of_several_slots(make_solver):
+    """Two steps of two hours. The second needs 2 × 9 kWh of heat, and the tank brings it 12, of which it had 3."""
+    pump = HeatPump(rated_kw=2, size_kwh=12, loss_per_hour=0, heat_kw=0.0)
+    system, case = two_hours(Station("A", devices=[pump]), 0.5, 0)
     case = case._replace(
-        steps=Steps(np.array([0, 2, 4])), window=case.window._replace(demand_kwh=np.full((2, 1), 10.0))
+        steps=Steps(np.array([0, 2, 4])),
+        terms=case.terms.at([0, 0, 1, 1]),
+        devices={"tank_kwh": np.array([3]), "heat_kw": np.c_[[0, 0, 8, 10]], "cop": np.c_[[2, 4, 2, 2]]},
     )
-    # The pump takes the 8 kWh that it can in the cheap step, and the other 4 in the dear one, beside 10 of demand.
-    plan = best_plan(system, case, make_solver(), links=names["heat_pump"])
-    assert plan.objective == pytest.approx((8 + 10) * 0.2 + (4 + 10) * 0.5, rel=0.01)
+    plan = best_plan(system, case, make_solver())
+    assert plan.device_kwh["pump_kwh"][:, 0] == pytest.approx([1.5, 1.5], rel=0.01)
+    assert plan.objective == pytest.approx(3 * 0.2 + 3 * 0.5, rel=0.01)

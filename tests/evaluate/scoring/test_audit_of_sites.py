@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from evshare import Battery, DemandCharge, Link, Scenario, Station, Tariff, Vehicles, compare
+from evshare.data.model.terms import Terms
 from evshare.envs import system
 from evshare.envs.devices import battery, connection, demand, vehicles
 from evshare.envs.network import Network
@@ -115,8 +116,8 @@ def busy():
 @pytest.mark.parametrize(
     ("column", "count"),
     [
-        (connection.IMPORT_KWH, "grid_violations"),
-        (connection.EXPORT_KWH, "grid_violations"),
+        ("import_kwh", "grid_violations"),
+        ("export_kwh", "grid_violations"),
         (connection.LOST_PRICE, "cost_violations"),
         (vehicles.RATE_KWH, "vehicle_violations"),
         (vehicles.UNMET_PRICE, "cost_violations"),
@@ -126,6 +127,7 @@ def busy():
         (battery.INITIAL_KWH, "battery_violations"),
         (battery.WEAR, "cost_violations"),
         (demand.ALPHA, "cost_violations"),
+        ("buy", "cost_violations"),
         ("links", "link_violations"),
         ("peaks", "cost_violations"),
         ("window", "balance_violations"),
@@ -144,6 +146,13 @@ def test_a_slip_in_what_the_step_is_given_cannot_hide(column, count, monkeypatch
         monkeypatch.setattr(Network, "build", lambda count, ends, kwh: build(count, ends, 1.1 * kwh))
     elif column == "peaks":
         monkeypatch.setattr(Scenario, "peak_prices", lambda *given: 1.1 * peak_prices(*given))
+    elif column in Terms._fields:
+        terms = Scenario.terms
+        monkeypatch.setattr(
+            Scenario,
+            "terms",
+            lambda *given: (t := terms(*given))._replace(**{column: 1.1 * getattr(t, column)}),
+        )
     elif column == "window":
         monkeypatch.setattr(
             Scenario, "window", lambda *given: (w := window(*given))._replace(pv_kwh=1.1 * w.pv_kwh)
