@@ -5,6 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 from evshare.cli import main
+from tests.browser import check_in_browser as check_in_browser
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests already run side by side
 

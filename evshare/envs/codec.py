@@ -4,7 +4,7 @@ The scales are constants. Scales taken from the data would let the future into t
 would tie a trained agent to one scenario. Those of vehicles follow the chargers' ratings.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -50,7 +50,6 @@ CHARGING_MODES = ("chargers", "station")
 SHARED_NAMES = ("buy_price", "sell_price", "day_sin", "day_cos", "week_sin", "week_cos", "progress")
 STATION_NAMES = ("pv_kw", "demand_kw", "flexible_kw", "stored_kwh", "queue", "shed_budget")
 PRICE_SCALE = 0.05
-_WRITTEN = Decision._fields + Decision._extra_fields
 SQUASHED_BOUND = 10.0  # above what the largest accepted price and power give
 
 
@@ -96,8 +95,8 @@ def read_observation(
 def _decoded(observation: Floats, first: int, codes: Floats) -> Floats:
     """The observation, with `coded` undone from `first` on."""
     values = observation.astype(np.float64)
-    for k, (scale, logarithmic, _) in enumerate(codes):
-        entry = values[first + k]
+    for k in range(len(codes)):
+        entry, scale, logarithmic = values[first + k], codes[k, 0], codes[k, 1]
         values[first + k] = scale * (np.sinh(2 * entry) if logarithmic else entry / max(1 - entry, 1e-8))
     return values
 
@@ -117,17 +116,16 @@ def rounded_down(action: Floats, k: int, entry: float) -> None:
 
 
 @compiled
-def _entries(asked: Floats, ranges: Floats) -> Floats:
+def _fill_entries(asked: Floats, ranges: Floats, action: Floats) -> None:
     """`ranges` is [entry, (high, low, whether it rounds down)]. NaN is handed on, for the step to refuse."""
-    action = np.empty(len(asked), np.float32)
-    for k, (high, low, rounds_down) in enumerate(ranges):
+    for k in range(len(asked)):
+        high, low, rounds_down = ranges[k, 0], ranges[k, 1], ranges[k, 2]
         if np.isnan(asked[k]):
             action[k] = np.nan if high or low else 0.0
         elif rounds_down:
             rounded_down(action, k, entry_for(asked[k], high, low))
         else:
             action[k] = entry_for(asked[k], high, low)
-    return action
 
 
 @borrowing
@@ -307,9 +305,6 @@ class Codec:
     def _padded(self, field: Field, by_member: Floats) -> Floats:
         return np.bincount(self.groups[field.per], by_member, self.system.stations).astype(float)
 
-    def _members(self, field: Field, values: Floats) -> Floats:
-        return values[self.groups[field.per]] if field.quantity.padded else values
-
     def write(
         self,
         battery_kwh: Floats,
@@ -317,46 +312,40 @@ class Codec:
         flow_kwh: Floats,
         vehicle_kwh: Floats | None = None,
         curtail_ratio: Floats | None = None,
-        **others: ArrayLike,
+        **others: Any,
     ) -> Floats:
         """The action for the fields of a `Decision`. `vehicle_kwh` has a value for each charging entry."""
-        values = dict(
-            zip(_WRITTEN, (battery_kwh, shed_ratio, flow_kwh, vehicle_kwh, curtail_ratio), strict=True)
-        )
-        return self._write(values | Decision(**others)._extras() if others else values, in_kw=False)
+        if unknown := others and others.keys() - self._setpoints.keys():
+            Decision(**dict.fromkeys(unknown))  # which refuses a name that no device declares
+        others["battery_kwh"], others["shed_ratio"], others["flow_kwh"] = battery_kwh, shed_ratio, flow_kwh
+        others["vehicle_kwh"], others["curtail_ratio"] = vehicle_kwh, curtail_ratio
+        return self._write(others)
 
-    def _write(self, values: dict[str, Any], in_kw: bool) -> Floats:
-        asked = np.zeros(self.action_size)
-        for field, name, entries, size, hours in self._writing[in_kw]:
-            if (value := values.get(name)) is not None:
-                value = self._members(field, spread(name, value, size))
-                asked[entries] = value * hours if in_kw else value
-        return _entries(asked, self._ranges)
+    def _write(self, decided: Mapping[str, Any]) -> Floats:
+        asked, action = np.zeros(self.action_size), np.empty(self.action_size, np.float32)
+        for name, (entries, size, members) in self._setpoints.items():
+            if (value := decided.get(name)) is not None:
+                value = spread(name, value, size)
+                asked[entries] = value if members is None else value[members]
+        _fill_entries(asked, self._ranges, action)
+        return action
 
     @cached_property
-    def _writing(self) -> list[list[tuple[Field, str, slice, int, float]]]:
-        """For decisions and then actions: each setpoint, its name, its entries, its size, and its hours per slot."""
-        return [
-            [
-                (
-                    field,
-                    field.name if in_kw else per_slot(field.name),
-                    self.action.slices[field.key],
-                    self.system.stations if field.quantity.padded else members,
-                    self._hours(field),
-                )
-                for field in self.action.fields
-                if (members := len(self.groups[field.per]))
-            ]
-            for in_kw in (False, True)
-        ]
+    def _setpoints(self) -> dict[str, tuple[slice, int, Ints | None]]:
+        """By a `Decision`'s name for it: its entries, its number of values, and those that count, if not all."""
+        found: dict[str, tuple[slice, int, Ints | None]] = {}
+        for field in self.action.fields:
+            if len(members := self.groups[field.per]):
+                counted = (self.system.stations, members) if field.quantity.padded else (len(members), None)
+                found[per_slot(field.name)] = self.action.slices[field.key], *counted
+        return found
 
     def _hours(self, field: Field) -> float:
         """What turns a setpoint into its amount in a slot."""
         return self.system.slot_hours if field.name.endswith("_kw") else 1.0
 
     def charging_entries(self, vehicle_kwh: Floats) -> Floats:
-        return self._write({"vehicle_kwh": vehicle_kwh}, in_kw=False)[self.action.slices["charging"]]
+        return self._write({"vehicle_kwh": vehicle_kwh})[self.action.slices["charging"]]
 
     def decode_observation(self, observation: ArrayLike) -> Observation:
         """The physical quantities of an observation."""
@@ -391,7 +380,8 @@ class Codec:
             )
         if self.observed.fields:
             by_field = [
-                self._members(field, np.ravel(getattr(seen, field.name))) for field in self.observed.fields
+                np.ravel(getattr(seen, field.name))[self.groups[field.per] if field.quantity.padded else ...]
+                for field in self.observed.fields
             ]
             values = np.concatenate(by_field, dtype=float)
             observation[self.observed.first : self.observed.stop] = [*map(coded, values, *self.codes.T[:2])]
@@ -412,7 +402,13 @@ class Codec:
     ) -> Floats:
         """The action for physical values, each a number or an array. Values past a rating are clipped to it."""
         action = Action(battery_kw, shed_ratio, flow_kw, vehicle_kw, curtail_ratio, **others)
-        return self._write(action._asdict(), in_kw=True)
+        decided = {}
+        for field in self.action.fields:
+            if (name := per_slot(field.name)) in self._setpoints and (
+                kw := getattr(action, field.name)
+            ) is not None:
+                decided[name] = spread(field.name, kw, self._setpoints[name][1]) * self._hours(field)
+        return self._write(decided)
 
     def decode_action(self, action: ArrayLike) -> Action:
         """What an action requests, before any projection."""

@@ -36,6 +36,8 @@ def by_kind(scenario: Scenario) -> dict[type[Device], dict[int, Device]]:
     for name, count in Counter(kind.kind() for kind in found).items():
         if count > 1:
             raise EvshareError(f"Two classes of device are called {name}. Use one for all, or rename one.")
+    if not found:
+        return found
     taken = {*TAKEN.split(), *(name for field in BUILT_IN for name in (field.name, field.key))}
     taken |= {f"{field.name}_cost" for field in BUILT_IN if isinstance(field.quantity, Cost)}
     for kind in found:

@@ -107,7 +107,7 @@ class BasePolicy(EpisodePolicy):
         return self.write(self.decide(self.read(observation)))
 
     def write(self, decision: Decision) -> Floats:
-        if not isinstance(decision, Decision):
+        if not isinstance(decision, Decision) or not vars(decision):
             return self.codec.write(*decision)
         more, chargers = decision._extras(), self.system.chargers
         if self.codec.by_station and chargers and "vehicle_kwh" in more:

@@ -129,3 +129,11 @@ def test_rendering_shows_the_state():
     before = image.render()
     image.step(np.ones(9, np.float32))
     assert before.dtype == np.uint8 and before.shape[2] == 3 and not np.array_equal(before, image.render())
+
+
+def test_a_decision_that_is_not_a_number_reaches_the_step_and_is_refused():
+    env = EVShareEnv()
+    env.reset(seed=0)
+    for key in ("battery_kw", "shed_ratio", "flow_kw"):
+        with pytest.raises(EvshareError, match="NaN or infinite"):
+            env.step(env.codec.encode_action(**{key: np.nan}))

@@ -13,7 +13,7 @@ PROGRAM_VALUES = 1_000_000  # (stations + links) × slots of one program that is
 BOUND_VARIABLES = 15_000_000  # of offline's program, where it is not
 ENVIRONMENTS = 1_000_000
 BATCH_VALUES = 20_000_000  # environments × (stations + links + chargers)
-EPISODE_BYTES = 4 << 30  # of the episodes that a batch plays at once
+EPISODE_BYTES = 7 << 30  # of the episodes that a batch plays at once
 
 FILE_BYTES = 256 << 20  # of one data file, unpacked
 FILE_ROWS = 6_000_000

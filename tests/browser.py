@@ -1,3 +1,5 @@
+"""Opens pages in a real browser."""
+
 import os
 import shutil
 
