@@ -15,7 +15,7 @@ from evshare.policies.market.curves import HIGH, KWH, LOW
 from evshare.policies.market.protocol import Bidder
 from evshare.policies.market.station import AGREED, LIMIT, OFFER, SCALED_DUAL, LocalStations
 
-RAMPS = np.array([CHARGE, DISCHARGE, SHED])
+SEGMENTS = np.array([CHARGE, DISCHARGE, SHED])
 
 
 class StationProblem:
@@ -51,8 +51,8 @@ class StationProblem:
             reading.buy,
             reading.sell,
         )
-        self.prices.value, self.most.value = curve[RAMPS, LOW], abs(curve[RAMPS, KWH])
-        self.steepness.value = (curve[RAMPS, HIGH] - curve[RAMPS, LOW]) / (2 * self.most.value + 1e-12)
+        self.prices.value, self.most.value = curve[SEGMENTS, LOW], abs(curve[SEGMENTS, KWH])
+        self.steepness.value = (curve[SEGMENTS, HIGH] - curve[SEGMENTS, LOW]) / (2 * self.most.value + 1e-12)
         self.rho.value = rho * (reading.buy - reading.sell)
 
     def solve(self, centre: Floats, low: Floats, high: Floats) -> Floats:
@@ -88,7 +88,7 @@ class CvxpyStations(LocalStations):
         if np.allclose(kept, imports, rtol=0, atol=1e-10):  # the flows are final: re-optimise around them
             for i, (curve, (arcs, problem)) in enumerate(zip(self.curves, self._own, strict=True)):
                 problem.solve(kept[arcs], kept[arcs], kept[arcs])
-                outcome[i, RAMPS] = curve[RAMPS, KWH].clip(min=0) - problem.given_up.value.clip(
+                outcome[i, SEGMENTS] = curve[SEGMENTS, KWH].clip(min=0) - problem.given_up.value.clip(
                     0, problem.most.value
                 )
         return kept, outcome

@@ -80,8 +80,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     takes the balance. Over its import limit, a station gives up curtailing, charging its battery, selling to
     peers, running its own devices and charging vehicles (pro rata), and then loses load. Over its export limit it
     curtails, then gives up discharging its battery, its own devices and its vehicles, and then buying from peers. If
-    the cuts have not settled after as many
-    rounds as there are stations, flows that run in a circle are netted out.
+    the cuts have not settled after as many rounds as there are stations, flows that run in a circle are netted out.
 
     ## Observation: float32, 7 shared entries, 6 for each station, and then those of other devices
 

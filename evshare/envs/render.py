@@ -191,6 +191,7 @@ def _draw_powers(axes: Any, frame: Frame) -> None:
             axes.hlines(kw[np.isfinite(kw)], middles - 0.2, middles + 0.2, colour, style, label=label)
     axes.set(ylabel="Power in | out (kW)", ylim=(0, top_kw))
     columns = 4 if frame.system.chargers or frame.shows_connection() else 5
+    columns += len(frame.device_looks)  # a further row would run into the title
     legend = axes.legend(
         ncols=columns, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, columnspacing=0.8
     )

@@ -8,10 +8,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from evshare import Battery, DemandCharge, EvshareError, Link, Vehicles, compare
+from evshare import Battery, DemandCharge, EvshareError, Link, Station, Tariff, Vehicles, compare, make_policy
 from evshare.baselines import offline_problem
+from evshare.envs import EVShareEnv
 from evshare.evaluate.playing.other_future import with_other_future
 from evshare.evaluate.scoring.audit import audit_episode
+from evshare.forecasting.device_inputs import DeviceInputs
 from evshare.policies import BasePolicy, BidWrapper, CeilingWrapper, Decision
 from examples.heat_pump import HeatPump
 from tests.devices.sites import BUY, Generator, pump, site, week_of_heat
@@ -199,3 +201,54 @@ def test_a_hold_reports_its_last_state_and_its_mean_power():
 def test_an_agent_that_corrects_adaptive_keeps_its_plan():
     result = compare(week_of_heat(), ["adaptive", "ppo-station"], episodes=[9])
     assert_allclose(*(result.trajectory(policy).pump_kw for policy in result.policies), atol=1e-3)
+
+
+def two_sites():
+    """Unequal pumps at both stations, and a generator at the second, which is linked to the first."""
+    stations = [
+        Station("shop", 3.0, devices=[pump(rated_kw=1, size_kwh=2, heat_kw=[3, 0, 6, 0])]),
+        Station("office", devices=[pump(), Generator()]),
+    ]
+    return replace(site(), stations=stations, links=[Link("shop", "office", 9)])
+
+
+@pytest.mark.parametrize("policy", ["greedy-sharing", "bids"])
+def test_each_of_several_devices_gets_its_own_default_and_what_is_fed_is_shared(policy):
+    env = gym.make(ENV_ID, scenario=two_sites(), split="all")
+    if policy == "bids":
+        (env := BidWrapper(env)).reset(seed=0)
+        info = env.step(np.zeros(env.action_space.shape))[-1]
+    else:
+        info = env.step(make_policy(policy, env).predict(env.reset(seed=0)[0])[0])[-1]
+    assert_allclose([info["pump_kw"], info["generator_kw"]], [[1, 2.5 / 3], [0, -4]], rtol=1e-5)
+    assert info["flow_kw"] == pytest.approx([4 - 2.5 / 3], rel=1e-4)
+
+
+@pytest.mark.parametrize("policy", ["mpc", "mpc:replan_hours=2"])
+def test_an_mpc_that_sees_the_whole_episode_meets_the_paper_case(policy):
+    played = compare(site(), [policy], episodes=[0]).trajectory(policy)
+    assert_allclose(played.pump_kw[:, 1], [5 / 3, 1, 2, 2], atol=1e-3)
+
+
+def test_an_mpc_plans_again_when_an_input_is_not_as_forecast():
+    """With no past it expects no demand for heat, and all else is as it expects."""
+    scenario = replace(site(pump(heat_kw=[0, 3, 6, 3])), tariff=Tariff(0.2))
+    policy = "mpc:forecast=past:replan_hours=4"
+    assert compare(scenario, [policy], episodes=[0]).total(policy, "cold_cost") < 1e-3
+
+
+def test_a_forecast_starts_from_the_present_and_stays_within_what_was_seen():
+    scenario = week_of_heat()
+    env = EVShareEnv(scenario, split="all")
+    observation = env.reset(options={"episode": 9})[0]
+    inputs, true_kw = DeviceInputs(env), scenario.stations[1].devices[0].heat_kw
+    for _ in range(10):
+        inputs.add(env.codec.read(observation))
+        observation = env.step(np.zeros(5))[0]
+    heat_kw, now = inputs.mean(24)["heat_kw"], 9 * 48 + 9
+    assert heat_kw[0] == pytest.approx([0, true_kw[now]]) and not env.future_was_read
+    assert_allclose(heat_kw[:9, 1], true_kw[now : now + 9], rtol=0.1)
+    assert_allclose(heat_kw[9:23, 1], 1, atol=0.25)
+    for value in (50.0, 0.0):  # a jump, which would carry the days after it out of range
+        inputs.add(env.codec.read(observation)._replace(heat_kw=np.array([0, value])))
+        assert 0 <= inputs.mean(24)["heat_kw"].min() <= inputs.mean(24)["heat_kw"].max() <= 50

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from evshare import Battery, Period, Scenario, Station, Tariff, Vehicles, make_policy
+from evshare.baselines.forecasts import ExactForecast, NoisyForecast
 from evshare.envs import EVShareEnv
 from evshare.evaluate import rollout
 
@@ -74,3 +75,11 @@ def test_a_policy_is_told_only_the_prices_that_it_may_know():
     assert np.isnan(told(Tariff([0.2, 0.3, 0.4, 0.5], 0.25))[:2]).all()
     half = told(Tariff(0.2, [0.01, 0.02, 0.03, 0.04]))
     assert np.isnan(half.sell).all() and (half.buy == 0.2).all()
+
+
+def test_a_noisy_forecast_does_not_get_the_true_prices_from_the_table():
+    env = EVShareEnv(Scenario([Station("A")], Tariff(0.2), slots=4), split="all")
+    env.reset()
+    assert (
+        np.isnan(NoisyForecast(env, 0.2, 0).terms.buy).all() and (ExactForecast(env).terms.buy == 0.2).all()
+    )
