@@ -203,11 +203,16 @@ def test_an_agent_that_corrects_adaptive_keeps_its_plan():
     assert_allclose(*(result.trajectory(policy).pump_kw for policy in result.policies), atol=1e-3)
 
 
+class Gentle(Generator):
+    def default(self, now):
+        return -2
+
+
 def two_sites():
     """Unequal pumps at both stations, and a generator at the second, which is linked to the first."""
     stations = [
         Station("shop", 3.0, devices=[pump(rated_kw=1, size_kwh=2, heat_kw=[3, 0, 6, 0])]),
-        Station("office", devices=[pump(), Generator()]),
+        Station("office", devices=[pump(), Gentle()]),
     ]
     return replace(site(), stations=stations, links=[Link("shop", "office", 9)])
 
@@ -220,8 +225,8 @@ def test_each_of_several_devices_gets_its_own_default_and_what_is_fed_is_shared(
         info = env.step(np.zeros(env.action_space.shape))[-1]
     else:
         info = env.step(make_policy(policy, env).predict(env.reset(seed=0)[0])[0])[-1]
-    assert_allclose([info["pump_kw"], info["generator_kw"]], [[1, 2.5 / 3], [0, -4]], rtol=1e-5)
-    assert info["flow_kw"] == pytest.approx([4 - 2.5 / 3], rel=1e-4)
+    assert_allclose([info["pump_kw"], info["generator_kw"]], [[1, 2.5 / 3], [0, -2]], rtol=1e-5)
+    assert info["flow_kw"] == pytest.approx([2 - 2.5 / 3], rel=1e-4)
 
 
 @pytest.mark.parametrize("policy", ["mpc", "mpc:replan_hours=2"])
@@ -252,3 +257,13 @@ def test_a_forecast_starts_from_the_present_and_stays_within_what_was_seen():
     for value in (50.0, 0.0):  # a jump, which would carry the days after it out of range
         inputs.add(env.codec.read(observation)._replace(heat_kw=np.array([0, value])))
         assert 0 <= inputs.mean(24)["heat_kw"].min() <= inputs.mean(24)["heat_kw"].max() <= 50
+
+
+def test_the_audit_holds_it_to_limits_that_its_states_do_not_show():
+    class Throttled(HeatPump):
+        def limits(self, now):
+            return 0, np.where(now.heat_kw > 9, 1.5, 9)
+
+    played = compare(site(), ["uncontrolled"], episodes=[0]).trajectory("uncontrolled")
+    throttled = Throttled(rated_kw=2, size_kwh=5, loss_per_hour=0, heat_kw=[0, 6, 3, 12])
+    assert audit_episode(site(throttled), 0, played).device_violations == 1

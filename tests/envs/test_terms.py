@@ -83,3 +83,12 @@ def test_a_noisy_forecast_does_not_get_the_true_prices_from_the_table():
     assert (
         np.isnan(NoisyForecast(env, 0.2, 0).terms.buy).all() and (ExactForecast(env).terms.buy == 0.2).all()
     )
+
+
+def test_a_rolling_plan_reads_the_table_from_its_own_slot(monkeypatch):
+    stations = [Station(name, 3.0, import_limit_kw=9) for name in "AB"]
+    env = with_terms(monkeypatch, stations, import_kwh=IMPORT_KWH)
+    rollout(env, policy := make_policy("mpc-stochastic", env), 0)
+    assert policy.rolling.case.first_slot == 3 and policy.rolling.plan.bought_kwh[0] == pytest.approx(
+        [3, 3], abs=1e-3
+    )
