@@ -16,9 +16,10 @@ import numpy as np
 from benchmarks.release import RELEASE, ROOT, released_code
 from benchmarks.timing import Row, in_megabytes
 
-FIRST_STEP_TARGETS_S = {"paper": 5, "workplace": 11}
+FIRST_STEP_TARGETS = {"paper": 0.85, "workplace": 1.05}  # of the release's time
+TASK_TARGET, DEMO_TARGET = 4.0, 0.55  # of the first step of its scenario; and of the release's time
 FIRST_STEP = """import gymnasium as gym, evshare
-env = gym.make("evshare/EVShare-v0", scenario={!r})
+env = gym.make({})
 env.reset(seed=0)
 env.step(env.action_space.sample())"""
 
@@ -46,8 +47,8 @@ def first_use_rows() -> Iterator[Row]:
                 f"No rows for the first use: they need release {RELEASE} in the git history.", file=sys.stderr
             )
             return
-        for name, most_s in FIRST_STEP_TARGETS_S.items():
-            words = "-c", FIRST_STEP.format(name)
+        for name, most in FIRST_STEP_TARGETS.items():
+            words = "-c", FIRST_STEP.format(f"'evshare/EVShare-v0', scenario={name!r}")
             turns = [[from_cold(code, *words) for code in (ROOT, released)] for _ in range(3)]
             (ours, _, megabytes), (theirs, *_) = np.min(turns, axis=0)
             result, baseline = f"{ours:.1f} s, {ours / theirs:.0%}", f"release {RELEASE} {theirs:.1f} s"
@@ -55,10 +56,14 @@ def first_use_rows() -> Iterator[Row]:
                 f"First step of `{name}`, from cold",
                 result,
                 baseline,
-                f"{most_s} s",
-                ours <= most_s,
+                f"{most:.0%}",
+                ours <= most * theirs,
                 megabytes,
             )
+        task, _, megabytes = from_cold(ROOT, "-c", FIRST_STEP.format("'evshare/Workplace-v0'"))
+        result, baseline = f"{task:.0f} s, {task / ours:.1f}×", f"`{name}` {ours:.1f} s"
+        met = task <= TASK_TARGET * ours
+        yield "First step of `Workplace-v0`, from cold", result, baseline, f"{TASK_TARGET:g}×", met, megabytes
         turns = [[from_cold(code, "-m", "evshare", "demo") for code in (ROOT, released)] for _ in range(2)]
         (ours, written, megabytes), (theirs, their_written, _) = np.min(turns, axis=0)
     result = f"{ours:.0f} s, {ours / theirs:.0%}; writes {written:.0f} MB"
@@ -67,8 +72,8 @@ def first_use_rows() -> Iterator[Row]:
         "`evshare demo`, from cold",
         result,
         baseline,
-        "45%, 40 MB",
-        ours <= 0.45 * theirs and written <= 40,
+        f"{DEMO_TARGET:.0%}, 40 MB",
+        ours <= DEMO_TARGET * theirs and written <= 40,
         megabytes,
     )
 

@@ -41,11 +41,9 @@ class Extended:
             return cls(**given, **named)
         if not named:
             return super().__new__(cls, *values)
-        extras = {
-            key: named.pop(key)
-            for key in list(named)
-            if key in cls._extra_fields or (key not in cls._fields and key in cls._declared())  # type: ignore[attr-defined]
-        }
+        extras = {key: named.pop(key) for key in cls._extra_fields if key in named}
+        if named and (others := named.keys() - cls._fields):  # type: ignore[attr-defined]
+            extras |= {key: named.pop(key) for key in list(named) if key in others and key in cls._declared()}
         self = super().__new__(cls, *values, **named)
         vars(self).update(extras)
         return self

@@ -71,9 +71,9 @@ class UncontrolledPolicy(BasePolicy):
             wanted_kwh = np.minimum(reading.need_kwh, system.rates_kwh(reading.max_kw))
             key = self.sort_key(reading)
             order = order if key is None else np.lexsort((key, system.charger_stations))
-        terms = self.terms(reading)
+        terms, slot = self._opening_terms(), min(reading.slot, system.episode_slots - 1)
         vehicle_kwh, curtail_ratio = _charge_at_once(
-            system.params, reading.stations, terms.import_kwh, terms.export_kwh, wanted_kwh, order
+            system.params, reading.stations, terms.import_kwh[slot], terms.export_kwh[slot], wanted_kwh, order
         )
         if system.misjudges and not len(order):  # only the connection knows what they really take
             vehicle_kwh = np.where(system.params[system.charger_stations, MISJUDGES], wanted_kwh, vehicle_kwh)

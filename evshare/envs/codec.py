@@ -171,6 +171,9 @@ class Codec:
             field for field in system.fields(State) if field.is_observed and not field.per.startswith(hidden)
         ]
         self.observed = Layout(shown, self.groups, HEADER + PER_STATION * system.stations)
+        self._reshaped = [
+            each for each in self.observed.fields if not each.per.startswith(("charger", "station"))
+        ]
         self.peak_flags = slice(self.observed.stop, self.observed.stop + len(system.peak_prices))
         powers = ("pv_kw", "demand_kw", "arriving_kw")[: 3 if system.chargers else 2]
         self.forecast_hours = forecast_hours
@@ -293,11 +296,9 @@ class Codec:
     def _read_devices(self, observation: Floats) -> dict[str, Floats]:
         values = _decoded(observation, self.observed.first, self.codes)
         found = self.observed.cut(values)
-        for field in self.observed.fields:
-            if field.quantity.padded:
-                found[field.name] = self._padded(field, found[field.name])
-            elif not field.per.startswith(("charger", "station")):
-                found[field.name] = found[field.name].reshape(self.system.stations, -1)
+        for field in self._reshaped:
+            own, padded = found[field.name], field.quantity.padded
+            found[field.name] = self._padded(field, own) if padded else own.reshape(self.system.stations, -1)
         if "slots_left" in found:
             found["slots_left"] = found["slots_left"].round()
         return found | ({"peak_counts": values[self.peak_flags]} if "peak_kw" in found else {})
@@ -336,8 +337,10 @@ class Codec:
         found: dict[str, tuple[slice, int, Ints | None]] = {}
         for field in self.action.fields:
             if len(members := self.groups[field.per]):
-                counted = (self.system.stations, members) if field.quantity.padded else (len(members), None)
-                found[per_slot(field.name)] = self.action.slices[field.key], *counted
+                size, counted = (
+                    (self.system.stations, members) if field.quantity.padded else (len(members), None)
+                )
+                found[per_slot(field.name)] = self.action.slices[field.key], size, counted
         return found
 
     def _hours(self, field: Field) -> float:

@@ -93,9 +93,13 @@ class BasePolicy(EpisodePolicy):
 
     def terms(self, reading: Reading) -> Terms:
         """Each station's prices and limits in this slot. `env.terms()` has those of the slots ahead."""
+        return Terms(*present_terms(self._opening_terms(), reading))
+
+    def _opening_terms(self) -> Terms:
+        """The episode's table, as it was known when it was first asked for."""
         if self._terms is None or self._terms[0] != self.env.resets:
             self._terms = self.env.resets, self.env.terms()
-        return Terms(*present_terms(self._terms[1], reading))
+        return self._terms[1]
 
     def read(self, observation: Floats) -> Reading:
         reading = self.codec.read(observation)
