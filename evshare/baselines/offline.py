@@ -87,7 +87,7 @@ class OfflinePolicy(BasePolicy):
         self._plan, self._gap = found.plan, {"bound_gap": found.gap}
         if system.devices:
             self._check_devices(found.cost)
-        elif found.gap > CLOSE_GAP:
+        if found.gap > CLOSE_GAP:
             note(
                 f"Episode {self.env.episode} is too large to solve exactly. Its lower bound holds, and is at most "
                 f"{found.gap:.3%} below the optimum, which lies between {self.lower_bound:,.2f} and {found.cost:,.2f}."

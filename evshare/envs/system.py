@@ -42,9 +42,8 @@ class System:
     is_monthly: bool = False  # whether peaks start again each month
     nets_meters: bool = False  # whether the stations share over the grid; not where sharing is off
     has_own_rates: bool = False  # whether a vehicle's rate can be below its charger's
-    devices: dict[type[Device], dict[int, Device]] = field(
-        default_factory=dict
-    )  # users' own, by class and station
+    # Users' own, by class and station, without their series.
+    devices: dict[type[Device], dict[int, Device]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, scenario: Scenario, linked: bool = True, episode_slots: int | None = None) -> "System":
