@@ -14,7 +14,7 @@ from evshare.envs.devices.demand import BETA
 from evshare.envs.fields import per_slot
 from evshare.errors import EvshareError, note
 from evshare.policies import BasePolicy, Decision, Reading
-from evshare.policies.bid_segments import BidSegments
+from evshare.policies.bid_segments import curve_parts
 
 SLACK = 1e-3  # of the largest power: a smaller difference is the solver's tolerance
 
@@ -84,7 +84,8 @@ class ReplayPolicy(BasePolicy):
             )
         from_peers_kw, grid_kw = self.system.network.imports(done["flow_kw"]), done["grid_kw"]
         passed_on_kw = np.minimum(abs(from_peers_kw), abs(grid_kw)) * (from_peers_kw * grid_kw < 0)
-        if not BidSegments.of(self.env).closed and passed_on_kw.max() > slack_kw:
+        closed, _ = curve_parts(self.system, self.env.terms())
+        if not closed and passed_on_kw.max() > slack_kw:
             yield (
                 f"Stations pass {passed_on_kw.sum() * self.system.slot_hours:,.0f} kWh between the grid and their "
                 "peers. That leaves the total cost as it is, but moves their bills. The problem's own solve method "

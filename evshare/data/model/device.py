@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 import numpy as np
 
 from evshare.data.model import limits
-from evshare.data.model.checked import HasSeries, check_same_length
+from evshare.data.model.checked import HasSeries, blaming, check_same_length
 from evshare.data.model.declared import Series
 from evshare.data.model.quantity import Amount, Input, Quantity, Setpoint, State
 from evshare.errors import EvshareError, check_number, suggest
@@ -76,7 +76,7 @@ class Device(HasSeries):
 
     def __post_init__(self, _placed: tuple[int, float] | None) -> None:
         self._set("_placed", _placed)
-        try:
+        with blaming(self.kind()):
             for each in fields(self):
                 if each.name in self.input_keys():
                     self._series(each.name, -limits.POWER_KW, limits.POWER_KW)
@@ -85,8 +85,6 @@ class Device(HasSeries):
             check_same_length(self.series())
             self._check_quantities()
             self.check()
-        except EvshareError as error:
-            raise EvshareError(f"{self.kind()}: {error}") from None
 
     def _check_quantities(self) -> None:
         if len(setpoints := self.declared(Setpoint)) != 1 or not self.setpoint().endswith("_kw"):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from evshare.arrays import Flags, Floats, Ints
+from evshare.arrays import Flags, Floats, Ints, frozen
 from evshare.data.model.checked import in_slots
 from evshare.data.model.local_time import DAY_S, ROUNDING_S, local_seconds, time_zone
 from evshare.data.model.parts import MIN_SPREAD
@@ -30,11 +30,15 @@ class Pricing(Timing):
         buy, sell = self._uncut_prices(first, stop)
         return buy, np.minimum(sell, buy - MIN_SPREAD)
 
+    @cached_property
+    def connection_kwh(self) -> Floats:
+        """[(import, export), station]: what each connection is rated for in a slot; infinite where it has no limit."""
+        limits_kw = [(station.import_limit_kw, station.export_limit_kw) for station in self.stations]
+        return frozen(np.nan_to_num(np.array(limits_kw, float), nan=np.inf).T * self.slot_hours)
+
     def terms(self, first: int, stop: int) -> Terms:
         """Each station's prices and limits in slots `first` up to `stop`. The arrays cannot be changed."""
-        limits_kw = [(station.import_limit_kw, station.export_limit_kw) for station in self.stations]
-        limits_kwh = np.nan_to_num(np.array(limits_kw, float), nan=np.inf).T * self.slot_hours
-        tables = *(prices[:, None] for prices in self.prices(first, stop)), *limits_kwh
+        tables = *(prices[:, None] for prices in self.prices(first, stop)), *self.connection_kwh
         return Terms(*(np.broadcast_to(table, (stop - first, len(self.stations))) for table in tables))
 
     def timetable(self, first: int, stop: int) -> Floats:

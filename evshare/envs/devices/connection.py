@@ -60,13 +60,9 @@ PEAK_COST, LOST_COST = (
 
 
 def values(scenario: Scenario) -> dict[int, Any]:
-    def kwh(key: str) -> Floats:
-        limits_kw = np.array([getattr(station, key) for station in scenario.stations], float)
-        return np.nan_to_num(limits_kw, nan=np.inf) * scenario.slot_hours
-
     return {
-        RATED_IMPORT_KWH: kwh("import_limit_kw"),
-        RATED_EXPORT_KWH: kwh("export_limit_kw"),
+        RATED_IMPORT_KWH: scenario.connection_kwh[0],
+        RATED_EXPORT_KWH: scenario.connection_kwh[1],
         CURTAILS: [station.curtail for station in scenario.stations],
         LOST_PRICE: scenario.lost_load_costs,
     }

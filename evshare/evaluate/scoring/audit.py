@@ -14,11 +14,10 @@ from evshare.envs.devices.vehicles import SCALE_HOURS
 from evshare.envs.fields import ROUNDING
 from evshare.errors import EvshareError
 from evshare.evaluate.playing.episode import Trajectory
-from evshare.evaluate.scoring.audit_basis import AuditBasis, scenario_behind
+from evshare.evaluate.scoring.audit_basis import SLACK, AuditBasis, scenario_behind
 from evshare.evaluate.scoring.device_audit import DeviceChecks
 from evshare.tuples import Extended
 
-SLACK = 1e-9  # relative; float64 sums of a few basis stay far inside it
 REAL_VIOLATIONS = ("grid_violations", "vehicle_violations", "cost_violations")
 VIOLATIONS = ("battery_violations", "balance_violations", "link_violations", *REAL_VIOLATIONS)
 

@@ -20,6 +20,7 @@ from evshare.data.model.scenario import Window
 from evshare.envs import System
 from evshare.envs.devices import battery, connection, demand
 
+SLACK = 1e-9  # relative; float64 sums of a few terms stay far inside it
 # A station without a battery must keep to this one.
 _NO_BATTERY = {"charge_efficiency": 1.0, "discharge_efficiency": 1.0}
 

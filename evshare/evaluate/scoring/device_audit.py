@@ -11,9 +11,7 @@ from evshare.data.model.device import Device
 from evshare.data.model.quantity import Cost, State
 from evshare.envs.own_devices import range_kw, stepped
 from evshare.evaluate.playing.episode import Trajectory
-from evshare.evaluate.scoring.audit_basis import AuditBasis
-
-SLACK = 1e-9  # relative
+from evshare.evaluate.scoring.audit_basis import SLACK, AuditBasis
 
 
 class DeviceChecks:
@@ -24,6 +22,7 @@ class DeviceChecks:
         self.devices = [
             (i, each) for i, station in enumerate(basis.scenario.stations) for each in station.devices
         ]
+        self._outcomes = [(i, each, stepped(each, self._now(i, each))) for i, each in self.devices]
         self._kinds = list(dict.fromkeys(type(device) for _, device in self.devices))
         powers_kw = [getattr(played, kind.setpoint()) for kind in self._kinds]
         self.taken_kw, self.turnover_kw = (
@@ -42,11 +41,11 @@ class DeviceChecks:
     def violations(self) -> int:
         """Slots with a power past its limits, a state out of its range, or a record that `step` does not give."""
         count = 0
-        for i, device in self.devices:
+        for i, device, outcome in self._outcomes:
             kw, (low, high) = getattr(self._played, device.setpoint())[:, i], range_kw(device)
             least, most = device.limits(self._now(i, device))
             good = _within(kw, np.clip(least, low, 0), np.clip(most, 0, high), high - low)
-            for name, values in stepped(device, self._now(i, device)).items():
+            for name, values in outcome.items():
                 if isinstance(state := device.quantities[name], State):
                     good &= _within(
                         values, device.amount(state.low), device.amount(state.high), device.scale(name)
@@ -59,8 +58,7 @@ class DeviceChecks:
     def costs(self) -> list[Floats]:
         """[slot, station] for each declared cost, in the order of the record."""
         due = {name: self._zeros.copy() for kind in self._kinds for name in kind.declared(Cost)}
-        for i, device in self.devices:
-            outcome = stepped(device, self._now(i, device))
+        for i, device, outcome in self._outcomes:
             for name in device.declared(Cost):
                 due[name][:, i] = outcome[name]
         return list(due.values())

@@ -10,7 +10,7 @@ from evshare.arrays import Floats
 from evshare.data import Scenario
 from evshare.envs import System
 from evshare.envs.devices.battery import INITIAL_KWH
-from evshare.envs.fields import COMPONENTS, per_slot
+from evshare.envs.fields import COMPONENTS
 from evshare.errors import EvshareError
 from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.playing.job import Job, Played, play_job
@@ -61,7 +61,10 @@ class Run:
             raise EvshareError("This trajectory was dropped to save memory. Pass out=DIR to keep them all.")
         with open_archive(self.file, KIND, FORMAT) as (_, arrays):
             keys = dict.fromkeys(
-                [*Trajectory._fields, *(key[7:] for key in arrays if key.startswith("played."))]
+                [
+                    *Trajectory._fields,
+                    *(key.removeprefix("played.") for key in arrays if key.startswith("played.")),
+                ]
             )
             return Trajectory(**{key: arrays[f"played.{key}"] for key in keys})
 
@@ -126,7 +129,9 @@ def attempt(scenario: Scenario, job: Job) -> Run | Failure:
         return Failure(described(error), whole_traceback(error))
 
 
-def _energy_scores(scenario: Scenario, episode: int, played: Trajectory) -> dict[str, float | None]:
+def _energy_scores(
+    scenario: Scenario, system: System, episode: int, played: Trajectory
+) -> dict[str, float | None]:
     hours, first = scenario.slot_hours, episode * scenario.episode_slots
     stop, imported_kw = first + scenario.episode_slots, np.maximum(played.grid_kw, 0)
     carbon = scenario.carbon(first, stop)
@@ -144,8 +149,7 @@ def _energy_scores(scenario: Scenario, episode: int, played: Trajectory) -> dict
     powers = {"curtailed_kwh": played.curtailed_kw, "lost_load_kwh": played.lost_load_kw}
     if basis.vehicles("discharge_kw").any():
         powers["lent_kwh"] = np.maximum(-vehicle_kw, 0)
-    for name in {device.setpoint(): None for station in scenario.stations for device in station.devices}:
-        powers[per_slot(name)] = getattr(played, name)
+    powers |= {f"{name}_kwh": played.or_zeros(f"{name}_kw") for name in system.own_loads}
     return scores | {key: float(kw.sum() * hours) for key, kw in powers.items() if kw is not None}
 
 
@@ -177,7 +181,7 @@ def _score(job: Job, outcome: Played) -> Run:
         "seconds": seconds,
         "sees_future": env.future_was_read,
     } | audit_episode(env.scenario, job.episode, played, env.charging)._asdict()
-    scores |= _energy_scores(env.scenario, job.episode, played)
+    scores |= _energy_scores(env.scenario, system, job.episode, played)
     costs = dict(zip(system.components, totals.station_costs.sum(axis=1).tolist(), strict=True))
     scores |= {f"{name}_cost": cost for name, cost in costs.items() if name not in COMPONENTS}
     diagnostics = {key: float(value) for key, value in figures.items()}
