@@ -9,6 +9,8 @@ from evshare import aliases, data
 from evshare.data import (
     Battery,
     DemandCharge,
+    Feeder,
+    Limit,
     Link,
     Period,
     Scenario,
@@ -29,6 +31,8 @@ __all__ = [
     "Battery",
     "DemandCharge",
     "EvshareError",
+    "Feeder",
+    "Limit",
     "Link",
     "Period",
     "Scenario",

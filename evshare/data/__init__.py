@@ -4,9 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from evshare.data.loading import ScenarioLike, load_scenario
+from evshare.data.model.feeder import Feeder
 from evshare.data.model.parking import Stays, Vehicles
 from evshare.data.model.parts import Battery, Link, Station, Tariff, all_pairs, ring
 from evshare.data.model.scenario import Scenario
+from evshare.data.model.shared_limit import Limit
 from evshare.data.model.sharing_terms import Sharing
 from evshare.data.model.tariff_rules import DemandCharge, Period
 
@@ -19,6 +21,8 @@ if TYPE_CHECKING:
 __all__ = [
     "Battery",
     "DemandCharge",
+    "Feeder",
+    "Limit",
     "Link",
     "Period",
     "Scenario",

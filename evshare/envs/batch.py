@@ -15,6 +15,7 @@ class Batch(NamedTuple):
 
     params: Floats  # [station, column]
     network: Network
+    grid: Floats  # [row of the shared grid, column]; `devices.shared_grid` names the columns
     peak_prices: Floats  # [environment, demand charge]: per kW of the peak that is being billed
     month_prices: Floats  # [environment, month of its episode, demand charge]; only with bills by the month
     stays: Floats  # [stay, column of `Stays`]

@@ -15,12 +15,14 @@ from numpy.typing import ArrayLike
 from evshare.arrays import Floats, Ints
 from evshare.compiling import borrowing, compiled, inlined
 from evshare.data.model.device import Device
+from evshare.data.model.grid_rows import SIDE_NAMES
 from evshare.data.model.local_time import DAY_S, WEEK_S
 from evshare.data.model.quantity import Setpoint, State
 from evshare.data.model.scenario import Window
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, MAX_KWH, MIN_KWH, stored_entry
 from evshare.envs.devices.connection import POWER_SCALE_KW
 from evshare.envs.devices.demand import QUEUE_SCALE, queue_entry
+from evshare.envs.devices.shared_grid import room_scales_kw
 from evshare.envs.dynamics import coded
 from evshare.envs.fields import (
     BUDGET,
@@ -175,6 +177,8 @@ class Codec:
             each for each in self.observed.fields if not each.per.startswith(("charger", "station"))
         ]
         self.peak_flags = slice(self.observed.stop, self.observed.stop + len(system.peak_prices))
+        self.rooms = slice(self.peak_flags.stop, self.peak_flags.stop + system.grid.rows)
+        self._room_scales_kw = room_scales_kw(system) if system.grid.rows else np.empty(0)
         powers = ("pv_kw", "demand_kw", "arriving_kw")[: 3 if system.chargers else 2]
         self.forecast_hours = forecast_hours
         self.forecast_series = [
@@ -186,7 +190,8 @@ class Codec:
             :, None
         ]
         self.action_size = self.action.stop
-        self.observation_size = self.peak_flags.stop + forecast_hours * len(self.forecast_series)
+        self.observation_size = self.rooms.stop + forecast_hours * len(self.forecast_series)
+        self.forecasts = slice(self.rooms.stop, self.observation_size)
         # [entry, (scale, whether logarithmic, lower bound)], and [entry, (high, low, whether it rounds down)].
         self.codes, self._ranges = _by_entry(self.observed, self._code), _by_entry(self.action, self._range)
         self.charging_kwh = self._ranges[self.action.slices.get("charging", slice(0)), 0].copy()
@@ -218,7 +223,15 @@ class Codec:
         own = [f"{station}/{name}" for station in names for name in STATION_NAMES]
         flags = [f"peak_counts[{k}]" for k in range(len(self.system.peak_prices))]
         ahead = [f"{name}+{h + 1}h" for name in self.forecast_series for h in range(self.forecast_hours)]
-        return [*SHARED_NAMES, *own, *self.observed.names(names), *flags, *ahead]
+        return [*SHARED_NAMES, *own, *self.observed.names(names), *flags, *self._room_names(), *ahead]
+
+    def _room_names(self) -> list[str]:
+        """As "transformer/import_room_kw". A feeder's are numbered as its buses are, with 0 for the root."""
+        grid = self.system.grid
+        return [
+            f"{grid.names[limit]}/{SIDE_NAMES[side]}_room_kw" + f"[{bus}]" * (bus >= 0)
+            for limit, side, bus in zip(grid.limit, grid.side, grid.bus.tolist(), strict=True)
+        ]
 
     @cached_property
     def action_names(self) -> list[str]:
@@ -230,7 +243,7 @@ class Codec:
     def observation_owners(self) -> Ints:
         """The station that each entry belongs to, or SHARED."""
         own = np.repeat(np.arange(self.system.stations), PER_STATION)
-        flags = np.full(len(self.system.peak_prices), SHARED)
+        flags = np.full(self.rooms.stop - self.peak_flags.start, SHARED)
         ahead = np.repeat(self._forecast_owners, self.forecast_hours)
         return np.concatenate([np.full(HEADER, SHARED), own, self.observed.owners, flags, ahead])
 
@@ -249,8 +262,9 @@ class Codec:
         wide, stations = SQUASHED_BOUND, self.system.stations
         low = [-wide, -wide, -1, -1, -1, -1, 0] + [0, 0, 0, 0, 0, -1] * stations
         high = [wide, wide, 1, 1, 1, 1, 1] + [wide, wide, wide, 1, 1, 1] * stations
-        high += [*np.where(self.codes[:, 1], wide, 1), *[1] * len(self.system.peak_prices)]
-        low += [*self.codes[:, 2], *[0] * len(self.system.peak_prices)] + [-wide] * 2 * self.forecast_hours
+        shares = self.rooms.stop - self.peak_flags.start
+        high += [*np.where(self.codes[:, 1], wide, 1), *[1] * shares]
+        low += [*self.codes[:, 2], *[0] * shares] + [-wide] * 2 * self.forecast_hours
         high += [wide] * (self.observation_size - len(high))
         low += [0] * (len(high) - len(low))
         return Box(np.array(low, np.float32), np.array(high, np.float32))
@@ -272,10 +286,19 @@ class Codec:
                 kwh, POWER_SCALE_KW * self.system.slot_hours
             )
 
+    def write_rooms(self, room_kw: Floats, observations: Floats) -> None:
+        """As x / (x + scale), which is 1 where a limit does not apply."""
+        observations[:, self.rooms] = 1 - self._room_scales_kw / (room_kw + self._room_scales_kw)
+
+    def _read_rooms(self, observation: Floats) -> Floats:
+        entries = observation[self.rooms].astype(float)
+        room_kw = np.full(len(entries), np.inf)
+        return np.divide(self._room_scales_kw * entries, 1 - entries, out=room_kw, where=entries < 1)
+
     def write_forecasts(self, forecasts: Floats, observations: Floats) -> None:
         """Write [row, series, hour ahead] of prices and kW."""
         entries = squash(forecasts / self._forecast_scales, 1.0).reshape(len(observations), -1)
-        observations[:, self.peak_flags.stop :] = entries.clip(-SQUASHED_BOUND, SQUASHED_BOUND)
+        observations[:, self.forecasts] = entries.clip(-SQUASHED_BOUND, SQUASHED_BOUND)
 
     def check_observation(self, observation: Floats) -> None:
         if observation.shape != (self.observation_size,):
@@ -291,7 +314,10 @@ class Codec:
         header = read_observation(
             system.params, system.slot_hours, system.episode_slots, observation, stations
         )
-        return Reading(*header, stations, **self._read_devices(observation) if self.observed.fields else {})
+        more = self._read_devices(observation) if self.observed.fields else {}
+        if len(self._room_scales_kw):
+            more["room_kw"] = self._read_rooms(observation)
+        return Reading(*header, stations, **more)
 
     def _read_devices(self, observation: Floats) -> dict[str, Floats]:
         values = _decoded(observation, self.observed.first, self.codes)
@@ -363,7 +389,7 @@ class Codec:
         pv, demand, flexible = stations[:, :STORED].T / self.system.slot_hours
         more = dict(vars(reading))
         if self.forecast_hours:
-            ahead = entries[self.peak_flags.stop :].astype(float).reshape(-1, self.forecast_hours)
+            ahead = entries[self.forecasts].astype(float).reshape(-1, self.forecast_hours)
             more["forecast"] = np.sinh(2 * ahead) * self._forecast_scales
         return Observation(buy, sell, hour, slot, pv, demand, flexible, *stations[:, STORED:].T, **more)
 
@@ -390,6 +416,8 @@ class Codec:
             observation[self.observed.first : self.observed.stop] = [*map(coded, values, *self.codes.T[:2])]
         if len(system.peak_prices):
             observation[self.peak_flags] = seen.peak_counts
+        if system.grid.rows:
+            self.write_rooms(np.asarray(seen.room_kw), observations)
         if self.forecast_hours:
             self.write_forecasts(seen.forecast[None], observations)
         return observation

@@ -15,6 +15,7 @@ from evshare.envs.devices import (
     drivers,
     links,
     own,
+    shared_grid,
     vehicle_to_grid,
     vehicles,
 )
@@ -40,7 +41,9 @@ Part = bool | None  # numba does not compile a branch that an argument of None r
 
 def parts_of(system: System, sharing: str, by_station: bool) -> tuple[Part, ...]:
     """What a step needs: real stations; the rarer of their devices; summaries by laxity; and routed flows."""
-    is_rare = system.misjudges or system.lends or system.nets_meters or bool(system.devices)
+    is_rare = (
+        system.misjudges or system.lends or system.nets_meters or bool(system.devices or system.grid.rows)
+    )
     needed = system.is_real, is_rare, by_station and bool(system.chargers), sharing == "auto"
     return tuple(each or None for each in needed)
 
@@ -99,6 +102,8 @@ def step_batch(
                 billing.settle(batch, live, records)
             if rare is not None and batch.at[community.SHARED_KW]:
                 community.settle(batch, live, records)
+            if rare is not None and len(batch.grid):
+                shared_grid.settle(batch, live, records)
             if rare is not None and may_give:
                 vehicle_to_grid.settle(batch, live, records)
             if has_vehicles:

@@ -81,6 +81,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     peers, running its own devices and charging vehicles (pro rata), and then loses load. Over its export limit it
     curtails, then gives up discharging its battery, its own devices and its vehicles, and then buying from peers. If
     the cuts have not settled after as many rounds as there are stations, flows that run in a circle are netted out.
+    A limit that stations share cuts nothing: the excess over it has a price.
 
     ## Observation: float32, 7 shared entries, 6 for each station, and then those of other devices
 
@@ -111,6 +112,10 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | or N, with charging="station" | kW that its vehicles can give: x / (x + CP / 4) | 0, 1 |
     | one per device of your own | for each of its inputs and states: asinh(x / scale) / 2 | ±10 |
     | one per demand charge | 1 if this slot counts towards it | 0, 1 |
+    | one per row of a shared grid | its room in kW: x / (x + S), or 1 while it does not apply | 0, 1 |
+
+    S sums the sizes of the row's stations, by their weights. A station's size is its battery's kW plus CP / 4, within
+    its import limit. With neither, it is half of that limit, or else 20 kW.
 
     Where drivers misjudge, needs and times follow from what they stated, and are at least one slot's worth until the
     vehicle is full or gone. With bills by the month, the peaks return to zero on the first of each month.
@@ -151,11 +156,13 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | requested_curtailed_kw, curtailed_kw | with curtailing, per station |
     | lost_load_kw | with an import limit, per station: demand that was not served |
     | shared_kw | with sharing over the grid, per station: the part of grid_kw that was netted |
+    | excess_kwh | with a shared grid, per station: its share of what the meters were past the limits by |
+    | limit_excess_kwh | the same, per limit, in the order of `system.grid.names` |
     | station_costs | [component, station], in the order of `system.components` |
     | episode_index | the scenario's episode in which this one started |
 
     The components are grid, sharing, battery and shedding; then, with their devices, unmet, demand_charge,
-    lost_load and vehicle_wear. A device of your own adds its costs to them. It adds its setpoint, also as
+    lost_load, vehicle_wear and excess. A device of your own adds its costs to them. It adds its setpoint, also as
     requested_..., its states and its records to the keys, each per station.
 
     The JSON of `env.spec` holds a `Scenario` with all its series, so Minari's `recover_environment` can restore it.
@@ -352,6 +359,27 @@ class EVShareEnv(gym.Env[Floats, Floats]):
             sell=np.where(is_known & ~np.isnan(sell[:, None]), terms.sell, np.nan),
         )
 
+    def rooms(self, slots: int = 1) -> Floats:
+        """[slot, row]: the kW that each row of `system.grid` has room for, from the present slot on, within the episode.
+
+        It is infinite where a limit does not apply, and NaN where no policy may know it yet.
+        """
+        now = min(self.slot, self.system.episode_slots - 1)
+        series = self.grid_series(now, now + check_whole("slots", slots, 1))
+        grid, first = self.scenario.grid, self.first_slot + now
+        return np.maximum(grid.margins_kw(series, grid.applies(first, first + len(series))), 0)
+
+    def grid_series(self, first: int, stop: int) -> Floats:
+        """[slot, series]: those of `scenario.grid`, in slots counted from the episode's first, and NaN before notice.
+
+        Earlier slots reach as far back as `past` does.
+        """
+        grid, now = self.scenario.grid, self.first_slot + self.slot
+        first = max(self.first_slot + first, self._past_span(max(-first, 0))[0])
+        stop = self.first_slot + min(stop, self.system.episode_slots)
+        is_known = np.arange(first, stop)[:, None] <= now + grid.notice_slots
+        return np.where(is_known, grid.series(first, stop), np.nan)
+
     def device_inputs(self, first: int, stop: int) -> dict[str, Floats]:
         """By name, as [slot, station], the inputs of users' own devices, in slots counted from the episode's first.
 
@@ -392,6 +420,10 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     def future_terms(self) -> Terms:
         """As `terms`, with every price of the episode in advance."""
         return self.scenario.terms(*self._future_span())
+
+    def future_rooms(self) -> Floats:
+        """As `rooms`, for every slot of the episode in advance."""
+        return self.scenario.grid.rooms_kw(*self._future_span())
 
     def future_stays(self) -> Stays:
         """The episode's vehicles in advance."""

@@ -17,7 +17,7 @@ from evshare.data.model.scenario import Window
 from evshare.envs import dynamics, fields
 from evshare.envs.batch import CURSOR_COLUMNS, FIRST_SLOT, NEXT_STAY, ROW, SLOT, Batch
 from evshare.envs.codec import Codec
-from evshare.envs.devices import billing, vehicles
+from evshare.envs.devices import billing, shared_grid, vehicles
 from evshare.envs.devices.battery import INITIAL_KWH, MAX_KWH, MIN_KWH
 from evshare.envs.fields import Layout
 from evshare.envs.observed_forecasts import Outlook
@@ -133,6 +133,7 @@ class Simulator:
         self.batch = Batch(
             system.params,
             system.network,
+            shared_grid.table(system.grid),
             self.peak_prices,
             self._month_prices,
             stays,
@@ -248,12 +249,16 @@ class Simulator:
         window.week_s[-1] = (window.week_s[-1] + self.system.slot_hours * 3600) % WEEK_S
         rows = slice(page * self.page_rows, page * self.page_rows + len(slots))
         tables = scenario.terms(first, stop)._asdict() | billing.inputs(scenario, first, stop)
+        if self.system.grid.rows:
+            tables["room_kw"] = scenario.grid.rooms_kw(first, stop)
         series = window._asdict() | {key: each[slots] for key, each in tables.items()}
         for name, entries in self._inputs.cut(self.batch.inputs[rows]).items():
             entries[:] = series[name].reshape(entries.shape)
         templates = self.batch.templates[rows]
         self.codec.write_inputs(window, np.arange(len(slots)), templates)
         templates[:, self.codec.peak_flags] = series["peak_counts"]
+        if self.system.grid.rows:
+            self.codec.write_rooms(series["room_kw"], templates)
         if self.outlook.hours:
             self.codec.write_forecasts(self.outlook.forecasts(first, stop)[slots], templates)
         self._page_of[first], self.page_origins[page] = page, first

@@ -9,6 +9,7 @@ from evshare.aliases import released_names
 from evshare.arrays import Floats, Ints, frozen
 from evshare.data import Scenario
 from evshare.data.model.device import Device
+from evshare.data.model.grid_rows import GridRows
 from evshare.data.model.quantity import Cost, Quantity, State
 from evshare.envs.devices import DEVICES
 from evshare.envs.devices.battery import MAX_KWH, MIN_KWH
@@ -27,7 +28,7 @@ class System:
     """A community's fixed parameters, which any policy may know. Reach it as `env.unwrapped.system`.
 
     `names` lists the stations. `stations`, `links` and `chargers` are counts. `slot_hours` is the length of a slot,
-    and `episode_slots` that of an episode.
+    and `episode_slots` that of an episode. `grid` has the rows of the shared grid.
     """
 
     names: tuple[str, ...]
@@ -44,6 +45,7 @@ class System:
     has_own_rates: bool = False  # whether a vehicle's rate can be below its charger's
     # Users' own, by class and station, without their series.
     devices: dict[type[Device], dict[int, Device]] = field(default_factory=dict)
+    grid: GridRows = GridRows.none(0)  # noqa: RUF009  # the limits that the stations share
 
     @classmethod
     def of(cls, scenario: Scenario, linked: bool = True, episode_slots: int | None = None) -> "System":
@@ -79,6 +81,7 @@ class System:
             linked and scenario.nets_meters,
             scenario.stays.max_kw is not None,
             by_kind(scenario),
+            scenario.grid.rows,
         )
 
     @property
@@ -146,7 +149,7 @@ class System:
     def is_constrained(self) -> bool:
         """Whether a limit, a demand charge or a community's fee gives a meter other prices than the grid's two."""
         has_limits = np.isfinite(self.params[:, [RATED_IMPORT_KWH, RATED_EXPORT_KWH]]).any()
-        return bool(has_limits or len(self.peak_prices) or self.nets_meters)
+        return bool(has_limits or len(self.peak_prices) or self.nets_meters or self.grid.rows)
 
     @property
     def is_site(self) -> bool:

@@ -58,7 +58,7 @@ def last_resort_price(system: System) -> float:
 def curve_parts(system: System, terms: Terms | None) -> tuple[bool, bool]:
     """Whether the curves must hold the grid, whose price has steps; and whether they have more than PAPER_SEGMENTS."""
     has_limits = terms.has_limits if terms else "station with limits" in system.groups()
-    closed = has_limits or bool(len(system.peak_prices)) or system.nets_meters
+    closed = has_limits or bool(len(system.peak_prices)) or system.nets_meters or bool(system.grid.rows)
     return closed, closed or bool(system.chargers or system.params[:, CURTAILS].any())
 
 

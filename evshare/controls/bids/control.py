@@ -61,7 +61,7 @@ class Controls(Control):
             )
         self.entries = ["battery", "shedding"]
         self.entries += ["charging"] * bool(system.chargers) + ["peak"] * bool(len(system.peak_prices))
-        self.forecasts = slice(codec.peak_flags.stop, codec.observation_size)
+        self.forecasts = codec.forecasts
         self.observation_names = [*codec.observation_names, *EXTRA_NAMES]
         self.observation_owners = np.append(codec.observation_owners, [SHARED] * EXTRA_FEATURES)
         self._means, self._seen_at = np.zeros((size, BUY_OVER_USUAL)), np.full(size, -1)

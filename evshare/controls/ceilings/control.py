@@ -43,7 +43,7 @@ class CeilingControl(Control):
         names, owners = [*features.SHARED_NAMES, *own, *community], np.repeat(np.arange(n), features.OWN)
         owners = np.pad(owners, (features.SHARED, len(community)), constant_values=fields.SHARED)
         self.forecasts = slice(len(names), None)
-        self._plain_forecasts = slice(codec.peak_flags.stop, None)
+        self._plain_forecasts = codec.forecasts
         self.observation_names = names + codec.observation_names[self._plain_forecasts]
         self.observation_owners = np.append(owners, codec.observation_owners[self._plain_forecasts])
 

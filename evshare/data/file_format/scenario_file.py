@@ -14,9 +14,12 @@ from evshare.data.model import limits
 from evshare.data.model.checked import blaming
 from evshare.data.model.declared import POWER, series_quantities
 from evshare.data.model.device import Device
+from evshare.data.model.feeder import Feeder
+from evshare.data.model.lines import BUILT_IN_KV
 from evshare.data.model.parking import Vehicles
 from evshare.data.model.parts import Link, Station, Tariff, all_pairs, check_kinds
 from evshare.data.model.scenario import Scenario, check_names
+from evshare.data.model.shared_limit import Limit
 from evshare.data.model.sharing_terms import Sharing
 from evshare.data.reading import raw
 from evshare.data.reading.measured import Measured
@@ -34,6 +37,7 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
         names = [station.name for station in table.stations]
         limits.check_size(len(names), 0)
         check_names(names)
+        check_names([limit.name for limit in table.limits or ()], "limits")
         with blaming("sharing"):
             sharing = _sharing(table.sharing)
         links = _links(table.sharing, names) if sharing.over == "links" else ()
@@ -42,6 +46,10 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
             with blaming(f"Station {station.name!r}"):
                 check_kinds([device.kind for device in station.devices or ()])
             sources |= _sources(f"station {station.name!r}", station)
+        for limit in table.limits or ():
+            sources |= _sources(f"limit {limit.name!r}", limit)
+        if table.feeder:
+            sources |= _sources("feeder", table.feeder)
         assembly = assemble(table, sources, path.parent)
         read = {id(sources[key]): values for key, values in assembly.series.items()}
 
@@ -53,6 +61,8 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
         assembly.settings["notes"] = [*file_notes, *notes, *assembly.settings.get("notes", ())]
         own = {"name": table.name or path.stem, "slot_minutes": table.slot_minutes}
         own |= {"stations": stations, "tariff": tariff, "links": links, "sharing": sharing}
+        own["limits"] = [Limit(**_arguments(limit, read)) for limit in table.limits or ()]
+        own["feeder"] = table.feeder and _feeder(table.feeder, read, path.parent)
         others = _arguments(table, read, without=(*own, "start", "timezone", "currency"))
         return Scenario(**others | own | assembly.settings), assembly.sources
 
@@ -63,7 +73,10 @@ def _sources(owner: str, table: TomlTable, within: str = "") -> Iterator[tuple[K
         role = within + (type(table).model_fields[name].alias or name)
         if is_source(value):
             quantity = series_quantities(table.part).get(name, POWER)
-            yield Key(owner, role, quantity, is_signed=issubclass(table.part, Device)), value
+            yield (
+                Key(owner, role, quantity, is_signed=issubclass(table.part, Device) or name == "background"),
+                value,
+            )
         elif isinstance(value, list | TomlTable) and not isinstance(value, VehiclesTable):
             for k, each in enumerate(value if isinstance(value, list) else [value]):
                 if isinstance(each, TomlTable):
@@ -108,6 +121,13 @@ def _tariff(table: Any, read: Read, folder: Path) -> tuple[Tariff, list[str]]:
         charges = [replace(charge, window_minutes=rate.window_minutes) for charge in charges]
     keys["demand_charges"] = [*charges, *keys.get("demand_charges", ())]
     return Tariff(float(rate.per_kwh.min()), **keys), [f"tariff: {note}" for note in notes]
+
+
+def _feeder(table: Any, read: Read, folder: Path) -> Feeder:
+    keys = _arguments(table, read)
+    if isinstance(table.lines, str) and table.lines not in BUILT_IN_KV:
+        keys["lines"] = folder / Path(table.lines).expanduser()
+    return Feeder(**keys)
 
 
 def _vehicles(table: Any, read: Read) -> Vehicles:

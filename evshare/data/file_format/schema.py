@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, Discriminator, PlainValidator, Tag, 
 
 from evshare.data.model.declared import NEWEST_FORMAT, first_format, part_class, per_class, series_quantities
 from evshare.data.model.device import Device, device_class
+from evshare.data.model.feeder import Feeder
 from evshare.data.model.parking import Vehicles
 from evshare.data.model.parts import Tariff
 from evshare.data.model.scenario import Scenario
@@ -174,6 +175,7 @@ SharingTable = _table(
     }
     | _keys_of(Sharing, without=("over", "fee", "communities")),
 )
+FeederTable = _table("feeder", Feeder, {"lines": _key(Any, ...)} | _keys_of(Feeder, without=["lines"]))
 ScenarioTable = _table(
     None,
     Scenario,

@@ -41,6 +41,7 @@ UnitCost = Annotated[float, Range(0, limits.PRICE_PER_KWH)]
 Penalty = Annotated[float, Range(0, limits.PENALTY_PER_KWH)]
 Price = Annotated[float, Range(-limits.PRICE_PER_KWH, limits.PRICE_PER_KWH)]
 PowerSeries = Annotated[Series, Range(0, limits.POWER_KW)]
+SignedPowerSeries = Annotated[Series, Range(-limits.POWER_KW, limits.POWER_KW), POWER]
 PriceSeries = Annotated[Series, Range(-limits.PRICE_PER_KWH, limits.PRICE_PER_KWH), PRICE]
 CarbonSeries = Annotated[Series, Range(0, limits.CARBON_KG_PER_KWH), CARBON]
 
@@ -90,7 +91,8 @@ def series_quantities(part: type) -> dict[str, str]:
     """The fields of a dataclass that take a series, and the quantity of each."""
     return {
         key: next(
-            (each for each in (PRICE, CARBON) if each in declared), POWER if key.endswith("_kw") else PLAIN
+            (each for each in (PRICE, CARBON, POWER) if each in declared),
+            POWER if key.endswith("_kw") else PLAIN,
         )
         for key, declared in _declarations(part).items()
         if "series" in declared

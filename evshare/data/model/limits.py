@@ -5,6 +5,9 @@ from evshare.errors import EvshareError, check_number
 STATIONS = 10_000
 CHARGERS = 100_000  # of one station
 LINKS = 200_000
+BUSES = 5_000
+GRID_ROWS = 20_000  # two for each bus and each rated line, and one for each side of a limit
+GRID_WEIGHTS = 5_000_000  # rows × stations
 SLOTS = 6_000_000
 STATION_SLOTS = 120_000_000
 EPISODE_VALUES = 50_000_000  # (stations + links) × slots of one episode
@@ -48,6 +51,16 @@ def check_slot_minutes(slot_minutes: object, high: float = 1440) -> float:
 
 def check_links(links: int) -> None:
     check_limit("links", links, LINKS, "Link each station to its neighbours only.")
+
+
+def check_rows(rows: int, stations: int, episode_slots: int = 0) -> None:
+    fix = "Use fewer limits, buses or rated lines"
+    check_limit("rows of the shared grid", rows, GRID_ROWS, f"{fix}.")
+    check_limit(
+        "rows of the shared grid × stations", rows * stations, GRID_WEIGHTS, f"{fix}, or fewer stations."
+    )
+    fix = f"{fix}, longer slots or a smaller episode_days."
+    check_limit("rows of the shared grid × slots in an episode", rows * episode_slots, EPISODE_VALUES, fix)
 
 
 def check_size(stations: int, slots: int) -> None:

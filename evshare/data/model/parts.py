@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import InitVar, dataclass, field
 from itertools import combinations
-from numbers import Real
+from numbers import Integral, Real
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -95,7 +95,7 @@ class Station(HasSeries):
     A connection limit of None or `inf` is no limit. `curtail` lets PV be thrown away, and an export limit implies
     it. `lost_load_cost`, per kWh of demand that the connection cannot carry, defaults to 100 × the median buy price.
 
-    `devices` holds a user's own, with at most one of each subclass of `Device`.
+    `devices` holds a user's own, with at most one of each subclass of `Device`. `bus` is its place on a `Feeder`.
     """
 
     name: str
@@ -112,6 +112,7 @@ class Station(HasSeries):
     curtail: bool = field(default=False, metadata=FORMAT_2)
     lost_load_cost: Penalty | None = field(default=None, metadata=FORMAT_2)
     devices: Sequence[Device] = field(default=(), metadata=FORMAT_4 | {"key": "device"})
+    bus: int | str | None = field(default=None, metadata=FORMAT_4)
 
     def __post_init__(self, _placed: tuple[int, float] | None) -> None:
         self._set("_placed", _placed)
@@ -131,6 +132,9 @@ class Station(HasSeries):
             raise EvshareError(f"battery must be a Battery or None, not {self.battery!r}.")
         if not isinstance(self.vehicles, Vehicles | None):
             raise EvshareError(f"vehicles must be Vehicles(sessions, charger_kw), not {self.vehicles!r:.60}.")
+        if isinstance(self.bus, bool) or not isinstance(self.bus, Integral | str | None):
+            raise EvshareError(f"bus must be a whole number or a name, not {self.bus!r:.60}.")
+        self._set("bus", int(self.bus) if isinstance(self.bus, Integral) else self.bus)
         self._set("devices", listed("devices", self.devices))
         for device in (each for each in self.devices if not isinstance(each, Device)):
             raise EvshareError(f"devices must hold instances of a subclass of Device, not {device!r:.60}.")

@@ -5,12 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from evshare.arrays import Floats
+from evshare.data.model.feeder import Feeder
 from evshare.data.model.parking import Parked, Stays
 from evshare.data.model.parts import MIN_SPREAD, Station, Tariff
+from evshare.data.model.shared_limit import Limit
 
-UNMET_FACTOR, LOST_LOAD_FACTOR = 10, 100  # of the usual buy price
+UNMET_FACTOR, EXCESS_FACTOR, LOST_LOAD_FACTOR = 10, 20, 100  # of the usual buy price
 SELL_CUT = "The sell price was cut"
 SPLIT_SLOTS = "Some tariff times begin or end inside a slot, which is priced as at its start."
+SPLIT_LIMITS = "The times of some limits begin or end inside a slot, which is limited as at its start."
 _LEFT_OUT, _CAPPED, _DEFAULT = "Vehicles left out", "Requests were cut", "By default,"
 _FLOORED, _ENDS = "Slots shorten some stays", "The ends of the scenario's span cut some stays"
 _UNPAID, _REFUSALS = "The sell price is 0,", "It pays to leave vehicles short"
@@ -19,7 +22,7 @@ _WINDOW, _CARBON, _FEE = "The demand window of", "The carbon series counts as", 
 _RATED = "discharge_kw is above charger_kw"
 OPENINGS = (
     *(SELL_CUT, SPLIT_SLOTS, _LEFT_OUT, _CAPPED, _DEFAULT, _FLOORED, _ENDS, _UNPAID, _REFUSALS),
-    *(_BACKWARDS, _DRAWN, _KEPT, _WINDOW, _CARBON, _FEE, _RATED),
+    *(_BACKWARDS, _DRAWN, _KEPT, _WINDOW, _CARBON, _FEE, _RATED, SPLIT_LIMITS),
 )
 LARGE_SHARE = 0.01  # of the vehicles' energy: losing more is a warning as well as a note
 
@@ -83,6 +86,15 @@ def on_penalties(stations: list[Station], buy: Floats, currency: str) -> Iterato
         if names:
             price, origin = usual_price(buy)
             yield f"{_DEFAULT} {key} is {factor * price:.4g} {currency} per kWh at {_some(names)}: {factor} × {origin}."
+
+
+def on_excess_costs(parts: list[Limit | Feeder], buy: Floats, currency: str) -> Iterator[str]:
+    if names := [getattr(part, "name", "the feeder") for part in parts if part.excess_cost is None]:
+        price, origin = usual_price(buy)
+        yield (
+            f"{_DEFAULT} excess_cost is {EXCESS_FACTOR * price:.4g} {currency} per kWh for {_some(names)}: "
+            f"{EXCESS_FACTOR} × {origin}."
+        )
 
 
 def on_missing_vehicles(parking: Parking) -> Iterator[str]:

@@ -12,7 +12,8 @@ import numpy as np
 from evshare.arrays import Floats, frozen
 from evshare.data.model import limits, remarks, resampling
 from evshare.data.model.checked import in_slots
-from evshare.data.model.declared import FORMAT_3, format_of
+from evshare.data.model.declared import FORMAT_3, FORMAT_4, format_of
+from evshare.data.model.feeder import Feeder
 from evshare.data.model.fingerprint import digest
 from evshare.data.model.local_time import (
     time_zone,
@@ -21,8 +22,10 @@ from evshare.data.model.parking import Parked, Stays, community_stays, park
 from evshare.data.model.parts import MIN_SPREAD as MIN_SPREAD
 from evshare.data.model.parts import Link, Station, Tariff
 from evshare.data.model.pricing import Pricing
+from evshare.data.model.shared_grid import SharedGrid
+from evshare.data.model.shared_limit import Limit
 from evshare.data.model.sharing_terms import Sharing
-from evshare.data.model.tariff_rules import DemandCharge, Period, splits_slots
+from evshare.data.model.tariff_rules import Timed, splits_slots
 from evshare.errors import EvshareError, check_choice, check_number, check_whole, note, suggest
 
 SPLITS = ("train", "validation", "test", "all")
@@ -83,10 +86,14 @@ class Scenario(Pricing):
     dropped_episodes: Sequence[int] = ()
     notes: Sequence[str] = field(default=(), compare=False)  # what was done to the data on its way in
     sharing: Sharing = field(default=Sharing(), repr=False, kw_only=True, metadata=FORMAT_3)
+    limits: Sequence[Limit] = field(
+        default=(), kw_only=True, repr=False, metadata=FORMAT_4 | {"key": "limit"}
+    )
+    feeder: Feeder | None = field(default=None, kw_only=True, repr=False, metadata=FORMAT_4)
     _cut: InitVar[resampling.Cut | None] = field(default=None, kw_only=True)  # of the scenario that is copied
 
     def __post_init__(self, _cut: resampling.Cut | None) -> None:
-        for key in ("stations", "links", "dropped_episodes", "notes"):
+        for key in ("stations", "links", "limits", "dropped_episodes", "notes"):
             if not np.iterable(given := getattr(self, key)):
                 raise EvshareError(f"{key} must be a list, not {given!r}.")
             self._set(key, tuple(given))
@@ -94,6 +101,7 @@ class Scenario(Pricing):
         self._check_links()
         self._settle_time(_cut)
         self._settle_notes()
+        self.grid  # noqa: B018  # which checks the limits and the feeder against the stations
         if misread := resampling.place(self._parts(), self.slots, self.slot_minutes):
             self._note(misread)
 
@@ -104,6 +112,13 @@ class Scenario(Pricing):
         if not isinstance(self.tariff, Tariff):
             raise EvshareError("tariff must be a Tariff, such as Tariff(buy=0.2, sell=0.05).")
         check_names(self.names)
+        for limit in (each for each in self.limits if not isinstance(each, Limit)):
+            raise EvshareError(
+                f'limits must hold such as Limit("transformer", import_kw=400), not {limit!r:.60}.'
+            )
+        check_names([limit.name for limit in self.limits], "limits")
+        if not isinstance(self.feeder, Feeder | None):
+            raise EvshareError(f'feeder must be such as Feeder("ieee33"), not {self.feeder!r:.60}.')
 
     def _check_links(self) -> None:
         limits.check_links(len(self.links))
@@ -141,6 +156,7 @@ class Scenario(Pricing):
         notes += remarks.on_sell_price(buy, sell, self.currency)
         notes += remarks.on_unpaid_exports(list(self.stations), self.tariff)
         notes += remarks.on_penalties(list(self.stations), buy, self.currency)
+        notes += remarks.on_excess_costs([*self.limits, *filter(None, [self.feeder])], buy, self.currency)
         notes += remarks.on_sessions(parking)
         surprises = list(remarks.on_missing_vehicles(parking))
         for text, is_surprise in (
@@ -151,10 +167,13 @@ class Scenario(Pricing):
             *remarks.on_flooring(parking, self.slot_minutes),
         ):
             (surprises if is_surprise else notes).append(text)
-        rules: list[Period | DemandCharge] = [*self.tariff.periods, *self.tariff.demand_charges]
+        rules: list[Timed] = [*self.tariff.periods, *self.tariff.demand_charges]
         monthly = self.tariff.billing == "month"
         if rules and splits_slots(rules, self._local_seconds(0, self.slots), 60 * self.slot_minutes, monthly):
             surprises.append(remarks.SPLIT_SLOTS)
+        timed = [limit for limit in self.limits if limit.is_timed]
+        if timed and splits_slots(timed, self._local_seconds(0, self.slots), 60 * self.slot_minutes, False):
+            surprises.append(remarks.SPLIT_LIMITS)
         for text in surprises:
             if text not in self.notes:
                 note(text)
@@ -240,6 +259,12 @@ class Scenario(Pricing):
             [station.lost_load_cost for station in self.stations], remarks.LOST_LOAD_FACTOR
         )
 
+    @cached_property
+    def grid(self) -> SharedGrid:
+        """The limits and the feeder, as rows on the meters. Without either, it has no rows."""
+        is_shared = self.limits or self.feeder
+        return SharedGrid(self, self._penalties([None], remarks.EXCESS_FACTOR)[0] if is_shared else 0.0)
+
     def _penalties(self, given: list[float | None], factor: float) -> Floats:
         default = factor * remarks.usual_price(self.prices(0, self.slots)[0])[0]
         return frozen(np.array([default if cost is None else cost for cost in given]))
@@ -296,7 +321,7 @@ class Scenario(Pricing):
         return digest(self)
 
 
-def check_names(names: Sequence[str]) -> None:
+def check_names(names: Sequence[str], kind: str = "stations") -> None:
     for name, count in Counter(names).most_common(1):
         if count > 1:
-            raise EvshareError(f"{count} stations have the name {name!r}. Give each its own.")
+            raise EvshareError(f"{count} {kind} have the name {name!r}. Give each its own.")

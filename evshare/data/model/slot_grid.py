@@ -10,6 +10,7 @@ import numpy as np
 from evshare.arrays import Floats, Ints
 from evshare.data.model import limits, resampling
 from evshare.data.model.checked import HasSeries, Immutable, check_same_length
+from evshare.data.model.feeder import Feeder
 from evshare.data.model.local_time import (
     DAY_S,
     ROUNDING_S,
@@ -24,6 +25,7 @@ from evshare.data.model.local_time import (
 from evshare.data.model.parking import whole_days_s
 from evshare.data.model.parts import Link, Station, Tariff
 from evshare.data.model.session_table import Sessions
+from evshare.data.model.shared_limit import Limit
 from evshare.errors import EvshareError, check_whole, note
 
 DEFAULT_START = datetime(2024, 1, 1)  # a Monday
@@ -36,6 +38,8 @@ class Timing(Immutable):
     stations: Sequence[Station]
     tariff: Tariff
     links: Sequence[Link]
+    limits: Sequence[Limit]
+    feeder: Feeder | None
     slot_minutes: float
     start: datetime
     timezone: str
@@ -62,7 +66,8 @@ class Timing(Immutable):
         for station in self.stations:
             parts[owner := f"station {station.name!r}"] = station
             parts |= {f"{owner} {device.kind()}": device for device in station.devices}
-        return parts
+        parts |= {f"limit {limit.name!r}": limit for limit in self.limits}
+        return parts | ({"feeder": self.feeder} if self.feeder else {})
 
     def _settle_clock(self, before: resampling.Cut | None) -> None:
         stamped = [(part, stamp) for part in self._parts().values() for stamp in part.stamps]
@@ -128,6 +133,8 @@ class Timing(Immutable):
 
         self._set("tariff", renewed(self.tariff))
         self._set("stations", tuple(map(renewed, self.stations)))
+        self._set("limits", tuple(map(renewed, self.limits)))
+        self._set("feeder", renewed(self.feeder))
         self._note(resampling.resampling_note(before, self.slot_minutes))
 
     def _settle_length(self) -> None:

@@ -21,7 +21,7 @@ Hours = Sequence[Any] | None
 """[from, to) on the local clock, or a list of such ranges. [22, 6] wraps past midnight. Stored as ranges."""
 
 
-class _Timed(Immutable):
+class Timed(Immutable):
     """The filters `months`, `days` and `hours`. A slot matches if its start passes all three."""
 
     months: Sequence[int] | None
@@ -73,7 +73,7 @@ def _hour_range(pair: tuple[Any, ...]) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class Times(_Timed):
+class Times(Timed):
     """A further set of times for a `DemandCharge`."""
 
     months: Sequence[int] | None = None
@@ -82,7 +82,7 @@ class Times(_Timed):
 
 
 @dataclass(frozen=True)
-class Period(_Timed):
+class Period(Timed):
     """Replaces the tariff's `buy`, `sell` or both in the slots that match. A later period wins."""
 
     buy: Price | None = None
@@ -98,7 +98,7 @@ class Period(_Timed):
 
 
 @dataclass(frozen=True)
-class DemandCharge(_Timed):
+class DemandCharge(Timed):
     """A price on each station's highest import, in kW, over the matching slots of an episode.
 
     A kW costs `per_kw_month` × days / 30, for the episode's days in the months of the charge.
@@ -141,9 +141,7 @@ def _times(given: object) -> Times:
     return Times(**given)
 
 
-def splits_slots(
-    rules: Sequence[Period | DemandCharge], local_s: Floats, slot_s: float, monthly: bool
-) -> bool:
+def splits_slots(rules: Sequence[Timed], local_s: Floats, slot_s: float, monthly: bool) -> bool:
     """Whether a rule, a demand window or a billed month begins or ends inside any of the slots that start at `local_s`.
 
     A change of the clock can move long slots off the times that they met before.

@@ -21,5 +21,6 @@ _NAMES = (
     "drivers",
     "vehicle_to_grid",
     "community",
+    "shared_grid",
 )
 DEVICES = [import_module(f"{__name__}.{name}") for name in _NAMES]
