@@ -360,7 +360,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         )
 
     def rooms(self, slots: int = 1) -> Floats:
-        """[slot, row]: the kW that each row of `system.grid` has room for, from the present slot on, within the episode.
+        """[slot, row]: the kW that each row of `system.grid` has room for, in the episode's slots from this one on.
 
         It is infinite where a limit does not apply, and NaN where no policy may know it yet.
         """

@@ -9,15 +9,15 @@ from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, QUEUE, STORED, kno
 from evshare.tuples import Extended
 
 # Releases took these fields by position too, in this order. Any that a device has declared since go by name.
-_SEEN = "need_kwh slots_left drawable_kw needed_kwh peak_kw peak_counts {} max_kw lendable_kwh lendable_kw window_kwh room_kw"
+_SEEN = "need_kwh slots_left drawable_kw needed_kwh peak_kw peak_counts {} max_kw lendable_kwh lendable_kw window_kwh"
 
 
 class _Seen(Extended):
-    """Has a field for each observed state."""
+    """Has a field for each observed state, and one for the shared grid's rooms."""
 
     @classmethod
     def _declared(cls) -> Collection[str]:
-        return [field.name for field in known_fields(State) if field.is_observed]
+        return [*(field.name for field in known_fields(State) if field.is_observed), "room_kw"]
 
 
 class _Observation(NamedTuple):
@@ -78,7 +78,7 @@ class Reading(_Seen, _Reading, by_position=_SEEN.format("")):
     | `peak_kw` | [station, demand charge] | the highest import so far | demand charges |
     | `peak_counts` | [demand charge] | 1 if this slot counts towards that peak | demand charges |
     | `window_kwh` | [station, demand charge] | imported so far in the open window | demand windows |
-    | `room_kw` | [row] | the room of each row of `system.grid`; infinite while its limit does not apply | a shared grid |
+    | `room_kw` | [row] | of each row of `system.grid`; infinite while its limit does not apply | a shared grid |
     | `drawable_kw` | [station, 5] | what each class of laxity can draw | `charging="station"` |
     | `needed_kwh` | [station, 5] | what each class of laxity still needs | `charging="station"` |
     | `lendable_kw` | [station] | what its vehicles can give now | that, and vehicle-to-grid |

@@ -24,8 +24,8 @@ class Limit(HasSeries, Timed):
 
         room in = max(import_kw − background, 0)        room out = max(export_kw + background, 0)
 
-    With `months`, `days` or `hours`, which are a tariff's filters, the limit applies only then. Each kWh of excess costs
-    `excess_cost`, by default 20 × the median buy price. A series of limits is known `notice_hours` ahead, and the
+    With `months`, `days` or `hours`, which are a tariff's filters, the limit applies only then. Each kWh of excess
+    costs `excess_cost`, by default 20 × the median buy price. A series of limits is known `notice_hours` ahead, and the
     background only up to the present slot.
     """
 

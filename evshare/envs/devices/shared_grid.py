@@ -1,4 +1,4 @@
-"""The limits that stations share. Nothing is cut: each limit's worst row is past its room by an excess, which has a price.
+"""The limits that stations share. They cut nothing: what a limit's worst row exceeds its room by has a price.
 
 The stations pay it in proportion to their terms in that row, as far as those push it.
 """
