@@ -16,7 +16,7 @@ from evshare.data.model import limits
 from evshare.data.model.parts import Station, Tariff, ring
 from evshare.data.model.scenario import Scenario
 from evshare.data.model.slot_grid import DEFAULT_START
-from evshare.data.synthetic import site_kinds, workplace
+from evshare.data.synthetic import grid_sites, site_kinds, workplace
 from evshare.data.synthetic.weather import SLOTS_PER_HOUR, clear_sky, hours_of_day, persistent, sky
 from evshare.data.variants import filling_in, split_hours
 from evshare.errors import EvshareError, check_choice, check_whole
@@ -75,14 +75,19 @@ def synthetic_scenario(
     def stream(number: int) -> Generator:
         return np.random.default_rng([check_whole("seed", seed), BUILT_IN.index(name), number])
 
-    if name in site_kinds.KINDS:
+    if name in (kinds := site_kinds.KINDS | grid_sites.KINDS):
         if (stations, neighbours) != (3, None):
             raise EvshareError(f"{name} has its own stations and links. Leave out stations and neighbours.")
-        make, per_hour = site_kinds.KINDS[name]
+        make, per_hour = kinds[name]
         draws = site_kinds.Draws(stream(0), 7 * check_whole("weeks", weeks, 1), per_hour)
         limits.check_size(1, draws.slots)
         return Scenario(
-            *make(draws), name, 60 / per_hour, DEFAULT_START, slots=draws.slots, notes=[SYNTHETIC]
+            **make(draws),
+            name=name,
+            slot_minutes=60 / per_hour,
+            start=DEFAULT_START,
+            slots=draws.slots,
+            notes=[SYNTHETIC],
         )
     slots = check_whole("weeks", weeks, 1) * 7 * SLOTS_PER_DAY
     limits.check_size(check_whole("stations", stations, 1), slots)

@@ -1,12 +1,12 @@
 """Four kinds of charging site. Their sizes, habits and prices are plausible guesses, fitted to no measurement."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from evshare.arrays import Floats
+from evshare.arrays import Flags, Floats
 from evshare.data.model.parking import Vehicles
 from evshare.data.model.parts import Battery, Link, Station, Tariff
 from evshare.data.model.session_table import Sessions
@@ -14,7 +14,7 @@ from evshare.data.model.slot_grid import DEFAULT_START_S
 from evshare.data.model.tariff_rules import DemandCharge, Period
 from evshare.data.synthetic import weather
 
-Parts = tuple[Sequence[Station], Tariff, Sequence[Link]]
+Parts = dict[str, Any]  # keywords of `Scenario`
 
 
 class Draws(NamedTuple):
@@ -28,6 +28,10 @@ class Draws(NamedTuple):
     def slots(self) -> int:
         return 24 * self.days * self.per_hour
 
+    @property
+    def is_weekday(self) -> Flags:
+        return np.arange(self.slots) // (24 * self.per_hour) % 7 < 5
+
     def midnights_h(self, weekday: int, weekend: int, fleet: bool = False) -> Floats:
         """An entry for each vehicle: the hour at which its day starts. Only a fleet's number is sure."""
         usual = np.where(np.arange(self.days) % 7 < 5, weekday, weekend)
@@ -40,6 +44,13 @@ class Draws(NamedTuple):
 
     def jitter(self, share: float) -> Floats:
         return self.rng.uniform(1 - share, 1 + share, self.slots)
+
+    def hourly_prices(self) -> Floats:
+        """Wholesale, with peaks in the morning and the evening, and a level that drifts from day to day."""
+        shape = 0.08 + 0.04 * self.bell(8, 1.5) + 0.09 * self.bell(19, 2) - 0.03 * self.bell(3, 2)
+        hourly = shape.reshape(-1, self.per_hour).mean(axis=1)
+        hourly *= np.exp(0.25 * weather.persistent(self.rng, len(hourly), 24, per_hour=1))
+        return (hourly + self.rng.normal(0, 0.008, len(hourly))).repeat(self.per_hour)
 
     def vehicles(
         self, arrival_h: Floats, departure_h: Floats, kwh: Floats, charger_kw: float, unmet_cost: float
@@ -58,7 +69,7 @@ def _bus_depot(draws: Draws) -> Parts:
     back_h, out_h = (day_h + draws.rng.uniform(a, b, len(day_h)) for a, b in ((18.5, 24.5), (28.5, 31)))
     buses = draws.vehicles(back_h, out_h, draws.rng.normal(300, 40, len(day_h)).clip(150, 420), 150, 1.8)
     tariff = Tariff(0.18, periods=[Period(0.09, hours=(22, 6))], demand_charges=[DemandCharge(15)])
-    return [Station("depot", 40, vehicles=buses, import_limit_kw=2500)], tariff, []
+    return {"stations": [Station("depot", 40, vehicles=buses, import_limit_kw=2500)], "tariff": tariff}
 
 
 def _motorway_hub(draws: Draws) -> Parts:
@@ -68,7 +79,7 @@ def _motorway_hub(draws: Draws) -> Parts:
     cars = draws.vehicles(arrival_h, arrival_h + stay_h, rng.uniform(90, 100, len(day_h)) * stay_h, 100, 1.4)
     battery = Battery(max_kwh=600, charge_kw=400, discharge_kw=400)
     hub = Station("hub", 20, battery=battery, vehicles=cars, import_limit_kw=2000)
-    return [hub], Tariff(0.14, demand_charges=[DemandCharge(25)]), []
+    return {"stations": [hub], "tariff": Tariff(0.14, demand_charges=[DemandCharge(25)])}
 
 
 def _apartments(draws: Draws) -> Parts:
@@ -77,11 +88,8 @@ def _apartments(draws: Draws) -> Parts:
     away_h = day_h + rng.normal(31.5, 1, len(day_h)).clip(29, 35)
     cars = draws.vehicles(home_h, away_h, rng.gamma(4, 5, len(day_h)).clip(3, 50), 11, 2.0)
     flats_kw = (18 + 15 * draws.bell(7.5, 1.2) + 40 * draws.bell(19, 2)) * draws.jitter(0.15)
-    shape = 0.08 + 0.04 * draws.bell(8, 1.5) + 0.09 * draws.bell(19, 2) - 0.03 * draws.bell(3, 2)
-    hourly = shape.reshape(-1, draws.per_hour).mean(axis=1)
-    hourly *= np.exp(0.25 * weather.persistent(rng, len(hourly), 24, per_hour=1))
-    tariff = Tariff((hourly + rng.normal(0, 0.008, len(hourly))).repeat(draws.per_hour), buy_fee=0.12)
-    return [Station("block", flats_kw, vehicles=cars, import_limit_kw=90)], tariff, []
+    tariff = Tariff(draws.hourly_prices(), buy_fee=0.12)
+    return {"stations": [Station("block", flats_kw, vehicles=cars, import_limit_kw=90)], "tariff": tariff}
 
 
 def _business_park(draws: Draws) -> Parts:
@@ -94,8 +102,7 @@ def _business_park(draws: Draws) -> Parts:
     back_h, out_h = (day_h + rng.uniform(a, b, len(day_h)) for a, b in ((16, 20), (29, 31)))
     vans = draws.vehicles(back_h, out_h, rng.uniform(30, 70, len(day_h)), 22, 2.0)
 
-    is_open = np.arange(draws.slots) // (24 * draws.per_hour) % 7 < 5
-    office_kw = 15 + 45 * draws.bell(13, 3.5) * is_open * draws.jitter(0.1)
+    office_kw = 15 + 45 * draws.bell(13, 3.5) * draws.is_weekday * draws.jitter(0.1)
     region = weather.persistent(rng, draws.slots, 20, draws.per_hour)
     pv_kw = (
         200 * weather.clear_sky(draws.slots, draws.per_hour) * weather.sky(rng, 1.5, region, draws.per_hour)
@@ -108,7 +115,8 @@ def _business_park(draws: Draws) -> Parts:
     ]
     periods = [Period(0.10, hours=(23, 7)), Period(0.35, days="weekdays", hours=(16, 21))]
     tariff = Tariff(0.20, 0.04, periods=periods, demand_charges=[DemandCharge(12)])
-    return stations, tariff, [Link("office", "warehouse", 80), Link("warehouse", "vans", 80)]
+    links = [Link("office", "warehouse", 80), Link("warehouse", "vans", 80)]
+    return {"stations": stations, "tariff": tariff, "links": links}
 
 
 # By name: what makes the site, and its slots in an hour.
