@@ -30,6 +30,10 @@ def suggest(word: object, known: Collection[str]) -> str:
     return (f"Did you mean {near[0]!r}? " if near else "") + f"Choose from: {listed}."
 
 
+def some(items: list[str], most: int = 5) -> str:
+    return ", ".join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)
+
+
 def check_choice(key: str, value: object, known: Collection[str]) -> None:
     if not isinstance(value, str) or value not in known:
         raise EvshareError(f"Unknown {key} {value!r}. {suggest(value, known)}")

@@ -15,7 +15,7 @@ from evshare.data.model.checked import blaming
 from evshare.data.model.declared import POWER, series_quantities
 from evshare.data.model.device import Device
 from evshare.data.model.feeder import Feeder
-from evshare.data.model.lines import BUILT_IN_KV
+from evshare.data.model.line_table import BUILT_IN_KV
 from evshare.data.model.parking import Vehicles
 from evshare.data.model.parts import Link, Station, Tariff, all_pairs, check_kinds
 from evshare.data.model.scenario import Scenario, check_names
@@ -125,8 +125,10 @@ def _tariff(table: Any, read: Read, folder: Path) -> tuple[Tariff, list[str]]:
 
 def _feeder(table: Any, read: Read, folder: Path) -> Feeder:
     keys = _arguments(table, read)
-    if isinstance(table.lines, str) and table.lines not in BUILT_IN_KV:
-        keys["lines"] = folder / Path(table.lines).expanduser()
+    if isinstance(lines := table.lines, str) and lines not in BUILT_IN_KV:
+        lines = {"file": lines}
+    if isinstance(lines, dict) and isinstance(lines.get("file"), str):
+        keys["lines"] = lines | {"file": folder / Path(lines["file"]).expanduser()}
     return Feeder(**keys)
 
 

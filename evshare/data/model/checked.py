@@ -125,6 +125,11 @@ def in_slots(series: Series, first: int, stop: int) -> Floats:
     return np.full(stop - first, series)
 
 
+def is_empty(cell: object) -> bool:
+    """As text, so that the missing values of numpy and pandas need neither."""
+    return str(cell).strip() in ("", "None", "nan", "NaT", "<NA>")
+
+
 def listed(key: str, given: Any) -> tuple[Any, ...]:
     if isinstance(given, str | Mapping) or not np.iterable(given):
         raise EvshareError(f"{key} must be a list, not {given!r:.60}.")

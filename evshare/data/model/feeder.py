@@ -1,12 +1,14 @@
 """The distribution network along which the stations lie."""
 
 from dataclasses import dataclass, field
-from typing import Annotated
+from typing import Annotated, Any
 
 from evshare.data.model.checked import HasSeries, blaming
-from evshare.data.model.declared import Penalty, Range, Series
-from evshare.data.model.lines import BUILT_IN_KV, Lines
-from evshare.errors import EvshareError
+from evshare.data.model.declared import FORMAT_4, Penalty, Range, Series
+from evshare.data.model.line_table import BUILT_IN_KV
+from evshare.data.model.lines import Lines
+from evshare.data.model.pandapower_net import read_net
+from evshare.errors import EvshareError, check_choice
 
 MOST_LOAD_SHARE = 1e6
 PerUnit = Annotated[float, Range(0, 2)]
@@ -16,17 +18,21 @@ PerUnit = Annotated[float, Range(0, 2)]
 class Feeder(HasSeries):
     """A balanced radial network at `kv`, between phases. Its voltages, from `min_pu` to `max_pu`, limit the stations.
 
-    `lines` is "ieee33", the path of a CSV file, or rows. Each has `from`, `to`, `r_ohm`, `x_ohm`, and the `load_kw` and
-    `load_kvar` at its far end. A line with a `rating_kw` is also a limit on the stations beyond it. `load_share`, a
-    number or a series, scales the loads. Each kWh of excess costs `excess_cost`, by default 20 × the median buy price.
+    `lines` is "ieee33", the path of a table, a list of dicts, a dict of columns or a DataFrame. Each line runs away
+    from the root, and has `from`, `to`, `r_ohm` and `x_ohm`. It may have the `load_kw` and `load_kvar` at its far end,
+    and a `rating_kw`, which makes it a limit on the stations beyond it.
+
+    The root is held at `root_pu`. `load_share`, a number or a series, scales the loads. Each kWh of excess costs
+    `excess_cost`, by default 20 × the median buy price.
     """
 
-    lines: Lines = field(repr=False)
+    lines: Lines | Any = field(repr=False)
     kv: Annotated[float, Range(0, 2000, above=True)] = None  # type: ignore[assignment]
     load_share: Annotated[Series, Range(0, MOST_LOAD_SHARE)] = field(default=1.0, repr=False)
     min_pu: PerUnit = 0.95
     max_pu: PerUnit = 1.05
     excess_cost: Penalty | None = None
+    root_pu: Annotated[float, Range(0.5, 2)] = field(default=1.0, metadata=FORMAT_4)
 
     def __post_init__(self, _placed: tuple[int, float] | None) -> None:
         self._set("_placed", _placed)
@@ -39,3 +45,20 @@ class Feeder(HasSeries):
             self._check_fields()
             if self.min_pu >= self.max_pu:
                 raise EvshareError(f"max_pu ({self.max_pu:g}) must be above min_pu ({self.min_pu:g}).")
+
+    @classmethod
+    def from_pandapower(
+        cls, net: Any, *, ext_grid: int | None = None, rated: str = "transformers", **options: Any
+    ) -> "Feeder":
+        """The radial network that an `ext_grid` feeds, whose buses keep their indices. `options` are `Feeder`'s.
+
+        Transformers and closed switches between buses become lines, and all impedances are referred to one voltage.
+        Static generators are negative loads. A warning and `scenario.notes` say what was left out.
+
+        `rated` says whose ratings become limits: "transformers", "all" or "none". Each adds two rows to every program.
+        """
+        with blaming("pandapower net"):
+            for key in options:
+                check_choice("option", key, ("load_share", "min_pu", "max_pu", "excess_cost", "root_pu"))
+            read = read_net(net, ext_grid, rated)
+        return cls(**read | options)

@@ -12,14 +12,15 @@ from evshare.arrays import Floats, Ints
 from evshare.data.model import limits
 from evshare.data.model.feeder import Feeder
 from evshare.data.model.grid_rows import EXPORT, IMPORT, GridRows
-from evshare.data.model.lines import bus_name
+from evshare.data.model.line_table import bus_name
 from evshare.data.model.parts import Station
 from evshare.data.model.power_flow import ac_flows
 from evshare.errors import EvshareError, suggest
 
 FEEDER = "feeder"  # the name of the limit on voltages
-# Rooms are worked out at load shares that are this far apart in asinh, and are cubic in between. That is within
-# 1e-9 per unit of a flow for each slot, and lets a forecast have rooms too. The knots do not depend on the data.
+# Rooms are worked out at load shares that are this far apart in asinh, and are cubic in between. That lets a
+# forecast have rooms too, as the knots do not depend on the data. It is within 1e-9 per unit of a flow for each slot
+# while all voltages are above 0.85, within 1e-7 above 0.7, and worse only at the edge of voltage collapse.
 KNOT_STEP = 1 / 128
 
 
@@ -59,13 +60,14 @@ class FeederRows:
             np.append(np.tile(moved, 2), np.full(2 * len(rated), -1)),
             side[:, None] * weights,
         )
-        shares = np.sinh(KNOT_STEP * np.arange(-2, self._knots(np.max(feeder.load_share))[0] + 2))
+        highest = np.max(feeder.load_share)
+        shares = np.sinh(KNOT_STEP * np.arange(-2, self._knots(highest)[0] + 2))
         voltage_pu, line_kw, _ = ac_flows(
             feeder,
             shares,
             self.buses[:0],
             np.empty((len(shares), 0)),
-            lambda case: f"under its own loads, at a load_share of {shares[case]:.3g}",
+            lambda case: f"under its own loads, at a load_share of {shares[case]:.3g} (its highest is {highest:.3g})",
         )
         v, flow_kw = voltage_pu[:, moved], line_kw[:, rated].repeat(2, axis=1)
         margins_kw = lines.rating_kw[rated].repeat(2) - side[2 * len(moved) :] * flow_kw
@@ -83,7 +85,8 @@ class FeederRows:
 
         imports_kw, trunks = np.vstack([0 * kw, np.diag(kw)]), self._feeder.lines.trunks
         v = ac_flows(self._feeder, np.ones(len(imports_kw)), self.buses, imports_kw, case_name).voltage_pu
-        return np.maximum(v[0] - v[1:], 0).T / kw * (trunks[:, None] == trunks[self.buses]) * (self.buses > 0)
+        is_moved = (trunks[:, None] == trunks[self.buses]) & (trunks[self.buses] >= 0)
+        return np.maximum(v[0] - v[1:], 0).T / kw * is_moved
 
     @staticmethod
     def _knots(load_share: Floats) -> tuple[Ints, Floats]:

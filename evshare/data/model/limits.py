@@ -53,6 +53,12 @@ def check_links(links: int) -> None:
     check_limit("links", links, LINKS, "Link each station to its neighbours only.")
 
 
+def check_buses(lines: int) -> None:
+    if not lines:
+        raise EvshareError("it has no lines. A feeder needs at least one.")
+    check_limit("buses", lines + 1, BUSES, "Merge buses that have no station.")
+
+
 def check_rows(rows: int, stations: int, episode_slots: int = 0) -> None:
     fix = "Use fewer limits, buses or rated lines"
     check_limit("rows of the shared grid", rows, GRID_ROWS, f"{fix}.")

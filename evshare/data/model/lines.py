@@ -1,11 +1,8 @@
 """The lines of a radial network, and the tree that they form."""
 
-import csv
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import InitVar, dataclass, field
 from functools import cached_property
-from importlib.resources import files
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,19 +10,17 @@ import numpy as np
 from evshare.arrays import Flags, Floats, Ints, frozen
 from evshare.data.model import limits
 from evshare.data.model.checked import Immutable
-from evshare.errors import EvshareError
+from evshare.data.model.declared import FORMAT_4
+from evshare.data.model.line_table import NUMBERS, bus_name, line_columns
+from evshare.data.model.tree import walk
+from evshare.errors import EvshareError, check_number
 
-BUILT_IN_KV = {"ieee33": 12.66}  # the feeder of Baran and Wu (1989)
-
-
-def bus_name(bus: object) -> str:
-    """Bus 18 is the same as "18" and 18.0."""
-    return str(int(bus)) if isinstance(bus, Real) and float(bus).is_integer() else str(bus).strip()  # type: ignore[call-overload]
+NEGLIGIBLE = 1e-7  # of all impedance: a line with less would drown the power flow in rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Lines(Immutable):
-    """One value for each line. It runs away from the root, and its load is at its far end, `to_bus`.
+    """One value for each line. It runs away from the root, and its load and its shunt are at its far end, `to_bus`.
 
     `buses` lists the root and then each line's far end, so line k feeds bus k + 1. An infinite rating is none.
     """
@@ -38,38 +33,60 @@ class Lines(Immutable):
     load_kvar: Floats
     rating_kw: Floats
     notes: Sequence[str] = field(default=(), compare=False)  # what was done to them on their way in
+    shunt_kw: Floats | None = field(default=None, metadata=FORMAT_4)  # drawn at 1 per unit, and as v²
+    shunt_kvar: Floats | None = field(default=None, metadata=FORMAT_4)
+    ratio: Floats | None = field(default=None, metadata=FORMAT_4)  # of an ideal transformer at the near end
+    rows: InitVar[Sequence[int] | None] = None  # their numbers in a file, for messages
 
-    def __post_init__(self) -> None:
-        limits.check_limit("buses", len(self.to_bus) + 1, limits.BUSES, "Merge buses that have no station.")
+    def __post_init__(self, rows: Sequence[int] | None) -> None:
+        limits.check_buses(len(self))
         for key in ("from_bus", "to_bus"):
             self._set(key, tuple(map(bus_name, getattr(self, key))))
-        for key in ("r_ohm", "x_ohm", "load_kw", "load_kvar", "rating_kw"):
-            self._set(key, frozen(np.array(getattr(self, key), float)))
         self._set("notes", tuple(self.notes))
-        if len(set(self.to_bus)) < len(self.to_bus) or len(set(self.from_bus) - set(self.to_bus)) != 1:
-            raise EvshareError("the lines do not form a tree.")
+
+        def place(k: int) -> str:
+            return f"row {rows[k] if rows else k + 1} (bus {self.from_bus[k]} to {self.to_bus[k]})"
+
+        for key, (_, low, high) in NUMBERS.items():
+            if getattr(self, key) is not None:
+                self._set(key, values := frozen(np.array(getattr(self, key), float)))
+                is_good = (values >= low) & (values <= high) | (values == np.inf) & (key == "rating_kw")
+                for k in np.flatnonzero(~is_good):
+                    check_number(f"{place(k)}: {key}", values[k].item(), low, high)
+        for k in np.flatnonzero(self.rating_kw == 0):
+            raise EvshareError(f"{place(k)}: rating_kw is 0. For a line with no rating, leave it blank.")
+
+        fed = set(self.to_bus)
+        root = next((bus for bus in self.from_bus if bus not in fed), self.from_bus[0])
+        steps = walk(list(zip(self.from_bus, self.to_bus, strict=True)), root, place)
+        for k in sorted(set(range(len(self))) - set(steps)):
+            raise EvshareError(
+                f"{place(k)} is on an island: no line joins it to bus {root}, which is taken as the root. Add the "
+                "missing line, or correct a bus's name."
+            )
+        for k in (k for k, (near, _) in steps.items() if near != self.from_bus[k]):
+            raise EvshareError(
+                f"{place(k)} runs towards bus {root}, which is taken as the root. Swap its from and to: each line runs "
+                "away from the root, and its load is at its far end."
+            )
+        self._set("_outwards", list(steps))
 
     @classmethod
     def of(cls, given: Any) -> "Lines":
-        """From a built-in name, the path of a table, or rows."""
-        if isinstance(given, Lines):
-            return given
-        if isinstance(given, str) and given in BUILT_IN_KV:
-            given = files(__package__).joinpath(f"{given}.csv")
-        rows: Sequence[Mapping[str, Any]] = given
-        if not isinstance(given, list | tuple):
-            with open(given) as file:
-                rows = list(csv.DictReader(file))
-        needed = ([row[key] for row in rows] for key in ("from", "to", "r_ohm", "x_ohm"))
-        others = {"load_kw": 0.0, "load_kvar": 0.0, "rating_kw": np.inf}
-        return cls(*needed, *([row.get(key, default) for row in rows] for key, default in others.items()))  # type: ignore[arg-type]
+        """From anything that `Feeder` takes as its `lines`."""
+        return given if isinstance(given, Lines) else cls(**line_columns(given))
 
     def __len__(self) -> int:
         return len(self.to_bus)
 
+    @property
+    def outwards(self) -> list[int]:
+        """The lines in an order in which each follows the one that feeds it."""
+        return vars(self)["_outwards"]
+
     @cached_property
     def buses(self) -> tuple[str, ...]:
-        return (*set(self.from_bus) - set(self.to_bus), *self.to_bus)
+        return (self.from_bus[self.outwards[0]], *self.to_bus)
 
     @cached_property
     def numbers(self) -> dict[str, int]:
@@ -90,9 +107,27 @@ class Lines(Immutable):
         return found
 
     @cached_property
+    def gains(self) -> Floats:
+        """For each bus, the product of the ratios on its path."""
+        found = np.ones(len(self) + 1)
+        if self.ratio is not None:
+            for k in self.outwards:
+                found[k + 1] = found[self.near_ends[k]] * self.ratio[k]
+        return found
+
+    @cached_property
+    def nodes(self) -> Ints:
+        """For each bus, the one nearest the root to which lines with no impedance join it; most are their own."""
+        z_ohm, found = np.hypot(self.r_ohm, self.x_ohm), np.arange(len(self) + 1)
+        is_short = z_ohm <= NEGLIGIBLE * z_ohm.sum()
+        for k in filter(is_short.__getitem__, self.outwards):
+            found[k + 1] = found[self.near_ends[k]]
+        return found
+
+    @cached_property
     def trunks(self) -> Ints:
-        """For each bus, the line by which its path leaves the root; −1 for the root."""
-        ancestors = np.append(0, np.where(self.near_ends > 0, self.near_ends, 1 + np.arange(len(self))))
-        for _ in range(len(ancestors).bit_length()):
-            ancestors = ancestors[ancestors]
-        return ancestors - 1
+        """For each bus, the first line with an impedance on its path from the root; −1 where there is none."""
+        found = np.full(len(self) + 1, -1)
+        for k in filter(lambda k: self.nodes[k + 1], self.outwards):
+            found[k + 1] = found[near] if self.nodes[near := self.near_ends[k]] else k
+        return found

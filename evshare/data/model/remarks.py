@@ -9,6 +9,7 @@ from evshare.data.model.feeder import Feeder
 from evshare.data.model.parking import Parked, Stays
 from evshare.data.model.parts import MIN_SPREAD, Station, Tariff
 from evshare.data.model.shared_limit import Limit
+from evshare.errors import some
 
 UNMET_FACTOR, EXCESS_FACTOR, LOST_LOAD_FACTOR = 10, 20, 100  # of the usual buy price
 SELL_CUT = "The sell price was cut"
@@ -53,7 +54,7 @@ def on_unpaid_exports(stations: list[Station], tariff: Tariff) -> Iterator[str]:
         return
     if names := [s.name for s in stations if s.export_limit_kw != 0 and np.any(s.pv_kw > s.demand_kw)]:
         yield (
-            f"{_UNPAID} so PV that is exported at {_some(names)} earns nothing. If exports are paid, set sell in "
+            f"{_UNPAID} so PV that is exported at {some(names)} earns nothing. If exports are paid, set sell in "
             "the tariff: without it, storing and sharing seem to save more than they do."
         )
 
@@ -66,7 +67,7 @@ def on_cheap_refusals(stations: list[Station], buy: Floats) -> Iterator[Remark]:
     if cheap := {name: cost for name, cost in costs.items() if cost < dearest}:
         lowest = min(cheap.values())
         text = (
-            f"{_REFUSALS} at {_some(list(cheap))}: unmet_cost, {lowest:.4g}, is below the buy price in "
+            f"{_REFUSALS} at {some(list(cheap))}: unmet_cost, {lowest:.4g}, is below the buy price in "
             f"{np.sum(buy > lowest):,} of {len(buy):,} slots. To prevent that, raise it above {dearest:.4g}."
         )
         yield text, any(given[name] is None for name in cheap)
@@ -85,14 +86,14 @@ def on_penalties(stations: list[Station], buy: Floats, currency: str) -> Iterato
     ):
         if names:
             price, origin = usual_price(buy)
-            yield f"{_DEFAULT} {key} is {factor * price:.4g} {currency} per kWh at {_some(names)}: {factor} × {origin}."
+            yield f"{_DEFAULT} {key} is {factor * price:.4g} {currency} per kWh at {some(names)}: {factor} × {origin}."
 
 
 def on_excess_costs(parts: list[Limit | Feeder], buy: Floats, currency: str) -> Iterator[str]:
     if names := [getattr(part, "name", "the feeder") for part in parts if part.excess_cost is None]:
         price, origin = usual_price(buy)
         yield (
-            f"{_DEFAULT} excess_cost is {EXCESS_FACTOR * price:.4g} {currency} per kWh for {_some(names)}: "
+            f"{_DEFAULT} excess_cost is {EXCESS_FACTOR * price:.4g} {currency} per kWh for {some(names)}: "
             f"{EXCESS_FACTOR} × {origin}."
         )
 
@@ -101,22 +102,22 @@ def on_missing_vehicles(parking: Parking) -> Iterator[str]:
     """Those that a user would not expect to lose."""
     if full := {name: each for name, each in parking.items() if each.turned_away}:
         counts = [f"{p.turned_away:,} at {name} ({p.turned_away_kwh:,.1f} kWh)" for name, p in full.items()]
-        yield f"{_LEFT_OUT}, as they found no free charger: {_some(counts)}. Raise chargers to serve them."
+        yield f"{_LEFT_OUT}, as they found no free charger: {some(counts)}. Raise chargers to serve them."
     if empty := [name for name, each in parking.items() if each.outside and not len(each.stays.kwh)]:
-        yield f"{_LEFT_OUT}: all at {_some(empty)}, as none is in the scenario's span. Check start and the dates."
+        yield f"{_LEFT_OUT}: all at {some(empty)}, as none is in the scenario's span. Check start and the dates."
 
 
 def on_sessions(parking: Parking) -> Iterator[str]:
     if counts := [
         f"{p.outside:,} at {name}" for name, p in parking.items() if p.outside and len(p.stays.kwh)
     ]:
-        yield f"{_LEFT_OUT}, as they are outside the scenario's span: {_some(counts)}."
+        yield f"{_LEFT_OUT}, as they are outside the scenario's span: {some(counts)}."
     if counts := [
         f"{p.capped:,} at {name} (by {p.capped_kwh:,.1f} kWh)" for name, p in parking.items() if p.capped
     ]:
-        yield f"{_CAPPED} to what charger_kw delivers in the stay: {_some(counts)}."
+        yield f"{_CAPPED} to what charger_kw delivers in the stay: {some(counts)}."
     if counts := [f"{p.stated_backwards:,} at {name}" for name, p in parking.items() if p.stated_backwards]:
-        yield f"{_BACKWARDS} the arrival: {_some(counts)}. Those drivers are taken to state one slot."
+        yield f"{_BACKWARDS} the arrival: {some(counts)}. Those drivers are taken to state one slot."
     kwh = sum(each.overhanging_kwh for each in parking.values())
     if kwh > LARGE_SHARE * _requested_kwh(parking):
         yield f"{_ENDS}, which share their requests by time: {kwh:,.1f} kWh fall outside it."
@@ -125,11 +126,11 @@ def on_sessions(parking: Parking) -> Iterator[str]:
 def on_drivers(stations: list[Station]) -> Iterator[Remark]:
     vehicles = {station.name: station.vehicles for station in stations if station.vehicles}
     if names := [name for name, each in vehicles.items() if each.misjudge]:
-        yield f"{_DRAWN} at {_some(names)}: it is synthetic, with the errors of ACN's drivers.", False
+        yield f"{_DRAWN} at {some(names)}: it is synthetic, with the errors of ACN's drivers.", False
     if names := [name for name, each in vehicles.items() if each.lend_kwh and not each.discharge_kw]:
-        yield f"{_KEPT} at {_some(names)}, as lend_kwh is set without discharge_kw. Add that.", True
+        yield f"{_KEPT} at {some(names)}, as lend_kwh is set without discharge_kw. Add that.", True
     if names := [name for name, each in vehicles.items() if each.discharge_kw > each.charger_kw]:
-        yield f"{_RATED} at {_some(names)}, so vehicles give no more than charger_kw.", True
+        yield f"{_RATED} at {some(names)}, so vehicles give no more than charger_kw.", True
 
 
 def on_tariff(tariff: Tariff, slot_minutes: float) -> Iterator[Remark]:
@@ -184,7 +185,3 @@ def _requested_kwh(parking: Parking) -> float:
 
 def _share(share: float) -> str:
     return f"{share:.1%}" if share >= 0.001 else "under 0.1%"
-
-
-def _some(items: list[str], most: int = 5) -> str:
-    return ", ".join(items[:most]) + f" and {len(items) - most:,} more" * (len(items) > most)

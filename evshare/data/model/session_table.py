@@ -9,7 +9,7 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints, frozen
 from evshare.data.model import limits
-from evshare.data.model.checked import Immutable, listed
+from evshare.data.model.checked import Immutable, is_empty, listed
 from evshare.data.model.declared import FORMAT_3
 from evshare.data.model.local_time import unix_seconds, zone_name
 from evshare.errors import EvshareError, check_number, note
@@ -114,7 +114,7 @@ def sessions_from_table(table: Any) -> Sessions:
     local = first.tzinfo is None
 
     def number(name: str, row: int, cell: object) -> float:
-        if name in OPTIONAL_COLUMNS and _is_empty(cell):
+        if name in OPTIONAL_COLUMNS and is_empty(cell):
             return np.nan
         if name in _AMOUNTS:
             return check_number(f"session {row}: {name}", cell)
@@ -128,11 +128,6 @@ def sessions_from_table(table: Any) -> Sessions:
     }
     zone = None if local else zone_name(first.tzinfo) or first.strftime("%z")
     return Sessions(**arrays, local=local, zone=None if zone == "+0000" else zone, notes=tuple(notes))
-
-
-def _is_empty(cell: object) -> bool:
-    """As text, so that the missing values of numpy and pandas need neither."""
-    return str(cell).strip() in ("", "None", "nan", "NaT", "<NA>")
 
 
 def _column(table: Any, name: str) -> list[Any]:

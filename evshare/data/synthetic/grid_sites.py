@@ -1,4 +1,4 @@
-"""Two sites whose stations share a grid. Their sizes, habits and prices are plausible guesses, fitted to no measurement.
+"""Two sites whose stations share a grid. Their sizes, habits and prices are guesses, fitted to no measurement.
 
 Each kind of station takes a `size`, which scales its vehicles, its loads, its PV, its battery and its connection.
 """
