@@ -13,6 +13,7 @@ from evshare.envs.quantities import Decision, Reading
 from evshare.envs.routing import route
 from evshare.errors import EvshareError
 from evshare.planning.case import Plan
+from evshare.planning.grid_limits import Rooms
 from evshare.policies.bid_segments import (
     BID_COLUMNS,
     CHARGE,
@@ -29,6 +30,7 @@ from evshare.policies.market.curves import HIGH, KWH, LOW
 EAGERNESS = 0.03
 MARGIN_TICK = 1e-4  # of the spread: margins this close differ only by the solver's error
 PRICE_SLACK = 0.1  # a price within this share of its forecast is no reason for a new plan
+ROOM_SLACK = 0.02  # nor is a room that has grown by less
 
 
 def battery_kwh_towards(system: System, reading: Reading, stored_kwh: Floats) -> Floats:
@@ -107,6 +109,19 @@ def still_holds(system: System, forecast: Window, reading: Reading, slot: int) -
     prices = forecast.buy[slot], forecast.sell[slot]
     same_prices = np.allclose((reading.buy, reading.sell), prices, PRICE_SLACK, 0)
     return bool(same_prices and np.allclose(now, then, ROUNDING, 0))
+
+
+def room_holds(system: System, rooms: Rooms | None, plan: Plan, reading: Reading, slot: int) -> bool:
+    """Whether a slot of the plan has no more excess than was planned, and no row that held it back has more room."""
+    if not rooms:
+        return True
+    assert plan.meter_kwh is not None and plan.room_prices is not None
+    grid, meter_kwh, room_kwh = system.grid, plan.meter_kwh[slot], reading.room_kw * system.slot_hours
+    planned_kwh = grid.only(rooms.rows).excess(meter_kwh, rooms.kwh[slot])
+    fits = grid.excess(meter_kwh, room_kwh) <= planned_kwh + 10 * ROUNDING * abs(meter_kwh).sum()
+    has_grown = room_kwh[rooms.rows] > (1 + ROOM_SLACK) * rooms.kwh[slot]
+    binds = plan.room_prices[slot] > MARGIN_TICK * (reading.buy - reading.sell)
+    return bool(fits.all() and not np.any(has_grown & binds))
 
 
 def check_on_course(future: Window, reading: Reading) -> None:

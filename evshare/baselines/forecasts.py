@@ -13,7 +13,9 @@ from evshare.envs import EVShareEnv, System
 from evshare.envs.quantities import Reading
 from evshare.forecasting.expectations import Expectations
 from evshare.forecasting.visits import EVERY_FUTURE, Visits
+from evshare.planning.grid_limits import Rooms, needed_rows
 from evshare.planning.rolling import DailyPlan
+from evshare.planning.steps import Steps
 from evshare.planning.warm_pdhg import WarmPdhg
 
 ERROR_HOURS = 3.0  # how long the errors of a noisy forecast last, and take to reach their full size
@@ -21,10 +23,19 @@ NEED_QUANTILE, STAY_QUANTILE = 0.7, 0.2  # of the draws for a vehicle whose driv
 PV_SHARE = 0.8  # of the expected PV, where a shortfall would leave vehicles short or raise a peak
 
 
+def episode_rooms(env: EVShareEnv) -> Rooms | None:
+    """Slot by slot, with the future known."""
+    if not env.system.grid.rows:
+        return None
+    rows = needed_rows(env.system, room_kw := env.future_rooms())
+    return Rooms(rows, room_kw[:, rows] * env.system.slot_hours)
+
+
 class ExactForecast:
     def __init__(self, env: EVShareEnv) -> None:
         self._env, self._future, self._visits = env, env.future(), Visits.sure(env.system, env.future_stays())
         self.terms, self._inputs = env.future_terms(), env.device_inputs(0, env.system.episode_slots)
+        self._rooms = episode_rooms(env)
 
     def present(self, reading: Reading) -> Visits:
         if self._env.system.misjudges:
@@ -45,11 +56,20 @@ class ExactForecast:
     def device_inputs(self, reading: Reading, slots: int) -> dict[str, Floats]:
         return {name: table[reading.slot :][:slots] for name, table in self._inputs.items()}
 
+    def rooms(self, reading: Reading, steps: Steps) -> tuple[Steps, Rooms | None]:
+        """The steps may gain edges, where a limit's times begin or end."""
+        if not self._rooms:
+            return steps, None
+        kwh = self._rooms.kwh[reading.slot :][: steps.edges[-1]]
+        steps = steps.split(np.isfinite(kwh))
+        return steps, self._rooms._replace(kwh=steps.total(kwh))
+
 
 class NoisyForecast(ExactForecast):
     """The truth times 1 + `noise` × a persistent normal error, for the buy price and each PV and demand.
 
-    A slot's error is drawn once, and fades as the slot comes near. Fresh draws would average out.
+    A slot's error is drawn once, and fades as the slot comes near. Fresh draws would average out. The rooms
+    of a shared grid are exact, as arrivals are.
     """
 
     def __init__(self, env: EVShareEnv, noise: float, seed: int) -> None:
@@ -74,8 +94,8 @@ class NoisyForecast(ExactForecast):
 
 
 def needs_reserve(system: System) -> bool:
-    """Whether a forecast that is too hopeful can leave a vehicle short or raise a peak."""
-    return bool(system.chargers or len(system.peak_prices))
+    """Whether a forecast that is too hopeful can leave a vehicle short, raise a peak or overload the grid."""
+    return bool(system.chargers or len(system.peak_prices) or system.grid.rows)
 
 
 class PastForecast:
@@ -109,10 +129,15 @@ class PastForecast:
             self.daily.renew(reading)
 
     def window(self, reading: Reading, slots: int) -> Window:
-        window = self.expected.mean(slots)
+        window, self._grid_series = self.expected.mean(slots)
         if needs_reserve(self.expected.system):
             window.pv_kwh[1:] *= PV_SHARE
         return window
 
     def device_inputs(self, reading: Reading, slots: int) -> dict[str, Floats]:
         return self.expected.device_inputs(slots)
+
+    def rooms(self, reading: Reading, steps: Steps) -> tuple[Steps, Rooms | None]:
+        """For the slots of the latest `window`."""
+        steps = self.daily.at_rooms(steps)
+        return steps, self.daily.rooms(steps, steps.total(self._grid_series) / steps.slots[:, None])

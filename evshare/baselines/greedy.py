@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from evshare.arrays import Floats
+from evshare.data.model.parts import MIN_SPREAD
 from evshare.data.model.remarks import UNMET_FACTOR
 from evshare.envs.devices.battery import ETA_CHARGE, WEAR
 from evshare.envs.devices.demand import BETA
@@ -22,6 +23,9 @@ from evshare.policies.scale import HISTORY_DAYS
 from evshare.policies.vehicle_segments import prices_by_laxity
 
 _MARGIN = 100 * ROUNDING  # of the prices: enough to outbid the grid, and too little to pay for a higher peak
+_ROOM_FACTOR = (
+    100  # on its dearest bid: the price at which it keeps a shared room, even far from a feeder's end
+)
 
 
 class GreedyPolicy(BasePolicy):
@@ -31,6 +35,9 @@ class GreedyPolicy(BasePolicy):
     laxity at the power that it can count on whoever else arrives, min(rate, (import limit − demand) / chargers), and
     with less than a slot of it charges at any price. It can still deliver a little less than `uncontrolled` at a
     connection too small to fill everyone. No vehicle discharges: a slot's cost says nothing of taking the energy again.
+
+    On a shared grid it keeps the present room, whatever the excess would cost, and the highest bids get it. A station
+    counts on a part of the room that follows its size.
     """
 
     shares = False
@@ -46,6 +53,7 @@ class GreedyPolicy(BasePolicy):
 
     def start(self) -> None:
         self._cheap_slots, self._market.segments = 0, BidSegments.of(self.env)
+        self._market.start(self.env.episode)
 
     def _curves(self, reading: Reading) -> Floats:
         # The margin keeps a price exactly at the threshold from rounding to below it.
@@ -54,6 +62,11 @@ class GreedyPolicy(BasePolicy):
         params, above_buy = self.system.params, reading.buy + _MARGIN * (abs(reading.buy) + abs(reading.sell))
         self._bids[:, VALUE] = (above_buy + params[:, WEAR]) / params[:, ETA_CHARGE] if cheap else 0.0
         prices = self._vehicle_prices(reading, above_buy if cheap else 0.0) if self.system.chargers else None
+        if self.system.grid.rows:
+            dearest = max(
+                abs(above_buy), abs(reading.sell), 0.0 if prices is None else prices.max(), MIN_SPREAD
+            )
+            self._market.price_excess(np.maximum(self.system.grid.excess_costs, _ROOM_FACTOR * dearest))
         return self._market.segments.curves(reading, self._bids, vehicle_prices=prices)
 
     def _vehicle_prices(self, reading: Reading, calm: float) -> Floats:
@@ -68,9 +81,8 @@ class GreedyPolicy(BasePolicy):
         urgent_price = np.maximum(params[:, UNMET_PRICE], reading.buy + step + _MARGIN * size)
         # An unmet_cost that is raised to demand full service must not make it hasty, and so a weaker baseline.
         params[:, UNMET_PRICE] = np.minimum(params[:, UNMET_PRICE], UNMET_FACTOR * size)
-        share_kwh = (self.terms(reading).import_kwh - reading.stations[:, DEMAND]) / np.maximum(
-            params[:, CHARGERS], 1
-        )
+        room_kwh = self._market.segments.sure_import_kwh(reading) - reading.stations[:, DEMAND]
+        share_kwh = room_kwh / np.maximum(params[:, CHARGERS], 1)
         fleet, stations = self._market.segments.fleet(reading), system.charger_stations
         sure_kwh = np.clip(share_kwh[stations], ROUNDING * fleet.rate_kwh, fleet.rate_kwh)
         prices = prices_by_laxity(fleet._replace(params=params, rate_kwh=sure_kwh), calm, system.slot_hours)

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from evshare.baselines.following import bid, follow, still_holds
+from evshare.baselines.following import bid, follow, room_holds, still_holds
 from evshare.baselines.forecasts import ExactForecast, NoisyForecast, PastForecast, needs_reserve
 from evshare.data.model import limits
 from evshare.data.model.local_time import DAY_S
@@ -48,7 +48,8 @@ class MpcPolicy(BasePolicy):
     station with vehicles, limits or demand charges, so those follow the plan instead. They plan again as soon as a
     vehicle arrives, a price is 10% off its forecast, or demand or PV differs from it, except for extra PV that can be
     curtailed. With noisy demand, that is in every slot. A user's own device follows the plan too, until one of its
-    inputs differs from the forecast.
+    inputs differs from the forecast. On a shared grid, a plan also ends when it no longer fits the room, or a room that
+    held it back has grown.
 
     **A demand charge** is paid for the whole episode, and a plan covers only a part of it, so charging the plan in
     full would make it too shy of any peak. It pays the share
@@ -63,6 +64,7 @@ class MpcPolicy(BasePolicy):
     - counts on 80% of the expected PV;
     - credits a kWh with 0.5% of the price scale for each hour in a battery or a vehicle, so that it charges early and
       keeps a reserve;
+    - knows the rooms of a shared grid as far as they are announced, and forecasts the rest;
     - knows any timetable of prices, and allows in its shedding budget for slots with no demand.
     """
 
@@ -136,6 +138,7 @@ class MpcPolicy(BasePolicy):
                 holds
                 and not self._has_arrival(reading)
                 and still_holds(self.system, self._window, reading, age)
+                and room_holds(self.system, self._rooms, self._plan, reading, age)
             ):
                 return follow(self.system, self._segments, reading, self._plan, age)
         self._replan(reading)
@@ -173,6 +176,7 @@ class MpcPolicy(BasePolicy):
             slot_of_day = round(window.week_s[0] % DAY_S / (3600 * self.system.slot_hours))
             steps = Steps.growing(slots, self._replan_slots, self._step_slots, slot_of_day)
             steps = steps.split(charges.counts) if charges else steps
+        steps, self._rooms = self._forecast.rooms(reading, steps)
         pools, price_scale, early_credit = None, None, 0.0
         if self.system.chargers:
             self._were_waiting = reading.need_kwh > 0
@@ -195,6 +199,7 @@ class MpcPolicy(BasePolicy):
             unit_price=price_scale,
             margins_slot=self._replan_slots if self._bids else None,
             devices=self._inputs | observed_states(self.system.devices, reading),
+            rooms=self._rooms,
         )
         self._plan = best_plan(self.system, case, self._solver)
 

@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from evshare.baselines.following import check_on_course, follow
+from evshare.baselines.forecasts import episode_rooms
 from evshare.baselines.rehearsal import rehearse
 from evshare.data.model import limits
 from evshare.envs import EVShareEnv
@@ -13,11 +14,12 @@ from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.envs.devices.demand import BETA
 from evshare.envs.own_devices import opening_states
 from evshare.envs.quantities import Reading
-from evshare.errors import note
+from evshare.errors import EvshareError, note
 from evshare.forecasting.visits import Visits
 from evshare.planning.case import Case, Plan
 from evshare.planning.certified import CLOSE_GAP, by_months, certify, check_size, is_long, optimum
 from evshare.planning.charges import charges_ahead
+from evshare.planning.limit_values import LimitValues, limit_values
 from evshare.planning.steps import Steps
 from evshare.planning.vehicle_pools import Pools
 from evshare.policies import BasePolicy, Decision
@@ -39,6 +41,7 @@ def episode_case(env: EVShareEnv) -> Case:
     case = Case(
         steps, future, terms, params[:, INITIAL_KWH], end_value, np.ones(len(params)), budget, devices=devices
     )
+    case = case._replace(rooms=episode_rooms(env))
     if system.chargers:
         visits = Visits.sure(system, env.future_stays())
         case = case._replace(pools=Pools.of(system, visits, steps, np.arange(len(visits.kwh))))
@@ -68,7 +71,7 @@ class OfflinePolicy(BasePolicy):
 
     def start(self) -> None:
         system, self._segments, case = self.system, BidSegments.of(self.env), episode_case(self.env)
-        self._future = case.window
+        self._case, self._future = case, case.window
 
         def cost_of(plan: Plan) -> float:
             return rehearse(
@@ -107,6 +110,15 @@ class OfflinePolicy(BasePolicy):
     def lower_bound(self) -> float:
         """No policy that keeps the promise has a lower adjusted cost in this episode."""
         return float(self._plan.objective)
+
+    def limit_values(self) -> LimitValues:
+        """On a shared grid: the stations' local prices in this episode, and what more room would be worth."""
+        if not self.system.grid.rows:
+            raise EvshareError("This scenario has no shared limit and no feeder. Add one to learn its worth.")
+        first, grid = self.env.first_slot, self.env.scenario.grid
+        span = first, first + self.system.episode_slots
+        margins_kw = grid.margins_kw(grid.series(*span), grid.applies(*span))
+        return limit_values(self.system, self._case, self._plan, margins_kw, solves_again=not self._gap)
 
     def decide(self, reading: Reading) -> Decision:
         check_on_course(self._future, reading)

@@ -1,5 +1,7 @@
 """What the past says of the coming hours and days, as sampled futures or as their mean."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from evshare.arrays import Floats, Ints
@@ -14,6 +16,7 @@ from evshare.forecasting.driver_errors import DriverErrors
 from evshare.forecasting.history import RunningHistory, past_slots
 from evshare.forecasting.past_days import SAMPLED_DAYS, PastDays
 from evshare.forecasting.price_scale import Prices
+from evshare.forecasting.rooms import RoomForecast
 from evshare.forecasting.series import SeriesForecast
 from evshare.forecasting.stated_arrivals import StatedArrivals
 from evshare.forecasting.timetable import Timetable
@@ -21,11 +24,16 @@ from evshare.forecasting.timetable import Timetable
 RECENT_DAYS = 14
 
 
+class Futures(NamedTuple):
+    window: Window
+    grid_series: Floats  # [..., step, series]: each step's mean of the shared grid's series
+
+
 class Expectations:
     """Made at the start of an episode, and told of each slot.
 
     Its series are the two prices, and then amounts in a slot: each station's PV, its demand and its flexible demand.
-    A step is a run of slots, and `spans` holds the length of each.
+    Those of a shared grid come last. A step is a run of slots, and `spans` holds the length of each.
     """
 
     def __init__(self, env: EVShareEnv, sampled_days: int = SAMPLED_DAYS) -> None:
@@ -34,6 +42,10 @@ class Expectations:
         self._published, self.calendar = Timetable(env), env.peak_calendar()
         self.timetable = self._published.prices
         series, self._pv = np.column_stack(past[:-1]), slice(2, 2 + system.stations)
+        self._own = series.shape[1]
+        self.rooms = RoomForecast(env, len(series)) if system.grid.rows else None
+        if self.rooms:
+            series = np.column_stack([series, self.rooms.past])
         is_pv = np.zeros(series.shape[1], bool)
         is_pv[self._pv] = True
         self._history = RunningHistory(series, np.append(past.week_s, self._week_s), system.slot_hours, is_pv)
@@ -58,6 +70,8 @@ class Expectations:
     def add(self, reading: Reading) -> None:
         """Being told of a slot again teaches nothing."""
         self._now = np.concatenate([(reading.buy, reading.sell), reading.stations[:, :STORED].T.ravel()])
+        if self.rooms:
+            self._now = np.append(self._now, self.rooms.add(reading.slot))
         if reading.slot > self.slot:
             self.slot = reading.slot
             self._history.append(self._now)
@@ -109,16 +123,16 @@ class Expectations:
             return np.ones(self.system.stations)
         return np.maximum(np.mean(self.recent().flexible_kwh > 0, axis=0), 0.1)
 
-    def mean(self, slots: int) -> Window:
+    def mean(self, slots: int) -> Futures:
         """From the present slot on, over all recent days."""
         ahead = self._forecast.weights() @ self._forecast.futures(slots - 1)
-        window = self._window(np.vstack([self._now, ahead.T]))
-        return window._replace(week_s=self._week_s[self.slot :][:slots])
+        window = self._window(rows := np.vstack([self._now, ahead.T]))
+        return Futures(window._replace(week_s=self._week_s[self.slot :][:slots]), rows[:, self._own :])
 
     def device_inputs(self, slots: int) -> dict[str, Floats]:
         return self._inputs.mean(slots) if self._inputs else {}
 
-    def sampled(self, spans: Ints) -> Window:
+    def sampled(self, spans: Ints) -> Futures:
         """[future, step]. The first step is the present slot; in the others, today's difference from each day fades."""
         ahead = self._forecast.mean_futures(spans[1:])
         rows = np.empty((self.days.futures, len(spans), len(self._now)))
@@ -128,10 +142,10 @@ class Expectations:
             # A bright morning cannot lift a day above a clear sky, and the brightest days show that.
             pv = rows[:, 1:, self._pv]
             np.minimum(pv, self._forecast.highest(self._pv, spans[1:]).T, out=pv)
-        rows[..., 2:] *= spans[:, None]
-        return self._window(rows)
+        rows[..., 2 : self._own] *= spans[:, None]
+        return Futures(self._window(rows), rows[..., self._own :])
 
-    def replayed(self, spans: Ints) -> Window:
+    def replayed(self, spans: Ints) -> Futures:
         """[future, step], for any number of days: the sampled days just as they were."""
         slots, firsts = self.slot + np.arange(spans.sum()), np.cumsum(spans) - spans
         days = self.days.time_of(slots).astype(int)
@@ -142,10 +156,10 @@ class Expectations:
         rows = np.array([np.add.reduceat(past[-each.clip(1, len(past))], firsts) for each in back])
         known = np.add.reduceat(self.timetable.T[slots], firsts)
         rows[..., :2] = np.where(np.isnan(known), rows[..., :2], known) / spans[:, None]
-        return self._window(rows)
+        return Futures(self._window(rows), rows[..., self._own :] / spans[:, None])
 
     def _window(self, rows: Floats) -> Window:
         """From [..., series]."""
         buy, sell = rows[..., 0], np.minimum(rows[..., 1], rows[..., 0] - MIN_SPREAD)
-        pv, demand, flexible = np.split(np.maximum(rows[..., 2:], 0), 3, axis=-1)
+        pv, demand, flexible = np.split(np.maximum(rows[..., 2 : self._own], 0), 3, axis=-1)
         return Window(buy, sell, pv, demand, np.minimum(flexible, demand), np.empty(0))

@@ -7,6 +7,7 @@ from evshare.arrays import Floats
 from evshare.data.model.scenario import Window
 from evshare.data.model.terms import Terms
 from evshare.planning.charges import Charges
+from evshare.planning.grid_limits import Rooms
 from evshare.planning.sparse_model import SURE
 from evshare.planning.steps import Steps
 from evshare.planning.vehicle_pools import Pools
@@ -17,7 +18,7 @@ class Hedges(NamedTuple):
 
     early_credit: float = 0.0  # a credit for each slot that a kWh spends in a vehicle
     reserve: float = 0.0  # the same in a battery
-    unmet_margin: float = 0.0  # see `unmet_prices`
+    unmet_margin: float = 0.0  # see `hedged`
     blind_slots: float = 0.0  # how long it takes to learn which future is the true one
 
 
@@ -45,6 +46,7 @@ class Case(NamedTuple):
     margins_slot: int | None = None
     # Of users' own devices: each state as [station], and each input as [slot, station] from the plan's first.
     devices: Mapping[str, Floats] = {}
+    rooms: Rooms | None = None  # of a shared grid
 
 
 class Plan(NamedTuple):
@@ -61,6 +63,8 @@ class Plan(NamedTuple):
     shed_price: Floats  # [station]: of a unit of shedding budget
     device_kwh: dict[str, Floats]  # by field of a `Decision`: what own devices take in each slot of a step
     margins: Floats | None = None  # [2, station]: the last two, smoothed, at the case's `margins_slot`
+    meter_kwh: Floats | None = None  # with a shared grid
+    room_prices: Floats | None = None  # [step, row of the case's `rooms`]: what a kWh more of room would save
 
     @property
     def ceiling_kw(self) -> Floats:

@@ -15,7 +15,7 @@ RESERVE = 0.15  # of the price scale: what a kWh gains by a day in a battery
 # It also gains this many times the demand charges, spread over the episode's hours. With no past day, it gains far
 # more, as all that has not been seen is a surprise.
 PEAK_RESERVE, FIRST_PEAK_RESERVE = 4.0, 40.0
-UNMET_MARGIN, FIRST_UNMET_MARGIN = 0.8, 3.0  # see `unmet_prices`
+UNMET_MARGIN, FIRST_UNMET_MARGIN = 0.8, 3.0  # see `program.hedged`
 # A month's peak that is billed for over a week is too dear to be set by the guesses of a first day. Later, its
 # price makes refusing energy look cheaper than it turns out.
 LONG_UNMET_MARGIN, LONG_FIRST_UNMET_MARGIN = 2.0, 0.8

@@ -2,7 +2,18 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from evshare.arrays import Flags, Floats
+from evshare.data.model.grid_rows import EXPORT, IMPORT
+from evshare.envs import System
+from evshare.planning.case import Case, Plan
+from evshare.planning.grid_limits import Rooms, needed_rows
+from evshare.planning.interior_point import solve_exactly
+from evshare.planning.program import best_plan
+
+MOST_SOLVES = 6
+DUST = 1e-6  # of the bound: a smaller saving is the solver's error
 
 
 class LimitValues(NamedTuple):
@@ -13,3 +24,31 @@ class LimitValues(NamedTuple):
         Floats  # [limit, side]: what 1 kW more of it in every slot would save; NaN where it has no such side
     )
     is_exact: Flags  # [limit, side]: or else it would save at most that
+
+
+def limit_values(
+    system: System, case: Case, plan: Plan, margins_kw: Floats, solves_again: bool
+) -> LimitValues:
+    """`margins_kw` is [slot, row]. The prices of a limit's rows bound what a kW saves, as the optimum is convex in it.
+
+    That bound can be far off where a row is met exactly, as an export limit of 0 is all night. So for the dearest
+    limits the program is solved again with the kW.
+    """
+    assert case.rooms and plan.room_prices is not None
+    grid, rows, hours = system.grid, case.rooms.rows, system.slot_hours
+    gains_kwh = hours * np.clip(margins_kw[:, rows] + 1, 0, 1)  # other customers may take the kW first
+    per_kw, column = np.full((len(grid.names), 2), np.nan), (grid.side == EXPORT).astype(int)
+    per_kw[grid.limit, column] = 0.0
+    np.add.at(per_kw, (grid.limit[rows], column[rows]), np.sum(plan.room_prices * gains_kwh, axis=0))
+    dust = DUST * abs(plan.objective)
+    is_exact = ~(per_kw > dust)
+    for place in np.argsort(-per_kw, axis=None)[: MOST_SOLVES * solves_again]:
+        if not is_exact[limit := place // 2, side := place % 2]:
+            room_kw = np.maximum(
+                margins_kw + ((grid.limit == limit) & (grid.side == (IMPORT, EXPORT)[side])), 0
+            )
+            needed = needed_rows(system, room_kw)
+            wider = case._replace(rooms=Rooms(needed, room_kw[:, needed] * hours))
+            per_kw[limit, side] = plan.objective - best_plan(system, wider, solve_exactly).objective
+            is_exact[limit, side] = True
+    return LimitValues(plan.prices[0], np.where(per_kw <= dust, 0.0, per_kw), is_exact)

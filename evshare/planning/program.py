@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats, Ints
+from evshare.data.model.grid_rows import IMPORT
 from evshare.data.model.terms import Terms
 from evshare.envs.devices.battery import (
     CHARGE_KWH,
@@ -30,6 +31,7 @@ from evshare.envs.own_devices import each_device, range_kw
 from evshare.envs.system import System
 from evshare.planning.case import Case, Plan
 from evshare.planning.charges import Charges as Charges
+from evshare.planning.grid_limits import Added, Rooms, add_limits
 from evshare.planning.own_devices import add_device
 from evshare.planning.sparse_model import Model, Place, Solver
 from evshare.planning.vehicle_pools import Pools
@@ -50,6 +52,7 @@ class Frame(NamedTuple):
     balance: Ints  # [step, station]
     # [step, 1]: more than any optimum moves, so that a vast limit need not reach the solver.
     reach_kwh: Floats
+    most_kwh: Floats  # [step, station]: the most that its own devices take or give
 
     @property
     def params(self) -> Floats:
@@ -69,6 +72,8 @@ class _Blocks(NamedTuple):
     spent: Ints
     ratio_kwh: Floats
     bought: Ints
+    sold: Ints
+    limits: Added | None
     turns_kwh: Callable[[Floats], Floats] | None
     peak: Ints
     taken: list[Ints]  # by each of the users' own devices
@@ -79,7 +84,7 @@ def _add_devices(frame: Frame, links: Callable[[Frame], None] | None = None) -> 
     stored, kept = _battery(frame)
     shed, spent, ratio_kwh = _shedding(frame)
     (links or _links)(frame)
-    bought = _connection(frame, shed)
+    bought, sold = _connection(frame, shed)
     turns_kwh = _vehicles(frame, case.pools) if case.pools else None
     peak = _peaks(frame, case.charges, bought) if case.charges else np.empty((frame.system.stations, 0), int)
     taken = [
@@ -94,7 +99,8 @@ def _add_devices(frame: Frame, links: Callable[[Frame], None] | None = None) -> 
         )
         for i, device in each_device(frame.system.devices)
     ]
-    return _Blocks(stored, kept, shed, spent, ratio_kwh, bought, turns_kwh, peak, taken)
+    limits = _shared_grid(frame, case.rooms, bought, sold) if case.rooms else None
+    return _Blocks(stored, kept, shed, spent, ratio_kwh, bought, sold, limits, turns_kwh, peak, taken)
 
 
 def build_model(system: System, case: Case) -> Model:
@@ -108,7 +114,9 @@ def best_plan(
 ) -> Plan:
     """`links` adds what joins the stations, in place of a flow for each link."""
     frame = _frame(system, case)
-    stored, kept, shed, spent, ratio_kwh, bought, turns_kwh, peak, taken = _add_devices(frame, links)
+    stored, kept, shed, spent, ratio_kwh, bought, sold, limits, turns_kwh, peak, taken = _add_devices(
+        frame, links
+    )
     probed = (
         None
         if case.margins_slot is None
@@ -140,12 +148,16 @@ def best_plan(
         mean_prices[spent] * ratio_kwh,
         device_kwh,
         None if probed is None else probed(values) * [np.ones(system.stations), ratio_kwh],
+        *((values[bought] - values[sold], limits.prices(mean_prices)) if limits else ()),
     )
 
 
 def unmet_prices(system: System, case: Case) -> Floats:
-    """Each station's unmet cost, plus the hedge's margin on the part of it that no buy price reaches."""
-    cost = system.params[:, UNMET_PRICE]
+    return hedged(system.params[:, UNMET_PRICE], case)
+
+
+def hedged(cost: Floats, case: Case) -> Floats:
+    """A penalty, plus the hedge's margin on the part of it that no buy price reaches. Penalties keep their order."""
     return cost + case.hedges.unmet_margin * np.maximum(cost - case.window.buy.max(), 0)
 
 
@@ -179,7 +191,9 @@ def _frame(system: System, case: Case) -> Frame:
     unit_price = case.unit_price or float(np.mean(window.buy - window.sell))
     model = Model(float(most_kwh.mean()) / 10 or 1.0, unit_price, case.chances, case.is_fresh)
     balance = model.rows(at, window.demand_kwh - window.pv_kwh)
-    return Frame(system, case, model, _terms(case), at, balance, 2 * most_kwh.sum(axis=1, keepdims=True))
+    return Frame(
+        system, case, model, _terms(case), at, balance, 2 * most_kwh.sum(axis=1, keepdims=True), most_kwh
+    )
 
 
 def _terms(case: Case) -> Terms:
@@ -242,8 +256,8 @@ def _links(frame: Frame) -> None:
     model.output("flow_kw", flow)
 
 
-def _connection(frame: Frame, shed: Ints) -> Ints:
-    """The grid within its limits, curtailed PV and lost load. Returns what is bought."""
+def _connection(frame: Frame, shed: Ints) -> tuple[Ints, Ints]:
+    """The grid within its limits, curtailed PV and lost load. Returns what is bought and sold."""
     model, at, params, window = frame.model, frame.at, frame.params, frame.case.window
     buy, sell, import_kwh, export_kwh = frame.terms
     # What a kWh saves by being netted against another station's export.
@@ -263,11 +277,29 @@ def _connection(frame: Frame, shed: Ints) -> Ints:
     if np.isfinite(import_kwh).any():
         can_lose = (_mean(frame.case, window.demand_kwh) > 0) & np.isfinite(import_kwh)
         where, demand_kwh = at.only(can_lose), window.demand_kwh[..., can_lose]
-        lost = model.variables(where, 0, demand_kwh, params[LOST_PRICE, where.owner])
+        most_kwh = demand_kwh
+        if frame.case.rooms:  # only a station's own connection loses load, so that is no way round an excess
+            is_cheaper = params[LOST_PRICE] < buy.max() + hedged(
+                frame.system.grid.surcharges(IMPORT), frame.case
+            )
+            past_kwh = np.maximum(window.demand_kwh - window.pv_kwh - import_kwh, 0)
+            most_kwh = np.where(is_cheaper, past_kwh, window.demand_kwh)[..., can_lose]
+        lost = model.variables(where, 0, most_kwh, params[LOST_PRICE, where.owner])
         model.add(frame.balance[can_lose], lost)
         model.add(model.rows(where, demand_kwh, equal=False), np.array([lost, shed[can_lose]]))
         model.output("lost_load_kw", lost, where=can_lose)
-    return bought
+    return bought, sold
+
+
+def _shared_grid(frame: Frame, rooms: Rooms, bought: Ints, sold: Ints) -> Added:
+    """These rows join the stations behind a limit."""
+    grid, (_, _, import_kwh, export_kwh) = frame.system.grid, frame.terms
+    most_kwh = np.minimum(
+        frame.most_kwh + frame.at.slots * frame.system.network.capacity_kwh, frame.reach_kwh
+    )
+    range_kwh = -np.minimum(export_kwh, most_kwh), np.minimum(import_kwh, most_kwh)
+    grid = grid._replace(excess_costs=hedged(grid.excess_costs, frame.case))
+    return add_limits(frame.model, frame.at, grid, rooms, [(bought, 1), (sold, -1)], range_kwh)
 
 
 def _community(frame: Frame, bought: Ints, sold: Ints, netted: Floats) -> None:

@@ -10,13 +10,13 @@ from collections.abc import Callable
 import numpy as np
 
 from evshare.arrays import Floats, Ints
-from evshare.data.model.scenario import Window
 from evshare.envs.fields import BUDGET, ROUNDING, STORED
 from evshare.envs.own_devices import observed_states
 from evshare.envs.quantities import Reading
-from evshare.forecasting.expectations import Expectations
+from evshare.forecasting.expectations import Expectations, Futures
 from evshare.planning.case import Case, Hedges, Plan
 from evshare.planning.charges import Charges, charges_ahead
+from evshare.planning.grid_limits import Rooms, needed_rows
 from evshare.planning.hedges import hedges_for, is_billed_long, unmet_margin
 from evshare.planning.pace import LONGEST_HOURS, Pace
 from evshare.planning.program import best_plan
@@ -27,6 +27,7 @@ from evshare.planning.vehicle_pools import Pools, pool_numbers
 # A controller needs more than a plan that knows its future, so each future's peak is raised to this quantile of all.
 LEAST_QUANTILE = 0.6
 LEAST_STATED_QUANTILE = 0.3  # where drivers misjudge, since the risk that they go is a hedge already
+ROW_SLACK = 0.01  # see `needed_rows`. The market keeps every row in the present slot.
 
 
 class DailyPlan:
@@ -38,6 +39,7 @@ class DailyPlan:
 
     def __init__(self, expected: Expectations, solver: Solver) -> None:
         self.expected, self._solver, self.day = expected, solver, -1
+        self._rows, self._rows_at = np.empty(0, int), -1
 
     def renew(self, reading: Reading) -> bool:
         """Does so if that is due, and says whether it was. `expected` must have been told of the slot."""
@@ -61,10 +63,11 @@ class DailyPlan:
         least = LEAST_STATED_QUANTILE if system.misjudges else LEAST_QUANTILE
         return np.maximum(peaks_kw, np.quantile(peaks_kw, least, axis=0))
 
-    def case(self, reading: Reading, steps: Steps, forecast: Callable[[Ints], Window]) -> Case:
+    def case(self, reading: Reading, steps: Steps, forecast: Callable[[Ints], Futures]) -> Case:
         """What both plans start from. The steps get their share, by time, of the demand charges and shedding budget."""
         expected, system, futures = self.expected, self.expected.system, self.expected.days.futures
-        steps = steps.split(expected.signals[reading.slot :])
+        steps = self.at_rooms(steps.split(expected.signals[reading.slot :]))
+        window, grid_series = forecast(steps.slots)
         slot, slots, pools, charges = reading.slot, steps.edges[-1], None, None
         if expected.arrivals:
             visits = expected.arrivals.present(reading).joined(expected.arrivals.coming(slot, slots))
@@ -78,7 +81,7 @@ class DailyPlan:
         budget_left = np.maximum(reading.stations[:, BUDGET], 0) * (1 - ROUNDING)
         return Case(
             steps=steps,
-            window=forecast(steps.slots),
+            window=window,
             terms=expected.terms.at(np.s_[slot:]),
             start_kwh=reading.stations[:, STORED],
             end_value=expected.end_value(),
@@ -90,7 +93,21 @@ class DailyPlan:
             first_slot=slot,
             unit_price=self.price_scale,
             devices=expected.device_inputs(slots) | observed_states(system.devices, reading),
+            rooms=self.rooms(steps, grid_series),
         )
+
+    def at_rooms(self, steps: Steps) -> Steps:
+        """With edges where a shared grid's room is known to change."""
+        return steps.split(rooms.signals(steps.edges[-1])) if (rooms := self.expected.rooms) else steps
+
+    def rooms(self, steps: Steps, grid_series: Floats) -> Rooms | None:
+        """For steps from the present slot on, given the forecast of each one's mean."""
+        if not (rooms := self.expected.rooms):
+            return None
+        if self._rows_at != rooms.widenings:
+            self._rows_at = rooms.widenings
+            self._rows = needed_rows(self.expected.system, rooms.sample_rooms_kw(), ROW_SLACK)
+        return Rooms(self._rows, rooms.rooms_kwh(self._rows, steps.edges, grid_series))
 
 
 class RollingPlan:

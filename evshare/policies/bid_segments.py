@@ -25,6 +25,7 @@ from evshare.envs.devices.battery import (
 )
 from evshare.envs.devices.connection import CURTAILS, LOST_PRICE
 from evshare.envs.devices.demand import ALPHA
+from evshare.envs.devices.shared_grid import station_sizes_kw
 from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH, UNMET_PRICE, own_rates_kwh
 from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, ROUNDING, STORED
 from evshare.envs.quantities import Decision, Reading
@@ -62,6 +63,14 @@ def curve_parts(system: System, terms: Terms | None) -> tuple[bool, bool]:
     return closed, closed or bool(system.chargers or system.params[:, CURTAILS].any())
 
 
+def import_shares(system: System) -> Floats:
+    """[row, station]: its part of the room of each row that bounds its import, and 0 for the other rows."""
+    if not (grid := system.grid).rows:
+        return np.empty((0, system.stations))
+    sizes_kw = station_sizes_kw(system) + 1e-9
+    return (grid.weights > 0) * sizes_kw / (abs(grid.weights) @ sizes_kw)[:, None]
+
+
 def grid_segments(charges: int) -> Ints:
     return np.array([EXPORT, *range(IMPORT, IMPORT + 1 + charges)])
 
@@ -89,6 +98,7 @@ class BidSegments:
     calendar: PeakCalendar
     discharges: bool  # whether any vehicle may
     charger_fields: list[str]
+    room_shares: Floats  # [row of the shared grid, station]: see `import_shares`
 
     @classmethod
     def of(cls, env: EVShareEnv) -> "BidSegments":
@@ -111,24 +121,40 @@ class BidSegments:
             calendar,
             system.lends,
             system.charger_fields,
+            import_shares(system),
         )
 
     def for_station(self, i: int) -> "BidSegments":
         params = self.params[i : i + 1].copy()
         params[0, FIRST_CHARGER] = 0
         terms = self.terms.at(np.s_[:, i : i + 1])
-        return replace(self, params=params, terms=terms, link_kwh=self.link_kwh[i : i + 1].copy())
+        own = {
+            "link_kwh": self.link_kwh[i : i + 1].copy(),
+            "room_shares": self.room_shares[:, i : i + 1].copy(),
+        }
+        return replace(self, params=params, terms=terms, **own)
 
     def own_reading(self, i: int, reading: Reading) -> Reading:
         """What station i's own meters show."""
         own = {"stations": reading.stations[i : i + 1]}
         first, count = self.params[i, [FIRST_CHARGER, CHARGERS]].astype(int)
-        parts = dict.fromkeys(self.charger_fields, slice(first, first + count)) | {"peak_counts": slice(None)}
+        parts = dict.fromkeys(self.charger_fields, slice(first, first + count)) | dict.fromkeys(
+            ("peak_counts", "room_kw"), slice(None)
+        )
         parts |= dict.fromkeys(("peak_kw", "window_kwh"), slice(i, i + 1))
         own |= {
             key: values[part] for key, part in parts.items() if (values := getattr(reading, key)) is not None
         }
         return Reading(reading.slot, reading.buy, reading.sell, **own)
+
+    def sure_import_kwh(self, reading: Reading) -> Floats:
+        """What each station can count on importing in this slot: its limit, or its part of a shared room."""
+        limit_kwh = Terms(*present_terms(self.terms, reading)).import_kwh
+        if reading.room_kw is None:
+            return limit_kwh
+        shares, room_kwh = self.room_shares, reading.room_kw[:, None] * self.slot_hours
+        parts_kwh = np.multiply(shares, room_kwh, out=np.full(shares.shape, np.inf), where=shares > 0)
+        return np.minimum(limit_kwh, parts_kwh.min(axis=0))
 
     @property
     def first_vehicle(self) -> int:
@@ -221,6 +247,11 @@ class BidSegments:
             max(self.last_resort, dearest_bid),
         )
         add_connection(curves, self.params, reading.stations, *grid, free_kwh, steps)
+        if (
+            reading.room_kw is not None
+        ):  # only a station's own connection loses load, and a shared limit does not
+            spare_kwh = reading.stations[:, PV] + Terms(*grid[0]).import_kwh
+            curves[:, LOST, KWH] = np.minimum(curves[:, LOST, KWH] + spare_kwh, 0)
 
     def decision(self, reading: Reading, clearing: Clearing) -> Decision:
         outcome, flow_kwh = clearing

@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 
 from evshare.arrays import Floats
 from evshare.envs import System
 from evshare.envs.devices.community import COMMUNITY, FEE
+from evshare.envs.devices.vehicles import CHARGERS, UNMET_PRICE
 from evshare.envs.network import Network
 from evshare.envs.own_devices import settle_devices
 from evshare.envs.quantities import Decision, Reading
@@ -21,6 +23,7 @@ from evshare.policies.market.central import CentralMarket
 from evshare.policies.market.meters import MeterMarket, Meters
 from evshare.policies.market.protocol import Bidder, Market
 from evshare.policies.market.settings import AdmmSettings
+from evshare.policies.market.shared_grid import CentralGridMarket, DistributedGridMarket, GridMarket
 from evshare.policies.scale import Scale
 
 
@@ -36,6 +39,10 @@ def meters_of(system: System) -> Meters:
 
 def market_of(system: System, closed: bool, admm: AdmmSettings | None = None) -> Market:
     """The market in which the system's stations share."""
+    if system.grid.rows:
+        meters = meters_of(system) if system.nets_meters else meters_of(system)._replace(fee=np.inf)
+        parts = system.grid, system.slot_hours, system.network, meters
+        return DistributedGridMarket(*parts, admm) if admm else CentralGridMarket(*parts)
     if system.nets_meters:
         return MeterMarket(meters_of(system), admm)
     return make_market(system.network, admm, closed)
@@ -62,6 +69,19 @@ class DecidingMarket:
         clearing = self.inner.clear(bidder, loaded)
         decision = self.segments.decision(reading, clearing)
         return Cleared(decision._replace(**own) if own else decision, *clearing)
+
+    def price_excess(self, costs: Floats) -> None:
+        """From now on, clear as if each limit's excess cost this much per kWh."""
+        if isinstance(self.inner, GridMarket):
+            self.inner.grid = self.inner.grid._replace(excess_costs=costs)
+
+    def outbid(self, due_price: Floats) -> None:
+        """A policy bids more for what is due than its unmet cost. A limit that is dearer than that cost stays dearer."""
+        params, costs = self._system.params, self._system.grid.excess_costs[:, None]
+        unmet = params[:, UNMET_PRICE]
+        counts = (params[:, CHARGERS] > 0) & (unmet > 0) & (unmet <= costs)
+        factors = np.where(counts, due_price / np.where(unmet > 0, unmet, 1), 1)
+        self.price_excess(costs[:, 0] * factors.max(axis=1, initial=1))
 
     def __getattr__(self, name: str) -> Any:
         if name == "inner" or name.startswith("__"):  # while it is being copied
@@ -104,7 +124,7 @@ class MarketPolicy(BasePolicy):
 
     def resize(self) -> None:
         """Fit whatever has a unit to `scale`, which has changed."""
-        is_needed = self.segments.closed and self.rho is not None
+        is_needed = self.segments.closed and (self.rho is not None or self.system.grid.rows)
         self.market.resize(self.scale.station_kwh, self.scale.price_scale if is_needed else None)
 
     def follow(self, reading: Reading) -> None:

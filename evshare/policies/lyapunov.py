@@ -298,6 +298,8 @@ class LyapunovPolicy(MarketPolicy):
                 usual_price_range(*np.array(self._prices_seen).T) if self._prices_seen else self.price_range
             )
         bidder = self.bidder
+        if bidder.queues and self.system.grid.rows:
+            self.market.outbid(bidder.queues.due_price(bidder.segments, reading.buy))
         clearing = self.market.clear(bidder, reading)
         self.bound_hits += _bound_hits(
             bidder.params, bidder.theta, bidder.V, reading.stations, clearing.outcome

@@ -13,12 +13,10 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.compiling import compiled
-from evshare.data.model.terms import Terms
 from evshare.envs.devices.battery import DISCHARGE_KWH, ETA_DISCHARGE, MAX_KWH, MIN_KWH
 from evshare.envs.devices.vehicles import CHARGERS, UNMET_PRICE
 from evshare.envs.fields import DEMAND, PV, STORED
 from evshare.envs.quantities import Reading
-from evshare.envs.terms import present_terms
 from evshare.policies.bid_segments import BidSegments, Peaks
 from evshare.policies.vehicle_segments import Fleet, chargers_of, due_kwh
 
@@ -44,15 +42,23 @@ class Queues(NamedTuple):
     high: float
     price_scale: float
 
+    def _levels(self, buy: float) -> tuple[float, float, float]:
+        width = max(self.high - self.low, LEAST_WIDTH * self.price_scale)
+        premium = self.price_scale + max(buy - self.low, 0)  # enough to outbid the grid
+        # Above the ceiling, import costs more than any vehicle that can wait bids, and less than one that cannot.
+        return width, premium, 4 * (width + premium) + abs(buy - self.low)
+
+    def due_price(self, segments: BidSegments, buy: float) -> Floats:
+        """What each station bids for energy that its vehicles cannot put off."""
+        steps = self._levels(buy)[2] * (1 + segments.peak_steps.shape[1])
+        return np.maximum(segments.params[:, UNMET_PRICE], max(buy, self.low) + steps)
+
     def curves(self, segments: BidSegments, reading: Reading, bids: Floats, bounded: bool) -> Floats:
         params, hours = segments.params, segments.slot_hours
         fleet = segments.fleet(reading)
         loads = _loads(fleet, reading.stations)
-        width = max(self.high - self.low, LEAST_WIDTH * self.price_scale)
-        premium = self.price_scale + max(reading.buy - self.low, 0)  # enough to outbid the grid
-        # Above the ceiling, import costs more than any vehicle that can wait bids, and less than one that cannot.
-        step = 4 * (width + premium) + abs(reading.buy - self.low)
-        limit_kwh = Terms(*present_terms(segments.terms, reading)).import_kwh
+        width, premium, step = self._levels(reading.buy)
+        limit_kwh = segments.sure_import_kwh(reading)
         room_kwh, peaks, charges = limit_kwh, None, segments.peak_steps.shape[1]
         if reading.peak_kw is not None:
             ceiling_kwh = _ceiling_kwh(segments, reading, loads)
@@ -71,7 +77,7 @@ class Queues(NamedTuple):
         needed = np.clip((fleet.need_kwh / fleet.rate_kwh)[:, None] - [1, 0, -1], 0, later)
         urgency = 1 / (1 + (later - needed) * hours / URGENCY_HOURS)
         prices = self.low + width * needed / later + premium * (urgency * pressure + crowding)
-        due_price = np.maximum(params[:, UNMET_PRICE], max(reading.buy, self.low) + step * (1 + charges))
+        due_price = self.due_price(segments, reading.buy)
         return segments.curves(reading, bids, bounded, prices[:, :2], peaks, due_price, prices[:, 1:])
 
 

@@ -45,6 +45,11 @@ class GridRows(NamedTuple):
         """Some rows, in order. The limits keep their numbers."""
         return GridRows(self.names, self.excess_costs, *(each[rows] for each in self[2:]))
 
+    def joined(self, other: "GridRows") -> "GridRows":
+        other = other._replace(limit=other.limit + len(self.names))
+        arrays = (np.concatenate(pair) for pair in zip(self[1:], other[1:], strict=True))
+        return GridRows(self.names + other.names, *arrays)
+
     def by_limit(self, by_row: Floats, least: float = 0.0) -> Floats:
         """[..., limit]: the largest of each limit's rows, and at least `least`."""
         found = np.full((*by_row.shape[:-1], len(self.names)), least)
@@ -58,7 +63,7 @@ class GridRows(NamedTuple):
 
     def surcharges(self, side: int) -> Floats:
         """[station]: the most that one more kWh on that side of its meter can add to the cost of excess."""
-        return self.by_limit(side * self.weights.T) @ self.excess_costs
+        return self.excess_costs @ self.by_limit(side * self.weights.T).T
 
     def fair_shares(self, sizes: Floats) -> Floats:
         """[row, station]: its part of a row's room, if all that the row covers push in proportion to `sizes`.

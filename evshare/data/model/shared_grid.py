@@ -45,7 +45,7 @@ class SharedGrid:
             with blaming("feeder"):
                 cost = default_cost if feeder.excess_cost is None else feeder.excess_cost
                 self.feeder = FeederRows(feeder, scenario.stations, cost)
-            self.rows = joined(self.rows, self.feeder.rows)
+            self.rows = self.rows.joined(self.feeder.rows)
             for name in set(self.feeder.rows.names) & {each.name for each in own}:
                 raise EvshareError(f"Limit {name!r} has a name that the feeder uses. Give it another.")
         limits.check_rows(self.rows.rows, len(scenario.stations), scenario.episode_slots)
@@ -93,12 +93,6 @@ class SharedGrid:
     def rooms_kw(self, first: int, stop: int) -> Floats:
         """[slot, row]. Stations never pay for what the others alone exceed, so no room is below 0."""
         return np.maximum(self.margins_kw(self.series(first, stop), self.applies(first, stop)), 0)
-
-
-def joined(first: GridRows, second: GridRows) -> GridRows:
-    second = second._replace(limit=second.limit + len(first.names))
-    arrays = (np.concatenate(pair) for pair in zip(first[1:], second[1:], strict=True))
-    return GridRows(first.names + second.names, *arrays)
 
 
 def _covered(limit: Limit, names: tuple[str, ...]) -> list[bool]:

@@ -1,4 +1,4 @@
-"""The adaptive controller at stations with vehicles, limits, demand charges or users' own devices."""
+"""The adaptive controller at stations with vehicles, limits, demand charges, a shared grid or users' own devices."""
 
 from typing import Any
 
@@ -65,6 +65,8 @@ class SitePolicy(PlanningPolicy):
                 rolling.case, rolling.plan, TILT * rolling.price_scale, rolling.daily.pace.stay / 4
             )
             self._due_price = DUE_FACTOR * unmet_prices(self.system, rolling.case)
+            if self.system.grid.rows:
+                self.market.outbid(self._due_price)
 
     def planned_kwh(self, reading: Reading) -> dict[str, Floats]:
         return {name: kwh[0] for name, kwh in self.rolling.plan.device_kwh.items()}
