@@ -9,8 +9,10 @@ from evshare.baselines.following import check_on_course, follow
 from evshare.baselines.forecasts import episode_rooms
 from evshare.baselines.rehearsal import rehearse
 from evshare.data.model import limits
+from evshare.data.model.parts import MIN_SPREAD
 from evshare.envs import EVShareEnv
 from evshare.envs.devices.battery import INITIAL_KWH
+from evshare.envs.devices.connection import LOST_PRICE
 from evshare.envs.devices.demand import BETA
 from evshare.envs.own_devices import opening_states
 from evshare.envs.quantities import Reading
@@ -28,7 +30,7 @@ from evshare.policies.bid_segments import BidSegments
 # A program is solved exactly up to this many (stations + links) × slots, or where stations are so few that the
 # time only grows in step with the slots.
 EXACT_VALUES, EXACT_STATIONS = 100_000, 10
-DEVICE_GAP = 1e-3  # of the cost: by less, a replay differs from its plan through rounding
+REPLAY_GAP = 1e-3  # of the cost: by less, a replay differs from its plan through rounding
 
 
 def episode_case(env: EVShareEnv) -> Case:
@@ -84,6 +86,8 @@ class OfflinePolicy(BasePolicy):
             self._plan = optimum(system, case, cost_of)
             if system.devices:
                 self._check_devices(cost_of(self._plan))
+            elif case.rooms and self._may_cheat():
+                self._check_relaxation(cost_of(self._plan))
             return
         edges = self._segments.calendar.edges
         found = by_months(system, case, cost_of, edges) if self._is_exact else certify(system, case, cost_of)
@@ -98,13 +102,32 @@ class OfflinePolicy(BasePolicy):
 
     def _check_devices(self, cost: float) -> None:
         """A user's device is described twice, and the bound is only as good as the two agree."""
-        if abs(cost - self.lower_bound) > DEVICE_GAP * max(abs(cost), abs(self.lower_bound)) + 1e-6:
+        if self._is_off(cost):
             kinds = ", ".join(kind.kind() for kind in self.system.devices)
             note(
                 f"In episode {self.env.episode}, its plan should cost {self.lower_bound:,.2f}, and costs {cost:,.2f} "
                 f"when it is played. Check that `plan` says the same as `step` and `limits` in {kinds}. The lower "
                 "bound holds only if `plan` allows all that they do."
             )
+
+    def _may_cheat(self) -> bool:
+        """Whether an excess takes local prices so far that the program gains by what no station can do."""
+        prices, lowest = self._plan.prices, min(self._future.sell.min(), 0)
+        return bool(
+            np.any((prices < lowest - MIN_SPREAD) | (prices > self.system.params[:, LOST_PRICE] - MIN_SPREAD))
+        )
+
+    def _check_relaxation(self, cost: float) -> None:
+        if self._is_off(cost):
+            note(
+                f"In episode {self.env.episode}, the lower bound is {self.lower_bound:,.2f}, and its plan costs "
+                f"{cost:,.2f} when it is played, so the optimum lies between them. To avoid an excess, the program may "
+                "charge and discharge at once, or lose load below a connection's limit, and a station cannot. Set "
+                "curtail = true where PV can be turned down, and keep lost_load_cost above excess_cost."
+            )
+
+    def _is_off(self, cost: float) -> bool:
+        return abs(cost - self.lower_bound) > REPLAY_GAP * max(abs(cost), abs(self.lower_bound)) + 1e-6
 
     @property
     def lower_bound(self) -> float:

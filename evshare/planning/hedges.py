@@ -12,6 +12,8 @@ from evshare.planning.case import Hedges
 
 EARLY_CREDIT = 0.05  # of the price scale: what a kWh gains by being in a vehicle one median stay sooner
 RESERVE = 0.15  # of the price scale: what a kWh gains by a day in a battery
+# And this much more behind a shared limit that has held a plan back, since a day can be worse than all that are sampled.
+GRID_RESERVE = 0.35
 # It also gains this many times the demand charges, spread over the episode's hours. With no past day, it gains far
 # more, as all that has not been seen is a surprise.
 PEAK_RESERVE, FIRST_PEAK_RESERVE = 4.0, 40.0
@@ -23,13 +25,14 @@ LONG_UNMET_MARGIN, LONG_FIRST_UNMET_MARGIN = 2.0, 0.8
 BLIND_STAYS, BLIND_HOURS = 0.8, 8.0
 
 
-def hedges_for(expected: Expectations, price_scale: float, stay_slots: float) -> Hedges:
+def hedges_for(expected: Expectations, price_scale: float, stay_slots: float, is_tight: bool) -> Hedges:
     system = expected.system
     peaks_per_kwh = system.peak_prices.sum() / (system.episode_slots * system.slot_hours)
     peak_reserve = PEAK_RESERVE if expected.has_past else FIRST_PEAK_RESERVE
+    reserve = (RESERVE + GRID_RESERVE * is_tight) * price_scale
     return Hedges(
         early_credit=EARLY_CREDIT * price_scale / stay_slots,
-        reserve=(RESERVE * price_scale + peak_reserve * peaks_per_kwh) / system.slots_per_day,
+        reserve=(reserve + peak_reserve * peaks_per_kwh) / system.slots_per_day,
         unmet_margin=unmet_margin(expected),
         blind_slots=min(BLIND_STAYS * stay_slots, BLIND_HOURS / system.slot_hours),
     )

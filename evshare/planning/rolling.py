@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from evshare.arrays import Floats, Ints
+from evshare.data.model.grid_rows import IMPORT
 from evshare.envs.fields import BUDGET, ROUNDING, STORED
 from evshare.envs.own_devices import observed_states
 from evshare.envs.quantities import Reading
@@ -27,6 +28,7 @@ from evshare.planning.vehicle_pools import Pools, pool_numbers
 # A controller needs more than a plan that knows its future, so each future's peak is raised to this quantile of all.
 LEAST_QUANTILE = 0.6
 LEAST_STATED_QUANTILE = 0.3  # where drivers misjudge, since the risk that they go is a hedge already
+TIGHT_PRICE = 0.05  # of the price scale: a row with a lower price is slack, but for the error of PDHG
 ROW_SLACK = 0.01  # see `needed_rows`. The market keeps every row in the present slot.
 
 
@@ -115,6 +117,7 @@ class RollingPlan:
 
     case: Case
     plan: Plan
+    _is_tight = False  # whether a shared limit on imports has held a plan of this episode back
 
     def __init__(self, expected: Expectations, make_solver: Callable[[], Solver]) -> None:
         # Each plan has a solver of its own, which can start from its last solution.
@@ -130,7 +133,7 @@ class RollingPlan:
         expected.add(reading)
         is_new_day = expected.today != daily.day
         if daily.renew(reading):
-            self._hedges = hedges_for(expected, daily.price_scale, daily.pace.stay)
+            self._renew_hedges()
         # On a first day, any slot may set a peak that nothing foretold. A user's device has no bids between plans.
         is_urgent = is_new_day or system.devices or (len(system.peak_prices) and not expected.has_past)
         if not is_urgent and reading.slot - self.case.first_slot < daily.pace.replan:
@@ -141,7 +144,14 @@ class RollingPlan:
         charges = case.charges and self._as_billed(case.charges)
         self.case = case._replace(hedges=self._hedges, charges=charges, is_fresh=is_new_day)
         self.plan = best_plan(system, self.case, self._solver)
+        if case.rooms and not self._is_tight:
+            prices = self.plan.room_prices[:, system.grid.side[case.rooms.rows] == IMPORT]  # type: ignore[index]
+            self._is_tight = prices.max(initial=0) > TIGHT_PRICE * daily.price_scale
+            self._renew_hedges()
         return True
+
+    def _renew_hedges(self) -> None:
+        self._hedges = hedges_for(self.expected, self.price_scale, self.daily.pace.stay, self._is_tight)
 
     def _as_billed(self, by_share: Charges) -> Charges:
         """A peak costs its whole price, but only above what the daily plan says will be needed anyway.

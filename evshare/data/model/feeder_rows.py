@@ -67,7 +67,9 @@ class FeederRows:
             shares,
             self.buses[:0],
             np.empty((len(shares), 0)),
-            lambda case: f"under its own loads, at a load_share of {shares[case]:.3g} (its highest is {highest:.3g})",
+            lambda case: (
+                f"under its own loads, at a load_share of {shares[case]:.3g} (its highest is {highest:.3g})"
+            ),
         )
         v, flow_kw = voltage_pu[:, moved], line_kw[:, rated].repeat(2, axis=1)
         margins_kw = lines.rating_kw[rated].repeat(2) - side[2 * len(moved) :] * flow_kw

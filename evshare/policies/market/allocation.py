@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evshare.arrays import Floats, Ints
+from evshare.arrays import Flags, Floats, Ints
 from evshare.data.model.grid_rows import GridRows
 from evshare.envs.network import Network
 from evshare.planning.grid_limits import Rooms, add_limits
@@ -45,10 +45,21 @@ class Allocator:
         is_few = np.bincount(grid.limit)[grid.limit] * len(grid.names) <= FEW_ROWS
         rows = np.union1d(np.flatnonzero(is_few), self._binding)
         rows = np.union1d(rows, _worst_rows(grid, grid.weights @ wanted_kwh - room_kwh))
-        unit_kwh = float(abs(wanted_kwh).mean()) or 1.0
+        is_grid = np.isin(np.arange(curves.shape[1]), () if grid_segments is None else grid_segments)
+        # No meter or link can carry more than all devices move, so a vast limit need not reach the solver.
+        reach_kwh = float(abs(curves[:, ~is_grid, KWH]).sum()) or 1.0
+        unit_kwh, curves = reach_kwh / len(curves), curves.copy()
+        curves[..., KWH] = curves[..., KWH].clip(-reach_kwh, reach_kwh)
+        if is_grid.any():  # what is past a station's own connection, the step will cut
+            grid_kwh = curves[:, is_grid, KWH]
+            past_kwh = wanted_kwh - wanted_kwh.clip(
+                -grid_kwh.clip(min=0).sum(1), -grid_kwh.clip(max=0).sum(1)
+            )
+            fixed = np.column_stack([*[np.copysign(np.inf, -past_kwh)] * 2, -past_kwh])
+            curves, is_grid = np.hstack([curves, fixed[:, None]]), np.append(is_grid, False)
         while True:
             model = Model(unit_kwh, unit_price)
-            meters, range_kwh = _add_stations(model, curves, grid_segments, network)
+            meters, range_kwh = _add_stations(model, curves, is_grid, network)
             rooms = Rooms(rows, room_kwh[None, rows])
             added = add_limits(model, Place(meters), grid, rooms, [(meters, 1)], range_kwh)
             _, (values,), (prices,) = solve_exactly(model)
@@ -68,15 +79,14 @@ def _worst_rows(grid: GridRows, over_kwh: Floats) -> Ints:
 
 
 def _add_stations(
-    model: Model, curves: Floats, grid_segments: Ints | None, network: Network | None
+    model: Model, curves: Floats, is_grid: Flags, network: Network | None
 ) -> tuple[Ints, tuple[Floats, Floats]]:
     """Returns the meters and their range, as [1, station].
 
     Each segment moves away from where a price of zero leaves it, so that the objective holds no large constant.
     """
     stations, low, high, kwh = len(curves), curves[..., LOW], curves[..., HIGH], curves[..., KWH]
-    is_grid = np.isin(np.arange(curves.shape[1]), () if grid_segments is None else grid_segments)
-    is_metered, sign = (~is_grid, 1) if grid_segments is None else (is_grid, -1)
+    is_metered, sign = (is_grid, -1) if is_grid.any() else (~is_grid, 1)
     most, least = np.maximum(kwh, 0), np.minimum(kwh, 0)
     falls, moves = low > 0, (kwh != 0) & np.isfinite(low)
     start = np.where(falls, most, least)
@@ -96,7 +106,7 @@ def _add_stations(
     model.add(balance[is_grid[segment].astype(int), i], moved, np.where(falls[moves], -1, 1))
     model.add(balance, meters, np.array([[-1], [1]])[: len(sides)])
     if network is not None and len(network.ends):
-        limit_kwh = np.minimum(network.limit_kwh, abs(kwh).sum())
+        limit_kwh = np.minimum(network.limit_kwh, stations * model.unit_kwh)
         flows = model.variables(Place(network.ends.T), 0, limit_kwh, TIE_BREAK * model.unit_price)
         model.add(balance[0, network.ends.T], flows, -1)
         model.add(balance[0, network.ends.T[::-1]], flows)

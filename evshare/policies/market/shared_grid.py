@@ -78,7 +78,8 @@ class CentralGridMarket(GridMarket):
         free = self._free.clear(lambda _: curves, reading)
         taken_kwh = free.outcome[:, :PRICE].sum(axis=1) - free.outcome[:, segments].sum(axis=1)
         wanted_kwh = taken_kwh - self.network.imports(free.flow_kwh[None])[0]
-        if np.all(self.grid.weights @ wanted_kwh <= reading.room_kw * (self._slot_hours * (1 + ROUNDING))):
+        dust_kwh = ROUNDING * abs(free.outcome[:, :PRICE]).sum() / 10
+        if np.all(self.grid.weights @ wanted_kwh <= reading.room_kw * self._slot_hours + dust_kwh):
             return free
         relative = curves.copy()
         relative[..., :KWH] -= reading.buy
