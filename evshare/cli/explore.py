@@ -42,6 +42,7 @@ def _numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[fl
 @click.option("--pv", callback=_numbers, metavar="0.5,1,2", help="Factors on each station's PV.")
 @click.option("--connection", callback=_numbers, metavar="0.5,1", help="Factors on import and export limits.")
 @click.option("--link-kw", callback=_numbers, metavar="0,30", help="Limits for every link.")
+@click.option("--shared-limits", callback=_numbers, metavar="1,1.5", help="Factors on each shared limit.")
 @flags.unmet_cost
 @flags.episodes
 @flags.jobs
@@ -61,6 +62,7 @@ def vary(**given: Any) -> None:
     click.echo(f"{table.attrs['policy']}; episodes {episodes}; running costs in {table.attrs['currency']}")
     for text in table.attrs["notes"]:
         click.echo(text)
-    click.echo(table.reset_index().to_string(index=False, float_format="{:,.2f}".format))
+    formats: Any = {"min_voltage_pu": "{:.4f}".format}
+    click.echo(table.reset_index().to_string(index=False, float_format="{:,.2f}".format, formatters=formats))
     if given["out"]:
         click.echo(f"\nThe figure is {given['out'] / 'sizing.png'}", err=True)

@@ -16,7 +16,7 @@ from evshare.envs.codec import CHARGING_MODES
 from evshare.envs.observed_forecasts import check_forecast
 from evshare.envs.simulator import SHARING_MODES
 from evshare.errors import EvshareError, check_choice
-from evshare.evaluate.bills import SAMPLES, Billing
+from evshare.evaluate.bills import SAMPLES, SHARED_LIMITS, Billing
 from evshare.evaluate.dispatch import Runner
 from evshare.evaluate.playing.job import Job
 from evshare.evaluate.request import (
@@ -138,7 +138,7 @@ def compare(
         check_results_folder(runner.folder)
     with runner.workers:
         result = play(
-            loaded, labelled, numbers, seed_list, sharing, runner, charging, forecast_hours, forecast
+            loaded, labelled, numbers, seed_list, sharing, runner, charging, forecast_hours, forecast, True
         )
         result.notes += notes
         complete(result, {label: labelled[label] for label in billed}, billing, runner)
@@ -161,11 +161,15 @@ def play(
     charging: str = "chargers",
     forecast_hours: int = 0,
     forecast: str = "past",
+    values_limits: bool = False,
 ) -> Comparison:
     """The runs of a comparison whose arguments are checked."""
     options: dict[str, Any] = {"charging": charging, "forecast_hours": forecast_hours, "forecast": forecast}
+    specs = {label: str(policy) for label, policy in labelled.items() if isinstance(policy, Spec)}
+    is_wanted = values_limits and scenario.grid.rows.rows
+    valuing = [(label, seeds[0]) for label, spec in specs.items() if spec == "offline" and is_wanted][:1]
     work = [
-        Job(label, policy, episode, seed, sharing, **options)
+        Job(label, policy, episode, seed, sharing, **options, values_limits=(label, seed) in valuing)
         for label, policy in labelled.items()
         for episode in episodes
         for seed in seeds
@@ -178,7 +182,6 @@ def play(
             if outcome.traceback:
                 tracebacks[job.label] = outcome.traceback
     runs = [run for run in ended if isinstance(run, Run) and run.label not in failures]
-    specs = {label: str(policy) for label, policy in labelled.items() if isinstance(policy, Spec)}
     notes = [*scenario.notes, *dict.fromkeys(f"{run.label}: {text}" for run in runs for text in run.notes)]
     return Comparison(
         scenario, episodes, seeds, sharing, runs, failures, notes, specs, tracebacks=tracebacks, **options
@@ -193,7 +196,7 @@ def complete(result: Comparison, billed: dict[str, Any], billing: Billing | None
     reports_bound = any("lower_bound" in run.diagnostics for run in result.runs)
     if result.lower_bound is None and reports_bound and (reference := _reference(result, "offline", runner)):
         result.offline_bound = reference.lower_bound
-    if result.lower_bound is not None or result.system.chargers:
+    if result.lower_bound is not None or result.system.chargers or result.system.grid.rows:
         add_uncontrolled(result)
     result.notes += shortfalls(result)
     if billing:
@@ -219,6 +222,8 @@ def add_uncontrolled(result: Comparison) -> None:
     result.uncontrolled_cost = reference.total(label, "adjusted_cost")
     if result.system.chargers:
         result.uncontrolled_kwh = reference.total(label, "delivered_kwh")
+    if result.system.grid.rows:
+        result.uncontrolled_excess_kwh = reference.excess_kwh(label)
 
 
 def _add_bills(result: Comparison, labelled: dict[str, Any], billing: Billing, runner: Runner) -> None:
@@ -233,5 +238,6 @@ def _add_bills(result: Comparison, labelled: dict[str, Any], billing: Billing, r
     if tables:
         result.bills = pd.concat(tables, names=["policy"])
         result.billing = {"bills": billing.rule, "shapley_samples": billing.samples}
+        result.notes += [SHARED_LIMITS] * bool(result.system.grid.rows)
         if set(result.policies) - set(labelled):
             result.billing["bills_for"] = ",".join(result.specs.get(label, label) for label in tables)

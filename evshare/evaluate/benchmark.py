@@ -19,7 +19,7 @@ from evshare.evaluate.playing.peeking import Replays
 from evshare.evaluate.request import behind_task, is_built_in, labelled_policies, with_wrappers
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.paired import interval, resamples
-from evshare.evaluate.scoring.text import aligned, percent, verdict, without
+from evshare.evaluate.scoring.text import aligned, percent, tenths, verdict, without
 
 SCENARIOS = ("paper", "volatile", "workplace")
 TO_BEAT = "adaptive"
@@ -28,6 +28,8 @@ AGENT, UNTRAINED = "your agent", "ceilings"
 FIGURES = ("captured", "low", "high", "against_adaptive", "against_low", "against_high")
 # Two shares of the energy that vehicles ask for, and the difference in kWh, as in `compare`.
 DELIVERY = ("delivered", "uncontrolled_delivered", "short_of_uncontrolled_kwh")
+ON_THE_GRID = ("gap", "excess_kwh")
+FLATTERS = "Captured flatters where uncontrolled pays for excess. Judge by the gap and the excess."
 
 
 def benchmark(
@@ -52,7 +54,7 @@ def benchmark(
     options are those of `compare`, and `wrapper` wraps it for each agent. `attrs` holds `notes` and `tracebacks`.
 
     A task's id may stand for a scenario, as in `compare`. The row `ceilings` is then the untrained agent. `sees_future`
-    also marks an agent whose actions move when only later data does.
+    also marks an agent whose actions move when only later data does. A shared grid adds `gap` and `excess_kwh`.
     """
     if isinstance(agents, str) or not len(agents):
         raise EvshareError("agents must list at least one policy, one for each training seed.")
@@ -83,7 +85,8 @@ def benchmark(
         notes += [f"{name}: {text}" for text in result.notes]
         tracebacks |= {f"{name}: {label}": text for label, text in result.tracebacks.items()}
         tables[name] = pd.DataFrame(rows).T
-    table = pd.concat(tables, names=["scenario", "policy"]).astype(dict.fromkeys(FIGURES + DELIVERY, float))
+    table = pd.concat(tables, names=["scenario", "policy"])
+    table = table.astype({key: float for key in FIGURES + DELIVERY + ON_THE_GRID if key in table})
     table.attrs = {"notes": notes, "tracebacks": tracebacks}
     return table
 
@@ -124,11 +127,21 @@ def row_of(result: Comparison, labels: list[str], against: str = TO_BEAT) -> dic
     for group in (labels, ["uncontrolled"]):
         figures.append(np.mean([result.total(label, "delivered_kwh") for label in group]) / requested_kwh)
     figures.append(sum(result.short_kwh(label) or 0.0 for label in labels) / len(labels))
-    return dict(zip(FIGURES + DELIVERY, figures, strict=True)) | {
-        "keeps_constraints": all(map(result.keeps_constraints, labels)),
-        "sees_future": any(result.scores(label)["sees_future"] for label in labels),
-        "failure": None,
-    }
+    return (
+        dict(zip(FIGURES + DELIVERY, figures, strict=True))
+        | {
+            "keeps_constraints": all(map(result.keeps_constraints, labels)),
+            "sees_future": any(result.scores(label)["sees_future"] for label in labels),
+            "failure": None,
+        }
+        | _on_the_grid(result, labels)
+    )
+
+
+def _on_the_grid(result: Comparison, labels: list[str]) -> dict[str, float]:
+    """Where stations share limits, these say more than `captured` does."""
+    keys = ON_THE_GRID if result.system.grid.rows else ()
+    return {key: float(result.summary.loc[labels, key].mean()) for key in keys}
 
 
 def as_text(table: pd.DataFrame) -> str:
@@ -148,5 +161,14 @@ def as_text(table: pd.DataFrame) -> str:
         name = policy + " (sees the future)" * bool(row["sees_future"])
         rows.append([scenario, name, share, intervals[0], less, intervals[1], percent(row["delivered"])])
         rows[-1].append(verdict(row["keeps_constraints"], row.get("short_of_uncontrolled_kwh")))
+    if "excess_kwh" in table:
+        cells = [
+            [percent(gap), "-" if np.isnan(kwh) else tenths(kwh)]
+            for gap, kwh in table[[*ON_THE_GRID]].to_numpy()
+        ]
+        rows = [
+            [*row[:2], *own, *row[2:]] for row, own in zip(rows, [["gap", "excess kWh"], *cells], strict=True)
+        ]
+        remarks.append(FLATTERS)
     shown = rows if table["delivered"].notna().any() else without(rows, "delivered")
     return "\n".join([aligned(shown, left=2), *dict.fromkeys(remarks), *table.attrs.get("notes", ())])

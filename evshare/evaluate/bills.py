@@ -19,6 +19,10 @@ from evshare.tracebacks import policy_error
 RULES = ("nash", "shapley")
 MOST_EXACT_STATIONS = 8  # 128 reruns, as many as sampling takes for nine
 SAMPLES = 16
+SHARED_LIMITS = (
+    "In the bills, a station that is alone trades with nobody. It still shares the grid's limits with the others, and "
+    "pays its share of any excess."
+)
 
 
 @dataclass(frozen=True)

@@ -54,11 +54,14 @@ def _links(scenario: Scenario, kw: float) -> Scenario:
     return replace(scenario, links=[replace(link, limit_kw=kw) for link in links if kw])
 
 
-CHANGES = {
+CHANGES: dict[str, Callable[[Scenario, float], Scenario]] = {
     "battery": _at_each_station(_battery),
     "pv": _at_each_station(lambda station, factor: _times(station, ["pv_kw"], factor)),
     "connection": _at_each_station(lambda station, factor: _times(station, LIMITS, factor)),
     "link_kw": _links,
+    "shared_limits": lambda scenario, factor: replace(
+        scenario, limits=[_times(limit, ("import_kw", "export_kw"), factor) for limit in scenario.limits]
+    ),
 }
 
 
@@ -78,7 +81,8 @@ def vary(
     """One row for each combination of `sizes`, with costs and energies summed over the episodes.
 
     `battery`, `pv` and `connection` list factors on every station's own. `link_kw` lists limits for every link,
-    or for all pairs where there are none. With `out`, runs are kept there, beside the table and its figure.
+    or for all pairs where there are none. `shared_limits` lists factors on every `Limit`, and leaves a feeder as it
+    is. With `out`, runs are kept there, beside the table and its figure.
 
     `total_cost` is all that the stations bear, and `grid_bill` the part of it that the utility gets: energy, demand
     charges and any fee for sharing, and no carbon price. `adjusted_cost` also values the energy left in the
@@ -138,7 +142,7 @@ def _figures(result: Comparison, label: str) -> dict[str, Any]:
     billed = result.by_station[[name for name in BILLED if name in result.community_components]]
     scores["grid_bill"] = billed.to_numpy().sum() - scores.get("carbon_cost", 0.0)
     scores["keeps_constraints"] = result.keeps_constraints(label)
-    keys = ["adjusted_cost", "total_cost", "grid_bill", "peak_kw"]
+    keys = ["adjusted_cost", "total_cost", "grid_bill", "peak_kw", "excess_kwh", "min_voltage_pu"]
     keys += ["requested_kwh", "delivered_kwh", "short_of_uncontrolled_kwh"] * bool(result.system.chargers)
     return {key: scores.get(key) for key in (*keys, "lost_load_kwh", "keeps_constraints")}
 
@@ -146,7 +150,7 @@ def _figures(result: Comparison, label: str) -> dict[str, Any]:
 def _checked(scenario: Scenario, sizes: dict[str, Sequence[float]]) -> dict[str, list[float]]:
     if not sizes:
         raise EvshareError(
-            "Nothing is varied. Give values for battery, pv, connection or link_kw (--link-kw)."
+            "Nothing is varied. Give values for battery, pv, connection, link_kw (--link-kw) or shared_limits."
         )
     stations = scenario.stations
     has = {
@@ -154,6 +158,7 @@ def _checked(scenario: Scenario, sizes: dict[str, Sequence[float]]) -> dict[str,
         "pv": any(np.any(station.pv_kw) for station in stations),
         "connection": any(getattr(station, key) is not None for station in stations for key in LIMITS),
         "link_kw": len(stations) > 1 and not scenario.nets_meters,
+        "shared_limits": bool(scenario.limits),
     }
     values = {}
     for key, given in sizes.items():

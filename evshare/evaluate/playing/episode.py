@@ -68,7 +68,8 @@ class Trajectory(Extended, _Arrays, by_position=_RELEASED):
         Columns have two levels, the quantity and its station or link, so `frame["grid_kw"]` has a column for each
         station. It holds the inputs too: `buy_price`, `sell_price`, `pv_kw`, `demand_kw` and `flexible_kw`. Each
         component of cost is a quantity, such as `grid_cost`. `vehicle_kw` is summed by station, and `charger_kw` has
-        each charger's.
+        each charger's. Each shared limit has its `limit_load_kw`, `import_room_kw`, `export_room_kw` and
+        `limit_excess_kwh`; a feeder's voltages have only the last.
         """
         if "_place" not in vars(self):
             raise EvshareError("This trajectory knows no times. Use placed(scenario, episode).to_frame().")

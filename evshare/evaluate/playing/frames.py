@@ -7,6 +7,7 @@ import pandas as pd
 
 from evshare.arrays import Floats
 from evshare.data import Scenario
+from evshare.data.model.grid_rows import SIDE_NAMES
 from evshare.data.model.quantity import Record
 from evshare.data.model.scenario import Window
 from evshare.envs import System
@@ -31,6 +32,22 @@ def station_columns(system: System, window: Window, played: Mapping[str, Floats]
     }
 
 
+def limit_columns(scenario: Scenario, first: int, played: Mapping[str, Floats]) -> dict[str, Floats]:
+    """By name, [slot, limit]. A room is infinite where nothing limits that side, or at that time.
+
+    The limit on voltages has a load and a room for each bus, so those are NaN here.
+    """
+    grid, excess_kwh = scenario.grid, played["limit_excess_kwh"]
+    stop, plain = first + len(excess_kwh), np.flatnonzero(grid.rows.bus < 0)
+    rows, columns = grid.rows.only(plain), {"limit_load_kw": np.full(excess_kwh.shape, np.nan)}
+    columns["limit_load_kw"][:, rows.limit] = rows.side * (played["grid_kw"] @ rows.weights.T)
+    room_kw = np.maximum(grid.margins_kw(grid.series(first, stop), grid.applies(first, stop), plain), 0)
+    for side, name in SIDE_NAMES.items():
+        columns[f"{name}_room_kw"] = kw = np.inf + columns["limit_load_kw"]
+        kw[:, rows.limit[rows.side == side]] = room_kw[:, rows.side == side]
+    return columns | {"limit_excess_kwh": excess_kwh}
+
+
 def frame_of(scenario: Scenario, episode: int, played: Mapping[str, Floats]) -> pd.DataFrame:
     system, first = System.of(scenario), episode * scenario.episode_slots
     window = scenario.window(first, stop := first + len(played["grid_kw"]))
@@ -49,6 +66,10 @@ def frame_of(scenario: Scenario, episode: int, played: Mapping[str, Floats]) -> 
             played["vehicle_kw"],
             [f"{name}[{k}]" for name, count in counts for k in range(count)],
         )
+    if system.grid.rows:
+        blocks |= {
+            key: (each, system.grid.names) for key, each in limit_columns(scenario, first, played).items()
+        }
     names = [(key, member) for key, (_, members) in blocks.items() for member in members]
     # Levels in this order, and not alphabetical, so that pandas takes the columns as sorted.
     levels = [list(dict.fromkeys(level)) for level in zip(*names, strict=True)]

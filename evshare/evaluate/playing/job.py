@@ -29,6 +29,9 @@ class Job(NamedTuple):
     charging: str = "chargers"
     forecast_hours: int = 0
     forecast: str = "past"
+    values_limits: bool = (
+        False  # whether `offline` also works out its `limit_values`, which takes more solves
+    )
 
 
 class Played(NamedTuple):
@@ -36,6 +39,7 @@ class Played(NamedTuple):
     trajectory: Trajectory
     seconds: float
     diagnostics: dict[str, Any]
+    policy: Any = None
 
 
 def play_job(scenario: Scenario, job: Job) -> Played:
@@ -73,7 +77,7 @@ def _play(scenario: Scenario, job: Job) -> Played:
     if core.system.chargers and core.charging == "station":
         figures = {key: value for key, value in figures.items() if key != "lower_bound"}
     core.future_was_read |= foresight.seen
-    return Played(core, played, time.perf_counter() - started, figures)
+    return Played(core, played, time.perf_counter() - started, figures, policy)
 
 
 def _new_env(scenario: Scenario, job: Job) -> EVShareEnv:

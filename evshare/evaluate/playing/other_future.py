@@ -9,13 +9,15 @@ from evshare.arrays import Floats, Ints
 from evshare.data import Scenario, Vehicles
 from evshare.data.model.local_time import ROUNDING_S, time_zone
 from evshare.data.model.parking import in_order
+from evshare.data.model.shared_grid import KEYS
 
 EXTREME_SHARE = 0.05
 
 
 def with_other_future(scenario: Scenario, now: int, stop: int, high: bool) -> Scenario:
     """After slot `now` and before `stop`, each series is drawn from its highest or its lowest values, and vehicles
-    ask for the most that any does, or stay away. Prices that are published by then, or set by numbers, stay.
+    ask for the most that any does, or stay away. Prices that are published by then, or set by numbers, stay, and so
+    do shared limits within their notice.
 
     What the scenario worked out from all its data is kept too: its chargers, its penalties and drivers' statements.
     """
@@ -47,7 +49,23 @@ def with_other_future(scenario: Scenario, now: int, stop: int, high: bool) -> Sc
         if station.vehicles:
             own["vehicles"] = _other_arrivals(scenario, i, station.vehicles, now, stop, high)
         stations.append(replace(station, **own, lost_load_cost=float(scenario.lost_load_costs[i])))
-    return replace(scenario, stations=stations, tariff=replace(scenario.tariff, **prices))
+
+    def redrawn(part: Any, excess_cost: float | None) -> Any:
+        notice = int(getattr(part, "notice_hours", 0) / scenario.slot_hours + 1e-9)
+        series = {
+            key: each[drawn(each, now + 1 + notice * (key in KEYS.values()))]
+            for key, each in part.series().items()
+        }
+        return replace(part, **series, excess_cost=excess_cost)
+
+    costs = scenario.grid.rows.excess_costs.tolist()  # of the limits, and then of the feeder if it has rows
+    return replace(
+        scenario,
+        stations=stations,
+        tariff=replace(scenario.tariff, **prices),
+        limits=[redrawn(*each) for each in zip(scenario.limits, costs, strict=False)],
+        feeder=scenario.feeder and redrawn(scenario.feeder, costs[-1] if costs else None),
+    )
 
 
 def _other_arrivals(

@@ -1,6 +1,6 @@
 """What a comparison found, in a few sentences and one short table."""
 
-from evshare.evaluate.scoring.quantities import mean_count, money, percent
+from evshare.evaluate.scoring.quantities import mean_count, money, per_unit, percent
 from evshare.evaluate.scoring.service import advice, against, caveat
 from evshare.evaluate.scoring.tables import Tables
 from evshare.evaluate.scoring.text import (
@@ -8,7 +8,9 @@ from evshare.evaluate.scoring.text import (
     counted,
     delivered,
     extra_over_alone,
+    leading_scores,
     score_table,
+    some_kwh,
     without_blanks,
 )
 
@@ -53,12 +55,32 @@ def headline(result: Tables) -> str:
         if other != best
     ]
     words = f"{best}{rank} costs {money(scores['adjusted_cost'])} {result.scenario.currency}"
+    if result.system.grid.rows:  # any saving is then mostly the price of another's excess
+        words += "" if scores["gap"] is None else f", which is {percent(scores['gap'])} above the optimum"
+        words += f"{caveat(result, best)}. {on_the_grid(result, best)}"
+        return words + f" It costs {', and '.join(facts)}." * bool(facts)
     words += f": {', and '.join(facts)}" * bool(facts) + f"{caveat(result, best)}."
     if scores["gap"] is not None:
         words += f" It is {percent(scores['gap'])} above the optimum."
     if scores["captured"] is not None and best != "uncontrolled":
         words += f" It captures {percent(scores['captured'])} of what control can save."
     return words
+
+
+def on_the_grid(result: Tables, policy: str, subject: str = "It") -> str:
+    """Its excess beside that of `uncontrolled`, and its lowest voltage."""
+    kwh, theirs = result.excess_kwh(policy), result.uncontrolled_excess_kwh
+    words = (
+        f"{subject} exceeds the shared limits by {some_kwh(kwh)}"
+        if kwh
+        else f"{subject} keeps the shared limits"
+    )
+    if theirs and policy != result.uncontrolled_label:
+        words += f", where uncontrolled exceeds them by {some_kwh(theirs)}"
+    if feeder := result.scenario.feeder:
+        lowest = per_unit(result.scores(policy)["min_voltage_pu"])
+        words += f". Its lowest voltage is {lowest} per unit, against a limit of {feeder.min_pu:g}"
+    return f"{words}."
 
 
 def remarks(result: Tables) -> list[str]:
@@ -77,7 +99,9 @@ def remarks(result: Tables) -> list[str]:
         lines.append(sentence)
     if best and (sentence := adjustment(result, best)):
         lines.append(sentence)
-    if not breaches(result):
+    if result.system.grid.rows and not breaches(result):
+        lines.append("Every policy passed the audit, in which excess has a price and is no breach.")
+    elif not breaches(result):
         lines.append(
             "Every policy kept its shedding promise, its battery bounds and its link limits."
             if result.is_the_papers_model
@@ -139,7 +163,7 @@ def breaches(result: Tables) -> list[str]:
 
 
 def ranking_table(result: Tables) -> Rows:
-    keys = ["adjusted_cost", "saving", "gap", "captured", "delivered", "promises"]
+    keys = ["adjusted_cost", *leading_scores(result), "delivered", "promises"]
     rows = score_table(result, ranked(result), keys)
     rows[0][1] = "adjusted cost"  # no total stands beside it
     return without_blanks(rows)

@@ -5,7 +5,7 @@ import unicodedata
 from evshare.errors import note
 from evshare.evaluate.report.answer import ranked
 from evshare.evaluate.scoring.tables import Tables
-from evshare.evaluate.scoring.text import percent, score_table, without_blanks
+from evshare.evaluate.scoring.text import leading_scores, percent, score_table, without_blanks
 
 _SIGNS = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -46,10 +46,15 @@ def escaped(text: str) -> str:
 
 def latex_table(result: Tables) -> str:
     order = ranked(result)
-    headings, *figures = without_blanks(
-        score_table(result, order, ["adjusted_cost", "gap", "captured", "delivered"])
-    )
-    rows = [["Policy", f"Cost ({escaped(result.scenario.currency)})", *map(str.capitalize, headings[2:])]]
+    keys = ["adjusted_cost", *(key for key in leading_scores(result) if key != "saving"), "delivered"]
+    headings, *figures = without_blanks(score_table(result, order, keys))
+    rows = [
+        [
+            "Policy",
+            f"Cost ({escaped(result.scenario.currency)})",
+            *(h[0].upper() + h[1:] for h in headings[2:]),
+        ]
+    ]
     marks = {"*": "Sees the future.", r"\dagger": "Breaks a constraint."}
     used = set[str]()
     for policy, (_, *cells) in zip(order, figures, strict=True):

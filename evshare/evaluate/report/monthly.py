@@ -31,6 +31,11 @@ def add_months(section: Section, result: Comparison) -> None:
     section.text(
         " ".join([f"{words}{caveat(result, policy, 'and')}.", *text.savings_sentences(result)]), "lead"
     )
+    if result.system.grid.rows:
+        penalty = f"{text.money(result.total(policy, 'excess_cost'))} {currency}"
+        section.text(
+            f"The price of excess is a penalty, and is in no bill. Under {policy} it comes to {penalty}."
+        )
     caption = "The bill of each month, for all stations together."
     section.figure("months", _bills(result, policy, sums), caption)
     if result.savings:

@@ -15,6 +15,7 @@ LABELS = {  # of each size: as the axis, and as a line
     "pv": ("PV (× the scenario's)", "PV × {:g}"),
     "connection": ("Connection limits (× the scenario's)", "connection × {:g}"),
     "link_kw": ("Link limit (kW)", "links {:g} kW"),
+    "shared_limits": ("Shared limits (× the scenario's)", "shared limits × {:g}"),
 }
 
 
@@ -31,6 +32,8 @@ def write_sizing_figure(table: pd.DataFrame, folder: Path) -> None:
         shown["delivered"] = "Delivered\n(% of requested)"
     if "lost_load_kwh" in rows and rows["lost_load_kwh"].any():
         shown["lost_load_kwh"] = "Lost load (kWh)"
+    if "excess_kwh" in rows:
+        shown["excess_kwh"] = "Excess (kWh)"
     with drawing():
         stack = panels(len(shown), 1.35)
         looks = cycle(product(("-", "--", ":"), OTHER_COLOURS))

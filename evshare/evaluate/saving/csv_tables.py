@@ -13,12 +13,13 @@ from evshare.arrays import Ints
 from evshare.data.model.scenario import Scenario, Window
 from evshare.envs.dynamics import LINK_FIELDS
 from evshare.envs.own_devices import device_inputs
-from evshare.evaluate.playing.frames import station_columns
+from evshare.evaluate.playing.frames import limit_columns, station_columns
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.run import Run
 from evshare.files import atomic
 
-TABLE_FILES = ("summary.csv", "episodes.csv", "stations.csv", "bills.csv", "months.csv")
+GRID_FILES = ("limit_excess.csv", "limit_values.csv", "local_prices.csv")
+TABLE_FILES = ("summary.csv", "episodes.csv", "stations.csv", "bills.csv", "months.csv", *GRID_FILES)
 TRAJECTORIES = "trajectories"
 
 
@@ -41,10 +42,19 @@ def _write(table: Table, path: Path) -> None:
 
 
 def write_tables(result: Comparison, folder: Path) -> None:
-    tables = result.summary, result.by_episode, result.by_station, result.bills, result.by_month
+    tables = [result.summary, result.by_episode, result.by_station, result.bills, result.by_month]
+    tables += [result.by_limit, result.limit_values, _long_prices(result.local_prices)]
     for file, table in zip(TABLE_FILES, tables, strict=True):
         if table is not None:
             write_csv(table.reset_index(), folder / file)
+
+
+def _long_prices(prices: pd.DataFrame | None) -> pd.DataFrame | None:
+    """A row for each time and station, as in the trajectories, so that no station's name is taken for a heading."""
+    if prices is None:
+        return None
+    rows = pd.MultiIndex.from_product([prices.index.map(pd.Timestamp.isoformat), prices.columns])
+    return pd.DataFrame({"local_price": prices.to_numpy().ravel()}, rows)
 
 
 def write_trajectories(result: Comparison, folder: Path) -> None:
@@ -88,4 +98,11 @@ def _trajectory_tables(result: Comparison, run: Run, times: Any, window: Window)
         slot, charger = np.nonzero(played.vehicle_kw)
         places = rows(slot, station=system.charger_stations[charger]) | {"charger": charger}
         tables["chargers"] = places | {"vehicle_kw": played.vehicle_kw[slot, charger]}
+    if system.grid.rows:
+        # A feeder can have a thousand rated lines, so it is listed only where it is exceeded.
+        is_own = np.arange(len(system.grid.names)) < len(result.scenario.limits)
+        slot, limit = np.nonzero(is_own | (played.limit_excess_kwh > 0))
+        named = {"limit": array([str(as_text(name)) for name in system.grid.names]).take(limit)}
+        values = limit_columns(result.scenario, first, arrays).items()
+        tables["limits"] = rows(slot) | named | {key: each[slot, limit] for key, each in values}
     return tables

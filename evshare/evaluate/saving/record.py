@@ -16,6 +16,7 @@ from evshare.envs.observed_forecasts import KINDS
 from evshare.envs.simulator import SHARING_MODES
 from evshare.evaluate.saving.resuming import is_sealed
 from evshare.evaluate.saving.validation import Record
+from evshare.evaluate.scoring.grid_scores import array_shapes
 from evshare.evaluate.scoring.run import Run, system_played
 
 FileName = Annotated[str, Field(pattern=r"^[\w-]+\.npz$")]
@@ -74,6 +75,7 @@ class Results(RunFiles):
     forecast: str = Field("past", pattern=f"^({'|'.join(KINDS)})$")
     uncontrolled_cost: FiniteFloat | None = None
     uncontrolled_kwh: FiniteFloat | None = None
+    uncontrolled_excess_kwh: FiniteFloat | None = None
     lower_bound: FiniteFloat | None = None
     policies: dict[str, _Policy]
     specs: dict[str, str]
@@ -157,6 +159,8 @@ def _arrays_fit(run: Run, scenario: Scenario) -> bool:
             (each, (months, stations)) for each in (run.months.get("total_cost"), *run.months.values())
         ]
     if not all(np.shape(a) == shape and a.dtype.kind == "f" and not np.isnan(a).any() for a, shape in shapes):
+        return False
+    if {key: each.shape for key, each in run.grid.items()} != array_shapes(scenario, "per_kw" in run.grid):
         return False
     cost, size = run.scores["total_cost"], np.abs(played.station_costs).sum()
     return all(

@@ -16,6 +16,7 @@ from evshare.errors import EvshareError
 from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.scoring.audit_basis import SLACK, AuditBasis, scenario_behind
 from evshare.evaluate.scoring.device_audit import DeviceChecks
+from evshare.evaluate.scoring.grid_audit import excess_costs
 from evshare.tuples import Extended
 
 REAL_VIOLATIONS = ("grid_violations", "vehicle_violations", "cost_violations")
@@ -75,9 +76,9 @@ def audit(
     """The released form of `audit_episode`. Only without a scenario does it read `system` and `window`."""
     if scenario is not None:
         return audit_episode(scenario, episode, played, charging)
-    if system.chargers or len(system.peak_prices) or system.devices:
+    if system.chargers or len(system.peak_prices) or system.devices or system.grid.rows:
         raise EvshareError(
-            "To audit vehicles, demand charges or devices, pass the scenario and the episode too."
+            "To audit vehicles, demand charges, devices or a shared grid, pass the scenario and the episode too."
         )
     return audit_episode(scenario_behind(system, window), 0, played)._replace(cost_violations=0)
 
@@ -186,8 +187,12 @@ class _Checks:
             due.append(scenario.lost_load_costs * self.lost_kw * hours)
         if basis.vehicles("discharge_kw").any():
             due.append(basis.vehicles("wear_cost") * self.given_kw * hours)
+        good = np.ones(played.grid_kw.shape, bool)
+        if excess := excess_costs(basis, played):  # it is priced, and so no violation in itself
+            due.append(excess[0])
+            good &= excess[1]
         due += self.own.costs()
-        good = np.full(played.grid_kw.shape, len(due) == played.station_costs.shape[1])
+        good &= len(due) == played.station_costs.shape[1]
         good &= np.abs(played.or_zeros("shared_kw") - netted_kw) <= self.slack_kw
         for booked, cost in zip(played.station_costs.swapaxes(0, 1), due, strict=False):
             good &= np.abs(booked - cost) <= SLACK * (1 + np.abs(cost).max())

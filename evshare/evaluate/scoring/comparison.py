@@ -9,7 +9,7 @@ from evshare.evaluate.report import answer
 from evshare.evaluate.report.latex import latex_table
 from evshare.evaluate.scoring.service import shortfalls
 from evshare.evaluate.scoring.tables import Tables
-from evshare.evaluate.scoring.text import describe, heading, legend
+from evshare.evaluate.scoring.text import describe, heading, legend, price_ranges
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,6 +33,8 @@ class Comparison(Tables):
         | "cumulative-cost", "cost-difference" | cost over time; and the same less the baseline's |
         | "episode-differences" | cost less the baseline's, episode by episode |
         | "inputs", "stored-energy", "shedding", "sharing" | the first episode, slot by slot |
+        | "limits", "local-prices" | the same for a shared grid: each limit's load and room; the optimum's prices |
+        | "feeder" | its tree, with each bus's lowest voltage |
         """
         from evshare.evaluate.report.plots import plot  # matplotlib is slow to load
 
@@ -41,8 +43,8 @@ class Comparison(Tables):
     def to_latex(self) -> str:
         """The ranking as a `tabular` that needs no package: adjusted cost, gap, saving captured and energy delivered.
 
-        A column with no figures is left out. Footnotes mark policies that see the future or break a constraint. For
-        other columns, use pandas on `summary`.
+        A shared grid adds the excess, and a feeder the lowest voltage. A column with no figures is left out. Footnotes
+        mark policies that see the future or break a constraint. For other columns, use pandas on `summary`.
         """
         return latex_table(self)
 
@@ -59,32 +61,49 @@ class Comparison(Tables):
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        return {
-            "kind": KIND,
-            "format": self.scenario.format
-            if self.scenario.format > 2
-            else 1
-            if self.is_the_papers_model
-            else 2,
-            "scenario": self.scenario.name,
-            "currency": self.scenario.currency,
-            "episodes": self.episodes,
-            "seeds": self.seeds,
-            "sharing": self.sharing,
-            "charging": self.charging,
-            "forecast_hours": self.forecast_hours,
-            "forecast": self.forecast,
-            "uncontrolled_cost": self.uncontrolled_cost,
-            "uncontrolled_kwh": self.uncontrolled_kwh,
-            "lower_bound": self.lower_bound,
-            "policies": {policy: self.scores(policy) | self._details(policy) for policy in self.policies},
-            "specs": self.specs,
-            "bills": None if self.bills is None else self.bills.reset_index().to_dict("records"),
-            "billing": self.billing,
-            "failures": self.failures,
-            "tracebacks": self.tracebacks,
-            "notes": self.notes,
-        } | self._monthly()
+        return (
+            {
+                "kind": KIND,
+                "format": self.scenario.format
+                if self.scenario.format > 2
+                else 1
+                if self.is_the_papers_model
+                else 2,
+                "scenario": self.scenario.name,
+                "currency": self.scenario.currency,
+                "episodes": self.episodes,
+                "seeds": self.seeds,
+                "sharing": self.sharing,
+                "charging": self.charging,
+                "forecast_hours": self.forecast_hours,
+                "forecast": self.forecast,
+                "uncontrolled_cost": self.uncontrolled_cost,
+                "uncontrolled_kwh": self.uncontrolled_kwh,
+                "lower_bound": self.lower_bound,
+                "policies": {policy: self.scores(policy) | self._details(policy) for policy in self.policies},
+                "specs": self.specs,
+                "bills": None if self.bills is None else self.bills.reset_index().to_dict("records"),
+                "billing": self.billing,
+                "failures": self.failures,
+                "tracebacks": self.tracebacks,
+                "notes": self.notes,
+            }
+            | self._monthly()
+            | self._shared_grid()
+        )
+
+    def _shared_grid(self) -> dict[str, Any]:
+        if self.by_limit is None:
+            return {}
+        tables = {
+            "by_limit": self.by_limit,
+            "limit_values": self.limit_values,
+            "local_prices": price_ranges(self),
+        }
+        return {"uncontrolled_excess_kwh": self.uncontrolled_excess_kwh} | {
+            key: None if table is None else table.reset_index().to_dict("records")
+            for key, table in tables.items()
+        }
 
     def _monthly(self) -> dict[str, Any]:
         if self.by_month is None:

@@ -46,6 +46,8 @@ def months_of(scenario: Scenario, system: System, episode: int, played: Trajecto
     }
     if played.vehicle_kw is not None:
         sums["delivered_kwh"] = system.station_sums(basis.gained_kwh(played.vehicle_kw))
+    if system.grid.rows:
+        sums["excess_kwh"] = played.excess_kwh
     sums |= {f"{name}_kwh": played.or_zeros(f"{name}_kw") * hours for name in system.own_loads}
     peaks = {"peak_kw": np.maximum(played.grid_kw, 0)}
     peaks |= {f"billed_peak_{k + 1}_kw": kw for k, kw in enumerate(basis.window_means_kw(played.grid_kw))}

@@ -25,6 +25,10 @@ def tenths(amount: float) -> str:
     return f"{round(amount, 1) + 0:,.1f}"
 
 
+def per_unit(voltage: float) -> str:
+    return f"{voltage:.4f}"
+
+
 def mean_count(count: float) -> str:
     """Over seeds, it need not be whole."""
     return f"{count:,.2f}".rstrip("0").rstrip(".")
@@ -54,6 +58,7 @@ COMPONENTS = {
     "lost_load": Component("lost load", "#882255", needs="demand"),
     "sharing": Component("sharing fees", "#117733", billed=True, needs="sharing"),
     "vehicle_wear": Component("vehicles' wear", "#AA4499"),
+    "excess": Component("excess", "#EE7733"),
     # No row of `station_costs`: it is the adjusted cost less the total.
     "stored_credit": Component("stored energy", "#BBBBBB"),
 }
@@ -73,6 +78,11 @@ SCORES = {
     "shared_kwh": Score("{:,.0f}".format, needs="sharing"),
     "seconds": Score("{:.2f}".format),
     **dict.fromkeys(("saving", "gap", "captured"), Score(percent)),
+    **dict.fromkeys(("excess_kwh", "excess_hours"), Score()),
+    "excess_cost": Score(money),
+    "min_voltage_pu": Score(per_unit, min, "min voltage"),
+    "max_voltage_pu": Score(per_unit, max, "max voltage"),
+    "feeder_losses_kwh": Score(),
     **dict.fromkeys(("requested_kwh", "delivered_kwh"), Score()),
     **dict.fromkeys(("vehicles", "vehicles_short"), Score(mean_count)),
     "short_of_uncontrolled_kwh": Score(),

@@ -11,12 +11,13 @@ from evshare.data import Scenario
 from evshare.envs import System
 from evshare.envs.devices.battery import INITIAL_KWH
 from evshare.envs.fields import COMPONENTS
-from evshare.errors import EvshareError
+from evshare.errors import EvshareError, note
 from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.playing.job import Job, Played, play_job
 from evshare.evaluate.playing.notes import collected_notes
 from evshare.evaluate.scoring.audit import REAL_VIOLATIONS, audit_episode
 from evshare.evaluate.scoring.audit_basis import AuditBasis
+from evshare.evaluate.scoring.grid_scores import GridArrays, excess_scores, feeder_scores, valued
 from evshare.evaluate.scoring.months import Months, carbon_costs, months_of
 from evshare.files import open_archive, write_archive
 from evshare.tracebacks import described, whole_traceback
@@ -24,6 +25,7 @@ from evshare.tracebacks import described, whole_traceback
 KIND, FORMAT = "run", 4
 SHORT_SHARE = 0.05  # of its request: a vehicle that lacks more leaves short
 DUST_KWH = 1e-6
+_PARTS = "months", "grid"  # of a run: arrays by name, which only some scenarios have
 # Of a stored run that lacks them: its stations are the paper's.
 _PAPER_SCORES = {"requested_kwh": 0.0, "delivered_kwh": 0.0, "carbon_kg": None} | dict.fromkeys(
     REAL_VIOLATIONS, 0
@@ -53,6 +55,7 @@ class Run:
     notes: list[str] = field(default_factory=list)  # what was assumed on the user's behalf
     months: Months = field(default_factory=dict)  # with bills by the month
     least_format: int = 1  # that its scenario needs
+    grid: GridArrays = field(default_factory=dict)  # with a shared grid
 
     def trajectory(self) -> Trajectory:
         if self.played is not None:
@@ -84,7 +87,7 @@ class Run:
             header["notes"] = self.notes
         played = self.played._asdict() if self.played else {}
         arrays = self.totals._asdict() | {f"played.{key}": array for key, array in played.items()}
-        arrays |= {f"months.{key}": array for key, array in self.months.items()}
+        arrays |= {f"{part}.{key}": each for part in _PARTS for key, each in getattr(self, part).items()}
         is_real = len(self.totals.station_costs) > len(COMPONENTS) or "curtailed_kwh" in self.scores
         write_archive(file, {"kind": KIND, "format": max(1 + is_real, self.least_format)} | header, arrays)
         self.file = file
@@ -98,7 +101,10 @@ class Run:
                 scores = _PAPER_SCORES | scores | {"peak_kw": float(arrays["played.grid_kw"].max(initial=0))}
             figures = scores, header["diagnostics"]
             notes = [str(text) for text in header.get("notes", ())]
-            months = {key.removeprefix("months."): arrays[key] for key in arrays if key.startswith("months.")}
+            months, grid = (
+                {key.partition(".")[2]: arrays[key] for key in arrays if key.startswith(f"{part}.")}
+                for part in _PARTS
+            )
             return cls(
                 label,
                 header["episode"],
@@ -110,6 +116,7 @@ class Run:
                 notes,
                 months,
                 header["format"],
+                grid,
             )
 
 
@@ -159,7 +166,7 @@ def system_played(scenario: Scenario, played: Trajectory) -> System:
 
 
 def _score(job: Job, outcome: Played) -> Run:
-    env, played, seconds, figures = outcome
+    env, played, seconds, figures, _ = outcome
     system, window = env.system, env.scenario.episode_window(job.episode)
     to_first = np.maximum(played.flow_kw, 0).sum(axis=0)
     link_kwh = np.zeros((2, len(env.scenario.links)))
@@ -193,4 +200,22 @@ def _score(job: Job, outcome: Played) -> Run:
     if system.is_monthly:
         run.months = months_of(env.scenario, system, job.episode, played)
     run.least_format = env.scenario.format if env.scenario.format > 2 else 1
+    _score_grid(run, job, outcome)
     return run
+
+
+def _score_grid(run: Run, job: Job, outcome: Played) -> None:
+    scenario, system, played = outcome.env.scenario, outcome.env.system, outcome.trajectory
+    parts = [excess_scores(system, played)] if system.grid.rows else []
+    if scenario.feeder and not job.groups:  # of a rerun, only the costs are read
+        parts.append(feeder_scores(scenario, scenario.feeder, job.episode, played))
+    for scores, arrays in parts:
+        run.scores |= scores
+        run.grid |= arrays
+    if job.values_limits:
+        try:
+            run.grid |= valued(scenario, system, job.episode, played, outcome.policy.limit_values())
+        except EvshareError as error:  # the bound stands without them
+            note(
+                f"The local prices and the worth of the limits are not known, as in episode {job.episode}: {error}"
+            )

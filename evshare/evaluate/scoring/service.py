@@ -3,6 +3,7 @@
 import math
 
 from evshare.data import Scenario
+from evshare.data.model.grid_rows import IMPORT
 from evshare.data.model.parts import MIN_SPREAD
 from evshare.data.model.tariff_rules import MONTH_DAYS
 from evshare.evaluate.scoring.tables import BASELINE, Tables
@@ -10,7 +11,7 @@ from evshare.evaluate.scoring.text import money, percent
 
 
 def full_service_cost(scenario: Scenario) -> float:
-    """An `unmet_cost` at which refusing a kWh does not pay, even if that kWh would raise every peak.
+    """An `unmet_cost` at which refusing a kWh does not pay, even if that kWh raises every peak and is past every limit.
 
     It is twice the price of such a kWh, to cover a battery's losses, and is rounded up to one digit.
     """
@@ -18,7 +19,8 @@ def full_service_cost(scenario: Scenario) -> float:
     if scenario.tariff.billing == "month":
         episode_months = min(episode_months, 1)
     per_kw = episode_months * sum(charge.per_kw_month for charge in scenario.tariff.demand_charges)
-    twice = 2 * max(scenario.prices(0, scenario.slots)[0].max() + per_kw / scenario.slot_hours, MIN_SPREAD)
+    dearest = scenario.prices(0, scenario.slots)[0].max() + scenario.grid.rows.surcharges(IMPORT).max()
+    twice = 2 * max(dearest + per_kw / scenario.slot_hours, MIN_SPREAD)
     digit = 10.0 ** math.floor(math.log10(twice))
     return round(math.ceil(twice / digit - 1e-9) * digit, 12)
 
@@ -31,7 +33,7 @@ def advice(scenario: Scenario) -> str:
     return (
         f"Energy that vehicles lack is priced at unmet_cost. To demand full service, raise that to {enough:.15g} "
         f"{scenario.currency} per kWh, in the scenario or with --unmet-cost {enough:.15g}."
-    )
+    ) + " Vehicles then come before the shared limits." * bool(scenario.grid.rows.rows)
 
 
 def less_energy(delivered_kwh: float, uncontrolled_kwh: float, requested_kwh: float) -> str:

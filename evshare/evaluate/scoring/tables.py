@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from evshare.data import Scenario
+from evshare.data.model.grid_rows import SIDE_NAMES
 from evshare.data.model.remarks import usual_price
+from evshare.data.model.tariff_rules import MONTH_DAYS
 from evshare.envs import System
 from evshare.errors import EvshareError, check_choice
 from evshare.evaluate.playing.episode import Trajectory
@@ -47,6 +49,7 @@ class Tables:
     # By policy: the adjusted cost uncontrolled, and then as smart charging, the batteries and sharing are added.
     savings: dict[str, dict[str, float]] = field(default_factory=dict)
     bill_savings: dict[str, dict[str, float]] = field(default_factory=dict)  # the bill at the same steps
+    uncontrolled_excess_kwh: float | None = None  # past the shared limits
 
     @cached_property
     def system(self) -> System:
@@ -152,6 +155,11 @@ class Tables:
         short_kwh = self.uncontrolled_kwh - self.total(policy, "delivered_kwh")
         return short_kwh if short_kwh > NIL_KWH_SHARE * self.total(policy, "requested_kwh") else 0.0
 
+    def excess_kwh(self, policy: str) -> float:
+        """Past the shared limits; 0 if it is all rounding, or if there are none."""
+        is_past = self.system.grid.rows and self.total(policy, "excess_hours")
+        return self.total(policy, "excess_kwh") if is_past else 0.0
+
     def scores(self, policy: str) -> dict[str, Any]:
         """One policy's row of `summary`, with None for what is undefined."""
         runs, row = [run.scores for run in self.runs_of(policy)], dict[str, Any]()
@@ -233,6 +241,59 @@ class Tables:
             return None
         tables = {policy: month_table(self.scenario, self.runs_of(policy)) for policy in self.policies}
         return pd.concat(tables, names=["policy"])
+
+    @cached_property
+    def by_limit(self) -> pd.DataFrame | None:
+        """With a shared grid: one row per policy and limit, with its `excess_kwh` and `excess_hours`."""
+        if not self.system.grid.rows:
+            return None
+        tables, limits = {}, pd.Index(self.system.grid.names, name="limit")
+        for policy in self.policies:
+            runs = self.runs_of(policy)
+            sums = {key: sum(run.grid[key] for run in runs) for key in ("excess_kwh", "excess_hours")}
+            tables[policy] = pd.DataFrame(sums, limits) / len(self.seeds)
+        return pd.concat(tables, names=["policy"])
+
+    @property
+    def _valued_runs(self) -> list[Run]:
+        """The optimum's run of each episode, or none if any lacks its values."""
+        runs = [run for run in self.runs if "per_kw" in run.grid]
+        return runs if len(runs) == len(self.episodes) else []
+
+    @cached_property
+    def limit_values(self) -> pd.DataFrame | None:
+        """With a shared grid and `offline`: one row per limit and side, from the optimum, which knows the future.
+
+        `hours_at_limit` is how long it leaves no room. `worth_per_kw` is what 1 kW more in every slot would save over
+        the episodes, and `worth_per_kw_month` the same per 30 days. Unless `is_exact`, it would save at most that.
+        """
+        if not (runs := self._valued_runs):
+            return None
+        hours, worth, exact = (
+            np.reshape([run.grid[key] for run in runs], (len(runs), -1))
+            for key in ("hours_at_limit", "per_kw", "is_exact")
+        )
+        months = len(runs) * self.scenario.episode_slots / self.scenario.slots_per_day / MONTH_DAYS
+        columns = {"hours_at_limit": hours.sum(axis=0), "worth_per_kw": worth.sum(axis=0)}
+        columns |= {"worth_per_kw_month": worth.sum(axis=0) / months, "is_exact": exact.all(axis=0)}
+        levels: list[list[Any]] = [list(self.system.grid.names), list(SIDE_NAMES.values())]
+        codes = np.indices([len(level) for level in levels]).reshape(2, -1)
+        return pd.DataFrame(columns, pd.MultiIndex(levels, codes, names=["limit", "side"])).dropna()
+
+    @cached_property
+    def local_prices(self) -> pd.DataFrame | None:
+        """With a shared grid and `offline`: what one more kWh of demand at a station would cost the community.
+
+        It has a row for each slot of the episodes, and a column for each station. It comes from the optimum, which
+        knows the future.
+        """
+        slots, stations = self.scenario.episode_slots, pd.Index(self.scenario.names, name="station")
+        parts = [
+            pd.DataFrame(run.grid["local_prices"], self.scenario.times(first, first + slots), stations)
+            for run in self._valued_runs
+            for first in [run.episode * slots]
+        ]
+        return pd.concat(parts).sort_index().rename_axis("time") if parts else None
 
     @cached_property
     def cumulative_cost(self) -> pd.DataFrame:

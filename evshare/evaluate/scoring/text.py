@@ -9,6 +9,7 @@ import pandas as pd
 
 from evshare.data import Scenario
 from evshare.data.file_format.snapshot import SNAPSHOT_FILE
+from evshare.data.model.feeder_rows import FEEDER
 from evshare.evaluate.scoring.quantities import (
     COMPONENTS,
     SCORES,
@@ -16,12 +17,14 @@ from evshare.evaluate.scoring.quantities import (
     described_scores,
     money,
     percent,
+    tenths,
 )
-from evshare.evaluate.scoring.tables import Tables
+from evshare.evaluate.scoring.tables import BASELINE, Tables
 
 Rows = list[list[str]]  # the first row is the header
 MOST_STATION_ROWS = 6
 MOST_LISTED = 13
+MOST_VALUED = 4  # sides of limits that are printed
 
 
 def counted(count: int, noun: str) -> str:
@@ -99,13 +102,17 @@ def score_table(result: Tables, policies: Sequence[str], keys: Sequence[str]) ->
     return rows
 
 
+def leading_scores(result: Tables) -> list[str]:
+    """Those that follow the cost. With a shared grid, the two that `flattery` warns of come last."""
+    shared = [key for key in ("excess_kwh", "min_voltage_pu") if key in result.runs[0].scores]
+    return ["gap", *shared, "saving", "captured"] if shared else ["saving", "gap", "captured"]
+
+
 def summary_table(result: Tables) -> Rows:
     keys = [
         "total_cost",
         "adjusted_cost",
-        "saving",
-        "gap",
-        "captured",
+        *leading_scores(result),
         *["delivered"] * bool(result.system.chargers),
     ]
     keys += ["shared_kwh", "max_shed_ratio", "keeps_shed_limit", "violations", "projected", "seconds"]
@@ -122,6 +129,7 @@ def energy_table(result: Tables) -> Rows | None:
     ]
     keys = ["requested_kwh", "delivered_kwh"] * has_vehicles + ["peak_kw"] * (not result.is_the_papers_model)
     keys += ["lent_kwh", "curtailed_kwh", "lost_load_kwh", "carbon_kg", "carbon_cost"]
+    keys += ["excess_hours", "max_voltage_pu", "feeder_losses_kwh"]
     keys += ["vehicles", "vehicles_short"] * has_vehicles + [
         key for key in summary.columns if key not in elsewhere
     ]
@@ -208,6 +216,63 @@ def losers_table(bills: pd.DataFrame) -> Rows:
     return rows
 
 
+def limit_values_table(result: Tables, most: int | None = None) -> tuple[str, Rows] | None:
+    """A caption and a table, with the side of a limit that is worth most first."""
+    if (values := result.limit_values) is None:
+        return None
+    rows = [["limit", "side", "hours at limit", "worth per kW", "per kW and month"]]
+    ordered = values.sort_values(["worth_per_kw", "hours_at_limit"], ascending=False, kind="stable")
+    for names, hours, *worth, is_exact in ordered[:most].itertuples():
+        rows.append([*names, tenths(hours), *("at most " * (not is_exact) + money(each) for each in worth)])
+    caption = (
+        "What 1 kW more of a limit would save the optimum, which knows the future: in all, and per 30 days."
+    )
+    if FEEDER in [row[0] for row in rows] and result.scenario.feeder:
+        caption += " For the feeder's voltages, that is 1 kW more at the worst-placed station."
+    if len(rows) - 1 < len(values):
+        caption += f" These are the {len(rows) - 1} of {len(values):,} that are worth most."
+    return caption, rows
+
+
+def price_ranges(result: Tables) -> pd.DataFrame | None:
+    """Each station's local price over all slots."""
+    if (prices := result.local_prices) is None:
+        return None
+    return pd.DataFrame({"lowest": prices.min(), "mean": prices.mean(), "highest": prices.max()})
+
+
+def price_sentence(result: Tables) -> str:
+    ranges, scenario = price_ranges(result), result.scenario
+    assert ranges is not None
+    buy = np.mean([scenario.episode_window(episode).buy for episode in result.episodes])
+    low, high = (f"{price:.4g}" for price in (ranges["mean"].min(), ranges["mean"].max()))
+    span = (
+        low
+        if low == high
+        else f"from {low} at {ranges['mean'].idxmin()} to {high} at {ranges['mean'].idxmax()}"
+    )
+    return f"The optimum's mean local price is {span}, against {buy:.4g} {scenario.currency} per kWh from the grid."
+
+
+def flattery(result: Tables) -> list[str]:
+    """A sentence on each score that is measured from a policy that pays for excess."""
+    starts = {
+        "captured": ("uncontrolled", result.uncontrolled_excess_kwh),
+        "saving": (BASELINE, BASELINE in result.policies and result.excess_kwh(BASELINE)),
+    }
+    lines = [
+        f"{key.capitalize()} flatters, as {policy} pays for {some_kwh(kwh)} of excess."
+        for key, (policy, kwh) in starts.items()
+        if kwh and result.summary[key].notna().any()
+    ]
+    return [*lines, "Judge by the gap and the excess."] if lines else []
+
+
+def some_kwh(kwh: float) -> str:
+    """An amount that is not nothing must not read as 0.0."""
+    return f"{tenths(kwh) if kwh >= 1 else format(kwh, '.2g')} kWh"
+
+
 def rerun_command(result: Tables) -> str | None:
     """For the policies that were given by name."""
     if not result.specs:
@@ -242,6 +307,14 @@ def legend(result: Tables) -> list[str]:
         lines.append(f"Gap is to the lower bound, {money(result.lower_bound)}.")
     if result.summary["captured"].notna().any():
         lines.append("Captured is the share of the possible saving over uncontrolled.")
+    if result.system.grid.rows:
+        unbilled = "; monthly bills leave it out" * result.system.is_monthly
+        lines.append(f"Excess is the energy past the shared limits. Costs include its price{unbilled}.")
+    lines += flattery(result)
+    if result.scenario.feeder:
+        lines.append(
+            "Voltages are per unit, by AC flow. Feeder losses are those that the stations add, unbilled."
+        )
     if result.scenario.tariff.carbon_price:
         lines.append("Costs include the carbon price, which nobody is paid; bills leave it out.")
     if result.summary["sees_future"].any():
@@ -275,6 +348,8 @@ def describe(result: Tables, caveats: Sequence[str] = ()) -> str:
         shown(summary_table(result)),
         "\n".join([*caveats, *legend(result)]),
     ]
+    if valued := limit_values_table(result, MOST_VALUED):
+        blocks.append("\n".join([aligned(valued[1], left=2), valued[0], price_sentence(result)]))
     if result.by_month is not None:
         hint = ["With --out, it also works out what smart charging, the battery and sharing each save."]
         said = list(savings_sentences(result)) or hint * (
