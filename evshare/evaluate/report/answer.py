@@ -57,7 +57,7 @@ def headline(result: Tables) -> str:
     words = f"{best}{rank} costs {money(scores['adjusted_cost'])} {result.scenario.currency}"
     if result.system.grid.rows:  # any saving is then mostly the price of another's excess
         words += "" if scores["gap"] is None else f", which is {percent(scores['gap'])} above the optimum"
-        words += f"{caveat(result, best)}. {on_the_grid(result, best)}"
+        words += f"{caveat(result, best)}. {on_the_grid(result, best, 'It', result.uncontrolled_excess_kwh)}"
         return words + f" It costs {', and '.join(facts)}." * bool(facts)
     words += f": {', and '.join(facts)}" * bool(facts) + f"{caveat(result, best)}."
     if scores["gap"] is not None:
@@ -67,9 +67,9 @@ def headline(result: Tables) -> str:
     return words
 
 
-def on_the_grid(result: Tables, policy: str, subject: str = "It") -> str:
-    """Its excess beside that of `uncontrolled`, and its lowest voltage."""
-    kwh, theirs = result.excess_kwh(policy), result.uncontrolled_excess_kwh
+def on_the_grid(result: Tables, policy: str, subject: str, theirs: float | None = None) -> str:
+    """Its excess, beside any that `uncontrolled` has; and its lowest voltage."""
+    kwh = result.excess_kwh(policy)
     words = (
         f"{subject} exceeds the shared limits by {some_kwh(kwh)}"
         if kwh
@@ -80,6 +80,8 @@ def on_the_grid(result: Tables, policy: str, subject: str = "It") -> str:
     if feeder := result.scenario.feeder:
         lowest = per_unit(result.scores(policy)["min_voltage_pu"])
         words += f". Its lowest voltage is {lowest} per unit, against a limit of {feeder.min_pu:g}"
+        if (alone := min(float(run.grid["lowest_alone_pu"]) for run in result.runs)) < feeder.min_pu:
+            words += f"; the other loads alone take it to {per_unit(alone)}"
     return f"{words}."
 
 

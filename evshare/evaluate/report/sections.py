@@ -7,15 +7,19 @@ import pandas as pd
 from evshare.data.synthetic.generator import SYNTHETIC
 from evshare.evaluate.report import answer, cost_figures, glossary, supply
 from evshare.evaluate.report.explorer import timeline_block
+from evshare.evaluate.report.feeder_figure import feeder_tree
+from evshare.evaluate.report.grid_figures import GridFigures, contrasted
 from evshare.evaluate.report.monthly import add_months
 from evshare.evaluate.report.page import Section, write_page
 from evshare.evaluate.report.slot_figures import SlotFigures, inputs_by_episode
-from evshare.evaluate.report.style import drawing, policy_looks
+from evshare.evaluate.report.style import MOST_PANELS, MOST_POINTS, drawing, policy_looks
 from evshare.evaluate.scoring import text
 from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.quantities import SCORES
 
 FEW_EPISODES = 8  # below this, a percentile bootstrap is too sure of itself
 MOST_TRADING_PANELS = 2
+MOST_VALUED = 12  # sides of limits
 
 
 def write_comparison_page(result: Comparison, file: Path, figures: Path) -> None:
@@ -66,6 +70,38 @@ def _answer(section: Section, result: Comparison) -> None:
     }
     section.table(answer.ranking_table(result), "", colours=swatches(result), about=about, folded=False)
     section.text(" ".join(text.legend(result)), "small")
+
+
+def _shared_grid(section: Section, result: Comparison) -> None:
+    if (by_limit := result.by_limit) is not None:
+        section.text(
+            " ".join(answer.on_the_grid(result, policy, policy) for policy in contrasted(result)[::-1])
+        )
+        count = len(result.system.grid.names)
+        caption = f"The stations' load on each limit in {_first_episode(result)}, against the room that it leaves them."
+        caption += " For the feeder, its voltage by AC flow." * bool((result.system.grid.bus >= 0).any())
+        caption += f" Only the worst {MOST_PANELS} of {count:,} limits are shown." * (count > MOST_PANELS)
+        caption += " Each point is the mean of several slots." * (result.scenario.episode_slots > MOST_POINTS)
+        section.figure("limits", GridFigures(result).limits(), caption)
+    if result.scenario.feeder:
+        caption = (
+            "The feeder, with the lowest voltage of each bus over all episodes. Lengths are not to scale."
+        )
+        section.figure("feeder", feeder_tree(result), caption)
+    if valued := text.limit_values_table(result, MOST_VALUED):
+        caption = (
+            "What one more kWh of demand at a station would cost the optimum, which knows the future, in "
+        )
+        section.figure(
+            "local-prices", GridFigures(result).local_prices(), f"{caption}episode {result.episodes[0]}."
+        )
+        section.table(valued[1], valued[0], 2)
+        section.text(text.price_sentence(result), "small")
+    elif by_limit is not None and "offline" not in result.specs.values():
+        section.text("To see what more of each limit would be worth, add the offline policy.", "small")
+    if by_limit is not None and len(exceeded := by_limit[by_limit["excess_hours"] > 0]):
+        rows = text.as_rows(exceeded, lambda key: SCORES[key].text)
+        section.table(rows, "The limits that each policy exceeds", 2, colours=swatches(result), folded=True)
 
 
 def _timeline(section: Section, result: Comparison) -> None:
@@ -217,6 +253,7 @@ def _origin(section: Section, result: Comparison) -> None:
 
 SECTIONS = {
     "The answer": _answer,
+    "The shared grid": _shared_grid,
     "Month by month": add_months,  # first of all, for a span that is played whole
     "Timeline": _timeline,
     "Who shares with whom": _sharing,

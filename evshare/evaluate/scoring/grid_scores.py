@@ -26,7 +26,7 @@ def array_shapes(scenario: Scenario, is_valued: bool) -> dict[str, tuple[int, ..
     limits, slots = len(scenario.grid.rows.names), scenario.episode_slots
     shapes = dict.fromkeys(("excess_kwh", "excess_hours") * bool(limits), (limits,))
     if feeder := scenario.feeder:
-        shapes |= {"lowest_by_bus_pu": (len(feeder.lines.buses),)}
+        shapes |= {"lowest_by_bus_pu": (len(feeder.lines.buses),), "lowest_alone_pu": ()}
         shapes |= dict.fromkeys(("lowest_by_slot_pu", "highest_by_slot_pu"), (slots,))
     valued = dict.fromkeys(("hours_at_limit", "per_kw", "is_exact"), (limits, len(SIDES)))
     return {**shapes, **valued, "local_prices": (slots, len(scenario.stations))} if is_valued else {**shapes}
@@ -52,10 +52,12 @@ def feeder_scores(
 
     shares, buses = in_slots(feeder.load_share, first, stop), station_buses(feeder, scenario.stations)
     v, _, losses_kw = ac_flows(feeder, shares, buses, meters_kw, case_name)
-    added_kwh = (losses_kw - own_flows(feeder, first, stop).losses_kw).sum() * scenario.slot_hours
+    alone = own_flows(feeder, first, stop)
+    added_kwh = (losses_kw - alone.losses_kw).sum() * scenario.slot_hours
     scores = {"min_voltage_pu": v.min(), "max_voltage_pu": v.max(), "feeder_losses_kwh": added_kwh}
     return {key: float(score) for key, score in scores.items()}, {
         "lowest_by_bus_pu": v.min(axis=0),
+        "lowest_alone_pu": np.array(alone.voltage_pu.min()),  # without the stations
         "lowest_by_slot_pu": v.min(axis=1),
         "highest_by_slot_pu": v.max(axis=1),
     }
