@@ -47,7 +47,7 @@ def feeder_tree(result: Tables) -> Figure:
     lowest = {
         p: np.min([run.grid["lowest_by_bus_pu"] for run in result.runs_of(p)], axis=0) for p in policies
     }
-    places, top_pu = tree_places(feeder.lines.near_ends), max(1.0, feeder.min_pu + 0.01)
+    places, top_pu = tree_places(feeder.lines.near_ends), max(feeder.root_pu, feeder.min_pu + 0.01)
     scale = LinearSegmentedColormap.from_list("voltage", [AT, *ABOVE]).with_extremes(under=BELOW)
     colours = {"cmap": scale, "norm": Normalize(feeder.min_pu - TOLERANCE_PU, top_pu)}
     figure = ColumnFigure(0.85 + len(lowest) * float(np.clip(0.35 + 0.22 * places[:, 1].max(), 0.9, 2.4)))

@@ -57,7 +57,7 @@ class GridFigures(SlotFigures):
         feeder = self._scenario.feeder
         assert feeder is not None
         limits = {"lowest": feeder.min_pu}
-        if max(run.scores["max_voltage_pu"] for run in self._runs) > (1 + feeder.max_pu) / 2:
+        if max(run.scores["max_voltage_pu"] for run in self._runs) > (feeder.root_pu + feeder.max_pu) / 2:
             limits["highest"] = feeder.max_pu
         for end, limit_pu in limits.items():
             for (policy, look), run in zip(self._looks.items(), self._runs, strict=True):

@@ -16,8 +16,9 @@ from evshare.data.model.power_flow import Flows, ac_flows
 from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.scoring.audit_basis import SLACK, AuditBasis
 
-# The step interpolates between AC flows, to about 1e-9: per unit for a voltage, and of the load for a line's flow.
-FLOW_SLACK = 1e-7
+# The step interpolates between AC flows, to about 1e-9 per unit. It is less exact where the other loads alone take a
+# voltage towards collapse.
+FLOW_SLACK, COLLAPSING_SLACK, COLLAPSING_PU = 1e-7, 1e-4, 0.8
 KEPT_FLOWS, KEPT_VALUES = 16, 1_100_000  # a year's test weeks; and slots × buses of each
 
 
@@ -77,18 +78,19 @@ def _feeder(basis: AuditBasis, feeder: Feeder) -> Iterator[_Bound]:
     """Its voltages, with S and m as in the manual's model; and then its rated lines."""
     lines, buses = feeder.lines, station_buses(feeder, basis.scenario.stations)
     price, own = _price(basis.scenario, feeder.excess_cost), own_flows(feeder, basis.first, basis.stop)
+    slack = FLOW_SLACK if own.voltage_pu.min() > COLLAPSING_PU else COLLAPSING_SLACK
     S = _falls_per_kw(feeder, buses, basis.station("import_limit_kw"))
     if (moved := S.any(axis=1)).any():
         m, v = S[moved].max(axis=1), own.voltage_pu[:, moved]
         rows = _both_ways(S[moved] / m[:, None], (v - feeder.min_pu) / m, (feeder.max_pu - v) / m)
-        yield _Bound(price, *rows, np.tile(FLOW_SLACK / m, 2))
+        yield _Bound(price, *rows, np.tile(slack / m, 2))
     rated = np.isfinite(lines.rating_kw)
     for beyond, kw, flow_kw in zip(
         lines.feeding(buses)[rated], lines.rating_kw[rated], own.line_kw.T, strict=True
     ):
         if beyond.any():
             rows = _both_ways(1.0 * beyond, kw - flow_kw, kw + flow_kw)
-            yield _Bound(price, *rows, 10 * FLOW_SLACK * (kw + np.abs(flow_kw).max()))
+            yield _Bound(price, *rows, 10 * slack * (kw + np.abs(flow_kw).max()))
 
 
 def _falls_per_kw(feeder: Feeder, buses: Ints, limits_kw: Floats) -> Floats:
