@@ -79,3 +79,20 @@ def test_a_stored_heat_pump_gives_its_stored_costs(scenario):
     for key in ("total_cost", "pump_kwh", "cold_cost"):
         assert again.summary[key].tolist() == pytest.approx(stored.summary[key].tolist(), rel=1e-5)
     assert stored.trajectory("offline").tank_kwh[:, 0] == pytest.approx([5, 2, 5, 0], abs=1e-5)
+
+
+@pytest.mark.parametrize("scenario", ["scenario.toml", "results/scenario.npz"])
+def test_a_stored_shared_grid_gives_its_stored_scores(scenario):
+    folder = ROOT / "tests/stored/format4-grid"
+    stored = load_results(folder / "results")
+    again = compare(folder / scenario, stored.policies, 0)
+    assert again.scenario.fingerprint == stored.scenario.fingerprint
+    assert again.lower_bound == pytest.approx(stored.lower_bound, rel=1e-5)
+    for key in ("total_cost", "excess_kwh", "min_voltage_pu", "feeder_losses_kwh"):
+        assert again.scores("uncontrolled")[key] == pytest.approx(
+            stored.scores("uncontrolled")[key], rel=1e-6
+        )
+    # The contract leaves 75 kW for a load of 90, and then 45 for 70.
+    assert stored.by_limit.loc[("uncontrolled", "contract"), "excess_kwh"] == pytest.approx(15 + 25)
+    worth = [each.limit_values["worth_per_kw"].tolist() for each in (again, stored)]
+    assert worth[0] == pytest.approx(worth[1], abs=1e-4) and stored.local_prices.shape == (4, 2)

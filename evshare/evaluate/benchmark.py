@@ -140,8 +140,10 @@ def row_of(result: Comparison, labels: list[str], against: str = TO_BEAT) -> dic
 
 def _on_the_grid(result: Comparison, labels: list[str]) -> dict[str, float]:
     """Where stations share limits, these say more than `captured` does."""
-    keys = ON_THE_GRID if result.system.grid.rows else ()
-    return {key: float(result.summary.loc[labels, key].mean()) for key in keys}
+    if not result.system.grid.rows:
+        return {}
+    excess_kwh = sum(map(result.excess_kwh, labels)) / len(labels)
+    return {"gap": float(result.summary.loc[labels, "gap"].mean()), "excess_kwh": excess_kwh}
 
 
 def as_text(table: pd.DataFrame) -> str:
@@ -160,7 +162,11 @@ def as_text(table: pd.DataFrame) -> str:
             remarks.append(f"{scenario}: control can save nothing here, so no share of it is captured.")
         name = policy + " (sees the future)" * bool(row["sees_future"])
         rows.append([scenario, name, share, intervals[0], less, intervals[1], percent(row["delivered"])])
-        rows[-1].append(verdict(row["keeps_constraints"], row.get("short_of_uncontrolled_kwh")))
+        rows[-1].append(
+            verdict(
+                row["keeps_constraints"], row.get("short_of_uncontrolled_kwh"), row.get("excess_kwh", 0) > 0
+            )
+        )
     if "excess_kwh" in table:
         cells = [
             [percent(gap), "-" if np.isnan(kwh) else tenths(kwh)]

@@ -55,6 +55,7 @@ def test_words_lead_with_the_gap_and_the_excess(saved):
     result, _ = saved
     assert text.summary_table(result)[0][3:7] == ["gap", "excess kWh", "saving", "captured"]
     assert [row[3] for row in answer.ranking_table(result)] == ["excess kWh", "35.0", "60.0"]
+    assert answer.ranking_table(result)[2][-1] == "has excess"
     # 7.8 an hour and 120 of excess; the optimum avoids 50 of that for 0.25 of wear.
     assert answer.headline(result).endswith(
         "It costs 494.40 USD, which is 11.2% above the optimum. It exceeds the shared limits by 60.0 kWh."

@@ -15,7 +15,7 @@ from evshare.evaluate.report.style import ColumnFigure, short
 from evshare.evaluate.scoring.quantities import per_unit
 from evshare.evaluate.scoring.tables import Tables
 
-MOST_DOTTED, MOST_NAMED = 150, 6  # buses, and stations
+MOST_DOTTED, MOST_NAMED = 150, 10  # buses, and stations
 TOLERANCE_PU = 5e-5  # a voltage that prints as the limit is not drawn as below it
 BELOW, AT, ABOVE = "#D7191C", "#E6B800", ("#44AA99", "#332288")
 

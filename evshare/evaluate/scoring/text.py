@@ -83,9 +83,11 @@ def delivered(scores: dict[str, Any]) -> str:
     return percent(delivered_share(scores))
 
 
-def verdict(keeps_constraints: bool, short_kwh: float | None) -> str:
-    """Leaving vehicles short breaks no constraint, but must not read as if all were well."""
-    return "BROKEN" if not keeps_constraints else "delivers less" if short_kwh else "kept"
+def verdict(keeps_constraints: bool, short_kwh: float | None, has_excess: bool = False) -> str:
+    """Leaving vehicles short breaks no constraint, nor does excess. But neither must read as if all were well."""
+    if not keeps_constraints:
+        return "BROKEN"
+    return "delivers less" if short_kwh else "has excess" if has_excess else "kept"
 
 
 def score_table(result: Tables, policies: Sequence[str], keys: Sequence[str]) -> Rows:
@@ -97,7 +99,9 @@ def score_table(result: Tables, policies: Sequence[str], keys: Sequence[str]) ->
         scores["delivered"] = delivered_share(scores)
         scores["projected"] = scores["projected_slots"] / slots
         scores["violations"] = sum(result.violations(policy).values())
-        scores["promises"] = verdict(result.keeps_constraints(policy), result.short_kwh(policy))
+        scores["promises"] = verdict(
+            result.keeps_constraints(policy), result.short_kwh(policy), result.excess_kwh(policy) > 0
+        )
         rows.append([marked(result, policy), *(SCORES[key].text(scores[key]) for key in keys)])
     return rows
 

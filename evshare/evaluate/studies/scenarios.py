@@ -20,7 +20,7 @@ SOURCE_EPISODES = 40
 def check_paper_stations(scenario: Scenario) -> None:
     if System.of(scenario).is_real:
         raise EvshareError(
-            f"The paper's studies cover the paper's stations, and {scenario.name} has vehicles, connection limits, "
+            f"The paper's studies cover the paper's stations, and {scenario.name} has vehicles, limits, "
             "curtailing or demand charges. Use `evshare compare` for it, or a scenario without them."
         )
 
