@@ -195,14 +195,18 @@ def test_the_sample_scenario_file_loads(tmp_path):
 def test_the_sample_device_loads(tmp_path):
     runpy.run_path(str(ROOT / "examples/heat_pump.py"))
     (tmp_path / "office.csv").write_text("time,heat (kWh)\n2024-06-01 10:00,4\n2024-06-01 10:30,6\n")
-    station, device = blocks(ROOT / "docs/scenario-file.md", "toml")
+    station, device, grid = blocks(ROOT / "docs/scenario-file.md", "toml")
     (tmp_path / "site.toml").write_text(re.sub("pv = .*", "", station) + device)
     assert load_scenario(tmp_path / "site.toml").stations[0].devices[0].heat_kw.mean() == 10
+    placed = re.sub("pv = .*", "bus = 3\nimport_limit_kw = 100", station)
+    (tmp_path / "site.toml").write_text(placed + grid)
+    assert load_scenario(tmp_path / "site.toml").grid.rows.names == ("contract", "feeder", "line 1-2")
 
 
 def test_every_key_of_a_scenario_file_is_listed():
     text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in ("scenario-file.md", "data.md"))
     tables = {"tariff", "sharing", "station", "period", "demand_charge", "battery", "vehicles", "device"}
+    tables |= {"limit", "feeder"}
     keys = {
         key
         for table in TomlTable.__subclasses__()

@@ -33,6 +33,7 @@ FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
     "--all-sites", is_flag=True, help="A station for each of the log's sites, or each that --site matches."
 )
 @click.option("--charger-kw", type=float, help="Default: the lowest common rating that serves the log.")
+@click.option("--group-limit-kw", type=float, help="A limit on what all the stations import together.")
 def init(path: Path, one_site: bool, **given: Any) -> None:
     """Write a commented scenario that runs as it stands. PATH is a .toml file or a folder."""
     from evshare.data import load_scenario

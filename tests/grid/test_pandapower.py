@@ -22,7 +22,8 @@ def stand_in():
         "f_hz": 50.0,
         "bus": table(
             "vn_kv in_service",
-            {10: (20.0, True), 11: (20.0, True), 26: (0.4, False)} | dict.fromkeys(range(20, 26), (0.4, True)),
+            {10: (20.0, True), 11: (20.0, True), 26: (0.4, False)}
+            | dict.fromkeys(range(20, 26), (0.4, True)),
         ),
         "ext_grid": table("bus vm_pu in_service", {0: (10, 1.02, True)}),
         "trafo": table(
@@ -68,7 +69,15 @@ def stand_in():
 
 
 # By pandapower's runpp.
-RECORDED_PU = {10: 1.02, 11: 1.019384702, 20: 1.09366629, 21: 1.09366629, 22: 1.073461306, 23: 1.049242655, 24: 1.100571855}  # fmt: skip
+RECORDED_PU = {
+    10: 1.02,
+    11: 1.019384702,
+    20: 1.09366629,
+    21: 1.09366629,
+    22: 1.073461306,
+    23: 1.049242655,
+    24: 1.100571855,
+}
 
 
 def imported(net, **options):
@@ -87,6 +96,7 @@ def test_voltages_are_those_that_pandapower_gave():
     assert voltages(imported(stand_in())) == pytest.approx(RECORDED_PU, abs=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:Other customers")
 def test_what_is_left_out_warns_and_reaches_the_scenario():
     net = stand_in()
     net["gen"] = table("bus p_mw in_service", {3: (23, 0.1, True), 4: (23, 0.1, False)})
@@ -94,7 +104,12 @@ def test_what_is_left_out_warns_and_reaches_the_scenario():
     net["load"]["const_z_p_percent"] = [0, 30, 30, 0, 0, 0]
     with pytest.warns(EvshareWarning) as caught:
         feeder = Feeder.from_pandapower(net, min_pu=0.9)
-    assert [str(each.message).rsplit(": ", 1)[1] for each in caught] == ["gen 3.", "25.", "load 5.", "load 1."]
+    assert [str(each.message).rsplit(": ", 1)[1] for each in caught] == [
+        "gen 3.",
+        "25.",
+        "load 5.",
+        "load 1.",
+    ]
     scenario = Scenario([Station("a", bus=23, import_limit_kw=20)], Tariff(0.2), feeder=feeder)
     assert {str(each.message) for each in caught} < set(scenario.notes) and feeder.min_pu == 0.9
     for said in ("rating of each line is left out", "kVA are taken as kW", "scales them too"):
@@ -113,10 +128,20 @@ def test_ratings():
 @pytest.mark.parametrize(
     ("kind", "index", "cells", "message"),
     [
-        ("line", 5, {"in_service": True}, r"line 5 \(bus 20 to 23\) closes a loop through the buses 20, 21, 22, 23"),
+        (
+            "line",
+            5,
+            {"in_service": True},
+            r"line 5 \(bus 20 to 23\) closes a loop through the buses 20, 21, 22, 23",
+        ),
         ("switch", 1, {"closed": True}, "line 4 .* closes a loop"),
         ("ext_grid", 0, {"in_service": False}, "in service are: none"),
-        ("ext_grid", 1, {"bus": 25, "vm_pu": 1.0, "in_service": True}, "are: 0, 1. Choose one with ext_grid="),
+        (
+            "ext_grid",
+            1,
+            {"bus": 25, "vm_pu": 1.0, "in_service": True},
+            "are: 0, 1. Choose one with ext_grid=",
+        ),
         ("line", 0, {"in_service": False}, "it has no lines"),
         ("line", 2, {"r_ohm_per_km": np.nan}, "line 2 has no r_ohm_per_km"),
         ("trafo", 0, {"vkr_percent": 7.0}, "trafo 0 needs"),

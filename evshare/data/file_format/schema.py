@@ -242,16 +242,18 @@ def _explain(problem: Any, document: dict[str, Any]) -> str:
         if not re.match(r"\(|str$|int$|list\[|date(time)?$", str(s))
     )
     key = "".join(steps).lstrip(".")
-    station = document["station"][place[1]] if place[0] == "station" and len(place) > 2 else {}
-    owner = f"Station {name!r:.60}: " if (name := station.get("name")) else ""
+    part = document[place[0]][place[1]] if place[0] in ("station", "limit") and len(place) > 2 else {}
+    owner = f"{place[0].title()} {name!r:.60}: " if (name := part.get("name")) else ""
     if problem["type"] == "extra_forbidden":
         table = next((_TABLES[step] for step in reversed(place[:-1]) if step in _TABLES), ScenarioTable)
         if len(place) == 5 and place[2] == "device":
-            table = _device_table(station["device"][place[3]])
+            table = _device_table(part["device"][place[3]])
         return f"{owner}unknown key {key}. {suggest(place[-1], file_keys(table))}"
     if problem["type"] == "missing":
         return f"{owner}the key {key} is missing. Add it."
     if problem["type"] == "value_error":
         return f"{owner}{key}: {problem['ctx']['error']}"
+    if problem["type"] == "list_type" and place == ("limit",):
+        return "limit is a list of tables. Begin each with [[limit]], in double brackets."
     wanted = "should be a table" if problem["type"] == "model_type" else problem["msg"].removeprefix("Input ")
     return f"{owner}{key} {wanted}, not {problem['input']!r:.60}."

@@ -48,6 +48,7 @@ def write_site_starter(
     all_sites: bool = False,
     timezone: str | None = None,
     charger_kw: float | None = None,
+    group_limit_kw: float | None = None,
 ) -> tuple[list[Path], list[str]]:
     """The files that were written, with the scenario first, and notes on what was assumed.
 
@@ -57,8 +58,9 @@ def write_site_starter(
     file, *others = _free_files(path, *stand_ins)
     if timezone is not None:
         time_zone(timezone)
-    if charger_kw is not None:
-        check_number("--charger-kw", charger_kw, 0, above=True)
+    for flag, kw in (("--charger-kw", charger_kw), ("--group-limit-kw", group_limit_kw)):
+        if kw is not None:
+            check_number(flag, kw, 0, above=True)
     if timezone is None and (sessions or tariff):
         raise EvshareError(
             "A tariff and a log follow the site's clock. Add --timezone, such as America/Denver."
@@ -75,7 +77,8 @@ def write_site_starter(
     if not tariff:
         write_text(tariff := others[-1], _tariff_text())
     paths = {"sessions": _relative(sessions, file.parent), "tariff": _relative(tariff, file.parent)}
-    _write_template("site_starter.toml", file, timezone=timezone or "UTC", **plan._asdict() | paths)
+    given = {"timezone": timezone or "UTC", "group_limit_kw": group_limit_kw}
+    _write_template("site_starter.toml", file, **given, **plan._asdict() | paths)
     return [file, *others], [*plan.notes, *[plan.rating_note()] * (charger_kw is None)]
 
 

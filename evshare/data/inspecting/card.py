@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from evshare.data.inspecting.grid_summary import grid_lines
+
 MOST_ROWS = 12
 
 
@@ -50,6 +52,7 @@ def scenario_card(scenario: Any) -> str:
         + f" Demand charges, per kW and month: {', '.join(f'{each.per_kw_month:g}' for each in charges)}."
         * bool(charges),
         *[f"The table holds the first {MOST_ROWS} stations."] * (len(scenario.stations) > MOST_ROWS),
+        *grid_lines(scenario, MOST_ROWS),
         *scenario.notes,
     ]
     sharing = "sharing over the grid" if scenario.nets_meters else f"links: {len(scenario.links):,}"

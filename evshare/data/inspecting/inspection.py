@@ -9,6 +9,7 @@ import numpy as np
 from evshare.data.built_in import BUILT_IN, MEASURED
 from evshare.data.file_format.scenario_file import read_with_sources
 from evshare.data.inspecting import summary
+from evshare.data.inspecting.grid_summary import grid_lines
 from evshare.data.loading import load_scenario
 from evshare.data.model.checked import blaming
 from evshare.data.model.remarks import on_cut_stays
@@ -164,6 +165,7 @@ class Inspection:
             yield f"{split} episodes: {', '.join(map(str, scenario.episodes(split))) or 'none'}"
         yield from summary.tariff_lines(scenario)
         yield from summary.station_lines(scenario, MOST_SHOWN)
+        yield from grid_lines(scenario, MOST_SHOWN)
         cut = on_cut_stays(scenario.stays, scenario.episodes(), scenario.episode_slots)
         yield from (f"note: {note}" for note in (*scenario.notes, *cut))
         for key, measured in sources.items():
@@ -178,7 +180,7 @@ class Inspection:
                 measured.quantity == units.POWER
             )
             yield (
-                f"  {name}: mean {measured.values.mean():.4g}, highest {measured.values.max():.4g} "
+                f"  {name}: mean {np.nanmean(measured.values):.4g}, highest {np.nanmax(measured.values):.4g} "
                 f"{measured.quantity}{total}"
             )
 

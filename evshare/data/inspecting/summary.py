@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from evshare.data.inspecting.grid_summary import grid_series
 from evshare.data.model.declared import series_quantities
 from evshare.data.model.fingerprint import device_values
 from evshare.data.model.parking import Vehicles
 from evshare.data.model.parts import Station
 from evshare.data.model.scenario import Scenario
-from evshare.data.model.tariff_rules import DemandCharge, Period, Times
+from evshare.data.model.tariff_rules import times_in_words
 from evshare.data.reading import units
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.urdb import Rate
@@ -21,10 +22,10 @@ def tariff_lines(scenario: Scenario) -> Iterator[str]:
         prices = [
             f"{key} {price:g}" for key in ("buy", "sell") if (price := getattr(period, key)) is not None
         ]
-        yield f"period {number}: {' and '.join(prices)} {currency} per kWh; {_when(period)}"
+        yield f"period {number}: {' and '.join(prices)} {currency} per kWh; {times_in_words(period)}"
     counted = scenario.peak_slots(0, scenario.slots).mean(axis=0)
     for k, charge in enumerate(tariff.demand_charges):
-        times = ", and ".join(map(_when, (charge, *charge.also)))
+        times = ", and ".join(map(times_in_words, (charge, *charge.also)))
         times += f"; mean over {charge.window_minutes:g} minutes" if charge.window_minutes else ""
         yield (
             f"demand charge {k + 1}: {charge.per_kw_month:g} {currency} per kW and month; {times} "
@@ -43,21 +44,13 @@ def tariff_lines(scenario: Scenario) -> Iterator[str]:
 def rate_lines(rate: Rate) -> Iterator[str]:
     yield f"tariff record: {rate.name}"
     for period in rate.periods:
-        yield f"  {period.buy:g} USD per kWh: {_when(period)}"
+        yield f"  {period.buy:g} USD per kWh: {times_in_words(period)}"
     for charge in rate.demand_charges:
-        yield f"  {charge.per_kw_month:g} USD per kW and month: {', and '.join(map(_when, (charge, *charge.also)))}"
+        times = ", and ".join(map(times_in_words, (charge, *charge.also)))
+        yield f"  {charge.per_kw_month:g} USD per kW and month: {times}"
     if rate.window_minutes:
         yield f"  demand window: {rate.window_minutes:g} minutes, which is window_minutes in a file of format 3"
     yield from (f"  note: {note}" for note in rate.notes)
-
-
-def _when(rule: Period | DemandCharge | Times) -> str:
-    words = [
-        "months " + ", ".join(map(str, rule.months)) if rule.months else "",
-        rule.days * (rule.days != "all"),
-        " and ".join(f"{low:g} to {high:g} h" for low, high in rule.hours or ()),
-    ]
-    return "; ".join(filter(None, words)) or "at all times"
 
 
 def station_lines(scenario: Scenario, most: int) -> Iterator[str]:
@@ -114,6 +107,7 @@ def slotted(scenario: Scenario, most: int) -> dict[str, Measured]:
     series = {name: (scenario.prices(0, slots)[0], units.PRICE)}
     if (carbon := scenario.carbon(0, slots)) is not None:
         series["carbon"] = (carbon, units.CARBON)
+    series |= grid_series(scenario, most // 3)
     for i, station in enumerate(scenario.stations[:most]):
         if station.vehicles:
             here = stays.station == i

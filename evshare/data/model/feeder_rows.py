@@ -62,12 +62,15 @@ class FeederRows:
         )
         highest = np.max(feeder.load_share)
         shares = np.sinh(KNOT_STEP * np.arange(-2, self._knots(highest)[0] + 2))
+        self._shares = shares
         voltage_pu, line_kw, _ = ac_flows(
             feeder,
             shares,
             self.buses[:0],
             np.empty((len(shares), 0)),
-            lambda case: f"under its own loads, at a load_share of {shares[case]:.3g} (its highest is {highest:.3g})",
+            lambda case: (
+                f"under its own loads, at a load_share of {shares[case]:.3g} (its highest is {highest:.3g})"
+            ),
         )
         v, flow_kw = voltage_pu[:, moved], line_kw[:, rated].repeat(2, axis=1)
         margins_kw = lines.rating_kw[rated].repeat(2) - side[2 * len(moved) :] * flow_kw
@@ -87,6 +90,15 @@ class FeederRows:
         v = ac_flows(self._feeder, np.ones(len(imports_kw)), self.buses, imports_kw, case_name).voltage_pu
         is_moved = (trunks[:, None] == trunks[self.buses]) & (trunks[self.buses] >= 0)
         return np.maximum(v[0] - v[1:], 0).T / kw * is_moved
+
+    def broken_slots(self, slots: int) -> dict[str, int]:
+        """For each limit that the other loads alone may break, in how many of the scenario's slots they do."""
+        worst_kw, share = self.rows.by_limit(-self._knots_kw, -np.inf), self._feeder.load_share
+        return {
+            name: round(np.mean(np.interp(share, self._shares, kw) > 0) * slots)
+            for name, kw in zip(self.rows.names, worst_kw.T, strict=True)
+            if kw.max() > 0
+        }
 
     @staticmethod
     def _knots(load_share: Floats) -> tuple[Ints, Floats]:

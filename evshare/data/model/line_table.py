@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from evshare.data.model import limits
-from evshare.data.model.checked import blaming, is_empty, listed
+from evshare.data.model.checked import is_empty, listed
 from evshare.errors import EvshareError, check_choice, check_number, note, suggest
 
 BUILT_IN_KV = {"ieee33": 12.66}  # the feeder of Baran and Wu (1989)
@@ -46,38 +46,36 @@ def line_columns(given: Any) -> dict[str, Any]:
         given = [{key: float(cell) for key, cell in row.items()} for row in rows]
     if isinstance(given, str | os.PathLike):
         given = {"file": given}
-    if isinstance(given, Mapping) and "file" in given:
+    if isinstance(given, dict) and "file" in given:
         return _from_file(given)
-    with blaming("lines"):
-        if hasattr(given, "columns") or isinstance(given, Mapping):
-            keys, notes = _recognised(list(given.keys()))
-            return _arguments({key: listed(key, given[name]) for key, name in keys.items()}, None, notes)
-        if not np.iterable(given):
-            raise EvshareError(f'give "ieee33", the path of a table, or its rows; not {given!r:.60}.')
-        limits.check_buses(len(given := list(given)))
-        for k, row in enumerate(given):
-            if not isinstance(row, Mapping):
-                raise EvshareError(f"row {k + 1} must have the keys {', '.join(NEEDED)}, not {row!r:.60}.")
-        keys, notes = _recognised(list(dict.fromkeys(name for row in given for name in row)) or list(NEEDED))
-        return _arguments({key: [row.get(name) for row in given] for key, name in keys.items()}, None, notes)
+    if hasattr(given, "columns") or isinstance(given, Mapping):
+        keys, notes = _recognised(list(given.keys()))
+        return _arguments({key: listed(key, given[name]) for key, name in keys.items()}, None, notes)
+    if not np.iterable(given):
+        raise EvshareError(f'give "ieee33", the path of a table, or its rows; not {given!r:.60}.')
+    limits.check_buses(len(given := list(given)))
+    for k, row in enumerate(given):
+        if not isinstance(row, Mapping):
+            raise EvshareError(f"row {k + 1} must have the keys {', '.join(NEEDED)}, not {row!r:.60}.")
+    keys, notes = _recognised(list(dict.fromkeys(name for row in given for name in row)) or list(NEEDED))
+    return _arguments({key: [row.get(name) for row in given] for key, name in keys.items()}, None, notes)
 
 
 def _from_file(source: Mapping[str, Any]) -> dict[str, Any]:
     from evshare.data.reading.named_columns import NamedColumns  # loads pandas
 
     for key, value in source.items():
-        check_choice("key of lines", key, FILE_KEYS)
+        check_choice("key", key, FILE_KEYS)
         if not isinstance(value, str | os.PathLike):
-            raise EvshareError(f"lines: {key} must be text, not {value!r:.60}.")
+            raise EvshareError(f"{key} must be text, not {value!r:.60}.")
     if not os.path.isfile(path := os.path.expanduser(source["file"])):
-        raise EvshareError(f'there is no file {path}. Give the path of a table of lines, or "ieee33".')
-    with blaming(path):
-        table = NamedColumns(Path(path), **{key: source[key] for key in source if key != "file"})
-        limits.check_buses(len(table.rows))
-        keys, notes = _recognised(table.names)
-        numbers = table.numbers([name for key, name in keys.items() if key in NUMBERS])
-        columns = {key: numbers[name] if key in NUMBERS else table.labels(name) for key, name in keys.items()}
-        return _arguments(columns, table.rows, [*table.notes, *notes])
+        raise EvshareError('there is no such file. Give the path of a table of lines, or "ieee33".')
+    table = NamedColumns(Path(path), **{key: source[key] for key in source if key != "file"})
+    limits.check_buses(len(table.rows))
+    keys, notes = _recognised(table.names)
+    numbers = table.numbers([name for key, name in keys.items() if key in NUMBERS])
+    columns = {key: numbers[name] if key in NUMBERS else table.labels(name) for key, name in keys.items()}
+    return _arguments(columns, table.rows, [*table.notes, *notes])
 
 
 def _recognised(names: list[Any]) -> tuple[dict[str, Any], list[str]]:

@@ -1,5 +1,6 @@
 """The lines of a radial network, and the tree that they form."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import InitVar, dataclass, field
 from functools import cached_property
@@ -9,7 +10,7 @@ import numpy as np
 
 from evshare.arrays import Flags, Floats, Ints, frozen
 from evshare.data.model import limits
-from evshare.data.model.checked import Immutable
+from evshare.data.model.checked import Immutable, blaming
 from evshare.data.model.declared import FORMAT_4
 from evshare.data.model.line_table import NUMBERS, bus_name, line_columns
 from evshare.data.model.tree import walk
@@ -74,7 +75,11 @@ class Lines(Immutable):
     @classmethod
     def of(cls, given: Any) -> "Lines":
         """From anything that `Feeder` takes as its `lines`."""
-        return given if isinstance(given, Lines) else cls(**line_columns(given))
+        if isinstance(given, Lines):
+            return given
+        source = given.get("file") if isinstance(given, dict) else given
+        with blaming(source if isinstance(source, str | os.PathLike) else "lines"):
+            return cls(**line_columns(given))
 
     def __len__(self) -> int:
         return len(self.to_bus)

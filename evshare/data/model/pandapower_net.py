@@ -71,7 +71,9 @@ def read_net(net: Any, ext_grid: int | None, rated: str) -> dict[str, Any]:
     tree = [branches[k].starting_at(near) for k, (near, _) in steps.items()]
     fed = {branch.ends[1] for branch in tree}
     for index in (index for index, row in sources.items() if str(row["bus"]) in fed):
-        raise EvshareError(f"ext_grid {index} feeds the same network as ext_grid {chosen}. Take one out of service.")
+        raise EvshareError(
+            f"ext_grid {index} feeds the same network as ext_grid {chosen}. Take one out of service."
+        )
 
     loads: dict[str, complex] = defaultdict(complex)
     for kind, sign in LOAD_SIGNS.items():
@@ -131,7 +133,9 @@ def _branches(net: Any, kv: dict[str, float]) -> tuple[list[Branch], dict[str, c
         if not row["closed"]:
             opened.add((row["et"], row["element"], bus))
         elif row["et"] == "b" and bus in kv and other in kv:
-            found.append(Branch("switch", index, (bus, other), SWITCH_DIRECTION * row.get("z_ohm", 0) / kv[bus] ** 2))
+            found.append(
+                Branch("switch", index, (bus, other), SWITCH_DIRECTION * row.get("z_ohm", 0) / kv[bus] ** 2)
+            )
     for kind, keys in (("line", ("from_bus", "to_bus")), ("trafo", ("hv_bus", "lv_bus"))):
         for index, row in _rows(net, kind):
             ends = str(row[keys[0]]), str(row[keys[1]])
@@ -169,16 +173,21 @@ def _transformer(index: int, ends: Ends, row: Row, hv_kv: float, lv_kv: float) -
             steps = row.get(f"{tap}_pos", math.nan) - row.get(f"{tap}_neutral", math.nan)
             if not math.isnan(change := steps * row.get(f"{tap}_step_percent", 0) / 100):
                 angle = math.radians(row.get(f"{tap}_step_degree", 0))
-                windings[row[f"{tap}_side"]] *= math.hypot(1 + change * math.cos(angle), change * math.sin(angle))
+                windings[row[f"{tap}_side"]] *= math.hypot(
+                    1 + change * math.cos(angle), change * math.sin(angle)
+                )
     mva, parallel, n2 = row["sn_mva"], row.get("parallel", 1), windings["lv"] ** 2
     vk, vkr, iron_mw = row["vk_percent"] / 100, row["vkr_percent"] / 100, row.get("pfe_kw", 0) / 1e3
     if vkr > vk or mva * parallel <= 0:
-        raise EvshareError(f"trafo {index} needs an sn_mva above 0, and a vkr_percent of at most its vk_percent.")
+        raise EvshareError(
+            f"trafo {index} needs an sn_mva above 0, and a vkr_percent of at most its vk_percent."
+        )
     z = complex(vkr, math.sqrt(vk**2 - vkr**2)) * n2 / mva / parallel
     magnetising_mvar = math.sqrt(max((row.get("i0_percent", 0) / 100 * mva) ** 2 - iron_mw**2, 0))
     y = complex(iron_mw, -magnetising_mvar) * parallel / n2
     z_hv = complex(
-        z.real * row.get("leakage_resistance_ratio_hv", 0.5), z.imag * row.get("leakage_reactance_ratio_hv", 0.5)
+        z.real * row.get("leakage_resistance_ratio_hv", 0.5),
+        z.imag * row.get("leakage_reactance_ratio_hv", 0.5),
     )
     z_pi = z + z_hv * (z - z_hv) * y
     y_hv, y_lv = (y * part / z_pi if z_pi else y / 2 for part in (z - z_hv, z_hv))
@@ -196,17 +205,23 @@ def _left_out(net: Any, root: str, fed: set[str], cut_off: list[str]) -> Iterato
     unread = [
         kind
         for kind, table in net.items()
-        if kind not in READ and not kind.startswith(("_", "res_")) and "in_service" in getattr(table, "columns", ())
+        if kind not in READ
+        and not kind.startswith(("_", "res_"))
+        and "in_service" in getattr(table, "columns", ())
     ]
     omissions = {
         "elements that a feeder does not model": [each for kind in unread for each in named(kind, bool)],
         f"buses with no path to bus {root}, and all that is on them": cut_off,
         "loads at the root, which move no voltage": [
-            each for kind in (*LOAD_SIGNS, "shunt") for each in named(kind, lambda row: str(row["bus"]) == root)
+            each
+            for kind in (*LOAD_SIGNS, "shunt")
+            for each in named(kind, lambda row: str(row["bus"]) == root)
         ],
         "how loads vary with voltage, so that these draw constant power": named("load", varies),
         "tables of taps and steps, so that these follow their own columns": [
-            *named("trafo", lambda row: row.get("tap_dependency_table") or row.get("tap_dependent_impedance")),
+            *named(
+                "trafo", lambda row: row.get("tap_dependency_table") or row.get("tap_dependent_impedance")
+            ),
             *named("shunt", lambda row: row.get("step_dependency_table")),
         ],
     }

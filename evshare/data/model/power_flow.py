@@ -37,7 +37,12 @@ def ac_flows(
     real, g2, at = kept[1:] - 1, lines.gains[1:] ** 2, np.append(1 + np.arange(count), buses).astype(int)
     shunt_kw, shunt_kvar = (g2 * (0 if each is None else each) for each in (lines.shunt_kw, lines.shunt_kvar))
     shunted, volts = np.flatnonzero((shunt_kw != 0) | (shunt_kvar != 0)), 1e3 * feeder.kv
-    ends = {"from_node": node[lines.near_ends[real]], "to_node": node[real + 1], "from_status": 1, "to_status": 1}
+    ends = {
+        "from_node": node[lines.near_ends[real]],
+        "to_node": node[real + 1],
+        "from_status": 1,
+        "to_status": 1,
+    }
     admittances = {"g1": 1e3 * shunt_kw[shunted] / volts**2, "b1": -1e3 * shunt_kvar[shunted] / volts**2}
     impedances = {"r1": (lines.r_ohm / g2)[real], "x1": (lines.x_ohm / g2)[real], "c1": 0, "tan1": 0}
     grid: dict[Any, np.ndarray] = {}
@@ -56,7 +61,10 @@ def ac_flows(
     model, size, parts = pgm.PowerGridModel(grid), max(BATCH_VALUES // count, 1), []
     for first in range(0, len(load_share), size):
         share, kw = load_share[first : first + size, None], station_kw[first : first + size]
-        load_kw, load_kvar = np.hstack([share * lines.load_kw, kw]), np.hstack([share * lines.load_kvar, 0 * kw])
+        load_kw, load_kvar = (
+            np.hstack([share * lines.load_kw, kw]),
+            np.hstack([share * lines.load_kvar, 0 * kw]),
+        )
         try:
             found = model.calculate_power_flow(
                 update_data={"sym_load": {"p_specified": 1e3 * load_kw, "q_specified": 1e3 * load_kvar}},
@@ -69,7 +77,11 @@ def ac_flows(
                 f"the AC power flow does not converge {case_name(first + int(error.failed_scenarios[0]))}, as the "
                 "voltage collapses. Check kv, and that impedances are in ohms and loads in kW."
             ) from None
-        u, line_kw, losses_kw = found["node"]["u_pu"][:, node], np.zeros((len(share), count)), np.zeros(len(share))
+        u, line_kw, losses_kw = (
+            found["node"]["u_pu"][:, node],
+            np.zeros((len(share), count)),
+            np.zeros(len(share)),
+        )
         if len(real):
             line_kw[:, real] = found["line"]["p_from"] / 1e3
             losses_kw = (found["line"]["p_from"] + found["line"]["p_to"]).sum(axis=1) / 1e3

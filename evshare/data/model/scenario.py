@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats, frozen
-from evshare.data.model import limits, remarks, resampling
+from evshare.data.model import grid_remarks, limits, remarks, resampling
 from evshare.data.model.checked import in_slots
 from evshare.data.model.declared import FORMAT_3, FORMAT_4, format_of
 from evshare.data.model.feeder import Feeder
@@ -101,7 +101,6 @@ class Scenario(Pricing):
         self._check_links()
         self._settle_time(_cut)
         self._settle_notes()
-        self.grid  # noqa: B018  # which checks the limits and the feeder against the stations
         if misread := resampling.place(self._parts(), self.slots, self.slot_minutes):
             self._note(misread)
 
@@ -147,7 +146,9 @@ class Scenario(Pricing):
         buy, sell = self._uncut_prices(0, self.slots)
         check_number("buy + buy_fee", np.max(np.abs(buy)), 0, limits.PRICE_PER_KWH)
         parking = {name: each for name, each in zip(self.names, self._parked, strict=True) if each}
-        notes = [text for text in self.notes if not str(text).startswith(remarks.OPENINGS)]
+        notes = [
+            text for text in self.notes if not str(text).startswith(remarks.OPENINGS + grid_remarks.OPENINGS)
+        ]
         for station in self.stations:
             read = station.vehicles.sessions.notes if station.vehicles else ()
             notes += [
@@ -165,6 +166,7 @@ class Scenario(Pricing):
             *remarks.on_tariff(self.tariff, self.slot_minutes),
             *remarks.on_fee(self.sharing.fee, buy, sell),
             *remarks.on_flooring(parking, self.slot_minutes),
+            *grid_remarks.on_grid(self),  # which also checks the limits and the feeder against the stations
         ):
             (surprises if is_surprise else notes).append(text)
         rules: list[Timed] = [*self.tariff.periods, *self.tariff.demand_charges]

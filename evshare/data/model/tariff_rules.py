@@ -155,3 +155,12 @@ def splits_slots(rules: Sequence[Timed], local_s: Floats, slot_s: float, monthly
     starts_s = np.unique(((local_s + ROUNDING_S) % DAY_S).round(3))
     slots = (3600 * np.array(hours)[:, None] - starts_s) % DAY_S / slot_s
     return bool(np.any((slots > 1e-3) & (slots < 1 - 1e-3)))
+
+
+def times_in_words(rule: Any) -> str:
+    words = [
+        "months " + ", ".join(map(str, rule.months)) if rule.months else "",
+        rule.days * (rule.days != "all"),
+        " and ".join(f"{low:g} to {high:g} h" for low, high in rule.hours or ()),
+    ]
+    return "; ".join(filter(None, words)) or "at all times"

@@ -32,7 +32,9 @@ class NamedColumns:
         found = {}
         for name, text in texts.items():
             is_inf = text.str.lower() == "inf"
-            values = parse_numbers(text.mask(is_inf, ""), self._options.decimal, cells, self._table.points_are_decimal)
+            values = parse_numbers(
+                text.mask(is_inf, ""), self._options.decimal, cells, self._table.points_are_decimal
+            )
             values[is_inf.to_numpy(bool)] = float("inf")
             found[name] = values.tolist()
         return found
