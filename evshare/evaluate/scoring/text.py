@@ -232,9 +232,9 @@ def limit_values_table(result: Tables, most: int | None = None) -> tuple[str, Ro
         "What 1 kW more of a limit would save the optimum, which knows the future: in all, and per 30 days."
     )
     if FEEDER in [row[0] for row in rows] and result.scenario.feeder:
-        caption += " For the feeder's voltages, that is 1 kW more at the worst-placed station."
+        caption += "\nFor the feeder's voltages, that is 1 kW more at the worst-placed station."
     if len(rows) - 1 < len(values):
-        caption += f" These are the {len(rows) - 1} of {len(values):,} that are worth most."
+        caption += f"\nThese are the {len(rows) - 1} of {len(values):,} that are worth most."
     return caption, rows
 
 
