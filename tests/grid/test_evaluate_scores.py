@@ -19,6 +19,8 @@ from evshare.evaluate.scoring.service import full_service_cost
 from tests.grid.evaluated import hub, hub_with_battery, losses_kw, street, voltage_pu
 from tests.helpers import MEASURED, needs_measured_data, random_real_scenario
 
+pytestmark = pytest.mark.filterwarnings("ignore::evshare.errors.EvshareWarning")
+
 
 @pytest.fixture(scope="module")
 def plain():
@@ -97,7 +99,6 @@ def odd_grid(seed):
     return replace(base, stations=stations, limits=limits, feeder=feeder)
 
 
-@pytest.mark.filterwarnings("ignore::evshare.errors.EvshareWarning")
 @pytest.mark.parametrize("seed", [0, 2, 3, 4, 5])
 def test_the_audit_agrees_with_the_step_and_sees_another_feeder(seed):
     result = compare(scenario := odd_grid(seed), "random", 0)

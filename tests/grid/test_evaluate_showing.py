@@ -19,6 +19,7 @@ from evshare.evaluate.scoring import text
 from evshare.planning.limit_values import LimitValues
 from tests.grid.evaluated import hub, hub_with_battery, street, voltage_pu
 
+pytestmark = pytest.mark.filterwarnings("ignore::evshare.errors.EvshareWarning")
 NAME = "=$hub$ <b>"
 POLICIES = ["uncontrolled", "offline"]
 
