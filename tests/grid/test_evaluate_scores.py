@@ -43,6 +43,8 @@ def test_a_frame_has_each_limits_load_and_room(plain):
     assert frame[keys].iloc[5].tolist() == approx([36, -4, 24, np.inf, np.inf, 3.5, 6, 0.25])
     assert frame["import_room_kw", "hub"].iloc[6] == np.inf and frame.index[6].hour == 4
     assert frame["excess_kwh"].iloc[5].tolist() == approx([4.5, 1.5, 0.25])
+    room_kw = plain.trajectory("uncontrolled", 1).to_frame()["import_room_kw", "hub"]
+    assert np.flatnonzero(room_kw == 24).tolist() == [0, 1, 2, 3, 4, 5]  # it starts at 01:00
 
 
 def test_excess_is_in_no_bill():

@@ -1,6 +1,7 @@
 """What a user sees of a shared grid: words, tables, files and figures."""
 
 import json
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -42,6 +43,8 @@ def test_the_worth_of_a_limit_by_hand(saved):
     result, _ = saved
     assert result.limit_values.loc[NAME, "import"].tolist()[:3] == approx([5, 10, 10 * 30 / 2], rel=1e-3)
     assert result.limit_values.loc[NAME, "export"].tolist()[:3] == approx([0, 0, 0], abs=1e-3)
+    caption, rows = text.limit_values_table(result, most=1)
+    assert rows[1:] == [[NAME, "import", "5.0", "10.00", "150.00"]] and "the 1 of 2" in caption
     prices = result.local_prices
     assert prices.index.equals(result.scenario.times(0, 96)) and list(prices) == ["A", "B", "C"]
     applies = prices.index.hour.isin([1, 2, 3])
@@ -68,6 +71,24 @@ def test_words_lead_with_the_gap_and_the_excess(saved):
     )
     assert as_text(table).splitlines()[1].split()[5:8] == ["0.0%", "35.0", "100.0%"]
     assert table["excess_kwh"].item() == approx(35, rel=1e-4) and "Captured flatters" in as_text(table)
+
+
+def test_saving_is_said_to_flatter_only_where_greedy_has_excess():
+    said = text.flattery(compare(hub(), "greedy", 0))
+    assert said[0] == "Saving flatters, as greedy pays for 36.0 kWh of excess." and len(said) == 2
+    assert not text.flattery(compare(hub(limits=[Limit("hub", import_kw=50)]), "greedy", 0))
+
+
+def test_a_run_that_lost_its_excess_by_limit_is_refused(saved, tmp_path):
+    folder = shutil.copytree(saved[1], tmp_path / "copy")
+    run = load_results(folder).runs[0]
+    run.played = run.trajectory()
+    run.save(run.file)
+    assert load_results(folder).by_limit.equals(saved[0].by_limit)
+    del run.grid["excess_kwh"]
+    run.save(run.file)
+    with pytest.raises(EvshareError, match="is not the run of uncontrolled"):
+        load_results(folder)
 
 
 def test_a_policy_that_keeps_the_limits_is_said_to():
