@@ -47,7 +47,9 @@ class FeederRows:
         S = self._falls_per_kw(stations)
         moved, beyond = np.flatnonzero(S.max(axis=1) > 0), lines.feeding(self.buses)
         rated, m = np.flatnonzero(np.isfinite(lines.rating_kw) & beyond.any(axis=1)), S[moved].max(axis=1)
-        names = [FEEDER] * bool(len(moved)) + [f"line {lines.from_bus[k]}-{lines.to_bus[k]}" for k in rated]
+        names = [FEEDER] * bool(len(moved)) + [
+            f"line {lines.from_bus[k]}-{lines.to_bus[k]}" for k in rated.tolist()
+        ]
         side = np.append(np.repeat([IMPORT, EXPORT], len(moved)), np.tile([IMPORT, EXPORT], len(rated)))
         weights = np.vstack([*[S[moved] / m[:, None]] * 2, beyond[rated].repeat(2, axis=0)])
         self.rows = GridRows(
@@ -61,7 +63,7 @@ class FeederRows:
             side[:, None] * weights,
         )
         highest = np.max(feeder.load_share)
-        shares = np.sinh(KNOT_STEP * np.arange(-2, self._knots(highest)[0] + 2))
+        shares = np.sinh(KNOT_STEP * np.arange(-2, int(self._knots(highest)[0]) + 2))
         self._shares = shares
         voltage_pu, line_kw, _ = ac_flows(
             feeder,

@@ -41,14 +41,14 @@ def limit_rooms(scenario: Any) -> Iterator[Room]:
 
 def on_grid(scenario: Any) -> Iterator[Remark]:
     feeder = scenario.grid.feeder  # first, as making the grid checks the stations' names
-    never, used_up, slack = {}, {}, []
+    never, used_up, slack = [], {}, []
     stations = dict(zip(scenario.names, scenario.stations, strict=True))
     for limit, side, kw in limit_rooms(scenario):
         way = SIDE_NAMES[side]
         name = limit.name + " (export)" * (side != IMPORT)
         connections = [getattr(stations[each], f"{way}_limit_kw") for each in limit.stations or stations]
         if np.isnan(kw).all():
-            never[limit.name] = None
+            never.append(name)
         elif None not in connections and sum(connections) <= np.nanmin(kw):
             slack.append(f"{name}, with {np.nanmin(kw):,.6g} kW of room for {sum(connections):,.6g} kW")
         used_up[name] = round(np.mean((kw == 0) & (side * limit.background > 0)) * scenario.slots)
@@ -60,7 +60,7 @@ def on_grid(scenario: Any) -> Iterator[Remark]:
     elif placed := [each.name for each in scenario.stations if each.bus is not None]:
         yield f"{_NO_FEEDER} the bus of {some(placed)} is not used.", False
     if never:
-        yield f"{_NEVER}, as no slot is in their months, days and hours: {some(list(never))}.", True
+        yield f"{_NEVER}, as no slot is in their months, days and hours: {some(never)}.", True
     if counts := [f"{name} in {count:,}" for name, count in used_up.items() if count]:
         text = (
             f"{_USED_UP} use up a limit in some of the {scenario.slots:,} slots: {some(counts)}. The stations have no "

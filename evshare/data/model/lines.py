@@ -52,9 +52,9 @@ class Lines(Immutable):
             if getattr(self, key) is not None:
                 self._set(key, values := frozen(np.array(getattr(self, key), float)))
                 is_good = (values >= low) & (values <= high) | (values == np.inf) & (key == "rating_kw")
-                for k in np.flatnonzero(~is_good):
+                for k in np.flatnonzero(~is_good).tolist():
                     check_number(f"{place(k)}: {key}", values[k].item(), low, high)
-        for k in np.flatnonzero(self.rating_kw == 0):
+        for k in np.flatnonzero(self.rating_kw == 0).tolist():
             raise EvshareError(f"{place(k)}: rating_kw is 0. For a line with no rating, leave it blank.")
 
         fed = set(self.to_bus)

@@ -58,7 +58,8 @@ def ac_flows(
         for key, values in (columns | {"id": ids}).items():
             grid[kind][key] = values
 
-    model, size, parts = pgm.PowerGridModel(grid), max(BATCH_VALUES // count, 1), []
+    model: Any = pgm.PowerGridModel(grid)  # whose types want enums for names
+    size, parts = max(BATCH_VALUES // count, 1), []
     for first in range(0, len(load_share), size):
         share, kw = load_share[first : first + size, None], station_kw[first : first + size]
         load_kw, load_kvar = (
