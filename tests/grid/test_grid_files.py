@@ -11,6 +11,7 @@ import pytest
 
 from evshare import Battery, Feeder, Limit, Scenario, Sharing, Station, Tariff, load_scenario
 from evshare.data.file_format.snapshot import write_snapshot
+from evshare.data.inspecting.grid_summary import grid_lines, grid_series
 from evshare.errors import EvshareError, EvshareWarning
 
 # Berlin's clocks go forward on the Sunday, so these two days have 47 hours.
@@ -91,6 +92,19 @@ def test_inspect_on_a_case_worked_by_hand(cli, write, tmp_path):
     assert "limit &lt;i&gt; $y^$: a; room" in card and "<i>" not in card and "66.5 to 133" in card
 
 
+def test_the_plotted_voltage(write):
+    lowest_pu = grid_series(load_scenario(write()), 4)["feeder, lowest voltage under its other loads"][0]
+    assert lowest_pu == pytest.approx((1 + np.sqrt(1 - 0.36 * np.linspace(0, 1, 47))) / 2, abs=1e-6)
+
+
+def test_a_station_near_the_root_has_more_room_alone():
+    """At 1 kV, 90 kW through 1 Ω cost 0.1 per unit, as 45 kW do through 2 Ω. Half of that is allowed."""
+    feeder = Feeder({"from": [1, 2], "to": [2, 3], "r_ohm": [1, 1], "x_ohm": [0, 0]}, 1)
+    stations = [Station("near", bus=2, import_limit_kw=90), Station("far", bus=3, import_limit_kw=45)]
+    *_, near, far = grid_lines(Scenario(stations, Tariff(0.2), feeder=feeder), 2)
+    assert near.endswith("import 45 kW") and far.endswith("import 22.5 kW")
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -134,6 +148,8 @@ def test_notes_on_limits_that_do_little_or_too_much(write):
     )
     quiet = said(limits=[Limit("ban", import_kw=0), Limit("tight", import_kw=129, export_kw=500)])
     assert "never" not in quiet and "Other customers" not in quiet
+    assert "never bind" in said(limits=[Limit("one", ["a"], import_kw=90)])
+    assert "never bind" not in said(limits=[Limit("dips", import_kw=np.linspace(129, 500, 47))])
     assert "out (export) in 47" in said(limits=[Limit("out", export_kw=5, background=-6)])
     # v (1 − v) = 0.0475 at 0.95, which 90 kW reach at a share of 0.528: from slot 25 of 0 to 46.
     with pytest.warns(EvshareWarning, match=r"slots: feeder in 22\."):

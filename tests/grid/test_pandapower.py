@@ -94,6 +94,8 @@ def voltages(feeder, bus=None, kw=0.0):
 
 def test_voltages_are_those_that_pandapower_gave():
     assert voltages(imported(stand_in())) == pytest.approx(RECORDED_PU, abs=1e-8)
+    (net := stand_in())["ext_grid"].loc[0, "bus"] = 20  # the transformer steps up
+    assert voltages(imported(net))[10] == pytest.approx(0.980212269, abs=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore:Other customers")
