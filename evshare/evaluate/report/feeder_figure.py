@@ -73,7 +73,7 @@ def _tree(axes: Axes, near_ends: Ints, places: Ints, pu: Floats, colours: dict[s
     drawn = LineCollection(elbows, array=pu[1:], linewidths=1.2 if is_small else 0.6, **colours)
     axes.add_collection(drawn)
     if is_small:
-        axes.scatter(*far.T, 7, pu[1:], zorder=3, **colours)
+        axes.scatter(far[:, 0], far[:, 1], s=7, c=pu[1:], zorder=3, **colours)
     axes.plot(0, 0, "ks", label="root")
     rows = max(places[:, 1].max(), 1)
     axes.set(ylim=(1.04 * rows + 0.3, -0.04 * rows - 0.7))

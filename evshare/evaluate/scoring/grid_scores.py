@@ -24,12 +24,16 @@ AT_LIMIT_SHARE = 1e-4  # a solver leaves less room than this where it means to l
 def array_shapes(scenario: Scenario, is_valued: bool) -> dict[str, tuple[int, ...]]:
     """Of what a run keeps. Only the optimum's is valued."""
     limits, slots = len(scenario.grid.rows.names), scenario.episode_slots
-    shapes = dict.fromkeys(("excess_kwh", "excess_hours") * bool(limits), (limits,))
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(
+        ("excess_kwh", "excess_hours") * bool(limits), (limits,)
+    )
     if feeder := scenario.feeder:
         shapes |= {"lowest_by_bus_pu": (len(feeder.lines.buses),), "lowest_alone_pu": ()}
         shapes |= dict.fromkeys(("lowest_by_slot_pu", "highest_by_slot_pu"), (slots,))
-    valued = dict.fromkeys(("hours_at_limit", "per_kw", "is_exact"), (limits, len(SIDES)))
-    return {**shapes, **valued, "local_prices": (slots, len(scenario.stations))} if is_valued else {**shapes}
+    if is_valued:
+        shapes |= dict.fromkeys(("hours_at_limit", "per_kw", "is_exact"), (limits, len(SIDES)))
+        shapes["local_prices"] = slots, len(scenario.stations)
+    return shapes
 
 
 def excess_scores(system: System, played: Trajectory) -> tuple[dict[str, float], GridArrays]:
