@@ -88,7 +88,7 @@ def test_a_cost_is_stacked_under_its_name():
 
 def test_nothing_looks_like_something_else():
     described = described_components(["wear", "sum", "a_b", "a b", *COMPONENTS]).values()
-    assert len({each.label for each in described}) == len({each.colour for each in described}) == 13
+    assert len({each.label for each in described}) == len({each.colour for each in described}) == 14
     assert spare_looks(["demand"], ["demand"])["demand"][0] == "demand (device)"
 
 

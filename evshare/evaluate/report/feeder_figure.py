@@ -50,7 +50,7 @@ def feeder_tree(result: Tables) -> Figure:
     places, top_pu = tree_places(feeder.lines.near_ends), max(feeder.root_pu, feeder.min_pu + 0.01)
     scale = LinearSegmentedColormap.from_list("voltage", [AT, *ABOVE]).with_extremes(under=BELOW)
     colours = {"cmap": scale, "norm": Normalize(feeder.min_pu - TOLERANCE_PU, top_pu)}
-    figure = ColumnFigure(0.85 + len(lowest) * float(np.clip(0.35 + 0.22 * places[:, 1].max(), 0.9, 2.4)))
+    figure = ColumnFigure(0.85 + len(lowest) * float(np.clip(0.4 + 0.32 * places[:, 1].max(), 0.9, 2.4)))
     for axes, (policy, pu) in zip(
         figure.subplots(len(lowest), squeeze=False)[:, 0], lowest.items(), strict=True
     ):
@@ -90,9 +90,11 @@ def _stations(axes: Axes, places: Ints, names: tuple[str, ...]) -> None:
         "mew": 0.8 if are_few else 0.4,
     }
     axes.plot(*places.T, "k^", label="station", zorder=4, **look)
-    for place in np.unique(places, axis=0) if are_few else ():
+    last, is_below = np.full(2, -1), False
+    for place in sorted(np.unique(places, axis=0), key=lambda place: place[1]) if are_few else ():
         here = ", ".join(name for name, own in zip(names, places, strict=True) if (own == place).all())
+        is_near = place[1] == last[1] and place[0] - last[0] < 0.2 * axes.get_xlim()[1]
+        last, is_below = place, is_near and not is_below  # neighbours take turns above and below their line
         side = "right" if place[0] > 0.85 * axes.get_xlim()[1] else "center"
-        axes.annotate(
-            short(here, 16), place, (4 * (side == "right"), 6), textcoords="offset points", ha=side, size=6.5
-        )
+        offset = 4 * (side == "right"), -10 if is_below else 5
+        axes.annotate(short(here, 16), place, offset, textcoords="offset points", ha=side, size=6)

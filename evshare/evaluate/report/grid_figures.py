@@ -23,6 +23,8 @@ class GridFigures(SlotFigures):
 
     def __init__(self, result: Tables) -> None:
         super().__init__(result, contrasted(result))
+        for worst in list(self._looks)[:-1]:  # so that the featured policy stands out, whatever its colour
+            self._looks[worst] = {"color": "#AAAAAA"}
         self._runs = [result.runs_of(policy)[0] for policy in self._looks]
 
     def limits(self) -> Figure:
