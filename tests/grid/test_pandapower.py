@@ -69,7 +69,15 @@ def stand_in():
 
 
 # By pandapower's runpp.
-RECORDED_PU = {10: 1.02, 11: 1.019384702, 20: 1.09366629, 21: 1.09366629, 22: 1.073461306, 23: 1.049242655, 24: 1.100571855}  # fmt: skip
+RECORDED_PU = {
+    10: 1.02,
+    11: 1.019384702,
+    20: 1.09366629,
+    21: 1.09366629,
+    22: 1.073461306,
+    23: 1.049242655,
+    24: 1.100571855,
+}
 
 
 def imported(net, **options):
@@ -86,8 +94,11 @@ def voltages(feeder, bus=None, kw=0.0):
 
 def test_voltages_are_those_that_pandapower_gave():
     assert voltages(imported(stand_in())) == pytest.approx(RECORDED_PU, abs=1e-8)
+    (net := stand_in())["ext_grid"].loc[0, "bus"] = 20  # the transformer steps up
+    assert voltages(imported(net))[10] == pytest.approx(0.980212269, abs=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:Other customers")
 def test_what_is_left_out_warns_and_reaches_the_scenario():
     net = stand_in()
     net["gen"] = table("bus p_mw in_service", {3: (23, 0.1, True), 4: (23, 0.1, False)})
