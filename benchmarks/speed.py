@@ -15,6 +15,7 @@ import numpy as np
 import evshare
 from benchmarks.bound import bound_rows
 from benchmarks.first_use import first_use_rows
+from benchmarks.grid import grid_rows
 from benchmarks.mpc import mpc_rows
 from benchmarks.scaling import scaling_rows
 from benchmarks.sites import site_rows
@@ -121,6 +122,7 @@ def main() -> int:
         controller_rows,
         scaling_rows,
         site_rows,
+        grid_rows,
         mpc_rows,
         bound_rows,
         year_rows,

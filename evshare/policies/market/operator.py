@@ -1,18 +1,20 @@
 """The grid operator's side of a distributed market. It names prices, and hears what each meter would show at them.
 
 From a slot's answers it draws each station's demand as a falling line through them, gives out the room among those
-lines, and asks again at the prices that this takes. What it settles on lies between a station's own answers, so the
-station can keep it.
+lines, and asks again at the prices that this takes. What it settles on lies between a station's own answers.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.data.model.grid_rows import GridRows
+from evshare.data.model.grid_rows import EXPORT, IMPORT, GridRows
 from evshare.envs.quantities import Reading
 from evshare.policies.market.admm import Message
 from evshare.policies.market.allocation import Allocator
 from evshare.policies.market.curves import HIGH, KWH, LOW, SEGMENT_COLUMNS
+from evshare.policies.market.envelopes import without_excess
 from evshare.policies.market.meters import COORDINATOR, MeteredStations, Meters
 from evshare.policies.market.protocol import Bidder
 from evshare.policies.market.settings import REFERENCE_KWH, AdmmSettings
@@ -20,14 +22,28 @@ from evshare.policies.market.settings import REFERENCE_KWH, AdmmSettings
 # Most bids lie near the grid's price, and the cost of excess far from it. So between two answers, demand is taken to
 # fall evenly in asinh(distance from that price / knee), in so many straight pieces.
 KNEE, PIECES = 0.05, 4  # the knee is a share of the price scale
+LEAST_PRICE = 1e-4  # of the price scale: a lower surcharge is the solver's error
+
+
+class SlotRows(NamedTuple):
+    """What the operator has to give out in a slot."""
+
+    grid: GridRows
+    room_kwh: Floats
+    netting: GridRows  # for each community, Σ n ≤ 0; none where meters are not netted
+    netted: float  # what a kWh saves by being netted, and so the cost of excess in those rows
+
+    def all(self) -> tuple[GridRows, Floats]:
+        netting = self.netting._replace(excess_costs=np.full(self.netting.rows, self.netted))
+        return self.grid.joined(netting), np.append(self.room_kwh, np.zeros(netting.rows))
 
 
 class Operator:
+    """Its prices are surcharges on both of a meter's prices, counted from where an importer pays the grid's."""
+
     def __init__(self, meters: Meters, settings: AdmmSettings) -> None:
         self._settings, self._count = settings, len(meters.community)
-        self.stations = settings.placed(
-            np.arange(self._count + 1), lambda first, stop: MeteredStations(meters)
-        )
+        self.stations = settings.placed(np.arange(self._count + 1), lambda *_: MeteredStations(meters))
         self.resize(REFERENCE_KWH)
         self._forget()
 
@@ -44,65 +60,63 @@ class Operator:
         self._allocator, self._last_kwh = Allocator(), np.zeros(self._count)
         self._last_prices: Floats | None = None
 
-    def agree(
-        self, bidder: Bidder, reading: Reading, rows: GridRows, room_kwh: Floats, netted: float
-    ) -> Floats:
-        """Each station's meter, or NaN for one that was not heard.
+    def agree(self, bidder: Bidder, reading: Reading, slot: SlotRows) -> Floats:
+        """Each station's meter, or NaN for one that was never heard. That one is taken to do what it last did."""
+        most, scale = self._settings.max_iterations, self._price_scale or reading.buy - reading.sell
+        asked, answers = [np.zeros(self._count)], []
 
-        Prices are surcharges on the sell price. The first is `netted`, at which importers pay what the grid asks.
-        """
-        settings, scale = self._settings, self._price_scale or reading.buy - reading.sell
-        asked, answers = (
-            [np.zeros(self._count)],
-            [self._heard(reading, self.stations.open(bidder, reading, 0.0))],
-        )
-        meter_kwh, warm = np.where(np.isnan(answers[0]), self._last_kwh, answers[0]), self._last_prices
-        prices, over_kwh = asked[0], rows.weights @ meter_kwh - room_kwh
-        is_netting = np.arange(rows.rows) >= len(reading.room_kw)
-        is_cleared = np.all(np.where(is_netting, -over_kwh * (netted > 0), over_kwh) <= 0)
-        while not is_cleared:
-            if len(asked) == 1 < settings.max_iterations and warm is not None:
-                prices, meter_kwh = warm, np.full(self._count, np.nan)
-            else:
-                curves = _demand_lines(np.array(asked), np.array(answers), self._last_kwh, KNEE * scale)
-                curves[..., :KWH] += netted
-                meter_kwh, surcharges = self._allocator(
-                    curves, rows, room_kwh, np.nan_to_num(answers[0]), scale
-                )
-                prices = surcharges - netted
-            if len(asked) == settings.max_iterations:
-                break
+        def hear(offers: Floats) -> None:
+            answers.append(offers.copy())
+            if self._settings.record_messages:
+                sent = ((i, kwh) for i, kwh in enumerate(offers.tolist()) if not np.isnan(kwh))
+                self.messages += [Message(reading.slot, i, COORDINATOR, kwh) for i, kwh in sent]
+
+        def ask(prices: Floats) -> None:
             asked.append(prices)
-            answers.append(self._heard(reading, self.stations.hear(reading.sell + netted + prices, True)))
-            is_cleared = np.all(abs(answers[-1] - meter_kwh) <= self._tolerance_kwh)
-        self.iterations.append(len(asked))
-        self._last_kwh = meter_kwh
-        self._last_prices = prices if settings.warm_start and abs(prices).max() > 1e-4 * scale else None
-        return np.where(np.isnan(answers).all(axis=0), np.nan, meter_kwh)
+            hear(self.stations.hear(reading.sell + slot.netted + prices, True))
 
-    def _heard(self, reading: Reading, offers: Floats) -> Floats:
-        if self._settings.record_messages:
-            sent = enumerate(offers.tolist())
-            self.messages += [
-                Message(reading.slot, i, COORDINATOR, kwh) for i, kwh in sent if not np.isnan(kwh)
-            ]
-        return offers.copy()
+        hear(self.stations.open(bidder, reading, 0.0))
+        prices, meter_kwh = asked[0], np.where(np.isnan(answers[0]), self._last_kwh, answers[0])
+        is_cleared = np.all(slot.grid.weights @ meter_kwh <= slot.room_kwh)
+        is_cleared &= np.all(slot.netted * (slot.netting.weights @ meter_kwh) >= 0)
+        if not is_cleared and self._last_prices is not None and most > 2:
+            ask(self._last_prices)
+        rows, tried = slot.all(), np.zeros(self._count)  # the side on which each was asked at its dearest price
+        while not is_cleared:
+            curves = _demand_lines(np.array(asked), np.array(answers), self._last_kwh, KNEE * scale)
+            curves[..., :KWH] += slot.netted
+            meter_kwh, surcharges = self._allocator(curves, *rows, meter_kwh, scale)
+            prices = surcharges - slot.netted
+            is_over = slot.grid.weights @ meter_kwh > slot.room_kwh + self._tolerance_kwh
+            pushed = np.sign(slot.grid.weights[is_over].sum(axis=0))
+            is_untried = (pushed != 0) & (pushed != tried)
+            if len(asked) == most:
+                meter_kwh = without_excess(meter_kwh, slot.grid, slot.room_kwh) if is_untried.any() else meter_kwh
+                break
+            if is_untried.any():  # only the dearest price shows how far a station can give way
+                dearest = slot.grid.surcharges(IMPORT), -slot.grid.surcharges(EXPORT) - slot.netted
+                ask(np.select([pushed > 0, pushed < 0], dearest, prices))
+                tried = np.where(pushed, pushed, tried)
+            else:
+                ask(prices)
+                is_cleared = np.all(abs(answers[-1] - meter_kwh) <= self._tolerance_kwh)
+        self.iterations.append(len(asked))
+        is_priced = abs(prices).max() > LEAST_PRICE * scale
+        self._last_kwh, self._last_prices = meter_kwh, prices if self._settings.warm_start and is_priced else None
+        return np.where(np.isnan(answers).all(axis=0), np.nan, meter_kwh)
 
 
 def _demand_lines(asked: Floats, answers: Floats, unheard_kwh: Floats, knee: float) -> Floats:
-    """Curves through [round, station] answers. Beyond them a station is taken not to move, and if unheard not at all."""
+    """Curves through the answers, which are [round, station]. Beyond them, a station is taken not to move."""
     is_heard = ~np.isnan(answers)
-    first, stations = is_heard.argmax(axis=0), np.arange(answers.shape[1])
-    asked = np.where(is_heard, asked, asked[first, stations])
-    answers = np.where(
-        is_heard, answers, np.where(is_heard.any(axis=0), answers[first, stations], unheard_kwh)
-    )
+    first = is_heard.argmax(axis=0), np.arange(answers.shape[1])
+    asked = np.where(is_heard, asked, asked[first])
+    answers = np.where(is_heard, answers, np.where(is_heard[first], answers[first], unheard_kwh))
     x, kwh = np.arcsinh(np.sort(asked, axis=0).T / knee), -np.sort(-answers, axis=0).T
     edges = knee * np.sinh(np.linspace(x[:, :-1], x[:, 1:], PIECES + 1, axis=-1))
     curves = np.empty((len(x), 1 + PIECES * (len(asked) - 1), SEGMENT_COLUMNS))
     curves[:, 0, :KWH], curves[:, 0, KWH] = np.copysign(np.inf, kwh[:, -1:]), kwh[:, -1]
-    curves[:, 1:, LOW], curves[:, 1:, HIGH] = (
-        each.reshape(len(x), -1) for each in (edges[..., :-1], edges[..., 1:])
-    )
+    curves[:, 1:, LOW] = edges[..., :-1].reshape(len(x), -1)
+    curves[:, 1:, HIGH] = edges[..., 1:].reshape(len(x), -1)
     curves[:, 1:, KWH] = np.repeat(-np.diff(kwh) / PIECES, PIECES, axis=1)
     return curves

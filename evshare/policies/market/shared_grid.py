@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from evshare.arrays import Floats
 from evshare.cluster import LOCAL, connect
 from evshare.data.model.grid_rows import IMPORT, GridRows
 from evshare.envs.fields import ROUNDING
@@ -20,7 +19,7 @@ from evshare.policies.market.central import CentralMarket
 from evshare.policies.market.curves import KWH
 from evshare.policies.market.envelopes import Enveloped, Envelopes, enveloped_segments, without_excess
 from evshare.policies.market.meters import MeterMarket, Meters
-from evshare.policies.market.operator import Operator
+from evshare.policies.market.operator import Operator, SlotRows
 from evshare.policies.market.protocol import PRICE, Bidder, Clearing
 from evshare.policies.market.settings import AdmmSettings
 
@@ -37,22 +36,12 @@ class GridMarket:
         self.grid, self.network, self.meters, self._slot_hours = grid, network, meters, slot_hours
         count = (meters.community.max() + 1) * np.isfinite(meters.fee)
         members = np.arange(count)[:, None] == meters.community
-        netting = np.arange(count), np.full(count, IMPORT), np.full(count, -1), members.astype(float)
-        self._with_netting = grid.joined(GridRows(("netting",) * count, np.zeros(count), *netting))
+        rows = np.arange(count), np.full(count, IMPORT), np.full(count, -1), members.astype(float)
+        self._netting = GridRows(("netting",) * count, np.zeros(count), *rows)
 
-    def _room_kwh(self, reading: Reading) -> Floats:
-        return reading.room_kw * (self._slot_hours * (1 - MARGIN))
-
-    def _netted(self, reading: Reading) -> float:
-        """What a kWh saves by being netted."""
-        return max(reading.buy - self.meters.fee - reading.sell, 0.0)
-
-    def _operator_rows(self, reading: Reading) -> tuple[GridRows, Floats]:
-        """The grid's rows and those of netting, and the room of each."""
-        rows = self._with_netting
-        count = rows.rows - self.grid.rows
-        costs = np.append(self.grid.excess_costs, np.full(count, self._netted(reading)))
-        return rows._replace(excess_costs=costs), np.append(self._room_kwh(reading), np.zeros(count))
+    def _slot_rows(self, reading: Reading) -> SlotRows:
+        room_kwh = reading.room_kw * (self._slot_hours * (1 - MARGIN))
+        return SlotRows(self.grid, room_kwh, self._netting, max(reading.buy - self.meters.fee - reading.sell, 0.0))
 
 
 class CentralGridMarket(GridMarket):
@@ -81,12 +70,11 @@ class CentralGridMarket(GridMarket):
         dust_kwh = ROUNDING * abs(free.outcome[:, :PRICE]).sum() / 10
         if np.all(self.grid.weights @ wanted_kwh <= reading.room_kw * self._slot_hours + dust_kwh):
             return free
-        relative = curves.copy()
+        slot, relative = self._slot_rows(reading), curves.copy()
         relative[..., :KWH] -= reading.buy
-        relative[:, segments[1:], :KWH] -= self._netted(reading)
-        problem = relative, *self._operator_rows(reading), wanted_kwh, reading.buy - reading.sell
-        meter_kwh = self._allocator(*problem, segments, self.network).meter_kwh
-        envelopes = Envelopes.around(meter_kwh, self.grid, self._room_kwh(reading))
+        relative[:, segments[1:], :KWH] -= slot.netted
+        problem = relative, *slot.all(), wanted_kwh, reading.buy - reading.sell, segments, self.network
+        envelopes = Envelopes.around(self._allocator(*problem).meter_kwh, self.grid, slot.room_kwh)
         enveloped = Enveloped(lambda _: curves, segments, envelopes)
         outcome, flow_kwh = self._within.clear(enveloped, reading)
         return Clearing(enveloped.plain(outcome), flow_kwh)
@@ -143,16 +131,13 @@ class DistributedGridMarket(GridMarket):
             self._links.start(episode)
 
     def clear(self, bidder: Any, reading: Reading) -> Clearing:
-        operator, segments = self._operator, self.meters.grid_segments
-        terms = *self._operator_rows(reading), self._netted(reading)
+        operator, segments, slot = self._operator, self.meters.grid_segments, self._slot_rows(reading)
         if not self._links:
-            return Clearing(operator.stations.accept(operator.agree(bidder, reading, *terms))[1], np.empty(0))
-        meter_kwh = operator.agree(
-            Enveloped(bidder, segments, Envelopes.holding(self._held_kwh)), reading, *terms
-        )
-        limits = self.grid, self._room_kwh(reading)
-        meter_kwh = without_excess(np.nan_to_num(meter_kwh), *limits)
-        enveloped = Enveloped(bidder, segments, Envelopes.around(meter_kwh, *limits))
+            return Clearing(operator.stations.accept(operator.agree(bidder, reading, slot))[1], np.empty(0))
+        meter_kwh = operator.agree(Enveloped(bidder, segments, Envelopes.holding(self._held_kwh)), reading, slot)
+        # Trade may yet spare an excess, so none is granted. A station that needs one pays its price.
+        meter_kwh = without_excess(np.nan_to_num(meter_kwh), self.grid, slot.room_kwh)
+        enveloped = Enveloped(bidder, segments, Envelopes.around(meter_kwh, self.grid, slot.room_kwh))
         outcome, flow_kwh = self._links.clear(enveloped, reading)
         self._held_kwh = self.network.imports(flow_kwh[None])[0]
         return Clearing(enveloped.plain(outcome), flow_kwh)
