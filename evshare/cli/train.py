@@ -26,6 +26,9 @@ from evshare.cli import flags
     help="What the agent's action is. Default: ceilings for a task, and else bids. Use ceilings where there are "
     "vehicles. station trains one network for any station.",
 )
+@click.option(
+    "--keep-room/--no-keep-room", default=True, help="Whether ceilings keep a shared grid's limits."
+)
 @click.option("--seed", type=int, default=0)
 @click.option("--steps", type=int, help="Steps in all. Default: 2 to 12 million, by algorithm and control.")
 @click.option("--minutes", type=float, help="Stop after this long, whatever the steps.")
@@ -40,6 +43,7 @@ def train(
     stations: int | None,
     algorithm: str,
     control: str,
+    keep_room: bool,
     seed: int,
     steps: int | None,
     minutes: float | None,
@@ -52,7 +56,7 @@ def train(
     loaded, tasks = zip(*(scenario_and_task(name, stations) for name in scenarios), strict=True)
     is_default = click.get_current_context().get_parameter_source("control") is ParameterSource.DEFAULT
     control = next((task.wrapper.control for task in tasks if task and is_default), control)
-    settings = training.TrainSettings(algorithm, control, seed, steps, minutes)
+    settings = training.TrainSettings(algorithm, control, seed, steps, minutes, keep_room)
     if is_default and not any(tasks) and any(loaded[0].chargers):
         click.echo(
             "The control is bids, which learns little where there are vehicles. Try --control ceilings.",

@@ -52,7 +52,8 @@ def difference(trained: dict[str, Any], fit: dict[str, Any]) -> str | None:
         if trained.get(key) != fit.get(key):
             if key == DEVICES:
                 return "its limits, chargers or demand charges differ from those in training"
-            return f"the {key} is {fit.get(key)!s:.60} here, and {trained.get(key)!s:.60} in training"
+            here, then = (each.get(key, "absent") for each in (fit, trained))
+            return f"the {key} is {here!s:.60} here, and {then!s:.60} in training"
     return None
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
-from evshare.arrays import Floats, Ints
+from evshare.arrays import Flags, Floats, Ints
 from evshare.compiling import compiled
 from evshare.controls.agent import Agent
 from evshare.envs import fields
@@ -78,6 +78,10 @@ class Control(ABC):
 
     def start(self) -> None:  # noqa: B027
         """A single environment has begun an episode. In a batch, `observe` must tell that by the slot."""
+
+    def seen_by(self, station: int) -> Flags:
+        """The features that a station has as an agent of its own."""
+        return np.isin(self.observation_owners, (station, fields.SHARED))
 
     @cached_property
     def action_names(self) -> list[str]:

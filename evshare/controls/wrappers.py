@@ -160,6 +160,7 @@ class CeilingWrapper(ControlWrapper):
     |---|---|---|
     | hold_minutes | the whole slots nearest to an hour | how long an action holds |
     | reward_scale | 1 | the reward is minus the cost of the held slots, times this |
+    | keep_room | True | whether the rule keeps the rooms of a shared grid; if not, orders can run up its excess |
 
     ## Action: float32 in [-1, 1]; N entries for each row whose condition the scenario meets
 
@@ -188,6 +189,13 @@ class CeilingWrapper(ControlWrapper):
     who have left. Shedding stops where its budget ends. Vehicles do not discharge, and a community that shares over the
     grid is run station by station.
 
+    With `keep_room`, what would pass a shared limit on imports then gives way in turn: curtailing; charging batteries;
+    vehicles with time to spare, by most laxity; the rest of the batteries; flexible demand, within its budget; and last
+    the charging that cannot wait. For a limit on exports, discharging stops, vehicles and batteries take the PV, and
+    the rest is curtailed. At each turn, a linked neighbour with room helps first. Any station behind the limit can make
+    room for another, and on a feeder the worst placed give way first. The guard of the deadlines counts on a share of
+    the expected room, by the stations' sizes.
+
     ## Observation: float32 in [-4, 4]
 
     The first six entries and the two cheaper shares are plain. Every other value x is given as x / (1 + |x| / 4).
@@ -203,9 +211,16 @@ class CeilingWrapper(ControlWrapper):
     | and 4 + 4 + 4 | mean power that vehicles need within 1 to 12 hours; usual net demand and arrivals, for 2 to 24 |
     | and 4 | the battery's charge; the last hours' PV and arrivals against the usual; the shedding budget's pace |
     | 24, with several stations | the same of the whole community |
+    | 3 for each station, on a shared grid | its room in: whole, after firm load, and after the even import |
+    | and 2 | its room out: whole, and after firm load |
+    | and 3 + 3 | the least room in, and out, that is announced or expected 0 to 2, 2 to 6 and 6 to 12 hours on |
+    | 11, with several stations | their mean, by size |
 
     Prices are in units of the last week's mean deviation, and powers of the station's mean turnover. So no entry has a
     unit, and none reads the future. Any `forecast_hours` follow, as the environment gives them.
+
+    A station's room is that of the tightest row that covers it, in the turnover of all that row's stations, and reads
+    4 where there is no limit. Firm load is their net demand with the charging that cannot wait.
 
     ## Info
 
@@ -215,8 +230,16 @@ class CeilingWrapper(ControlWrapper):
 
     kind = CeilingControl
 
-    def __init__(self, env: Any = None, hold_minutes: float | None = None, reward_scale: float = 1.0) -> None:
-        super().__init__(env, hold_minutes=hold_minutes, reward_scale=reward_scale)
+    def __init__(
+        self,
+        env: Any = None,
+        hold_minutes: float | None = None,
+        reward_scale: float = 1.0,
+        keep_room: bool = True,
+    ) -> None:
+        # `gym.make` refuses a stored spec whose arguments differ from those that are recorded here.
+        newer = {} if keep_room is True else {"keep_room": keep_room}
+        super().__init__(env, hold_minutes=hold_minutes, reward_scale=reward_scale, **newer)
 
 
 def control_in(env: Any) -> Control | None:

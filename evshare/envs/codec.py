@@ -12,7 +12,7 @@ import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
-from evshare.arrays import Floats, Ints
+from evshare.arrays import Flags, Floats, Ints
 from evshare.compiling import borrowing, compiled, inlined
 from evshare.data.model.device import Device
 from evshare.data.model.grid_rows import SIDE_NAMES
@@ -43,6 +43,7 @@ from evshare.envs.fields import (
     Layout,
     per_slot,
 )
+from evshare.envs.observed_forecasts import side_rows
 from evshare.envs.own_devices import each_device, range_kw
 from evshare.envs.quantities import Action, Decision, Observation, Reading
 from evshare.envs.system import System
@@ -67,6 +68,15 @@ def spread(key: str, value: ArrayLike, size: int) -> Floats:
 def squash(value: ArrayLike, scale: float) -> Floats:
     """Linear near zero and logarithmic beyond `scale`, so that a price spike stays of order one."""
     return np.arcsinh(np.divide(value, scale)) / 2
+
+
+def _coded_room(room_kw: Floats, scale_kw: Floats) -> Floats:
+    """x / (x + scale), which is 1 where a limit does not apply."""
+    return 1 - scale_kw / (room_kw + scale_kw)
+
+
+def _room_kw(entries: Floats, scale_kw: Floats) -> Floats:
+    return np.divide(scale_kw * entries, 1 - entries, out=np.full(entries.shape, np.inf), where=entries < 1)
 
 
 @compiled
@@ -189,9 +199,13 @@ class Codec:
         self._forecast_scales = np.where(self._forecast_owners == SHARED, PRICE_SCALE, POWER_SCALE_KW)[
             :, None
         ]
+        self._sides = side_rows(system.grid)  # the last series are their rooms
+        self.forecast_series += [self._room_name(rows[0]) for rows in self._sides]
+        self._side_scales_kw = np.array([self._room_scales_kw[rows].max() for rows in self._sides])[:, None]
         self.action_size = self.action.stop
         self.observation_size = self.rooms.stop + forecast_hours * len(self.forecast_series)
         self.forecasts = slice(self.rooms.stop, self.observation_size)
+        self._rooms_ahead = slice(self.observation_size - forecast_hours * len(self._sides), None)
         # [entry, (scale, whether logarithmic, lower bound)], and [entry, (high, low, whether it rounds down)].
         self.codes, self._ranges = _by_entry(self.observed, self._code), _by_entry(self.action, self._range)
         self.charging_kwh = self._ranges[self.action.slices.get("charging", slice(0)), 0].copy()
@@ -222,16 +236,17 @@ class Codec:
         names = self.system.names
         own = [f"{station}/{name}" for station in names for name in STATION_NAMES]
         flags = [f"peak_counts[{k}]" for k in range(len(self.system.peak_prices))]
-        ahead = [f"{name}+{h + 1}h" for name in self.forecast_series for h in range(self.forecast_hours)]
-        return [*SHARED_NAMES, *own, *self.observed.names(names), *flags, *self._room_names(), *ahead]
-
-    def _room_names(self) -> list[str]:
-        """As "transformer/import_room_kw". A feeder's are numbered as its buses are, with 0 for the root."""
-        grid = self.system.grid
-        return [
-            f"{grid.names[limit]}/{SIDE_NAMES[side]}_room_kw" + f"[{bus}]" * (bus >= 0)
-            for limit, side, bus in zip(grid.limit, grid.side, grid.bus.tolist(), strict=True)
+        rooms = [
+            self._room_name(row) + (f"[{self.system.buses[bus]}]" if bus >= 0 else "")
+            for row, bus in enumerate(self.system.grid.bus)
         ]
+        ahead = [f"{name}+{h + 1}h" for name in self.forecast_series for h in range(self.forecast_hours)]
+        return [*SHARED_NAMES, *own, *self.observed.names(names), *flags, *rooms, *ahead]
+
+    def _room_name(self, row: int) -> str:
+        """As "transformer/import_room_kw"."""
+        grid = self.system.grid
+        return f"{grid.names[grid.limit[row]]}/{SIDE_NAMES[grid.side[row]]}_room_kw"
 
     @cached_property
     def action_names(self) -> list[str]:
@@ -239,13 +254,24 @@ class Codec:
         names[self.action.slices["flow"]] = [f"{first}/flow from {second}" for first, second in links]
         return names
 
-    @property
+    @cached_property
     def observation_owners(self) -> Ints:
         """The station that each entry belongs to, or SHARED."""
         own = np.repeat(np.arange(self.system.stations), PER_STATION)
         flags = np.full(self.rooms.stop - self.peak_flags.start, SHARED)
-        ahead = np.repeat(self._forecast_owners, self.forecast_hours)
+        ahead = np.pad(self._forecast_owners, (0, len(self._sides)), constant_values=SHARED)
+        ahead = ahead.repeat(self.forecast_hours)
         return np.concatenate([np.full(HEADER, SHARED), own, self.observed.owners, flags, ahead])
+
+    def seen_by(self, station: int) -> Flags:
+        """The entries that a station has as an agent of its own. Of the rooms, those are the ones that cover it."""
+        seen = np.isin(self.observation_owners, (station, SHARED))
+        if self._sides:
+            seen[self.rooms] = covers = self.system.grid.weights[:, station] != 0
+            seen[self._rooms_ahead] = np.repeat(
+                [covers[rows].any() for rows in self._sides], self.forecast_hours
+            )
+        return seen
 
     @cached_property
     def data_entries(self) -> Ints:
@@ -265,7 +291,8 @@ class Codec:
         shares = self.rooms.stop - self.peak_flags.start
         high += [*np.where(self.codes[:, 1], wide, 1), *[1] * shares]
         low += [*self.codes[:, 2], *[0] * shares] + [-wide] * 2 * self.forecast_hours
-        high += [wide] * (self.observation_size - len(high))
+        high += [wide] * (self._rooms_ahead.start - len(high))
+        high += [1] * (self.observation_size - len(high))
         low += [0] * (len(high) - len(low))
         return Box(np.array(low, np.float32), np.array(high, np.float32))
 
@@ -287,18 +314,14 @@ class Codec:
             )
 
     def write_rooms(self, room_kw: Floats, observations: Floats) -> None:
-        """As x / (x + scale), which is 1 where a limit does not apply."""
-        observations[:, self.rooms] = 1 - self._room_scales_kw / (room_kw + self._room_scales_kw)
-
-    def _read_rooms(self, observation: Floats) -> Floats:
-        entries = observation[self.rooms].astype(float)
-        room_kw = np.full(len(entries), np.inf)
-        return np.divide(self._room_scales_kw * entries, 1 - entries, out=room_kw, where=entries < 1)
+        observations[:, self.rooms] = _coded_room(room_kw, self._room_scales_kw)
 
     def write_forecasts(self, forecasts: Floats, observations: Floats) -> None:
         """Write [row, series, hour ahead] of prices and kW."""
-        entries = squash(forecasts / self._forecast_scales, 1.0).reshape(len(observations), -1)
-        observations[:, self.forecasts] = entries.clip(-SQUASHED_BOUND, SQUASHED_BOUND)
+        others, room_kw = np.split(forecasts, [len(self._forecast_scales)], axis=1)
+        entries = squash(others / self._forecast_scales, 1.0).clip(-SQUASHED_BOUND, SQUASHED_BOUND)
+        entries = np.hstack([entries, _coded_room(room_kw, self._side_scales_kw)])
+        observations[:, self.forecasts] = entries.reshape(len(observations), -1)
 
     def check_observation(self, observation: Floats) -> None:
         if observation.shape != (self.observation_size,):
@@ -316,7 +339,7 @@ class Codec:
         )
         more = self._read_devices(observation) if self.observed.fields else {}
         if len(self._room_scales_kw):
-            more["room_kw"] = self._read_rooms(observation)
+            more["room_kw"] = _room_kw(observation[self.rooms].astype(float), self._room_scales_kw)
         return Reading(*header, stations, **more)
 
     def _read_devices(self, observation: Floats) -> dict[str, Floats]:
@@ -390,7 +413,9 @@ class Codec:
         more = dict(vars(reading))
         if self.forecast_hours:
             ahead = entries[self.forecasts].astype(float).reshape(-1, self.forecast_hours)
-            more["forecast"] = np.sinh(2 * ahead) * self._forecast_scales
+            others, rooms = np.split(ahead, [len(self._forecast_scales)])
+            others = np.sinh(2 * others) * self._forecast_scales
+            more["forecast"] = np.vstack([others, _room_kw(rooms, self._side_scales_kw)])
         return Observation(buy, sell, hour, slot, pv, demand, flexible, *stations[:, STORED:].T, **more)
 
     def encode_observation(self, seen: Observation) -> Floats:

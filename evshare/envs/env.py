@@ -127,6 +127,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | H, H | buy and sell price: asinh(price / 0.05) / 2 | ±10 |
     | H, H for each station | PV and demand: asinh(kW / 20) / 2 | 0, 10 |
     | and H, with vehicles | the kWh that arrivals ask for in the hour: asinh(kWh / 20) / 2 | 0, 10 |
+    | H for each side of each shared limit | the least room of its rows, coded as above with their largest S | 0, 1 |
 
     Laxity is the time left, less the time needed at full power. A vehicle is in the first class that fits:
     under one slot, under 1, 2 or 4 hours, or more.

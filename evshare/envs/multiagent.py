@@ -47,8 +47,11 @@ class EVShareParallelEnv(ParallelEnv):
     |---|---|
     | observation | the 7 shared entries, its own 6, its vehicles and peaks, the charges' flags, and any forecasts |
     | action | battery, shedding, with sharing="links" an offer to each of `neighbours[name]`, charging, curtailing |
-    | reward | minus the station's own bill |
+    | reward | minus the station's own bill, with its share of any excess |
     | info | its part of each array; `costs` by component; `import_kw` from each neighbour |
+
+    On a shared grid, a station also observes the rooms of the rows that cover it, and no others. Its `limit_excess_kwh`
+    has every limit, with 0 for those that do not cover it.
 
     An offer is a share of the link's limit: positive to buy, negative to sell. A link carries the smaller
     of two opposite offers, and nothing otherwise. `observation_names[name]` and `action_names[name]` name
@@ -92,7 +95,11 @@ class EVShareParallelEnv(ParallelEnv):
         views = StationViews(codec)
         self.neighbours, self._arcs = views.neighbours, views.arcs
         self._play(self.env, views, 1.0)
-        self._recorded = [field for field in self.env.simulator.record.fields if field.per != "link"]
+        self._recorded = [
+            field for field in self.env.simulator.record.fields if field.per not in ("link", "limit")
+        ]
+        grid = self.env.system.grid
+        self._is_covered = grid.by_limit(abs(grid.weights.T)) > 0 if grid.rows else None  # [station, limit]
 
     def _play(self, joint: Any, views: Views, reward_scale: float) -> None:
         self.joint, self._views, self._reward_scale = joint, views, reward_scale
@@ -164,6 +171,8 @@ class EVShareParallelEnv(ParallelEnv):
             "costs": info["station_costs"][:, i].copy(),
             "import_kw": arcs[:, SIGN] * info["flow_kw"][arcs[:, LINK]],
         }
+        if self._is_covered is not None:
+            own["limit_excess_kwh"] = info["limit_excess_kwh"] * self._is_covered[i]
         zeros = {key: counts[i] for key, counts in self._zeros.items() if counts[i]}
         return _StackableInfo(own, zeros) if zeros else own
 

@@ -8,7 +8,6 @@ from gymnasium.spaces import Box
 
 from evshare.arrays import Floats, Ints
 from evshare.envs.codec import Codec
-from evshare.envs.fields import SHARED
 from evshare.envs.network import LINK, MIRROR, PEER, SIGN
 from evshare.envs.routing import repaired
 from evshare.errors import EvshareError
@@ -17,14 +16,11 @@ ByStation = dict[str, Any]
 
 
 class Views:
-    """`observed` is a `Codec`, or has its observation's space, names and owners. The rest is of the joint action."""
+    """`observed` is a `Codec`, or a `Control`. The rest is of the joint action."""
 
     def __init__(self, stations: Sequence[str], observed: Any, owners: Ints, labels: Sequence[str]) -> None:
         self.state_space = whole = observed.observation_space()
-        seers = observed.observation_owners
-        self._seen = {
-            name: np.flatnonzero((seers == i) | (seers == SHARED)) for i, name in enumerate(stations)
-        }
+        self._seen = {name: np.flatnonzero(observed.seen_by(i)) for i, name in enumerate(stations)}
         self.observation_spaces = {name: Box(whole.low[k], whole.high[k]) for name, k in self._seen.items()}
         self.observation_names = {
             name: [observed.observation_names[k] for k in seen] for name, seen in self._seen.items()

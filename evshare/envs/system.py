@@ -46,6 +46,7 @@ class System:
     # Users' own, by class and station, without their series.
     devices: dict[type[Device], dict[int, Device]] = field(default_factory=dict)
     grid: GridRows = GridRows.none(0)  # noqa: RUF009  # the limits that the stations share
+    buses: tuple[str, ...] = ()  # the names of a feeder's
 
     @classmethod
     def of(cls, scenario: Scenario, linked: bool = True, episode_slots: int | None = None) -> "System":
@@ -82,6 +83,7 @@ class System:
             scenario.stays.max_kw is not None,
             by_kind(scenario),
             scenario.grid.rows,
+            scenario.feeder.lines.buses if scenario.feeder else (),
         )
 
     @property

@@ -1,7 +1,7 @@
 """How each control is trained: with which algorithms, on which episodes, and against which rows."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,14 +21,14 @@ HeldBack = list[tuple[Scenario, list[int]]]
 
 
 def _training_episodes(
-    control: str, scenarios: Scenarios, algorithm: Algorithm, charging: str
+    control: str, scenarios: Scenarios, algorithm: Algorithm, charging: str, **settings: Any
 ) -> list[Episodes]:
     """An equal batch for each scenario."""
     copies, parts = algorithm.copies, []
     size = copies * max(algorithm.environments // (copies * len(scenarios)), 1)
     for scenario in scenarios:
         simulator = Simulator(scenario, size, split=scenario.training_split()[0], charging=charging)
-        parts.append(Episodes(CONTROLS[control](simulator), copies, scenario.name))
+        parts.append(Episodes(CONTROLS[control](simulator, **settings), copies, scenario.name))
     return parts
 
 
@@ -36,12 +36,12 @@ def _staggered(control: str, scenarios: Scenarios, algorithm: Algorithm) -> Trai
     return TrainingEnv(_training_episodes(control, scenarios, algorithm, "chargers"), staggered=True)
 
 
-def _by_group(control: str, scenarios: Scenarios, algorithm: Algorithm) -> TrainingEnv:
+def _by_group(control: str, scenarios: Scenarios, algorithm: Algorithm, **settings: Any) -> TrainingEnv:
     """Linked stations share their entries, and where all are linked, the agent sees only the community's features.
 
     A year holds few weeks to learn from, and a network with more freedom learns them by heart.
     """
-    parts = _training_episodes(control, scenarios, algorithm, "station")
+    parts = _training_episodes(control, scenarios, algorithm, "station", **settings)
     first, (groups, *others) = parts[0].control, (part.control.groups for part in parts)  # type: ignore[attr-defined]
     if not all(np.array_equal(groups, other) for other in others):
         groups = np.arange(len(groups))
@@ -85,7 +85,9 @@ def _validation_draws(scenarios: Scenarios) -> HeldBack:
 
 class Recipe(NamedTuple):
     algorithms: dict[str, Algorithm]
-    training_env: Callable[[str, Scenarios, Algorithm], TrainingEnv]
+    training_env: Callable[
+        ..., TrainingEnv
+    ]  # of the control, scenarios, algorithm and the control's settings
     held_back: Callable[[Scenarios], HeldBack] = _validation_episodes
     # The lines of the learning curve: their labels and their policies.
     references: dict[str, str] = {"greedy-sharing": "greedy-sharing", "adaptive": "adaptive"}  # noqa: RUF012

@@ -22,7 +22,7 @@ from evshare.controls.station import StationControl
 from evshare.controls.tasks import scenario_and_task
 from evshare.data import Scenario, ScenarioLike
 from evshare.envs import EVShareEnv
-from evshare.errors import EvshareError, check_choice, check_number, check_whole
+from evshare.errors import EvshareError, check_choice, check_flag, check_number, check_whole
 from evshare.evaluate import compare
 from evshare.files import locked
 from evshare.train.algorithms import ALGORITHMS
@@ -37,6 +37,7 @@ class TrainSettings:
     seed: int = 0
     steps: int | None = None  # in all, counting those before a resumption; the default suits the algorithm
     minutes: float | None = None  # stop this call after so long, whatever the steps
+    keep_room: bool = True  # with "ceilings": whether the rule keeps the rooms of a shared grid
 
     def __post_init__(self) -> None:
         check_choice("algorithm", self.algorithm, ALGORITHMS)
@@ -50,6 +51,19 @@ class TrainSettings:
             check_whole("steps", self.steps, 1)
         if self.minutes is not None:
             check_number("minutes", self.minutes, 0, above=True)
+        if not check_flag("keep_room", self.keep_room) and self.control != "ceilings":
+            raise EvshareError(
+                f"The control {self.control!r} always keeps the room. Use 'ceilings', or leave out keep_room."
+            )
+
+    @property
+    def of_control(self) -> dict[str, Any]:
+        return {} if self.keep_room else {"keep_room": False}
+
+    @property
+    def stored(self) -> dict[str, Any]:
+        """Newer settings are left out at their defaults, so that a run of an earlier release resumes."""
+        return {key: value for key, value in asdict(self).items() if key != "keep_room"} | self.of_control
 
 
 def train(
@@ -86,7 +100,7 @@ def train(
     for other, fit in zip(scenarios, fits, strict=True):
         if reason := difference(fits[0], fit):
             raise EvshareError(f"One agent cannot serve {other.name} too: {reason}. Train them apart.")
-    identity = {key: value for key, value in asdict(settings).items() if key not in ("steps", "minutes")}
+    identity = {key: value for key, value in settings.stored.items() if key not in ("steps", "minutes")}
     with locked(Path(out), KIND, wait=False):
         checkpoint = Checkpoint(Path(out), identity | {"scenario": [s.fingerprint for s in scenarios]})
         if not checkpoint.resumes:
@@ -112,7 +126,9 @@ class _Session(BaseCallback):
         self._algorithm = algorithm = self._recipe.algorithms[settings.algorithm]
         self._steps, self._held_back = settings.steps or algorithm.steps, self._recipe.held_back(scenarios)
         gamma = float(np.exp(-scenarios[0].slot_hours / algorithm.discount_hours))
-        self._training_env = self._recipe.training_env(settings.control, scenarios, algorithm)
+        self._training_env = self._recipe.training_env(
+            settings.control, scenarios, algorithm, **settings.of_control
+        )
         self._env = VecNormalize(self._training_env, gamma=gamma, clip_obs=FEATURE_CLIP)
         self.model = self._resumed_model() if checkpoint.resumes else self._new_model(gamma)
         self._bar = tqdm(
@@ -173,7 +189,7 @@ class _Session(BaseCallback):
 
     def _validate(self) -> None:
         steps = self.model.num_timesteps
-        origin = asdict(self._settings) | {"steps": self._steps, "kept_at_step": steps}
+        origin = self._settings.stored | {"steps": self._steps, "kept_at_step": steps}
         agent = self._training_env.agent(self.model, origin)
         cost = self._validation_cost(partial(make_learned, path=agent))
         seconds = self._earlier_seconds + time.monotonic() - self._started

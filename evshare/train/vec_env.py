@@ -16,7 +16,7 @@ from evshare.envs.starts import Split, checked_options
 from evshare.envs.vector import with_plant
 from evshare.errors import EvshareError
 
-SIGNALS = ("shed_ratio", "unmet_kwh")  # the constraint signals, per station
+SIGNALS = ("shed_ratio", "unmet_kwh", "excess_kwh")  # the constraint signals, per station
 
 
 class BatchVecEnv(VecEnv):
@@ -64,7 +64,8 @@ class BatchVecEnv(VecEnv):
 class EVShareVecEnv(BatchVecEnv):
     """`num_envs` copies of `EVShareEnv`, stepped in one call. `episodes` replaces the split.
 
-    An info holds `cost` and each station's constraint signals: `shed_ratio` and, with vehicles, `unmet_kwh`.
+    An info holds `cost` and each station's constraint signals: `shed_ratio`; with vehicles, `unmet_kwh`; and on a
+    shared grid, `excess_kwh`.
     """
 
     def __init__(

@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from evshare.arrays import Floats, Ints
+from evshare.arrays import Flags, Floats, Ints
 from evshare.compiling import compiled
+from evshare.controls import rooms
 from evshare.controls.agent import PLAIN_OPTIONS, Agent, fit_of
 from evshare.controls.base import Control
 from evshare.controls.bids import acting
+from evshare.controls.ceilings.orders import ORDERS
+from evshare.controls.ceilings.profile import records
 from evshare.data.model.scenario import MIN_SPREAD
 from evshare.envs import Codec
 from evshare.envs.codec import PRICE_SCALE, SQUASHED_BOUND, read_observation
@@ -41,7 +44,8 @@ class Controls(Control):
     Bids have N more entries where there are vehicles: one with time to spare charges up to the usual buy price
     + (1 + 2a) × usual spread, and one with less bids more. With demand charges, the last N entries let each
     station's peak rise by max(a, 0) × a quarter of what it can draw. Past that, a kWh costs more by the charge for
-    a kW, spread over 8 hours. Vehicles do not discharge.
+    a kW, spread over 8 hours. Vehicles do not discharge. On a shared grid, what the market gives is then cut to the
+    rooms, as `CeilingWrapper` does it.
 
     The features are the observation; running means of the buy and sell prices over 72 hours, and of the buy price
     over 3; the buy price against the first; and the stations' mean net load.
@@ -65,6 +69,11 @@ class Controls(Control):
         self.observation_names = [*codec.observation_names, *EXTRA_NAMES]
         self.observation_owners = np.append(codec.observation_owners, [SHARED] * EXTRA_FEATURES)
         self._means, self._seen_at = np.zeros((size, BUY_OVER_USUAL)), np.full(size, -1)
+        if system.grid.rows:
+            self._keeping = rooms.Work.of(system), records((size, system.stations), ORDERS)
+
+    def seen_by(self, station: int) -> Flags:
+        return np.append(self.codec.seen_by(station), [True] * EXTRA_FEATURES)
 
     def observation_space(self) -> "Box[Any]":
         inner, extra = self.codec.observation_space(), np.full(EXTRA_FEATURES, 2 * SQUASHED_BOUND, np.float32)
@@ -114,6 +123,8 @@ class Controls(Control):
         if "curtail_ratio" in slices:
             ratios = curtailed_kwh / np.maximum(self._acted_on.stations[:, :, PV], 1e-300)
             actions[:, slices["curtail_ratio"]] = ratios[:, codec.groups["curtailing station"]]
+        if system.grid.rows:
+            rooms.keep(self.simulator.batch, *self._keeping, actions, self.simulator.parts[3])
 
     def _site_state(self) -> acting.SiteState:
         system, state_of, meters = self.system, self.simulator.state_of, meters_of(self.system)

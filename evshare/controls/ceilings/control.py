@@ -6,30 +6,36 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from evshare.arrays import Floats, Ints
+from evshare.arrays import Flags, Floats, Ints
 from evshare.compiling import compiled, specialised
+from evshare.controls import rooms
 from evshare.controls.agent import Agent
 from evshare.controls.base import Control, Step, sum_up
-from evshare.controls.ceilings import features, merit_order, orders
+from evshare.controls.ceilings import features, merit_order, orders, room_features
 from evshare.controls.ceilings.profile import Pages, Profile, Records, records
 from evshare.envs import fields
 from evshare.envs.batch import SLOT, Batch
 from evshare.envs.dynamics import step_batch
 from evshare.envs.simulator import Simulator
-from evshare.errors import check_number, note
+from evshare.errors import check_flag, check_number, note
 
 HOLD_MINUTES = 60.0
 
 
 class CeilingControl(Control):
-    name, stored_settings = "ceilings", ("hold_minutes",)
+    name, stored_settings = "ceilings", ("hold_minutes", "keep_room")
 
     def __init__(
-        self, simulator: Simulator, hold_minutes: float | None = None, reward_scale: float = 1.0
+        self,
+        simulator: Simulator,
+        hold_minutes: float | None = None,
+        reward_scale: float = 1.0,
+        keep_room: bool = True,
     ) -> None:
         super().__init__(simulator)
         system, codec, n = self.system, self.codec, self.system.stations
         self.reward_scale = check_number("reward_scale", reward_scale, 0, above=True)
+        self.keep_room = check_flag("keep_room", keep_room)
         self.hold_slots = _hold_slots(hold_minutes, 60 * system.slot_hours)
         self.hold_minutes = 60 * system.slot_hours * self.hold_slots
         self.groups = _linked_groups(simulator)
@@ -38,19 +44,25 @@ class CeilingControl(Control):
         has_use = len(system.peak_prices), system.chargers, system.has_battery.any(), sheds.any()
         self.entries = [name for name, it in zip(orders.ENTRIES, has_use, strict=True) if it] or ["battery"]
 
-        own = [f"{station}/{name}" for station in system.names for name in features.OWN_NAMES]
-        community = [f"community_{name}" for name in features.OWN_NAMES] * (n > 1)
-        names, owners = [*features.SHARED_NAMES, *own, *community], np.repeat(np.arange(n), features.OWN)
-        owners = np.pad(owners, (features.SHARED, len(community)), constant_values=fields.SHARED)
+        names, owners = list(features.SHARED_NAMES), [fields.SHARED] * features.SHARED
+        whose = [
+            *enumerate(f"{station}/" for station in system.names),
+            *[(fields.SHARED, "community_")] * (n > 1),
+        ]
+        for block in (features.OWN_NAMES, room_features.NAMES * bool(system.grid.rows)):
+            names += [prefix + name for _, prefix in whose for name in block]
+            owners += [owner for owner, _ in whose for _ in block]
+        self._community_rooms = slice(len(names) - len(block) * (n > 1), len(names))
         self.forecasts = slice(len(names), None)
         self._plain_forecasts = codec.forecasts
         self.observation_names = names + codec.observation_names[self._plain_forecasts]
         self.observation_owners = np.append(owners, codec.observation_owners[self._plain_forecasts])
 
-        self._pages = Pages(simulator, self.groups, sheds)
+        self._pages = Pages(simulator, self.groups, sheds, self.keep_room)
         self._needs = records((self.size, n), features.NEEDS)
         self._ordering = orders.Work.of(self.size, n, self.entries)
         self._following, self._observing = merit_order.Work.of(system), features.Work.of(n)
+        self._keeping = rooms.Work.of(system) if system.grid.rows and self.keep_room else None
         self._machine_code: dict[Any, Callable[..., Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -70,6 +82,13 @@ class CeilingControl(Control):
         ahead = self._plain_forecasts
         return Box(np.append(-bound, plain.low[ahead]), np.append(bound, plain.high[ahead]))
 
+    def seen_by(self, station: int) -> Flags:
+        """The community's rooms would show it limits that do not cover it."""
+        seen = super().seen_by(station)
+        seen[self._community_rooms] = False
+        seen[self.forecasts] = self.codec.seen_by(station)[self._plain_forecasts]
+        return seen
+
     def observe(self, observations: Floats | None = None) -> Floats:
         """It reads the simulator, so no wrapper beneath it can change the features."""
         if not self.simulator.slots().all():
@@ -88,15 +107,28 @@ class CeilingControl(Control):
 
     def write_actions(self, actions: Floats) -> None:
         self._call(merit_order.follow, self._following, self._ordering.orders, actions)
+        if self._keeping:
+            rooms.keep(
+                self.simulator.batch, self._keeping, self._ordering.orders, actions, self.simulator.parts[3]
+            )
 
     def compiled_hold(self, chosen: Floats) -> Step:
         simulator = self.simulator
         seen, total = np.empty((self.size, self.forecasts.start), np.float32), simulator.new_records()
-        work = self._ordering, self._following, self._observing, self._needs
+        work = self._ordering, self._following, self._keeping, self._observing, self._needs
         settings = simulator.parts, self.hold_slots, self.summing, self.reward_scale
         self.last_records = simulator.new_records()
         ended = self._call(_hold, *work, *settings, chosen, seen, self.last_records, total)
         return self._with_forecasts(seen), total[: self.size], ended
+
+    @property
+    def fit(self) -> dict[str, Any]:
+        return super().fit | ({"shared grid": "present"} if self.system.grid.rows else {})
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Without a shared grid there is no room to keep."""
+        return super().settings if self.system.grid.rows else {"hold_minutes": self.hold_minutes}
 
     def check_agent(self, agent: Agent) -> None:
         super().check_agent(agent)
@@ -113,6 +145,7 @@ def _hold(
     profile: Profile,
     ordering: orders.Work,
     following: merit_order.Work,
+    keeping: rooms.Work | None,
     observing: features.Work,
     needs: Records,
     parts: tuple[Any, ...],
@@ -134,6 +167,8 @@ def _hold(
     for slot in range(hold_slots):
         actions.fill(0.0)
         merit_order.follow(batch, profile, following, ordering.orders, actions)
+        if keeping is not None:
+            rooms.keep(batch, keeping, ordering.orders, actions, parts[3])
         for env in range(size):
             for k in range(entries):
                 batch.actions[env, k] = actions[env, k]

@@ -12,7 +12,7 @@ from evshare.policies.vehicle_segments import due_by_kwh
 
 
 @inlined
-def _connected(batch: Batch, env: int, i: int) -> range:
+def connected(batch: Batch, env: int, i: int) -> range:
     """Where the state lists station i's occupied chargers."""
     if not len(batch.stays):
         return range(np.uint64(0), np.uint64(0))
@@ -21,7 +21,7 @@ def _connected(batch: Batch, env: int, i: int) -> range:
 
 
 @inlined
-def _vehicle(batch: Batch, env: int, i: int, place: int, margin_slots: float) -> tuple[float, float, float]:
+def vehicle_at(batch: Batch, env: int, i: int, place: int, margin_slots: float) -> tuple[float, float, float]:
     """Its need, its slots left and its rate."""
     state, at, charger = batch.state, batch.at, np.uint32(batch.state[env, place])
     need, left = state[env, at[NEED_KWH] + charger], state[env, at[SLOTS_LEFT] + charger]
@@ -34,8 +34,8 @@ def fill_due(batch: Batch, env: int, i: int, usual: Records, horizon_slots: Floa
     margin_slots = usual.margin_slots
     for h in range(HORIZONS):
         due_kwh[h] = 0.0
-    for place in _connected(batch, env, i):
-        need, left, rate = _vehicle(batch, env, i, place, margin_slots)
+    for place in connected(batch, env, i):
+        need, left, rate = vehicle_at(batch, env, i, place, margin_slots)
         for h in range(len(horizon_slots)):
             due_kwh[h] += due_by_kwh(need, left, rate, horizon_slots[h])
 
@@ -51,8 +51,8 @@ def must_and_can_kwh(
         must ≥ due(h) − room(h), for each horizon h
     """
     must = can = pace = 0.0
-    for place in _connected(batch, env, i):
-        need, left, rate = _vehicle(batch, env, i, place, usual.margin_slots)
+    for place in connected(batch, env, i):
+        need, left, rate = vehicle_at(batch, env, i, place, usual.margin_slots)
         can += min(need, rate)
         must += min(need, rate) * (need > rate * (left - 1))
         pace += min(need / max(left - 1, 1.0), rate)
@@ -64,17 +64,23 @@ def must_and_can_kwh(
 
 
 @inlined
-def share_out(
-    batch: Batch, env: int, i: int, kwh: float, laxities: Floats, charger_kwh: Floats, entries: Floats
+def write_charging(
+    batch: Batch, env: int, i: int, kwh: float, laxities: Floats, charger_kwh: Floats, action: Floats
 ) -> None:
-    """Write each charger's entry, so that station i's vehicles take `kwh` by least laxity."""
-    state, places = batch.state, _connected(batch, env, i)
+    """Write station i's entry, or each of its chargers', so that its vehicles take `kwh` by least laxity."""
+    params, state, places = batch.params, batch.state, connected(batch, env, i)
+    if not params[i, vehicles.CHARGERS]:
+        return
+    entries = action[batch.at[vehicles.ENTRY] :]
+    if batch.by_station:
+        entries[i] = kwh / (params[i, vehicles.RATE_KWH] * params[i, vehicles.CHARGERS])
+        return
     for count, place in enumerate(places):
-        need, left, rate = _vehicle(batch, env, i, place, 0.0)
+        need, left, rate = vehicle_at(batch, env, i, place, 0.0)
         charger, laxity = np.uint32(state[env, place]), vehicles.laxity_slots(need, left, rate)
         charger_kwh[charger] = min(need, rate)
         vehicles.insert(state, env, np.int64(places.start), laxities, count, laxity, charger)
     by_laxity = state[env, places.start : places.stop]
     vehicles.allocate(charger_kwh, by_laxity, kwh)
     for listed in by_laxity:
-        entries[int(listed)] = charger_kwh[int(listed)] / batch.params[i, vehicles.RATE_KWH]
+        entries[int(listed)] = charger_kwh[int(listed)] / params[i, vehicles.RATE_KWH]

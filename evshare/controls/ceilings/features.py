@@ -6,9 +6,18 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.compiling import borrowing, compiled, inlined
+from evshare.controls.ceilings import room_features
 from evshare.controls.ceilings.deadlines import fill_due, must_and_can_kwh
 from evshare.controls.ceilings.merit_order import paid_kwh, shed_pace
-from evshare.controls.ceilings.profile import HORIZON_HOURS, HORIZONS, Profile, Records, profile_row, records
+from evshare.controls.ceilings.profile import (
+    HORIZON_HOURS,
+    HORIZONS,
+    Profile,
+    Records,
+    profile_row,
+    profile_row_at,
+    records,
+)
 from evshare.envs import terms
 from evshare.envs.batch import ROW, SLOT, Batch
 from evshare.envs.devices import battery, connection, demand
@@ -19,7 +28,8 @@ PRICE_HOURS, RANK_HOURS = (1, 2, 4, 6, 9, 13, 18, 24), (6, 12)
 DUE_HOURS, AHEAD_HOURS = (1, 3, 6, 12), (2, 6, 12, 24)
 DUE_HORIZONS, AHEAD_HORIZONS = (tuple(map(HORIZON_HOURS.index, hours)) for hours in (DUE_HOURS, AHEAD_HOURS))
 
-# An observation is the shared features, each station's own, and with several stations the community's.
+# An observation is the shared features, each station's own, and with several stations the community's. Those of a
+# shared grid follow in the same order.
 SHARED_NAMES = (
     *("day_sin", "day_cos", "week_sin", "week_cos", "progress", "ending"),
     *("buy_price", "buy_over_usual", "sell_price", "peak_price"),
@@ -60,10 +70,12 @@ class Work(NamedTuple):
     stations: Records  # each one's SHORTFALL
     groups: Records  # their sums, kept at each group's first station
     due_kwh: Floats  # by horizon
+    rooms: Floats  # [station, feature of a shared grid]
 
     @classmethod
     def of(cls, n: int) -> "Work":
-        return cls(np.zeros((n + 1, OWN)), records(n, SHORTFALL), records(n, SHORTFALL), np.zeros(HORIZONS))
+        shortfalls, rooms = (records(n, SHORTFALL) for _ in range(2)), np.zeros((n, room_features.COUNT))
+        return cls(np.zeros((n + 1, OWN)), *shortfalls, np.zeros(HORIZONS), rooms)
 
 
 @borrowing
@@ -87,6 +99,25 @@ def observe(batch: Batch, profile: Profile, work: Work, needs: Records, features
             per_kwh = 1 / (profile.stations[row, i].size_kwh if i < n else community_size_kwh)
             for k in range(OWN):
                 features[env, SHARED + OWN * i + k] = _squashed(work.own_kwh[i, k] * per_kwh)
+        if len(batch.grid):
+            _fill_rooms(batch, profile, work, env, features[env, SHARED + OWN * (n + (n > 1)) :])
+
+
+@borrowing
+def _fill_rooms(batch: Batch, profile: Profile, work: Work, env: int, features: Floats) -> None:
+    """The community's are the stations' mean, by size."""
+    n, count, at = len(batch.params), room_features.COUNT, _inputs_row(batch, env)
+    usual, firm_kwh = profile.stations[profile_row_at(profile, at)], work.own_kwh[:, MUST]
+    for i in range(n):
+        firm_kwh[i] += work.own_kwh[i, NET]
+    room_features.fill(batch, batch.inputs[at], usual, firm_kwh, work.own_kwh[:, EVEN], work.rooms)
+    for k in range(count):
+        total = size_kwh = 0.0
+        for i in range(n):
+            features[count * i + k] = entry = _squashed(work.rooms[i, k])
+            total, size_kwh = total + entry * usual[i].size_kwh, size_kwh + usual[i].size_kwh
+        if n > 1:
+            features[count * n + k] = total / size_kwh
 
 
 @compiled

@@ -10,12 +10,12 @@ import numpy as np
 
 from evshare.arrays import Flags, Floats, Ints
 from evshare.compiling import borrowing, inlined
-from evshare.controls.ceilings.deadlines import must_and_can_kwh, share_out
+from evshare.controls.ceilings.deadlines import must_and_can_kwh, write_charging
 from evshare.controls.ceilings.profile import HORIZONS, NO_LIMIT_KWH, Profile, Records, profile_row, records
 from evshare.envs import System
 from evshare.envs.batch import ROW, SLOT, Batch
 from evshare.envs.codec import write_action
-from evshare.envs.devices import battery, connection, demand, links, vehicles
+from evshare.envs.devices import battery, connection, demand, links
 from evshare.envs.devices.own import TAKING_KWH
 from evshare.envs.fields import ROUNDING
 from evshare.envs.network import Network
@@ -102,6 +102,7 @@ def _open(batch: Batch, profile: Profile, work: Work, orders: Records, env: int,
         own.must_kwh, own.can_kwh = must_and_can_kwh(
             batch, env, i, usual, profile.horizon_slots, work.due_kwh
         )
+        orders[i].must_kwh = own.must_kwh
         own.firm_kwh = inputs[at[demand.DEMAND_KWH] + i] + own.must_kwh
         if at[TAKING_KWH]:
             own.firm_kwh += batch.state[env, at[TAKING_KWH] + i]
@@ -129,8 +130,7 @@ def _shed(batch: Batch, groups: Ints, stations: Records, orders: Records, env: i
         if flexible_kwh > 0 and stations[groups[i]].group_load_kwh > 0:
             buy, alpha = max(term(batch, env, i, BUY), 0.0), batch.params[i, demand.ALPHA]
             paying = min(buy / (2 * alpha * flexible_kwh + 1e-300), MOST_PACES * shed_pace(batch, env, i))
-            affordable = min(_budget(batch, env, i) * (1 - ROUNDING), 1.0)
-            stations[i].shed_ratio = max(min(orders[i].shed_multiple * paying, affordable), 0.0)
+            stations[i].shed_ratio = min(orders[i].shed_multiple * paying, affordable_ratio(batch, env, i))
             stations[i].firm_kwh -= stations[i].shed_ratio * flexible_kwh
 
 
@@ -219,13 +219,7 @@ def _write(batch: Batch, work: Work, env: int, action: Floats) -> None:
             action[curtailing] = min(own.pv_kwh / all_pv_kwh, 1.0) if all_pv_kwh else 0.0
             curtailing += 1
         charged_kwh = max(own.can_kwh - own.optional_kwh - min(own.firm_kwh, own.must_kwh), 0.0)
-        if at[vehicles.ENTRY] and batch.by_station:
-            full_kwh = params[i, vehicles.RATE_KWH] * params[i, vehicles.CHARGERS]
-            action[at[vehicles.ENTRY] + i] = charged_kwh / full_kwh if full_kwh else 0.0
-        elif params[i, vehicles.CHARGERS]:
-            share_out(
-                batch, env, i, charged_kwh, work.laxities, work.charger_kwh, action[at[vehicles.ENTRY] :]
-            )
+        write_charging(batch, env, i, charged_kwh, work.laxities, work.charger_kwh, action)
     stop, limit_kwh = at[links.ENTRY] + len(work.flow_kwh) * (not batch.auto_sharing), batch.network.limit_kwh
     write_action(params, limit_kwh, stations.battery_kwh, stations.shed_ratio, work.flow_kwh, action[:stop])
 
@@ -306,6 +300,11 @@ def _budget(batch: Batch, env: int, i: int) -> float:
     """The sum of the shedding ratios that station i has left."""
     spent = batch.state[env, batch.at[demand.RATIO_SUM] + i]
     return batch.params[i, demand.BETA] * batch.episode_slots - spent
+
+
+@inlined
+def affordable_ratio(batch: Batch, env: int, i: int) -> float:
+    return max(min(_budget(batch, env, i) * (1 - ROUNDING), 1.0), 0.0)
 
 
 @inlined

@@ -26,6 +26,7 @@ ORDERS = [
     ("boost_kwh", float),  # what the battery may give them beyond that
     ("battery_kwh", float),  # to charge from the grid, or if negative, to discharge
     ("shed_multiple", float),  # of what pays
+    ("must_kwh", float),  # the charging that cannot wait; the rule finds it in each slot, for `rooms.keep`
 ]
 GROUP_SUMS = [
     ("net_rise_kwh", float),  # of the ceilings that were asked for, over the paid peaks
@@ -83,6 +84,7 @@ def give(batch: Batch, profile: Profile, work: Work, needs: Records, chosen: Flo
     params, has_peaks = batch.params, batch.peak_prices.shape[1] > 0
     for env in range(len(chosen)):
         _set_ceilings(batch, profile, work, env, needs[env], chosen[env])
+        usual = profile.stations[profile_row(batch, profile, env)]
         for i, first in enumerate(profile.groups):
             order, need = work.orders[env, i], needs[env, i]
             ceiling, power = work.groups[first].ceiling_kwh, work.groups[first].discharge_kwh
@@ -98,7 +100,8 @@ def give(batch: Batch, profile: Profile, work: Work, needs: Records, chosen: Flo
             order.boost_kwh = max(needed_boost + a, 0.0) * params[i, DISCHARGE_KWH]
 
             a = _entry(work, chosen[env], BATTERY, i)
-            refill = REFILL * (has_peaks or term(batch, env, i, IMPORT_KWH) < np.inf)
+            is_limited = term(batch, env, i, IMPORT_KWH) < np.inf or usual[i].keeps_room > 0
+            refill = REFILL * (has_peaks or is_limited)
             rate = refill + (a - refill * abs(a))
             order.battery_kwh = rate * params[i, CHARGE_KWH if rate > 0 else DISCHARGE_KWH]
             order.shed_multiple = 1 + _entry(work, chosen[env], SHEDDING, i)

@@ -12,10 +12,12 @@ from gymnasium.error import ResetNeeded
 from evshare.arrays import Flags, Floats, Ints
 from evshare.compiling import inlined
 from evshare.controls.ceilings import past_needs
+from evshare.data.model.grid_rows import EXPORT, IMPORT
 from evshare.data.model.parts import MIN_SPREAD
 from evshare.data.model.tariff_rules import MONTH_DAYS
 from evshare.envs.batch import ROW, Batch
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
+from evshare.envs.devices.connection import RATED_IMPORT_KWH
 from evshare.envs.devices.vehicles import CHARGERS, RATE_KWH
 from evshare.envs.simulator import Simulator
 from evshare.forecasting.history import DayWeights, weighted_sum
@@ -29,6 +31,9 @@ FADING_HOURS = 6.0  # for which today's difference from the usual PV lasts
 # The guard of the deadlines counts on these shares of a connection's limit and of the usual PV. The rest covers busier
 # days, and deadlines that fall between two horizons.
 SURE_LIMIT, SURE_PV = 0.85, 0.3
+ROOM_HOURS = (2, 6, 12)  # an agent sees the least room of a shared grid from each of these to the next
+GUARDED_HOURS = 24  # for which the guard looks at that room
+NO_ROOM_LIMIT = 1e6  # in a station's sizes
 
 Records = Any  # an array with named fields, which compiled code reads as attributes
 
@@ -57,6 +62,8 @@ STATION_PROFILE = [
     ("pv_ratio", "f4"),  # the last hours against the usual
     ("arrivals_ratio", "f4"),
     ("margin_slots", "f4"),  # by which stated departures are brought forward
+    ("keeps_room", "f4"),  # 1 if the rule keeps a shared limit on its imports
+    ("rooms_ahead", "f4", 2 * len(ROOM_HOURS)),  # in and then out, as `room_features` has them
 ]
 PRICE_PROFILE = [
     ("mean_buy", "f4"),  # of the last week
@@ -83,19 +90,25 @@ class Profile(NamedTuple):
 @inlined
 def profile_row(batch: Batch, profile: Profile, env: int) -> int:
     """The environment's latest row."""
-    page, slot = divmod(batch.cursor[env, ROW], profile.page_slots)
+    return profile_row_at(profile, batch.cursor[env, ROW])
+
+
+@inlined
+def profile_row_at(profile: Profile, inputs_row: int) -> int:
+    page, slot = divmod(inputs_row, profile.page_slots)
     return page * ((profile.page_slots - 1) // profile.row_slots + 1) + slot // profile.row_slots
 
 
 class Pages:
     """Keeps a page of the profile beside each of the simulator's."""
 
-    def __init__(self, simulator: Simulator, groups: Ints, sheds: Flags) -> None:
-        self._simulator, self._groups, self._sheds = simulator, groups, sheds
+    def __init__(self, simulator: Simulator, groups: Ints, sheds: Flags, keeps_room: bool) -> None:
+        self._simulator, self._groups, self._sheds, self._keeps_room = simulator, groups, sheds, keeps_room
         self._origins: list[int] = []  # the first slot of each page that is filled
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Pages, (self._simulator, self._groups, self._sheds)  # a copy of a simulator has other pages
+        # A copy of a simulator has other pages.
+        return Pages, (self._simulator, self._groups, self._sheds, self._keeps_room)
 
     def current(self) -> Profile:
         origins = self._simulator.page_origins
@@ -108,7 +121,8 @@ class Pages:
         for page, origin in enumerate(origins):
             if origin not in (-1, self._origins[page]):
                 rows = len(self._profile.prices) // len(origins)
-                _Past(self._simulator, origin, self._profile).fill(slice(page * rows, (page + 1) * rows))
+                past = _Past(self._simulator, origin, self._profile)
+                past.fill(slice(page * rows, (page + 1) * rows), self._keeps_room)
         self._origins = origins.copy()
         return self._profile
 
@@ -138,7 +152,7 @@ class _Past:
 
     def __init__(self, simulator: Simulator, origin: int, profile: Profile) -> None:
         self._scenario, self._system, self._profile = simulator.scenario, simulator.system, profile
-        scenario, stations = self._scenario, self._system.stations
+        scenario, stations, self._outlook = self._scenario, self._system.stations, simulator.outlook
         self._day = day = max(round(scenario.slots_per_day), 1)
         self._first = first = origin - (PAST_DAYS + 1) * day
         self._now = np.arange(0, profile.page_slots, profile.row_slots) + origin - first  # each row's slot
@@ -169,7 +183,7 @@ class _Past:
         starts = np.maximum(stops - slots, 0)
         return ((sums[stops] - sums[starts]).T / np.maximum(seen[stops] - seen[starts], 1)).T
 
-    def fill(self, rows: slice) -> None:
+    def fill(self, rows: slice, keeps_room: bool) -> None:
         params, stations = self._system.params, self._profile.stations[rows]
         mean_kwh = self._trailing_mean(self._summed_kwh, PAST_DAYS * self._day)
         battery_kwh = params[:, [CHARGE_KWH, DISCHARGE_KWH]].max(axis=1)
@@ -180,7 +194,8 @@ class _Past:
         recent_kwh, ratios = self._recent(size_kwh)
         stations.pv_ratio, stations.arrivals_ratio = ratios[..., PV], ratios[..., ARRIVING]
         stations.margin_slots = past_needs.margins(self._stays, params, self._now, self._day)
-        self._fill_horizons(stations, recent_kwh, ratios[..., PV])
+        shares_kwh = self._fill_rooms(stations, size_kwh, keeps_room) if self._system.grid.rows else np.inf
+        self._fill_horizons(stations, recent_kwh, ratios[..., PV], shares_kwh)
         if len(self._system.peak_prices):
             self._fill_peaks(stations, size_kwh, mean_kwh[..., DEMAND] + mean_kwh[..., ARRIVING])
         self._fill_prices(self._profile.prices[rows], self._profile.expected_buy[rows])
@@ -196,7 +211,42 @@ class _Past:
         ratios[self._has_no_past] = 1
         return recent_kwh, ratios
 
-    def _fill_horizons(self, stations: Records, recent_kwh: Floats, pv_ratio: Floats) -> None:
+    def _fill_rooms(self, stations: Records, size_kwh: Floats, keeps_room: bool) -> Any:
+        """Returns [row, station, horizon]: the import per slot that the rule may count on from the shared grid.
+
+        That is the station's part of its tightest row, if all that the row covers import in proportion to their sizes.
+        """
+        grid, slot_hours, first = self._system.grid, self._system.slot_hours, self._first + self._now[0]
+        per_size = slot_hours / (size_kwh @ abs(grid.weights).T)
+        # Stations that the same rows cover, as along one feeder, are worked out once.
+        covers, kinds = np.unique(grid.weights.T != 0, axis=0, return_inverse=True)
+        sides = [covers & (grid.side == side) for side in (IMPORT, EXPORT)]
+        hourly_kw = self._outlook.hourly_rooms_kw(
+            first, self._first + self._now[-1] + 1, GUARDED_HOURS, self._profile.row_slots, sees_future=False
+        )
+        least = [
+            [[(kw * per_size)[:, rows].min(axis=1, initial=NO_ROOM_LIMIT) for rows in side] for side in sides]
+            for kw in hourly_kw
+        ]
+        rooms = np.transpose(least, (3, 2, 1, 0))[:, kinds.ravel()]  # [row, station, side, hour]
+        ahead = np.minimum.reduceat(rooms[..., : ROOM_HOURS[-1]], [0, *ROOM_HOURS[:-1]], axis=3)
+        stations.rooms_ahead = ahead.reshape(*size_kwh.shape, -1)
+        if not keeps_room:
+            return np.inf
+        stations.keeps_room = sides[0].any(axis=1)[kinds.ravel()]
+        # An hour without a limit makes up for no more than the station can take in it.
+        params = self._system.params
+        most_kwh = np.minimum(
+            params[:, RATED_IMPORT_KWH], params[:, CHARGERS] * params[:, RATE_KWH] + 2 * size_kwh
+        )
+        shares_kwh = np.minimum(rooms[:, :, 0] * size_kwh[..., None], most_kwh[..., None])
+        hours = np.clip(np.ceil(HORIZON_HOURS), 1, GUARDED_HOURS).astype(int)
+        is_limited = np.minimum.accumulate(rooms[:, :, 0], axis=2)[..., hours - 1] < NO_ROOM_LIMIT
+        return np.where(is_limited, shares_kwh.cumsum(axis=2)[..., hours - 1] / hours, np.inf)
+
+    def _fill_horizons(
+        self, stations: Records, recent_kwh: Floats, pv_ratio: Floats, shares_kwh: Any
+    ) -> None:
         """The arrays here are [row, station, horizon]."""
         slots, like, blind = self._profile.horizon_slots, self._like, self._has_no_past
         within = np.minimum(slots, self._day).astype(int)  # the part of each horizon that lies within a day
@@ -220,6 +270,7 @@ class _Past:
 
         now = np.minimum(self._first + self._now, self._scenario.slots - 1)
         limit_kwh = self._scenario.terms(now[0], now[-1] + 1).import_kwh[now - now[0], :, None]
+        limit_kwh = np.minimum(limit_kwh, shares_kwh)
         room_kwh = (SURE_LIMIT * limit_kwh - (demand + due - SURE_PV * pv) / slots).clip(0, NO_LIMIT_KWH)
         stations.least_room_kwh, stations.room_kwh = room_kwh.min(axis=2), room_kwh * (slots - 1)
 
