@@ -1,18 +1,22 @@
 """Draws an environment, as text or as an image: the powers of the slot just played, and the state after it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from evshare.arrays import Floats
+from evshare.data.model.grid_rows import SIDE_NAMES
 from evshare.envs.batch import FIRST_SLOT, SLOT
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, MAX_KWH
 from evshare.envs.devices.vehicles import CHARGERS, GIVE_KWH, RATE_KWH
 from evshare.envs.looks import spare_looks
+from evshare.envs.observed_forecasts import side_rows
 from evshare.envs.own_devices import each_device, range_kw
 from evshare.envs.simulator import Simulator
 
 MOST_NAMED = 12  # beyond this many stations, names would overlap
+LIMITS_INCHES, MOST_LIMITS, MOST_LETTERS = 4, 6, 26  # of the panel for a shared grid
 COLOURS = {
     "PV": "#E69F00",
     "demand": "#555555",
@@ -50,6 +54,7 @@ class Frame:
         now = self.terms.at(self.slot)
         self.limits_kw = np.array([now.import_kwh, now.export_kwh]) / self.system.slot_hours
         self.device_looks = spare_looks(simulator.system.own_loads, COLOURS)
+        self.rooms_kw = scenario.grid.rooms_kw(first, stop) if self.system.grid.rows else None  # [slot, row]
 
     def title(self) -> str:
         buy, sell = self.episode.buy[self.slot], self.episode.sell[self.slot]
@@ -90,6 +95,20 @@ class Frame:
         )
         return max(gives.max(), takes.max()) / self.system.slot_hours or 1.0
 
+    def shared_limits(self) -> tuple[list[str], Floats]:
+        """Each side of each limit: the load and room of its tightest row, and its most room in the episode, in kW."""
+        grid, rooms_kw, labels, found = self.system.grid, self.rooms_kw, [], []
+        assert rooms_kw is not None
+        loads_kw = grid.weights @ self.done("grid_kw")
+        for rows in side_rows(grid):
+            row = rows[np.argmax(loads_kw[rows] - rooms_kw[self.slot, rows])]
+            labels.append(f"{grid.names[grid.limit[row]]}, {SIDE_NAMES[grid.side[row]]}")
+            least_kw = rooms_kw[:, rows].min(axis=1)
+            found.append(
+                [loads_kw[row], rooms_kw[self.slot, row], least_kw[least_kw < np.inf].max(initial=0)]
+            )
+        return labels, np.transpose(found) + 0.0
+
     def shows_connection(self) -> bool:
         """Whether it has limits, peaks, netting or curtailing."""
         groups, limits_kwh = self.system.groups(), [self.terms.import_kwh, self.terms.export_kwh]
@@ -119,6 +138,10 @@ def _as_text(frame: Frame) -> str:
         grid |= {"curtailed kW": frame.done("curtailed_kw"), "lost kW": frame.done("lost_load_kw")}
         tables.append(grid | {f"peak {k + 1} kW": seen.peak_kw[:, k] for k in range(len(system.peak_prices))})
     body = "\n\n".join(_table(system.names, columns) for columns in tables)
+    if system.grid.rows:
+        labels, (load_kw, room_kw, _) = frame.shared_limits()
+        shared = {"load kW": load_kw, "room kW": room_kw, "excess kW": np.maximum(load_kw - room_kw, 0)}
+        body += "\n\n" + _table(labels, shared, "shared limit")
     when = (
         "Powers are those of this slot, and the rest is the state after it."
         if frame.last
@@ -127,12 +150,12 @@ def _as_text(frame: Frame) -> str:
     return f"{frame.title()}\n{body}\n{when}\n"
 
 
-def _table(names: tuple[str, ...], columns: Columns) -> str:
+def _table(names: Sequence[str], columns: Columns, kind: str = "station") -> str:
     def text(value: Any) -> str:
         return str(value) if isinstance(value, np.integer) else "-" if np.isinf(value) else f"{value:.1f}"
 
-    width = max(len("station"), *map(len, names))
-    lines = [name.ljust(width) for name in ("station", *names)]
+    width = max(len(kind), *map(len, names))
+    lines = [name.ljust(width) for name in (kind, *names)]
     for heading, values in columns.items():
         for k, cell in enumerate([heading, *map(text, values)]):
             lines[k] += cell.rjust(max(12, len(heading) + 2))
@@ -146,8 +169,11 @@ def canvas_of(frame: Frame) -> Any:
 
     system, widths = frame.system, [2.2, 1, 1.5] if frame.system.chargers else [2.2, 1]
     inches = 12 if system.chargers else 8
+    own, inches = inches, inches + LIMITS_INCHES * bool(system.grid.rows)
     figure = Figure(figsize=(inches, 4), dpi=80)
-    figure.subplots_adjust(left=0.72 / inches, right=0.98, top=0.76, bottom=0.13, wspace=0.28)
+    figure.subplots_adjust(
+        left=0.72 / inches, right=0.98 * (own / inches), top=0.76, bottom=0.13, wspace=0.28
+    )
     canvas = FigureCanvasAgg(figure)
     figure.text(0.72 / inches, 0.94, frame.title(), size=12, family="monospace", parse_math=False)
     power, storage, *vehicles = figure.subplots(1, len(widths), width_ratios=widths)
@@ -158,6 +184,8 @@ def canvas_of(frame: Frame) -> Any:
     storage.set(ylabel="Stored energy (kWh)", ylim=(0, 1.05 * capacity_kwh.max() or 1))
     if vehicles:
         _draw_vehicles(vehicles[0], frame)
+    if system.grid.rows:
+        _draw_limits(figure.add_axes((own / inches, 0.13, (LIMITS_INCHES - 0.24) / inches, 0.63)), frame)
     for axes in (power, storage):
         axes.set_xlim(-0.6, len(at) - 0.4)
         if len(at) <= MOST_NAMED:
@@ -197,6 +225,27 @@ def _draw_powers(axes: Any, frame: Frame) -> None:
     )
     for label in legend.get_texts():
         label.set_parse_math(False)  # a $ in the name of a device is a dollar sign
+
+
+def _draw_limits(axes: Any, frame: Frame) -> None:
+    """A bar for each side of each limit, or for the fullest few. Its scale is its most room in the episode."""
+    labels, (load_kw, room_kw, most_kw) = frame.shared_limits()
+    shown = np.sort(np.argsort(room_kw - load_kw, kind="stable")[:MOST_LIMITS])
+    for y, k in enumerate(shown):
+        per_kw, applies = 1 / (most_kw[k] or frame.most_kw()), room_kw[k] < np.inf
+        axes.barh(y, max(load_kw[k], 0) * per_kw, 0.3, color=WARNING_COLOUR)
+        axes.barh(y, np.clip(load_kw[k], 0, room_kw[k]) * per_kw, 0.3, color=COLOURS["grid"])
+        if applies:
+            axes.vlines(room_kw[k] * per_kw, y - 0.22, y + 0.22, "black", clip_on=False)
+        name, side = labels[k].rsplit(", ", 1)
+        name = name if len(name + side) <= MOST_LETTERS else name[: MOST_LETTERS - len(side) - 1] + "…"
+        load = f"{round(load_kw[k]):,}" + (f" of {room_kw[k]:,.0f} kW" if applies else " kW, no limit")
+        axes.text(0.03, y - 0.25, f"{name}, {side}", size=9, parse_math=False)
+        axes.text(1.97, y - 0.25, load, size=9, ha="right")
+    axes.set(xlim=(0, 2), ylim=(max(len(shown), 3) - 0.6, -0.7), xticks=[], yticks=[])
+    of_all = f", the fullest {len(shown)} of {len(labels)}" * (len(shown) < len(labels))
+    axes.set_xlabel(f"Load against room{of_all}")
+    axes.set_title("Shared limits", size=10)
 
 
 def _draw_vehicles(axes: Any, frame: Frame) -> None:

@@ -240,7 +240,8 @@ class _Past:
             params[:, RATED_IMPORT_KWH], params[:, CHARGERS] * params[:, RATE_KWH] + 2 * size_kwh
         )
         shares_kwh = np.minimum(rooms[:, :, 0] * size_kwh[..., None], most_kwh[..., None])
-        hours = np.clip(np.ceil(HORIZON_HOURS), 1, GUARDED_HOURS).astype(int)
+        later_hours = (self._profile.horizon_slots - 1) * slot_hours  # that follow this slot in each horizon
+        hours = np.clip(np.ceil(later_hours - 1e-9), 1, GUARDED_HOURS).astype(int)
         is_limited = np.minimum.accumulate(rooms[:, :, 0], axis=2)[..., hours - 1] < NO_ROOM_LIMIT
         return np.where(is_limited, shares_kwh.cumsum(axis=2)[..., hours - 1] / hours, np.inf)
 
