@@ -26,6 +26,9 @@ from evshare.envs.terms import EXPORT_KWH, IMPORT_KWH, term
 
 DUST_KWH = 1e-9
 MOST_ROUNDS = 40
+# Where rows on imports and on exports block each other, each side in turn is kept at all events, and the other as far
+# as it then can be. If that keeps not all either, the excess is forced, and neither side leads.
+LEADING_SIDES = (0, 1, -1, 0)
 LIKE_WEIGHT = 0.8  # stations within this ratio of the heaviest in a row give way together, pro rata
 LAXITY_HOURS = (
     8.0,
@@ -80,6 +83,7 @@ class Work(NamedTuple):
     over_kwh: Floats  # by row
     is_waiting: Flags  # by row: whether this round has yet to relieve it
     members: Ints  # by row: how many stations it covers
+    leading_side: Ints  # one of LEADING_SIDES
     position_kwh: Floats
     shed_ratio: Floats
     laxities: Floats  # by charger
@@ -93,6 +97,7 @@ class Work(NamedTuple):
             records(n, PLAN),
             np.zeros(system.links),
             *by_row,
+            np.zeros(1, int),
             *np.zeros((2, n)),
             *np.zeros((2, system.chargers)),
         )
@@ -100,27 +105,29 @@ class Work(NamedTuple):
 
 @compiled
 def keep(batch: Batch, work: Work, orders: Records, actions: Floats, routed: Part) -> None:
-    """Change the environment's own `actions`. `orders` is that of the ceilings, or zeros for another control.
-
-    Relieving one row can load another, and routed flows follow the new plan. So it goes in rounds, and from the third
-    on each asks for twice the relief of the last: they would otherwise creep up on the room for ever.
-    """
+    """Change the environment's own `actions`. `orders` is that of the ceilings, or zeros for another control."""
     for env in range(len(actions)):
         if batch.cursor[env, SLOT] == batch.episode_slots:
             continue
-        _read(batch, work, env, actions[env])
-        rounds = 0
-        while rounds < MOST_ROUNDS:
-            _find_positions(work)
-            if routed is not None:
-                route(batch.network, work.position_kwh, work.flow_kwh)
-            if not _measure(batch, work, env, 2.0 ** max(rounds - 1, 0)):
+        rounds, is_over = 0, False
+        for leading_side in LEADING_SIDES:
+            work.leading_side[0] = leading_side
+            _read(batch, work, env, actions[env])
+            # Relieving one row can load another, and routed flows follow the new plan, so it goes in rounds. From
+            # the third on, each asks for twice the last one's relief: they could creep up on the room for ever.
+            for rounds in range(MOST_ROUNDS):
+                _find_positions(work)
+                if routed is not None:
+                    route(batch.network, work.position_kwh, work.flow_kwh)
+                is_over = _measure(batch, work, env, 2.0 ** max(rounds - 1, 0))
+                if not is_over:
+                    break
+                if not rounds:
+                    _find_bounds(batch, work, orders[env], env)
+                if not _relieve_rows(batch, work):
+                    break
+            if not is_over:
                 break
-            if not rounds:
-                _find_bounds(batch, work, orders[env], env)
-            if not _relieve_rows(batch, work):
-                break
-            rounds += 1
         if rounds:
             _write(batch, work, env, actions[env])
 
@@ -206,6 +213,13 @@ def _measure(batch: Batch, work: Work, env: int, overshoot: float) -> bool:
     for link in range(len(work.flow_kwh)):
         stations[ends[link, 0]].meter_kwh -= work.flow_kwh[link]
         stations[ends[link, 1]].meter_kwh += work.flow_kwh[link]
+    for link in range(len(work.flow_kwh)):  # the step cuts the sales of a station that is past its own limit
+        sign, end = (1, 0) if work.flow_kwh[link] > 0 else (-1, 1)
+        buyer, seller = stations[ends[link, end]], stations[ends[link, 1 - end]]
+        kwh = min(sign * work.flow_kwh[link], max(seller.meter_kwh - seller.most_in_kwh, 0.0))
+        work.flow_kwh[link] -= sign * kwh
+        buyer.meter_kwh += kwh
+        seller.meter_kwh -= kwh
     for i in range(len(stations)):
         work.position_kwh[i] = _metered_kwh(stations[i])
     for row in range(len(batch.grid)):
@@ -313,14 +327,15 @@ def _connection_kwh(plan: Records, side: int, at_new_peaks: int) -> float:
 def _allowed_kwh(batch: Batch, work: Work, side: int, i: int, j: int, at_new_peaks: int) -> float:
     """How far meter i may move away from that side, while meter j, if there is one, moves as far towards it.
 
-    No other row may be pushed over its room; but a meter may always go to zero, even if it offset another.
+    Unless its side leads, no other row may be pushed over its room. But while none leads, a meter may always go to
+    zero, even if it offset another.
     """
-    kwh = np.inf
-    for row in range(len(batch.grid)):
+    kwh, leading_side = np.inf, work.leading_side[0]
+    for row in range(len(batch.grid) * (j >= 0 or side != leading_side)):
         load = side * ((batch.grid[row, WEIGHTS + j] if j >= 0 else 0.0) - batch.grid[row, WEIGHTS + i])
         if load > 0:
             kwh = min(kwh, max(-work.over_kwh[row], 0.0) / load)
-    if j < 0:
+    if j < 0 and not leading_side:
         kwh = max(kwh, side * work.stations[i].meter_kwh)
     return min(kwh, _connection_kwh(work.stations[i], side, at_new_peaks))
 

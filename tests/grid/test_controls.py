@@ -114,6 +114,20 @@ def test_nested_limits_waste_no_room():
     close(first_slot(scenario, orders={"B/battery": 1})["grid_kw"], [5, 7])
 
 
+def test_a_limit_on_imports_makes_way_for_one_on_exports_that_it_overlaps():
+    """Only C's battery can take A's PV, and only if B's vehicle leaves it the room."""
+    stations = [Station("A", 0, 20), Station("B", vehicles=cars((20, 10))), Station("C", battery=battery(9))]
+    scenario = hourly(stations, Limit("out", ["A", "C"], export_kw=12), Limit("in", ["B", "C"], 10))
+    close(first_slot(scenario, orders={"C/battery": -0.4})["grid_kw"], [-20, 2, 8])
+
+
+def test_a_station_keeps_its_own_limit_sooner_than_offset_another():
+    """One of the two limits must be passed, since A's PV cannot be curtailed."""
+    stations = [Station("A", 0, 20), Station("B", vehicles=cars((1, 10)))]
+    scenario = hourly(stations, Limit("out", export_kw=10), Limit("own", ["B"], 4))
+    close(first_slot(scenario)["limit_excess_kwh"], [6, 0])
+
+
 def test_stations_that_are_as_urgent_give_way_pro_rata():
     stations = [Station("A", vehicles=cars((20, 10), (20, 10))), Station("B", vehicles=cars((20, 10)))]
     close(first_slot(hourly(stations, Limit("group", import_kw=21)))["grid_kw"], [14, 7])
@@ -185,7 +199,7 @@ def can_be_kept(core):
     return linprog(0 * pv, core.system.grid.weights, room, bounds=np.clip(ends, -most_out, most_in).T).success
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(10), 55, 237])  # the last sells while it loses load
 def test_with_any_orders_there_is_excess_only_where_it_is_forced(seed):
     """Links may keep a row that the program, which knows none, cannot."""
     wrapper, sharing = [CeilingWrapper, BidWrapper][seed % 4 == 3], ["links", "off", "auto"][seed % 3]
@@ -320,6 +334,15 @@ def test_what_cannot_know_a_shared_grid_refuses_it(car_parks):
         DirectWrapper(paper)
     with pytest.raises(EvshareError, match="keep_room"):
         CeilingWrapper(paper, keep_room="no")
+
+
+def test_the_station_agent_keeps_the_room_through_its_market(car_parks):
+    def excess_kwh(name):
+        env = EVShareEnv(car_parks, split="all")
+        policy = make_policy(name, env)
+        return play(env, lambda env: policy.predict(env.observe())[0], 8)[1]["excess_kwh"].sum()
+
+    assert excess_kwh("ppo-station") < excess_kwh("uncontrolled") / 100
 
 
 def test_a_spec_restores_keep_room(car_parks):

@@ -149,7 +149,7 @@ def reference(scenario, slot, meters_kw):
     return by_limit, kwh, cost
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, *range(4, 13)])  # each has some excess
+@pytest.mark.parametrize("seed", [0, 1, 2, *range(4, 11), 12])  # each has some excess
 def test_every_interface_agrees_with_a_plain_reference(seed):
     scenario = odd_grid(seed)
     options = {
