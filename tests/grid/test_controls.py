@@ -29,6 +29,7 @@ from evshare.envs.devices.connection import CURTAILS
 from evshare.envs.devices.demand import BETA
 from evshare.envs.vector import EVShareVectorEnv
 from tests.controls.test_ceilings_rule import at_random, constant, daily, play
+from tests.devices.sites import Generator, pump
 from tests.grid.odd_grids import MONDAY, hourly, line, odd_grid
 from tests.helpers import ENV_ID, parallel_env
 
@@ -167,6 +168,24 @@ def test_a_positive_entry_for_charging_lends_the_battery_to_vehicles_behind_a_fu
         close(first_slot(scenario, orders={"A/charging": entry})["vehicle_kw"], [vehicle_kw])
 
 
+def test_the_battery_serves_a_vehicle_whose_time_to_spare_the_room_would_not_fill():
+    """It has nine hours to spare at full power, but twelve hours of the room give only 24 of its 40 kWh."""
+    scenario = hourly(
+        [Station("A", battery=battery(7), vehicles=cars((13, 40)))], Limit("group", import_kw=2)
+    )
+    close(first_slot(scenario)["vehicle_kw"], [2 + 7])
+
+
+def test_users_own_devices_count_against_the_room():
+    stations = [
+        Station("A", vehicles=cars((20, 10)), devices=[pump(heat_kw=6)]),
+        Station("B", devices=[Generator()]),
+    ]
+    info = first_slot(hourly(stations, Limit("group", import_kw=3)))
+    assert info["heat_pump_kw"][0] > 1
+    close(info["grid_kw"], [3 + 4, -4])
+
+
 def test_a_battery_behind_a_shared_limit_refills_as_behind_its_own():
     scenario = hourly(
         [Station(name, battery=battery(10)) for name in "AB"], Limit("own", ["A"], import_kw=50)
@@ -291,6 +310,13 @@ def test_neither_features_nor_the_rule_know_a_limit_before_its_notice(forecast_h
         return play(CeilingWrapper(env), constant(-1), 8)[0]
 
     assert np.flatnonzero((played(0) != played(30)).any(axis=1))[0] == 15 - 4
+
+
+def test_exact_forecasts_change_neither_the_other_features_nor_the_rule():
+    scenario = hourly([Station("A", 1)], Limit("own", import_kw=np.arange(48.0, 0, -1)), days=2)
+    envs = (EVShareEnv(scenario, split="all", forecast_hours=1, forecast=kind) for kind in ("past", "exact"))
+    past, exact = (play(CeilingWrapper(env), constant(0), 1)[0][:, : 44 + 11] for env in envs)
+    np.testing.assert_array_equal(past, exact)
 
 
 def test_the_last_features_do_not_show_the_next_episodes_room():

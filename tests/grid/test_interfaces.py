@@ -161,6 +161,11 @@ def test_a_timetable_counts_in_each_hour_that_it_touches_across_a_clock_change()
 def test_a_feeders_room_ahead_is_the_least_of_its_buses():
     np.testing.assert_allclose(ahead_kw(estate(), 0, "feeder/import_room_kw"), 25, rtol=0.01)
     np.testing.assert_allclose(ahead_kw(estate(), 0, "feeder/export_room_kw"), 50, rtol=0.01)
+    env = EVShareEnv(estate(), split="all", forecast_hours=1)
+    entry = env.reset(seed=0)[0][env.codec.observation_names.index("feeder/import_room_kw+1h")]
+    assert entry == pytest.approx(
+        25 / (25 + 50), rel=0.01
+    )  # A and B weigh fully at the mill, with sizes of 25 kW
 
 
 def test_noise_falls_on_the_room_and_leaves_the_other_forecasts_alone():
