@@ -182,7 +182,7 @@ def test_users_own_devices_count_against_the_room():
         Station("B", devices=[Generator()]),
     ]
     info = first_slot(hourly(stations, Limit("group", import_kw=3)))
-    assert info["heat_pump_kw"][0] > 1
+    assert info["pump_kw"][0] > 1
     close(info["grid_kw"], [3 + 4, -4])
 
 

@@ -74,7 +74,7 @@ class Work(NamedTuple):
 
     @classmethod
     def of(cls, n: int) -> "Work":
-        shortfalls, rooms = (records(n, SHORTFALL) for _ in range(2)), np.zeros((n, room_features.COUNT))
+        shortfalls, rooms = (records(n, SHORTFALL), records(n, SHORTFALL)), np.zeros((n, room_features.COUNT))
         return cls(np.zeros((n + 1, OWN)), *shortfalls, np.zeros(HORIZONS), rooms)
 
 
