@@ -1,5 +1,6 @@
 """The lines of a radial network, and the tree that they form."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import InitVar, dataclass, field
 from functools import cached_property
@@ -9,7 +10,7 @@ import numpy as np
 
 from evshare.arrays import Flags, Floats, Ints, frozen
 from evshare.data.model import limits
-from evshare.data.model.checked import Immutable
+from evshare.data.model.checked import Immutable, blaming
 from evshare.data.model.declared import FORMAT_4
 from evshare.data.model.line_table import NUMBERS, bus_name, line_columns
 from evshare.data.model.tree import walk
@@ -51,9 +52,9 @@ class Lines(Immutable):
             if getattr(self, key) is not None:
                 self._set(key, values := frozen(np.array(getattr(self, key), float)))
                 is_good = (values >= low) & (values <= high) | (values == np.inf) & (key == "rating_kw")
-                for k in np.flatnonzero(~is_good):
+                for k in np.flatnonzero(~is_good).tolist():
                     check_number(f"{place(k)}: {key}", values[k].item(), low, high)
-        for k in np.flatnonzero(self.rating_kw == 0):
+        for k in np.flatnonzero(self.rating_kw == 0).tolist():
             raise EvshareError(f"{place(k)}: rating_kw is 0. For a line with no rating, leave it blank.")
 
         fed = set(self.to_bus)
@@ -74,7 +75,11 @@ class Lines(Immutable):
     @classmethod
     def of(cls, given: Any) -> "Lines":
         """From anything that `Feeder` takes as its `lines`."""
-        return given if isinstance(given, Lines) else cls(**line_columns(given))
+        if isinstance(given, Lines):
+            return given
+        source = given.get("file") if isinstance(given, dict) else given
+        with blaming(source if isinstance(source, str | os.PathLike) else "lines"):
+            return cls(**line_columns(given))
 
     def __len__(self) -> int:
         return len(self.to_bus)
