@@ -48,7 +48,11 @@ def large_feeder(buses: int, stations: int, over_grid: bool = False) -> evshare.
     far = np.arange(1, buses)
     # Most lines go on from the last bus, and the others start a branch.
     near = np.where(rng.random(buses - 1) < 0.9, far - 1, rng.integers(far))
-    load_kw, beyond_kw, fall = rng.uniform(0, 40 * stations / buses, buses - 1), np.zeros(buses), np.zeros(buses)
+    load_kw, beyond_kw, fall = (
+        rng.uniform(0, 40 * stations / buses, buses - 1),
+        np.zeros(buses),
+        np.zeros(buses),
+    )
     for bus in far[::-1]:
         beyond_kw[bus] += load_kw[bus - 1]
         beyond_kw[near[bus - 1]] += beyond_kw[bus]
@@ -72,7 +76,9 @@ def large_week(over_grid: bool) -> Figures:
     """It includes building the scenario, with its power flows."""
     warnings.simplefilter("ignore")
     played(replace(large_feeder(30, 4, over_grid), episode_days=1), "lyapunov-admm", 1)
-    return best_seconds({"seconds": lambda: played(large_feeder(1000, 100, over_grid), "lyapunov-admm", 1)}, 1)
+    return best_seconds(
+        {"seconds": lambda: played(large_feeder(1000, 100, over_grid), "lyapunov-admm", 1)}, 1
+    )
 
 
 def grid_rows() -> Iterator[Row]:

@@ -6,11 +6,12 @@ import gymnasium as gym
 import numpy as np
 
 from evshare.arrays import Floats, Ints
+from evshare.baselines.load_manager import within_room
 from evshare.compiling import compiled
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
 from evshare.envs.devices.drivers import MISJUDGES
 from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, GIVE_KWH, RATE_KWH, allocate, laxity_slots
-from evshare.envs.fields import DEMAND, PV, ROUNDING, per_slot
+from evshare.envs.fields import DEMAND, PV, per_slot
 from evshare.envs.own_devices import settle_devices
 from evshare.envs.quantities import Reading
 from evshare.errors import check_whole
@@ -61,29 +62,28 @@ class UncontrolledPolicy(BasePolicy):
     and PV is curtailed only past the export limit. Users' own devices take their default, before the vehicles.
     It ignores a shared grid."""
 
+    keeps_room = False
+
     def sort_key(self, reading: Reading) -> Floats | None:
         """For each charger; the lowest is served first. None serves all pro rata."""
         return None
 
     def decide(self, reading: Reading) -> Decision:
-        system, wanted_kwh, order = self.system, np.empty(0), np.empty(0, int)
+        system, wanted_kwh, key, order = self.system, np.empty(0), None, np.empty(0, int)
         own, reading = settle_devices(system.devices, system.slot_hours, reading)
         if system.chargers:
             wanted_kwh = np.minimum(reading.need_kwh, system.rates_kwh(reading.max_kw))
             key = self.sort_key(reading)
             order = order if key is None else np.lexsort((key, system.charger_stations))
         terms, slot = self._opening_terms(), min(reading.slot, system.episode_slots - 1)
-        if system.grid.rows and len(order):
-            net_kwh, limits_kwh = (
-                reading.demand_kwh - reading.pv_kwh,
-                (terms.import_kwh[slot], terms.export_kwh[slot]),
+        if system.grid.rows and self.keeps_room:
+            order = order if key is None else np.argsort(key, kind="stable")
+            vehicle_kwh, curtail_ratio = within_room(system, reading, terms.at(slot), wanted_kwh, order)
+        else:
+            limits_kwh = terms.import_kwh[slot], terms.export_kwh[slot]
+            vehicle_kwh, curtail_ratio = _charge_at_once(
+                system.params, reading.stations, *limits_kwh, wanted_kwh, order
             )
-            rows = system.grid.weights, reading.room_kw * system.slot_hours * (1 - 3 * ROUNDING)
-            by_key = np.argsort(key, kind="stable")
-            _give_room(wanted_kwh, by_key, system.charger_stations, net_kwh, *limits_kwh, *rows)
-        vehicle_kwh, curtail_ratio = _charge_at_once(
-            system.params, reading.stations, terms.import_kwh[slot], terms.export_kwh[slot], wanted_kwh, order
-        )
         if system.misjudges and not len(order):  # only the connection knows what they really take
             vehicle_kwh = np.where(system.params[system.charger_stations, MISJUDGES], wanted_kwh, vehicle_kwh)
         idle = np.zeros(system.stations), np.zeros(system.stations), np.zeros(system.links)
@@ -93,12 +93,16 @@ class UncontrolledPolicy(BasePolicy):
 class EarliestDeadlinePolicy(UncontrolledPolicy):
     """As uncontrolled, but the room of a connection or a shared limit goes to the vehicles that leave first."""
 
+    keeps_room = True
+
     def sort_key(self, reading: Reading) -> Floats:
         return reading.slots_left
 
 
 class LeastLaxityPolicy(UncontrolledPolicy):
     """As uncontrolled, but the room of a connection or a shared limit goes to the vehicles with least time to spare."""
+
+    keeps_room = True
 
     def sort_key(self, reading: Reading) -> Floats:
         return laxity_slots(reading.need_kwh, reading.slots_left, self.system.rates_kwh(reading.max_kw))
@@ -123,34 +127,3 @@ def _charge_at_once(
         if excess_kwh > 0:
             curtail_ratio[i] = excess_kwh / stations[i, PV]
     return kwh, curtail_ratio
-
-
-@compiled
-def _give_room(
-    kwh: Floats,
-    order: Ints,
-    stations: Ints,
-    net_kwh: Floats,
-    import_kwh: Floats,
-    export_kwh: Floats,
-    weights: Floats,
-    room_kwh: Floats,
-) -> None:
-    """Cut each charger's `kwh`, in turn, to what its connection and every row of the shared grid have left."""
-    left_kwh = room_kwh.copy()
-    for i in range(len(net_kwh)):
-        for row in range(len(weights)):
-            left_kwh[row] -= weights[row, i] * min(max(net_kwh[i], -export_kwh[i]), import_kwh[i])
-    for charger in order:
-        if kwh[charger] > 0:
-            i = stations[charger]
-            meter_kwh = max(net_kwh[i], -export_kwh[i])
-            rise_kwh = import_kwh[i] - meter_kwh
-            for row in range(len(weights)):
-                if weights[row, i] > 0:
-                    rise_kwh = min(rise_kwh, left_kwh[row] / weights[row, i])
-            # PV that would be curtailed moves no meter.
-            kwh[charger] = min(kwh[charger], max(rise_kwh, 0.0) + meter_kwh - net_kwh[i])
-            net_kwh[i] += kwh[charger]
-            for row in range(len(weights)):
-                left_kwh[row] -= weights[row, i] * max(net_kwh[i] - meter_kwh, 0.0)

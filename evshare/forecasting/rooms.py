@@ -31,7 +31,7 @@ class RoomForecast:
         return known[0]
 
     def signals(self, slots: int) -> Floats:
-        """[slot, signal] from the present on. A step ends where a limit's times do, and at one announced change an hour."""
+        """[slot, signal] from now on. A step ends where a limit's times do, and at one announced change an hour."""
         known, applies = (each[self._slot :][:slots] for each in (self._known, self._applies))
         hours = (self._slot + np.arange(len(known))) * self._env.system.slot_hours // 1
         changes = np.any(abs(np.diff(known, axis=0, prepend=known[:1])) > 0, axis=1)

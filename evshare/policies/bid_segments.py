@@ -128,11 +128,8 @@ class BidSegments:
         params = self.params[i : i + 1].copy()
         params[0, FIRST_CHARGER] = 0
         terms = self.terms.at(np.s_[:, i : i + 1])
-        own = {
-            "link_kwh": self.link_kwh[i : i + 1].copy(),
-            "room_shares": self.room_shares[:, i : i + 1].copy(),
-        }
-        return replace(self, params=params, terms=terms, **own)
+        link_kwh, shares = self.link_kwh[i : i + 1].copy(), self.room_shares[:, i : i + 1].copy()
+        return replace(self, params=params, terms=terms, link_kwh=link_kwh, room_shares=shares)
 
     def own_reading(self, i: int, reading: Reading) -> Reading:
         """What station i's own meters show."""

@@ -76,7 +76,7 @@ class DecidingMarket:
             self.inner.grid = self.inner.grid._replace(excess_costs=costs)
 
     def outbid(self, due_price: Floats) -> None:
-        """A policy bids more for what is due than its unmet cost. A limit that is dearer than that cost stays dearer."""
+        """For a policy that bids over its unmet cost for what is due: a limit that is dearer than that stays so."""
         params, costs = self._system.params, self._system.grid.excess_costs[:, None]
         unmet = params[:, UNMET_PRICE]
         counts = (params[:, CHARGERS] > 0) & (unmet > 0) & (unmet <= costs)

@@ -35,7 +35,8 @@ class GridRows(NamedTuple):
 
     @classmethod
     def none(cls, stations: int) -> "GridRows":
-        return cls((), np.empty(0), *np.empty((3, 0), int), np.empty((0, stations)))
+        empty = np.empty(0, int)
+        return cls((), np.empty(0), empty, empty, empty, np.empty((0, stations)))
 
     @property
     def rows(self) -> int:
@@ -43,12 +44,12 @@ class GridRows(NamedTuple):
 
     def only(self, rows: Ints) -> "GridRows":
         """Some rows, in order. The limits keep their numbers."""
-        return GridRows(self.names, self.excess_costs, *(each[rows] for each in self[2:]))
+        return GridRows._make([*self[:2], *(each[rows] for each in self[2:])])
 
     def joined(self, other: "GridRows") -> "GridRows":
         other = other._replace(limit=other.limit + len(self.names))
         arrays = (np.concatenate(pair) for pair in zip(self[1:], other[1:], strict=True))
-        return GridRows(self.names + other.names, *arrays)
+        return GridRows._make([self.names + other.names, *arrays])
 
     def by_limit(self, by_row: Floats, least: float = 0.0) -> Floats:
         """[..., limit]: the largest of each limit's rows, and at least `least`."""
@@ -64,11 +65,3 @@ class GridRows(NamedTuple):
     def surcharges(self, side: int) -> Floats:
         """[station]: the most that one more kWh on that side of its meter can add to the cost of excess."""
         return self.excess_costs @ self.by_limit(side * self.weights.T).T
-
-    def fair_shares(self, sizes: Floats) -> Floats:
-        """[row, station]: its part of a row's room, if all that the row covers push in proportion to `sizes`.
-
-        It is infinite where the row does not cover the station.
-        """
-        total = abs(self.weights) @ sizes
-        return np.where(self.weights != 0, sizes / np.where(total > 0, total, np.inf)[:, None], np.inf)

@@ -40,7 +40,7 @@ class Limit(HasSeries, Timed):
     days: Days = "all"
     hours: Hours = None
 
-    def __post_init__(self, _placed: tuple[int, float] | None) -> None:  # type: ignore[override]
+    def __post_init__(self, _placed: tuple[int, float] | None) -> None:
         self._set("_placed", _placed)
         if not isinstance(self.name, str) or not self.name.strip():
             raise EvshareError(f"A limit's name must be some text, not {self.name!r}.")

@@ -15,7 +15,7 @@ from evshare.envs.batch import ROW, Batch
 from evshare.envs.devices.battery import CHARGE_KWH
 from evshare.envs.devices.connection import GRID_KW, POWER_SCALE_KW, RATED_IMPORT_KWH
 from evshare.envs.devices.vehicles import class_scale_kw
-from evshare.envs.fields import REWARD, SHARED, Groups, declare
+from evshare.envs.fields import REWARD, ROUNDING, SHARED, Groups, declare
 
 ROOM_KW = declare("room_kw", Input(per="grid row"))
 EXCESS_KWH = declare("excess_kwh", Record(per="station on a shared grid"))  # its share, over all limits
@@ -44,6 +44,11 @@ def station_sizes_kw(system: Any) -> Floats:
     rated_kw = system.params[:, RATED_IMPORT_KWH] / system.slot_hours
     unknown_kw = np.where(np.isfinite(rated_kw), rated_kw / 2, POWER_SCALE_KW)
     return np.where(devices_kw > 0, np.minimum(devices_kw, rated_kw), unknown_kw)
+
+
+def safe_room_kwh(room_kw: Floats, slot_hours: float) -> Floats:
+    """What a controller aims for: a hair less, since observations and actions are float32."""
+    return room_kw * (slot_hours * (1 - 3 * ROUNDING))
 
 
 def room_scales_kw(system: Any) -> Floats:

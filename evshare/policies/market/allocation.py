@@ -46,7 +46,11 @@ class Allocator:
         Without `grid_segments`, the curves are demands at the meters themselves.
         """
         is_few = np.bincount(grid.limit)[grid.limit] * len(grid.names) <= FEW_ROWS
-        guessed = np.flatnonzero(is_few), self._binding, _worst_rows(grid, grid.weights @ wanted_kwh - room_kwh)
+        guessed = (
+            np.flatnonzero(is_few),
+            self._binding,
+            _worst_rows(grid, grid.weights @ wanted_kwh - room_kwh),
+        )
         rows, is_grid = np.unique(np.concatenate(guessed)), np.zeros(curves.shape[1], bool)
         if grid_segments is not None:
             is_grid[grid_segments] = True
@@ -54,7 +58,9 @@ class Allocator:
         while True:
             model = Model(unit_kwh, unit_price)
             meters, range_kwh = _add_stations(model, curves, is_grid, wanted_kwh, network)
-            added = add_limits(model, Place(meters), grid, Rooms(rows, room_kwh[None, rows]), [(meters, 1)], range_kwh)
+            added = add_limits(
+                model, Place(meters), grid, Rooms(rows, room_kwh[None, rows]), [(meters, 1)], range_kwh
+            )
             _, (values,), (prices,) = solve_exactly(model)
             meter_kwh, row_prices = values[meters[0]], added.prices(prices)[0]
             over_kwh = grid.weights @ meter_kwh - room_kwh
@@ -84,8 +90,12 @@ def _add_stations(
     falls, moves, most, least = low > 0, (kwh != 0) & np.isfinite(low), np.maximum(kwh, 0), np.minimum(kwh, 0)
     start = np.where(falls, most, least)
     sign = -1.0 * is_grid if is_grid.any() else np.ones(len(is_grid))  # of each segment in the meter
-    lowest, highest = np.sort([np.where(moves, each, start) @ sign for each in (least, most)], axis=0)[:, None]
-    meters = model.variables(Place(np.arange(stations)[None]), lowest - model.unit_kwh, highest + model.unit_kwh)
+    lowest, highest = np.sort([np.where(moves, each, start) @ sign for each in (least, most)], axis=0)[
+        :, None
+    ]
+    meters = model.variables(
+        Place(np.arange(stations)[None]), lowest - model.unit_kwh, highest + model.unit_kwh
+    )
 
     (i, segment), length = np.nonzero(moves), abs(kwh[moves])
     cost, square = np.where(falls, low, -high)[moves], (high[moves] - low[moves]) / (2 * length)
@@ -93,7 +103,9 @@ def _add_stations(
     # The devices take what the meter and the links bring, and the grid's segments supply what the meter shows.
     sides = np.array([~is_grid, is_grid][: 1 + is_grid.any()])
     right = -(sides @ start.T)
-    right[0] += wanted_kwh - wanted_kwh.clip(lowest[0], highest[0])  # the step will cut what is past a connection
+    right[0] += wanted_kwh - wanted_kwh.clip(
+        lowest[0], highest[0]
+    )  # the step will cut what is past a connection
     balance = model.rows(Place(np.zeros(right.shape, int)), right)
     model.add(balance[is_grid[segment].astype(int), i], moved, np.where(falls[moves], -1, 1))
     model.add(balance, meters, np.array([[-1], [1]])[: len(sides)])
@@ -102,7 +114,9 @@ def _add_stations(
         if len(network.ends) > MANY_LINKS and is_dense(network):
             plate = model.rows(Place(np.zeros(1, int)), 0).repeat(stations)
             ends, limit_kwh = np.array([balance[0], plate]), network.capacity_kwh
-        flows = model.variables(Place(ends), 0, np.minimum(limit_kwh, reach_kwh), TIE_BREAK * model.unit_price)
+        flows = model.variables(
+            Place(ends), 0, np.minimum(limit_kwh, reach_kwh), TIE_BREAK * model.unit_price
+        )
         model.add(ends, flows, -1)
         model.add(ends[::-1], flows)
     return meters, (lowest, highest)

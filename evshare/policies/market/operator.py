@@ -63,7 +63,8 @@ class Operator:
     def agree(self, bidder: Bidder, reading: Reading, slot: SlotRows) -> Floats:
         """Each station's meter, or NaN for one that was never heard. That one is taken to do what it last did."""
         most, scale = self._settings.max_iterations, self._price_scale or reading.buy - reading.sell
-        asked, answers = [np.zeros(self._count)], []
+        asked: list[Floats] = [np.zeros(self._count)]
+        answers: list[Floats] = []
 
         def hear(offers: Floats) -> None:
             answers.append(offers.copy())
@@ -81,7 +82,10 @@ class Operator:
         is_cleared &= np.all(slot.netted * (slot.netting.weights @ meter_kwh) >= 0)
         if not is_cleared and self._last_prices is not None and most > 2:
             ask(self._last_prices)
-        rows, tried = slot.all(), np.zeros(self._count)  # the side on which each was asked at its dearest price
+        rows, tried = (
+            slot.all(),
+            np.zeros(self._count),
+        )  # the side on which each was asked at its dearest price
         while not is_cleared:
             curves = _demand_lines(np.array(asked), np.array(answers), self._last_kwh, KNEE * scale)
             curves[..., :KWH] += slot.netted
@@ -91,7 +95,9 @@ class Operator:
             pushed = np.sign(slot.grid.weights[is_over].sum(axis=0))
             is_untried = (pushed != 0) & (pushed != tried)
             if len(asked) == most:
-                meter_kwh = without_excess(meter_kwh, slot.grid, slot.room_kwh) if is_untried.any() else meter_kwh
+                meter_kwh = (
+                    without_excess(meter_kwh, slot.grid, slot.room_kwh) if is_untried.any() else meter_kwh
+                )
                 break
             if is_untried.any():  # only the dearest price shows how far a station can give way
                 dearest = slot.grid.surcharges(IMPORT), -slot.grid.surcharges(EXPORT) - slot.netted
@@ -102,7 +108,10 @@ class Operator:
                 is_cleared = np.all(abs(answers[-1] - meter_kwh) <= self._tolerance_kwh)
         self.iterations.append(len(asked))
         is_priced = abs(prices).max() > LEAST_PRICE * scale
-        self._last_kwh, self._last_prices = meter_kwh, prices if self._settings.warm_start and is_priced else None
+        self._last_kwh, self._last_prices = (
+            meter_kwh,
+            prices if self._settings.warm_start and is_priced else None,
+        )
         return np.where(np.isnan(answers).all(axis=0), np.nan, meter_kwh)
 
 

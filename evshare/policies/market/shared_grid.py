@@ -10,6 +10,7 @@ import numpy as np
 
 from evshare.cluster import LOCAL, connect
 from evshare.data.model.grid_rows import IMPORT, GridRows
+from evshare.envs.devices.shared_grid import safe_room_kwh
 from evshare.envs.fields import ROUNDING
 from evshare.envs.network import Network
 from evshare.envs.quantities import Reading
@@ -22,8 +23,6 @@ from evshare.policies.market.meters import MeterMarket, Meters
 from evshare.policies.market.operator import Operator, SlotRows
 from evshare.policies.market.protocol import PRICE, Bidder, Clearing
 from evshare.policies.market.settings import AdmmSettings
-
-MARGIN = 3 * ROUNDING  # of a room, which float32 observations and actions would otherwise overrun
 
 
 class GridMarket:
@@ -40,8 +39,10 @@ class GridMarket:
         self._netting = GridRows(("netting",) * count, np.zeros(count), *rows)
 
     def _slot_rows(self, reading: Reading) -> SlotRows:
-        room_kwh = reading.room_kw * (self._slot_hours * (1 - MARGIN))
-        return SlotRows(self.grid, room_kwh, self._netting, max(reading.buy - self.meters.fee - reading.sell, 0.0))
+        room_kwh = safe_room_kwh(reading.room_kw, self._slot_hours)
+        return SlotRows(
+            self.grid, room_kwh, self._netting, max(reading.buy - self.meters.fee - reading.sell, 0.0)
+        )
 
 
 class CentralGridMarket(GridMarket):
@@ -108,7 +109,7 @@ class DistributedGridMarket(GridMarket):
 
     @property
     def rho(self) -> float | None:
-        return self._links and self._links.rho
+        return self._links.rho if self._links else None
 
     @property
     def iterations(self) -> list[int]:
@@ -134,7 +135,9 @@ class DistributedGridMarket(GridMarket):
         operator, segments, slot = self._operator, self.meters.grid_segments, self._slot_rows(reading)
         if not self._links:
             return Clearing(operator.stations.accept(operator.agree(bidder, reading, slot))[1], np.empty(0))
-        meter_kwh = operator.agree(Enveloped(bidder, segments, Envelopes.holding(self._held_kwh)), reading, slot)
+        meter_kwh = operator.agree(
+            Enveloped(bidder, segments, Envelopes.holding(self._held_kwh)), reading, slot
+        )
         # Trade may yet spare an excess, so none is granted. A station that needs one pays its price.
         meter_kwh = without_excess(np.nan_to_num(meter_kwh), self.grid, slot.room_kwh)
         enveloped = Enveloped(bidder, segments, Envelopes.around(meter_kwh, self.grid, slot.room_kwh))
