@@ -15,19 +15,12 @@ def within_room(
     system: System, reading: Reading, terms: Terms, wanted_kwh: Floats, order: Ints
 ) -> tuple[Floats, Floats]:
     """The kWh of each charger, and each station's curtailing ratio. `order` lists the chargers of all stations."""
-    weights, room_kwh, pv_kwh = (
-        system.grid.weights,
-        safe_room_kwh(reading.room_kw, system.slot_hours),
-        reading.pv_kwh,
-    )
-    kwh, net_kwh, own_kwh = (
-        wanted_kwh.copy(),
-        reading.demand_kwh - pv_kwh,
-        (terms.import_kwh, terms.export_kwh),
-    )
-    _give_room(kwh, order, system.charger_stations, net_kwh, *map(np.array, own_kwh), weights, room_kwh)
+    weights, room_kwh = system.grid.weights, safe_room_kwh(reading.room_kw, system.slot_hours)
+    import_kwh, export_kwh, pv_kwh = terms.import_kwh.copy(), terms.export_kwh.copy(), reading.pv_kwh
+    kwh, net_kwh = wanted_kwh.copy(), reading.demand_kwh - pv_kwh
+    _give_room(kwh, order, system.charger_stations, net_kwh, import_kwh, export_kwh, weights, room_kwh)
 
-    meter_kwh = net_kwh.clip(-terms.export_kwh, terms.import_kwh)
+    meter_kwh = net_kwh.clip(-export_kwh, import_kwh)
     over_kwh = weights @ meter_kwh - room_kwh
     pushing, curtailable_kwh = (
         np.maximum(-weights[over_kwh > 0], 0),

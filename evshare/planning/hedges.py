@@ -12,7 +12,7 @@ from evshare.planning.case import Hedges
 
 EARLY_CREDIT = 0.05  # of the price scale: what a kWh gains by being in a vehicle one median stay sooner
 RESERVE = 0.15  # of the price scale: what a kWh gains by a day in a battery
-# And this much more behind a shared limit that has held a plan back, since a day can be worse than all that are sampled.
+# And this much more behind a shared limit that has held a plan back: a day can be worse than all that are sampled.
 GRID_RESERVE = 0.35
 # It also gains this many times the demand charges, spread over the episode's hours. With no past day, it gains far
 # more, as all that has not been seen is a surprise.

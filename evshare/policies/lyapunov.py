@@ -35,10 +35,10 @@ from evshare.policies.bid_segments import (
     affordable_ratio,
     battery_prices,
 )
-from evshare.policies.bidding import MarketPolicy
+from evshare.policies.bidding import Cleared, MarketPolicy
 from evshare.policies.market.protocol import PRICE
 from evshare.policies.market.settings import AdmmSettings
-from evshare.policies.queues import Queues
+from evshare.policies.queues import Queues, Scarcity
 from evshare.policies.scale import Scale
 
 QUEUE_WEIGHT = 0.0245  # the paper gives no w; this one was chosen on the training weeks of four scenarios
@@ -226,6 +226,7 @@ class LyapunovPolicy(MarketPolicy):
     def start(self) -> None:
         super().start()
         self.bound_hits, self._told_of_fast_batteries = 0, False
+        self._scarcity = Scarcity(self.system.stations, self.system.slot_hours)
         self._tune_to_past(0)
 
     def renew(self, slot: int) -> None:
@@ -299,12 +300,22 @@ class LyapunovPolicy(MarketPolicy):
             )
         bidder = self.bidder
         if bidder.queues and self.system.grid.rows:
-            self.market.outbid(bidder.queues.due_price(bidder.segments, reading.buy))
-        clearing = self.market.clear(bidder, reading)
+            clearing = self._clear_on_grid(bidder, bidder.queues, reading)
+        else:
+            clearing = self.market.clear(bidder, reading)
         self.bound_hits += _bound_hits(
             bidder.params, bidder.theta, bidder.V, reading.stations, clearing.outcome
         )
         return clearing.decision
+
+    def _clear_on_grid(self, bidder: LyapunovBidder, queues: Queues, reading: Reading) -> Cleared:
+        self.market.outbid(queues.due_price(bidder.segments, reading.buy))
+        # A higher θ would overflow a battery whose bounds are not in the slot problem.
+        if (reserve := self._scarcity.reserve_prices(queues.price_scale)).any() and self._enforce_bounds:
+            bidder = replace(bidder, theta=bidder.theta + bidder.V * reserve)
+        clearing = self.market.clear(bidder, reading)
+        self._scarcity.add(self.market.surcharges, queues.price_scale)
+        return clearing
 
     def diagnostics(self) -> dict[str, float]:
         figures = {key: getattr(self, key) for key in ("V", "V_max", "w", "gap_bound", "bound_hits")}

@@ -22,7 +22,7 @@ TIE_BREAK = 1e-3  # of the unit of price, for each kWh on a link, so that none i
 
 class Allocation(NamedTuple):
     meter_kwh: Floats
-    surcharges: Floats  # by station: Σ weight × the row's price
+    row_prices: Floats  # what a kWh more of each row's room would save
 
 
 class Allocator:
@@ -62,12 +62,13 @@ class Allocator:
                 model, Place(meters), grid, Rooms(rows, room_kwh[None, rows]), [(meters, 1)], range_kwh
             )
             _, (values,), (prices,) = solve_exactly(model)
-            meter_kwh, row_prices = values[meters[0]], added.prices(prices)[0]
+            meter_kwh, row_prices = values[meters[0]], np.zeros(grid.rows)
+            row_prices[rows] = added.prices(prices)[0]
             over_kwh = grid.weights @ meter_kwh - room_kwh
             over_kwh -= grid.only(rows).by_limit(over_kwh[rows])[grid.limit] + TOLERANCE * unit_kwh
             if not len(missed := _worst_rows(grid, over_kwh)):
-                self._binding = rows[row_prices > LEAST_PRICE * unit_price]
-                return Allocation(meter_kwh, row_prices @ grid.weights[rows])
+                self._binding = np.flatnonzero(row_prices > LEAST_PRICE * unit_price)
+                return Allocation(meter_kwh, row_prices)
             rows = np.union1d(rows, missed)
 
 

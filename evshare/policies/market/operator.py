@@ -12,15 +12,15 @@ from evshare.arrays import Floats
 from evshare.data.model.grid_rows import EXPORT, IMPORT, GridRows
 from evshare.envs.quantities import Reading
 from evshare.policies.market.admm import Message
-from evshare.policies.market.allocation import Allocator
+from evshare.policies.market.allocation import Allocation, Allocator
 from evshare.policies.market.curves import HIGH, KWH, LOW, SEGMENT_COLUMNS
 from evshare.policies.market.envelopes import without_excess
 from evshare.policies.market.meters import COORDINATOR, MeteredStations, Meters
 from evshare.policies.market.protocol import Bidder
 from evshare.policies.market.settings import REFERENCE_KWH, AdmmSettings
 
-# Most bids lie near the grid's price, and the cost of excess far from it. So between two answers, demand is taken to
-# fall evenly in asinh(distance from that price / knee), in so many straight pieces.
+# Most bids lie near the last slot's price, and the cost of excess far from it. So between two answers, demand is taken
+# to fall evenly in asinh(distance from that price / knee), in so many straight pieces.
 KNEE, PIECES = 0.05, 4  # the knee is a share of the price scale
 LEAST_PRICE = 1e-4  # of the price scale: a lower surcharge is the solver's error
 
@@ -60,8 +60,8 @@ class Operator:
         self._allocator, self._last_kwh = Allocator(), np.zeros(self._count)
         self._last_prices: Floats | None = None
 
-    def agree(self, bidder: Bidder, reading: Reading, slot: SlotRows) -> Floats:
-        """Each station's meter, or NaN for one that was never heard. That one is taken to do what it last did."""
+    def agree(self, bidder: Bidder, reading: Reading, slot: SlotRows) -> Allocation:
+        """The meter of a station that was never heard is NaN. It is taken to do what it last did."""
         most, scale = self._settings.max_iterations, self._price_scale or reading.buy - reading.sell
         asked: list[Floats] = [np.zeros(self._count)]
         answers: list[Floats] = []
@@ -86,11 +86,12 @@ class Operator:
             slot.all(),
             np.zeros(self._count),
         )  # the side on which each was asked at its dearest price
+        row_prices, centre = np.zeros(rows[0].rows), asked[-1]
         while not is_cleared:
-            curves = _demand_lines(np.array(asked), np.array(answers), self._last_kwh, KNEE * scale)
-            curves[..., :KWH] += slot.netted
-            meter_kwh, surcharges = self._allocator(curves, *rows, meter_kwh, scale)
-            prices = surcharges - slot.netted
+            curves = _demand_lines(np.array(asked) - centre, np.array(answers), self._last_kwh, KNEE * scale)
+            curves[..., :KWH] += (slot.netted + centre)[:, None, None]
+            meter_kwh, row_prices = self._allocator(curves, *rows, meter_kwh, scale)
+            prices = row_prices @ rows[0].weights - slot.netted
             is_over = slot.grid.weights @ meter_kwh > slot.room_kwh + self._tolerance_kwh
             pushed = np.sign(slot.grid.weights[is_over].sum(axis=0))
             is_untried = (pushed != 0) & (pushed != tried)
@@ -112,7 +113,7 @@ class Operator:
             meter_kwh,
             prices if self._settings.warm_start and is_priced else None,
         )
-        return np.where(np.isnan(answers).all(axis=0), np.nan, meter_kwh)
+        return Allocation(np.where(np.isnan(answers).all(axis=0), np.nan, meter_kwh), row_prices)
 
 
 def _demand_lines(asked: Floats, answers: Floats, unheard_kwh: Floats, knee: float) -> Floats:

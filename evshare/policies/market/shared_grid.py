@@ -28,11 +28,13 @@ from evshare.policies.market.settings import AdmmSettings
 class GridMarket:
     """What both forms share. Where meters are not netted, `meters.fee` is infinite.
 
-    A policy may set `grid` to one with other excess costs.
+    A policy may set `grid` to one with other excess costs. `surcharges` holds what the limits added to each station's
+    prices in the last slot: Σ weight × the row's price.
     """
 
     def __init__(self, grid: GridRows, slot_hours: float, network: Network, meters: Meters) -> None:
         self.grid, self.network, self.meters, self._slot_hours = grid, network, meters, slot_hours
+        self.surcharges = np.zeros(network.stations)
         count = (meters.community.max() + 1) * np.isfinite(meters.fee)
         members = np.arange(count)[:, None] == meters.community
         rows = np.arange(count), np.full(count, IMPORT), np.full(count, -1), members.astype(float)
@@ -70,12 +72,15 @@ class CentralGridMarket(GridMarket):
         wanted_kwh = taken_kwh - self.network.imports(free.flow_kwh[None])[0]
         dust_kwh = ROUNDING * abs(free.outcome[:, :PRICE]).sum() / 10
         if np.all(self.grid.weights @ wanted_kwh <= reading.room_kw * self._slot_hours + dust_kwh):
+            self.surcharges = np.zeros(len(curves))
             return free
         slot, relative = self._slot_rows(reading), curves.copy()
         relative[..., :KWH] -= reading.buy
         relative[:, segments[1:], :KWH] -= slot.netted
         problem = relative, *slot.all(), wanted_kwh, reading.buy - reading.sell, segments, self.network
-        envelopes = Envelopes.around(self._allocator(*problem).meter_kwh, self.grid, slot.room_kwh)
+        meter_kwh, row_prices = self._allocator(*problem)
+        self.surcharges = row_prices[: self.grid.rows] @ self.grid.weights
+        envelopes = Envelopes.around(meter_kwh, self.grid, slot.room_kwh)
         enveloped = Enveloped(lambda _: curves, segments, envelopes)
         outcome, flow_kwh = self._within.clear(enveloped, reading)
         return Clearing(enveloped.plain(outcome), flow_kwh)
@@ -133,11 +138,11 @@ class DistributedGridMarket(GridMarket):
 
     def clear(self, bidder: Any, reading: Reading) -> Clearing:
         operator, segments, slot = self._operator, self.meters.grid_segments, self._slot_rows(reading)
+        asked = Enveloped(bidder, segments, Envelopes.holding(self._held_kwh)) if self._links else bidder
+        meter_kwh, row_prices = operator.agree(asked, reading, slot)
+        self.surcharges = row_prices[: self.grid.rows] @ self.grid.weights
         if not self._links:
-            return Clearing(operator.stations.accept(operator.agree(bidder, reading, slot))[1], np.empty(0))
-        meter_kwh = operator.agree(
-            Enveloped(bidder, segments, Envelopes.holding(self._held_kwh)), reading, slot
-        )
+            return Clearing(operator.stations.accept(meter_kwh)[1], np.empty(0))
         # Trade may yet spare an excess, so none is granted. A station that needs one pays its price.
         meter_kwh = without_excess(np.nan_to_num(meter_kwh), self.grid, slot.room_kwh)
         enveloped = Enveloped(bidder, segments, Envelopes.around(meter_kwh, self.grid, slot.room_kwh))
