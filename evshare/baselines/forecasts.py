@@ -13,7 +13,8 @@ from evshare.envs import EVShareEnv, System
 from evshare.envs.quantities import Reading
 from evshare.forecasting.expectations import Expectations
 from evshare.forecasting.visits import EVERY_FUTURE, Visits
-from evshare.planning.grid_limits import Rooms, needed_rows
+from evshare.planning.grid_limits import Rooms
+from evshare.planning.grid_screening import likely_rows
 from evshare.planning.rolling import DailyPlan
 from evshare.planning.steps import Steps
 from evshare.planning.warm_pdhg import WarmPdhg
@@ -24,10 +25,10 @@ PV_SHARE = 0.8  # of the expected PV, where a shortfall would leave vehicles sho
 
 
 def episode_rooms(env: EVShareEnv) -> Rooms | None:
-    """Slot by slot, with the future known."""
+    """Of the rows that are likely to bind, slot by slot, with the future known."""
     if not env.system.grid.rows:
         return None
-    rows = needed_rows(env.system, room_kw := env.future_rooms())
+    rows = likely_rows(env.scenario, room_kw := env.future_rooms())
     return Rooms(rows, room_kw[:, rows] * env.system.slot_hours)
 
 

@@ -19,8 +19,18 @@ from evshare.envs.quantities import Reading
 from evshare.errors import EvshareError, note
 from evshare.forecasting.visits import Visits
 from evshare.planning.case import Case, Plan
-from evshare.planning.certified import CLOSE_GAP, by_months, certify, check_size, is_long, optimum
+from evshare.planning.certified import (
+    CLOSE_GAP,
+    ENOUGH_GAP,
+    Certificate,
+    by_months,
+    certify,
+    check_size,
+    is_long,
+    optimum,
+)
 from evshare.planning.charges import charges_ahead
+from evshare.planning.grid_screening import with_missed_rows
 from evshare.planning.limit_values import LimitValues, limit_values
 from evshare.planning.steps import Steps
 from evshare.planning.vehicle_pools import Pools
@@ -30,6 +40,7 @@ from evshare.policies.bid_segments import BidSegments
 # A program is solved exactly up to this many (stations + links) × slots, or where stations are so few that the
 # time only grows in step with the slots.
 EXACT_VALUES, EXACT_STATIONS = 100_000, 10
+CERTIFIED_SOLVES = 2  # of a large program on a feeder. Rows that it still misses widen its `bound_gap`.
 REPLAY_GAP = 1e-3  # of the cost: by less, a replay differs from its plan through rounding
 
 
@@ -67,38 +78,44 @@ class OfflinePolicy(BasePolicy):
         self._is_exact = values <= EXACT_VALUES or (
             system.stations <= EXACT_STATIONS and values <= limits.PROGRAM_VALUES
         )
-        self._gap: dict[str, float] = {}
+        self._found: Certificate | None = None  # where the program is not solved exactly
         if self._by_months or not self._is_exact:
             check_size(system)
 
     def start(self) -> None:
         system, self._segments, case = self.system, BidSegments.of(self.env), episode_case(self.env)
-        self._case, self._future = case, case.window
-
-        def cost_of(plan: Plan) -> float:
-            return rehearse(
-                self.env,
-                lambda reading: follow(system, self._segments, reading, plan, reading.slot),
-                case.end_value,
-            )[0]
-
-        if self._is_exact and not self._by_months:
-            self._plan = optimum(system, case, cost_of)
-            if system.devices:
-                self._check_devices(cost_of(self._plan))
-            elif case.rooms and self._may_cheat():
-                self._check_relaxation(cost_of(self._plan))
-            return
-        edges = self._segments.calendar.edges
-        found = by_months(system, case, cost_of, edges) if self._is_exact else certify(system, case, cost_of)
-        self._plan, self._gap = found.plan, {"bound_gap": found.gap}
+        self._future, is_exact = case.window, self._is_exact and not self._by_months
+        if case.rooms:
+            rounds = () if is_exact else (ENOUGH_GAP, CERTIFIED_SOLVES)
+            room_kwh = self.env.future_rooms() * system.slot_hours
+            self._case, self._plan = with_missed_rows(system, case, room_kwh, self._solve, *rounds)
+        else:
+            self._plan = self._solve(case)
+        found = self._found
         if system.devices:
-            self._check_devices(found.cost)
-        if found.gap > CLOSE_GAP:
+            self._check_devices(found.cost if found else self._cost_of(self._plan))
+        elif case.rooms and not found and self._may_cheat():
+            self._check_relaxation(self._cost_of(self._plan))
+        if found and found.gap > CLOSE_GAP:
             note(
                 f"Episode {self.env.episode} is too large to solve exactly. Its lower bound holds, and is at most "
                 f"{found.gap:.3%} below the optimum, which lies between {self.lower_bound:,.2f} and {found.cost:,.2f}."
             )
+
+    def _solve(self, case: Case) -> Plan:
+        if self._is_exact and not self._by_months:
+            return optimum(self.system, case, self._cost_of)
+        if self._is_exact:
+            self._found = by_months(self.system, case, self._cost_of, self._segments.calendar.edges)
+        else:
+            self._found = certify(self.system, case, self._cost_of)
+        return self._found.plan
+
+    def _cost_of(self, plan: Plan) -> float:
+        def decide(reading: Reading) -> Decision:
+            return follow(self.system, self._segments, reading, plan, reading.slot)
+
+        return rehearse(self.env, decide, float(np.median(self._future.buy)))[0]
 
     def _check_devices(self, cost: float) -> None:
         """A user's device is described twice, and the bound is only as good as the two agree."""
@@ -141,11 +158,11 @@ class OfflinePolicy(BasePolicy):
         first, grid = self.env.first_slot, self.env.scenario.grid
         span = first, first + self.system.episode_slots
         margins_kw = grid.margins_kw(grid.series(*span), grid.applies(*span))
-        return limit_values(self.system, self._case, self._plan, margins_kw, solves_again=not self._gap)
+        return limit_values(self.system, self._case, self._plan, margins_kw, solves_again=not self._found)
 
     def decide(self, reading: Reading) -> Decision:
         check_on_course(self._future, reading)
         return follow(self.system, self._segments, reading, self._plan, reading.slot)
 
     def diagnostics(self) -> dict[str, float]:
-        return {"lower_bound": self.lower_bound} | self._gap
+        return {"lower_bound": self.lower_bound} | ({"bound_gap": self._found.gap} if self._found else {})

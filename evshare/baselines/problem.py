@@ -15,18 +15,19 @@ from evshare.envs.fields import Layout
 from evshare.errors import EvshareError, note, suggest
 from evshare.planning.certified import check_size
 from evshare.planning.cvxpy_form import CvxpyForm
+from evshare.planning.grid_limits import Rooms
 from evshare.planning.program import build_model
 
 # Of the mean spread of the prices, for each kWh on a link. It decides only between plans of equal cost.
 TIE_BREAK = 1e-4
-NOT_CONVEX = ("station_costs", "shared_kw")
+NOT_CONVEX = ("station_costs", "shared_kw", "excess_kwh")
 
 
 class OfflineProblem:
     """One episode with its whole future known, as a convex program. `offline_problem` makes it.
 
     Each of these is an affine cvxpy expression, with the name, shape, unit and sign of a `Trajectory`'s array. After
-    solving, its `value` holds the plan. The last five exist only where the scenario has the device.
+    solving, its `value` holds the plan. The last six exist only where the scenario has the device.
 
     | Expression | Shape | Meaning |
     |---|---|---|
@@ -39,6 +40,7 @@ class OfflineProblem:
     | `unmet_kwh` | [slot, station] | what the vehicles that leave after the slot lack |
     | `curtailed_kw` | [slot, station] | PV that is thrown away |
     | `lost_load_kw` | [slot, station] | demand that is not served |
+    | `limit_excess_kwh` | [slot, limit] | past a shared limit; only its price keeps it from being higher |
 
     A device of your own adds its setpoint, its states, and the records that its `plan` returns.
 
@@ -59,6 +61,10 @@ class OfflineProblem:
         self._env, self.scenario, self.episode, system = env, env.scenario, env.episode, env.system
         check_size(system)
         self._case = case = episode_case(env)
+        if case.rooms:  # a user's constraints can make any row bind
+            case = case._replace(
+                rooms=Rooms(np.arange(system.grid.rows), env.future_rooms() * system.slot_hours)
+            )
         model = build_model(system, case)
         self._form = form = CvxpyForm(model)
         self._tie_price = TIE_BREAK * model.unit_price * system.slot_hours

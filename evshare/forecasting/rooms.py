@@ -5,7 +5,7 @@ import numpy as np
 from evshare.arrays import Floats, Ints
 from evshare.envs import EVShareEnv
 
-RANGE_SAMPLES = 17
+RANGE_SAMPLES = 5
 
 
 class RoomForecast:
@@ -13,7 +13,7 @@ class RoomForecast:
 
     def __init__(self, env: EVShareEnv, past_slots: int) -> None:
         self._env, self._grid, slots = env, env.scenario.grid, env.system.episode_slots
-        self.past = env.grid_series(-past_slots, 0)
+        self.scenario, self.past = env.scenario, env.grid_series(-past_slots, 0)
         self._applies = self._grid.applies(env.first_slot, env.first_slot + slots)
         self._known = np.full((slots, self.past.shape[1]), np.nan)
         self._reach = int(self._grid.notice_slots.max(initial=0)) + 1
@@ -39,10 +39,11 @@ class RoomForecast:
         return np.column_stack([applies[:, is_timed], np.maximum.accumulate(np.where(changes, hours, -1))])
 
     def sample_rooms_kw(self) -> Floats:
-        """[sample, row]: over the range that has been seen. A scenario's own limits may take any value."""
+        """[sample, row]: over the range that has been seen."""
         series = np.linspace(self._low, self._high, RANGE_SAMPLES)
-        room_kw = self._grid.margins_kw(series, np.ones((RANGE_SAMPLES, self._applies.shape[1]), bool))
-        return np.maximum(room_kw, 0) * (self._grid.rows.limit >= len(self._env.scenario.limits))
+        return self._grid.margins_kw(series, np.ones((RANGE_SAMPLES, self._applies.shape[1]), bool)).clip(
+            min=0
+        )
 
     def rooms_kwh(self, rows: Ints, edges: Ints, forecast: Floats) -> Floats:
         """[..., step, row], from a forecast of each step's mean, as [..., step, series]. Steps start at the present."""

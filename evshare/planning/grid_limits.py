@@ -9,10 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from evshare.arrays import Flags, Floats, Ints
-from evshare.compiling import compiled
+from evshare.data.model import limits
 from evshare.data.model.grid_rows import GridRows
-from evshare.envs import System
-from evshare.envs.devices.connection import RATED_EXPORT_KWH, RATED_IMPORT_KWH
 from evshare.planning.sparse_model import Model, Place
 
 EXCESS_SIZE = (
@@ -51,6 +49,12 @@ def add_limits(
     low, high = range_kwh
     most_kwh = high @ np.maximum(weights, 0).T + low @ np.minimum(weights, 0).T
     can_bind = np.array(rooms.kwh, ndmin=3).min(axis=0) < most_kwh
+    limits.check_limit(
+        "weights of the shared grid in one program",
+        int(can_bind.sum(axis=0) @ np.count_nonzero(weights, axis=1)),
+        limits.PROGRAM_WEIGHTS,
+        "Use shorter episodes (episode_days), fewer stations or fewer rated lines, or leave out this policy.",
+    )
     step, row = np.nonzero(can_bind)
     by_step = at.only(np.s_[:, 0])
     below = model.rows(
@@ -69,46 +73,3 @@ def add_limits(
     model.add(below, excess[own], -1)
     model.output("limit_excess_kwh", excess, where=(step[first], each.owner))
     return Added(below, can_bind)
-
-
-def needed_rows(system: System, room_kw: Floats, slack: float = 0.0) -> Ints:
-    """Those that can set their limit's excess, at any of the [sample, row] rooms and within the connections' limits.
-
-    Most buses of a feeder cannot, as a bus further out falls first. With `slack`, a row is also left out if it can
-    pass another only by that share of what its stations may draw.
-    """
-    grid, most_kw = system.grid, system.params[:, [RATED_EXPORT_KWH, RATED_IMPORT_KWH]].T / system.slot_hours
-    low, high = np.minimum(most_kw, 1e30) * [[-1], [1]]
-    order = np.lexsort((np.minimum(room_kw, 1e30).mean(axis=0), grid.side, grid.limit))
-    groups = (2 * grid.limit + (grid.side > 0))[order]
-    by_row = np.ascontiguousarray(room_kw.T[order])
-    return np.sort(order[_undominated(grid.weights[order], groups, by_row, low, high, slack)])
-
-
-@compiled
-def _undominated(
-    weights: Floats, groups: Ints, room: Floats, low: Floats, high: Floats, slack: float
-) -> Flags:
-    """Row b covers row a if (w_a − w_b) · n ≤ room_a − room_b for all n, wherever a can bind. Tight rows come first."""
-    is_kept, kept, count = np.zeros(len(weights), np.bool_), np.empty(len(weights), np.int64), 0
-    for a in range(len(weights)):
-        if a and groups[a] != groups[a - 1]:
-            count = 0
-        most = 0.0
-        for i in range(len(low)):
-            most += max(weights[a, i] * low[i], weights[a, i] * high[i])
-        is_open = room[a] < most  # by sample: it can bind, and no row covers it yet
-        for b in kept[:count][::-1]:
-            if not is_open.any():
-                break
-            gap = -slack * most
-            for i in range(len(low)):
-                gap += max(
-                    (weights[a, i] - weights[b, i]) * low[i], (weights[a, i] - weights[b, i]) * high[i]
-                )
-            for sample in range(len(is_open)):
-                is_open[sample] &= gap > room[a, sample] - room[b, sample]
-        if is_open.any():
-            is_kept[a], kept[count] = True, a
-            count += 1
-    return is_kept

@@ -1,5 +1,6 @@
 """What the optimum says of the shared grid: the stations' local prices, and the worth of more room."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from evshare.arrays import Flags, Floats
 from evshare.data.model.grid_rows import EXPORT, IMPORT
 from evshare.envs import System
 from evshare.planning.case import Case, Plan
-from evshare.planning.grid_limits import Rooms, needed_rows
+from evshare.planning.grid_screening import with_missed_rows
 from evshare.planning.interior_point import solve_exactly
 from evshare.planning.program import best_plan
 
@@ -47,8 +48,9 @@ def limit_values(
             room_kw = np.maximum(
                 margins_kw + ((grid.limit == limit) & (grid.side == (IMPORT, EXPORT)[side])), 0
             )
-            needed = needed_rows(system, room_kw)
-            wider = case._replace(rooms=Rooms(needed, room_kw[:, needed] * hours))
-            per_kw[limit, side] = plan.objective - best_plan(system, wider, solve_exactly).objective
+            _, wider = with_missed_rows(
+                system, case, room_kw * hours, partial(best_plan, system, solver=solve_exactly)
+            )
+            per_kw[limit, side] = plan.objective - wider.objective
             is_exact[limit, side] = True
     return LimitValues(plan.prices[0], np.where(per_kw <= dust, 0.0, per_kw), is_exact)

@@ -17,7 +17,8 @@ from evshare.envs.quantities import Reading
 from evshare.forecasting.expectations import Expectations, Futures
 from evshare.planning.case import Case, Hedges, Plan
 from evshare.planning.charges import Charges, charges_ahead
-from evshare.planning.grid_limits import Rooms, needed_rows
+from evshare.planning.grid_limits import Rooms
+from evshare.planning.grid_screening import likely_rows
 from evshare.planning.hedges import hedges_for, is_billed_long, unmet_margin
 from evshare.planning.pace import LONGEST_HOURS, Pace
 from evshare.planning.program import best_plan
@@ -29,7 +30,6 @@ from evshare.planning.vehicle_pools import Pools, pool_numbers
 LEAST_QUANTILE = 0.6
 LEAST_STATED_QUANTILE = 0.3  # where drivers misjudge, since the risk that they go is a hedge already
 TIGHT_PRICE = 0.05  # of the price scale: a row with a lower price is slack, but for the error of PDHG
-ROW_SLACK = 0.01  # see `needed_rows`. The market keeps every row in the present slot.
 
 
 class DailyPlan:
@@ -103,12 +103,12 @@ class DailyPlan:
         return steps.split(rooms.signals(steps.edges[-1])) if (rooms := self.expected.rooms) else steps
 
     def rooms(self, steps: Steps, grid_series: Floats) -> Rooms | None:
-        """For steps from the present slot on, given the forecast of each one's mean."""
+        """For steps from the present slot on, given each one's forecast. The market keeps the rows that are left out."""
         if not (rooms := self.expected.rooms):
             return None
         if self._rows_at != rooms.widenings:
             self._rows_at = rooms.widenings
-            self._rows = needed_rows(self.expected.system, rooms.sample_rooms_kw(), ROW_SLACK)
+            self._rows = likely_rows(rooms.scenario, rooms.sample_rooms_kw())
         return Rooms(self._rows, rooms.rooms_kwh(self._rows, steps.edges, grid_series))
 
 

@@ -40,7 +40,7 @@ class SharedGrid:
             np.full(len(side), -1),
             side[:, None] * covered.reshape(-1, len(scenario.stations))[limit],
         )
-        self._own_rows = len(side)
+        self.own_rows = len(side)  # those of the feeder follow
         if feeder := scenario.feeder:
             with blaming("feeder"):
                 cost = default_cost if feeder.excess_cost is None else feeder.excess_cost
@@ -75,7 +75,7 @@ class SharedGrid:
         otherwise NaN where it needs a value that is NaN.
         """
         rows = np.arange(self.rows.rows) if rows is None else rows
-        own, found = rows[rows < self._own_rows], np.empty((*series.shape[:-1], len(rows)))
+        own, found = rows[rows < self.own_rows], np.empty((*series.shape[:-1], len(rows)))
 
         def value(part: Any, key: str) -> Any:
             column = self._columns.get((part, key))
@@ -86,7 +86,7 @@ class SharedGrid:
             found[..., k] = value(part, KEYS[side]) - side * value(part, "background")
         if self.feeder:
             share = np.asarray(value(self._scenario.feeder, "load_share"))
-            margins_kw = self.feeder.margins_kw(np.nan_to_num(share), rows[len(own) :] - self._own_rows)
+            margins_kw = self.feeder.margins_kw(np.nan_to_num(share), rows[len(own) :] - self.own_rows)
             found[..., len(own) :] = margins_kw + 0 * share[..., None]
         return np.where(applies[..., self.rows.limit[rows]], found, np.inf)
 
