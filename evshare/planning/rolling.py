@@ -103,7 +103,7 @@ class DailyPlan:
         return steps.split(rooms.signals(steps.edges[-1])) if (rooms := self.expected.rooms) else steps
 
     def rooms(self, steps: Steps, grid_series: Floats) -> Rooms | None:
-        """For steps from the present slot on, given each one's forecast. The market keeps the rows that are left out."""
+        """For steps from the present slot on, given each one's forecast. The market keeps the other rows."""
         if not (rooms := self.expected.rooms):
             return None
         if self._rows_at != rooms.widenings:

@@ -38,7 +38,7 @@ from evshare.policies.bid_segments import (
 from evshare.policies.bidding import Cleared, MarketPolicy
 from evshare.policies.market.protocol import PRICE
 from evshare.policies.market.settings import AdmmSettings
-from evshare.policies.queues import Queues, Scarcity
+from evshare.policies.queues import SCARCE_PRICE, Queues, Scarcity
 from evshare.policies.scale import Scale
 
 QUEUE_WEIGHT = 0.0245  # the paper gives no w; this one was chosen on the training weeks of four scenarios
@@ -311,8 +311,9 @@ class LyapunovPolicy(MarketPolicy):
     def _clear_on_grid(self, bidder: LyapunovBidder, queues: Queues, reading: Reading) -> Cleared:
         self.market.outbid(queues.due_price(bidder.segments, reading.buy))
         # A higher θ would overflow a battery whose bounds are not in the slot problem.
-        if (reserve := self._scarcity.reserve_prices(queues.price_scale)).any() and self._enforce_bounds:
-            bidder = replace(bidder, theta=bidder.theta + bidder.V * reserve)
+        if (shares := self._scarcity.reserve_shares()).any() and self._enforce_bounds:
+            rise = max(float(np.ptp(self.price_range)), SCARCE_PRICE * queues.price_scale)
+            bidder = replace(bidder, theta=bidder.theta + bidder.V * rise * shares)
         clearing = self.market.clear(bidder, reading)
         self._scarcity.add(self.market.surcharges, queues.price_scale)
         return clearing

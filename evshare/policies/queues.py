@@ -25,7 +25,7 @@ PRESSURE, CROWDING = (0.5, 1.0), (0.8, 1.0)  # the loads between which each goes
 URGENCY_HOURS = 2.0  # of laxity, at which a vehicle bids half of the premium for pressure
 RISE_HOURS = 0.5  # in which a ceiling would catch up with w
 DRAINED_RISE_HOURS = 2.0  # and with the load that is due now, if the battery is empty
-SCARCE_PRICE, RESERVE_PRICE = 2.0, 2.0  # of the price scale; see `Scarcity`
+SCARCE_PRICE = 2.0  # of the price scale; see `Scarcity`
 SCARCE_SHARE, SCARCE_HOURS = 0.02, 1.0
 
 
@@ -34,7 +34,7 @@ class Scarcity:
 
         Z' = max(Z + Δt × ([surcharge > SCARCE_PRICE] − SCARCE_SHARE), 0)
 
-    A stored kWh is then worth RESERVE_PRICE × min(Z / SCARCE_HOURS, 1) more, so batteries fill for the next such hours.
+    Stored energy is then worth more, by min(Z / SCARCE_HOURS, 1) of a full rise, so batteries fill for the next time.
     """
 
     def __init__(self, stations: int, slot_hours: float) -> None:
@@ -44,8 +44,8 @@ class Scarcity:
         is_scarce = surcharges > SCARCE_PRICE * price_scale
         self._hours = np.maximum(self._hours + self._slot_hours * (is_scarce - SCARCE_SHARE), 0)
 
-    def reserve_prices(self, price_scale: float) -> Floats:
-        return RESERVE_PRICE * price_scale * np.minimum(self._hours / SCARCE_HOURS, 1)
+    def reserve_shares(self) -> Floats:
+        return np.minimum(self._hours / SCARCE_HOURS, 1)
 
 
 class Loads(NamedTuple):

@@ -41,7 +41,7 @@ class Allocator:
         grid_segments: Ints | None = None,
         network: Network | None = None,
     ) -> Allocation:
-        """`wanted_kwh` holds meters that the stations could keep. The curves' prices should lie around zero.
+        """`wanted_kwh` is a first guess, which the devices could keep. The curves' prices should lie around zero.
 
         Without `grid_segments`, the curves are demands at the meters themselves.
         """
@@ -104,9 +104,8 @@ def _add_stations(
     # The devices take what the meter and the links bring, and the grid's segments supply what the meter shows.
     sides = np.array([~is_grid, is_grid][: 1 + is_grid.any()])
     right = -(sides @ start.T)
-    right[0] += wanted_kwh - wanted_kwh.clip(
-        lowest[0], highest[0]
-    )  # the step will cut what is past a connection
+    if is_grid.any():  # the step will cut what is past a station's own connection
+        right[0] += wanted_kwh - wanted_kwh.clip(lowest[0], highest[0])
     balance = model.rows(Place(np.zeros(right.shape, int)), right)
     model.add(balance[is_grid[segment].astype(int), i], moved, np.where(falls[moves], -1, 1))
     model.add(balance, meters, np.array([[-1], [1]])[: len(sides)])

@@ -22,6 +22,7 @@ from evshare.policies.market.settings import REFERENCE_KWH, AdmmSettings
 # Most bids lie near the last slot's price, and the cost of excess far from it. So between two answers, demand is taken
 # to fall evenly in asinh(distance from that price / knee), in so many straight pieces.
 KNEE, PIECES = 0.05, 4  # the knee is a share of the price scale
+NEARLY = 0.99  # of the dearest price, at which the line would tie with an excess
 LEAST_PRICE = 1e-4  # of the price scale: a lower surcharge is the solver's error
 
 
@@ -102,7 +103,7 @@ class Operator:
                 break
             if is_untried.any():  # only the dearest price shows how far a station can give way
                 dearest = slot.grid.surcharges(IMPORT), -slot.grid.surcharges(EXPORT) - slot.netted
-                ask(np.select([pushed > 0, pushed < 0], dearest, prices))
+                ask(np.select([pushed > 0, pushed < 0], NEARLY * np.array(dearest), prices))
                 tried = np.where(pushed, pushed, tried)
             else:
                 ask(prices)
