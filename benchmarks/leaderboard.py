@@ -36,6 +36,9 @@ def cell(result: Comparison, policy: str, score: str) -> str:
         return "cannot run"
     broken = "" if result.keeps_constraints(policy) else ", breaks a constraint"
     scores = result.scores(policy)
+    if score == "excess_kwh":
+        voltage = f", {scores['min_voltage_pu']:.4f} pu" if "min_voltage_pu" in scores else ""
+        return f"{scores[score]:,.1f}{voltage}"
     short = f" (delivers {delivered(scores)})" if result.short_kwh(policy) else ""
     return percent(scores[score], 2 if score == "gap" else 1) + short + broken
 
@@ -69,3 +72,5 @@ if __name__ == "__main__":
         sys.exit(f"Error: {error}")
     for title, score in (("Saving captured", "captured"), ("Gap to the lower bound", "gap")):
         print(f"{title}\n\n{table(compared, names, score)}\n")
+    if on_grids := [result for result in compared if result.system.grid.rows]:
+        print(f"Excess in kWh, and the lowest voltage\n\n{table(on_grids, names, 'excess_kwh')}\n")

@@ -15,6 +15,7 @@ from evshare.errors import EvshareWarning
 from evshare.evaluate import rollout
 from evshare.evaluate.scoring.audit import audit
 from tests.evaluate.test_sweep import HERE, POLICIES, assert_same_results
+from tests.grid.odd_grids import odd_grid
 from tests.helpers import short_days
 
 pytestmark = pytest.mark.slow
@@ -158,3 +159,18 @@ def test_a_scheduler_that_does_not_answer_is_explained(monkeypatch):
         reserved.bind(("127.0.0.1", 0))
         with pytest.raises(EvshareError, match="No Dask scheduler answers"):
             compare(short_days(), "idle", scheduler=f"tcp://127.0.0.1:{reserved.getsockname()[1]}")
+
+
+@pytest.mark.filterwarnings("ignore::evshare.errors.EvshareWarning")
+@pytest.mark.parametrize("over_grid", [False, True])
+def test_stations_on_a_shared_grid_do_on_a_cluster_what_they_do_in_one_process(client, over_grid):
+    scenario = odd_grid(2, 6, stations=3)
+    scenario = replace(scenario, links=(), sharing=Sharing("grid", 0.01)) if over_grid else scenario
+    played = []
+    for options in ({}, {"scheduler": client.scheduler.address, "timeout_s": 60}):
+        env = EVShareEnv(scenario, split="all")
+        policy = make_policy("lyapunov-admm", env, **options)
+        played.append(rollout(env, policy, 0))
+        policy.close()
+    assert (over_grid or scenario.links) and max(policy.iterations) > 1
+    assert played[1].grid_kw == pytest.approx(played[0].grid_kw, abs=1e-4)

@@ -74,7 +74,9 @@ class OfflinePolicy(BasePolicy):
         # With bills by the month, a long episode is solved a month at a time.
         self._by_months = is_long(system)
         slots = min(system.episode_slots, 31 * system.slots_per_day if self._by_months else np.inf)
-        values = (system.stations + system.links) * slots
+        # A feeder's rows join the stations about as half of all pairs would.
+        joins = system.links + system.stations**2 // 2 * bool(self.env.scenario.feeder)
+        values = (system.stations + joins) * slots
         self._is_exact = values <= EXACT_VALUES or (
             system.stations <= EXACT_STATIONS and values <= limits.PROGRAM_VALUES
         )
