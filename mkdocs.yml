@@ -49,6 +49,7 @@ nav:
       - environment.md
       - scenarios.md
       - data.md
+      - grid.md
       - evaluation.md
       - sizing.md
       - performance.md
