@@ -29,9 +29,7 @@ class Job(NamedTuple):
     charging: str = "chargers"
     forecast_hours: int = 0
     forecast: str = "past"
-    values_limits: bool = (
-        False  # whether `offline` also works out its `limit_values`, which takes more solves
-    )
+    values_limits: bool = False  # whether `offline` solves again for its `limit_values`
 
 
 class Played(NamedTuple):

@@ -61,36 +61,33 @@ class Comparison(Tables):
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
-        return (
-            {
-                "kind": KIND,
-                "format": self.scenario.format
-                if self.scenario.format > 2
-                else 1
-                if self.is_the_papers_model
-                else 2,
-                "scenario": self.scenario.name,
-                "currency": self.scenario.currency,
-                "episodes": self.episodes,
-                "seeds": self.seeds,
-                "sharing": self.sharing,
-                "charging": self.charging,
-                "forecast_hours": self.forecast_hours,
-                "forecast": self.forecast,
-                "uncontrolled_cost": self.uncontrolled_cost,
-                "uncontrolled_kwh": self.uncontrolled_kwh,
-                "lower_bound": self.lower_bound,
-                "policies": {policy: self.scores(policy) | self._details(policy) for policy in self.policies},
-                "specs": self.specs,
-                "bills": None if self.bills is None else self.bills.reset_index().to_dict("records"),
-                "billing": self.billing,
-                "failures": self.failures,
-                "tracebacks": self.tracebacks,
-                "notes": self.notes,
-            }
-            | self._monthly()
-            | self._shared_grid()
-        )
+        always = {
+            "kind": KIND,
+            "format": self.scenario.format
+            if self.scenario.format > 2
+            else 1
+            if self.is_the_papers_model
+            else 2,
+            "scenario": self.scenario.name,
+            "currency": self.scenario.currency,
+            "episodes": self.episodes,
+            "seeds": self.seeds,
+            "sharing": self.sharing,
+            "charging": self.charging,
+            "forecast_hours": self.forecast_hours,
+            "forecast": self.forecast,
+            "uncontrolled_cost": self.uncontrolled_cost,
+            "uncontrolled_kwh": self.uncontrolled_kwh,
+            "lower_bound": self.lower_bound,
+            "policies": {policy: self.scores(policy) | self._details(policy) for policy in self.policies},
+            "specs": self.specs,
+            "bills": None if self.bills is None else self.bills.reset_index().to_dict("records"),
+            "billing": self.billing,
+            "failures": self.failures,
+            "tracebacks": self.tracebacks,
+            "notes": self.notes,
+        }
+        return always | self._monthly() | self._shared_grid()
 
     def _shared_grid(self) -> dict[str, Any]:
         if self.by_limit is None:
