@@ -23,8 +23,8 @@ def with_and_without() -> dict[str, evshare.Scenario]:
 
 
 def batch() -> Figures:
-    """Random actions, from random starts, so that some copies are past the room in every step."""
-    options = {"num_envs": ENVS, "starts": "random"}
+    """Random actions, with one for each station's vehicles: that step is quickest, so the feeder shows most."""
+    options = {"num_envs": ENVS, "charging": "station"}
     works = {
         name: stepper(gym.make_vec(ENV_ID, scenario=each, **options), STEPS)
         for name, each in with_and_without().items()
