@@ -9,6 +9,7 @@ import pytest
 
 from evshare import (
     Battery,
+    DemandCharge,
     EvshareError,
     Feeder,
     Limit,
@@ -27,7 +28,13 @@ from evshare.data.model import limits
 from evshare.envs import EVShareEnv
 from evshare.errors import EvshareWarning
 from evshare.evaluate import rollout
+from evshare.forecasting.expectations import Expectations
 from evshare.planning import grid_screening, limit_values
+from evshare.planning.rolling import DailyPlan
+from evshare.planning.steps import Steps
+from evshare.planning.warm_pdhg import WarmPdhg
+from evshare.policies.bid_segments import BidSegments
+from evshare.policies.market.envelopes import Envelopes
 from evshare.policies.market.meters import COORDINATOR
 from evshare.policies.queues import Scarcity
 from tests.grid.odd_grids import MONDAY, hourly, line, odd_grid, odd_lifelike_grid
@@ -155,6 +162,9 @@ def written_out(scenario, slots):
             ]
             cost += b.wear_cost * cp.sum(c + g) - np.median(window.buy) * (stored[-1] - b.initial_kwh)
             taken = taken + c - g
+        if station.flexible_share:  # the promise is left open
+            rules += [(shed := cp.Variable(slots, nonneg=True)) <= window.flexible_kwh[:, i]]
+            cost, taken = cost + station.shed_cost / hours * cp.sum_squares(shed), taken - shed
         if station.curtail:
             rules += [(cut := cp.Variable(slots, nonneg=True)) <= window.pv_kwh[:, i]]
             taken = taken + cut
@@ -180,7 +190,9 @@ def plain_stations(seed, slots, batteries=True):
     stations = [
         replace(
             each,
-            flexible_share=0,
+            flexible_share=0.8 * (k > 0),
+            shed_cost=0.004 * k,
+            shed_limit=1,
             curtail=k % 2 == 0,
             bus=placed.bus,
             battery=each.battery if batteries else None,
@@ -207,14 +219,17 @@ def test_the_bound_is_that_of_a_cvxpy_model_whichever_rows_it_starts_from(seed, 
 def test_the_central_market_clears_each_slot_as_a_cvxpy_model_does(seed):
     """With no battery, the slots are apart, so the best of each is the optimum of all."""
     scenario = plain_stations(seed, 8, batteries=False)
-    played, _ = play(scenario, "lyapunov")
+    played, _ = play(scenario, "lyapunov", w=0)
     assert played.station_costs.sum() == pytest.approx(written_out(scenario, 8), rel=1e-4)
 
 
 @pytest.mark.parametrize("seed", [0, 3, 6, 9])
 def test_with_more_rounds_the_operator_comes_close_to_the_central_market(seed):
     scenario = plain_stations(seed, 8, batteries=False)
-    central, asked = play(scenario, "lyapunov")[0], play(scenario, "lyapunov-admm", max_iterations=30)[0]
+    central, asked = (
+        play(scenario, "lyapunov", w=0)[0],
+        play(scenario, "lyapunov-admm", w=0, max_iterations=30)[0],
+    )
     assert asked.station_costs.sum() == pytest.approx(central.station_costs.sum(), rel=2e-3)
 
 
@@ -406,6 +421,84 @@ def test_the_operator_hears_one_number_from_each_station_in_a_round(links):
 def test_few_rounds_still_keep_the_room(rounds):
     played, _ = play(night_shift(import_kw=8), "lyapunov-admm", max_iterations=rounds)
     assert played.excess_kwh.sum() < 1e-3 and played.vehicle_kw.sum() == pytest.approx(32, abs=0.01)
+
+
+def test_envelopes_on_paper():
+    """The group has 6 kWh to spare, or 2 for each. A's own limit leaves it 1, and B's limit on exports 4."""
+    own = Limit("A", ["A"], 11, excess_cost=1), Limit("B", ["B"], export_kw=9, excess_cost=4)
+    grid = hourly([Station(name, 1) for name in "ABC"], Limit("all", None, 14, excess_cost=2), *own).grid
+    found = Envelopes.around(np.array([10.0, -5, 3]), grid.rows, grid.rooms_kw(0, 1)[0])
+    assert found.high_kwh.tolist() == [11, -3, 5] and found.low_kwh.tolist() == [-np.inf, -9, -np.inf]
+    assert found.over_price == pytest.approx([3, 2, 2], rel=1e-5)
+    assert found.under_price == pytest.approx([0, 4, 0], rel=1e-5)
+
+
+def test_a_station_that_supplies_a_neighbour_is_given_the_room_for_it():
+    stations = [Station("A", 10), Station("B", 3), Station("C"), Station("D")]
+    limits = Limit("closed", ["A"], 0, excess_cost=2), Limit("all", import_kw=16, excess_cost=2)
+    played, _ = play(hourly(stations, *limits, links=[Link("A", "B", 10)]), "lyapunov-admm")
+    assert played.grid_kw[-1, :2] == pytest.approx([0, 13], abs=0.05)
+
+
+def test_the_operator_learns_in_one_round_who_can_give_way_on_each_branch():
+    """Both are past their room, A by more. A can wait, and B cannot, so B's cheap excess is paid."""
+    stations = [
+        Station("A", vehicles=parked((0, 24, 60), kw=60), bus=1, import_limit_kw=60),
+        Station("B", vehicles=parked((0, 1, 20), kw=20), bus=2, import_limit_kw=60),
+    ]
+    feeder = Feeder([line(0, 1, 0.4), line(0, 2, 0.4)], 0.4, excess_cost=0.5)
+    scenario = hourly(stations, feeder=feeder, tariff=Tariff(0.3, 0.0, periods=[Period(0.1, hours=[0, 2])]))
+    played, _ = play(scenario, "lyapunov-admm", max_iterations=2)
+    assert played.grid_kw[0, 1] == pytest.approx(20, abs=0.01) and played.grid_kw[0, 0] < 21
+
+
+def test_a_station_counts_on_a_part_of_the_room_that_follows_its_size():
+    """Their sizes are 10, 30 and 20 kW. C's own connection is tighter than its part, and D is not covered."""
+    stations = [
+        Station(name, battery=Battery(max_kwh=100, charge_kw=kw, discharge_kw=1), import_limit_kw=limit_kw)
+        for name, kw, limit_kw in (("A", 10, None), ("B", 30, None), ("C", 20, 25), ("D", 5, None))
+    ]
+    env = EVShareEnv(hourly(stations, Limit("L", list("ABC"), 90, 1), slot_minutes=30), split="all")
+    reading = env.codec.read(env.reset()[0])
+    assert BidSegments.of(env).sure_import_kwh(reading) == pytest.approx([7.5, 22.5, 12.5, np.inf], rel=1e-5)
+
+
+def test_the_rooms_of_a_plan_on_paper():
+    """Half-hour slots. The others take more as each day goes on. With notice, the limit falls at 9:30."""
+    kw = np.where(np.arange(144) >= 96 + 19, 10.0, 30)
+    limit = Limit("L", import_kw=kw, background=np.arange(144) % 48 / 10, notice_hours=24)
+    tariff = Tariff(0.1, 0.02, demand_charges=[DemandCharge(1)])
+    env = EVShareEnv(hourly([Station("A", 1)], limit, slot_minutes=30, slots=144, tariff=tariff), split="all")
+    reading = env.codec.read(env.reset(options={"episode": 2})[0])
+    (expected := Expectations(env)).add(reading)
+    (daily := DailyPlan(expected, WarmPdhg())).renew(reading)
+    for forecast, edges in ((expected.replayed, [0, 19, 24, 48]), (expected.sampled, [0, 1, 19, 24, 48])):
+        case = daily.case(reading, Steps(np.array([each for each in edges if each != 19])), forecast)
+        assert case.steps.edges.tolist() == edges
+        by_slot = (np.where(np.arange(48) < 19, 30, 10) - np.arange(48) / 10) / 2
+        assert case.rooms.kwh[..., 0] == pytest.approx(np.tile(case.steps.total(by_slot), (16, 1)), rel=0.01)
+
+
+def test_a_plan_hedges_an_excess_as_it_does_unmet_energy_and_holds_a_reserve_behind_a_tight_limit():
+    reserves = []
+    for kw in (9, 100):
+        stations = [Station("A", vehicles=parked((0, 2, 20)))]
+        env = EVShareEnv(hourly(stations, Limit("L", import_kw=kw, excess_cost=1.2)), split="all")
+        observation, policy = env.reset()[0], make_policy("mpc-stochastic", env)
+        observation = env.step(policy.predict(observation)[0])[0]
+        policy.predict(observation)
+        assert policy.rolling.plan.meter_kwh[0, 0] == pytest.approx(min(kw, 10), abs=0.01)
+        reserves.append(24 * policy.rolling.case.hedges.reserve / policy.rolling.price_scale)
+    assert reserves == pytest.approx([0.5, 0.15])
+
+
+@pytest.mark.parametrize(("later_kw", "meter_kw"), [(8, 4), (0, 10)])
+def test_mpc_plans_again_when_the_room_is_not_as_forecast(later_kw, meter_kw):
+    limit = Limit("L", import_kw=12, background=np.append(4.0, np.full(23, later_kw)), excess_cost=5)
+    played, _ = play(
+        hourly([Station("A", vehicles=parked((0, 4, 40)))], limit), "mpc-day-ahead", replan_hours=4
+    )
+    assert played.grid_kw[:2, 0] == pytest.approx([8, meter_kw], abs=0.01)
 
 
 def test_scarce_room_raises_the_worth_of_stored_energy_until_its_queue_has_drained():
