@@ -87,7 +87,8 @@ class Operator:
             slot.all(),
             np.zeros(self._count),
         )  # the side on which each was asked at its dearest price
-        row_prices, centre = np.zeros(rows[0].rows), asked[-1]
+        row_prices: Floats = np.zeros(rows[0].rows)
+        centre = asked[-1]
         while not is_cleared:
             curves = _demand_lines(np.array(asked) - centre, np.array(answers), self._last_kwh, KNEE * scale)
             curves[..., :KWH] += (slot.netted + centre)[:, None, None]
