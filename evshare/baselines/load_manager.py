@@ -22,10 +22,8 @@ def within_room(
 
     meter_kwh = net_kwh.clip(-export_kwh, import_kwh)
     over_kwh = weights @ meter_kwh - room_kwh
-    pushing, curtailable_kwh = (
-        np.maximum(-weights[over_kwh > 0], 0),
-        -meter_kwh.clip(max=0) * system.params[:, CURTAILS],
-    )
+    pushing = np.maximum(-weights[over_kwh > 0], 0)
+    curtailable_kwh = -meter_kwh.clip(max=0) * system.params[:, CURTAILS]
     shares = over_kwh[over_kwh > 0] / np.maximum(pushing @ curtailable_kwh, 1e-100)  # pro rata, for each row
     meter_kwh += curtailable_kwh * (shares[:, None] * (pushing > 0)).max(axis=0, initial=0).clip(max=1)
     return kwh, np.maximum(meter_kwh - net_kwh, 0) / np.maximum(pv_kwh, 1e-100)

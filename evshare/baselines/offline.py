@@ -132,9 +132,8 @@ class OfflinePolicy(BasePolicy):
     def _may_cheat(self) -> bool:
         """Whether an excess takes local prices so far that the program gains by what no station can do."""
         prices, lowest = self._plan.prices, min(self._future.sell.min(), 0)
-        return bool(
-            np.any((prices < lowest - MIN_SPREAD) | (prices > self.system.params[:, LOST_PRICE] - MIN_SPREAD))
-        )
+        highest = self.system.params[:, LOST_PRICE]
+        return bool(np.any((prices < lowest - MIN_SPREAD) | (prices > highest - MIN_SPREAD)))
 
     def _check_relaxation(self, cost: float) -> None:
         if self._is_off(cost):

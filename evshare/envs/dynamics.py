@@ -41,9 +41,7 @@ Part = bool | None  # numba does not compile a branch that an argument of None r
 
 def parts_of(system: System, sharing: str, by_station: bool) -> tuple[Part, ...]:
     """What a step needs: real stations; the rarer of their devices; summaries by laxity; and routed flows."""
-    is_rare = (
-        system.misjudges or system.lends or system.nets_meters or bool(system.devices or system.grid.rows)
-    )
+    is_rare = any((system.misjudges, system.lends, system.nets_meters, system.devices, system.grid.rows))
     needed = system.is_real, is_rare, by_station and bool(system.chargers), sharing == "auto"
     return tuple(each or None for each in needed)
 

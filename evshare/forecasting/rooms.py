@@ -41,9 +41,8 @@ class RoomForecast:
     def sample_rooms_kw(self) -> Floats:
         """[sample, row]: over the range that has been seen."""
         series = np.linspace(self._low, self._high, RANGE_SAMPLES)
-        return self._grid.margins_kw(series, np.ones((RANGE_SAMPLES, self._applies.shape[1]), bool)).clip(
-            min=0
-        )
+        applies = np.ones((RANGE_SAMPLES, self._applies.shape[1]), bool)
+        return np.maximum(self._grid.margins_kw(series, applies), 0)
 
     def rooms_kwh(self, rows: Ints, edges: Ints, forecast: Floats) -> Floats:
         """[..., step, row], from a forecast of each step's mean, as [..., step, series]. Steps start at the present."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evshare.arrays import Flags, Floats
-from evshare.data.model.grid_rows import EXPORT, IMPORT
+from evshare.data.model.grid_rows import EXPORT
 from evshare.envs import System
 from evshare.planning.case import Case, Plan
 from evshare.planning.grid_screening import with_missed_rows
@@ -21,9 +21,7 @@ class LimitValues(NamedTuple):
     """Of one episode. A limit has two sides: import, and then export."""
 
     local_prices: Floats  # [slot, station]: what one more kWh of demand there would cost the community
-    per_kw: (
-        Floats  # [limit, side]: what 1 kW more of it in every slot would save; NaN where it has no such side
-    )
+    per_kw: Floats  # [limit, side]: what 1 kW more in every slot would save; NaN without such a side
     is_exact: Flags  # [limit, side]: or else it would save at most that
 
 
@@ -41,16 +39,12 @@ def limit_values(
     per_kw, column = np.full((len(grid.names), 2), np.nan), (grid.side == EXPORT).astype(int)
     per_kw[grid.limit, column] = 0.0
     np.add.at(per_kw, (grid.limit[rows], column[rows]), np.sum(plan.room_prices * gains_kwh, axis=0))
-    dust = DUST * abs(plan.objective)
+    dust, solve = DUST * abs(plan.objective), partial(best_plan, system, solver=solve_exactly)
     is_exact = ~(per_kw > dust)
     for place in np.argsort(-per_kw, axis=None)[: MOST_SOLVES * solves_again]:
         if not is_exact[limit := place // 2, side := place % 2]:
-            room_kw = np.maximum(
-                margins_kw + ((grid.limit == limit) & (grid.side == (IMPORT, EXPORT)[side])), 0
-            )
-            _, wider = with_missed_rows(
-                system, case, room_kw * hours, partial(best_plan, system, solver=solve_exactly)
-            )
+            more_kw = (grid.limit == limit) & (column == side)
+            _, wider = with_missed_rows(system, case, np.maximum(margins_kw + more_kw, 0) * hours, solve)
             per_kw[limit, side] = plan.objective - wider.objective
             is_exact[limit, side] = True
     return LimitValues(plan.prices[0], np.where(per_kw <= dust, 0.0, per_kw), is_exact)

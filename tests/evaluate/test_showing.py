@@ -17,6 +17,7 @@ from evshare.errors import EvshareWarning
 from evshare.evaluate import rollout
 from evshare.evaluate.report.plots import KINDS
 from tests.evaluate.test_compare import Constant
+from tests.grid.odd_grids import odd_grid
 from tests.helpers import across_a_clock_change, random_lifelike_scenario, short_days
 
 ODD = "[x]_50% & <b>β#$ Łódź~^\\{"
@@ -31,8 +32,11 @@ def result():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::evshare.errors.EvshareWarning")
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_figure_is_one_column_wide_and_all_vector(result, kind, tmp_path):
+    if kind in ("limits", "feeder", "local-prices"):
+        result = compare(odd_grid(2, stations=3), ["uncontrolled", "offline"], 0)
     (figure := result.plot(kind)).savefig(file := tmp_path / "figure.pdf")
     pdf = file.read_bytes()
     assert re.search(rb"/MediaBox \[ 0 0 252 ", pdf) and not re.search(rb"/Subtype /(Image|Type3)", pdf)

@@ -71,9 +71,9 @@ def test_a_site_that_has_doubled_is_expected_to_stay_so():
 def test_a_timetable_is_known_from_the_first_slot_and_a_series_is_not():
     periods = [Period(0.3, hours=(16, 21))]
     known, _ = told(site(lambda day: [(8, 10, 1)], Tariff(0.1, buy_fee=0.05, periods=periods)), 0, 0)
-    assert known.mean(24).buy == pytest.approx([0.15] * 16 + [0.35] * 5 + [0.15] * 3)
+    assert known.mean(24).window.buy == pytest.approx([0.15] * 16 + [0.35] * 5 + [0.15] * 3)
     series, _ = told(site(lambda day: [(8, 10, 1)], Tariff(0.1 + np.arange(21 * 24) % 24 / 100)), 0, 0)
-    assert series.mean(24).buy == pytest.approx(0.1)
+    assert series.mean(24).window.buy == pytest.approx(0.1)
 
 
 def test_the_price_scale_ignores_a_flat_fee_and_a_sell_price_without_pv():

@@ -83,24 +83,20 @@ class Operator:
         is_cleared &= np.all(slot.netted * (slot.netting.weights @ meter_kwh) >= 0)
         if not is_cleared and self._last_prices is not None and most > 2:
             ask(self._last_prices)
-        rows, tried = (
-            slot.all(),
-            np.zeros(self._count),
-        )  # the side on which each was asked at its dearest price
-        row_prices: Floats = np.zeros(rows[0].rows)
-        centre = asked[-1]
+        (rows, room_kwh), centre = slot.all(), asked[-1]
+        row_prices: Floats = np.zeros(rows.rows)
+        tried = np.zeros(self._count)  # the side on which each station was asked at its dearest price
         while not is_cleared:
             curves = _demand_lines(np.array(asked) - centre, np.array(answers), self._last_kwh, KNEE * scale)
             curves[..., :KWH] += (slot.netted + centre)[:, None, None]
-            meter_kwh, row_prices = self._allocator(curves, *rows, meter_kwh, scale)
-            prices = row_prices @ rows[0].weights - slot.netted
+            meter_kwh, row_prices = self._allocator(curves, rows, room_kwh, meter_kwh, scale)
+            prices = row_prices @ rows.weights - slot.netted
             is_over = slot.grid.weights @ meter_kwh > slot.room_kwh + self._tolerance_kwh
             pushed = np.sign(slot.grid.weights[is_over].sum(axis=0))
             is_untried = (pushed != 0) & (pushed != tried)
             if len(asked) == most:
-                meter_kwh = (
-                    without_excess(meter_kwh, slot.grid, slot.room_kwh) if is_untried.any() else meter_kwh
-                )
+                if is_untried.any():
+                    meter_kwh = without_excess(meter_kwh, slot.grid, slot.room_kwh)
                 break
             if is_untried.any():  # only the dearest price shows how far a station can give way
                 dearest = slot.grid.surcharges(IMPORT), -slot.grid.surcharges(EXPORT) - slot.netted
@@ -111,10 +107,8 @@ class Operator:
                 is_cleared = np.all(abs(answers[-1] - meter_kwh) <= self._tolerance_kwh)
         self.iterations.append(len(asked))
         is_priced = abs(prices).max() > LEAST_PRICE * scale
-        self._last_kwh, self._last_prices = (
-            meter_kwh,
-            prices if self._settings.warm_start and is_priced else None,
-        )
+        self._last_kwh = meter_kwh
+        self._last_prices = prices if self._settings.warm_start and is_priced else None
         return Allocation(np.where(np.isnan(answers).all(axis=0), np.nan, meter_kwh), row_prices)
 
 
