@@ -126,6 +126,12 @@ def test_local_prices_and_the_worth_of_exporting_on_paper():
         optimum(hourly(stations)).limit_values()
 
 
+def test_the_manuals_example_of_shares():
+    stations = [Station("A", 50), Station("B", 30), Station("C", 0, 10)]
+    played, _ = play(hourly(stations, Limit("L", import_kw=62)), "uncontrolled")
+    assert played.excess_kwh[0] == pytest.approx([5, 3, 0])
+
+
 def test_losing_load_is_no_way_round_an_excess():
     scenario = hourly(
         [Station("A", 10, import_limit_kw=20, lost_load_cost=1)], Limit("L", None, 4, excess_cost=5)
