@@ -14,7 +14,7 @@ from evshare.envs.quantities import Reading
 from evshare.forecasting.expectations import Expectations
 from evshare.forecasting.visits import EVERY_FUTURE, Visits
 from evshare.planning.grid_limits import Rooms
-from evshare.planning.grid_screening import likely_rows
+from evshare.planning.grid_screening import screened
 from evshare.planning.rolling import DailyPlan
 from evshare.planning.steps import Steps
 from evshare.planning.warm_pdhg import WarmPdhg
@@ -25,18 +25,21 @@ PV_SHARE = 0.8  # of the expected PV, where a shortfall would leave vehicles sho
 
 
 def episode_rooms(env: EVShareEnv) -> Rooms | None:
-    """Of the rows that are likely to bind, slot by slot, with the future known."""
-    if not env.system.grid.rows:
-        return None
-    rows = likely_rows(env.scenario, room_kw := env.future_rooms())
-    return Rooms(rows, room_kw[:, rows] * env.system.slot_hours)
+    """Of every row, slot by slot, with the future known."""
+    system = env.system
+    return (
+        Rooms(np.arange(system.grid.rows), env.future_rooms() * system.slot_hours)
+        if system.grid.rows
+        else None
+    )
 
 
 class ExactForecast:
     def __init__(self, env: EVShareEnv) -> None:
         self._env, self._future, self._visits = env, env.future(), Visits.sure(env.system, env.future_stays())
         self.terms, self._inputs = env.future_terms(), env.device_inputs(0, env.system.episode_slots)
-        self._rooms = episode_rooms(env)
+        rooms = episode_rooms(env)
+        self._rooms = rooms and screened(env.scenario, rooms)
 
     def present(self, reading: Reading) -> Visits:
         if self._env.system.misjudges:

@@ -23,9 +23,8 @@ from evshare.policies.scale import HISTORY_DAYS
 from evshare.policies.vehicle_segments import prices_by_laxity
 
 _MARGIN = 100 * ROUNDING  # of the prices: enough to outbid the grid, and too little to pay for a higher peak
-_ROOM_FACTOR = (
-    100  # on its dearest bid: the price at which it keeps a shared room, even far from a feeder's end
-)
+# On its dearest bid: the price at which it keeps a shared room, even far from a feeder's end.
+_ROOM_FACTOR = 100
 
 
 class GreedyPolicy(BasePolicy):

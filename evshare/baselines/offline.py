@@ -30,7 +30,7 @@ from evshare.planning.certified import (
     optimum,
 )
 from evshare.planning.charges import charges_ahead
-from evshare.planning.grid_screening import with_missed_rows
+from evshare.planning.grid_screening import screened, with_missed_rows
 from evshare.planning.limit_values import LimitValues, limit_values
 from evshare.planning.steps import Steps
 from evshare.planning.vehicle_pools import Pools
@@ -89,8 +89,8 @@ class OfflinePolicy(BasePolicy):
         self._future, is_exact = case.window, self._is_exact and not self._by_months
         if case.rooms:
             rounds = () if is_exact else (ENOUGH_GAP, CERTIFIED_SOLVES)
-            room_kwh = self.env.future_rooms() * system.slot_hours
-            self._case, self._plan = with_missed_rows(system, case, room_kwh, self._solve, *rounds)
+            likely = case._replace(rooms=screened(self.env.scenario, case.rooms))
+            self._case, self._plan = with_missed_rows(system, likely, case.rooms.kwh, self._solve, *rounds)
         else:
             self._plan = self._solve(case)
         found = self._found

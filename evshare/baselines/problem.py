@@ -15,7 +15,6 @@ from evshare.envs.fields import Layout
 from evshare.errors import EvshareError, note, suggest
 from evshare.planning.certified import check_size
 from evshare.planning.cvxpy_form import CvxpyForm
-from evshare.planning.grid_limits import Rooms
 from evshare.planning.program import build_model
 
 # Of the mean spread of the prices, for each kWh on a link. It decides only between plans of equal cost.
@@ -61,10 +60,6 @@ class OfflineProblem:
         self._env, self.scenario, self.episode, system = env, env.scenario, env.episode, env.system
         check_size(system)
         self._case = case = episode_case(env)
-        if case.rooms:  # a user's constraints can make any row bind
-            case = case._replace(
-                rooms=Rooms(np.arange(system.grid.rows), env.future_rooms() * system.slot_hours)
-            )
         model = build_model(system, case)
         self._form = form = CvxpyForm(model)
         self._tie_price = TIE_BREAK * model.unit_price * system.slot_hours

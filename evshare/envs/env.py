@@ -368,7 +368,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         now = min(self.slot, self.system.episode_slots - 1)
         series = self.grid_series(now, now + check_whole("slots", slots, 1))
         grid, first = self.scenario.grid, self.first_slot + now
-        return np.maximum(grid.margins_kw(series, grid.applies(first, first + len(series))), 0)
+        return grid.rooms_at_kw(series, grid.applies(first, first + len(series)))
 
     def grid_series(self, first: int, stop: int) -> Floats:
         """[slot, series]: those of `scenario.grid`, in slots counted from the episode's first, and NaN before notice.

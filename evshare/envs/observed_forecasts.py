@@ -86,7 +86,7 @@ class Outlook:
         applied = grid.applies(first, high).cumsum(axis=0)
         for mean, (begin, end) in zip(means, self._hours_ahead(hours), strict=True):
             applies = applied[slots - first + end] > applied[slots - first + begin]
-            yield np.maximum(grid.margins_kw(mean, applies), 0)
+            yield grid.rooms_at_kw(mean, applies)
 
     def _hours_ahead(self, hours: int) -> Ints:
         """[hour, (begin, end)]: it touches the slots that lie more than `begin` ahead, and at most `end`."""

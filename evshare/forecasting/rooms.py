@@ -42,7 +42,7 @@ class RoomForecast:
         """[sample, row]: over the range that has been seen."""
         series = np.linspace(self._low, self._high, RANGE_SAMPLES)
         applies = np.ones((RANGE_SAMPLES, self._applies.shape[1]), bool)
-        return np.maximum(self._grid.margins_kw(series, applies), 0)
+        return self._grid.rooms_at_kw(series, applies)
 
     def rooms_kwh(self, rows: Ints, edges: Ints, forecast: Floats) -> Floats:
         """[..., step, row], from a forecast of each step's mean, as [..., step, series]. Steps start at the present."""
@@ -50,5 +50,5 @@ class RoomForecast:
         unknown_slots = np.add.reduceat(np.isnan(known), edges[:-1], dtype=int)
         totals = np.add.reduceat(np.nan_to_num(known), edges[:-1])
         means = (totals + unknown_slots * forecast.clip(self._low, self._high)) / spans
-        margins_kw = self._grid.margins_kw(means, self._applies[self._slot + edges[:-1]], rows)
-        return np.maximum(margins_kw, 0) * (spans * self._env.system.slot_hours)
+        room_kw = self._grid.rooms_at_kw(means, self._applies[self._slot + edges[:-1]], rows)
+        return room_kw * (spans * self._env.system.slot_hours)

@@ -45,6 +45,12 @@ def likely_rows(scenario: Scenario, room_kw: Floats) -> Ints:
     return np.unique(np.concatenate(found))
 
 
+def screened(scenario: Scenario, rooms: Rooms) -> Rooms:
+    """From every row's room in each slot, those of the likely rows."""
+    rows = likely_rows(scenario, rooms.kwh / scenario.slot_hours)
+    return Rooms(rows, rooms.kwh[:, rows])
+
+
 def with_missed_rows(
     system: System,
     case: Case,
@@ -63,10 +69,8 @@ def with_missed_rows(
         plan = solve(case := case._replace(rooms=Rooms(rows, room_kwh[:, rows])))
         assert plan.meter_kwh is not None
         over_kwh = plan.meter_kwh @ grid.weights.T - room_kwh
-        paid_kwh = grid.only(rows).by_limit(over_kwh[:, rows]) + tolerance * abs(plan.meter_kwh).max()
-        is_missed = (over_kwh > paid_kwh[:, grid.limit]) & (
-            over_kwh == grid.by_limit(over_kwh)[:, grid.limit]
-        )
+        is_missed = grid.unpaid(over_kwh, rows) > tolerance * abs(plan.meter_kwh).max()
+        is_missed &= over_kwh == grid.by_limit(over_kwh)[:, grid.limit]
         if not is_missed.any() or solves >= most_solves:
             break
         rows = np.union1d(rows, np.flatnonzero(is_missed.any(axis=0)))

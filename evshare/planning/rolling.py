@@ -146,8 +146,9 @@ class RollingPlan:
         self.plan = best_plan(system, self.case, self._solver)
         if case.rooms and not self._is_tight:
             prices = self.plan.room_prices[:, system.grid.side[case.rooms.rows] == IMPORT]  # type: ignore[index]
-            self._is_tight = prices.max(initial=0) > TIGHT_PRICE * daily.price_scale
-            self._renew_hedges()
+            if prices.max(initial=0) > TIGHT_PRICE * daily.price_scale:
+                self._is_tight = True
+                self._renew_hedges()
         return True
 
     def _renew_hedges(self) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import InitVar, dataclass, field
 from datetime import datetime
+from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -30,6 +31,15 @@ class Immutable:
 
     def _number(self, key: str, low: float, high: float = np.inf, *, above: bool = False) -> None:
         self._set(key, check_number(key, getattr(self, key), low, high, above=above))
+
+    def _check_name(self, kind: str) -> None:
+        if not isinstance(name := vars(self)["name"], str) or not name.strip():
+            raise EvshareError(f"A {kind}'s name must be some text, not {name!r}.")
+
+    def _unlimited_as_none(self, *keys: str) -> None:
+        for key in keys:
+            if isinstance(limit := getattr(self, key), Real) and limit == np.inf:
+                self._set(key, None)
 
     def _check_fields(self) -> None:
         """Hold each field to what its type declares."""

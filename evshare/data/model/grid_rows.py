@@ -62,6 +62,10 @@ class GridRows(NamedTuple):
         """[..., limit], from [..., station] and [..., row] in one unit."""
         return self.by_limit(meters @ self.weights.T - room)
 
+    def unpaid(self, over: Floats, held: Ints) -> Floats:
+        """[..., row]: how far each row's load, less its room, passes the excess that the `held` rows show."""
+        return over - self.only(held).by_limit(over[..., held])[..., self.limit]
+
     def surcharges(self, side: int) -> Floats:
         """[station]: the most that one more kWh on that side of its meter can add to the cost of excess."""
         return self.excess_costs @ self.by_limit(side * self.weights.T).T

@@ -116,11 +116,8 @@ class Station(HasSeries):
 
     def __post_init__(self, _placed: tuple[int, float] | None) -> None:
         self._set("_placed", _placed)
-        if not isinstance(self.name, str) or not self.name.strip():
-            raise EvshareError(f"A station's name must be some text, not {self.name!r}.")
-        for key in ("import_limit_kw", "export_limit_kw"):
-            if isinstance(limit := getattr(self, key), Real) and limit == np.inf:
-                self._set(key, None)
+        self._check_name("station")
+        self._unlimited_as_none("import_limit_kw", "export_limit_kw")
         with blaming(f"Station {self.name!r}"):
             self._check_fields()
             self._check_parts()

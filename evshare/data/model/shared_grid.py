@@ -90,9 +90,13 @@ class SharedGrid:
             found[..., len(own) :] = margins_kw + 0 * share[..., None]
         return np.where(applies[..., self.rows.limit[rows]], found, np.inf)
 
-    def rooms_kw(self, first: int, stop: int) -> Floats:
-        """[slot, row]. Stations never pay for what the others alone exceed, so no room is below 0."""
-        return np.maximum(self.margins_kw(self.series(first, stop), self.applies(first, stop)), 0)
+    def rooms_at_kw(self, series: Floats, applies: Flags, rows: Ints | None = None) -> Floats:
+        """As `margins_kw`. Stations never pay for what the others alone exceed, so no room is below 0."""
+        return np.maximum(self.margins_kw(series, applies, rows), 0)
+
+    def rooms_kw(self, first: int, stop: int, rows: Ints | None = None) -> Floats:
+        """[slot, row]: the true rooms."""
+        return self.rooms_at_kw(self.series(first, stop), self.applies(first, stop), rows)
 
 
 def _covered(limit: Limit, names: tuple[str, ...]) -> list[bool]:

@@ -2,10 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Annotated
-
-import numpy as np
 
 from evshare.data.model.checked import HasSeries, blaming, listed
 from evshare.data.model.declared import Penalty, PowerSeries, Range, SignedPowerSeries
@@ -42,11 +39,8 @@ class Limit(HasSeries, Timed):
 
     def __post_init__(self, _placed: tuple[int, float] | None) -> None:
         self._set("_placed", _placed)
-        if not isinstance(self.name, str) or not self.name.strip():
-            raise EvshareError(f"A limit's name must be some text, not {self.name!r}.")
-        for key in ("import_kw", "export_kw"):
-            if isinstance(kw := getattr(self, key), Real) and kw == np.inf:
-                self._set(key, None)
+        self._check_name("limit")
+        self._unlimited_as_none("import_kw", "export_kw")
         with blaming(f"Limit {self.name!r}"):
             Timed.__post_init__(self)
             if self.import_kw is None and self.export_kw is None:

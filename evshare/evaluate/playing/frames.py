@@ -41,7 +41,7 @@ def limit_columns(scenario: Scenario, first: int, played: Mapping[str, Floats]) 
     stop, plain = first + len(excess_kwh), np.flatnonzero(grid.rows.bus < 0)
     rows, columns = grid.rows.only(plain), {"limit_load_kw": np.full(excess_kwh.shape, np.nan)}
     columns["limit_load_kw"][:, rows.limit] = rows.side * (played["grid_kw"] @ rows.weights.T)
-    room_kw = np.maximum(grid.margins_kw(grid.series(first, stop), grid.applies(first, stop), plain), 0)
+    room_kw = grid.rooms_kw(first, stop, plain)
     for side, name in SIDE_NAMES.items():
         columns[f"{name}_room_kw"] = kw = np.inf + columns["limit_load_kw"]
         kw[:, rows.limit[rows.side == side]] = room_kw[:, rows.side == side]

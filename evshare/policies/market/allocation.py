@@ -64,9 +64,8 @@ class Allocator:
             _, (values,), (prices,) = solve_exactly(model)
             meter_kwh, row_prices = values[meters[0]], np.zeros(grid.rows)
             row_prices[rows] = added.prices(prices)[0]
-            over_kwh = grid.weights @ meter_kwh - room_kwh
-            over_kwh -= grid.only(rows).by_limit(over_kwh[rows])[grid.limit] + TOLERANCE * unit_kwh
-            if not len(missed := _worst_rows(grid, over_kwh)):
+            unpaid_kwh = grid.unpaid(grid.weights @ meter_kwh - room_kwh, rows)
+            if not len(missed := _worst_rows(grid, unpaid_kwh - TOLERANCE * unit_kwh)):
                 self._binding = np.flatnonzero(row_prices > LEAST_PRICE * unit_price)
                 return Allocation(meter_kwh, row_prices)
             rows = np.union1d(rows, missed)
