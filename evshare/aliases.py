@@ -46,6 +46,7 @@ MOVED = {
     "data.timing": ("data.model.slot_grid",),
     "data.vehicles": ("data.model.parking",),
     "data.workplace": ("data.synthetic.workplace",),
+    "envs.codec": ("envs.observation_codec", "envs.action_codec", "envs.fields", "envs.quantities"),
     "envs.devices.lending": ("envs.devices.vehicle_to_grid",),
     "envs.dynamics": ("envs.fields", "envs.devices.battery"),
     "envs.outlook": ("envs.observed_forecasts",),

@@ -48,7 +48,7 @@ def episode_case(env: EVShareEnv) -> Case:
     """The whole episode that `env` has begun, slot by slot, with a pool for each vehicle."""
     system, params = env.system, env.system.params
     future, steps = env.future(), Steps.single(system.episode_slots)
-    end_value, budget = float(np.median(future.buy)), params[:, BETA] * system.episode_slots
+    end_value, budget = np.median(future.buy, axis=0), params[:, BETA] * system.episode_slots
     terms = env.future_terms()
     devices = env.device_inputs(0, system.episode_slots) | opening_states(system.devices, system.stations)
     case = Case(
@@ -117,7 +117,7 @@ class OfflinePolicy(BasePolicy):
         def decide(reading: Reading) -> Decision:
             return follow(self.system, self._segments, reading, plan, reading.slot)
 
-        return rehearse(self.env, decide, float(np.median(self._future.buy)))[0]
+        return rehearse(self.env, decide, np.median(self._future.buy, axis=0))[0]
 
     def _check_devices(self, cost: float) -> None:
         """A user's device is described twice, and the bound is only as good as the two agree."""

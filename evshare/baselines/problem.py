@@ -19,7 +19,7 @@ from evshare.planning.program import build_model
 
 # Of the mean spread of the prices, for each kWh on a link. It decides only between plans of equal cost.
 TIE_BREAK = 1e-4
-NOT_CONVEX = ("station_costs", "shared_kw", "excess_kwh")
+NOT_CONVEX = ("station_costs", "shared_kw", "excess_kwh", "named_price")
 
 
 class OfflineProblem:
@@ -70,7 +70,7 @@ class OfflineProblem:
             for name, members in Layout(system.fields(Record), system.groups()).stations.items()
             if name in model.outputs and len(members)
         }
-        self.adjusted_cost = form.cost + case.end_value * case.start_kwh.sum()
+        self.adjusted_cost = form.cost + case.opening_worth
         self.problem = form.problem(self.adjusted_cost)
 
     def __getattr__(self, name: str) -> Any:

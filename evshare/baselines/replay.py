@@ -31,7 +31,7 @@ class ReplayPolicy(BasePolicy):
         source: EVShareEnv,
         plan: dict[str, Floats],
         planned_cost: float,
-        end_value: float,
+        end_value: float | Floats,
     ) -> None:
         super().__init__(env)
         if _setting(self.env) != _setting(source):

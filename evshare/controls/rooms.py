@@ -16,8 +16,8 @@ from evshare.controls.ceilings.deadlines import connected, vehicle_at, write_cha
 from evshare.controls.ceilings.merit_order import affordable_ratio, paid_kwh
 from evshare.controls.ceilings.profile import Records, records
 from evshare.envs import System
+from evshare.envs.action_codec import write_action
 from evshare.envs.batch import SLOT, Batch
-from evshare.envs.codec import write_action
 from evshare.envs.devices import battery, connection, demand, links, own, vehicles
 from evshare.envs.devices.shared_grid import ROOM_KW, SIDE, WEIGHTS
 from evshare.envs.dynamics import Part

@@ -16,6 +16,7 @@ from evshare.envs.devices import (
     links,
     own,
     shared_grid,
+    trade_prices,
     vehicle_to_grid,
     vehicles,
 )
@@ -42,6 +43,7 @@ Part = bool | None  # numba does not compile a branch that an argument of None r
 def parts_of(system: System, sharing: str, by_station: bool) -> tuple[Part, ...]:
     """What a step needs: real stations; the rarer of their devices; summaries by laxity; and routed flows."""
     is_rare = any((system.misjudges, system.lends, system.nets_meters, system.devices, system.grid.rows))
+    is_rare |= bool(system.params[0, trade_prices.PRICES_LINKS])
     needed = system.is_real, is_rare, by_station and bool(system.chargers), sharing == "auto"
     return tuple(each or None for each in needed)
 
@@ -94,14 +96,12 @@ def step_batch(
 
         battery.settle(batch, live, records)
         connection.settle(batch, live, records)
+        if rare is not None:
+            settle_jointly(batch, live, records)
         if real is not None:
             connection.settle_limits(batch, live, records)
             if batch.at[connection.PEAK_COST]:
                 billing.settle(batch, live, records)
-            if rare is not None and batch.at[community.SHARED_KW]:
-                community.settle(batch, live, records)
-            if rare is not None and len(batch.grid):
-                shared_grid.settle(batch, live, records)
             if rare is not None and may_give:
                 vehicle_to_grid.settle(batch, live, records)
             if has_vehicles:
@@ -114,6 +114,17 @@ def step_batch(
             _observe_devices(batch, live, observations, rare, summed)
         live = _next_block(batch, np.int64(live.stop), records)  # type: ignore[arg-type]
     return ended
+
+
+@borrowing
+def settle_jointly(batch: Batch, live: range, records: Floats) -> None:
+    """The costs that depend on other stations too: those of trades, and of any excess."""
+    if batch.params[0, trade_prices.PRICES_LINKS]:
+        trade_prices.settle_links(batch, live, records)
+    if batch.at[community.SHARED_KW]:
+        community.settle(batch, live, records)
+    if len(batch.grid):
+        shared_grid.settle(batch, live, records)
 
 
 @borrowing

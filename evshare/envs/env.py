@@ -70,11 +70,13 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | one per charger | share of its rating; zero or less charges nothing |
     | or N, with charging="station" | share of all the station's chargers' rating, given out by least laxity |
     | one per station that may curtail | share of its PV to curtail; zero or less curtails nothing |
+    | N, in an auction | the price that it names: from −1 for its sell price, to 1 for its buy price less the fee |
     | one per device of your own | share of its setpoint's `high`; or, below zero, of its `low` |
 
     With vehicle-to-grid, a negative charging entry discharges that share of their rating; a station's takes from the
     vehicles with most laxity first. A community that shares over the grid has no links: its meters are netted
-    unless sharing is "off".
+    unless sharing is "off". In an auction, an importer's true price is 1 and an exporter's −1, and equal bids and asks
+    do not meet.
 
     All zeros does nothing, so it charges no vehicle. What cannot be done is projected on what can. The grid
     takes the balance. Over its import limit, a station gives up curtailing, charging its battery, selling to
@@ -87,7 +89,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
 
     | Entry | Value | Bounds |
     |---|---|---|
-    | 0, 1 | buy and sell price: asinh(price / 0.05) / 2 | ±10 |
+    | 0, 1 | buy and sell price, or the stations' means: asinh(price / 0.05) / 2 | ±10 |
     | 2, 3 | sine and cosine of the local time of day | ±1 |
     | 4, 5 | sine and cosine of the local time of week | ±1 |
     | 6 | share of the episode gone | 0, 1 |
@@ -113,6 +115,8 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | one per device of your own | for each of its inputs and states: asinh(x / scale) / 2 | ±10 |
     | one per demand charge | 1 if this slot counts towards it | 0, 1 |
     | one per row of a shared grid | its room in kW: x / (x + S), or 1 while it does not apply | 0, 1 |
+    | N and N, where tariffs differ | each station's buy price, and its sell price: asinh(price / 0.05) / 2 | ±10 |
+    | 1, with an agreed price that is a series | that price, coded in the same way | ±10 |
 
     S sums the sizes of the row's stations, by their weights. A station's size is its battery's kW plus CP / 4, within
     its import limit. With neither, it is half of that limit, or else 20 kW.
@@ -124,7 +128,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
 
     | Entries | Value | Bounds |
     |---|---|---|
-    | H, H | buy and sell price: asinh(price / 0.05) / 2 | ±10 |
+    | H, H; or NH, NH where tariffs differ | buy and sell price: asinh(price / 0.05) / 2 | ±10 |
     | H, H for each station | PV and demand: asinh(kW / 20) / 2 | 0, 10 |
     | and H, with vehicles | the kWh that arrivals ask for in the hour: asinh(kWh / 20) / 2 | 0, 10 |
     | H for each side of each shared limit | the least room of its rows, coded as above with their largest S | 0, 1 |
@@ -157,6 +161,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | requested_curtailed_kw, curtailed_kw | with curtailing, per station |
     | lost_load_kw | with an import limit, per station: demand that was not served |
     | shared_kw | with sharing over the grid, per station: the part of grid_kw that was netted |
+    | named_price | in an auction, per station: its bid, or where it exported its ask |
     | excess_kwh | with a shared grid, per station: its share of what the meters were past the limits by |
     | limit_excess_kwh | the same, per limit, in the order of `system.grid.names` |
     | station_costs | [component, station], in the order of `system.components` |
@@ -354,10 +359,10 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         """
         first = self.first_slot
         terms, (buy, sell) = self.scenario.terms(first, first + self.system.episode_slots), self.timetable()
-        is_known = ~np.isnan(buy[:, None])
+        is_known = ~np.isnan(self.system.by_station(buy))
         return terms._replace(
             buy=np.where(is_known, terms.buy, np.nan),
-            sell=np.where(is_known & ~np.isnan(sell[:, None]), terms.sell, np.nan),
+            sell=np.where(is_known & ~np.isnan(self.system.by_station(sell)), terms.sell, np.nan),
         )
 
     def rooms(self, slots: int = 1) -> Floats:
@@ -394,7 +399,8 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     def timetable(self) -> Floats:
         """[(buy, sell), slot]: the episode's prices as far as any policy may know them, and NaN elsewhere.
 
-        Those are the prices that the tariff sets by numbers and periods alone, and those published by now.
+        Those are the prices that the tariff sets by numbers and periods alone, and those published by now. Where
+        the stations' tariffs differ, it has a last axis of stations.
         """
         known = self.scenario.timetable(self.first_slot, self.first_slot + self.system.episode_slots)
         published = self.published(0)
@@ -404,7 +410,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     def published(self, slot: int) -> Floats:
         """[(buy, sell), slot]: the prices that are published by now, from a slot of the episode on."""
         if self.scenario.tariff.published_at is None:
-            return np.empty((2, 0))
+            return np.array(self.scenario.prices(0, 0))
         first, now = self.first_slot, self.first_slot + self.slot
         stop = min(int(self.scenario.published_stops(now, now + 1)[0]), first + self.system.episode_slots)
         return np.array(self.scenario.prices(min(first + slot, stop), stop))

@@ -3,7 +3,7 @@
 `declare` returns a number that finds the quantity's first entry in compiled code: `vector[at[NUMBER] + member]`.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -98,6 +98,14 @@ class Layout:
     def cut(self, vectors: Floats) -> dict[str, Floats]:
         """By name, views of one vector or of a batch."""
         return {name: vectors[..., entries] for name, entries in self.slices.items()}
+
+    def table(self, columns_of: Callable[[Field], tuple[Any, ...]]) -> Floats:
+        """[entry, column], from three columns for each field that has members."""
+        table = np.empty((self.stop, 3))
+        for field in self.fields:
+            if len(rows := table[self.slices[field.key]]):
+                rows[:, 0], rows[:, 1], rows[:, 2] = columns_of(field)
+        return table[self.first :]
 
     def names(self, stations: tuple[str, ...]) -> list[str]:
         """As "depot/need_kwh[4]". The number tells apart the entries that a station has in one field."""

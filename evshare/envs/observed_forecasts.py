@@ -54,12 +54,13 @@ class Outlook:
     def __init__(self, scenario: Scenario, starts: Starts, hours: int, kind: str) -> None:
         self._scenario, self._starts, self.kind = scenario, starts, kind
         self.hours, self.sees_future = check_forecast(hours, kind), kind != "past"
+        self._prices = 2 * (len(scenario.stations) if scenario.has_own_tariffs else 1)  # the first series
 
     def forecasts(self, first: int, stop: int) -> Floats:
         """[slot, series, hour ahead], as seen in slots `first` up to `stop`. Hour 1 follows the slot."""
         scenario, slots = self._scenario, np.arange(first, stop)
         history = self.history(*self._span(first, stop, self.hours), first // scenario.episode_slots)
-        slots_known = (scenario.published_stops(first, stop) - slots)[:, None].repeat(2, axis=1)
+        slots_known = (scenario.published_stops(first, stop) - slots)[:, None].repeat(self._prices, axis=1)
         found = self._noisy(self._means(history, slots, self.hours, slots_known, self.sees_future), first)
         if (grid := scenario.grid.rows).rows:
             sides = side_rows(grid)
@@ -143,8 +144,8 @@ class Outlook:
             np.add.at(arriving, (stays.first[here] - low, stays.station[here]), kwh[here])
             energies.append(arriving)
         kw = np.stack(energies, axis=2).reshape(high - low, -1) / scenario.slot_hours
-        is_pv = np.zeros(2 + kw.shape[1], bool)
-        is_pv[2 :: len(energies)] = True
+        is_pv = np.zeros(self._prices + kw.shape[1], bool)
+        is_pv[self._prices :: len(energies)] = True
         return self._history(np.column_stack([window.buy, window.sell, kw]), first, stop, episode, is_pv)
 
     def _in_data(self, first: int, stop: int) -> tuple[int, int]:

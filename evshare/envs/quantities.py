@@ -13,16 +13,20 @@ _SEEN = "need_kwh slots_left drawable_kw needed_kwh peak_kw peak_counts {} max_k
 
 
 class _Seen(Extended):
-    """Has a field for each observed state, and one for the shared grid's rooms."""
+    """Has a field for each observed state, for the shared grid's rooms, and for an agreed price."""
 
     @classmethod
     def _declared(cls) -> Collection[str]:
-        return [*(field.name for field in known_fields(State) if field.is_observed), "room_kw"]
+        return [
+            *(field.name for field in known_fields(State) if field.is_observed),
+            "room_kw",
+            "agreed_price",
+        ]
 
 
 class _Observation(NamedTuple):
-    buy_price: float
-    sell_price: float
+    buy_price: Any
+    sell_price: Any
     hour_of_week: float  # local hours since Monday 00:00
     slot: int  # within the episode
     pv_kw: Floats
@@ -48,8 +52,8 @@ def _column(number: int) -> Any:
 
 class _Reading(NamedTuple):
     slot: int
-    buy: float
-    sell: float
+    buy: Any  # a float; or [station], where their tariffs differ
+    sell: Any
     stations: Floats  # [station, PV ... BUDGET]; energies in kWh per slot
 
 
@@ -59,7 +63,7 @@ class Reading(_Seen, _Reading, by_position=_SEEN.format("")):
     | Field | Shape | Meaning |
     |---|---|---|
     | `slot` | | how many slots of the episode have been played |
-    | `buy`, `sell` | | the grid's prices |
+    | `buy`, `sell` | none, or [station] | the grid's prices; one for each station where their tariffs differ |
     | `pv_kwh`, `demand_kwh` | [station] | PV, and the demand apart from vehicles |
     | `flexible_kwh` | [station] | the part of the demand that may be shed |
     | `stored_kwh` | [station] | the energy in the battery |
@@ -79,6 +83,7 @@ class Reading(_Seen, _Reading, by_position=_SEEN.format("")):
     | `peak_counts` | [demand charge] | 1 if this slot counts towards that peak | demand charges |
     | `window_kwh` | [station, demand charge] | imported so far in the open window | demand windows |
     | `room_kw` | [row] | of each row of `system.grid`; infinite while its limit does not apply | a shared grid |
+    | `agreed_price` | | of a shared kWh | an agreed price that is a series |
     | `drawable_kw` | [station, 5] | what each class of laxity can draw | `charging="station"` |
     | `needed_kwh` | [station, 5] | what each class of laxity still needs | `charging="station"` |
     | `lendable_kw` | [station] | what its vehicles can give now | that, and vehicle-to-grid |
@@ -126,6 +131,9 @@ class Decision(Extended, _Decision, by_position="vehicle_kwh curtail_ratio"):
     | `flow_kwh` | [link] | positive when the link's first station buys from its second |
     | `vehicle_kwh` | [charger] | positive charges its vehicle; negative discharges it, with vehicle-to-grid |
     | `curtail_ratio` | [station] | the share of the PV to throw away, where the station may |
+
+    In an auction, `price_position`, as [station], names a price: from −1 for the station's sell price, to 1 for its
+    buy price less the fee. Left out, each station names its true price.
 
     A device of your own adds its setpoint, as [station]: `pump_kwh` for `pump_kw`.
 

@@ -207,6 +207,7 @@ class Simulator:
             self.peak_prices[chosen] = self.scenario.peak_prices(firsts, self.system.episode_slots)
         self.state[chosen] = 0.0
         self.state_of("stored_kwh")[chosen] = self.initial_kwh if stored_kwh is None else stored_kwh
+        self.state_of("charge_share")[chosen] = self.system.charge_shares.ravel()
         if self.own_devices:
             self.own_devices.begin(chosen)
         if (
@@ -251,6 +252,8 @@ class Simulator:
         tables = scenario.terms(first, stop)._asdict() | billing.inputs(scenario, first, stop)
         if self.system.grid.rows:
             tables["room_kw"] = scenario.grid.rooms_kw(first, stop)
+        if (agreed := scenario.agreed_prices(first, stop)) is not None:
+            tables["agreed_price"] = agreed
         series = window._asdict() | {key: each[slots] for key, each in tables.items()}
         for name, entries in self._inputs.cut(self.batch.inputs[rows]).items():
             entries[:] = series[name].reshape(entries.shape)
@@ -259,6 +262,8 @@ class Simulator:
         templates[:, self.codec.peak_flags] = series["peak_counts"]
         if self.system.grid.rows:
             self.codec.write_rooms(series["room_kw"], templates)
+        if self.system.observes_agreed_price:
+            self.codec.write_agreed(series["agreed_price"], templates)
         if self.outlook.hours:
             self.codec.write_forecasts(self.outlook.forecasts(first, stop)[slots], templates)
         self._page_of[first], self.page_origins[page] = page, first

@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from evshare.aliases import released_names
 from evshare.arrays import Floats, Ints, frozen
-from evshare.data import Scenario
+from evshare.data import Scenario, Tariff
 from evshare.data.model.device import Device
 from evshare.data.model.grid_rows import GridRows
 from evshare.data.model.quantity import Cost, Quantity, State
+from evshare.data.model.sharing_terms import MID_MARKET
 from evshare.envs.devices import DEVICES
 from evshare.envs.devices.battery import MAX_KWH, MIN_KWH
 from evshare.envs.devices.connection import RATED_EXPORT_KWH, RATED_IMPORT_KWH
@@ -18,7 +20,7 @@ from evshare.envs.devices.drivers import MISJUDGES
 from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, GIVE_KWH, RATE_KWH, own_rates_kwh
 from evshare.envs.fields import BUILT_IN, PARAMETERS, SHARED, Field, Groups, Layout, fields_of
 from evshare.envs.network import Network
-from evshare.envs.own_devices import by_kind
+from evshare.envs.own_devices import by_kind, each_device
 
 __getattr__ = released_names(__name__)
 
@@ -29,6 +31,9 @@ class System:
 
     `names` lists the stations. `stations`, `links` and `chargers` are counts. `slot_hours` is the length of a slot,
     and `episode_slots` that of an episode. `grid` has the rows of the shared grid.
+
+    With `has_own_tariffs`, prices per kWh have a last axis of stations wherever they appear, and station i pays
+    `charge_shares[i]` of the `peak_prices`. `price_rule` is that of `Sharing`, or "agreed".
     """
 
     names: tuple[str, ...]
@@ -47,6 +52,10 @@ class System:
     devices: dict[type[Device], dict[int, Device]] = field(default_factory=dict)
     grid: GridRows = GridRows.none(0)  # noqa: RUF009  # the limits that the stations share
     buses: tuple[str, ...] = ()  # the names of a feeder's
+    has_own_tariffs: bool = False
+    charge_shares: Floats = field(default_factory=lambda: np.empty((0, 0)))  # [station, charge]
+    price_rule: str = MID_MARKET  # where stations share
+    observes_agreed_price: bool = False  # as it does where that is a series
 
     @classmethod
     def of(cls, scenario: Scenario, linked: bool = True, episode_slots: int | None = None) -> "System":
@@ -65,25 +74,26 @@ class System:
             for k, each in device.values(scenario).items()
         }
         params = np.column_stack([np.full(len(index), columns[k], float) for k in range(len(PARAMETERS))])
-        tariff, prices = scenario.tariff, scenario.tariff.price_range
-        if prices:  # a range of buy prices alone would overflow batteries
-            sells = [tariff.sell, *(period.sell for period in tariff.periods)]
-            prices = (min([prices[0], *(sell for sell in sells if isinstance(sell, float))]), prices[1])
+        shares = bool(links) or (linked and scenario.nets_meters)
         return cls(
             scenario.names,
             params,
             network,
             hours,
             slots,
-            prices,
+            _declared_range(set(scenario.tariffs)),
             scenario.peak_prices(0, slots),
             scenario.window_slots,
-            tariff.billing == "month",
+            scenario.tariff.billing == "month",
             linked and scenario.nets_meters,
             scenario.stays.max_kw is not None,
             by_kind(scenario),
             scenario.grid.rows,
             scenario.feeder.lines.buses if scenario.feeder else (),
+            scenario.has_own_tariffs,
+            scenario.charge_shares,
+            scenario.sharing.rule if shares else MID_MARKET,
+            shares and bool(scenario.sharing.series()),
         )
 
     @property
@@ -139,6 +149,14 @@ class System:
             self.ratings_kwh if max_kw is None else own_rates_kwh(self.ratings_kwh, max_kw, self.slot_hours)
         )
 
+    def by_station(self, prices: Any) -> Floats:
+        """Prices per kWh, with a last axis that broadcasts over the stations."""
+        return np.asarray(prices) if self.has_own_tariffs else np.asarray(prices)[..., None]
+
+    def padded(self, stations: Ints, values: Floats) -> Floats:
+        """[station], from the values of some stations."""
+        return np.bincount(stations, values, self.stations).astype(float)
+
     def station_sums(self, per_charger: Floats) -> Floats:
         """Sums over each station's chargers, along the last axis."""
         sums = np.zeros((*per_charger.shape[:-1], self.stations))
@@ -149,9 +167,11 @@ class System:
 
     @cached_property
     def is_constrained(self) -> bool:
-        """Whether a limit, a demand charge or a community's fee gives a meter other prices than the grid's two."""
+        """Whether a limit, a demand charge, a fee or tariffs of their own give the meters more than two prices."""
         has_limits = np.isfinite(self.params[:, [RATED_IMPORT_KWH, RATED_EXPORT_KWH]]).any()
-        return bool(has_limits or len(self.peak_prices) or self.nets_meters or self.grid.rows)
+        return any(
+            (has_limits, len(self.peak_prices), self.nets_meters, self.grid.rows, self.has_own_tariffs)
+        )
 
     @property
     def is_site(self) -> bool:
@@ -161,7 +181,7 @@ class System:
     @cached_property
     def is_real(self) -> bool:
         """Whether any station has more than the paper's."""
-        return bool(self.groups().keys() - {"community", "station", "link"})
+        return bool(self.groups().keys() - {"community", "station", "link", "agreement"})
 
     @property
     def components(self) -> tuple[str, ...]:
@@ -180,6 +200,10 @@ class System:
         """The setpoints of users' own devices, without their unit."""
         return [kind.setpoint().removesuffix("_kw") for kind in self.devices]
 
+    def devices_with(self, quantity: str) -> list[Device]:
+        """The user's devices that declare a quantity; none if it is built in."""
+        return [each for _, each in each_device(self.devices) if quantity in each.quantities]
+
     def fields(self, kind: type[Quantity]) -> list[Field]:
         """The quantities of one kind: those of every built-in device, and then those of this system's own."""
         own = [each for device in self.devices for each in fields_of(device)]
@@ -192,3 +216,13 @@ class System:
             if hasattr(device, "groups"):
                 found |= device.groups(self, by_station)
         return found
+
+
+def _declared_range(tariffs: set[Tariff]) -> tuple[float, float] | None:
+    """Over all tariffs, if each has one. A range of buy prices alone would overflow batteries."""
+    ranges = [tariff.price_range for tariff in tariffs if tariff.price_range]
+    if len(ranges) < len(tariffs):
+        return None
+    sells = [each.sell for tariff in tariffs for each in (tariff, *tariff.periods)]  # type: ignore[attr-defined]
+    lows, highs = zip(*ranges, strict=True)
+    return min([*lows, *(sell for sell in sells if isinstance(sell, float))]), max(highs)

@@ -129,7 +129,7 @@ def chosen_episodes(scenario: Scenario, episodes: Numbers | None) -> tuple[list[
         if not scenario.is_whole:
             raise EvshareError("Only compare and vary play a span whole. Give test, train, all or numbers.")
         numbers = [0]
-        if scenario.tariff.demand_charges:
+        if scenario.demand_charges:
             notes.append("The whole span is one episode, and its demand charges are billed by the month.")
     elif episodes is None or (isinstance(episodes, str) and episodes in SPLITS):
         numbers, note = scenario.episodes_or_all(episodes or "test")

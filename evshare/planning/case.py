@@ -31,7 +31,7 @@ class Case(NamedTuple):
         Terms  # by slot, from the plan's first. Where a price is not known, that of `window` stands for it.
     )
     start_kwh: Floats
-    end_value: float
+    end_value: float | Floats  # for all stations, or for each
     most_ratio: Floats  # r is at most this in each slot,
     budget: Floats  # and Σr at most this, at each station
     pools: Pools | None = None
@@ -47,6 +47,11 @@ class Case(NamedTuple):
     # Of users' own devices: each state as [station], and each input as [slot, station] from the plan's first.
     devices: Mapping[str, Floats] = {}
     rooms: Rooms | None = None  # of a shared grid
+
+    @property
+    def opening_worth(self) -> float:
+        """Of the energy that the batteries start with."""
+        return float((self.end_value * self.start_kwh).sum())
 
 
 class Plan(NamedTuple):

@@ -29,6 +29,7 @@ from evshare.envs.devices.vehicles import CHARGERS, GIVE_KWH, RATE_KWH, UNMET_PR
 from evshare.envs.fields import per_slot
 from evshare.envs.own_devices import each_device, range_kw
 from evshare.envs.system import System
+from evshare.planning.call_auction import add_call_auction
 from evshare.planning.case import Case, Plan
 from evshare.planning.charges import Charges as Charges
 from evshare.planning.grid_limits import Added, Rooms, add_limits
@@ -57,6 +58,10 @@ class Frame(NamedTuple):
     @property
     def params(self) -> Floats:
         return self.system.params.T
+
+    @property
+    def end_value(self) -> Floats:
+        return np.broadcast_to(self.case.end_value, self.system.stations)
 
     @property
     def stations(self) -> Place:
@@ -99,6 +104,8 @@ def _add_devices(frame: Frame, links: Callable[[Frame], None] | None = None) -> 
         )
         for i, device in each_device(frame.system.devices)
     ]
+    if frame.system.nets_meters and frame.system.has_own_tariffs:
+        add_call_auction(frame.model, frame.at, frame.system, case, frame.terms, bought, sold)
     limits = _shared_grid(frame, case.rooms, bought, sold) if case.rooms else None
     return _Blocks(stored, kept, shed, spent, ratio_kwh, bought, sold, limits, turns_kwh, peak, taken)
 
@@ -137,7 +144,7 @@ def best_plan(
     for (i, device), variables in zip(each_device(system.devices), taken, strict=True):
         device_kwh[per_slot(device.setpoint())][:, i] = values[variables] / case.steps.slots
     return Plan(
-        objective + case.end_value * case.start_kwh.sum(),
+        objective + case.opening_worth,
         values[stored],
         ratio,
         vehicle_kwh,
@@ -192,16 +199,23 @@ def _frame(system: System, case: Case) -> Frame:
     model = Model(float(most_kwh.mean()) / 10 or 1.0, unit_price, case.chances, case.is_fresh)
     balance = model.rows(at, window.demand_kwh - window.pv_kwh)
     return Frame(
-        system, case, model, _terms(case), at, balance, 2 * most_kwh.sum(axis=1, keepdims=True), most_kwh
+        system,
+        case,
+        model,
+        _terms(system, case),
+        at,
+        balance,
+        2 * most_kwh.sum(axis=1, keepdims=True),
+        most_kwh,
     )
 
 
-def _terms(case: Case) -> Terms:
+def _terms(system: System, case: Case) -> Terms:
     """Each step's mean prices, as known or else as forecast, and its summed limits."""
     steps, window = case.steps, case.window
     buy, sell, *limits_kwh = (steps.total(table[: steps.edges[-1]]) for table in case.terms)
     prices = (
-        np.where(np.isnan(known), forecast[..., None], known / steps.slots[:, None])
+        np.where(np.isnan(known), system.by_station(forecast), known / steps.slots[:, None])
         for known, forecast in ((buy, window.buy), (sell, window.sell))
     )
     return Terms(*prices, *limits_kwh)
@@ -261,14 +275,15 @@ def _connection(frame: Frame, shed: Ints) -> tuple[Ints, Ints]:
     model, at, params, window = frame.model, frame.at, frame.params, frame.case.window
     buy, sell, import_kwh, export_kwh = frame.terms
     # What a kWh saves by being netted against another station's export.
-    netted = np.maximum(buy - params[FEE] - sell, 0) * frame.system.nets_meters
+    nets_evenly = frame.system.nets_meters and not frame.system.has_own_tariffs
+    netted = np.maximum(buy - params[FEE] - sell, 0) * nets_evenly
     bought = model.variables(at, 0, np.minimum(import_kwh, frame.reach_kwh), buy - netted)
     sold = model.variables(at, 0, np.minimum(export_kwh, frame.reach_kwh), -sell)
     model.add(frame.balance, bought)
     model.add(frame.balance, sold, -1)
     model.output("grid_kw", bought)
     model.output("grid_kw", sold, -1)
-    if frame.system.nets_meters:
+    if nets_evenly:
         _community(frame, bought, sold, netted)
     if params[CURTAILS].any():
         curtailed = model.variables(at, 0, window.pv_kwh * params[CURTAILS])
@@ -340,7 +355,7 @@ def _vehicles(frame: Frame, pools: Pools) -> Callable[[Floats], Floats]:
     seldom = each._replace(size_kwh=most_unmet_kwh.max(axis=0) / 5)
     unmet = model.variables(seldom, 0, most_unmet_kwh, unmet_price)
     model.add(asked, unmet)
-    model.add(asked, model.variables(each, 0, pools.later_kwh, case.end_value))
+    model.add(asked, model.variables(each, 0, pools.later_kwh, frame.end_value[pools.station]))
     model.add(frame.balance[step, pools.station[pools.turn_pool]], charged, -1)
     model.output("vehicle_kw", charged, where=(step, pools.charger[pools.turn_pool]))
     model.output("unmet_kwh", unmet, where=(step[last_turn], pools.station))
@@ -393,30 +408,33 @@ def _peaks(frame: Frame, charges: Charges, bought: Ints) -> Ints:
     paid_kwh, shape = charges.paid_kw * frame.system.slot_hours, charges.paid_kw.shape[-2:]
     each = Place(np.arange(np.prod(shape)).reshape(shape), size_kwh=(at.size_kwh / at.slots)[0, :, None])
     least_kwh = paid_kwh.reshape(-1, *shape).min(axis=0)
-    most_kwh = paid_kwh.max() + frame.reach_kwh.max() * charges.counts.any(axis=0)
-    peak = model.variables(each, paid_kwh, most_kwh, charges.prices / frame.system.slot_hours)
+    shares = frame.system.charge_shares
+    shares = np.tile(shares, shape[1] // shares.shape[1])  # for each billing period
+    most_kwh = paid_kwh.max() + frame.reach_kwh.max() * charges.counts.any(axis=0) * (shares > 0)
+    peak = model.variables(each, paid_kwh, most_kwh, shares * charges.prices / frame.system.slot_hours)
     spans = charges.spans(steps)
-    charge, slots, known = spans.charge, spans.slots[:, None], np.ones((len(spans.charge), 1))
-    first = steps.edges[spans.first_step, None]
-    below = model.rows(
-        Place(each.owner.T[charge], frame.case.first_slot + first), -spans.open_kwh, equal=False
-    )
+    is_billed = shares.T[spans.charge] > 0  # [span, station]
+    span, i = np.nonzero(is_billed)
+    charge, slots, first = spans.charge[span], spans.slots[span], steps.edges[spans.first_step[span]]
+    open_kwh = np.broadcast_to(spans.open_kwh, is_billed.shape)[is_billed]
+    below = model.rows(Place(each.owner[i, charge], frame.case.first_slot + first), -open_kwh, equal=False)
+    known = np.minimum(first / blind_slots, 1) if blind_slots else 1.0
     if blind_slots:
-        known = np.minimum(first / blind_slots, 1)
         ceiling = model.variables(each._replace(shared=True), least_kwh, most_kwh)
-        model.add(below, ceiling.T[charge], -slots * (1 - known))
+        model.add(below, ceiling[i, charge], -slots * (1 - known))
         # Over the blind slots, so that it is in kWh as the other rows are.
         ordered = model.rows(each, 0, equal=False)
         model.add(ordered, ceiling, blind_slots)
         model.add(ordered, peak, -blind_slots)
-    model.add(below[spans.of_step], bought[spans.step])
-    model.add(below, peak.T[charge], -slots * known)
+    counts, row = is_billed[spans.of_step], is_billed.cumsum().reshape(is_billed.shape) - 1
+    model.add(below[row[spans.of_step][counts]], bought[spans.step][counts])
+    model.add(below, peak[i, charge], -slots * known)
     return peak
 
 
 def _probe(frame: Frame, kept: Ints, spent: Ints) -> Callable[[Floats], Floats]:
     """Lets the plan buy a little more of each row, at a price that rises steeply. It stops at the row's worth."""
-    model, rows, price = frame.model, np.array([kept, spent]), np.array([[frame.case.end_value], [0]])
+    model, rows, price = frame.model, np.array([kept, spent]), frame.end_value * [[1], [0]]
     square, most_kwh = model.unit_price / (2 * PROBE * model.unit_kwh), 10 * model.unit_kwh
     extra = model.variables(Place(rows), -most_kwh, most_kwh, price, square)
     model.add(rows, extra, -1)

@@ -54,4 +54,5 @@ class Steps(NamedTuple):
     def window(self, window: Window) -> Window:
         """Each step's mean prices and summed energies."""
         buy, sell, *energies = map(self.total, window[:-1])
-        return Window._make([buy / self.slots, sell / self.slots, *energies, window.week_s[self.edges[:-1]]])
+        prices = [(summed.T / self.slots).T for summed in (buy, sell)]
+        return Window._make([*prices, *energies, window.week_s[self.edges[:-1]]])

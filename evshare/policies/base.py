@@ -9,13 +9,15 @@ import gymnasium as gym
 import numpy as np
 
 from evshare.arrays import Floats
+from evshare.data.model.sharing_terms import AUCTION
 from evshare.data.model.terms import Terms
-from evshare.envs.codec import spread
+from evshare.envs.action_codec import spread
 from evshare.envs.quantities import Decision as Decision
 from evshare.envs.quantities import Reading
 from evshare.envs.terms import present_terms
 from evshare.policies.layers import Passage
 from evshare.policies.layers import unwrap as unwrap
+from evshare.policies.true_prices import with_true_prices
 
 
 class Policy(Protocol):
@@ -108,9 +110,12 @@ class BasePolicy(EpisodePolicy):
         return reading
 
     def act(self, observation: Floats) -> Floats:
-        return self.write(self.decide(self.read(observation)))
+        return self.write(self.decide(reading := self.read(observation)), reading)
 
-    def write(self, decision: Decision) -> Floats:
+    def write(self, decision: Decision, reading: Reading | None = None) -> Floats:
+        """The action. In an auction, the reading tells which price is each station's true one."""
+        if self.system.price_rule == AUCTION:
+            decision = with_true_prices(self.system, reading or self.read(self.env.observe()), decision)
         if not isinstance(decision, Decision) or not vars(decision):
             return self.codec.write(*decision)
         more, chargers = decision._extras(), self.system.chargers

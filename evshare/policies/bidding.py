@@ -141,7 +141,7 @@ class MarketPolicy(BasePolicy):
 
     def act(self, observation: Floats) -> Floats:
         self.follow(reading := self.read(observation))
-        return self.write(self.decide(reading))
+        return self.write(self.decide(reading), reading)
 
     def diagnostics(self) -> dict[str, float]:
         return self.market.diagnostics()

@@ -6,7 +6,7 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.compiling import borrowing, compiled
-from evshare.envs.codec import write_action
+from evshare.envs.action_codec import write_action
 from evshare.envs.devices.battery import battery_request_kwh, battery_room_kwh
 from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH
 from evshare.envs.fields import DEMAND, FLEXIBLE, PV, STORED

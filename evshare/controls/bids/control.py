@@ -15,9 +15,9 @@ from evshare.controls.ceilings.orders import ORDERS
 from evshare.controls.ceilings.profile import records
 from evshare.data.model.scenario import MIN_SPREAD
 from evshare.envs import Codec
-from evshare.envs.codec import PRICE_SCALE, SQUASHED_BOUND, read_observation
 from evshare.envs.devices.connection import POWER_SCALE_KW
 from evshare.envs.fields import BUY, DEMAND, HEADER, PER_STATION, PV, SELL, SHARED, STORED
+from evshare.envs.observation_codec import PRICE_SCALE, SQUASHED_BOUND, read_observation
 from evshare.envs.simulator import Simulator
 from evshare.errors import EvshareError, check_choice, note
 from evshare.policies.bid_segments import curve_parts, last_resort_price

@@ -13,8 +13,8 @@ from evshare.compiling import borrowing, inlined
 from evshare.controls.ceilings.deadlines import must_and_can_kwh, write_charging
 from evshare.controls.ceilings.profile import HORIZONS, NO_LIMIT_KWH, Profile, Records, profile_row, records
 from evshare.envs import System
+from evshare.envs.action_codec import write_action
 from evshare.envs.batch import ROW, SLOT, Batch
-from evshare.envs.codec import write_action
 from evshare.envs.devices import battery, connection, demand, links
 from evshare.envs.devices.own import TAKING_KWH
 from evshare.envs.fields import ROUNDING

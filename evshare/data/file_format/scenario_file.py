@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from evshare.data.file_format.assembly import assemble
-from evshare.data.file_format.schema import TomlTable, VehiclesTable, is_source, parse_scenario
+from evshare.data.file_format.schema import TariffTable, TomlTable, VehiclesTable, is_source, parse_scenario
 from evshare.data.file_format.source_tables import Key
 from evshare.data.model import limits
 from evshare.data.model.checked import blaming
@@ -39,8 +39,8 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
         check_names(names)
         check_names([limit.name for limit in table.limits or ()], "limits")
         with blaming("sharing"):
-            sharing = _sharing(table.sharing)
-        links = _links(table.sharing, names) if sharing.over == "links" else ()
+            over = _sharing(table.sharing).over
+        links = _links(table.sharing, names) if over == "links" else ()
         sources = dict(_sources("tariff", table.tariff))
         for station in table.stations:
             with blaming(f"Station {station.name!r}"):
@@ -48,16 +48,28 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
             sources |= _sources(f"station {station.name!r}", station)
         for limit in table.limits or ():
             sources |= _sources(f"limit {limit.name!r}", limit)
-        if table.feeder:
-            sources |= _sources("feeder", table.feeder)
+        for key in ("feeder", "sharing"):
+            sources |= _sources(key, getattr(table, key)) if getattr(table, key) else ()
         assembly = assemble(table, sources, path.parent)
         read = {id(sources[key]): values for key, values in assembly.series.items()}
 
-        stations = [_station(station, read) for station in table.stations]
-        with blaming("tariff"):
-            tariff, notes = _tariff(table, read, path.parent)
-        if table.tariff.urdb and assembly.settings["currency"] != "USD":
-            notes.append(f"tariff: The record's prices are in USD, not {assembly.settings['currency']}.")
+        notes: list[str] = []
+
+        def tariff_of(owner: str, given: Any) -> Tariff:
+            with blaming(owner):
+                tariff, said = _tariff(given, table, read, path.parent)
+            if given.urdb and (currency := assembly.settings["currency"]) != "USD":
+                said.append(f"The record's prices are in USD, not {currency}.")
+            notes.extend(f"{owner}: {text}" for text in said)
+            return tariff
+
+        tariff = tariff_of("tariff", table.tariff)
+        stations = [
+            _station(each, read, each.tariff and tariff_of(f"station {each.name!r} tariff", each.tariff))
+            for each in table.stations
+        ]
+        with blaming("sharing"):
+            sharing = _sharing(table.sharing, read)
         assembly.settings["notes"] = [*file_notes, *notes, *assembly.settings.get("notes", ())]
         own = {"name": table.name or path.stem, "slot_minutes": table.slot_minutes}
         own |= {"stations": stations, "tariff": tariff, "links": links, "sharing": sharing}
@@ -77,6 +89,8 @@ def _sources(owner: str, table: TomlTable, within: str = "") -> Iterator[tuple[K
                 Key(owner, role, quantity, is_signed=issubclass(table.part, Device) or name == "background"),
                 value,
             )
+        elif isinstance(value, TariffTable):
+            yield from _sources(f"{owner} tariff", value)
         elif isinstance(value, list | TomlTable) and not isinstance(value, VehiclesTable):
             for k, each in enumerate(value if isinstance(value, list) else [value]):
                 if isinstance(each, TomlTable):
@@ -100,27 +114,27 @@ def _arguments(table: TomlTable, read: Read, without: tuple[str, ...] = ()) -> d
     return {name: built(keys[name].alias or name, given[name]) for name in given if name not in without}
 
 
-def _station(table: Any, read: Read) -> Station:
+def _station(table: Any, read: Read, tariff: Tariff | None) -> Station:
     with blaming(f"Station {table.name!r}"):
-        arguments = _arguments(table, read)
+        arguments = _arguments(table, read, without=("tariff",))
         if table.curtail is False and table.export_limit_kw not in (None, math.inf):
             raise EvshareError("export_limit_kw cannot be kept with curtail = false. Remove one.")
-    return Station(**arguments)
+    return Station(**arguments, tariff=tariff)
 
 
-def _tariff(table: Any, read: Read, folder: Path) -> tuple[Tariff, list[str]]:
-    keys = _arguments(table.tariff, read)
-    if table.tariff.urdb is None:
+def _tariff(table: Any, scenario: Any, read: Read, folder: Path) -> tuple[Tariff, list[str]]:
+    keys = _arguments(table, read)
+    if table.urdb is None:
         return Tariff(**keys), []
-    rate = read_rate(folder / Path(table.tariff.urdb).expanduser(), table.tariff.urdb_tier)
+    rate = read_rate(folder / Path(table.urdb).expanduser(), table.urdb_tier)
     keys["periods"] = [*rate.periods, *keys.get("periods", ())]
-    charges, notes = rate.demand_charges, rate.notes
-    if table.format < 3:  # such a file keeps the peaks and the spaces that it was released with
-        notes = [*notes, *rate.window_notes(table.slot_minutes)]
+    charges, notes = rate.demand_charges, [*rate.notes]
+    if scenario.format < 3:  # such a file keeps the peaks and the spaces that it was released with
+        notes += rate.window_notes(scenario.slot_minutes)
     else:
         charges = [replace(charge, window_minutes=rate.window_minutes) for charge in charges]
     keys["demand_charges"] = [*charges, *keys.get("demand_charges", ())]
-    return Tariff(float(rate.per_kwh.min()), **keys), [f"tariff: {note}" for note in notes]
+    return Tariff(float(rate.per_kwh.min()), **keys), notes
 
 
 def _feeder(table: Any, read: Read, folder: Path) -> Feeder:
@@ -159,8 +173,9 @@ def _document(path: Path) -> tuple[dict[str, Any], list[str]]:
         ) from None
 
 
-def _sharing(table: Any) -> Sharing:
-    sharing = Sharing(**_arguments(table, {})) if table else Sharing()
+def _sharing(table: Any, read: Read | None = None) -> Sharing:
+    """Before the files are read, it lacks its price."""
+    sharing = Sharing(**_arguments(table, read or {}, ("price",) * (read is None))) if table else Sharing()
     if sharing.over == "grid" and (for_links := table.model_fields_set & {"limit_kw", "links"}):
         raise EvshareError(
             f'{min(for_links)} is for links, and over = "grid" has none. Leave one of them out.'

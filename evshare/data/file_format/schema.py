@@ -9,9 +9,11 @@ from typing import Annotated, Any, ClassVar, Union, get_args, get_origin
 import pydantic
 from pydantic import BaseModel, ConfigDict, Discriminator, PlainValidator, Tag, ValidationError, create_model
 
+from evshare.data.model.checked import blaming
 from evshare.data.model.declared import NEWEST_FORMAT, first_format, part_class, per_class, series_quantities
 from evshare.data.model.device import Device, device_class
 from evshare.data.model.feeder import Feeder
+from evshare.data.model.own_tariffs import COMMON_KEYS
 from evshare.data.model.parking import Vehicles
 from evshare.data.model.parts import Tariff
 from evshare.data.model.scenario import Scenario
@@ -164,6 +166,7 @@ _tariff_keys = _keys_of(Tariff) | {
 }
 # Where nothing else does, the first series from a file sets the dates, the zone and the currency.
 TariffTable = _table("tariff", Tariff, dict.fromkeys(("buy", "urdb", "urdb_tier", "buy_fee")) | _tariff_keys)
+_PRICE = _one_of(lambda value: "(rule)" if isinstance(value, str) else "(source)", rule=str, source=Source)
 SharingTable = _table(
     "sharing",
     Sharing,
@@ -172,8 +175,9 @@ SharingTable = _table(
         "links": _key(list[list[Any]]),
         "over": _key(str, since=3),
         "fee": _key(float, since=3),
+        "price": _key(_PRICE, since=4),
     }
-    | _keys_of(Sharing, without=("over", "fee", "communities")),
+    | _keys_of(Sharing, without=("over", "fee", "communities", "price")),
 )
 FeederTable = _table("feeder", Feeder, {"lines": _key(Any, ...)} | _keys_of(Feeder, without=["lines"]))
 ScenarioTable = _table(
@@ -200,21 +204,30 @@ def parse_scenario(document: dict[str, Any]) -> Any:
         table = ScenarioTable.model_validate(document)
     except ValidationError as error:
         raise EvshareError("\n".join(_explain(each, document) for each in error.errors()[:8])) from None
-    if table.tariff.buy is None and table.tariff.urdb is None:
-        raise EvshareError("the key tariff.buy is missing. Add it.")
-    if table.tariff.buy is not None and table.tariff.urdb is not None:
-        raise EvshareError("tariff.buy and tariff.urdb both set the price. Remove one; buy_fee adds to it.")
-    if table.tariff.urdb is None and table.tariff.urdb_tier is not None:
-        raise EvshareError("tariff.urdb_tier is for a record that urdb names. Leave it out.")
-    if table.tariff.urdb is not None and table.timezone is None:
-        raise EvshareError('tariff.urdb is on the local clock. Set timezone, such as "America/Los_Angeles".')
+    _check_tariff(table.tariff, table.timezone)
     number, key = max(_formats_of_keys(document, ScenarioTable), key=lambda each: each[0])
     if number > table.format:
         raise EvshareError(f"{key} is a key of format {number}. Set `format = {number}` on the first line.")
     for k, station in enumerate(table.stations):
+        if station.tariff:
+            with blaming(f"Station {station.name!r:.60}"):
+                _check_tariff(station.tariff, table.timezone)
+                for key in filter(station.tariff.model_fields_set.__contains__, COMMON_KEYS):
+                    raise EvshareError(f"tariff.{key} is the same for all stations. Move it to [tariff].")
         if table.format == 1 and station.demand_kw is None:
             raise EvshareError(f"the key station[{k + 1}].demand is missing. Add it.")
     return table
+
+
+def _check_tariff(table: Any, timezone: str | None) -> None:
+    if table.buy is None and table.urdb is None:
+        raise EvshareError("the key tariff.buy is missing. Add it.")
+    if table.buy is not None and table.urdb is not None:
+        raise EvshareError("tariff.buy and tariff.urdb both set the price. Remove one; buy_fee adds to it.")
+    if table.urdb is None and table.urdb_tier is not None:
+        raise EvshareError("tariff.urdb_tier is for a record that urdb names. Leave it out.")
+    if table.urdb is not None and timezone is None:
+        raise EvshareError('tariff.urdb is on the local clock. Set timezone, such as "America/Los_Angeles".')
 
 
 def file_keys(table: type[TomlTable]) -> dict[str, Any]:

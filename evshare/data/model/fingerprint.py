@@ -31,17 +31,17 @@ def _pieces(part: Any, without: tuple[str, ...] = ()) -> Iterator[bytes | memory
             continue
         if first_format(field) >= 3:  # which of the optional arrays this is
             yield field.name.encode()
-        yield value.data if isinstance(value, np.ndarray) else f"{field.name}={_text(value)}".encode()
+        yield value.data if isinstance(value, np.ndarray) else f"{field.name}={as_text(value)}".encode()
 
 
-def _text(value: Any) -> str:
+def as_text(value: Any) -> str:
     if isinstance(value, Device):
-        return value.kind() + _text(tuple(sorted(device_values(value).items())))
+        return value.kind() + as_text(tuple(sorted(device_values(value).items())))
     if is_dataclass(value):
-        inside = (f"{field.name}={_text(each)}" for field, each in stored_fields(value) if field.compare)
+        inside = (f"{field.name}={as_text(each)}" for field, each in stored_fields(value) if field.compare)
         return f"{type(value).__qualname__}({', '.join(inside)})"
     if isinstance(value, tuple):
-        return f"({', '.join(map(_text, value))}{',' * (len(value) == 1)})"
+        return f"({', '.join(map(as_text, value))}{',' * (len(value) == 1)})"
     if isinstance(value, np.ndarray):
         return f"{value.dtype.str}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
     return repr(value)  # a number, a flag, text, a time or None

@@ -86,74 +86,6 @@ class Battery(_FollowsItsSize):
 
 
 @dataclass(frozen=True, eq=False)
-class Station(HasSeries):
-    """A charging station. Demand may be shed down to `min_demand_kw`, or by `flexible_share` of itself.
-
-    Shedding P kW for an hour costs `shed_cost` × P². `shed_limit` is the promise β: the largest mean
-    share of the flexible demand that may be shed over an episode.
-
-    A connection limit of None or `inf` is no limit. `curtail` lets PV be thrown away, and an export limit implies
-    it. `lost_load_cost`, per kWh of demand that the connection cannot carry, defaults to 100 × the median buy price.
-
-    `devices` holds a user's own, with at most one of each subclass of `Device`. `bus` is its place on a `Feeder`.
-    """
-
-    name: str
-    demand_kw: PowerSeries = field(default=0.0, repr=False, metadata={"key": "demand"})
-    pv_kw: PowerSeries = field(default=0.0, repr=False, metadata={"key": "pv"})
-    battery: Battery | None = None
-    flexible_share: Share = 0.0
-    min_demand_kw: PowerSeries | None = field(default=None, repr=False, metadata={"key": "min_demand"})
-    shed_cost: UnitCost = 0.01
-    shed_limit: Share = 0.2
-    vehicles: Vehicles | None = field(default=None, metadata=FORMAT_2)
-    import_limit_kw: Size | None = field(default=None, metadata=FORMAT_2)
-    export_limit_kw: Size | None = field(default=None, metadata=FORMAT_2)
-    curtail: bool = field(default=False, metadata=FORMAT_2)
-    lost_load_cost: Penalty | None = field(default=None, metadata=FORMAT_2)
-    devices: Sequence[Device] = field(default=(), metadata=FORMAT_4 | {"key": "device"})
-    bus: int | str | None = field(default=None, metadata=FORMAT_4)
-
-    def __post_init__(self, _placed: tuple[int, float] | None) -> None:
-        self._set("_placed", _placed)
-        self._check_name("station")
-        self._unlimited_as_none("import_limit_kw", "export_limit_kw")
-        with blaming(f"Station {self.name!r}"):
-            self._check_fields()
-            self._check_parts()
-            self._check_min_demand()
-        self._set("curtail", self.curtail or self.export_limit_kw is not None)
-
-    def _check_parts(self) -> None:
-        if not isinstance(self.battery, Battery | None):
-            raise EvshareError(f"battery must be a Battery or None, not {self.battery!r}.")
-        if not isinstance(self.vehicles, Vehicles | None):
-            raise EvshareError(f"vehicles must be Vehicles(sessions, charger_kw), not {self.vehicles!r:.60}.")
-        if isinstance(self.bus, bool) or not isinstance(self.bus, Integral | str | None):
-            raise EvshareError(f"bus must be a whole number or a name, not {self.bus!r:.60}.")
-        self._set("bus", int(self.bus) if isinstance(self.bus, Integral) else self.bus)
-        self._set("devices", listed("devices", self.devices))
-        for device in (each for each in self.devices if not isinstance(each, Device)):
-            raise EvshareError(f"devices must hold instances of a subclass of Device, not {device!r:.60}.")
-        check_kinds([device.kind() for device in self.devices])
-
-    def _check_min_demand(self) -> None:
-        if self.min_demand_kw is None:
-            return
-        if self.flexible_share:
-            raise EvshareError("give flexible_share or min_demand_kw, not both.")
-        check_same_length(self.series())
-        if np.any(excess := np.atleast_1d(self.min_demand_kw > self.demand_kw)):
-            raise EvshareError(f"min_demand_kw is above demand_kw at slot {np.argmax(excess)}. Lower it.")
-
-
-def check_kinds(kinds: list[str]) -> None:
-    """Of one station's devices."""
-    for kind in (kind for kind in kinds if kinds.count(kind) > 1):
-        raise EvshareError(f"it has two of {kind}. Merge them, or give one a subclass of its own.")
-
-
-@dataclass(frozen=True, eq=False)
 class Tariff(HasSeries):
     """Grid prices per kWh. Stations pay `buy` + `buy_fee`, and earn `sell`, held just below what they pay.
 
@@ -208,6 +140,80 @@ class Tariff(HasSeries):
         if self.carbon_price:
             buy += self.carbon_price * read(self.carbon, first, stop)
         return buy, sell
+
+
+@dataclass(frozen=True, eq=False)
+class Station(HasSeries):
+    """A charging station. Demand may be shed down to `min_demand_kw`, or by `flexible_share` of itself.
+
+    Shedding P kW for an hour costs `shed_cost` × P². `shed_limit` is the promise β: the largest mean
+    share of the flexible demand that may be shed over an episode.
+
+    A connection limit of None or `inf` is no limit. `curtail` lets PV be thrown away, and an export limit implies
+    it. `lost_load_cost`, per kWh of demand that the connection cannot carry, defaults to 100 × the median buy price.
+
+    `devices` holds a user's own, with at most one of each subclass of `Device`. `bus` is its place on a `Feeder`.
+
+    `tariff` replaces the scenario's prices, periods and demand charges at this station. `published_at`, `billing`,
+    `carbon` and `carbon_price` stay the scenario's.
+    """
+
+    name: str
+    demand_kw: PowerSeries = field(default=0.0, repr=False, metadata={"key": "demand"})
+    pv_kw: PowerSeries = field(default=0.0, repr=False, metadata={"key": "pv"})
+    battery: Battery | None = None
+    flexible_share: Share = 0.0
+    min_demand_kw: PowerSeries | None = field(default=None, repr=False, metadata={"key": "min_demand"})
+    shed_cost: UnitCost = 0.01
+    shed_limit: Share = 0.2
+    vehicles: Vehicles | None = field(default=None, metadata=FORMAT_2)
+    import_limit_kw: Size | None = field(default=None, metadata=FORMAT_2)
+    export_limit_kw: Size | None = field(default=None, metadata=FORMAT_2)
+    curtail: bool = field(default=False, metadata=FORMAT_2)
+    lost_load_cost: Penalty | None = field(default=None, metadata=FORMAT_2)
+    devices: Sequence[Device] = field(default=(), metadata=FORMAT_4 | {"key": "device"})
+    bus: int | str | None = field(default=None, metadata=FORMAT_4)
+    tariff: Tariff | None = field(default=None, metadata=FORMAT_4)
+
+    def __post_init__(self, _placed: tuple[int, float] | None) -> None:
+        self._set("_placed", _placed)
+        self._check_name("station")
+        self._unlimited_as_none("import_limit_kw", "export_limit_kw")
+        with blaming(f"Station {self.name!r}"):
+            self._check_fields()
+            self._check_parts()
+            self._check_min_demand()
+        self._set("curtail", self.curtail or self.export_limit_kw is not None)
+
+    def _check_parts(self) -> None:
+        if not isinstance(self.battery, Battery | None):
+            raise EvshareError(f"battery must be a Battery or None, not {self.battery!r}.")
+        if not isinstance(self.vehicles, Vehicles | None):
+            raise EvshareError(f"vehicles must be Vehicles(sessions, charger_kw), not {self.vehicles!r:.60}.")
+        if not isinstance(self.tariff, Tariff | None):
+            raise EvshareError(f"tariff must be such as Tariff(buy=0.2, sell=0.05), not {self.tariff!r:.60}.")
+        if isinstance(self.bus, bool) or not isinstance(self.bus, Integral | str | None):
+            raise EvshareError(f"bus must be a whole number or a name, not {self.bus!r:.60}.")
+        self._set("bus", int(self.bus) if isinstance(self.bus, Integral) else self.bus)
+        self._set("devices", listed("devices", self.devices))
+        for device in (each for each in self.devices if not isinstance(each, Device)):
+            raise EvshareError(f"devices must hold instances of a subclass of Device, not {device!r:.60}.")
+        check_kinds([device.kind() for device in self.devices])
+
+    def _check_min_demand(self) -> None:
+        if self.min_demand_kw is None:
+            return
+        if self.flexible_share:
+            raise EvshareError("give flexible_share or min_demand_kw, not both.")
+        check_same_length(self.series())
+        if np.any(excess := np.atleast_1d(self.min_demand_kw > self.demand_kw)):
+            raise EvshareError(f"min_demand_kw is above demand_kw at slot {np.argmax(excess)}. Lower it.")
+
+
+def check_kinds(kinds: list[str]) -> None:
+    """Of one station's devices."""
+    for kind in (kind for kind in kinds if kinds.count(kind) > 1):
+        raise EvshareError(f"it has two of {kind}. Merge them, or give one a subclass of its own.")
 
 
 @dataclass(frozen=True)

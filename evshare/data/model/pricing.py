@@ -1,5 +1,6 @@
-"""A scenario's tariff on its slots: the prices, when they become known, and the demand charges."""
+"""A scenario's tariffs on its slots: the prices, when they become known, and the demand charges."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,26 +10,51 @@ from numpy.typing import ArrayLike
 from evshare.arrays import Flags, Floats, Ints, frozen
 from evshare.data.model.checked import in_slots
 from evshare.data.model.local_time import DAY_S, ROUNDING_S, local_seconds, time_zone
-from evshare.data.model.parts import MIN_SPREAD
+from evshare.data.model.own_tariffs import merged_charges, tariffs_in_force
+from evshare.data.model.parts import MIN_SPREAD, Tariff
 from evshare.data.model.peak_calendar import PeakCalendar, clock_windows, month_shares, month_start_s
+from evshare.data.model.sharing_terms import AGREED
 from evshare.data.model.slot_grid import Timing
-from evshare.data.model.tariff_rules import MONTH_DAYS, MONTHS
+from evshare.data.model.tariff_rules import MONTH_DAYS, MONTHS, DemandCharge
 from evshare.data.model.terms import Terms
 
 
 class Pricing(Timing):
-    """The part of `Scenario` that turns its tariff into arrays over slots."""
+    """The part of `Scenario` that turns its tariffs into arrays over slots.
 
-    def _uncut_prices(self, first: int, stop: int) -> tuple[Floats, Floats]:
-        return self.tariff.prices(first, stop, self._period_clock(first, stop))
+    Where the stations' tariffs differ, every array of prices per kWh has a last axis of stations.
+    """
 
-    def _period_clock(self, first: int, stop: int) -> Floats | None:
-        return self._local_seconds(first, stop) + ROUNDING_S if self.tariff.periods else None
+    @cached_property
+    def tariffs(self) -> tuple[Tariff, ...]:
+        """The one that each station faces."""
+        return tariffs_in_force(self.tariff, self.stations)
+
+    @cached_property
+    def has_own_tariffs(self) -> bool:
+        """Whether any two stations face different ones."""
+        return len(set(self.tariffs)) > 1
+
+    def _uncut_prices(self, first: int, stop: int, read: Callable[..., Floats] = in_slots) -> Floats:
+        distinct = set(self.tariffs)
+        clock = self._period_clock(first, stop) if any(each.periods for each in distinct) else None
+        found = {tariff: np.array(tariff.prices(first, stop, clock, read)) for tariff in distinct}
+        if not self.has_own_tariffs:
+            return found[self.tariffs[0]]
+        return np.stack([found[tariff] for tariff in self.tariffs], axis=-1)
+
+    def _period_clock(self, first: int, stop: int) -> Floats:
+        return self._local_seconds(first, stop) + ROUNDING_S
 
     def prices(self, first: int, stop: int) -> tuple[Floats, Floats]:
-        """The buy and sell prices that stations face in slots `first` up to `stop`."""
+        """The buy and sell prices that stations face in slots `first` up to `stop`: [slot], or [slot, station]."""
         buy, sell = self._uncut_prices(first, stop)
         return buy, np.minimum(sell, buy - MIN_SPREAD)
+
+    @cached_property
+    def common_buy(self) -> Floats:
+        """The buy price of the scenario's own tariff in every slot, which sets the default cost of an excess."""
+        return frozen(self.tariff.prices(0, self.slots, self._period_clock(0, self.slots))[0])
 
     @cached_property
     def connection_kwh(self) -> Floats:
@@ -38,7 +64,7 @@ class Pricing(Timing):
 
     def terms(self, first: int, stop: int) -> Terms:
         """Each station's prices and limits in slots `first` up to `stop`. The arrays cannot be changed."""
-        tables = *(prices[:, None] for prices in self.prices(first, stop)), *self.connection_kwh
+        tables = *(np.c_[prices] for prices in self.prices(first, stop)), *self.connection_kwh
         return Terms(*(np.broadcast_to(table, (stop - first, len(self.stations))) for table in tables))
 
     def timetable(self, first: int, stop: int) -> Floats:
@@ -46,7 +72,11 @@ class Pricing(Timing):
 
         The sell price is not yet held below the buy price.
         """
-        return np.array(self.tariff.prices(first, stop, self._period_clock(first, stop), _unless_series))
+        return self._uncut_prices(first, stop, _unless_series)
+
+    def agreed_prices(self, first: int, stop: int) -> Floats | None:
+        """What a shared kWh earns in each slot, if the stations have agreed on that."""
+        return in_slots(self.sharing.price, first, stop) if self.sharing.rule == AGREED else None
 
     def published_stops(self, first: int, stop: int) -> Ints:
         """For each of these slots, the first slot whose price is not yet known in it."""
@@ -59,10 +89,27 @@ class Pricing(Timing):
         last_day = (days + (into_day_s >= 3600 * self.tariff.published_at))[: len(slots)]
         return first + np.searchsorted(days, last_day, side="right")
 
+    @cached_property
+    def _charges(self) -> tuple[tuple[DemandCharge, ...], Floats]:
+        if self.has_own_tariffs:
+            return merged_charges(self.tariffs)
+        charges = tuple(self.tariffs[0].demand_charges)
+        return charges, np.ones((len(self.stations), len(charges)))
+
+    @property
+    def demand_charges(self) -> tuple[DemandCharge, ...]:
+        """Of all stations. Where their tariffs differ, those with the same times are one, at the highest price."""
+        return self._charges[0]
+
+    @property
+    def charge_shares(self) -> Floats:
+        """[station, demand charge]: how much of its price the station pays. With one tariff, all are 1."""
+        return frozen(self._charges[1])
+
     def peak_slots(self, first: int, stop: int) -> Flags:
         """[slot, demand charge]: whether the slot counts towards that charge's peak."""
-        counts = np.zeros((stop - first, len(self.tariff.demand_charges)), bool)
-        for k, charge in enumerate(self.tariff.demand_charges):
+        counts = np.zeros((stop - first, len(self.demand_charges)), bool)
+        for k, charge in enumerate(self.demand_charges):
             counts[:, k] = charge.matches(self._local_seconds(first, stop) + ROUNDING_S)
         return counts
 
@@ -72,7 +119,7 @@ class Pricing(Timing):
         It is per_kw_month × days / 30, where only the days in the charge's months count. With bills by the
         month, it is the sum over the months.
         """
-        charges = self.tariff.demand_charges
+        charges = self.demand_charges
         if self.tariff.billing == "month":
             sums = [
                 self.billing_periods(each, each + slots)[1].sum(axis=0) for each in np.ravel(first).tolist()
@@ -96,8 +143,7 @@ class Pricing(Timing):
         shares = month_shares(np.array([self._billing_clock_s(slot) for slot in edges.tolist()]))
         month = months[np.searchsorted(starts[:-1], edges[:-1], side="right") - 1]
         prices = [
-            charge.per_kw_month * shares * np.isin(month, charge.season)
-            for charge in self.tariff.demand_charges
+            charge.per_kw_month * shares * np.isin(month, charge.season) for charge in self.demand_charges
         ]
         return edges - first, np.reshape(prices, (-1, len(shares))).T
 
@@ -112,9 +158,7 @@ class Pricing(Timing):
     @property
     def window_slots(self) -> Ints:
         """For each demand charge. Where a window is no whole number of slots, each slot is its own."""
-        return np.array(
-            [charge.window_slots(self.slot_minutes) or 1 for charge in self.tariff.demand_charges], int
-        )
+        return np.array([charge.window_slots(self.slot_minutes) or 1 for charge in self.demand_charges], int)
 
     def peak_calendar(self, first: int, stop: int) -> PeakCalendar:
         sizes = self.window_slots

@@ -1,6 +1,6 @@
 """The notes that follow from a scenario's values. A copy works them out afresh."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from evshare.data.model.feeder import Feeder
 from evshare.data.model.parking import Parked, Stays
 from evshare.data.model.parts import MIN_SPREAD, Station, Tariff
 from evshare.data.model.shared_limit import Limit
+from evshare.data.model.tariff_rules import DemandCharge
 from evshare.errors import some
 
 UNMET_FACTOR, EXCESS_FACTOR, LOST_LOAD_FACTOR = 10, 20, 100  # of the usual buy price
@@ -19,11 +20,11 @@ _LEFT_OUT, _CAPPED, _DEFAULT = "Vehicles left out", "Requests were cut", "By def
 _FLOORED, _ENDS = "Slots shorten some stays", "The ends of the scenario's span cut some stays"
 _UNPAID, _REFUSALS = "The sell price is 0,", "It pays to leave vehicles short"
 _BACKWARDS, _DRAWN, _KEPT = "Stated departures come before", "What drivers state is drawn", "No vehicle lends"
-_WINDOW, _CARBON, _FEE = "The demand window of", "The carbon series counts as", "The sharing fee,"
+_WINDOW, _CARBON = "The demand window of", "The carbon series counts as"
 _RATED = "discharge_kw is above charger_kw"
 OPENINGS = (
     *(SELL_CUT, SPLIT_SLOTS, _LEFT_OUT, _CAPPED, _DEFAULT, _FLOORED, _ENDS, _UNPAID, _REFUSALS),
-    *(_BACKWARDS, _DRAWN, _KEPT, _WINDOW, _CARBON, _FEE, _RATED, SPLIT_LIMITS),
+    *(_BACKWARDS, _DRAWN, _KEPT, _WINDOW, _CARBON, _RATED, SPLIT_LIMITS),
 )
 LARGE_SHARE = 0.01  # of the vehicles' energy: losing more is a warning as well as a note
 
@@ -41,7 +42,7 @@ def usual_price(buy: Floats) -> tuple[float, str]:
 
 
 def on_sell_price(buy: Floats, sell: Floats, currency: str) -> Iterator[str]:
-    excess = sell - (buy - MIN_SPREAD)
+    excess = np.c_[sell - (buy - MIN_SPREAD)].max(axis=1)
     if count := np.count_nonzero(excess > 1e-9 * MIN_SPREAD):
         yield (
             f"{SELL_CUT} in {count:,} of {len(buy):,} slots, by up to {excess.max():.3g} {currency} "
@@ -49,31 +50,32 @@ def on_sell_price(buy: Floats, sell: Floats, currency: str) -> Iterator[str]:
         )
 
 
-def on_unpaid_exports(stations: list[Station], tariff: Tariff) -> Iterator[str]:
-    if np.any(tariff.sell) or any(period.sell is not None for period in tariff.periods):
-        return
-    if names := [s.name for s in stations if s.export_limit_kw != 0 and np.any(s.pv_kw > s.demand_kw)]:
+def on_unpaid_exports(stations: list[Station], tariffs: Sequence[Tariff]) -> Iterator[str]:
+    paying = {t for t in set(tariffs) if np.any(t.sell) or any(p.sell is not None for p in t.periods)}
+    unpaid = [station for station, tariff in zip(stations, tariffs, strict=True) if tariff not in paying]
+    if names := [s.name for s in unpaid if s.export_limit_kw != 0 and np.any(s.pv_kw > s.demand_kw)]:
         yield (
             f"{_UNPAID} so PV that is exported at {some(names)} earns nothing. If exports are paid, set sell in "
             "the tariff: without it, storing and sharing seem to save more than they do."
         )
 
 
-def on_cheap_refusals(stations: list[Station], buy: Floats) -> Iterator[Remark]:
+def on_cheap_refusals(stations: list[Station], unmet_costs: Floats, buy: Floats) -> Iterator[Remark]:
     """A price that the user chose is no surprise."""
-    given = {s.name: s.vehicles.unmet_cost for s in stations if s.vehicles}
-    default, dearest = UNMET_FACTOR * usual_price(buy)[0] if given else 0, buy.max()
-    costs = {name: default if cost is None else cost for name, cost in given.items()}
-    if cheap := {name: cost for name, cost in costs.items() if cost < dearest}:
-        lowest = min(cheap.values())
+    is_cheap = (unmet_costs < buy.max(axis=0)) & [bool(station.vehicles) for station in stations]
+    if cheap := [station for station, flag in zip(stations, is_cheap, strict=True) if flag]:
+        k = int(np.argmin(np.where(is_cheap, unmet_costs, np.inf)))
+        lowest, (own, dearest) = unmet_costs[k], (buy[:, k], buy[:, is_cheap]) if buy.ndim > 1 else (buy, buy)
         text = (
-            f"{_REFUSALS} at {some(list(cheap))}: unmet_cost, {lowest:.4g}, is below the buy price in "
-            f"{np.sum(buy > lowest):,} of {len(buy):,} slots. To prevent that, raise it above {dearest:.4g}."
+            f"{_REFUSALS} at {some([s.name for s in cheap])}: unmet_cost, {lowest:.4g}, is below the buy price in "
+            f"{np.sum(own > lowest):,} of {len(buy):,} slots. To prevent that, raise it above {dearest.max():.4g}."
         )
-        yield text, any(given[name] is None for name in cheap)
+        yield text, any(s.vehicles and s.vehicles.unmet_cost is None for s in cheap)
 
 
-def on_penalties(stations: list[Station], buy: Floats, currency: str) -> Iterator[str]:
+def on_penalties(stations: list[Station], usual: list[tuple[float, str]], currency: str) -> Iterator[str]:
+    """`usual` holds each station's `usual_price`."""
+    usual_at = {station.name: each for station, each in zip(stations, usual, strict=True)}
     unmet = [s.name for s in stations if s.vehicles and s.vehicles.unmet_cost is None]
     lost = [
         s.name
@@ -84,17 +86,21 @@ def on_penalties(stations: list[Station], buy: Floats, currency: str) -> Iterato
         ("unmet_cost", unmet, UNMET_FACTOR),
         ("lost_load_cost", lost, LOST_LOAD_FACTOR),
     ):
-        if names:
-            price, origin = usual_price(buy)
+        if len(distinct := {usual_at[name] for name in names}) == 1:
+            price, origin = distinct.pop()
             yield f"{_DEFAULT} {key} is {factor * price:.4g} {currency} per kWh at {some(names)}: {factor} × {origin}."
+        elif names:
+            costs = [f"{factor * usual_at[name][0]:.4g} at {name}" for name in names]
+            origins = ", or ".join(sorted({origin for _, origin in distinct}, reverse=True))
+            yield f"{_DEFAULT} {key} is {some(costs)}, in {currency} per kWh: at each, {factor} × {origins}."
 
 
-def on_excess_costs(parts: list[Limit | Feeder], buy: Floats, currency: str) -> Iterator[str]:
+def on_excess_costs(parts: list[Limit | Feeder], buy: Floats, currency: str, has_own: bool) -> Iterator[str]:
     if names := [getattr(part, "name", "the feeder") for part in parts if part.excess_cost is None]:
         price, origin = usual_price(buy)
         yield (
             f"{_DEFAULT} excess_cost is {EXCESS_FACTOR * price:.4g} {currency} per kWh for {some(names)}: "
-            f"{EXCESS_FACTOR} × {origin}."
+            f"""{EXCESS_FACTOR} × {origin}{", in the scenario's own tariff" * has_own}."""
         )
 
 
@@ -133,9 +139,9 @@ def on_drivers(stations: list[Station]) -> Iterator[Remark]:
         yield f"{_RATED} at {some(names)}, so vehicles give no more than charger_kw.", True
 
 
-def on_tariff(tariff: Tariff, slot_minutes: float) -> Iterator[Remark]:
-    windows = [charge.window_minutes for charge in tariff.demand_charges if charge.window_minutes]
-    if unfit := {c.window_minutes for c in tariff.demand_charges if not c.window_slots(slot_minutes)}:
+def on_tariff(tariff: Tariff, charges: Sequence[DemandCharge], slot_minutes: float) -> Iterator[Remark]:
+    windows = [charge.window_minutes for charge in charges if charge.window_minutes]
+    if unfit := {c.window_minutes for c in charges if not c.window_slots(slot_minutes)}:
         common_s = np.gcd.reduce([round(60 * minutes) for minutes in windows])
         text = (
             f"{_WINDOW} {' and '.join(f'{each:g}' for each in sorted(filter(None, unfit)))} minutes is no whole number "
@@ -145,11 +151,6 @@ def on_tariff(tariff: Tariff, slot_minutes: float) -> Iterator[Remark]:
         yield text, True
     if tariff.published_at is not None and tariff.carbon_price and isinstance(tariff.carbon, np.ndarray):
         yield f"{_CARBON} published with the prices, since carbon_price makes it a part of them.", False
-
-
-def on_fee(fee: float, buy: Floats, sell: Floats) -> Iterator[Remark]:
-    if fee and np.all(buy - fee <= sell):
-        yield f"{_FEE} {fee:g}, is never below the buy price less the sell price, so nothing is shared.", True
 
 
 def on_cut_stays(stays: Stays, episodes: list[int], episode_slots: int) -> Iterator[str]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats, frozen
-from evshare.data.model import grid_remarks, limits, remarks, resampling
+from evshare.data.model import grid_remarks, limits, remarks, resampling, sharing_remarks
 from evshare.data.model.checked import in_slots
 from evshare.data.model.declared import FORMAT_3, FORMAT_4, format_of
 from evshare.data.model.feeder import Feeder
@@ -38,7 +38,10 @@ def is_test(episode: Any) -> Any:
 
 
 class Window(NamedTuple):
-    """The inputs of a run of slots. Prices are per kWh; energies are kWh per slot, as [slot, station]."""
+    """The inputs of a run of slots. Energies are kWh per slot, as [slot, station].
+
+    Prices are per kWh, as [slot]; or as [slot, station], where the stations' tariffs differ.
+    """
 
     buy: Floats
     sell: Floats
@@ -146,30 +149,32 @@ class Scenario(Pricing):
         buy, sell = self._uncut_prices(0, self.slots)
         check_number("buy + buy_fee", np.max(np.abs(buy)), 0, limits.PRICE_PER_KWH)
         parking = {name: each for name, each in zip(self.names, self._parked, strict=True) if each}
-        notes = [
-            text for text in self.notes if not str(text).startswith(remarks.OPENINGS + grid_remarks.OPENINGS)
-        ]
+        openings = remarks.OPENINGS + grid_remarks.OPENINGS + sharing_remarks.OPENINGS
+        notes = [text for text in self.notes if not str(text).startswith(openings)]
         for station in self.stations:
             read = station.vehicles.sessions.notes if station.vehicles else ()
             notes += [
                 said for text in read if (said := f"station {station.name!r} vehicles: {text}") not in notes
             ]
         notes += remarks.on_sell_price(buy, sell, self.currency)
-        notes += remarks.on_unpaid_exports(list(self.stations), self.tariff)
-        notes += remarks.on_penalties(list(self.stations), buy, self.currency)
-        notes += remarks.on_excess_costs([*self.limits, *filter(None, [self.feeder])], buy, self.currency)
+        notes += remarks.on_unpaid_exports(list(self.stations), self.tariffs)
+        notes += remarks.on_penalties(list(self.stations), self._usual_prices, self.currency)
+        if self.limits or self.feeder:
+            shared: list[Any] = [*self.limits, *filter(None, [self.feeder])]
+            notes += remarks.on_excess_costs(shared, self.common_buy, self.currency, self.has_own_tariffs)
         notes += remarks.on_sessions(parking)
         surprises = list(remarks.on_missing_vehicles(parking))
         for text, is_surprise in (
-            *remarks.on_cheap_refusals(list(self.stations), buy),
+            *remarks.on_cheap_refusals(list(self.stations), self.unmet_costs, buy),
             *remarks.on_drivers(list(self.stations)),
-            *remarks.on_tariff(self.tariff, self.slot_minutes),
-            *remarks.on_fee(self.sharing.fee, buy, sell),
+            *remarks.on_tariff(self.tariff, self.demand_charges, self.slot_minutes),
+            *sharing_remarks.on_sharing(self),
             *remarks.on_flooring(parking, self.slot_minutes),
             *grid_remarks.on_grid(self),  # which also checks the limits and the feeder against the stations
         ):
             (surprises if is_surprise else notes).append(text)
-        rules: list[Timed] = [*self.tariff.periods, *self.tariff.demand_charges]
+        rules: list[Timed] = [period for tariff in set(self.tariffs) for period in tariff.periods]
+        rules += self.demand_charges
         monthly = self.tariff.billing == "month"
         if rules and splits_slots(rules, self._local_seconds(0, self.slots), 60 * self.slot_minutes, monthly):
             surprises.append(remarks.SPLIT_SLOTS)
@@ -264,12 +269,18 @@ class Scenario(Pricing):
     @cached_property
     def grid(self) -> SharedGrid:
         """The limits and the feeder, as rows on the meters. Without either, it has no rows."""
-        is_shared = self.limits or self.feeder
-        return SharedGrid(self, self._penalties([None], remarks.EXCESS_FACTOR)[0] if is_shared else 0.0)
+        usual = remarks.usual_price(self.common_buy)[0] if self.limits or self.feeder else 0.0
+        return SharedGrid(self, remarks.EXCESS_FACTOR * usual)
+
+    @cached_property
+    def _usual_prices(self) -> list[tuple[float, str]]:
+        """Each station's `usual_price`."""
+        found = [remarks.usual_price(buy) for buy in np.c_[self.prices(0, self.slots)[0]].T]
+        return found if self.has_own_tariffs else found * len(self.stations)
 
     def _penalties(self, given: list[float | None], factor: float) -> Floats:
-        default = factor * remarks.usual_price(self.prices(0, self.slots)[0])[0]
-        return frozen(np.array([default if cost is None else cost for cost in given]))
+        pairs = zip(given, self._usual_prices, strict=True)
+        return frozen(np.array([factor * usual if cost is None else cost for cost, (usual, _) in pairs]))
 
     def window(self, first: int, stop: int) -> Window:
         """The inputs of slots `first` up to `stop`, in the units of the equations."""

@@ -26,6 +26,7 @@ from evshare.data.model.parking import whole_days_s
 from evshare.data.model.parts import Link, Station, Tariff
 from evshare.data.model.session_table import Sessions
 from evshare.data.model.shared_limit import Limit
+from evshare.data.model.sharing_terms import Sharing
 from evshare.errors import EvshareError, check_whole, note
 
 DEFAULT_START = datetime(2024, 1, 1)  # a Monday
@@ -40,6 +41,7 @@ class Timing(Immutable):
     links: Sequence[Link]
     limits: Sequence[Limit]
     feeder: Feeder | None
+    sharing: Sharing
     slot_minutes: float
     start: datetime
     timezone: str
@@ -63,9 +65,11 @@ class Timing(Immutable):
 
     def _parts(self) -> dict[str, HasSeries]:
         parts: dict[str, HasSeries] = {"tariff": self.tariff}
+        parts |= {"sharing": self.sharing} if self.sharing.series() else {}
         for station in self.stations:
             parts[owner := f"station {station.name!r}"] = station
             parts |= {f"{owner} {device.kind()}": device for device in station.devices}
+            parts |= {f"{owner} tariff": station.tariff} if station.tariff else {}
         parts |= {f"limit {limit.name!r}": limit for limit in self.limits}
         return parts | ({"feeder": self.feeder} if self.feeder else {})
 
@@ -127,14 +131,14 @@ class Timing(Immutable):
 
         def renewed(part: Any) -> Any:
             new = resampling.resampled(part, before, self.slot_minutes) if part in old else part
-            if isinstance(part, Station) and old.intersection(part.devices):
-                return replace(new, devices=[renewed(device) for device in part.devices])
+            if isinstance(part, Station) and old.intersection([*part.devices, part.tariff]):
+                return replace(new, devices=[*map(renewed, part.devices)], tariff=renewed(part.tariff))
             return new
 
-        self._set("tariff", renewed(self.tariff))
+        for key in ("tariff", "sharing", "feeder"):
+            self._set(key, renewed(getattr(self, key)))
         self._set("stations", tuple(map(renewed, self.stations)))
         self._set("limits", tuple(map(renewed, self.limits)))
-        self._set("feeder", renewed(self.feeder))
         self._note(resampling.resampling_note(before, self.slot_minutes))
 
     def _settle_length(self) -> None:

@@ -20,6 +20,7 @@ _NAMES = (
     "billing",
     "drivers",
     "vehicle_to_grid",
+    "trade_prices",
     "community",
     "shared_grid",
 )

@@ -27,6 +27,7 @@ WINDOW_ENDS, MONTH_ENDS = (
 )
 WINDOW_LENGTH = declare("window_length", Input(per="window"))  # in slots
 WINDOW_KWH = declare("window_kwh", State(per="peak with windows", scale=_window_scale_kwh))
+CHARGE_SHARE = declare("charge_share", State(per="peak"))  # of the charge's price, which the station pays
 MONTH = declare("month", State(per="month"))  # how many have ended in the episode
 
 
@@ -68,7 +69,8 @@ def settle(batch: Batch, live: range, records: Floats) -> None:
                     state[env, so_far] = 0.0 if inputs[row, at[WINDOW_ENDS] + k] else kwh
                 peak = at[PEAK_KW] + i * charges + k
                 if kw > state[env, peak]:
-                    cost += prices[env, k] * (kw - state[env, peak])
+                    share = state[env, at[CHARGE_SHARE] + i * charges + k]
+                    cost += share * prices[env, k] * (kw - state[env, peak])
                     state[env, peak] = kw
             records[env, at[PEAK_COST] + i] = cost
             records[env, REWARD] -= cost

@@ -223,7 +223,10 @@ def _turnover_kwh(batch: Batch, env: int, i: int, traded: float, imports: bool) 
 
 @borrowing
 def settle(batch: Batch, live: range, records: Floats) -> None:
-    """Bill each station for the grid, and for its trades at the mid-market price. Those sum to zero."""
+    """Bill each station for the grid, and for its trades at the mid-market price of one tariff.
+
+    `trade_prices` bills the trades again where they have another price. They sum to zero either way.
+    """
     state, inputs, cursor = batch.state, batch.inputs, batch.cursor
     at, per_hour = batch.at, 1 / batch.slot_hours
     for i in range(len(batch.params)):

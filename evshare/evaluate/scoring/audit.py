@@ -4,9 +4,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from evshare.arrays import Flags, Floats, Ints
+from evshare.arrays import Flags, Floats
 from evshare.data import Scenario
 from evshare.data.model.scenario import Window
 from evshare.envs import System
@@ -17,6 +16,7 @@ from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.scoring.audit_basis import SLACK, AuditBasis, scenario_behind
 from evshare.evaluate.scoring.device_audit import DeviceChecks
 from evshare.evaluate.scoring.grid_audit import excess_costs
+from evshare.evaluate.scoring.trade_audit import named_within_range, prices_by_rule, trades_of
 from evshare.tuples import Extended
 
 REAL_VIOLATIONS = ("grid_violations", "vehicle_violations", "cost_violations")
@@ -97,24 +97,19 @@ class _Checks:
         self.shed_kw = played.shed_ratio * flexible_kw
         self.served_kw = demand_kw - self.shed_kw
         self.curtailed_kw, self.lost_kw = played.or_zeros("curtailed_kw"), played.or_zeros("lost_load_kw")
-        buyers, sellers = map(self._summing, basis.link_ends)
+        buyers, sellers = map(basis.summing, basis.link_ends)
         self.from_peers_kw = played.flow_kw @ (buyers - sellers)
         self.own = DeviceChecks(basis, played)
         self.charging_kw = self.given_kw = np.zeros_like(played.grid_kw)
         if played.vehicle_kw is not None:
-            self.charging_kw = played.vehicle_kw @ self._summing(basis.charger_stations)
-            self.given_kw = np.maximum(-played.vehicle_kw, 0) @ self._summing(basis.charger_stations)
+            self.charging_kw = played.vehicle_kw @ basis.summing(basis.charger_stations)
+            self.given_kw = np.maximum(-played.vehicle_kw, 0) @ basis.summing(basis.charger_stations)
         # The size of the terms in a station's balance, which sets the size of its rounding errors.
         self.turnover_kw = (
             demand_kw + self.pv_kw + np.abs(played.battery_kw) + self.charging_kw + 2 * self.given_kw
         )
         self.turnover_kw += np.abs(played.flow_kw) @ (buyers + sellers) + self.own.turnover_kw
         self.slack_kw = SLACK * (1 / self.hours + self.turnover_kw)
-
-    def _summing(self, stations: Ints) -> sparse.csr_array:
-        """[member, station]: multiplying by it sums the members of each station."""
-        count = len(stations)
-        return sparse.csr_array((np.ones(count), (np.arange(count), stations)), (count, self.pv_kw.shape[1]))
 
     def battery(self) -> int:
         """E' = E + η_c c − g / η_d, with E, c and g within their bounds."""
@@ -170,24 +165,24 @@ class _Checks:
     def costs(self) -> int:
         """Station-slots with a cost that differs when it is worked out again."""
         basis, played, hours, scenario = self.basis, self.played, self.hours, self.basis.scenario
-        buy, sell = (price[:, None] for price in scenario.prices(basis.first, basis.stop))
-        fee, netted_kw = scenario.sharing.fee, self._netted_kw(buy - scenario.sharing.fee > sell)
+        (buy, sell), trades, slots = basis.prices, trades_of(basis, played), len(played.grid_kw)
+        # At a price of 1 and with no fee, a payment is the energy itself.
+        netted_kw = trades.payments(np.ones(len(trades.kwh)), 0, slots) / hours * scenario.nets_meters
         due = [  # in the order of the record
             np.where(played.grid_kw > 0, buy, sell) * (played.grid_kw - netted_kw) * hours,
-            ((buy - fee + sell) / 2 * (self.from_peers_kw + netted_kw) + fee * np.maximum(netted_kw, 0))
-            * hours,
+            trades.payments(prices_by_rule(basis, trades), scenario.sharing.fee, slots),
             basis.battery("wear_cost") * np.abs(played.battery_kw) * hours,
             basis.station("shed_cost") * self.shed_kw**2 * hours,
         ]
         if any(scenario.chargers):
             due.append(scenario.unmet_costs * played.or_zeros("unmet_kwh"))
-        if scenario.tariff.demand_charges:
+        if scenario.demand_charges:
             due.append(self._demand_charges())
         if np.isfinite(basis.station("import_limit_kw")).any():
             due.append(scenario.lost_load_costs * self.lost_kw * hours)
         if basis.vehicles("discharge_kw").any():
             due.append(basis.vehicles("wear_cost") * self.given_kw * hours)
-        good = np.ones(played.grid_kw.shape, bool)
+        good = np.ones(played.grid_kw.shape, bool) & named_within_range(basis, played)
         if excess := excess_costs(basis, played):  # it is priced, and so no violation in itself
             due.append(excess[0])
             good &= excess[1]
@@ -198,30 +193,17 @@ class _Checks:
             good &= np.abs(booked - cost) <= SLACK * (1 + np.abs(cost).max())
         return _failures(good)
 
-    def _netted_kw(self, pays: Flags) -> Floats:
-        """Each importer's and each exporter's part of min(Σ imports, Σ exports) in its community."""
-        kw, netted_kw = self.played.grid_kw, np.zeros_like(self.played.grid_kw)
-        if self.played.shared_kw is None or not self.basis.scenario.nets_meters:
-            return netted_kw
-        numbers = np.array(self.basis.scenario.sharing.communities or [0] * kw.shape[1])
-        for members in numbers == np.unique(numbers)[:, None]:
-            imports, exports = (
-                np.maximum(side * kw[:, members], 0).sum(axis=1, keepdims=True) for side in (1, -1)
-            )
-            own_side = np.maximum(np.where(kw[:, members] > 0, imports, exports), 1e-300)
-            netted_kw[:, members] = kw[:, members] * np.minimum(imports, exports) / own_side * pays
-        return netted_kw
-
     def _demand_charges(self) -> Floats:
         """per_kw_month × the months that a period pays for × what each slot adds to its peak."""
-        basis, cost = self.basis, np.zeros_like(self.pv_kw)
-        means_kw = basis.window_means_kw(self.played.grid_kw)
-        for charge, kw in zip(basis.scenario.tariff.demand_charges, means_kw, strict=True):
-            for start, stop in pairwise([*basis.period_starts.tolist(), len(kw)]):
-                rise_kw = np.diff(np.maximum.accumulate(kw[start:stop]), axis=0, prepend=0)
-                cost[start:stop] += (
-                    charge.per_kw_month * basis.billed_months(start, stop, charge.season) * rise_kw
-                )
+        basis, cost, tariffs = self.basis, np.zeros_like(self.pv_kw), self.basis.scenario.tariffs
+        for tariff in dict.fromkeys(tariffs):
+            own = [i for i, each in enumerate(tariffs) if each is tariff]
+            for charge in tariff.demand_charges:
+                kw = basis.window_means_kw(self.played.grid_kw[:, own], charge)
+                for start, stop in pairwise([*basis.period_starts.tolist(), len(kw)]):
+                    rise_kw = np.diff(np.maximum.accumulate(kw[start:stop]), axis=0, prepend=0)
+                    months = basis.billed_months(start, stop, charge.season)
+                    cost[start:stop, own] += charge.per_kw_month * months * rise_kw
         return cost
 
     def projected_slots(self, by_station: bool) -> int:
@@ -229,7 +211,7 @@ class _Checks:
         basis, played, hours, scenario = self.basis, self.played, self.hours, self.basis.scenario
         battery_kw, sum_kw = basis.battery("max_kwh") / hours, np.zeros((len(played.grid_kw), 1))
         limits_kw = [basis.station("import_limit_kw"), basis.station("export_limit_kw")]
-        if np.isfinite(limits_kw).any() or scenario.tariff.demand_charges:
+        if np.isfinite(limits_kw).any() or scenario.demand_charges:
             sums_kw = self.turnover_kw + battery_kw + np.abs(self.charging_kw) * SCALE_HOURS / hours
             sum_kw = sums_kw.max(axis=1, keepdims=True)  # a cut at one end of a link reaches the other
         triples = [

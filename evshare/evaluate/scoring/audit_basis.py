@@ -5,7 +5,7 @@ making them cannot hide from the audit.
 """
 
 from calendar import monthrange
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cached_property
@@ -13,9 +13,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from evshare.arrays import Floats, Ints
-from evshare.data import Battery, Link, Scenario, Station, Stays, Tariff
+from evshare.data import Battery, DemandCharge, Link, Scenario, Station, Stays, Tariff
+from evshare.data.model.local_time import ROUNDING_S
 from evshare.data.model.scenario import Window
 from evshare.envs import System
 from evshare.envs.devices import battery, connection, demand
@@ -45,6 +47,17 @@ class AuditBasis:
     def vehicles(self, key: str) -> Floats:
         given = [each.vehicles and getattr(each.vehicles, key) for each in self.scenario.stations]
         return _values(given, float(key == "round_trip"))
+
+    @cached_property
+    def prices(self) -> Floats:
+        """[(buy, sell), slot, station]"""
+        prices = np.reshape(self.scenario.prices(self.first, self.stop), (2, self.stop - self.first, -1))
+        return np.broadcast_to(prices, (2, self.stop - self.first, len(self.scenario.stations)))
+
+    def summing(self, stations: Ints) -> sparse.csr_array:
+        """[member, station]: multiplying by it sums the members of each station."""
+        count, shape = len(stations), (len(stations), len(self.scenario.stations))
+        return sparse.csr_array((np.ones(count), (np.arange(count), stations)), shape)
 
     @property
     def charger_kw(self) -> Floats:
@@ -99,15 +112,14 @@ class AuditBasis:
 
         return max((on_the_clock(self.first + stop) - on_the_clock(self.first + start)) / timedelta(1), 0.0)
 
-    def window_means_kw(self, grid_kw: Floats) -> Iterator[Floats]:
-        """For each demand charge: the import so far in each slot's window, over the whole window's length."""
-        counted = self.scenario.peak_slots(self.first, self.stop).T
-        for charge, counts in zip(self.scenario.tariff.demand_charges, counted, strict=True):
-            kw = np.maximum(grid_kw, 0) * counts[:, None]
-            if (size := charge.window_slots(self.scenario.slot_minutes) or 1) > 1:
-                window, slots = self._windows(size)
-                kw = pd.DataFrame(kw).groupby(window).cumsum(skipna=False).to_numpy() / slots[:, None]
-            yield kw
+    def window_means_kw(self, grid_kw: Floats, charge: DemandCharge) -> Floats:
+        """The import so far in each slot's window, over the whole window's length."""
+        counts = charge.matches(self.scenario._local_seconds(self.first, self.stop) + ROUNDING_S)
+        kw = np.maximum(grid_kw, 0) * counts[:, None]
+        if (size := charge.window_slots(self.scenario.slot_minutes) or 1) > 1:
+            window, slots = self._windows(size)
+            kw = pd.DataFrame(kw).groupby(window).cumsum(skipna=False).to_numpy() / slots[:, None]
+        return kw
 
     def _windows(self, size: int) -> tuple[Ints, Ints]:
         """For each slot, a number for its window, and the slots that the window's mean is over."""
@@ -142,14 +154,14 @@ class AuditBasis:
         """PV, demand, and the part of the demand that may be shed."""
         pv_kw, demand_kw, flexible_kw = np.empty((3, len(self.scenario.stations), self.stop - self.first))
         for i, each in enumerate(self.scenario.stations):
-            pv_kw[i], demand_kw[i] = self._cut(each.pv_kw), self._cut(each.demand_kw)
+            pv_kw[i], demand_kw[i] = self.cut(each.pv_kw), self.cut(each.demand_kw)
             if each.min_demand_kw is None:
                 flexible_kw[i] = each.flexible_share * demand_kw[i]
             else:
-                flexible_kw[i] = demand_kw[i] - self._cut(each.min_demand_kw)
+                flexible_kw[i] = demand_kw[i] - self.cut(each.min_demand_kw)
         return pv_kw.T, demand_kw.T, flexible_kw.T
 
-    def _cut(self, series: Any) -> Any:
+    def cut(self, series: Any) -> Any:
         return series[self.first : self.stop] if np.ndim(series) else series
 
 

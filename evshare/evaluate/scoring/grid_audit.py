@@ -55,7 +55,7 @@ def _both_ways(weights: Floats, in_kw: Floats, out_kw: Floats) -> tuple[Floats, 
 def _price(scenario: Scenario, given: float | None) -> float:
     if given is not None:
         return given
-    return remarks.EXCESS_FACTOR * remarks.usual_price(scenario.prices(0, scenario.slots)[0])[0]
+    return remarks.EXCESS_FACTOR * remarks.usual_price(scenario.common_buy)[0]
 
 
 def _limits(basis: AuditBasis) -> Iterator[_Bound]:

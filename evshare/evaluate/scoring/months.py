@@ -14,6 +14,7 @@ from evshare.envs import System
 from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.scoring.audit_basis import AuditBasis
 from evshare.evaluate.scoring.quantities import BILLED
+from evshare.evaluate.scoring.trade_audit import prices_by_rule, trades_of
 
 Months = dict[str, Floats]  # by column, [month, station]
 
@@ -21,15 +22,18 @@ Months = dict[str, Floats]  # by column, [month, station]
 def carbon_costs(scenario: Scenario, system: System, episode: int, played: Trajectory) -> Floats:
     """[slot, station]: the part of the grid and sharing costs that is the carbon price, which nobody is paid.
 
-    carbon_price × carbon × (energy billed by the grid + energy from peers / 2), as peers settle at mid-market.
+    carbon_price × carbon × (energy billed by the grid), plus what it adds to the price of the energy from peers.
     """
     first = episode * scenario.episode_slots
     carbon = scenario.carbon(first, first + scenario.episode_slots)
     if carbon is None:
         return np.zeros_like(played.grid_kw)
     from_grid_kw = np.maximum(played.grid_kw - played.or_zeros("shared_kw"), 0)
-    priced_kwh = (from_grid_kw + played.from_peers_kw(system.network) / 2) * scenario.slot_hours
-    return scenario.tariff.carbon_price * carbon[:, None] * priced_kwh
+    basis = AuditBasis(scenario, first, first + len(carbon), scenario.links[: system.links])
+    per_kwh, trades = scenario.tariff.carbon_price * carbon, trades_of(basis, played)
+    without = trades._replace(bid=trades.bid - per_kwh[trades.slot])
+    added = prices_by_rule(basis, trades) - prices_by_rule(basis, without)
+    return per_kwh[:, None] * from_grid_kw * scenario.slot_hours + trades.payments(added, 0, len(carbon))
 
 
 def _basis(scenario: Scenario, episode: int) -> AuditBasis:
@@ -50,7 +54,8 @@ def months_of(scenario: Scenario, system: System, episode: int, played: Trajecto
         sums["excess_kwh"] = played.excess_kwh
     sums |= {f"{name}_kwh": played.or_zeros(f"{name}_kw") * hours for name in system.own_loads}
     peaks = {"peak_kw": np.maximum(played.grid_kw, 0)}
-    peaks |= {f"billed_peak_{k + 1}_kw": kw for k, kw in enumerate(basis.window_means_kw(played.grid_kw))}
+    for k, (charge, shares) in enumerate(zip(scenario.demand_charges, scenario.charge_shares.T, strict=True)):
+        peaks[f"billed_peak_{k + 1}_kw"] = basis.window_means_kw(played.grid_kw, charge) * (shares > 0)
     costs = dict(zip(system.components, played.station_costs.swapaxes(0, 1), strict=True))
     carbon = carbon_costs(scenario, system, episode, played)
     costs |= {"carbon_cost": carbon} if scenario.tariff.carbon_price else {}

@@ -37,7 +37,7 @@ class Totals(NamedTuple):
 
     slot_cost: Floats
     station_costs: Floats  # [component, station]
-    stored_credit: Floats  # per station: the energy gained, at the episode's median buy price
+    stored_credit: Floats  # per station: the energy gained, at the median of its buy price in the episode
     mean_shed_ratio: Floats
     link_kwh: Floats  # [2, link]: carried to the link's first station, and to its second
 
@@ -176,7 +176,7 @@ def _score(job: Job, outcome: Played) -> Run:
     totals = Totals(
         slot_cost=played.station_costs.sum(axis=(1, 2)),
         station_costs=played.station_costs.sum(axis=0),
-        stored_credit=np.median(window.buy) * (played.stored_kwh[-1] - system.params[:, INITIAL_KWH]),
+        stored_credit=np.median(window.buy, axis=0) * (played.stored_kwh[-1] - system.params[:, INITIAL_KWH]),
         mean_shed_ratio=played.shed_ratio.mean(axis=0),
         link_kwh=link_kwh,
     )

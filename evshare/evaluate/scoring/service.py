@@ -18,7 +18,7 @@ def full_service_cost(scenario: Scenario) -> float:
     episode_months = scenario.episode_slots / scenario.slots_per_day / MONTH_DAYS
     if scenario.tariff.billing == "month":
         episode_months = min(episode_months, 1)
-    per_kw = episode_months * sum(charge.per_kw_month for charge in scenario.tariff.demand_charges)
+    per_kw = episode_months * sum(charge.per_kw_month for charge in scenario.demand_charges)
     dearest = scenario.prices(0, scenario.slots)[0].max() + scenario.grid.rows.surcharges(IMPORT).max()
     twice = 2 * max(dearest + per_kw / scenario.slot_hours, MIN_SPREAD)
     digit = 10.0 ** math.floor(math.log10(twice))
