@@ -46,6 +46,7 @@ CATALOG = {
     "lyapunov-admm": Entry("evshare.policies.lyapunov:LyapunovPolicy", admm=True),
     "adaptive": Entry("evshare.policies.adaptive.sites:make_adaptive"),
     "adaptive-admm": Entry("evshare.policies.adaptive.sites:make_adaptive", admm=True),
+    "selfish": Entry("evshare.interests.team:make_selfish"),
     "learned": Entry(LEARNED),
     "ppo": Entry(LEARNED, preset={"path": SHIPPED_PPO}),
     "ppo-station": Entry(LEARNED, preset={"path": SHIPPED_STATION}),

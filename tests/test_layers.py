@@ -28,6 +28,7 @@ LAYERS = (
     "controls",
     "agents",
     "catalog",
+    "interests",
     "evaluate",
     "train",
     "cli",

@@ -1,7 +1,8 @@
-"""The PettingZoo parallel environment."""
+"""The PettingZoo parallel environment. `station_env`, for one station among others, is found here too."""
 
 import copy
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any, Self
 
 import numpy as np
@@ -11,9 +12,8 @@ from gymnasium.spaces import Box
 from evshare.arrays import Floats
 from evshare.data import ScenarioLike
 from evshare.envs.env import EVShareEnv
-from evshare.envs.network import LINK, SIGN
 from evshare.envs.starts import Split
-from evshare.envs.station_views import ByStation, StationViews, Views
+from evshare.envs.station_views import ByStation, StationInfos, StationViews, Views
 from evshare.errors import import_extra
 
 ParallelEnv: Any = import_extra("pettingzoo", "multiagent").ParallelEnv
@@ -45,8 +45,8 @@ class EVShareParallelEnv(ParallelEnv):
 
     | A station's | Holds |
     |---|---|
-    | observation | the 7 shared entries, its own 6, its vehicles and peaks, the charges' flags, and any forecasts |
-    | action | battery, shedding, with sharing="links" an offer to each of `neighbours[name]`, charging, curtailing |
+    | observation | the 7 shared entries, its own 6, its vehicles, peaks and prices, the charges' flags, forecasts |
+    | action | battery, shedding, an offer on each link to `neighbours[name]`, charging, curtailing, a price |
     | reward | minus the station's own bill, with its share of any excess |
     | info | its part of each array; `costs` by component; `import_kw` from each neighbour |
 
@@ -93,13 +93,9 @@ class EVShareParallelEnv(ParallelEnv):
         self.agents: list[str] = []
         codec = self.env.codec
         views = StationViews(codec)
-        self.neighbours, self._arcs = views.neighbours, views.arcs
+        self.neighbours = views.neighbours
         self._play(self.env, views, 1.0)
-        self._recorded = [
-            field for field in self.env.simulator.record.fields if field.per not in ("link", "limit")
-        ]
-        grid = self.env.system.grid
-        self._is_covered = grid.by_limit(abs(grid.weights.T)) > 0 if grid.rows else None  # [station, limit]
+        self._infos = StationInfos(self.env)
 
     def _play(self, joint: Any, views: Views, reward_scale: float) -> None:
         self.joint, self._views, self._reward_scale = joint, views, reward_scale
@@ -160,19 +156,7 @@ class EVShareParallelEnv(ParallelEnv):
         )
 
     def _own_info(self, i: int, info: dict[str, Any]) -> dict[str, Any]:
-        own, arcs = {}, self._arcs[self.possible_agents[i]]
-        for field in self._recorded:
-            values = info[field.name]
-            is_single = field.per.startswith("station")
-            own[field.name] = values[i] if is_single else values[self.env.codec.groups[field.per] == i]
-        own |= {
-            "cost": own["shed_ratio"],
-            "episode_index": info["episode_index"],
-            "costs": info["station_costs"][:, i].copy(),
-            "import_kw": arcs[:, SIGN] * info["flow_kw"][arcs[:, LINK]],
-        }
-        if self._is_covered is not None:
-            own["limit_excess_kwh"] = info["limit_excess_kwh"] * self._is_covered[i]
+        own = self._infos.of(i, info)
         zeros = {key: counts[i] for key, counts in self._zeros.items() if counts[i]}
         return _StackableInfo(own, zeros) if zeros else own
 
@@ -187,3 +171,9 @@ class EVShareParallelEnv(ParallelEnv):
 
 
 parallel_env = EVShareParallelEnv
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("station_env", "StationEnv"):  # they need the policies, which lie in the layers above
+        return getattr(import_module("evshare.interests.station_env"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

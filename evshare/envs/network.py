@@ -45,6 +45,9 @@ class Network(NamedTuple):
         """The most that each station's links carry in a slot."""
         return np.bincount(self.ends.ravel(), np.repeat(self.limit_kwh, 2), self.stations).astype(float)
 
+    def arcs_of(self, i: int) -> Ints:
+        return self.arcs[self.starts[i] : self.starts[i + 1]]
+
     def imports(self, flow: Floats) -> Floats:
         """What each station takes from its peers, for flows given as [slot, link]."""
         return _imports(self.ends, self.stations, np.ascontiguousarray(flow, float))

@@ -1,4 +1,4 @@
-"""Each station's part of the observation and of the action, for one agent per station."""
+"""Each station's part of the observation, the action and the info, for one agent per station."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,7 +7,9 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from evshare.arrays import Floats, Ints
+from evshare.compiling import compiled
 from evshare.envs.codec import Codec
+from evshare.envs.env import EVShareEnv
 from evshare.envs.network import LINK, MIRROR, PEER, SIGN
 from evshare.envs.routing import repaired
 from evshare.errors import EvshareError
@@ -20,12 +22,15 @@ class Views:
 
     def __init__(self, stations: Sequence[str], observed: Any, owners: Ints, labels: Sequence[str]) -> None:
         self.state_space = whole = observed.observation_space()
-        self._seen = {name: np.flatnonzero(observed.seen_by(i)) for i, name in enumerate(stations)}
-        self.observation_spaces = {name: Box(whole.low[k], whole.high[k]) for name, k in self._seen.items()}
+        self.seen = {name: np.flatnonzero(observed.seen_by(i)) for i, name in enumerate(stations)}
+        self.observation_spaces = {name: Box(whole.low[k], whole.high[k]) for name, k in self.seen.items()}
         self.observation_names = {
-            name: [observed.observation_names[k] for k in seen] for name, seen in self._seen.items()
+            name: [observed.observation_names[k] for k in seen] for name, seen in self.seen.items()
         }
-        self._order = np.argsort(owners, kind="stable")
+        self.size, self.places = (
+            len(owners),
+            {name: np.flatnonzero(owners == i) for i, name in enumerate(stations)},
+        )
         self.action_names: dict[str, list[str]] = {name: [] for name in stations}
         for owner, label in zip(owners, labels, strict=True):
             self.action_names[stations[owner]].append(label)
@@ -33,19 +38,31 @@ class Views:
             name: Box(-1.0, 1.0, (len(own),), np.float32) for name, own in self.action_names.items()
         }
 
-    def joint_action(self, actions: ByStation) -> Floats:
-        for name, space in self.action_spaces.items():
-            if np.shape(actions.get(name, ())) != space.shape or not np.isfinite(actions[name]).all():
-                raise EvshareError(
-                    f"Station {name!r} needs a finite action of shape {space.shape}, and got one of shape "
-                    f"{np.shape(actions.get(name, ()))}. To score a padded policy, use MultiAgent(policy, padded=True)."
-                )
-        entries = np.empty(len(self._order))
-        entries[self._order] = np.concatenate([actions[name] for name in self.action_spaces])
+    def checked(self, name: str, action: Any) -> Any:
+        shape = self.places[name].shape
+        if np.shape(action) != shape or not np.isfinite(action).all():
+            raise EvshareError(
+                f"Station {name!r} needs a finite action of shape {shape}, and got one of shape "
+                f"{np.shape(action)}. To score a padded policy, use MultiAgent(policy, padded=True)."
+            )
+        return action
+
+    def entries(self, actions: ByStation) -> Floats:
+        """Some stations' actions in their places, with zeros for the others."""
+        entries = np.zeros(self.size)
+        for name, action in actions.items():
+            entries[self.places[name]] = self.checked(name, action)
         return entries
 
+    def matched(self, entries: Floats) -> Floats:
+        """The joint action that they come to."""
+        return entries
+
+    def joint_action(self, actions: ByStation) -> Floats:
+        return self.matched(self.entries({name: actions.get(name, ()) for name in self.places}))
+
     def observations(self, whole: Floats) -> ByStation:
-        return {name: whole[seen] for name, seen in self._seen.items()}
+        return {name: whole[seen] for name, seen in self.seen.items()}
 
 
 class StationViews(Views):
@@ -62,13 +79,48 @@ class StationViews(Views):
         owners = np.concatenate([owners[: flows.start], network.owners[:arcs], owners[flows.stop :]])
         labels = list(codec.action_names)
         offers = [f"{name}/flow from {peer}" for name in names for peer in self.neighbours[name]]
-        labels[flows] = offers[:arcs]
+        self.offers, labels[flows] = slice(flows.start, flows.start + arcs), offers[:arcs]
         super().__init__(names, codec, owners, labels)
 
-    def joint_action(self, actions: ByStation) -> Floats:
-        codec = self._codec
-        first, flows = codec.action.slices["flow"].start, np.zeros(codec.flows)
-        before, offers, after = np.split(super().joint_action(actions), [first, first + 2 * codec.flows])
-        for offer, arc in zip(offers, codec.system.network.arcs, strict=False):
-            flows[arc[LINK]] = arc[SIGN] * repaired(offer, offers[arc[MIRROR]])
-        return np.concatenate([before, flows, after])
+    def matched(self, entries: Floats) -> Floats:
+        if not self._codec.flows:
+            return entries
+        flows = _flows(self._codec.system.network.arcs, entries[self.offers].astype(float))
+        return np.concatenate([entries[: self.offers.start], flows, entries[self.offers.stop :]])
+
+
+@compiled
+def _flows(arcs: Ints, offers: Floats) -> Floats:
+    flows = np.empty(len(arcs) // 2)
+    for arc in range(len(arcs)):
+        flows[arcs[arc, LINK]] = arcs[arc, SIGN] * repaired(offers[arc], offers[arcs[arc, MIRROR]])
+    return flows
+
+
+class StationInfos:
+    """Cuts a station's own `info` out of the environment's."""
+
+    def __init__(self, env: EVShareEnv) -> None:
+        system, groups, grid = env.system, env.codec.groups, env.system.grid
+        recorded = [field for field in env.simulator.record.fields if field.per not in ("link", "limit")]
+
+        def place(per: str, i: int) -> int | slice:
+            return (
+                i if per.startswith("station") else slice(*np.searchsorted(groups[per], [i, i + 1]).tolist())
+            )
+
+        self._places = [
+            [(field.name, place(field.per, i)) for field in recorded] for i in range(system.stations)
+        ]
+        arcs = np.split(system.network.arcs, system.network.starts[1:-1])
+        self._links = [(own[:, LINK].copy(), own[:, SIGN].astype(float)) for own in arcs]
+        self._is_covered = grid.by_limit(abs(grid.weights.T)) > 0 if grid.rows else None  # [station, limit]
+
+    def of(self, i: int, info: dict[str, Any]) -> dict[str, Any]:
+        own, (links, signs) = {key: info[key][place] for key, place in self._places[i]}, self._links[i]
+        own["cost"], own["episode_index"] = own["shed_ratio"], info["episode_index"]
+        own["costs"] = info["station_costs"][:, i].copy()
+        own["import_kw"] = signs * info["flow_kw"][links] if len(links) else np.empty(0)
+        if self._is_covered is not None:
+            own["limit_excess_kwh"] = info["limit_excess_kwh"] * self._is_covered[i]
+        return own

@@ -143,6 +143,11 @@ class System:
         """What each charger gives in a slot."""
         return frozen(self.params[self.charger_stations, RATE_KWH])
 
+    @cached_property
+    def gives_kwh(self) -> Floats:
+        """What each charger's vehicle can give in a slot."""
+        return frozen(self.params[self.charger_stations, GIVE_KWH])
+
     def rates_kwh(self, max_kw: Floats | None) -> Floats:
         """The most that each charger's vehicle takes in a slot, given the `max_kw` that is observed."""
         return (

@@ -47,6 +47,7 @@ class Case(NamedTuple):
     # Of users' own devices: each state as [station], and each input as [slot, station] from the plan's first.
     devices: Mapping[str, Floats] = {}
     rooms: Rooms | None = None  # of a shared grid
+    passed_kwh: Floats | float = 0.0  # [step, 1]: what trades that the system does not know may move
 
     @property
     def opening_worth(self) -> float:

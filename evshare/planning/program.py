@@ -197,17 +197,14 @@ def _frame(system: System, case: Case) -> Frame:
     )
     unit_price = case.unit_price or float(np.mean(window.buy - window.sell))
     model = Model(float(most_kwh.mean()) / 10 or 1.0, unit_price, case.chances, case.is_fresh)
-    balance = model.rows(at, window.demand_kwh - window.pv_kwh)
-    return Frame(
-        system,
-        case,
-        model,
-        _terms(system, case),
-        at,
-        balance,
-        2 * most_kwh.sum(axis=1, keepdims=True),
-        most_kwh,
-    )
+    balance, terms = model.rows(at, window.demand_kwh - window.pv_kwh), _terms(system, case)
+    reach_kwh = 2 * most_kwh.sum(axis=1, keepdims=True) + case.passed_kwh
+    if (
+        system.has_own_tariffs
+    ):  # one station's imports may pay as another's exports, as far as the links carry them
+        pays = np.atleast_2d(terms.sell.max(axis=-1) > terms.buy.min(axis=-1)).any(axis=0)
+        reach_kwh += pays[:, None] * slots * system.network.capacity_kwh.max()
+    return Frame(system, case, model, terms, at, balance, reach_kwh, most_kwh)
 
 
 def _terms(system: System, case: Case) -> Terms:

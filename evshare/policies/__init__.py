@@ -23,7 +23,7 @@ __all__ = [
 
 # Released here, and defined in the layers above.
 _ABOVE = dict.fromkeys(("BidWrapper", "CeilingWrapper", "DirectWrapper"), "evshare.controls.wrappers")
-_ABOVE["MultiAgent"] = "evshare.agents.team"
+_ABOVE["MultiAgent"] = "evshare.interests.team"
 
 
 def __getattr__(name: str) -> Any:

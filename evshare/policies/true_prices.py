@@ -8,7 +8,6 @@ from evshare.envs import System
 from evshare.envs.action_codec import spread
 from evshare.envs.devices.battery import battery_room_kwh
 from evshare.envs.devices.connection import CURTAILS
-from evshare.envs.devices.vehicles import GIVE_KWH
 from evshare.envs.fields import per_slot
 from evshare.envs.own_devices import settle_devices
 from evshare.envs.quantities import Decision, Reading
@@ -31,11 +30,7 @@ def positions_kwh(system: System, reading: Reading, decision: Decision) -> Float
     kwh += asked("curtail_ratio").clip(0, 1) * params[:, CURTAILS] * reading.pv_kwh
     if system.chargers:
         most = np.minimum(reading.need_kwh, system.rates_kwh(reading.max_kw))
-        least = (
-            -np.minimum(reading.lendable_kwh, params[system.charger_stations, GIVE_KWH])
-            if system.lends
-            else 0
-        )
+        least = -np.minimum(reading.lendable_kwh, system.gives_kwh) if system.lends else 0
         kwh += system.station_sums(asked("vehicle_kwh", system.chargers).clip(least, most))
     return kwh
 

@@ -10,7 +10,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 from evshare import Feeder, Limit, Station
-from evshare.agents.team import MultiAgent
+from evshare.interests.team import MultiAgent
 from evshare.controls import CeilingWrapper
 from evshare.envs import EVShareEnv
 from evshare.envs.render import Frame, canvas_of

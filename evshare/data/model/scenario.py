@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import InitVar, dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, fields, replace
 from datetime import datetime
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -312,6 +312,19 @@ class Scenario(Pricing):
             for link in self.links
         ]
         return replace(self, links=links)
+
+    def alone(self, i: int, limits: Sequence[Limit] = (), peers_kw: float | None = None) -> "Scenario":
+        """Station i by itself, under `limits`. With `peers_kw`, a link joins it to a station that takes any trade.
+
+        It holds nothing that was not checked and noted already, so it skips both.
+        """
+        station, part = replace(self.stations[i], tariff=None), object.__new__(Scenario)
+        peers = () if peers_kw is None else (Station(f"peers of {station.name}"),)
+        vars(part).update({key: vars(self)[key] for key in (*(each.name for each in fields(self)), "_cut")})
+        vars(part).update(stations=(station, *peers), tariff=self.tariffs[i], sharing=Sharing(), feeder=None)
+        links = tuple(Link(station.name, each.name, peers_kw or 0) for each in peers)
+        vars(part).update(links=links, limits=tuple(limits), _parked=[self._parked[i], *[None] * len(peers)])
+        return part
 
     def whole(self) -> "Scenario":
         """The entire span as one episode, billed by the month."""

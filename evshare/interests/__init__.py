@@ -1,0 +1,1 @@
+"""Stations that each play for their own bill: in a team, around a learner, and in hindsight."""
