@@ -28,8 +28,8 @@ from evshare.cli import flags
 @flags.unmet_cost
 @click.option(
     "--bills",
-    metavar="nash|shapley",
-    help="Set each station's bill against its cost alone, and divide the gain. It reruns each policy.",
+    metavar="nash|shapley|core",
+    help="Divide the gain from sharing, and find who would pay less by leaving. It reruns each policy.",
 )
 @click.option(
     "--bills-for", metavar="a,b", help="Bills for these policies only; alone, it implies --bills nash."

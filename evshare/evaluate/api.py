@@ -37,6 +37,7 @@ from evshare.evaluate.savings import add_savings
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.run import Failure, Run
 from evshare.evaluate.scoring.service import shortfalls
+from evshare.evaluate.scoring.stability import stability_notes
 from evshare.tracebacks import kept_traceback, policy_error
 
 
@@ -100,7 +101,8 @@ def compare(
         stations: The size of a built-in scenario.
         seeds: Each episode is played once with each.
         sharing: As in `gym.make`.
-        bills: "nash" or "shapley", to divide the gain from sharing. It reruns each policy with links closed.
+        bills: "nash", "shapley" or "core", to divide the gain from sharing; each adds a rule to the one before. It
+            reruns each policy with links closed, and fills the result's `bills`, `group_costs` and `stability`.
         shapley_samples: The orders of joining to sample, beyond eight stations.
         jobs: How many local processes to use.
         scheduler: The address of a Dask cluster to run on.
@@ -227,17 +229,22 @@ def add_uncontrolled(result: Comparison) -> None:
 
 
 def _add_bills(result: Comparison, labelled: dict[str, Any], billing: Billing, runner: Runner) -> None:
-    tables = {}
+    tables, group_costs = {}, {}
     for label in (label for label in result.policies if label in labelled):
         try:
-            tables[label] = billing.bills(result, label, labelled[label], runner)
+            tables[label], group_costs[label] = billing.tables(result, label, labelled[label], runner)
         except EvshareError as error:
             result.failures[label] = str(error)
             if traceback := kept_traceback(error):
                 result.tracebacks[label] = traceback
     if tables:
         result.bills = pd.concat(tables, names=["policy"])
+        result.group_costs = pd.concat(group_costs, names=["policy"])
         result.billing = {"bills": billing.rule, "shapley_samples": billing.samples}
+        if (stability := result.stability) is not None:
+            result.notes += stability_notes(
+                stability, result.bills, result.scenario.currency, result.nil_cost
+            )
         result.notes += [SHARED_LIMITS] * bool(result.system.grid.rows)
         if set(result.policies) - set(labelled):
             result.billing["bills_for"] = ",".join(result.specs.get(label, label) for label in tables)

@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evshare.arrays import Floats
+from evshare.arrays import Floats, Ints
 from evshare.errors import check_choice, check_whole
 from evshare.evaluate.dispatch import Runner
 from evshare.evaluate.playing.job import Groups
 from evshare.evaluate.scoring import settlement
 from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.least_core import least_core
 from evshare.evaluate.scoring.run import Failure
 from evshare.evaluate.scoring.settlement import Coalition
+from evshare.evaluate.scoring.stability import group_table
 from evshare.tracebacks import policy_error
 
-RULES = ("nash", "shapley")
+RULES = ("nash", "shapley", "core")
 MOST_EXACT_STATIONS = 8  # 128 reruns, as many as sampling takes for nine
 SAMPLES = 16
 SHARED_LIMITS = (
@@ -27,7 +29,7 @@ SHARED_LIMITS = (
 
 @dataclass(frozen=True)
 class Billing:
-    """The rule "nash" gives bills alone, at mid-market and by Nash bargaining; "shapley" adds a fourth."""
+    """The rule "nash" gives bills alone, as settled and by Nash bargaining. "shapley" and "core" each add one more."""
 
     rule: str
     samples: int = SAMPLES  # orders of joining, each also taken in reverse
@@ -36,33 +38,47 @@ class Billing:
         check_choice("rule for bills", self.rule, RULES)
         check_whole("shapley_samples", self.samples, 2, 10_000)
 
-    def bills(self, result: Comparison, label: str, policy: Any, runner: Runner) -> pd.DataFrame:
-        """One row per station, for the policy that `result` knows as `label`."""
-        count = len(result.scenario.stations)
+    def tables(
+        self, result: Comparison, label: str, policy: Any, runner: Runner
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Each station's bills and each group's cost, for the policy that `result` knows as `label`."""
+        names, count = result.scenario.names, len(result.scenario.stations)
         orders = settlement.random_orders(count, self.samples)
-        if self.rule == "nash":
-            coalitions = []
-        elif count <= MOST_EXACT_STATIONS:
-            coalitions = list(settlement.all_coalitions(count))
-        else:
-            coalitions = [each for order in orders[:, 0] for each in settlement.growing_coalitions(order)]
         everybody, apart = (0,) * count, tuple(range(count))
-        reruns = {apart, *(_division(members, count) for members in coalitions)} - {everybody}
-        costs = _station_costs(result, label, policy, sorted(reruns), runner)
+        divisions = {frozenset({i}): apart for i in range(count)} | {frozenset(range(count)): everybody}
+        divisions |= {each: _division(each, count) for each in self._coalitions(orders) if len(each) > 1}
+        costs = _station_costs(result, label, policy, sorted({*divisions.values()} - {everybody}), runner)
         costs[everybody] = result.total(label, "station_costs").sum(axis=0)
+        group_costs = {
+            members: float(costs[divisions[members]][list(members)].sum())
+            for members in sorted(divisions, key=lambda members: (len(members), sorted(members)))
+        }
 
         def cost_of(members: Coalition) -> float:
-            return float(
-                costs[apart if len(members) == 1 else _division(members, count)][list(members)].sum()
-            )
+            return group_costs[members] if members else 0.0
 
         columns = {"alone": costs[apart], "mid_market": costs[everybody]}
         columns["nash"] = settlement.nash_bills(costs[apart], costs[everybody].sum())
-        if self.rule == "shapley" and count <= MOST_EXACT_STATIONS:
+        if self.rule != "nash" and count <= MOST_EXACT_STATIONS:
             columns["shapley"] = settlement.exact_shapley(count, cost_of)
-        elif self.rule == "shapley":
+        elif self.rule != "nash":
             columns["shapley"], columns["shapley_error"] = settlement.sampled_shapley(orders, cost_of)
-        return pd.DataFrame(columns, pd.Index(result.scenario.names, name="station"))
+        if self.rule == "core":
+            columns["least_core"] = least_core(count, group_costs)
+        named = (([names[i] for i in sorted(members)], cost) for members, cost in group_costs.items())
+        return pd.DataFrame(columns, pd.Index(names, name="station")), group_table(named)
+
+    def _coalitions(self, orders: Ints) -> list[Coalition]:
+        """Those to price, besides single stations. The reverse of an order has the complements of its coalitions."""
+        count = orders.shape[-1]
+        if self.rule == "nash":
+            return []
+        if count <= MOST_EXACT_STATIONS:
+            return list(settlement.all_coalitions(count))
+        sampled = [each for pair in orders for order in pair for each in settlement.growing_coalitions(order)]
+        # These keep the least core from billing a station less than it adds to the others' cost, for N more reruns.
+        all_but_one = [frozenset(range(count)) - {i} for i in range(count)]
+        return sampled + all_but_one * (self.rule == "core")
 
 
 def _division(members: Coalition, count: int) -> Groups:

@@ -27,4 +27,4 @@ def test_a_station_of_another_community_adds_nothing_to_any_group(communities, g
     assert result.bills[["alone", "mid_market", "nash", "shapley"]].to_numpy() == pytest.approx(
         expected, abs=1e-5
     )
-    assert printed_tables(str(result))[-1][1] == Said("script|{:.2f}|0|0|0", gain)  # none is worse off
+    assert printed_tables(str(result))[-3][1] == Said("script|{:.2f}|0|0|0", gain)  # none is worse off

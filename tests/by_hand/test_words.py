@@ -11,6 +11,7 @@ from tests.by_hand.community import (
     EPISODES,
     NAMES,
     PAPERS,
+    ROOF_CAFE,
     SELL,
     fair_bills,
     mean_adjusted,
@@ -70,6 +71,18 @@ GAIN = [
     "policy|gain|worse off: mid market|worse off: nash|worse off: shapley",
     Said("script|{:.2f}|0|0|0", ALL_THREE),
 ]
+# Under each rule, the roof and the cafe are the closest to leaving.
+PAIR = {rule: each[1:].sum() for rule, each in fair_bills().items()}
+OWN = PAIR.pop("alone") - ROOF_CAFE
+LEAVING = ["policy|rule|group|billed|on its own|gain by leaving|groups checked"] + [
+    Said(
+        f"script|{rule.replace('_', ' ')}|roof + cafe|{{:.2f}}|{{:.2f}}|{{:.2f}}|6 of 6",
+        billed,
+        OWN,
+        billed - OWN,
+    )
+    for rule, billed in PAIR.items()
+]
 
 
 def with_figures(sentences):
@@ -77,7 +90,7 @@ def with_figures(sentences):
 
 
 def test_the_terminals_text(saved):
-    opening, stations, energy, audit, legend, *others = printed_tables(str(saved[0]))
+    opening, stations, energy, audit, legend, *others, _ = printed_tables(str(saved[0]))
     assert opening[0] == HEADING
     assert [stations, energy, without(audit, "seconds"), *others] == [
         BY_STATION,
@@ -86,6 +99,7 @@ def test_the_terminals_text(saved):
         MONTHS,
         FAIR,
         GAIN,
+        LEAVING,
     ]
     assert with_figures(legend) == [SHORTFALL, f"Energy that vehicles lack is priced at unmet_cost. {ADVICE}"]
 
@@ -119,11 +133,16 @@ def test_the_reports_sentences(saved):
             ALL_THREE,
         ),
         Said("Under script, 78 kWh are netted between their meters, for {:.2f} EUR in fees.", 78 * 0.04),
+        "At 0 or less, no checked group has a reason to.",
         "It pays to leave vehicles short at depot: unmet_cost, 0.1, is below the buy price in 7 of 8 slots.",
         "To prevent that, raise it above 0.6.",
         Said("The edges of the episodes cut 2 stays, with {:.1%} of the energy.", 12 / 78),  # one in each
         SHORTFALL,
         ADVICE,
+        Said(
+            "script: a group of stations would pay less on its own: roof + cafe by {:.2f} EUR under nash.",
+            PAIR["nash"] - OWN,
+        ),
     ]
 
 
@@ -145,7 +164,7 @@ def test_the_reports_tables(saved):
     together = [amounts(policy, [each.sum() for each in mean_costs(policy).values()]) for policy in PAPERS]
     costs = [[f"policy|{COMPONENTS}", *together], BY_STATION]
     differences = [paired("script", LESS, 2), paired("greedy", np.negative(LESS), 0)]
-    assert others == [MONTHS, GAIN, FAIR, *costs, ENERGY, *differences]
+    assert others == [MONTHS, GAIN, FAIR, LEAVING, *costs, ENERGY, *differences]
     assert without(audit, "seconds") == AUDIT
 
 

@@ -25,7 +25,12 @@ from evshare.evaluate.scoring.quantities import described_components
 from evshare.evaluate.scoring.tables import Tables
 from evshare.evaluate.scoring.text import MOST_STATION_ROWS, episode_noun, extra_over_alone, marked
 
-RULE_NAMES = {"mid_market": "mid-market prices", "nash": "equal gains (Nash)", "shapley": "Shapley"}
+RULE_NAMES = {
+    "mid_market": "as settled",
+    "nash": "equal gains (Nash)",
+    "shapley": "Shapley",
+    "least_core": "least core",
+}
 
 
 def cumulative_cost(result: Tables, baseline: str | None = None) -> Figure:
@@ -134,7 +139,7 @@ def savings(bills: pd.DataFrame, currency: str) -> Figure:
             if few:
                 axes.bar(at - 0.4 + (k + 0.5) * width, saved[rule], width, **look)
             else:
-                axes.plot(at, saved[rule], "o_x"[k], markersize=3, **look)
+                axes.plot(at, saved[rule], "o_x+"[k], markersize=3, **look)
         axes.axhline(0, color=GREY, linewidth=0.8)
         axes.set_title(short(policy))
     if few:

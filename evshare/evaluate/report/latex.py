@@ -1,11 +1,12 @@
-"""The ranking as a LaTeX table that needs no package."""
+"""The ranking and the bills as LaTeX tables that need no package."""
 
 import unicodedata
 
-from evshare.errors import note
+from evshare.errors import EvshareError, note
 from evshare.evaluate.report.answer import ranked
+from evshare.evaluate.scoring.stability import AS_SETTLED, stability_rows
 from evshare.evaluate.scoring.tables import Tables
-from evshare.evaluate.scoring.text import leading_scores, percent, score_table, without_blanks
+from evshare.evaluate.scoring.text import Rows, as_rows, leading_scores, percent, score_table, without_blanks
 
 _SIGNS = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -37,7 +38,8 @@ def escaped(text: str) -> str:
         if base.isascii() and base.isprintable() and ord(sign) < 0x180 and set(accents) <= set(_ACCENTS):
             return sign
         note(
-            f"LaTeX's default font lacks {sign!r}, so the table has a ? for it. Label the policies with a dict."
+            f"LaTeX's default font lacks {sign!r}, so the table has a ? for it. Label the policies with a dict, "
+            "or rename the station."
         )
         return "?"
 
@@ -64,10 +66,31 @@ def latex_table(result: Tables) -> str:
         used.update(own)
         cells = [cell if cell == percent(None) else escaped(cell.replace("-", "−")) for cell in cells]
         rows.append([escaped(policy) + f"$^{{{''.join(own)}}}$" * bool(own), *cells])
+    return _tabular(
+        rows, 1, " ".join(f"$^{{{mark}}}$ {words}" for mark, words in marks.items() if mark in used)
+    )
+
+
+def latex_bills(result: Tables, table: str) -> str:
+    """The "bills" or their "stability"."""
+    if (frame := getattr(result, table)) is None:
+        raise EvshareError(
+            f'This comparison has no table of {table}. Compare two or more stations with bills="core".'
+        )
+    header, *body = as_rows(frame) if table == "bills" else stability_rows(frame, result.scenario.names)
+    left = 2 if table == "bills" else 3
+    rows = [[name.capitalize() for name in header]]
+    rows += [[*row[:left], *(cell.replace("-", "−") for cell in row[left:])] for row in body]
+    footnote = f"In {escaped(result.scenario.currency)}. {AS_SETTLED}"
+    return _tabular([list(map(escaped, row)) for row in rows], left, footnote)
+
+
+def _tabular(rows: Rows, left: int, footnote: str) -> str:
+    """The first `left` columns hold words."""
     header, *body = (" & ".join(row) + r" \\" for row in rows)
     columns = len(rows[0])
-    lines = [r"\begin{tabular}{@{}l*{%d}{@{\hspace{0.8em}}r}@{}}" % (columns - 1)]  # noqa: UP031
+    lines = [r"\begin{tabular}{@{}%s*{%d}{@{\hspace{0.8em}}r}@{}}" % ("l" * left, columns - left)]  # noqa: UP031
     lines += [r"\hline", header, r"\hline", *body, r"\hline"]
-    if footnote := " ".join(f"$^{{{mark}}}$ {words}" for mark, words in marks.items() if mark in used):
+    if footnote:
         lines.append(rf"\multicolumn{{{columns}}}{{@{{}}l@{{}}}}{{\footnotesize {footnote}}} \\")
     return "\n".join([*lines, r"\end{tabular}", ""])

@@ -13,7 +13,7 @@ from evshare.evaluate.report.monthly import add_months
 from evshare.evaluate.report.page import Section, write_page
 from evshare.evaluate.report.slot_figures import SlotFigures, inputs_by_episode
 from evshare.evaluate.report.style import MOST_PANELS, MOST_POINTS, drawing, policy_looks
-from evshare.evaluate.scoring import text
+from evshare.evaluate.scoring import stability, text
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.quantities import SCORES
 
@@ -195,11 +195,10 @@ def _sharing(section: Section, result: Comparison) -> None:
         section.figure("supply", supply.supply(result, traders[0]), caption)
     if result.bills is not None:
         add_bills(section, result.bills, result.scenario.currency, folded=True)
+        _add_stability(section, result)
         return
     _add_sharing_by_slot(section, result)
-    section.text(
-        "To see what sharing is worth to each station, add --bills nash or --bills shapley.", "small"
-    )
+    section.text("To see what sharing is worth to each station, add --bills nash, shapley or core.", "small")
 
 
 def _details(section: Section, result: Comparison) -> None:
@@ -228,17 +227,27 @@ def add_bills(section: Section, bills: pd.DataFrame, currency: str, folded: bool
     caption = "What sharing is worth to each station. Below zero, it is better off alone."
     section.figure("bills", cost_figures.savings(bills, currency), caption)
     section.text(
-        "Alone is a station's cost under the same controller with no sharing. Trades are billed at "
-        "mid-market prices, half-way between the grid's two once any fee is paid. "
+        "Alone is a station's cost under the same controller with no sharing. "
+        f"{stability.AS_SETTLED} "
         "Nash bargaining would split the gain equally. "
         + "A Shapley value is what a station adds to the cost, averaged over the orders of joining. "
         * ("shapley" in bills)
+        + "The least core leaves any group of stations as little as possible to gain by leaving. "
+        * ("least_core" in bills)
         + "Under each rule, the bills sum to the community's total cost.",
         "small",
     )
     caption = "The gain from sharing, and how many stations pay more than alone"
     section.table(text.losers_table(bills), caption, folded=folded)
     section.table(text.as_rows(bills), "Each station's bill under each rule", 2, folded=folded)
+
+
+def _add_stability(section: Section, result: Comparison) -> None:
+    if (table := result.stability) is not None:
+        names = result.scenario.names
+        section.table(stability.stability_rows(table, names), stability.CAPTION, 3)
+        for sentence in stability.unchecked(table, len(names)):
+            section.text(sentence, "small")
 
 
 def _origin(section: Section, result: Comparison) -> None:

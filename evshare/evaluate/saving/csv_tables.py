@@ -1,5 +1,6 @@
 """Tables and trajectories as CSV."""
 
+import json
 import re
 from functools import lru_cache, partial
 from pathlib import Path
@@ -19,7 +20,16 @@ from evshare.evaluate.scoring.run import Run
 from evshare.files import atomic
 
 GRID_FILES = ("limit_excess.csv", "limit_values.csv", "local_prices.csv")
-TABLE_FILES = ("summary.csv", "episodes.csv", "stations.csv", "bills.csv", "months.csv", *GRID_FILES)
+GROUP_FILES = ("group_costs.csv", "stability.csv")
+TABLE_FILES = (
+    "summary.csv",
+    "episodes.csv",
+    "stations.csv",
+    "bills.csv",
+    "months.csv",
+    *GRID_FILES,
+    *GROUP_FILES,
+)
 TRAJECTORIES = "trajectories"
 
 
@@ -44,9 +54,16 @@ def _write(table: Table, path: Path) -> None:
 def write_tables(result: Comparison, folder: Path) -> None:
     tables = [result.summary, result.by_episode, result.by_station, result.bills, result.by_month]
     tables += [result.by_limit, result.limit_values, _long_prices(result.local_prices)]
+    tables += [_with_members_as_json(result.group_costs), _with_members_as_json(result.stability)]
     for file, table in zip(TABLE_FILES, tables, strict=True):
         if table is not None:
             write_csv(table.reset_index(), folder / file)
+
+
+def _with_members_as_json(table: pd.DataFrame | None) -> pd.DataFrame | None:
+    if table is None:
+        return None
+    return table.assign(members=[json.dumps(members, ensure_ascii=False) for members in table["members"]])
 
 
 def _long_prices(prices: pd.DataFrame | None) -> pd.DataFrame | None:

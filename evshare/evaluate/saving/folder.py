@@ -138,12 +138,14 @@ def load_results(folder: str | os.PathLike[str]) -> Comparison:
                 )
             run.scores["seconds"] = scores.seconds
             run.set_carbon_apart(scenario)
+    apart = {"scenario", "bills", "group_costs"}
+    settings = saved.model_dump(include={field.name for field in fields(Comparison)} - apart)
+    result = Comparison(scenario, runs=runs, offline_bound=saved.lower_bound, **settings)
+    costs = {label: result.total(label, "total_cost") for label in result.policies}
     try:
-        bills = saved.bills_table(scenario, runs)
+        result.bills, result.group_costs = saved.bill_tables(scenario.names, costs)
     except ValueError as error:
         raise damaged(path / RESULTS, error, FIX) from None
-    settings = saved.model_dump(include={field.name for field in fields(Comparison)} - {"scenario", "bills"})
-    result = Comparison(scenario, runs=runs, bills=bills, offline_bound=saved.lower_bound, **settings)
     if result.uncontrolled_kwh is None and any(scenario.chargers) and (listed := result.uncontrolled_label):
         result.uncontrolled_kwh = result.total(listed, "delivered_kwh")  # older records lack it
     return result

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-import pandas as pd
 from pydantic import ConfigDict, Field, FiniteFloat, NonNegativeInt
 
 from evshare.data import Scenario
@@ -14,8 +13,9 @@ from evshare.envs.codec import CHARGING_MODES
 from evshare.envs.fields import Layout
 from evshare.envs.observed_forecasts import KINDS
 from evshare.envs.simulator import SHARING_MODES
+from evshare.evaluate.saving.bill_records import BillRecords
 from evshare.evaluate.saving.resuming import is_sealed
-from evshare.evaluate.saving.validation import Record
+from evshare.evaluate.saving.validation import Record, adds_up
 from evshare.evaluate.scoring.grid_scores import array_shapes
 from evshare.evaluate.scoring.run import Run, system_played
 
@@ -50,17 +50,7 @@ class _Policy(Record):
     runs: list[_RunScores]
 
 
-class _Bill(Record):
-    policy: str
-    station: str
-    alone: FiniteFloat
-    mid_market: FiniteFloat
-    nash: FiniteFloat
-    shapley: FiniteFloat = 0.0
-    shapley_error: FiniteFloat = 0.0
-
-
-class Results(RunFiles):
+class Results(RunFiles, BillRecords):
     """The keys that are read back. The others follow from the runs, and are worked out again."""
 
     scenario: str
@@ -79,7 +69,6 @@ class Results(RunFiles):
     lower_bound: FiniteFloat | None = None
     policies: dict[str, _Policy]
     specs: dict[str, str]
-    bills: Annotated[list[_Bill], Field(min_length=1)] | None
     billing: dict[str, str | int]
     failures: dict[str, str]
     tracebacks: dict[str, str] = Field(default_factory=dict)
@@ -99,23 +88,6 @@ class Results(RunFiles):
             raise ValueError("its episodes and seeds are not those of its runs")
         if [label for label, _ in self.run_files] != [label for label, *_ in listed]:
             raise ValueError("run_files does not list one file for each run")
-
-    def bills_table(self, scenario: Scenario, runs: list[Run]) -> pd.DataFrame | None:
-        """Raises ValueError unless the bills divide the cost of these runs between these stations."""
-        if self.bills is None:
-            return None
-        table = pd.DataFrame([bill.model_dump(exclude_unset=True) for bill in self.bills])
-        for label, own in table.groupby("policy"):
-            cost = sum(run.scores["total_cost"] for run in runs if run.label == label) / len(self.seeds)
-            rules = own.filter(["mid_market", "nash", "shapley"])
-            if (
-                label not in self.policies
-                or list(own["station"]) != list(scenario.names)
-                or own.isna().any(axis=None)
-                or not all(_adds_up(rules[rule].to_numpy(), cost, own["alone"].abs().sum()) for rule in rules)
-            ):
-                raise ValueError(f"the bills of {label} do not divide its cost between the stations")
-        return table.set_index(["policy", "station"])
 
 
 def is_the_run(run: Run, file: Path, scores: _RunScores, scenario: Scenario) -> bool:
@@ -164,10 +136,5 @@ def _arrays_fit(run: Run, scenario: Scenario) -> bool:
         return False
     cost, size = run.scores["total_cost"], np.abs(played.station_costs).sum()
     return all(
-        _adds_up(costs, cost, size)
-        for costs in (totals.slot_cost, totals.station_costs, played.station_costs)
-    ) and _adds_up(totals.stored_credit, cost - run.scores["adjusted_cost"], size)
-
-
-def _adds_up(parts: Any, total: float, size: float) -> bool:
-    return bool(abs(parts.sum() - total) <= 1e-6 * (np.abs(parts).sum() + size))
+        adds_up(costs, cost, size) for costs in (totals.slot_cost, totals.station_costs, played.station_costs)
+    ) and adds_up(totals.stored_credit, cost - run.scores["adjusted_cost"], size)

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from evshare.errors import EvshareError
@@ -25,6 +26,10 @@ class Record(BaseModel):
         except ValueError as error:
             raise damaged(path, error, fix) from None
         return record
+
+
+def adds_up(parts: Any, total: float, size: float) -> bool:
+    return bool(abs(parts.sum() - total) <= 1e-6 * (np.abs(parts).sum() + size))
 
 
 def damaged(path: Path, why: object, fix: str) -> EvshareError:

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from evshare.data.inspecting.card import card
+from evshare.errors import check_choice
 from evshare.evaluate.report import answer
-from evshare.evaluate.report.latex import latex_table
+from evshare.evaluate.report.latex import latex_bills, latex_table
 from evshare.evaluate.scoring.service import shortfalls
 from evshare.evaluate.scoring.tables import Tables
 from evshare.evaluate.scoring.text import describe, heading, legend, price_ranges
@@ -40,13 +41,16 @@ class Comparison(Tables):
 
         return plot(self, kind)
 
-    def to_latex(self) -> str:
+    def to_latex(self, table: str = "ranking") -> str:
         """The ranking as a `tabular` that needs no package: adjusted cost, gap, saving captured and energy delivered.
 
         A shared grid adds the excess, and a feeder the lowest voltage. A column with no figures is left out. Footnotes
         mark policies that see the future or break a constraint. For other columns, use pandas on `summary`.
+
+        With bills, `table` can also be "bills" or "stability".
         """
-        return latex_table(self)
+        check_choice("table", table, ("ranking", "bills", "stability"))
+        return latex_table(self) if table == "ranking" else latex_bills(self, table)
 
     def _repr_html_(self) -> str:
         header, *rows = answer.ranking_table(self)
@@ -63,11 +67,7 @@ class Comparison(Tables):
         """What `--json` prints."""
         always = {
             "kind": KIND,
-            "format": self.scenario.format
-            if self.scenario.format > 2
-            else 1
-            if self.is_the_papers_model
-            else 2,
+            "format": self._format(),
             "scenario": self.scenario.name,
             "currency": self.scenario.currency,
             "episodes": self.episodes,
@@ -87,7 +87,23 @@ class Comparison(Tables):
             "tracebacks": self.tracebacks,
             "notes": self.notes,
         }
-        return always | self._monthly() | self._shared_grid()
+        return always | self._monthly() | self._shared_grid() | self._groups()
+
+    def _format(self) -> int:
+        """The oldest whose readers get every figure right. They skip keys that they lack, but must not drop a rule."""
+        if self.bills is not None and "least_core" in self.bills:
+            return max(self.scenario.format, 4)
+        if self.scenario.format > 2:
+            return self.scenario.format
+        return 1 if self.is_the_papers_model else 2
+
+    def _groups(self) -> dict[str, Any]:
+        tables = {"group_costs": self.group_costs, "stability": self.stability}
+        return {
+            key: table.assign(members=table["members"].map(list)).reset_index().to_dict("records")
+            for key, table in tables.items()
+            if table is not None
+        }
 
     def _shared_grid(self) -> dict[str, Any]:
         if self.by_limit is None:

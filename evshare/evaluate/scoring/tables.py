@@ -19,6 +19,7 @@ from evshare.evaluate.scoring.months import month_table
 from evshare.evaluate.scoring.paired import paired_differences
 from evshare.evaluate.scoring.quantities import described_scores
 from evshare.evaluate.scoring.run import Run
+from evshare.evaluate.scoring.stability import stability_table
 
 BASELINE = "greedy"
 NIL = 1e-6  # of the cost, or of the energy's worth: an amount below this is the solver's error
@@ -50,6 +51,7 @@ class Tables:
     savings: dict[str, dict[str, float]] = field(default_factory=dict)
     bill_savings: dict[str, dict[str, float]] = field(default_factory=dict)  # the bill at the same steps
     uncontrolled_excess_kwh: float | None = None  # past the shared limits
+    group_costs: pd.DataFrame | None = None  # by policy and group that was rerun: its `members` and `cost`
 
     @cached_property
     def system(self) -> System:
@@ -233,6 +235,15 @@ class Tables:
             )
             tables[policy] = table
         return pd.concat(tables, names=["policy"])
+
+    @property
+    def stability(self) -> pd.DataFrame | None:
+        """With bills for two or more stations: one row per policy and rule, on the group that gains most by leaving.
+
+        The `group`, with these `members`, is `billed` so much, and would pay `cost` on its own. The difference is its
+        `gain`. At 0 or less the bills are stable, if `groups_checked` is all 2^N − 2; an unchecked one could gain more.
+        """
+        return None if self.group_costs is None else stability_table(self.bills, self.group_costs)
 
     @cached_property
     def by_month(self) -> pd.DataFrame | None:

@@ -19,6 +19,7 @@ from evshare.evaluate.scoring.quantities import (
     percent,
     tenths,
 )
+from evshare.evaluate.scoring.stability import AS_SETTLED, CAPTION, stability_rows
 from evshare.evaluate.scoring.tables import BASELINE, Tables
 
 Rows = list[list[str]]  # the first row is the header
@@ -365,5 +366,10 @@ def describe(result: Tables, caveats: Sequence[str] = ()) -> str:
     if result.bills is not None:
         blocks += [aligned(as_rows(result.bills), left=2)] * by_station
         blocks.append(aligned(losers_table(result.bills)))
+    if (stability := result.stability) is not None:
+        blocks += [
+            aligned(stability_rows(stability, result.scenario.names), left=3),
+            f"{CAPTION}\n{AS_SETTLED}",
+        ]
     blocks += [f"{policy} FAILED: {why}" for policy, why in result.failures.items()]
     return "\n\n".join(blocks)

@@ -49,9 +49,8 @@ def bills(lab: Lab, found: Finding) -> None:
         found.claim(claim, f"{ours.sum()} of {count} do", ours.all(), f"{paper.sum()} of 3 do")
 
     billing = Billing("shapley" if count <= MOST_EXACT_STATIONS else "nash")
-    table = pd.concat(
-        {PROPOSED: billing.bills(result, PROPOSED, Spec.parse(PROPOSED), lab.runner)}, names=["policy"]
-    )
+    own, _ = billing.tables(result, PROPOSED, Spec.parse(PROPOSED), lab.runner)
+    table = pd.concat({PROPOSED: own}, names=["policy"])
     add_bills(found, table, lab.scenario.currency)
     found.data("bills", table)
     saved = -extra_over_alone(table)["mid_market"]

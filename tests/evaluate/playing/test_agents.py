@@ -243,7 +243,7 @@ def test_notes_reach_the_result_once_and_outlast_a_resume(tmp_path):
     with pytest.warns((RuntimeWarning, PolicyFailedWarning)) as caught:
         result = compare(SCENARIO, {"a": assuming, "b": failing}, [1, 2], bills="nash")
     assert {warning.category for warning in caught} == {RuntimeWarning, PolicyFailedWarning}
-    assert result.notes == [
+    assert result.notes[:-1] == [  # the last says which groups were checked
         *SCENARIO.notes,
         "a: Prices are taken as given.",
         "a, with links closed: Nobody can trade.",
