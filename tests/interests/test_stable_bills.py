@@ -159,6 +159,12 @@ def test_solver_noise_is_no_reason_to_leave():
     assert not any("group" in text for text in result.notes)
 
 
+@pytest.mark.parametrize(("gain", "nil_cost", "notes"), [(4e-5, 0, 0), (6e-5, 0, 1), (6e-5, 1e-4, 0)])
+def test_noise_is_a_share_of_the_costs_alone(core, gain, nil_cost, notes):
+    """Without their signs, those sum to 5.2."""
+    assert len(list(stability_notes(core.stability.assign(gain=gain), core.bills, "USD", nil_cost))) == notes
+
+
 def test_an_empty_core_is_said_and_each_policy_has_its_own_groups():
     """Under "any two", a pair saves as much as all three, 3. Under "all", only all three save it."""
     alone, games = np.array([5.0, 7, 9]), {"all": 3, "any two": 2}
@@ -231,8 +237,15 @@ def test_beyond_eight_stations_every_group_that_was_rerun_counts(reruns):
     for rule, gain in result.stability.loc[POLICY, "gain"].items():
         gains = [result.bills[rule].iloc[list(group)].sum() - costs[group] for group in places[:-1]]
         assert gain == pytest.approx(max(gains), abs=1e-4)
-    assert f"{len(sides)} of 510 groups" in result.notes[-1]
+    assert (
+        f"{len(sides)} of 510 groups that could leave: single stations, all but any one" in result.notes[-1]
+    )
     assert "An unchecked group could gain more" in result.notes[-1]
+
+    reruns.clear()
+    fewer = compare(scenario, POLICY, 0, bills="shapley", shapley_samples=2)
+    assert len(reruns) <= 1 + 2 * 8 and "all but any" not in fewer.notes[-1]
+    pd.testing.assert_frame_equal(fewer.bills, result.bills.drop(columns="least_core"))
 
 
 @pytest.mark.parametrize(
