@@ -37,6 +37,7 @@ from evshare.cli import flags
 @click.option(
     "--shapley-samples", type=int, metavar="N", help="Orders to sample past 8 stations. Default: 16."
 )
+@click.option("--regret", is_flag=True, help="Work out what each station could have gained alone.")
 @flags.jobs
 @flags.scheduler
 @flags.resume
@@ -85,7 +86,7 @@ def reproduce(**given: Any) -> None:
 
     \b
     With no STUDY, all run: costs, batteries, shedding, v-sweep, sharing,
-    bills, convergence, truncation, scaling and proposition-2.
+    bills, interests, convergence, truncation, scaling and proposition-2.
     """
     from evshare.evaluate import studies
 

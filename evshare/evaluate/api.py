@@ -15,7 +15,7 @@ from evshare.data import Scenario, ScenarioLike
 from evshare.envs.codec import CHARGING_MODES
 from evshare.envs.observed_forecasts import check_forecast
 from evshare.envs.simulator import SHARING_MODES
-from evshare.errors import EvshareError, check_choice
+from evshare.errors import EvshareError, check_choice, check_flag
 from evshare.evaluate.bills import SAMPLES, SHARED_LIMITS, Billing
 from evshare.evaluate.dispatch import Runner
 from evshare.evaluate.playing.job import Job
@@ -28,6 +28,7 @@ from evshare.evaluate.request import (
     for_episodes,
     labelled_policies,
     notes_on_training_episodes,
+    offline_beside,
     whole_numbers,
     with_unmet_cost,
     with_wrappers,
@@ -35,6 +36,7 @@ from evshare.evaluate.request import (
 from evshare.evaluate.saving.folder import check_results_folder, save_results
 from evshare.evaluate.savings import add_savings
 from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.regret import regret_notes
 from evshare.evaluate.scoring.run import Failure, Run
 from evshare.evaluate.scoring.service import shortfalls
 from evshare.evaluate.scoring.stability import stability_notes
@@ -68,6 +70,7 @@ def compare(
     starts: str = "episodes",
     episode_days: float | None = None,
     unmet_cost: float | None = None,
+    regret: bool = False,
 ) -> Comparison:
     """Play policies on the same episodes, and audit and score what they did.
 
@@ -119,6 +122,8 @@ def compare(
             the scenario's own episodes.
         episode_days: Likewise.
         unmet_cost: Replaces that of every station.
+        regret: Whether to work out what each station could have gained alone, for the result's `regret`. It solves
+            a program for each station and run, and adds `offline` to the policies.
     """
     labelled, seed_list = with_wrappers(labelled_policies(policies), wrappers), whole_numbers("seeds", seeds)
     check_choice("sharing", sharing, SHARING_MODES)
@@ -138,11 +143,12 @@ def compare(
     notes += notes_on_training_episodes(loaded, starts, episode_days)
     if runner.folder:
         check_results_folder(runner.folder)
+    added = offline_beside(labelled) if check_flag("regret", regret) else {}
+    notes += [f"{label} was added to the policies, to show its regret beside theirs." for label in added]
     with runner.workers:
-        result = play(
-            loaded, labelled, numbers, seed_list, sharing, runner, charging, forecast_hours, forecast, True
-        )
-        result.notes += notes
+        options = charging, forecast_hours, forecast
+        result = play(loaded, labelled | added, numbers, seed_list, sharing, runner, *options, True, regret)
+        result.notes += [*notes, *regret_notes(result)]
         complete(result, {label: labelled[label] for label in billed}, billing, runner)
         if runner.folder and loaded.is_whole:
             add_savings(result, labelled, runner)
@@ -164,6 +170,7 @@ def play(
     forecast_hours: int = 0,
     forecast: str = "past",
     values_limits: bool = False,
+    regret: bool = False,
 ) -> Comparison:
     """The runs of a comparison whose arguments are checked."""
     options: dict[str, Any] = {"charging": charging, "forecast_hours": forecast_hours, "forecast": forecast}
@@ -171,7 +178,16 @@ def play(
     is_wanted = values_limits and scenario.grid.rows.rows
     valuing = [(label, seeds[0]) for label, spec in specs.items() if spec == "offline" and is_wanted][:1]
     work = [
-        Job(label, policy, episode, seed, sharing, **options, values_limits=(label, seed) in valuing)
+        Job(
+            label,
+            policy,
+            episode,
+            seed,
+            sharing,
+            **options,
+            values_limits=(label, seed) in valuing,
+            regret=regret,
+        )
         for label, policy in labelled.items()
         for episode in episodes
         for seed in seeds

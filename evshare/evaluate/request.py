@@ -71,6 +71,16 @@ def with_wrappers(labelled: dict[str, Any], wrappers: Mapping[str, Wrap] | None)
     return labelled | {label: Wrapped(labelled[label], wrap) for label, wrap in wrappers.items()}
 
 
+def offline_beside(labelled: dict[str, Any]) -> dict[str, Any]:
+    """The built-in `offline` under a label that is free, unless it is there already."""
+    if any(isinstance(policy, Spec) and str(policy) == "offline" for policy in labelled.values()):
+        return {}
+    label = "offline"
+    while label in labelled:
+        label += " (built in)"
+    return {label: Spec.parse("offline")}
+
+
 def is_built_in(policy: Any) -> bool:
     return isinstance(policy, Spec) and policy.name in CATALOG
 

@@ -10,6 +10,7 @@ from evshare.data.model.grid_rows import EXPORT, IMPORT
 from evshare.envs import EVShareEnv, System
 from evshare.envs.devices.battery import ETA_CHARGE, ETA_DISCHARGE
 from evshare.envs.devices.community import COMMUNITY
+from evshare.envs.fields import per_slot
 from evshare.envs.network import LINK, MIRROR, SIGN
 from evshare.interests.held_market import JOINT_COSTS, HeldMarket
 from evshare.interests.meter_costs import meter_costs
@@ -18,7 +19,8 @@ from evshare.planning.call_auction import meter_reach_kwh
 from evshare.planning.case import Case
 from evshare.planning.response import MeterCosts, Offers, ResponsePlan, response_plan
 
-TOLERANCE = 3e-4  # of the spread on a station's mean meter: how far the program's cost may be off in a slot
+Decided = dict[str, Floats]  # the fields of a `Decision`, by slot
+TOLERANCE = 2e-3  # of the spread on a station's mean meter: how far the program's cost may be off in a slot
 NEAREST_LIMITS = 3  # on each side; halving finds the kinks of any others
 
 
@@ -32,36 +34,47 @@ class Response(NamedTuple):
 
 def best_response(env: EVShareEnv, played: Any, i: int, offers_kw: Floats | None = None) -> Response:
     """For the episode that `env` is in, and its `Trajectory`. Without `offers_kw`, the flows were the offers."""
-    system, network = env.system, env.system.network
-    held, arcs = HeldMarket(env, played, i), network.arcs_of(i)
-    offered_kw = (
-        arcs[:, SIGN] * played.flow_kw[:, arcs[:, LINK]]
-        if offers_kw is None
-        else -offers_kw[:, arcs[:, MIRROR]]
+    system, arcs = env.system, env.system.network.arcs_of(i)
+    held, bought_kwh = (
+        HeldMarket(env, played, i),
+        arcs[:, SIGN] * played.flow_kw[:, arcs[:, LINK]] * system.slot_hours,
     )
-    offers = Offers(offered_kwh := offered_kw * system.slot_hours, held.link_prices(offered_kwh))
+    offered_kwh = bought_kwh if offers_kw is None else -offers_kw[:, arcs[:, MIRROR]] * system.slot_hours
     station = Standalone(env, i, "chargers", has_peers=bool(offered_kwh.any()))
     station.reset()
     case, meter = episode_case(station.env), None
     if system.nets_meters or system.grid.rows:
         meter = _meter_costs(env, held, i, station.env.system, case, offered_kwh)
-    found = response_plan(station.env.system, case, offers, meter)
+    found = response_plan(station.env.system, case, Offers(offered_kwh, held.link_prices(offered_kwh)), meter)
+    best = _replay(station, held, case, _as_planned(station.env.system, case, found), found.traded_kwh)
+    # Where the program only approximates a rule, what the station really did may be better, or that at other prices.
+    if best.cost > found.plan.objective + TOLERANCE * abs(played.station_costs[..., i]).sum() / 1000:
+        same = _replay(station, held, case, _as_played(station, case, played), bought_kwh)
+        best = best if best.cost <= same.cost else same
+    return best._replace(planned_cost=float(found.plan.objective))
 
-    actions = _actions(station.env, case, found)
-    simulator, records = station.env.simulator, []
-    for action in actions:
-        records.append(simulator.step(action, ())[1][0])
-    done = simulator.infos(np.array(records))
-    own = [name not in JOINT_COSTS for name in station.env.system.components]
-    meter_kwh = done["grid_kw"][:, 0] * system.slot_hours
-    traded_kwh = _as_carried(found.traded_kwh, done["flow_kw"].sum(axis=1) * system.slot_hours)
-    joint_costs, price = held.cheapest(meter_kwh, traded_kwh)
-    credit = np.ravel(case.end_value)[0] * (done["stored_kwh"][-1, 0] - case.start_kwh[0])
-    cost = done["station_costs"][:, own, 0].sum() + joint_costs.sum() - credit
-    shares = traded_kwh / np.maximum(network.limit_kwh[arcs[:, LINK]], 1e-300)
-    return Response(
-        float(cost), float(found.plan.objective), station.as_agent(actions, shares, price[:, None])
+
+def _replay(
+    station: Standalone, held: HeldMarket, case: Case, decided: Decided, traded_kwh: Floats
+) -> Response:
+    """Its devices are simulated, and its meter and its trades billed among the others."""
+    alone, network = station.env, station.whole.system.network
+    decided = decided | {"flow_kwh": traded_kwh.sum(axis=1)}
+    actions = np.array(
+        [
+            alone.codec.write(**dict(zip(decided, row, strict=True)))
+            for row in zip(*decided.values(), strict=True)
+        ]
     )
+    station.reset()
+    done = alone.simulator.infos(np.array([alone.simulator.step(action, ())[1][0] for action in actions]))
+    hours, is_own = alone.system.slot_hours, [name not in JOINT_COSTS for name in alone.system.components]
+    traded_kwh = _as_carried(traded_kwh, done["flow_kw"].sum(axis=1) * hours)
+    joint_costs, price = held.cheapest(done["grid_kw"][:, 0] * hours, traded_kwh)
+    credit = case.end_value * (done["stored_kwh"][-1, 0] - case.start_kwh[0])
+    cost = float(done["station_costs"][:, is_own, 0].sum() + joint_costs.sum() - credit)
+    shares = traded_kwh / np.maximum(network.limit_kwh[network.arcs_of(station.i)[:, LINK]], 1e-300)
+    return Response(cost, cost, station.as_agent(actions, shares, price[:, None]))
 
 
 def _meter_costs(
@@ -90,22 +103,29 @@ def _meter_costs(
     return meter_costs(lambda kwh: held.cheapest(kwh)[0], np.clip(points, low, high).T, tolerance)
 
 
-def _actions(env: EVShareEnv, case: Case, found: ResponsePlan) -> Floats:
-    """[slot, entry], in the station's own environment. A battery is steered by its stored energy."""
-    plan, params, pv_kwh = found.plan, env.system.params, case.window.pv_kwh
+def _as_planned(alone: System, case: Case, found: ResponsePlan) -> Decided:
+    """A battery is steered by its stored energy, since a program may charge and discharge at once."""
+    plan, params = found.plan, alone.params
     gain_kwh = np.diff(plan.stored_kwh, axis=0, prepend=case.start_kwh[None])
-    decided = plan.device_kwh | {
+    return plan.device_kwh | {
         "battery_kwh": np.where(
             gain_kwh > 0, gain_kwh / params[:, ETA_CHARGE], gain_kwh * params[:, ETA_DISCHARGE]
         ),
         "shed_ratio": plan.shed_ratio,
-        "flow_kwh": found.traded_kwh.sum(axis=1),
         "vehicle_kwh": plan.vehicle_kwh,
-        "curtail_ratio": found.curtailed_kwh / np.maximum(pv_kwh[:, 0], 1e-300),
+        "curtail_ratio": found.curtailed_kwh / np.maximum(case.window.pv_kwh[:, 0], 1e-300),
     }
-    return np.array(
-        [env.codec.write(**{key: each[t] for key, each in decided.items()}) for t in range(len(pv_kwh))]
-    )
+
+
+def _as_played(station: Standalone, case: Case, played: Any) -> Decided:
+    system, i = station.whole.system, station.i
+    powers = "battery_kw", *(kind.setpoint() for kind in station.env.system.devices)
+    decided = {per_slot(name): getattr(played, name)[:, i] * system.slot_hours for name in powers}
+    if system.chargers:
+        decided["vehicle_kwh"] = played.vehicle_kw[:, system.charger_stations == i] * system.slot_hours
+    curtailed_kwh = played.or_zeros("curtailed_kw")[:, i] * system.slot_hours
+    ratio = curtailed_kwh / np.maximum(case.window.pv_kwh[:, 0], 1e-300)
+    return decided | {"shed_ratio": played.shed_ratio[:, i], "curtail_ratio": ratio}
 
 
 def _as_carried(traded_kwh: Floats, carried_kwh: Floats) -> Floats:

@@ -53,7 +53,8 @@ class HeldMarket:
         self.meters_kwh = played.grid_kw * hours  # [slot, station]
         self._positions_kwh[:] = self.meters_kwh + self._imported_kwh
         self.position_kwh = self._positions_kwh[:, i].copy()
-        self._entries, self._tried = None, np.zeros((2, 1, slots))
+        self._entries: Floats | None = None
+        self._tried: Floats = np.zeros((2, 1, slots))
         if played.named_price is not None:
             self._entries, terms = (
                 field(actions, community.ENTRY),
@@ -79,7 +80,7 @@ class HeldMarket:
 
     def cheapest(self, meter_kwh: Floats, bought_kwh: Floats | float = 0.0) -> tuple[Floats, Floats]:
         """The sum of those costs, at the best of the prices that it may name; and the entry that names it."""
-        entries = np.where(meter_kwh > 0, *self._tried)
+        entries = np.where(meter_kwh > 0, self._tried[0], self._tried[1])
         costs = np.array([self.costs(meter_kwh, bought_kwh, entry).sum(axis=0) for entry in entries])
         return costs.min(axis=0), np.take_along_axis(entries, costs.argmin(axis=0)[None], 0)[0]
 
@@ -95,7 +96,7 @@ class HeldMarket:
 def _entries_to_try(others: Floats) -> Floats:
     """[(as importer, as exporter), try, slot]: the true price, and those that just beat each of [slot, other]."""
     levels = np.sort(others.clip(-1, 1), axis=1)
-    rank = np.cumsum(np.diff(levels, prepend=levels[:, :1]) > 0, axis=1)
+    rank = np.cumsum(np.diff(levels, prepend=levels[:, :1]) > 0, axis=1, dtype=int)
     distinct = np.repeat(levels[:, :1], rank.max(initial=0) + 1, axis=1)
     np.put_along_axis(distinct, rank, levels, 1)
     count = distinct.shape[1]

@@ -203,7 +203,7 @@ def _frame(system: System, case: Case) -> Frame:
         system.has_own_tariffs
     ):  # one station's imports may pay as another's exports, as far as the links carry them
         pays = np.atleast_2d(terms.sell.max(axis=-1) > terms.buy.min(axis=-1)).any(axis=0)
-        reach_kwh += pays[:, None] * slots * system.network.capacity_kwh.max()
+        reach_kwh += np.c_[pays] * slots * system.network.capacity_kwh.max()
     return Frame(system, case, model, terms, at, balance, reach_kwh, most_kwh)
 
 

@@ -55,7 +55,7 @@ def response_plan(system: System, case: Case, offers: Offers, meter: MeterCosts 
     def solver(model: Model) -> Solution:
         if meter:
             _add_meter(model, meter)
-        solution = solve_exactly(model)
+        solution = solve_exactly(model, quick=True)
         traded_kwh[is_offered] = solution.values[0, traded]
         for output in model.outputs.get("curtailed_kw", ()):
             curtailed_kwh[:] = solution.values[0, output.variables[:, 0]]

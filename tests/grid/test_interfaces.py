@@ -10,11 +10,11 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 from evshare import Feeder, Limit, Station
-from evshare.interests.team import MultiAgent
 from evshare.controls import CeilingWrapper
 from evshare.envs import EVShareEnv
 from evshare.envs.render import Frame, canvas_of
 from evshare.envs.vector import EVShareVectorEnv
+from evshare.interests.team import MultiAgent
 from tests.grid.odd_grids import hourly, line, odd_grid
 from tests.helpers import ENV_ID, parallel_env
 

@@ -30,6 +30,7 @@ class Job(NamedTuple):
     forecast_hours: int = 0
     forecast: str = "past"
     values_limits: bool = False  # whether `offline` solves again for its `limit_values`
+    regret: bool = False  # whether each station's best response is worked out
 
 
 class Played(NamedTuple):

@@ -1,9 +1,10 @@
-"""The ranking and the bills as LaTeX tables that need no package."""
+"""The ranking, the bills and regret as LaTeX tables that need no package."""
 
 import unicodedata
 
 from evshare.errors import EvshareError, note
 from evshare.evaluate.report.answer import ranked
+from evshare.evaluate.scoring.regret import regret_rows
 from evshare.evaluate.scoring.stability import AS_SETTLED, stability_rows
 from evshare.evaluate.scoring.tables import Tables
 from evshare.evaluate.scoring.text import Rows, as_rows, leading_scores, percent, score_table, without_blanks
@@ -77,11 +78,20 @@ def latex_bills(result: Tables, table: str) -> str:
         raise EvshareError(
             f'This comparison has no table of {table}. Compare two or more stations with bills="core".'
         )
-    header, *body = as_rows(frame) if table == "bills" else stability_rows(frame, result.scenario.names)
-    left = 2 if table == "bills" else 3
-    rows = [[name.capitalize() for name in header]]
-    rows += [[*row[:left], *(cell.replace("-", "−") for cell in row[left:])] for row in body]
-    footnote = f"In {escaped(result.scenario.currency)}. {AS_SETTLED}"
+    rows = as_rows(frame) if table == "bills" else stability_rows(frame, result.scenario.names)
+    return _of_money(result, rows, 2 if table == "bills" else 3, AS_SETTLED)
+
+
+def latex_regret(result: Tables) -> str:
+    if result.regret is None:
+        raise EvshareError("This comparison has no table of regret. Pass regret=True to compare.")
+    return _of_money(result, regret_rows(result), 2, "Regret includes the worth of foresight.")
+
+
+def _of_money(result: Tables, table: Rows, left: int, footnote: str) -> str:
+    rows = [[name.capitalize() for name in table[0]]]
+    rows += [[*row[:left], *(cell.replace("-", "−") for cell in row[left:])] for row in table[1:]]
+    footnote = f"In {escaped(result.scenario.currency)}. {footnote}"
     return _tabular([list(map(escaped, row)) for row in rows], left, footnote)
 
 

@@ -13,7 +13,7 @@ from evshare.evaluate.report.monthly import add_months
 from evshare.evaluate.report.page import Section, write_page
 from evshare.evaluate.report.slot_figures import SlotFigures, inputs_by_episode
 from evshare.evaluate.report.style import MOST_PANELS, MOST_POINTS, drawing, policy_looks
-from evshare.evaluate.scoring import stability, text
+from evshare.evaluate.scoring import regret, stability, text
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.quantities import SCORES
 
@@ -201,6 +201,15 @@ def _sharing(section: Section, result: Comparison) -> None:
     section.text("To see what sharing is worth to each station, add --bills nash, shapley or core.", "small")
 
 
+def _regret(section: Section, result: Comparison) -> None:
+    if result.regret is not None:
+        lead, *caveats = regret.regret_notes(result)
+        section.text(lead)
+        section.table(regret.regret_rows(result), "Each station's regret", 2, colours=swatches(result))
+        for sentence in caveats:
+            section.text(sentence, "small")
+
+
 def _details(section: Section, result: Comparison) -> None:
     _tables(section, result)
     slots, when = SlotFigures(result), _first_episode(result)
@@ -266,6 +275,7 @@ SECTIONS = {
     "Month by month": add_months,  # first of all, for a span that is played whole
     "Timeline": _timeline,
     "Who shares with whom": _sharing,
+    "What each station could gain alone": _regret,
     "Cost over time": add_cumulative_cost,
     "Details": _details,
     "Data and method": _origin,

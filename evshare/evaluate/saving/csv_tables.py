@@ -29,6 +29,7 @@ TABLE_FILES = (
     "months.csv",
     *GRID_FILES,
     *GROUP_FILES,
+    "regret.csv",
 )
 TRAJECTORIES = "trajectories"
 
@@ -54,7 +55,11 @@ def _write(table: Table, path: Path) -> None:
 def write_tables(result: Comparison, folder: Path) -> None:
     tables = [result.summary, result.by_episode, result.by_station, result.bills, result.by_month]
     tables += [result.by_limit, result.limit_values, _long_prices(result.local_prices)]
-    tables += [_with_members_as_json(result.group_costs), _with_members_as_json(result.stability)]
+    tables += [
+        _with_members_as_json(result.group_costs),
+        _with_members_as_json(result.stability),
+        result.regret,
+    ]
     for file, table in zip(TABLE_FILES, tables, strict=True):
         if table is not None:
             write_csv(table.reset_index(), folder / file)

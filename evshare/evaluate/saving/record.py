@@ -130,6 +130,9 @@ def _arrays_fit(run: Run, scenario: Scenario) -> bool:
         shapes += [
             (each, (months, stations)) for each in (run.months.get("total_cost"), *run.months.values())
         ]
+    if run.responses:
+        shapes += [(run.responses.get(key), (stations,)) for key in ("best_cost", "planned_cost")]
+        shapes += [(each, (slots, 2 * links)) for key, each in run.responses.items() if key == "offers_kw"]
     if not all(np.shape(a) == shape and a.dtype.kind == "f" and not np.isnan(a).any() for a, shape in shapes):
         return False
     if {key: each.shape for key, each in run.grid.items()} != array_shapes(scenario, "per_kw" in run.grid):

@@ -7,10 +7,13 @@ import pandas as pd
 from evshare.data.inspecting.card import card
 from evshare.errors import check_choice
 from evshare.evaluate.report import answer
-from evshare.evaluate.report.latex import latex_bills, latex_table
+from evshare.evaluate.report.latex import latex_bills, latex_regret, latex_table
+from evshare.evaluate.scoring.own_rule import Rule, settled, trade_table
+from evshare.evaluate.scoring.regret import response_of
 from evshare.evaluate.scoring.service import shortfalls
 from evshare.evaluate.scoring.tables import Tables
 from evshare.evaluate.scoring.text import describe, heading, legend, price_ranges
+from evshare.interests.best_response import Response
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,10 +50,42 @@ class Comparison(Tables):
         A shared grid adds the excess, and a feeder the lowest voltage. A column with no figures is left out. Footnotes
         mark policies that see the future or break a constraint. For other columns, use pandas on `summary`.
 
-        With bills, `table` can also be "bills" or "stability".
+        With bills, `table` can also be "bills" or "stability"; and with regret, "regret".
         """
-        check_choice("table", table, ("ranking", "bills", "stability"))
+        check_choice("table", table, ("ranking", "bills", "stability", "regret"))
+        if table == "regret":
+            return latex_regret(self)
         return latex_table(self) if table == "ranking" else latex_bills(self, table)
+
+    def trades(self, policy: str) -> pd.DataFrame:
+        """A row for each slot in which a link carried energy, or a community netted some.
+
+        | Column | Holds |
+        |---|---|
+        | `episode`, `seed`, `time` | when |
+        | `buyer`, `seller` | with links, their names |
+        | `kwh`, `price` | what was traded, and what a kWh earned its seller |
+        | `bid`, `ask` | the buyer's price less the fee, and the seller's; over the grid, of the last pair that met |
+        | `surplus_kwh`, `deficit_kwh` | the stations' totals before they traded |
+        """
+        return trade_table(self, policy)
+
+    def settle(self, policy: str, rule: Rule) -> pd.DataFrame:
+        """Each station's `sharing`, `total_cost` and `adjusted_cost`, had a rule of your own priced the same trades.
+
+        `rule` takes the table of `trades`, and returns a price for each row, or one for all. Buyers still pay the fee.
+        """
+        return settled(self, policy, rule)
+
+    def best_response(
+        self, policy: str, station: str, episode: int | None = None, seed: int | None = None
+    ) -> Response:
+        """With `regret=True`: what gives a station its best cost in an episode, by default the first.
+
+        It has that `cost`, and `actions`, with a row for each slot. They are the station's own, as in `station_env`
+        with an entry for each charger.
+        """
+        return response_of(self, self.run_of(policy, episode, seed), station)
 
     def _repr_html_(self) -> str:
         header, *rows = answer.ranking_table(self)
@@ -87,7 +122,8 @@ class Comparison(Tables):
             "tracebacks": self.tracebacks,
             "notes": self.notes,
         }
-        return always | self._monthly() | self._shared_grid() | self._groups()
+        regret = {} if self.regret is None else {"regret": self.regret.reset_index().to_dict("records")}
+        return always | self._monthly() | self._shared_grid() | self._groups() | regret
 
     def _format(self) -> int:
         """The oldest whose readers get every figure right. They skip keys that they lack, but must not drop a rule."""

@@ -19,13 +19,14 @@ from evshare.evaluate.scoring.audit import REAL_VIOLATIONS, audit_episode
 from evshare.evaluate.scoring.audit_basis import AuditBasis
 from evshare.evaluate.scoring.grid_scores import GridArrays, excess_scores, feeder_scores, valued
 from evshare.evaluate.scoring.months import Months, carbon_costs, months_of
+from evshare.evaluate.scoring.regret import Responses, responses_to
 from evshare.files import open_archive, write_archive
 from evshare.tracebacks import described, whole_traceback
 
 KIND, FORMAT = "run", 4
 SHORT_SHARE = 0.05  # of its request: a vehicle that lacks more leaves short
 DUST_KWH = 1e-6
-_PARTS = "months", "grid"  # of a run: arrays by name, which only some scenarios have
+_PARTS = "months", "grid", "responses"  # of a run: arrays by name, which only some scenarios have
 # Of a stored run that lacks them: its stations are the paper's.
 _PAPER_SCORES = {"requested_kwh": 0.0, "delivered_kwh": 0.0, "carbon_kg": None} | dict.fromkeys(
     REAL_VIOLATIONS, 0
@@ -56,6 +57,7 @@ class Run:
     months: Months = field(default_factory=dict)  # with bills by the month
     least_format: int = 1  # that its scenario needs
     grid: GridArrays = field(default_factory=dict)  # with a shared grid
+    responses: Responses = field(default_factory=dict)  # with regret
 
     def trajectory(self) -> Trajectory:
         if self.played is not None:
@@ -101,7 +103,7 @@ class Run:
                 scores = _PAPER_SCORES | scores | {"peak_kw": float(arrays["played.grid_kw"].max(initial=0))}
             figures = scores, header["diagnostics"]
             notes = [str(text) for text in header.get("notes", ())]
-            months, grid = (
+            months, grid, responses = (
                 {key.partition(".")[2]: arrays[key] for key in arrays if key.startswith(f"{part}.")}
                 for part in _PARTS
             )
@@ -117,6 +119,7 @@ class Run:
                 months,
                 header["format"],
                 grid,
+                responses,
             )
 
 
@@ -201,6 +204,11 @@ def _score(job: Job, outcome: Played) -> Run:
         run.months = months_of(env.scenario, system, job.episode, played)
     run.least_format = env.scenario.format if env.scenario.format > 2 else 1
     _score_grid(run, job, outcome)
+    if job.regret:
+        try:
+            run.responses = responses_to(outcome, totals.station_costs.sum(axis=0) - totals.stored_credit)
+        except EvshareError as error:  # the run stands without them
+            note(f"Its regret is not known, as in episode {job.episode}: {error}")
     return run
 
 

@@ -18,6 +18,7 @@ from evshare.evaluate.playing.job import Groups, Job
 from evshare.evaluate.scoring.months import month_table
 from evshare.evaluate.scoring.paired import paired_differences
 from evshare.evaluate.scoring.quantities import described_scores
+from evshare.evaluate.scoring.regret import regret_table
 from evshare.evaluate.scoring.run import Run
 from evshare.evaluate.scoring.stability import stability_table
 
@@ -104,6 +105,10 @@ class Tables:
         """Of `uncontrolled`, if it was played per charger: a station's one entry is shared out by laxity."""
         return self._label_of("uncontrolled") if self.charging == "chargers" else None
 
+    @property
+    def offline_label(self) -> str | None:
+        return self._label_of("offline")
+
     def _label_of(self, built_in: str) -> str | None:
         """Of the policy that was given by this name, without options."""
         return next((label for label in self.policies if self.specs.get(label) == built_in), None)
@@ -130,7 +135,7 @@ class Tables:
     @property
     def lower_bound(self) -> float | None:
         """From the built-in `offline` alone: a variant with constraints of its own bounds nothing."""
-        if (label := self._label_of("offline")) is None:
+        if (label := self.offline_label) is None:
             return self.offline_bound
         return sum(run.diagnostics["lower_bound"] for run in self.runs_of(label)) / len(self.seeds)
 
@@ -246,6 +251,15 @@ class Tables:
         return None if self.group_costs is None else stability_table(self.bills, self.group_costs)
 
     @cached_property
+    def regret(self) -> pd.DataFrame | None:
+        """With `regret=True`: one row per policy and station, with its `adjusted_cost`, `best_cost` and `regret`.
+
+        The best cost is the least that it could have paid alone, with the future known and the others held as they
+        played. So regret includes the worth of foresight, and an online policy's is never 0.
+        """
+        return regret_table(self)
+
+    @cached_property
     def by_month(self) -> pd.DataFrame | None:
         """With bills by the month: one row per policy, month and station, with its energy, peaks and costs."""
         if not self.system.is_monthly:
@@ -316,11 +330,15 @@ class Tables:
         table = pd.DataFrame({policy: costs.mean(axis=1).cumsum() for policy, costs in slot_costs.items()})
         return table.set_axis(pd.Index((table.index + 1) / self.scenario.slots_per_day, name="days"))
 
-    def trajectory(self, policy: str, episode: int | None = None, seed: int | None = None) -> Trajectory:
-        """What a policy did in an episode; by default the first, with the first seed."""
+    def run_of(self, policy: str, episode: int | None = None, seed: int | None = None) -> Run:
         for run in self.runs_of(policy):
             if episode in (None, run.episode) and seed in (None, run.seed):
-                return run.trajectory().placed(self.scenario, run.episode)
+                return run
         raise EvshareError(
             f"This comparison has the episodes {self.episodes} and the seeds {self.seeds} only."
         )
+
+    def trajectory(self, policy: str, episode: int | None = None, seed: int | None = None) -> Trajectory:
+        """What a policy did in an episode; by default the first, with the first seed."""
+        run = self.run_of(policy, episode, seed)
+        return run.trajectory().placed(self.scenario, run.episode)

@@ -19,6 +19,7 @@ from evshare.evaluate.scoring.quantities import (
     percent,
     tenths,
 )
+from evshare.evaluate.scoring.regret import regret_notes, regret_rows
 from evshare.evaluate.scoring.stability import AS_SETTLED, CAPTION, stability_rows
 from evshare.evaluate.scoring.tables import BASELINE, Tables
 
@@ -297,7 +298,7 @@ def rerun_command(result: Tables) -> str | None:
     if billed := [name for name in asked if name in result.specs.values()]:
         flags |= result.billing | ({"bills_for": ",".join(billed)} if "bills_for" in result.billing else {})
     words = (word for flag, value in flags.items() for word in (f"--{flag.replace('_', '-')}", str(value)))
-    return shlex.join(["evshare", "compare", *words])
+    return shlex.join(["evshare", "compare", *words, *["--regret"] * (result.regret is not None)])
 
 
 def legend(result: Tables) -> list[str]:
@@ -340,7 +341,8 @@ def aligned(table: Sequence[Sequence[str]], left: int = 1) -> str:
 
 def describe(result: Tables, caveats: Sequence[str] = ()) -> str:
     """`caveats` stand under the savings that they qualify, and the other notes at the top."""
-    notes = [text for text in result.notes if text not in caveats]
+    on_regret = list(regret_notes(result))
+    notes = [text for text in result.notes if text not in (*caveats, *on_regret)]
     by_station = len(result.scenario.stations) <= MOST_STATION_ROWS
 
     def shown(table: Rows, left: int = 1) -> str:
@@ -371,5 +373,7 @@ def describe(result: Tables, caveats: Sequence[str] = ()) -> str:
             aligned(stability_rows(stability, result.scenario.names), left=3),
             f"{CAPTION}\n{AS_SETTLED}",
         ]
+    if result.regret is not None:
+        blocks += [aligned(regret_rows(result, MOST_STATION_ROWS), left=2), "\n".join(on_regret)]
     blocks += [f"{policy} FAILED: {why}" for policy, why in result.failures.items()]
     return "\n\n".join(blocks)

@@ -45,10 +45,12 @@ class Lab:
     episodes: list[int]
     runner: Runner
 
-    def compare(self, *policies: str, options: str = "") -> Comparison:
+    def compare(
+        self, *policies: str, options: str = "", sharing: str = "links", regret: bool = False
+    ) -> Comparison:
         """`options` apply to each policy, and stay out of its label. A study needs all, so none may fail."""
         labelled = labelled_policies({policy: policy + options for policy in policies})
-        result = play(self.scenario, labelled, self.episodes, [0], "links", self.runner)
+        result = play(self.scenario, labelled, self.episodes, [0], sharing, self.runner, regret=regret)
         if result.failures:
             raise EvshareError(result.failure_messages()[0])
         return result

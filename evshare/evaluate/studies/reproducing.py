@@ -19,7 +19,7 @@ from evshare.evaluate.report.style import drawing
 from evshare.evaluate.request import Numbers, chosen_episodes
 from evshare.evaluate.saving.resuming import code_digest
 from evshare.evaluate.scoring.text import counted, heading
-from evshare.evaluate.studies import convergence, costs, feasibility, sharing, weight
+from evshare.evaluate.studies import convergence, costs, feasibility, interests, sharing, weight
 from evshare.evaluate.studies.lab import Claim, Finding, Lab
 from evshare.evaluate.studies.scenarios import check_paper_stations
 from evshare.evaluate.studies.stored_form import Studies
@@ -37,6 +37,7 @@ STUDIES: dict[str, tuple[str, Callable[[Lab, Finding], None]]] = {
     "v-sweep": ("The weight V", weight.v_sweep),
     "sharing": ("Sharing", sharing.sharing),
     "bills": ("Who gains", sharing.bills),
+    "interests": ("Stations with interests of their own", interests.interests),
     "convergence": ("ADMM convergence", convergence.convergence),
     "truncation": ("Truncated against converged", convergence.truncation),
     "scaling": ("From 3 to 100 stations", convergence.scaling),
@@ -99,7 +100,8 @@ def reproduce(
     for name in names:
         check_choice("study", name, STUDIES)
     folder, loaded = Path(out), load_scenario(scenario)
-    check_paper_stations(loaded)
+    if names != ["interests"]:  # which takes any stations
+        check_paper_stations(loaded)
     check_assumption_a1(System.of(loaded))  # every study runs the Lyapunov controller
     numbers, notes = chosen_episodes(loaded, episodes)
     lab = Lab(loaded, numbers, Runner(jobs, scheduler, folder, resume, progress))

@@ -7,6 +7,7 @@ import numpy as np
 from evshare.arrays import Floats
 from evshare.data import Scenario, Station, Tariff, all_pairs
 from evshare.data.model.scenario import Window
+from evshare.data.model.sharing_terms import MID_MARKET
 from evshare.data.synthetic.generator import LINK_KW
 from evshare.envs import System
 from evshare.errors import EvshareError
@@ -23,12 +24,23 @@ def check_paper_stations(scenario: Scenario) -> None:
             f"The paper's studies cover the paper's stations, and {scenario.name} has vehicles, limits, "
             "curtailing or demand charges. Use `evshare compare` for it, or a scenario without them."
         )
+    if scenario.has_own_tariffs or scenario.sharing.rule != MID_MARKET:
+        raise EvshareError(
+            f"The paper's studies cover one tariff and the mid-market price, and {scenario.name} has others. Use "
+            "`evshare compare` or the study `interests` for it."
+        )
 
 
 def _station(like: Station, name: str, pv_kw: Floats, demand_kw: Floats, flexible_kw: Floats) -> Station:
     least_kw = np.maximum(demand_kw - flexible_kw, 0)
     return replace(
-        like, name=name, pv_kw=pv_kw, demand_kw=demand_kw, min_demand_kw=least_kw, flexible_share=0
+        like,
+        name=name,
+        pv_kw=pv_kw,
+        demand_kw=demand_kw,
+        min_demand_kw=least_kw,
+        flexible_share=0,
+        tariff=None,
     )
 
 
