@@ -120,7 +120,7 @@ def room_holds(system: System, rooms: Rooms | None, plan: Plan, reading: Reading
     planned_kwh = grid.only(rooms.rows).excess(meter_kwh, rooms.kwh[slot])
     fits = grid.excess(meter_kwh, room_kwh) <= planned_kwh + 10 * ROUNDING * abs(meter_kwh).sum()
     has_grown = room_kwh[rooms.rows] > (1 + ROOM_SLACK) * rooms.kwh[slot]
-    binds = plan.room_prices[slot] > MARGIN_TICK * (reading.buy - reading.sell)
+    binds = plan.room_prices[slot] > MARGIN_TICK * np.mean(reading.buy - reading.sell)
     return bool(fits.all() and not np.any(has_grown & binds))
 
 

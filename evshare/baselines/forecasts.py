@@ -70,7 +70,7 @@ class ExactForecast:
 
 
 class NoisyForecast(ExactForecast):
-    """The truth times 1 + `noise` × a persistent normal error, for the buy price and each PV and demand.
+    """The truth times 1 + `noise` × a persistent normal error, for each buy price, and each PV and demand.
 
     A slot's error is drawn once, and fades as the slot comes near. Fresh draws would average out. The rooms
     of a shared grid are exact, as arrivals are.
@@ -79,8 +79,9 @@ class NoisyForecast(ExactForecast):
     def __init__(self, env: EVShareEnv, noise: float, seed: int) -> None:
         super().__init__(env)
         self._keep = np.exp(-env.system.slot_hours / ERROR_HOURS)
+        self._tariffs = env.system.by_station(self._future.buy).shape[1]
         errors = np.random.default_rng([seed, env.episode]).normal(
-            0, noise, (len(self._future.buy), 1 + 2 * env.system.stations)
+            0, noise, (len(self._future.buy), self._tariffs + 2 * env.system.stations)
         )
         for t in range(1, len(errors)):
             errors[t] = self._keep * errors[t - 1] + np.sqrt(1 - self._keep**2) * errors[t]
@@ -90,7 +91,8 @@ class NoisyForecast(ExactForecast):
         true = super().window(reading, slots)
         growth = 1 - self._keep ** np.arange(slots)[:, None]
         factors = np.maximum(1 + growth * self._errors[reading.slot : reading.slot + slots], 0)
-        buy, (sun, busy) = true.buy * factors[:, 0], np.hsplit(factors[:, 1:], 2)
+        buy = true.buy * factors[:, : self._tariffs].reshape(true.buy.shape)
+        sun, busy = np.hsplit(factors[:, self._tariffs :], 2)
         sell = np.minimum(true.sell, buy - MIN_SPREAD)
         return Window(
             buy, sell, true.pv_kwh * sun, true.demand_kwh * busy, true.flexible_kwh * busy, true.week_s

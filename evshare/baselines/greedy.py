@@ -46,7 +46,8 @@ class GreedyPolicy(BasePolicy):
         self.threshold = check_number("threshold", threshold)
         alone = Network.build(self.system.stations, np.empty(0, int), np.empty(0))
         traders = self.system if self.shares else replace(self.system, network=alone, nets_meters=False)
-        self._market, self._cheap_slots = DecidingMarket(traders, BidSegments.of(self.env)), 0
+        self._market = DecidingMarket(traders, BidSegments.of(self.env))
+        self._cheap_slots: Any = 0  # [station] where their tariffs differ
         self._bids = np.zeros((self.system.stations, BID_COLUMNS))
         self._bids[:, MOST_SHED_RATIO] = self.system.params[:, BETA]
 
@@ -59,23 +60,23 @@ class GreedyPolicy(BasePolicy):
         cheap = reading.buy < self.threshold - ROUNDING * abs(self.threshold)
         self._cheap_slots += cheap
         params, above_buy = self.system.params, reading.buy + _MARGIN * (abs(reading.buy) + abs(reading.sell))
-        self._bids[:, VALUE] = (above_buy + params[:, WEAR]) / params[:, ETA_CHARGE] if cheap else 0.0
-        prices = self._vehicle_prices(reading, above_buy if cheap else 0.0) if self.system.chargers else None
+        self._bids[:, VALUE] = cheap * (above_buy + params[:, WEAR]) / params[:, ETA_CHARGE]
+        prices = self._vehicle_prices(reading, cheap * above_buy) if self.system.chargers else None
         if self.system.grid.rows:
             dearest = max(
-                abs(above_buy), abs(reading.sell), 0.0 if prices is None else prices.max(), MIN_SPREAD
+                np.abs([above_buy, reading.sell]).max(), 0.0 if prices is None else prices.max(), MIN_SPREAD
             )
             self._market.price_excess(np.maximum(self.system.grid.excess_costs, _ROOM_FACTOR * dearest))
         return self._market.segments.curves(reading, self._bids, vehicle_prices=prices)
 
-    def _vehicle_prices(self, reading: Reading, calm: float) -> Floats:
+    def _vehicle_prices(self, reading: Reading, calm: float | Floats) -> Floats:
         """[charger, (low, high)]. A vehicle waits only as long as it is sure to be filled.
 
         Whoever else arrives, it can count on sure = min(rate, (import limit − demand) / chargers), so it bids by
         its laxity at that power. With less than a slot of laxity, it outbids the grid and any demand charge.
         """
         system, params = self.system, self.system.params.copy()
-        step = self._market.segments.peak_steps[min(reading.slot, system.episode_slots - 1)].sum()
+        step = self._market.segments.usual_steps(reading.slot).sum(axis=1)
         size = abs(reading.buy) + step
         urgent_price = np.maximum(params[:, UNMET_PRICE], reading.buy + step + _MARGIN * size)
         # An unmet_cost that is raised to demand full service must not make it hasty, and so a weaker baseline.
@@ -97,15 +98,19 @@ class GreedyPolicy(BasePolicy):
 
     def _check_threshold(self) -> None:
         """The default is the paper's, in dollars, and may mean nothing at other prices."""
-        if not self.system.has_battery.any() or 0 < self._cheap_slots < self.system.episode_slots:
-            return
-        earlier = self.env.past(round(HISTORY_DAYS * self.system.slots_per_day)).buy
-        if np.all((earlier < self.threshold) == bool(self._cheap_slots)):
-            side, effect = ("above", "always") if self._cheap_slots else ("below", "never")
-            note(
-                f"Its threshold, {self.threshold:g} per kWh, is {side} every buy price, so it {effect} charges "
-                "from the grid. Set threshold to a cheap price of this scenario."
+        system = self.system
+        earlier = system.by_station(self.env.past(round(HISTORY_DAYS * system.slots_per_day)).buy)
+        for slots, side, effect in ((system.episode_slots, "above", "always"), (0, "below", "never")):
+            is_stuck = (self._cheap_slots == slots) & np.all(
+                (earlier < self.threshold) == bool(slots), axis=0
             )
+            if (is_stuck := is_stuck & system.has_battery).any():
+                names = ", ".join(repr(system.names[i]) for i in np.flatnonzero(is_stuck))
+                where, there = (f" of {names}", " there") if system.has_own_tariffs else ("", "")
+                note(
+                    f"Its threshold, {self.threshold:g} per kWh, is {side} every buy price{where}, so it {effect} "
+                    f"charges from the grid{there}. Set threshold to a cheap price of this scenario."
+                )
 
 
 class GreedySharingPolicy(GreedyPolicy):

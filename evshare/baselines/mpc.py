@@ -158,9 +158,8 @@ class MpcPolicy(BasePolicy):
     def _replan(self, reading: Reading) -> None:
         slots_left = max(self.system.episode_slots - reading.slot, 1)
         slots = min(self._slots, slots_left)
-        end_value = float(
-            np.median(self._prices) if self._terminal_value == "median" else self._terminal_value
-        )
+        is_median = self._terminal_value == "median"
+        end_value = np.median(self._prices, axis=0) if is_median else float(self._terminal_value)
         most_ratio = self.system.params[:, BETA]
         budget = most_ratio * slots
         if self._shedding == "budget":
@@ -177,14 +176,15 @@ class MpcPolicy(BasePolicy):
             steps = Steps.growing(slots, self._replan_slots, self._step_slots, slot_of_day)
             steps = steps.split(charges.counts) if charges else steps
         steps, self._rooms = self._forecast.rooms(reading, steps)
-        pools, price_scale, early_credit = None, None, 0.0
+        pools, price_scale = None, None
+        early_credit: Any = 0.0
         if self.system.chargers:
             self._were_waiting = reading.need_kwh > 0
             self._planned_stops = reading.slot + reading.slots_left * (self._were_waiting | self.system.lends)
             pools = self._pools(reading, steps)
         if isinstance(self._forecast, PastForecast) and needs_reserve(self.system):
             price_scale = self._forecast.daily.price_scale
-            early_credit = EARLY_CREDIT * price_scale * self.system.slot_hours
+            early_credit = EARLY_CREDIT * self._forecast.daily.own_scales * self.system.slot_hours
         case = Case(
             steps,
             steps.window(window),
@@ -200,6 +200,7 @@ class MpcPolicy(BasePolicy):
             margins_slot=self._replan_slots if self._bids else None,
             devices=self._inputs | observed_states(self.system.devices, reading),
             rooms=self._rooms,
+            alternates=True,
         )
         self._plan = best_plan(self.system, case, self._solver)
 

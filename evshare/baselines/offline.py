@@ -5,6 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from evshare.arrays import Floats
 from evshare.baselines.following import check_on_course, follow
 from evshare.baselines.forecasts import episode_rooms
 from evshare.baselines.rehearsal import rehearse
@@ -18,6 +19,7 @@ from evshare.envs.own_devices import opening_states
 from evshare.envs.quantities import Reading
 from evshare.errors import EvshareError, note
 from evshare.forecasting.visits import Visits
+from evshare.planning.call_auction import meter_reach_kwh, sides_in_turn
 from evshare.planning.case import Case, Plan
 from evshare.planning.certified import (
     CLOSE_GAP,
@@ -41,6 +43,7 @@ from evshare.policies.bid_segments import BidSegments
 # time only grows in step with the slots.
 EXACT_VALUES, EXACT_STATIONS = 100_000, 10
 CERTIFIED_SOLVES = 2  # of a large program on a feeder. Rows that it still misses widen its `bound_gap`.
+SIDE_SOLVES, ZERO_METER = 6, 1e-3  # the second is of a station's mean meter
 REPLAY_GAP = 1e-3  # of the cost: by less, a replay differs from its plan through rounding
 
 
@@ -86,15 +89,16 @@ class OfflinePolicy(BasePolicy):
 
     def start(self) -> None:
         system, self._segments, case = self.system, BidSegments.of(self.env), episode_case(self.env)
-        self._future, is_exact = case.window, self._is_exact and not self._by_months
-        if case.rooms:
-            rounds = () if is_exact else (ENOUGH_GAP, CERTIFIED_SOLVES)
-            likely = case._replace(rooms=screened(self.env.scenario, case.rooms))
-            self._case, self._plan = with_missed_rows(system, likely, case.rooms.kwh, self._solve, *rounds)
-        else:
-            self._plan = self._solve(case)
-        found = self._found
-        if system.devices:
+        self._future = case.window
+        self._case, self._plan = self._solve_all_rows(case)
+        self._played, found = self._plan, self._found
+        if system.nets_meters and system.has_own_tariffs:
+            cost = self._keep_meters_one_way(case)
+            self._found = found = found and Certificate(self._plan, cost)
+            self._check_auction(cost)
+            if self._is_off(cost):
+                return
+        elif system.devices:
             self._check_devices(found.cost if found else self._cost_of(self._plan))
         elif case.rooms and not found and self._may_cheat():
             self._check_relaxation(self._cost_of(self._plan))
@@ -103,6 +107,40 @@ class OfflinePolicy(BasePolicy):
                 f"Episode {self.env.episode} is too large to solve exactly. Its lower bound holds, and is at most "
                 f"{found.gap:.3%} below the optimum, which lies between {self.lower_bound:,.2f} and {found.cost:,.2f}."
             )
+
+    def _solve_all_rows(self, case: Case) -> tuple[Case, Plan]:
+        if not case.rooms:
+            return case, self._solve(case)
+        rounds = () if self._is_exact and not self._by_months else (ENOUGH_GAP, CERTIFIED_SOLVES)
+        likely = case._replace(rooms=screened(self.env.scenario, case.rooms))
+        return with_missed_rows(self.system, likely, case.rooms.kwh, self._solve, *rounds)
+
+    def _keep_meters_one_way(self, case: Case) -> float:
+        """The bound's plan may import and export at once. Finds a better one to play, and returns its cost.
+
+        From a plan that takes its sides in turn, each solve presumes the sides that the last one's meters took. A meter
+        at zero tries its other side, which can cost no more.
+        """
+        least, meter_kwh = self._rehearsed(self._plan)
+        if not self._is_off(least):
+            return least
+        tried, before = case._replace(alternates=True), np.inf
+        for _ in range(1 + (SIDE_SOLVES if self._found is None else 1)):
+            plan = self._solve_all_rows(tried)[1]
+            cost, meter_kwh = self._rehearsed(plan)
+            if cost < least:
+                least, self._played = cost, plan
+            if tried.imports is None:
+                imports = sides_in_turn(
+                    plan.bought_kwh, meter_kwh, meter_reach_kwh(self.system, case, case.terms)
+                )
+            elif before - cost <= REPLAY_GAP * abs(cost):
+                break
+            else:
+                is_zero = abs(meter_kwh) <= ZERO_METER * abs(meter_kwh).mean(axis=0)
+                imports, before = np.where(is_zero, ~tried.imports, meter_kwh > 0), cost
+            tried = case._replace(imports=imports)
+        return least
 
     def _solve(self, case: Case) -> Plan:
         if self._is_exact and not self._by_months:
@@ -114,10 +152,26 @@ class OfflinePolicy(BasePolicy):
         return self._found.plan
 
     def _cost_of(self, plan: Plan) -> float:
+        return self._rehearsed(plan, keeps_meters=False)[0]
+
+    def _rehearsed(self, plan: Plan, keeps_meters: bool = True) -> tuple[float, Floats]:
         def decide(reading: Reading) -> Decision:
             return follow(self.system, self._segments, reading, plan, reading.slot)
 
-        return rehearse(self.env, decide, np.median(self._future.buy, axis=0))[0]
+        cost, done = rehearse(self.env, decide, np.median(self._future.buy, axis=0), keeps_meters)
+        return cost, done["grid_kw"] * self.system.slot_hours
+
+    def _check_auction(self, cost: float) -> None:
+        if self._is_off(cost):
+            devices = " Check too that `plan` says the same as `step` in your own devices." * bool(
+                self.system.devices
+            )
+            note(
+                f"In episode {self.env.episode}, the lower bound is {self.lower_bound:,.2f}, and the best plan found "
+                f"costs {cost:,.2f} when it is played, which is {cost - self.lower_bound:,.2f} more. The optimum "
+                "lies between them. Where tariffs differ, the program may import and export at once, and a meter "
+                f"cannot.{devices}"
+            )
 
     def _check_devices(self, cost: float) -> None:
         """A user's device is described twice, and the bound is only as good as the two agree."""
@@ -163,7 +217,7 @@ class OfflinePolicy(BasePolicy):
 
     def decide(self, reading: Reading) -> Decision:
         check_on_course(self._future, reading)
-        return follow(self.system, self._segments, reading, self._plan, reading.slot)
+        return follow(self.system, self._segments, reading, self._played, reading.slot)
 
     def diagnostics(self) -> dict[str, float]:
         return {"lower_bound": self.lower_bound} | ({"bound_gap": self._found.gap} if self._found else {})

@@ -73,6 +73,7 @@ class ReplayPolicy(BasePolicy):
         powers = {name: kw for name, kw in self._plan.items() if name.endswith("_kw")}
         slack_kw = SLACK * max(abs(kw).max() for kw in powers.values()) + 1e-9
         errors_kw = {name: abs(done[name] - kw).max(axis=1) for name, kw in powers.items()}
+        passing = "import and export at once, " * (self.system.nets_meters and self.system.has_own_tariffs)
         if differing := [
             f"{name} by up to {kw.max():.3g}" for name, kw in errors_kw.items() if kw.max() > slack_kw
         ]:
@@ -80,7 +81,13 @@ class ReplayPolicy(BasePolicy):
             yield (
                 f"The replay differs from the solution in {slots:,} slots: {', '.join(differing)}. Its adjusted cost "
                 f"is {cost:,.2f}, and the solution's {self._planned_cost:,.2f}. The program may charge and discharge "
-                "at once, or lose load below a limit, and a station cannot. Check your constraints on the trajectory."
+                f"at once, {passing}or lose load below a limit, and a station cannot. Check your constraints on the "
+                "trajectory."
+            )
+        elif passing and abs(cost - self._planned_cost) > SLACK * abs(cost) + 1e-6:
+            yield (
+                f"The replay's adjusted cost is {cost:,.2f}, and the solution's {self._planned_cost:,.2f}. Where "
+                "tariffs differ, the program may import and export at once, and a meter cannot."
             )
         from_peers_kw, grid_kw = self.system.network.imports(done["flow_kw"]), done["grid_kw"]
         passed_on_kw = np.minimum(abs(from_peers_kw), abs(grid_kw)) * (from_peers_kw * grid_kw < 0)

@@ -1,6 +1,6 @@
 """What the past says of the coming hours and days, as sampled futures or as their mean."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,8 +32,8 @@ class Futures(NamedTuple):
 class Expectations:
     """Made at the start of an episode, and told of each slot.
 
-    Its series are the two prices, and then amounts in a slot: each station's PV, its demand and its flexible demand.
-    Those of a shared grid come last. A step is a run of slots, and `spans` holds the length of each.
+    Its series are those of the timetable, and then amounts in a slot: each station's PV, its demand and its flexible
+    demand. Those of a shared grid come last. A step is a run of slots, and `spans` holds the length of each.
     """
 
     def __init__(self, env: EVShareEnv, sampled_days: int = SAMPLED_DAYS) -> None:
@@ -41,7 +41,8 @@ class Expectations:
         past, self._week_s = env.past(past_slots(system.slot_hours)), env.clock()
         self._published, self.calendar = Timetable(env), env.peak_calendar()
         self.timetable = self._published.prices
-        series, self._pv = np.column_stack(past[:-1]), slice(2, 2 + system.stations)
+        self._prices = prices = len(self.timetable)
+        series, self._pv = np.column_stack(past[:-1]), slice(prices, prices + system.stations)
         self._own = series.shape[1]
         self.rooms = RoomForecast(env, len(series)) if system.grid.rows else None
         if self.rooms:
@@ -51,7 +52,7 @@ class Expectations:
         self._history = RunningHistory(series, np.append(past.week_s, self._week_s), system.slot_hours, is_pv)
         # At real stations, a past day's load is moved to the kind of day ahead.
         self._forecast = SeriesForecast(
-            self._history, timetable=self.timetable, tells_weekends=system.is_real
+            self._history, timetable=self.timetable, tells_weekends=system.is_real, tariffs=prices // 2
         )
         self.days = PastDays(self._history, sampled_days)
         self.driver_errors = errors = DriverErrors(env) if system.misjudges else None
@@ -69,14 +70,16 @@ class Expectations:
 
     def add(self, reading: Reading) -> None:
         """Being told of a slot again teaches nothing."""
-        self._now = np.concatenate([(reading.buy, reading.sell), reading.stations[:, :STORED].T.ravel()])
+        self._now = np.concatenate(
+            [np.ravel((reading.buy, reading.sell)), reading.stations[:, :STORED].T.ravel()]
+        )
         if self.rooms:
             self._now = np.append(self._now, self.rooms.add(reading.slot))
         if reading.slot > self.slot:
             self.slot = reading.slot
             self._history.append(self._now)
             if fresh := self._published.follow(reading.slot):  # a series may change in every slot
-                self.signals[fresh, -2:] = self._week_s[fresh, None] // 3600 + 1
+                self.signals[fresh, -self._prices :] = self._week_s[fresh, None] // 3600 + 1
             if self.arrivals:
                 self.arrivals.add(reading)
             if self._inputs:
@@ -98,24 +101,27 @@ class Expectations:
     def slot_of_day(self) -> int:
         return round(self._week_s[self.slot] % DAY_S / (3600 * self.system.slot_hours))
 
-    def end_value(self) -> float:
-        """The week's median buy price. Adjusted cost will credit stored energy at that of the episode."""
+    def end_value(self) -> Any:
+        """The week's median buy price, of each tariff. Adjusted cost will credit stored energy at the episode's."""
         buy = self._published.week_of(self.slot)
-        return float(np.median(self._history.recent(len(buy))[0] if np.isnan(buy).any() else buy))
+        seen = self._window(self._history.recent(len(buy)).T).buy
+        return np.where(np.isnan(buy).any(axis=0), np.median(seen, axis=0), np.median(buy, axis=0))[()]
 
     def recent(self) -> Window:
         """The last two weeks, up to the present slot."""
         return self._window(self._history.recent(RECENT_DAYS * self._history.day_slots).T)
 
-    def price_scale(self) -> float:
+    def prices(self) -> Prices:
         past, timetable = self.recent(), self._published.week_of(self.slot)
         export_kwh = self._export_kwh.take(
             self._history.known - np.arange(len(past.buy), 0, -1), 0, mode="clip"
         )
-        prices = Prices.of(
+        return Prices.of(
             self.system, timetable, past.buy, past.sell, past.pv_kwh - past.demand_kwh, export_kwh
         )
-        return prices.price_scale(self.system)
+
+    def price_scale(self) -> float:
+        return self.prices().price_scale(self.system)
 
     def busy_shares(self) -> Floats:
         """For each station, the share of the recent slots that had flexible demand."""
@@ -142,7 +148,7 @@ class Expectations:
             # A bright morning cannot lift a day above a clear sky, and the brightest days show that.
             pv = rows[:, 1:, self._pv]
             np.minimum(pv, self._forecast.highest(self._pv, spans[1:]).T, out=pv)
-        rows[..., 2 : self._own] *= spans[:, None]
+        rows[..., self._prices : self._own] *= spans[:, None]
         return Futures(self._window(rows), rows[..., self._own :])
 
     def replayed(self, spans: Ints) -> Futures:
@@ -155,11 +161,16 @@ class Expectations:
         past = self._history.recent(self._history.known).T
         rows = np.array([np.add.reduceat(past[-each.clip(1, len(past))], firsts) for each in back])
         known = np.add.reduceat(self.timetable.T[slots], firsts)
-        rows[..., :2] = np.where(np.isnan(known), rows[..., :2], known) / spans[:, None]
+        rows[..., : self._prices] = (
+            np.where(np.isnan(known), rows[..., : self._prices], known) / spans[:, None]
+        )
         return Futures(self._window(rows), rows[..., self._own :] / spans[:, None])
 
     def _window(self, rows: Floats) -> Window:
         """From [..., series]."""
-        buy, sell = rows[..., 0], np.minimum(rows[..., 1], rows[..., 0] - MIN_SPREAD)
-        pv, demand, flexible = np.split(np.maximum(rows[..., 2 : self._own], 0), 3, axis=-1)
+        buy, sell = rows[..., 0], rows[..., 1]
+        if self.system.has_own_tariffs:
+            buy, sell = np.split(rows[..., : self._prices], 2, axis=-1)
+        sell = np.minimum(sell, buy - MIN_SPREAD)
+        pv, demand, flexible = np.split(np.maximum(rows[..., self._prices : self._own], 0), 3, axis=-1)
         return Window(buy, sell, pv, demand, np.minimum(flexible, demand), np.empty(0))

@@ -18,7 +18,7 @@ class Fit(NamedTuple):
     """What the past shows of each series. Phases are slots of the day, counted from the slot `first`."""
 
     first: int
-    knee: float  # the first series is taken as asinh(price / knee)
+    knee: Floats  # of each of the first series, which are buy prices, and are taken as asinh(price / knee)
     bounds: Floats  # [(low, high), series]
     contrast: Floats  # [series, phase]: what a weekend adds
     spread: Floats  # [series, phase]
@@ -26,12 +26,15 @@ class Fit(NamedTuple):
     persistence: Floats  # [series, span, lead]
 
 
-def fit_persistence(values: Floats, weekends: Floats, days: int, day: int, keep: Floats, leads: int) -> Fit:
+def fit_persistence(
+    values: Floats, weekends: Floats, days: int, day: int, keep: Floats, leads: int, tariffs: int = 1
+) -> Fit:
     """From the last `days` days of [series, slot]. Each of `keep` is what a running average keeps in a slot."""
     first = values.shape[1] - days * day
     recent = values[:, first:].copy()
-    knee = PRICE_KNEE * (float(np.median(abs(recent[0]))) or 1.0)
-    recent[0] = np.arcsinh(recent[0] / knee)
+    usual = np.median(abs(recent[:tariffs]), axis=1)
+    knee = PRICE_KNEE * np.where(usual, usual, 1.0)
+    recent[:tariffs] = np.arcsinh(recent[:tariffs] / knee[:, None])
     low, high = np.percentile(recent, [10, 90], axis=1)
     bounds = np.array([low, high]) + np.outer([-OUTLIER_REACH, OUTLIER_REACH], high - low)
     unusual = np.clip(recent, *bounds[:, :, None], out=recent).reshape(-1, days, day)
@@ -43,7 +46,8 @@ def fit_persistence(values: Floats, weekends: Floats, days: int, day: int, keep:
     spread += 0.05 * spread.mean(axis=1, keepdims=True) + 1e-12
     spread = np.maximum(spread, LEAST_SPREAD_SHARE * np.maximum(abs(low), abs(high))[:, None])
     level_spread, gram, with_target = _normal_equations(unusual.reshape(len(spread), -1), spread, keep, leads)
-    bounds[:, 0] = -np.inf, np.inf  # a spike stays out of the fit, but one that is under way counts in full
+    # A spike stays out of the fit, but one that is under way counts in full.
+    bounds[:, :tariffs] = [[-np.inf], [np.inf]]
     return Fit(first, knee, bounds, contrast, spread, level_spread, np.linalg.solve(gram, with_target))
 
 

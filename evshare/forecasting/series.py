@@ -21,7 +21,7 @@ LEAST_SPREAD = 0.1  # of the median daily price; a fixed tariff has no spread of
 
 
 class SeriesForecast:
-    """Forecasts all series of a history. The first is the buy price; the others affect only themselves."""
+    """Forecasts all series of a history. The first `tariffs` are buy prices; the others affect only themselves."""
 
     def __init__(
         self,
@@ -30,12 +30,14 @@ class SeriesForecast:
         timetable: Floats | None = None,
         most_days: int = PAST_DAYS,
         tells_weekends: bool = True,
+        tariffs: int = 1,
     ) -> None:
         """`leads` is how many slots ahead `futures` is likely to be asked for.
 
-        Given the episode's `timetable`, the first two series are the prices, and are taken from it where it has them.
+        Given the episode's `timetable`, the sell prices come next, and both are taken from it where it has them.
         """
         self._history, self._leads, self._timetable, self._most_days = history, leads, timetable, most_days
+        self._tariffs, self._prices = tariffs, np.s_[: 2 * tariffs]
         hours, week_s = history.slot_hours, history.week_s
         self._levels = np.zeros((*history.by_series.shape, len(LEVEL_HOURS)))
         self._keep = np.array([np.exp(-hours / span) if span else 0.0 for span in LEVEL_HOURS])
@@ -45,7 +47,9 @@ class SeriesForecast:
         self._weekend = is_weekend(middles_s // DAY_S) * float(tells_weekends)
         self._fitted_at = self._levels_known = -history.day_slots
         if timetable is not None:  # the prices alone, followed as far as they are published
-            self._published = SeriesForecast(history.only(np.s_[:2]), leads, None, most_days, tells_weekends)
+            self._published = SeriesForecast(
+                history.only(self._prices), leads, None, most_days, tells_weekends, tariffs
+            )
 
     @property
     def days(self) -> int:
@@ -60,7 +64,7 @@ class SeriesForecast:
         days = (now_s + 3600 * np.arange(24)[:, None]) // DAY_S
         alike = np.mean(is_weekend(days - ages) == is_weekend(days), axis=0)
         weights = np.exp(-ages / MEMORY_DAYS) * OTHER_KIND_WEIGHT ** (1 - alike)
-        weights /= 1 + self._price_distances() ** 2
+        weights /= 1 + np.mean(self._price_distances() ** 2, axis=1)
         return weights / weights.sum()
 
     def _by_day(self, series: slice) -> Floats:
@@ -69,12 +73,12 @@ class SeriesForecast:
         return self._history.recent(self.days * day)[series].reshape(-1, self.days, day)
 
     def _price_distances(self) -> Floats:
-        """How far each past day's mean price is from that of the last 24 hours, in usual spreads.
+        """[past day, tariff]: how far each day's mean price is from that of the last 24 hours, in usual spreads.
 
         Dear days come in spells. In one, this lets the few dear days outweigh the many ordinary ones.
         """
-        means = self._by_day(np.s_[:1])[0].mean(axis=1)[::-1]
-        low, median, high = np.percentile(means, [25, 50, 75])
+        means = self._by_day(np.s_[: self._tariffs]).mean(axis=2).T[::-1]
+        low, median, high = np.percentile(means, [25, 50, 75], axis=0)
         return (means - means[0]) / (high - low + LEAST_SPREAD * abs(median) + 1e-12)
 
     def futures(self, leads: int) -> Floats:
@@ -87,34 +91,37 @@ class SeriesForecast:
         if self._timetable is not None and len(spans):
             timetable = self._timetable[:, self._history.known - self._history.start :][:, : spans.sum()]
             if ahead := int(np.argmax(np.isnan(timetable).any(axis=0))):
-                futures[:2] = _step_means(self._after_published(self._timetable, ahead, spans.sum()), spans)
+                futures[self._prices] = _step_means(
+                    self._after_published(self._timetable, ahead, spans.sum()), spans
+                )
             known = _step_means(self._known_prices(timetable), spans)[:, None]
-            futures[:2] = np.where(np.isnan(known), futures[:2], known)
+            futures[self._prices] = np.where(np.isnan(known), futures[self._prices], known)
         return futures
 
     def _after_published(self, timetable: Floats, ahead: int, leads: int) -> Floats:
-        """[(buy, sell), past day, lead]: prices carry on from the `ahead` published ones, and not from this slot's."""
+        """[price, past day, lead]: prices carry on from the `ahead` published ones, and not from this slot's."""
         published, now = self._published._history, self._history.known - self._history.start
         for prices in timetable[:, published.known - published.start : now + ahead].T:
             published.append(prices)
-        by_slot = np.empty((2, days := max(self.days, 1), leads))
+        by_slot = np.empty((len(timetable), days := max(self.days, 1), leads))
         by_slot[..., :ahead] = timetable[:, None, now : now + ahead]
         by_slot[..., ahead:] = self._published.futures(leads - ahead)[:, :days]
         return by_slot
 
     def _known_prices(self, timetable: Floats) -> Floats:
-        """[(buy, sell), lead], or NaN. A series that has repeated last week's for a day is a timetable too."""
-        day = self._history.day_slots
-        before = self._history.recent(8 * day)[:2]
+        """[price, lead], or NaN. A tariff that has repeated last week's prices for a day is a timetable too."""
+        day, is_unknown = self._history.day_slots, np.isnan(timetable[: self._tariffs, 0])
+        before = self._history.recent(8 * day)[self._prices]
+        if before.shape[1] < 8 * day or not is_unknown.any():
+            return timetable
         then, now = before[:, :day], before[:, -day:]
-        if (
-            np.isnan(timetable[0, 0])
-            and before.shape[1] == 8 * day
-            and np.all(abs(then - now) <= 1e-4 * abs(then))
-        ):
-            last_week = before[:, day + np.arange(timetable.shape[1]) % (7 * day)]
-            return np.where(np.isnan(timetable), last_week, timetable)
-        return timetable
+        repeats = is_unknown & (abs(then - now) <= 1e-4 * abs(then)).reshape(2, self._tariffs, day).all(
+            axis=(0, 2)
+        )
+        if not repeats.any():
+            return timetable
+        last_week = before[:, day + np.arange(timetable.shape[1]) % (7 * day)]
+        return np.where(np.isnan(timetable) & np.tile(repeats, 2)[:, None], last_week, timetable)
 
     def highest(self, series: slice, spans: Ints) -> Floats:
         """[series, step]: means over the steps ahead of the highest value that any past day had at each time."""
@@ -135,7 +142,7 @@ class SeriesForecast:
         if has_moved or known - self._fitted_at >= day or spans.sum() > self._leads:
             self._leads = max(self._leads, int(spans.sum()))
             self._fitted = fit_persistence(
-                values[:, :known], self._weekend, days, day, self._keep, self._leads
+                values[:, :known], self._weekend, days, day, self._keep, self._leads, self._tariffs
             )
             self._fitted_at, self._levels_known = (
                 known,
@@ -148,13 +155,14 @@ class SeriesForecast:
         # A recent day runs into the present, and the oldest one carries on for it: the days form a ring.
         ring = days * day
         slots = known - ring + np.arange(ring + edges[-1]) % ring
-        prices, futures = history.recent(ring)[0], np.empty((len(values), days, len(spans)))
-        shifts = np.empty(futures.shape[1:])
+        futures = np.empty((len(values), days, len(spans)))
+        shifts = np.empty((self._tariffs, days, len(spans)))
         _futures(values, self._weekend, self._levels, fit, known - 1, edges, slots, futures, shifts)
-        # A spike times a spike must not leave the range of the prices by more than its width.
-        low, high = prices.min(), prices.max()
-        shifted = fit.knee * np.sinh(np.arcsinh(futures[0] / fit.knee) + shifts)
-        futures[0] = np.minimum(np.maximum(shifted, 2 * low - high), 2 * high - low)
+        for s, (prices, knee) in enumerate(zip(history.recent(ring), fit.knee, strict=False)):
+            # A spike times a spike must not leave the range of the prices by more than its width.
+            low, high = prices.min(), prices.max()
+            shifted = knee * np.sinh(np.arcsinh(futures[s] / knee) + shifts[s])
+            futures[s] = np.minimum(np.maximum(shifted, 2 * low - high), 2 * high - low)
         return futures
 
 
@@ -170,7 +178,7 @@ def _follow(
     bounds, contrast = fit.bounds, fit.contrast
     for s in range(len(values)):
         for t in range(first, stop):
-            value = values[s, t] if s else np.arcsinh(values[s, t] / fit.knee)
+            value = values[s, t] if s >= len(fit.knee) else np.arcsinh(values[s, t] / fit.knee[s])
             value = min(max(value, bounds[0, s]), bounds[1, s])
             if weekend[t]:
                 value -= contrast[s, (t - fit.first) % contrast.shape[1]]
@@ -188,11 +196,11 @@ def _futures(
     edges: Ints,
     slots: Ints,
     futures: Floats,
-    shift: Floats,
+    shifts: Floats,
 ) -> None:
-    """Fill `futures` from the ring of `slots`. The price comes last, and its `shift` is left to the caller."""
+    """Fill `futures` from the ring of `slots`. The buy prices come last, and their `shifts` are left to the caller."""
     spread, level_spread, persistence, contrast = fit.spread, fit.level_spread, fit.persistence, fit.contrast
-    day, (days, steps), features = spread.shape[1], shift.shape, levels.shape[2]
+    day, (days, steps), features = spread.shape[1], shifts.shape[1:], levels.shape[2]
     effect, to_weekend = np.empty((features + 1, steps)), np.empty((days, steps))
     phase, sums = (now - fit.first) % day, np.zeros(len(slots) + 1)
     for step in range(steps):  # each past day is moved to the kind of day ahead: by +1, 0 or -1 weekends
@@ -200,7 +208,7 @@ def _futures(
         for k in range(days):
             to_weekend[k, step] = weekend[now + 1 + middle] - weekend[slots[(days - k - 1) * day + middle]]
     for s in range(len(values) - 1, -1, -1):
-        total = 0.0
+        total, is_price, shift = 0.0, s < len(shifts), shifts[min(s, len(shifts) - 1)]
         for count in range(len(slots)):
             total += values[s, np.uint64(slots[count])]
             sums[count + 1] = total
@@ -220,4 +228,6 @@ def _futures(
                     shift[k, step] += effect[f, step] * difference
             for step in range(steps):
                 total = sums[np.uint64(start + edges[step + 1])] - sums[np.uint64(start + edges[step])]
-                futures[s, k, step] = total / (edges[step + 1] - edges[step]) + (shift[k, step] if s else 0.0)
+                futures[s, k, step] = total / (edges[step + 1] - edges[step]) + (
+                    0.0 if is_price else shift[k, step]
+                )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from evshare.arrays import Floats
+from evshare.arrays import Flags, Floats
 from evshare.data.model.scenario import Window
 from evshare.data.model.terms import Terms
 from evshare.planning.charges import Charges
@@ -14,10 +14,10 @@ from evshare.planning.vehicle_pools import Pools
 
 
 class Hedges(NamedTuple):
-    """What stands for the errors of a forecast."""
+    """What stands for the errors of a forecast. The two credits may be [station]."""
 
-    early_credit: float = 0.0  # a credit for each slot that a kWh spends in a vehicle
-    reserve: float = 0.0  # the same in a battery
+    early_credit: float | Floats = 0.0  # a credit for each slot that a kWh spends in a vehicle
+    reserve: float | Floats = 0.0  # the same in a battery
     unmet_margin: float = 0.0  # see `hedged`
     blind_slots: float = 0.0  # how long it takes to learn which future is the true one
 
@@ -47,6 +47,9 @@ class Case(NamedTuple):
     # Of users' own devices: each state as [station], and each input as [slot, station] from the plan's first.
     devices: Mapping[str, Floats] = {}
     rooms: Rooms | None = None  # of a shared grid
+    # These two keep a call auction's plan to what meters can do, so that it bounds nothing. See `call_auction`.
+    alternates: bool = False
+    imports: Flags | None = None  # [step, station]
 
     @property
     def opening_worth(self) -> float:

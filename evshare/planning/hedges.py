@@ -6,7 +6,9 @@ hedges make up for that. They follow the price scale and the stays, so they hold
 
 import numpy as np
 
+from evshare.arrays import Floats
 from evshare.forecasting.expectations import Expectations
+from evshare.forecasting.price_scale import own_peak_prices
 from evshare.forecasting.timetable import week_slots
 from evshare.planning.case import Hedges
 
@@ -25,9 +27,11 @@ LONG_UNMET_MARGIN, LONG_FIRST_UNMET_MARGIN = 2.0, 0.8
 BLIND_STAYS, BLIND_HOURS = 0.8, 8.0
 
 
-def hedges_for(expected: Expectations, price_scale: float, stay_slots: float, is_tight: bool) -> Hedges:
+def hedges_for(
+    expected: Expectations, price_scale: float | Floats, stay_slots: float, is_tight: bool
+) -> Hedges:
     system = expected.system
-    peaks_per_kwh = system.peak_prices.sum() / (system.episode_slots * system.slot_hours)
+    peaks_per_kwh = own_peak_prices(system) / (system.episode_slots * system.slot_hours)
     peak_reserve = PEAK_RESERVE if expected.has_past else FIRST_PEAK_RESERVE
     reserve = (RESERVE + GRID_RESERVE * is_tight) * price_scale
     return Hedges(

@@ -64,6 +64,10 @@ class Frame(NamedTuple):
         return np.broadcast_to(self.case.end_value, self.system.stations)
 
     @property
+    def early_credit(self) -> Floats:
+        return np.full(self.system.stations, self.case.hedges.early_credit)
+
+    @property
     def stations(self) -> Place:
         return Place(self.at.owner[0])
 
@@ -341,7 +345,7 @@ def _vehicles(frame: Frame, pools: Pools) -> Callable[[Floats], Floats]:
         shared=step < case.shares_first,
     )
     each, unmet_price = Place(pools.number), unmet_prices(frame.system, case)[pools.station]
-    cost = case.hedges.early_credit * (edges[step] - edges[-1])
+    cost = frame.early_credit[pools.station[pools.turn_pool]] * (edges[step] - edges[-1])
     if frame.system.misjudges:  # what is planned for a vehicle that has gone is unmet
         cost = cost + RISK_FACTOR * unmet_price[pools.turn_pool] * pools.risked_kwh / np.maximum(
             pools.most_kwh, 1e-300
@@ -370,14 +374,13 @@ def _vehicle_to_grid(
     frame: Frame, pools: Pools, turns: Place, charged: Ints, asked: Ints
 ) -> Callable[[Floats], Floats]:
     """gain' = gain + x − y / round trip, which keeps 0 ≤ need ≤ request + lend_kwh."""
-    model, case, edges = frame.model, frame.case, frame.case.steps.edges
+    model, edges = frame.model, frame.case.steps.edges
     gives = frame.params[GIVE_KWH, pools.station[pools.turn_pool]] > 0
     turns, pool, step = turns.only(gives), pools.turn_pool[gives], pools.turn_step[gives]
     round_trip, wear = frame.params[[ROUND_TRIP, GIVE_WEAR]][:, pools.station[pool]]
     most_kwh, least_gain_kwh, most_gain_kwh = pools.discharge_kwh[:, :, gives]
-    given = model.variables(
-        turns, 0, most_kwh, wear + case.hedges.early_credit * (edges[-1] - edges[step]) / round_trip
-    )
+    credit = frame.early_credit[pools.station[pool]]
+    given = model.variables(turns, 0, most_kwh, wear + credit * (edges[-1] - edges[step]) / round_trip)
     gain = model.variables(turns._replace(slots=1), least_gain_kwh, most_gain_kwh)
     kept, goes_on = model.rows(turns, 0), np.flatnonzero(pool[1:] == pool[:-1])
     model.add(kept, gain)

@@ -37,6 +37,7 @@ class DailyPlan:
 
     pace: Pace
     price_scale: float
+    own_scales: float | Floats  # the same; or each station's, where their tariffs differ
     needed_kw: Floats | None = None  # [future, station, charge]; None with no demand charge, or no past day
 
     def __init__(self, expected: Expectations, solver: Solver) -> None:
@@ -48,7 +49,8 @@ class DailyPlan:
         expected, system = self.expected, self.expected.system
         if expected.today == self.day and expected.has_past:
             return False
-        self.day, self.price_scale = expected.today, expected.price_scale()
+        self.day, prices = expected.today, expected.prices()
+        self.price_scale, self.own_scales = prices.price_scale(system), prices.own_scales(system)
         self.pace = Pace.of(expected.stay_slots(), system.slot_hours)
         if len(system.peak_prices) and expected.has_past and reading.slot < system.episode_slots:
             self.needed_kw = self._needed_peaks_kw(reading)
@@ -96,6 +98,7 @@ class DailyPlan:
             unit_price=self.price_scale,
             devices=expected.device_inputs(slots) | observed_states(system.devices, reading),
             rooms=self.rooms(steps, grid_series),
+            alternates=True,
         )
 
     def at_rooms(self, steps: Steps) -> Steps:
@@ -152,7 +155,7 @@ class RollingPlan:
         return True
 
     def _renew_hedges(self) -> None:
-        self._hedges = hedges_for(self.expected, self.price_scale, self.daily.pace.stay, self._is_tight)
+        self._hedges = hedges_for(self.expected, self.daily.own_scales, self.daily.pace.stay, self._is_tight)
 
     def _as_billed(self, by_share: Charges) -> Charges:
         """A peak costs its whole price, but only above what the daily plan says will be needed anyway.

@@ -6,7 +6,7 @@ it may also bid what each vehicle's energy is worth, and what a higher peak cost
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ from evshare.envs.quantities import Decision, Reading
 from evshare.envs.terms import present_terms
 from evshare.forecasting.price_scale import PEAK_USE
 from evshare.planning.case import Plan
-from evshare.policies.market.curves import KWH, SEGMENT_COLUMNS, put, put_fixed
+from evshare.policies.market.curves import KWH, SEGMENT_COLUMNS, own_price, put, put_fixed
 from evshare.policies.market.protocol import Clearing
 from evshare.policies.vehicle_segments import (
     Fleet,
@@ -59,7 +59,9 @@ def last_resort_price(system: System) -> float:
 def curve_parts(system: System, terms: Terms | None) -> tuple[bool, bool]:
     """Whether the curves must hold the grid, whose price has steps; and whether they have more than PAPER_SEGMENTS."""
     has_limits = terms.has_limits if terms else "station with limits" in system.groups()
-    closed = has_limits or bool(len(system.peak_prices)) or system.nets_meters or bool(system.grid.rows)
+    closed = has_limits or any(
+        (len(system.peak_prices), system.nets_meters, system.grid.rows, system.has_own_tariffs)
+    )
     return closed, closed or bool(system.chargers or system.params[:, CURTAILS].any())
 
 
@@ -73,6 +75,11 @@ def import_shares(system: System) -> Floats:
 
 def grid_segments(charges: int) -> Ints:
     return np.array([EXPORT, *range(IMPORT, IMPORT + 1 + charges)])
+
+
+def own_part(values: Any, i: int) -> Any:
+    """Of one value for all stations, or one for each: the same for a community of station i alone."""
+    return values[i : i + 1].copy() if np.ndim(values) else values
 
 
 class Peaks(NamedTuple):
@@ -95,6 +102,7 @@ class BidSegments:
     link_kwh: Floats  # the most that each station's links carry in a slot
     last_resort: float  # the price of lost load; one for all, so that none loses load to supply another
     peak_steps: Floats  # [slot, demand charge]: the usual price per kWh of a higher peak
+    charge_shares: Floats  # [station, demand charge]: what it pays of that
     calendar: PeakCalendar
     discharges: bool  # whether any vehicle may
     charger_fields: list[str]
@@ -118,6 +126,7 @@ class BidSegments:
             system.network.capacity_kwh,
             last_resort_price(system),
             steps,
+            system.charge_shares,
             calendar,
             system.lends,
             system.charger_fields,
@@ -129,10 +138,11 @@ class BidSegments:
         params[0, FIRST_CHARGER] = 0
         terms = self.terms.at(np.s_[:, i : i + 1])
         link_kwh, shares = self.link_kwh[i : i + 1].copy(), self.room_shares[:, i : i + 1].copy()
-        return replace(self, params=params, terms=terms, link_kwh=link_kwh, room_shares=shares)
+        own = replace(self, params=params, terms=terms, link_kwh=link_kwh, room_shares=shares)
+        return replace(own, charge_shares=self.charge_shares[i : i + 1].copy())
 
     def own_reading(self, i: int, reading: Reading) -> Reading:
-        """What station i's own meters show."""
+        """What station i's own meters show, and its own prices."""
         own = {"stations": reading.stations[i : i + 1]}
         first, count = self.params[i, [FIRST_CHARGER, CHARGERS]].astype(int)
         parts = dict.fromkeys(self.charger_fields, slice(first, first + count)) | dict.fromkeys(
@@ -142,7 +152,7 @@ class BidSegments:
         own |= {
             key: values[part] for key, part in parts.items() if (values := getattr(reading, key)) is not None
         }
-        return Reading(reading.slot, reading.buy, reading.sell, **own)
+        return Reading(reading.slot, own_part(reading.buy, i), own_part(reading.sell, i), **own)
 
     def sure_import_kwh(self, reading: Reading) -> Floats:
         """What each station can count on importing in this slot: its limit, or its part of a shared room."""
@@ -175,10 +185,12 @@ class BidSegments:
         calendar, charges = self.calendar, self.peak_steps.shape[1]
         period = calendar.period_of(slot)
         free_kw = plan.ceiling_kw[:, (period - calendar.period_of(planned_at)) * charges :][:, :charges]
-        return Peaks(
-            free_kw,
-            calendar.prices[period] / (np.maximum(calendar.window_slots, repaid_slots) * self.slot_hours),
-        )
+        hours = np.maximum(calendar.window_slots, repaid_slots) * self.slot_hours
+        return Peaks(free_kw, self.charge_shares * calendar.prices[period] / hours)
+
+    def usual_steps(self, slot: int) -> Floats:
+        """[station, demand charge]: the usual price per kWh of a higher peak."""
+        return self.charge_shares * self.peak_steps[min(slot, len(self.peak_steps) - 1)]
 
     def curves(
         self,
@@ -230,13 +242,13 @@ class BidSegments:
         free_kwh = steps = np.empty((len(self.params), 0))
         if reading.peak_kw is not None:
             slot = min(reading.slot, len(self.peak_steps) - 1)
-            free_kw, step, slot_kwh = peaks or Peaks(reading.peak_kw, self.peak_steps[slot])
+            free_kw, step, slot_kwh = peaks or Peaks(reading.peak_kw, self.usual_steps(slot))
             free_kwh = np.maximum(free_kw, reading.peak_kw) * self.slot_hours
             if reading.window_kwh is not None:  # what is left of a window goes evenly to its slots
                 size, place = self.calendar.window_length[slot], self.calendar.window_place[slot]
                 even_kwh = np.maximum(free_kwh * size - reading.window_kwh, 0) / (size - place)
                 free_kwh = even_kwh if slot_kwh is None else np.where(size > 1, slot_kwh[:, None], even_kwh)
-            steps = np.broadcast_to(step, free_kwh.shape) * reading.peak_counts
+            steps = step * reading.peak_counts
         grid = (
             present_terms(self.terms, reading),
             self.closed,
@@ -286,13 +298,16 @@ def _tie(buy: float, sell: float) -> float:
 def make_curves(
     params: Floats,
     stations: Floats,
-    buy: float,
-    sell: float,
+    buy: Any,
+    sell: Any,
     bids: Floats,
     bounded: bool,
     segments: int = PAPER_SEGMENTS,
 ) -> Floats:
-    """Curves with the segments of demand, PV and the battery, for stations whose readings are `stations`."""
+    """Curves with the segments of demand, PV and the battery, for stations whose readings are `stations`.
+
+    The prices may be [station].
+    """
     curves = np.zeros((len(params), segments, SEGMENT_COLUMNS))
     fill_curves(curves, params, stations, buy, sell, bids, bounded)
     return curves
@@ -300,10 +315,10 @@ def make_curves(
 
 @borrowing
 def fill_curves(
-    curves: Floats, params: Floats, stations: Floats, buy: float, sell: float, bids: Floats, bounded: bool
+    curves: Floats, params: Floats, stations: Floats, buy: Any, sell: Any, bids: Floats, bounded: bool
 ) -> None:
-    tie = _tie(buy, sell)
     for i in range(len(params)):
+        tie = _tie(own_price(buy, i), own_price(sell, i))
         charge, discharge = params[i, CHARGE_KWH], params[i, DISCHARGE_KWH]
         if bounded:
             charge, discharge = battery_room_kwh(params, i, stations[i, STORED])

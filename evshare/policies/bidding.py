@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -21,9 +22,10 @@ from evshare.policies.bid_segments import BidSegments, grid_segments
 from evshare.policies.market.admm import AdmmMarket
 from evshare.policies.market.central import CentralMarket
 from evshare.policies.market.meters import MeterMarket, Meters
+from evshare.policies.market.own import MarketFactory, clear_checked, own_market
 from evshare.policies.market.protocol import Bidder, Market
 from evshare.policies.market.settings import AdmmSettings
-from evshare.policies.market.shared_grid import CentralGridMarket, DistributedGridMarket, GridMarket
+from evshare.policies.market.shared_grid import CentralGridMarket, DistributedGridMarket
 from evshare.policies.scale import Scale
 
 
@@ -57,22 +59,47 @@ class Cleared(NamedTuple):
 class DecidingMarket:
     """A market whose clearings come with the decision that they stand for. In all else it is that market."""
 
-    def __init__(self, system: System, segments: BidSegments, admm: AdmmSettings | None = None) -> None:
-        self.inner, self._system = market_of(system, segments.closed, admm), system
+    def __init__(
+        self,
+        system: System,
+        segments: BidSegments,
+        admm: AdmmSettings | None = None,
+        market: MarketFactory | None = None,
+    ) -> None:
+        self._system, self._is_own = system, market is not None
+        if admm and self._is_own:
+            raise EvshareError(
+                "market takes the place of ADMM. Give it to lyapunov or adaptive, without -admm."
+            )
+        self.inner = (
+            market_of(system, segments.closed, admm) if market is None else own_market(market, system)
+        )
         self.segments = segments  # of the episode in hand
+
+    def start(self, episode: int) -> None:
+        self.inner.traffic.rounds = self.inner.traffic.messages = 0
+        self.inner.start(episode)
+
+    def diagnostics(self) -> dict[str, float]:
+        """A market that counts nothing has no traffic to report, which is not to say that it needs none."""
+        traffic = asdict(self.inner.traffic)
+        return self.inner.diagnostics() | (traffic if any(traffic.values()) else {})
 
     def clear(
         self, bidder: Bidder, reading: Reading, planned_kwh: Mapping[str, Floats] | None = None
     ) -> Cleared:
         """Users' own devices do not bid. They take `planned_kwh`, or their default, and the bidder sees it as load."""
         own, loaded = settle_devices(self._system.devices, self._system.slot_hours, reading, planned_kwh)
-        clearing = self.inner.clear(bidder, loaded)
+        if self._is_own:
+            clearing = clear_checked(self.inner, self._system, bidder, loaded, self.segments.closed)
+        else:
+            clearing = self.inner.clear(bidder, loaded)
         decision = self.segments.decision(reading, clearing)
         return Cleared(decision._replace(**own) if own else decision, *clearing)
 
     def price_excess(self, costs: Floats) -> None:
         """From now on, clear as if each limit's excess cost this much per kWh."""
-        if isinstance(self.inner, GridMarket):
+        if self._system.grid.rows:
             self.inner.grid = self.inner.grid._replace(excess_costs=costs)
 
     def outbid(self, due_price: Floats) -> None:
@@ -90,14 +117,19 @@ class DecidingMarket:
 
 
 class MarketPolicy(BasePolicy):
-    """Clears its bids centrally, or by ADMM where it is given settings for that.
+    """The base of a controller that only bids. `lyapunov` and `adaptive` are two.
 
-    A subclass makes curves with `self.segments`, and returns `self.market.clear(bidder, reading).decision`.
+    Write `decide`: make curves with `self.segments.curves`, and return `self.market.clear(bidder, reading).decision`.
+    They are cleared centrally, by ADMM given `admm`, or by a `market` of your own. That is a subclass of `Market`, a
+    function that makes one from the system, or the name of either as module:name.
     """
 
-    def __init__(self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None) -> None:
+    def __init__(
+        self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None, market: MarketFactory | None = None
+    ) -> None:
         super().__init__(env)
-        self.market = DecidingMarket(self.system, BidSegments.of(self.env), admm)
+        self.market = DecidingMarket(self.system, BidSegments.of(self.env), admm, market)
+        self._has_own_market = market is not None
         self.scale = Scale(self.system)
 
     @property
@@ -124,7 +156,9 @@ class MarketPolicy(BasePolicy):
 
     def resize(self) -> None:
         """Fit whatever has a unit to `scale`, which has changed."""
-        is_needed = self.segments.closed and (self.rho is not None or self.system.grid.rows)
+        is_needed = self.segments.closed and (
+            self.rho is not None or self.system.grid.rows or self._has_own_market
+        )
         self.market.resize(self.scale.station_kwh, self.scale.price_scale if is_needed else None)
 
     def follow(self, reading: Reading) -> None:
@@ -153,10 +187,12 @@ class MarketPolicy(BasePolicy):
 class PlanningPolicy(MarketPolicy):
     """Learns from each slot, and then bids. The two are apart so that an agent can correct the bids."""
 
-    def __init__(self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None) -> None:
+    def __init__(
+        self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None, market: MarketFactory | None = None
+    ) -> None:
         if admm and admm.scheduler:
             raise EvshareError("Only lyapunov-admm can run its stations on a cluster. Leave out scheduler.")
-        super().__init__(env, admm)
+        super().__init__(env, admm, market)
 
     @abstractmethod
     def learn(self, reading: Reading) -> None:

@@ -34,8 +34,11 @@ from evshare.policies.bid_segments import (
     BidSegments,
     affordable_ratio,
     battery_prices,
+    own_part,
 )
 from evshare.policies.bidding import Cleared, MarketPolicy
+from evshare.policies.market.curves import own_price
+from evshare.policies.market.own import MarketFactory
 from evshare.policies.market.protocol import PRICE
 from evshare.policies.market.settings import AdmmSettings
 from evshare.policies.queues import SCARCE_PRICE, Queues, Scarcity
@@ -48,10 +51,21 @@ FAST_STEP = 0.05  # of the price range: a battery whose value moves by less in a
 SPIKE_PERCENT = 10  # one spike inside the price range would make V tiny and the batteries useless
 
 
-def usual_price_range(buy: Floats, sell: Floats) -> tuple[float, float]:
+# Where tariffs differ, a price range and all that follows from it is [station]: each has its own V, w and θ.
+PriceRange = tuple[Any, Any]
+
+
+def _plain(values: Any) -> Any:
+    return values if np.ndim(values) else float(values)
+
+
+def _range(low: Any, high: Any) -> PriceRange:
+    return _plain(low), _plain(np.maximum(high, low + MIN_SPREAD))
+
+
+def usual_price_range(buy: Floats, sell: Floats) -> PriceRange:
     """The lowest sell price and highest buy price seen, without the spikes."""
-    low = float(np.percentile(sell, SPIKE_PERCENT))
-    return low, max(float(np.percentile(buy, 100 - SPIKE_PERCENT)), low + MIN_SPREAD)
+    return _range(np.percentile(sell, SPIKE_PERCENT, axis=0), np.percentile(buy, 100 - SPIKE_PERCENT, axis=0))
 
 
 def full_steps_kwh(params: Floats) -> tuple[Floats, Floats]:
@@ -59,26 +73,26 @@ def full_steps_kwh(params: Floats) -> tuple[Floats, Floats]:
     return params[:, ETA_CHARGE] * params[:, CHARGE_KWH], params[:, DISCHARGE_KWH] / params[:, ETA_DISCHARGE]
 
 
-def largest_v(params: Floats, price_range: tuple[float, float]) -> float:
+def largest_v(params: Floats, price_range: PriceRange) -> Any:
     """V_max = min η_c (E_max − E_min − η_c c_max − g_max / η_d) / (c_b^max − c_s^min); 1 with no battery."""
     span = params[:, MAX_KWH] - params[:, MIN_KWH]
     headroom = (params[:, ETA_CHARGE] * (span - sum(full_steps_kwh(params))))[span > 0]
-    return float(headroom.min() / (price_range[1] - price_range[0])) if len(headroom) else 1.0
+    return _plain(headroom.min() / (price_range[1] - price_range[0])) if len(headroom) else 1.0
 
 
-def perturbation_kwh(params: Floats, V: float, highest_price: float) -> Floats:
+def perturbation_kwh(params: Floats, V: Any, highest_price: Any) -> Floats:
     """θ = E_min + g_max / η_d + V (c_b^max + wear) / η_c."""
     reserve = params[:, MIN_KWH] + full_steps_kwh(params)[1]
     return reserve + V * (highest_price + params[:, WEAR]) / params[:, ETA_CHARGE]
 
 
-def default_w_over_v(system: System, scale: Scale, price_range: tuple[float, float]) -> float:
+def default_w_over_v(system: System, scale: Scale, price_range: PriceRange) -> Any:
     """An hour of shedding raises the price at which a station sheds by a fixed share of the price range."""
     spread = price_range[1] - price_range[0]
     return QUEUE_WEIGHT * spread * scale.flexible_kwh * system.slot_hours / QUEUE_HOURS
 
 
-def too_fast(params: Floats, V: float, price_range: tuple[float, float]) -> Flags:
+def too_fast(params: Floats, V: Any, price_range: PriceRange) -> Flags:
     """The batteries that P3 would charge and discharge in turn, at one and the same price.
 
     P3 holds v fixed within a slot. That fails where a slot moves v past the band in which a battery rests.
@@ -106,8 +120,8 @@ class LyapunovBidder:
     segments: BidSegments
     queues: Queues | None  # where there are vehicles, limits or demand charges
     theta: Floats
-    V: float
-    w: float
+    V: Any
+    w: Any
     enforce_bounds: bool
     enforce_promise: bool
     value_fall: Floats  # per station: 1 / V where it is damped, else 0
@@ -129,7 +143,8 @@ class LyapunovBidder:
         return replace(
             self,
             segments=self.segments.for_station(i),
-            **{key: getattr(self, key)[i : i + 1].copy() for key in ("theta", "value_fall")},
+            queues=self.queues and self.queues.for_station(i),
+            **{key: own_part(getattr(self, key), i) for key in ("theta", "V", "w", "value_fall")},
         )
 
 
@@ -151,6 +166,9 @@ class LyapunovPolicy(MarketPolicy):
     the bid fixed within a slot, so a battery that fills in an hour or two would charge and discharge in turn at one
     price. Damping lets the bid fall as the battery fills. It touches only such batteries, and a note says when there
     are any.
+
+    Where tariffs differ and no `price_range` is declared, each station has a range of its own, so the attributes `V`,
+    `V_max` and `w` are [station]. The diagnostics then give the least of each.
     """
 
     def __init__(
@@ -165,6 +183,7 @@ class LyapunovPolicy(MarketPolicy):
         w_share: float | None = None,
         enforce_promise: bool | None = None,
         damping: bool | None = None,
+        market: MarketFactory | None = None,
     ) -> None:
         check_assumption_a1(unwrap(env).system)
         self._given_V = None if V is None else check_number("V", V, 0, above=True)
@@ -181,9 +200,9 @@ class LyapunovPolicy(MarketPolicy):
         )
         self._damping = not own_weights if damping is None else check_flag("damping", damping)
         self._enforce_bounds = check_flag("enforce_bounds", enforce_bounds)
-        super().__init__(env, admm)
+        super().__init__(env, admm, market)
         self._bidder: LyapunovBidder | None = None
-        self._prices_seen: list[tuple[float, float]] | None = None
+        self._prices_seen: list[tuple[Any, Any]] | None = None
         self.bound_hits = 0  # station-slots of the episode in which a battery bound changed the decision
         self._told_of_fast_batteries = False
         if self.env.resets:
@@ -201,11 +220,11 @@ class LyapunovPolicy(MarketPolicy):
         return self._bidder
 
     @property
-    def V(self) -> float:
+    def V(self) -> Any:
         return self.bidder.V
 
     @property
-    def w(self) -> float:
+    def w(self) -> Any:
         return self.bidder.w
 
     @property
@@ -213,15 +232,15 @@ class LyapunovPolicy(MarketPolicy):
         return self.bidder.theta
 
     @property
-    def V_max(self) -> float:
+    def V_max(self) -> Any:
         return largest_v(self.bidder.params, self.price_range)
 
     @property
     def gap_bound(self) -> float:
         """A / V: on i.i.d. states, the most by which the long-run cost per slot exceeds the optimum."""
         params = self.system.params
-        drift = np.sum(np.maximum(*full_steps_kwh(params)) ** 2) + self.w * np.sum(1 + params[:, BETA] ** 2)
-        return float(drift / 2 / self.V)
+        drift = np.maximum(*full_steps_kwh(params)) ** 2 + self.w * (1 + params[:, BETA] ** 2)
+        return float(np.sum(drift / 2 / self.V))
 
     def start(self) -> None:
         super().start()
@@ -244,22 +263,24 @@ class LyapunovPolicy(MarketPolicy):
         else:
             self._prices_seen = list(zip(past.buy, past.sell, strict=True))
 
-    def _tune(self, price_range: tuple[float, float]) -> None:
+    def _tune(self, price_range: PriceRange) -> None:
         params = self.system.params
         queues, prices = None, self.scale.prices
-        if prices and (price_scale := self.scale.price_scale):
-            low, high = np.percentile(prices.buy, [SPIKE_PERCENT, 100 - SPIKE_PERCENT]).tolist()
-            queues = Queues(low, high, price_scale)
+        if prices and len(prices.seen):
+            low, high = map(_plain, np.percentile(prices.buy, [SPIKE_PERCENT, 100 - SPIKE_PERCENT], axis=0))
+            queues = Queues(low, high, prices.own_scales(self.system))
             # A sell price that is never used must not set the batteries' range.
             if not (self.system.price_range or self._given_V):
-                low = min(low, float(np.percentile(prices.cheapest, SPIKE_PERCENT)))
-                price_range = low, max(high, low + MIN_SPREAD)
+                price_range = _range(
+                    np.minimum(low, np.percentile(prices.cheapest, SPIKE_PERCENT, axis=0)), high
+                )
         V_max = largest_v(params, price_range)
         V = self._given_V or self._V_share * V_max
-        if V_max * (1 + 1e-9) < V and self.system.has_battery.any():
+        if np.any(V_max * (1 + 1e-9) < V) and self.system.has_battery.any():
+            low, high, V_max = (own_price(each, int(np.argmin(V_max))) for each in (*price_range, V_max))
             raise EvshareError(
-                f"V = {V:g} is above V_max = {V_max:.6g}, the most at which prices from {price_range[0]:.3g} to "
-                f"{price_range[1]:.3g} keep the batteries in range. Lower V, or set V_share, which is V over V_max."
+                f"V = {V:g} is above V_max = {V_max:.6g}, the most at which prices from {low:.3g} to "
+                f"{high:.3g} keep the batteries in range. Lower V, or set V_share, which is V over V_max."
             )
         w_over_V = self._w_over_V
         if w_over_V is None:
@@ -295,9 +316,8 @@ class LyapunovPolicy(MarketPolicy):
             self._bidder is None or reading.slot % max(round(1 / self.system.slot_hours), 1) == 0
         ):
             # With no history, follow what has been seen so far, hour by hour.
-            self._tune(
-                usual_price_range(*np.array(self._prices_seen).T) if self._prices_seen else self.price_range
-            )
+            seen = self._prices_seen
+            self._tune(usual_price_range(*np.swapaxes(seen, 0, 1)) if seen else self.price_range)
         bidder = self.bidder
         if bidder.queues and self.system.grid.rows:
             clearing = self._clear_on_grid(bidder, bidder.queues, reading)
@@ -312,15 +332,15 @@ class LyapunovPolicy(MarketPolicy):
         self.market.outbid(queues.due_price(bidder.segments, reading.buy))
         # A higher θ would overflow a battery whose bounds are not in the slot problem.
         if (shares := self._scarcity.reserve_shares()).any() and self._enforce_bounds:
-            rise = max(float(np.ptp(self.price_range)), SCARCE_PRICE * queues.price_scale)
+            rise = np.maximum(np.ptp(self.price_range, axis=0), SCARCE_PRICE * queues.price_scale)
             bidder = replace(bidder, theta=bidder.theta + bidder.V * rise * shares)
         clearing = self.market.clear(bidder, reading)
         self._scarcity.add(self.market.surcharges, queues.price_scale)
         return clearing
 
     def diagnostics(self) -> dict[str, float]:
-        figures = {key: getattr(self, key) for key in ("V", "V_max", "w", "gap_bound", "bound_hits")}
-        return figures | super().diagnostics()
+        figures = {key: float(np.min(getattr(self, key))) for key in ("V", "V_max", "w", "gap_bound")}
+        return figures | {"bound_hits": self.bound_hits} | super().diagnostics()
 
 
 def bids_for_any_battery(
@@ -339,23 +359,24 @@ def bids_for_any_battery(
 
 @compiled
 def _bids(
-    theta: Floats, value_fall: Floats, V: float, w: float, enforce_promise: bool, stations: Floats
+    theta: Floats, value_fall: Floats, V: Any, w: Any, enforce_promise: bool, stations: Floats
 ) -> Floats:
     bids = np.zeros((len(theta), BID_COLUMNS))
     for i in range(len(theta)):
-        bids[i, VALUE] = (theta[i] - stations[i, STORED]) / V
-        bids[i, SHED_PRICE] = w * stations[i, QUEUE] / V
+        bids[i, VALUE] = (theta[i] - stations[i, STORED]) / own_price(V, i)
+        bids[i, SHED_PRICE] = own_price(w, i) * stations[i, QUEUE] / own_price(V, i)
         bids[i, VALUE_FALL] = value_fall[i]
         bids[i, MOST_SHED_RATIO] = affordable_ratio(stations, i) if enforce_promise else 1.0
     return bids
 
 
 @compiled
-def _bound_hits(params: Floats, theta: Floats, V: float, stations: Floats, outcome: Floats) -> int:
+def _bound_hits(params: Floats, theta: Floats, V: Any, stations: Floats, outcome: Floats) -> int:
     hits = 0
     for i in range(len(params)):
         charge, discharge = battery_room_kwh(params, i, stations[i, STORED])
-        charge_below, discharge_above = battery_prices(params, i, (theta[i] - stations[i, STORED]) / V)
+        value = (theta[i] - stations[i, STORED]) / own_price(V, i)
+        charge_below, discharge_above = battery_prices(params, i, value)
         hits += (charge < params[i, CHARGE_KWH] and outcome[i, PRICE] < charge_below) or (
             discharge < params[i, DISCHARGE_KWH] and outcome[i, PRICE] > discharge_above
         )

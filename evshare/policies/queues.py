@@ -7,7 +7,7 @@ docs/lyapunov.md derives the bids. For a vehicle that needs Q and has T later sl
     ceiling   = P, raised by a share of what w exceeds it by, once the battery has helped
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from evshare.envs.devices.battery import DISCHARGE_KWH, ETA_DISCHARGE, MAX_KWH, 
 from evshare.envs.devices.vehicles import CHARGERS, UNMET_PRICE
 from evshare.envs.fields import DEMAND, PV, STORED
 from evshare.envs.quantities import Reading
-from evshare.policies.bid_segments import BidSegments, Peaks
+from evshare.policies.bid_segments import BidSegments, Peaks, own_part
 from evshare.policies.vehicle_segments import Fleet, chargers_of, due_kwh
 
 LEAST_WIDTH = 0.2  # of the price scale, so that vehicles keep their order under a flat price
@@ -40,7 +40,7 @@ class Scarcity:
     def __init__(self, stations: int, slot_hours: float) -> None:
         self._hours, self._slot_hours = np.zeros(stations), slot_hours
 
-    def add(self, surcharges: Floats, price_scale: float) -> None:
+    def add(self, surcharges: Floats, price_scale: float | Floats) -> None:
         is_scarce = surcharges > SCARCE_PRICE * price_scale
         self._hours = np.maximum(self._hours + self._slot_hours * (is_scarce - SCARCE_SHARE), 0)
 
@@ -57,22 +57,29 @@ class Loads(NamedTuple):
 
 
 class Queues(NamedTuple):
-    """The usual range of the buy price, and the price scale. It keeps no state: Q and P are observed."""
+    """The usual range of the buy price, and the price scale. It keeps no state: Q and P are observed.
 
-    low: float
-    high: float
-    price_scale: float
+    Each is [station] where their tariffs differ.
+    """
 
-    def _levels(self, buy: float) -> tuple[float, float, float]:
-        width = max(self.high - self.low, LEAST_WIDTH * self.price_scale)
-        premium = self.price_scale + max(buy - self.low, 0)  # enough to outbid the grid
+    low: Any
+    high: Any
+    price_scale: Any
+
+    def for_station(self, i: int) -> "Queues":
+        return Queues(*(own_part(each, i) for each in self))
+
+    def _levels(self, buy: Any) -> tuple[Any, Any, Any]:
+        larger: Any = np.maximum if isinstance(buy, np.ndarray) else max
+        width = larger(self.high - self.low, LEAST_WIDTH * self.price_scale)
+        premium = self.price_scale + larger(buy - self.low, 0)  # enough to outbid the grid
         # Above the ceiling, import costs more than any vehicle that can wait bids, and less than one that cannot.
         return width, premium, 4 * (width + premium) + abs(buy - self.low)
 
-    def due_price(self, segments: BidSegments, buy: float) -> Floats:
+    def due_price(self, segments: BidSegments, buy: Any) -> Floats:
         """What each station bids for energy that its vehicles cannot put off."""
         steps = self._levels(buy)[2] * (1 + segments.peak_steps.shape[1])
-        return np.maximum(segments.params[:, UNMET_PRICE], max(buy, self.low) + steps)
+        return np.maximum(segments.params[:, UNMET_PRICE], np.maximum(buy, self.low) + steps)
 
     def curves(self, segments: BidSegments, reading: Reading, bids: Floats, bounded: bool) -> Floats:
         params, hours = segments.params, segments.slot_hours
@@ -80,15 +87,16 @@ class Queues(NamedTuple):
         loads = _loads(fleet, reading.stations)
         width, premium, step = self._levels(reading.buy)
         limit_kwh = segments.sure_import_kwh(reading)
-        room_kwh, peaks, charges = limit_kwh, None, segments.peak_steps.shape[1]
+        room_kwh, peaks, low = limit_kwh, None, self.low
         if reading.peak_kw is not None:
-            ceiling_kwh = _ceiling_kwh(segments, reading, loads)
-            peaks = Peaks(ceiling_kwh / hours, np.full(charges, step))
-            room_kwh = np.minimum(
-                room_kwh, np.where(reading.peak_counts > 0, ceiling_kwh, np.inf).min(axis=1)
-            )
+            ceiling_kwh, is_billed = _ceiling_kwh(segments, reading, loads), segments.charge_shares > 0
+            peaks = Peaks(ceiling_kwh / hours, (is_billed.T * step).T)
+            counts = is_billed & (reading.peak_counts > 0)
+            room_kwh = np.minimum(room_kwh, np.where(counts, ceiling_kwh, np.inf).min(axis=1))
 
         stations = np.repeat(np.arange(len(params)), params[:, CHARGERS].astype(int))
+        if isinstance(low, np.ndarray):
+            low, width, premium = (each[stations, None] for each in (low, width, premium))
         pressure, crowding = (
             np.interp(loads.even / (kwh + 1e-100), span, (0, 1))[stations, None]
             for kwh, span in ((room_kwh, PRESSURE), (limit_kwh, CROWDING))
@@ -97,7 +105,7 @@ class Queues(NamedTuple):
         # The slots at full power that are still needed, if it charges now, if it does not, and if it gives.
         needed = np.clip((fleet.need_kwh / fleet.rate_kwh)[:, None] - [1, 0, -1], 0, later)
         urgency = 1 / (1 + (later - needed) * hours / URGENCY_HOURS)
-        prices = self.low + width * needed / later + premium * (urgency * pressure + crowding)
+        prices = low + width * needed / later + premium * (urgency * pressure + crowding)
         due_price = self.due_price(segments, reading.buy)
         return segments.curves(reading, bids, bounded, prices[:, :2], peaks, due_price, prices[:, 1:])
 

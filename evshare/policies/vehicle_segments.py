@@ -1,6 +1,6 @@
 """The segments of vehicles, and back from their outcome to what each charger does."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from evshare.compiling import compiled, inlined
 from evshare.envs.devices.vehicle_to_grid import GIVE_WEAR, ROUND_TRIP
 from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, GIVE_KWH, UNMET_PRICE, laxity_slots
 from evshare.envs.fields import ROUNDING
-from evshare.policies.market.curves import HIGH, KWH, put
+from evshare.policies.market.curves import HIGH, KWH, own_price, put
 from evshare.policies.market.protocol import PRICE
 
 URGENCY_HOURS = 1.0  # a vehicle's bid falls from its unmet cost by 1/e with each such span of laxity
@@ -37,12 +37,15 @@ def _segment(fleet: Fleet, i: int, charger: int) -> int:
 
 
 @compiled
-def prices_by_laxity(fleet: Fleet, calm: float, slot_hours: float) -> Floats:
-    """A vehicle bids by the laxity that it would have after the slot: its unmet cost at none, and less with more."""
+def prices_by_laxity(fleet: Fleet, calm: Any, slot_hours: float) -> Floats:
+    """A vehicle bids by the laxity that it would have after the slot: its unmet cost at none, and less with more.
+
+    It tends to `calm`, which may be [station].
+    """
     prices = np.zeros((len(fleet.need_kwh), 2))
     for i in range(len(fleet.params)):
-        unmet = fleet.params[i, UNMET_PRICE]
-        least = min(calm + ROUNDING * (abs(calm) + unmet), unmet)
+        unmet, own = fleet.params[i, UNMET_PRICE], own_price(calm, i)
+        least = min(own + ROUNDING * (abs(own) + unmet), unmet)
         for charger in chargers_of(fleet.params, i):
             need, rate = fleet.need_kwh[charger], fleet.rate_kwh[charger]
             if need > 0:

@@ -28,6 +28,7 @@ from evshare.policies.bid_segments import (
     affordable_ratio,
 )
 from evshare.policies.bidding import PlanningPolicy, make_market
+from evshare.policies.market.own import MarketFactory
 from evshare.policies.market.settings import AdmmSettings
 
 HORIZON_HOURS = 36.0
@@ -54,9 +55,13 @@ class AdaptivePolicy(PlanningPolicy):
     """
 
     def __init__(
-        self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None, sampled_days: int = PAST_DAYS
+        self,
+        env: gym.Env[Any, Any],
+        admm: AdmmSettings | None = None,
+        sampled_days: int = PAST_DAYS,
+        market: MarketFactory | None = None,
     ) -> None:
-        super().__init__(env, admm)
+        super().__init__(env, admm, market)
         self._sampled_days = check_sampled_days(sampled_days)
         dry_run = admm and replace(admm, seed=admm.seed + 1, record_messages=False)  # with faults of its own
         self._sharing = LoadSharing(self.system, make_market(self.system.network, dry_run))

@@ -27,6 +27,7 @@ from evshare.policies.bid_segments import (
     affordable_ratio,
 )
 from evshare.policies.bidding import PlanningPolicy
+from evshare.policies.market.own import MarketFactory
 from evshare.policies.market.settings import AdmmSettings
 
 TILT = 0.05  # of the price scale: the slope of a bid, which settles ties for the tighter vehicle and for even power
@@ -35,20 +36,27 @@ DUE_FACTOR = 2.0  # on a plan's unmet price: what cannot wait outbids all that m
 
 
 def make_adaptive(
-    env: gym.Env[Any, Any], admm: AdmmSettings | None = None, sampled_days: int | None = None
+    env: gym.Env[Any, Any],
+    admm: AdmmSettings | None = None,
+    sampled_days: int | None = None,
+    market: MarketFactory | None = None,
 ) -> PlanningPolicy:
     """The form of the adaptive controller that suits the stations. Each has its own default of `sampled_days`."""
     form = SitePolicy if unwrap(env).system.is_site else AdaptivePolicy
-    return form(env, admm) if sampled_days is None else form(env, admm, sampled_days)
+    return form(env, admm, market=market) if sampled_days is None else form(env, admm, sampled_days, market)
 
 
 class SitePolicy(PlanningPolicy):
     """Plans over sampled past days, and bids what the plan says each device's energy is worth."""
 
     def __init__(
-        self, env: gym.Env[Any, Any], admm: AdmmSettings | None = None, sampled_days: int = SAMPLED_DAYS
+        self,
+        env: gym.Env[Any, Any],
+        admm: AdmmSettings | None = None,
+        sampled_days: int = SAMPLED_DAYS,
+        market: MarketFactory | None = None,
     ) -> None:
-        super().__init__(env, admm)
+        super().__init__(env, admm, market)
         self._sampled_days = check_sampled_days(sampled_days)
 
     def make_solver(self) -> Solver:
@@ -62,7 +70,7 @@ class SitePolicy(PlanningPolicy):
         rolling = self.rolling
         if rolling.expected.slot < reading.slot < self.system.episode_slots and rolling.add(reading):
             self._ahead = Prospects.of(
-                rolling.case, rolling.plan, TILT * rolling.price_scale, rolling.daily.pace.stay / 4
+                rolling.case, rolling.plan, TILT * rolling.daily.own_scales, rolling.daily.pace.stay / 4
             )
             self._due_price = DUE_FACTOR * unmet_prices(self.system, rolling.case)
             if self.system.grid.rows:
@@ -77,7 +85,7 @@ class SitePolicy(PlanningPolicy):
         bids = np.zeros((system.stations, BID_COLUMNS))
         bids[:, VALUE] = plan.stored_value[case.steps.holding(reading.slot - case.first_slot)]
         power_kwh = np.maximum(params[:, CHARGE_KWH], params[:, DISCHARGE_KWH]).clip(min=1e-100)
-        bids[:, VALUE_FALL] = TILT * rolling.price_scale / power_kwh
+        bids[:, VALUE_FALL] = TILT * rolling.daily.own_scales / power_kwh
         bids[:, SHED_PRICE] = plan.shed_price
         bids[:, MOST_SHED_RATIO] = [affordable_ratio(reading.stations, i) for i in range(system.stations)]
         prices = refill_prices = None
@@ -101,5 +109,7 @@ class SitePolicy(PlanningPolicy):
             unsure = unsure_prices(
                 ahead, slot, errors.draws, stations, fleet.rate_kwh, RISK_FACTOR * unmet_prices
             )
-            worth[errors.draws.charger] = unsure[:, [0, 0, 1]] + np.array([0, 1, 1]) * ahead.tilt
+            worth[errors.draws.charger] = unsure[:, [0, 0, 1]] + np.outer(
+                ahead.tilt[stations[errors.draws.charger]], [0, 1, 1]
+            )
         return np.minimum(worth, 0.99 * self._due_price[stations, None])

@@ -25,17 +25,20 @@ class Prospects(NamedTuple):
     edges: Ints  # of the steps, as slots of the episode
     prices: Floats  # [station, future, step]
     mean_prices: Floats  # [station, step]
-    tilt: float  # added to the price of a vehicle with no laxity,
+    tilt: Floats  # [station]: added to the price of a vehicle with no laxity,
     half_slots: float  # and half of it at this laxity
 
     @classmethod
-    def of(cls, case: Case, plan: Plan, tilt: float, half_slots: float) -> "Prospects":
+    def of(cls, case: Case, plan: Plan, tilt: float | Floats, half_slots: float) -> "Prospects":
         """One more step holds all the time after the plan, at the usual price."""
         edges, by_step = case.steps.edges, plan.prices.transpose(2, 0, 1)
-        prices = np.concatenate([by_step, np.full((*by_step.shape[:2], 1), case.end_value)], axis=2)
-        prices += case.hedges.early_credit * np.append((edges[:-1] + edges[1:] - 1) / 2, edges[-1])
+        usual, credit = (np.reshape(each, (-1, 1, 1)) for each in (case.end_value, case.hedges.early_credit))
+        prices = np.concatenate([by_step, np.full((*by_step.shape[:2], 1), usual)], axis=2)
+        prices += credit * np.append((edges[:-1] + edges[1:] - 1) / 2, edges[-1])
         edges = case.first_slot + np.append(edges, 1 << 40)
-        return cls(edges, np.ascontiguousarray(prices), prices.mean(axis=1), tilt, half_slots)
+        return cls(
+            edges, np.ascontiguousarray(prices), prices.mean(axis=1), np.full(len(prices), tilt), half_slots
+        )
 
 
 @compiled
@@ -72,7 +75,7 @@ def vehicle_prices(
                         )
                 for side in range(3):
                     prices[charger, side] += _slope_at(pieces, count, needs[side] - 1e-4 * rate) / futures
-            prices[charger] += ahead.tilt * ahead.half_slots / (ahead.half_slots + later - needs / rate)
+            prices[charger] += ahead.tilt[i] * ahead.half_slots / (ahead.half_slots + later - needs / rate)
     return prices
 
 

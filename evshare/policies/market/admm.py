@@ -9,7 +9,7 @@ from evshare.compiling import compiled
 from evshare.envs.network import LINK, MIRROR, PEER, SIGN, Network
 from evshare.envs.quantities import Reading
 from evshare.envs.routing import DUST_KWH, cancel_circles, repaired
-from evshare.policies.market.protocol import Bidder, Clearing
+from evshare.policies.market.protocol import Bidder, Clearing, Market, mean_prices
 from evshare.policies.market.settings import REFERENCE_KWH, AdmmSettings
 
 
@@ -27,11 +27,11 @@ def iteration_figures(iterations: list[int]) -> dict[str, float]:
     return {"mean_iterations": float(np.mean(counts)), "max_iterations": max(counts)}
 
 
-class AdmmMarket:
+class AdmmMarket(Market):
     """Runs the rounds of each slot between the stations."""
 
     def __init__(self, network: Network, settings: AdmmSettings, closed: bool = False) -> None:
-        self.network, self.settings = network, settings
+        self.network, self.settings, self._closed = network, settings, closed
         self.resize(REFERENCE_KWH)
         self.stations = settings.stations(network, closed)
         self.iterations: list[int] = []  # one count per slot of the episode
@@ -55,9 +55,12 @@ class AdmmMarket:
             self._agreed[:] = 0.0
         heard, imports, flow = np.empty(len(arcs)), np.zeros(len(arcs)), np.empty(len(self.network.ends))
         self.residuals_kwh = residuals = []
-        # Stations scale ρ by buy − sell, which under limits or demand charges says nothing of local prices.
-        rho = self.rho * self._price_scale / (reading.buy - reading.sell) if self._price_scale else self.rho
-        offers, again = stations.open(bidder, reading, rho), True
+        # Under limits or demand charges, buy − sell says nothing of local prices.
+        buy, sell = mean_prices(reading)
+        rho = self.rho * self._price_scale / (buy - sell) if self._price_scale else self.rho
+        # There the sell price may never be used, so offers are measured from the buy price.
+        middle = buy if self._closed else (buy + sell) / 2
+        offers, again = stations.open(bidder, reading, middle, rho * (buy - sell)), True
         while again:
             self._record(reading.slot, offers)
             residuals.append(_relay(arcs, offers, self._agreed, heard, imports))
@@ -65,11 +68,13 @@ class AdmmMarket:
             offers = stations.hear(heard, again)
         self.iterations.append(len(residuals))
 
-        order = _net_out(*self.network, imports, flow)
+        order, rounds = _net_out(*self.network, imports, flow), len(residuals)
         while True:  # at most twice, and once more for each station that falls silent meanwhile
             kept, outcome = stations.accept(imports)
             self._record(reading.slot, kept)
+            rounds += 1
             if not _withdraw(self.network.starts, arcs, order, kept, imports, flow):
+                self.count(rounds * len(arcs), rounds)
                 return Clearing(outcome, flow)
 
     def _record(self, slot: int, offers: Floats) -> None:

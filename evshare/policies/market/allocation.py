@@ -48,7 +48,7 @@ class Allocator:
         is_few = np.bincount(grid.limit)[grid.limit] * len(grid.names) <= FEW_ROWS
         guessed = (
             np.flatnonzero(is_few),
-            self._binding,
+            self._binding[self._binding < grid.rows],  # the rows of netting come and go with the quotes
             _worst_rows(grid, grid.weights @ wanted_kwh - room_kwh),
         )
         rows, is_grid = np.unique(np.concatenate(guessed)), np.zeros(curves.shape[1], bool)

@@ -8,34 +8,20 @@ from evshare.envs.network import LINK, PEER, SIGN, Network
 from evshare.envs.quantities import Reading
 from evshare.envs.routing import max_flow, push_flow, route, trade_directly
 from evshare.policies.market.curves import clearing_price, demand_at, price_bounds, write_outcome
-from evshare.policies.market.protocol import Bidder, Clearing
+from evshare.policies.market.protocol import Bidder, Clearing, Market, mean_prices
 
 BULK_STATIONS = 32  # among more than this, pushing flow is faster than finding paths
 
 
-class CentralMarket:
+class CentralMarket(Market):
     """Sees every station's curve. It keeps nothing between slots. For `closed`, see `price_bounds`."""
 
     def __init__(self, network: Network, closed: bool = False) -> None:
         self.network, self.closed = network, closed
 
-    def resize(self, station_kwh: float, price_scale: float | None = None) -> None:
-        pass
-
-    def start(self, episode: int) -> None:
-        pass
-
     def clear(self, bidder: Bidder, reading: Reading) -> Clearing:
         curves, large = bidder(reading), self.network.stations > BULK_STATIONS or None
-        return Clearing(
-            *clear_centrally(*self.network, curves, reading.buy, reading.sell, self.closed, large)
-        )
-
-    def diagnostics(self) -> dict[str, float]:
-        return {}
-
-    def close(self) -> None:
-        pass
+        return Clearing(*clear_centrally(*self.network, curves, *mean_prices(reading), self.closed, large))
 
 
 @compiled

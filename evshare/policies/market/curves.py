@@ -5,12 +5,26 @@ where the two are equal. A positive amount is wanted below LOW; a negative one i
 station's deficit is the sum of its segments, so it falls with the price. What a segment stands for is no matter here.
 """
 
+from typing import Any
+
 import numpy as np
+from numba import types
+from numba.extending import overload
 
 from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
 
 LOW, HIGH, KWH, SEGMENT_COLUMNS = range(4)
+
+
+def own_price(prices: Any, i: int) -> float:
+    """Station i's, of one price for all or one for each. Compiled code may call it."""
+    return prices[i] if np.ndim(prices) else prices
+
+
+@overload(own_price)
+def _own_price(prices, i):  # type: ignore[no-untyped-def]
+    return (lambda prices, i: prices[i]) if isinstance(prices, types.Array) else lambda prices, i: prices
 
 
 @compiled
@@ -42,6 +56,18 @@ def demand_at(curves: Floats, i: int, price: float, step_share: float) -> float:
     for segment in range(curves.shape[1]):
         kwh += taken_at(curves, i, segment, price, step_share)
     return kwh
+
+
+@compiled
+def worth_at(curves: Floats, i: int, price: float, step_share: float) -> float:
+    """The area under station i's bids for what it takes, less that for what it supplies. Fixed amounts add nothing."""
+    worth = 0.0
+    for segment in range(curves.shape[1]):
+        low, high, whole = curves[i, segment, LOW], curves[i, segment, HIGH], curves[i, segment, KWH]
+        if whole and abs(low) < np.inf:
+            kwh = taken_at(curves, i, segment, price, step_share)
+            worth += kwh * (high if whole > 0 else low) - kwh**2 * (high - low) / (2 * abs(whole))
+    return worth
 
 
 @compiled

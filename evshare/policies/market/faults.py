@@ -33,11 +33,11 @@ class FaultyStations:
         self._out = self._outage_rng.random(len(self._out)) < self._outage
         self._stations.start(episode)
 
-    def open(self, bidder: Bidder, reading: Reading, rho: float) -> Floats:
+    def open(self, bidder: Bidder, reading: Reading, price: float, rho: float) -> Floats:
         self._out ^= self._outage_rng.random(len(self._out)) < np.where(
             self._out, self._return_chance, self._fail_chance
         )
-        return self._sent(self._stations.open(bidder, reading, rho))
+        return self._sent(self._stations.open(bidder, reading, price, rho))
 
     def hear(self, heard: Floats, answer: bool) -> Floats:
         offers = self._stations.hear(heard, answer)

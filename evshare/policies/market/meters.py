@@ -1,153 +1,85 @@
-"""Clears a community that shares over the grid: one price π on the meters, found by halving.
+"""Clears a community that shares over the grid, by a search for one price on the meters.
 
-A station earns π for export, and pays π + fee for import. If the community imports even at π = buy − fee, or exports
-even at π = sell, the grid sets the price. Otherwise the meters sum to zero in between. With no links there are no
-copies of flows to agree on, so this search is all that is left of ADMM.
+With no links there are no copies of flows to agree on, so this search is all that is left of ADMM.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from evshare.arrays import Floats, Ints
+from evshare.arrays import Floats
 from evshare.compiling import compiled
 from evshare.envs.quantities import Reading
 from evshare.envs.routing import DUST_KWH
 from evshare.policies.market.admm import Message, iteration_figures
-from evshare.policies.market.curves import KWH, clearing_price, price_bounds, taken_at, write_outcome
-from evshare.policies.market.protocol import Bidder, Clearing
+from evshare.policies.market.meter_prices import (
+    ASKED,
+    BID,
+    BUY,
+    QUOTE_ROWS,
+    SELL,
+    agreed_meters,
+    best_meters,
+    meters_at,
+    narrow,
+    new_search,
+    outcome_at,
+    quotes_of,
+    search_meters,
+)
+from evshare.policies.market.meter_prices import Meters as Meters
+from evshare.policies.market.protocol import Bidder, Clearing, Market
 from evshare.policies.market.settings import AdmmSettings
 
 COORDINATOR = -1  # the receiver of a station's messages
-CENTRAL_ROUNDS = 24
-# Rows of a search, which has a column for each station: the prices around π and the one to ask about next, and the
-# station's meter at the first two.
-LOW, HIGH, ASKED, AT_LOW, AT_HIGH, SEARCH_ROWS = range(6)
-
-
-class Meters(NamedTuple):
-    fee: float
-    community: Ints  # of each station
-    grid_segments: Ints  # those of a closed curve that stand for the grid
 
 
 @compiled
-def _new_search(stations: int, buy: float, sell: float, fee: float) -> Floats:
-    search = np.full((SEARCH_ROWS, stations), np.nan)
-    search[LOW], search[HIGH], search[ASKED] = sell, max(buy - fee, sell), max(buy - fee, sell)
-    return search
-
-
-@compiled
-def _offers(meters: Meters, curves: Floats, buy: float, sell: float, prices: Floats) -> Floats:
-    """What each station's meter would show at its price."""
-    kwh, moved, each = np.zeros(len(curves)), curves.copy(), np.arange(len(curves))
-    for i in range(len(curves)):
-        for segment in meters.grid_segments:
-            is_export = curves[i, segment, KWH] > 0
-            moved[i, segment, :KWH] += prices[i] - (sell if is_export else max(buy - meters.fee, sell))
-        low, high = price_bounds(moved[i : i + 1], buy, sell, True)
-        price, share = clearing_price(moved, each, i, i + 1, 0.0, 0.0, low, high)
-        for segment in meters.grid_segments:
-            kwh[i] -= taken_at(moved, i, segment, price, share)
-    return kwh
-
-
-@compiled
-def _sums(community: Ints, kwh: Floats) -> Floats:
-    """For each station, over its community. A missing message counts as nothing."""
-    sums = np.zeros(len(kwh))
-    for i, own in enumerate(community):
-        sums[own] += 0.0 if np.isnan(kwh[i]) else kwh[i]
-    return sums[community]
-
-
-@compiled
-def _narrow(search: Floats, community: Ints, offers: Floats, rounds: int, tolerance_kwh: float) -> bool:
-    """Take in the answers of a round, counted from 1. Returns whether any community has to go on."""
-    known = np.where(np.isnan(offers), search[AT_HIGH], offers)
-    net, again = _sums(community, known), False
-    for i in range(len(offers)):
-        if rounds > 1 and search[LOW, i] == search[HIGH, i]:
-            continue
-        is_cleared = (
-            abs(net[i]) <= tolerance_kwh or (rounds == 1 and net[i] > 0) or (rounds == 2 and net[i] < 0)
-        )
-        if is_cleared or net[i] > 0:
-            search[LOW, i], search[AT_LOW, i] = search[ASKED, i], known[i]
-        if is_cleared or net[i] < 0:
-            search[HIGH, i], search[AT_HIGH, i] = search[ASKED, i], known[i]
-        if rounds == 1:
-            search[AT_LOW, i] = known[i]
-        search[ASKED, i] = search[LOW, i] if rounds == 1 else (search[LOW, i] + search[HIGH, i]) / 2
-        again |= search[LOW, i] < search[HIGH, i]
-    return again
-
-
-@compiled
-def _agreed(search: Floats, community: Ints) -> Floats:
-    """Between each station's two answers, at the point where its community's sum to zero."""
-    more, less = _sums(community, search[AT_LOW]), _sums(community, search[AT_HIGH])
-    share = np.minimum(np.maximum(more / np.maximum(more - less, 1e-300), 0.0), 1.0)
-    return search[AT_LOW] + share * (search[AT_HIGH] - search[AT_LOW])
-
-
-@compiled
-def _outcome(meters: Meters, curves: Floats, buy: float, sell: float, meter_kwh: Floats) -> Floats:
-    """Each station's best use of what its meter is to show."""
-    outcome = np.empty((len(curves), curves.shape[1] + 1))
-    devices, each = curves.copy(), np.arange(len(curves))
-    for i in range(len(curves)):
-        for segment in meters.grid_segments:
-            devices[i, segment, KWH] = 0.0
-        low, high = price_bounds(devices[i : i + 1], buy, sell, True)
-        price, share = clearing_price(devices, each, i, i + 1, meter_kwh[i], 0.0, low, high)
-        write_outcome(devices, i, price, share, outcome)
-    return outcome
-
-
-@compiled
-def clear_meters(meters: Meters, curves: Floats, buy: float, sell: float) -> Floats:
-    search = _new_search(len(curves), buy, sell, meters.fee)
-    for rounds in range(1, CENTRAL_ROUNDS + 1):
-        if not _narrow(
-            search, meters.community, _offers(meters, curves, buy, sell, search[ASKED]), rounds, DUST_KWH
-        ):
-            break
-    return _outcome(meters, curves, buy, sell, _agreed(search, meters.community))
+def clear_meters(meters: Meters, curves: Floats, buy: Any, sell: Any) -> Floats:
+    """One search, for compiled callers. It is exact with one tariff. The prices may be [station]."""
+    quotes = np.zeros((QUOTE_ROWS, len(curves)))
+    quotes[BUY], quotes[SELL] = buy, sell
+    quotes[BID] = np.maximum(quotes[BUY] - meters.fee, quotes[SELL].min())
+    return outcome_at(meters, curves, quotes, search_meters(meters, curves, quotes)[0])
 
 
 class MeteredStations:
-    """`Stations` with one arc each, to the coordinator. They hear a price, and offer what their meter would show."""
+    """`Stations` with one arc each, to the coordinator. They hear a price, and offer what their meter would show.
 
-    def __init__(self, meters: Meters) -> None:
-        self._meters = meters
+    It is the community's price. With `own_prices` it is the station's own, which starts at its bid.
+    """
+
+    def __init__(self, meters: Meters, own_prices: bool = False) -> None:
+        self._meters, self._own_prices = meters, own_prices
 
     def start(self, episode: int) -> None:
         pass
 
-    def open(self, bidder: Bidder, reading: Reading, rho: float) -> Floats:
-        self._slot = (self._meters, bidder(reading), reading.buy, reading.sell)
-        return self.hear(
-            _new_search(len(reading.stations), reading.buy, reading.sell, self._meters.fee)[ASKED], True
-        )
+    def open(self, bidder: Bidder, reading: Reading, price: float, rho: float) -> Floats:
+        self._slot = (self._meters, bidder(reading), quotes := quotes_of(reading, self._meters.fee))
+        return self.hear(quotes[BID] if self._own_prices else np.full(quotes.shape[1], price), True)
 
     def hear(self, heard: Floats, answer: bool) -> Floats:
         if answer:
-            self._offers = _offers(*self._slot, heard)
+            self._offers = meters_at(*self._slot, heard, self._own_prices)[0]
         return self._offers
 
     def accept(self, imports: Floats) -> tuple[Floats, Floats]:
         """One that was not heard keeps to its last offer."""
         kwh = np.where(np.isnan(imports), self._offers, imports)
-        return kwh, _outcome(*self._slot, kwh)
+        return kwh, outcome_at(*self._slot, kwh)
 
     def close(self) -> None:
         pass
 
 
-class MeterMarket:
-    """Clears exactly. Given `settings`, it asks the stations for at most `max_iterations` offers, and sees no more."""
+def count_questions(market: Market, stations: int, questions: int) -> None:
+    """Each question is a price to every station and its answer. A last round gives each its meter."""
+    market.count(stations * (2 * questions + 1), questions + 1)
+
+
+class MeterMarket(Market):
+    """Clears exactly. Given `settings`, it asks the stations for at most `max_iterations` offers, and sees no curve."""
 
     def __init__(self, meters: Meters, settings: AdmmSettings | None = None) -> None:
         self.meters, self.settings = meters, settings
@@ -167,12 +99,12 @@ class MeterMarket:
             self.stations.start(episode)
 
     def clear(self, bidder: Bidder, reading: Reading) -> Clearing:
+        meters, community, quotes = self.meters, self.meters.community, quotes_of(reading, self.meters.fee)
         if not (self.settings and self.stations):
-            return Clearing(
-                clear_meters(self.meters, bidder(reading), reading.buy, reading.sell), np.empty(0)
-            )
-        community, offers = self.meters.community, self.stations.open(bidder, reading, 0.0)
-        search = _new_search(len(community), reading.buy, reading.sell, self.meters.fee)
+            meter_kwh = best_meters(meters, curves := bidder(reading), quotes)
+            return Clearing(outcome_at(meters, curves, quotes, meter_kwh), np.empty(0))
+        search = new_search(quotes)
+        offers = self.stations.open(bidder, reading, search[ASKED, 0], 0.0)
         for rounds in range(1, self.settings.max_iterations + 1):
             if self.settings.record_messages:
                 sent = enumerate(offers.tolist())
@@ -180,13 +112,14 @@ class MeterMarket:
                     Message(reading.slot, i, COORDINATOR, kwh) for i, kwh in sent if not np.isnan(kwh)
                 ]
             if (
-                not _narrow(search, community, offers, rounds, self._tolerance_kwh)
+                not narrow(search, community, quotes, offers, self._tolerance_kwh)
                 or rounds == self.settings.max_iterations
             ):
                 break
             offers = self.stations.hear(search[ASKED], True)
         self.iterations.append(rounds)
-        return Clearing(self.stations.accept(_agreed(search, community))[1], np.empty(0))
+        count_questions(self, len(community), rounds)
+        return Clearing(self.stations.accept(agreed_meters(search, community, quotes)[0])[1], np.empty(0))
 
     def diagnostics(self) -> dict[str, float]:
         return iteration_figures(self.iterations) if self.settings else {}

@@ -4,8 +4,6 @@ From a slot's answers it draws each station's demand as a falling line through t
 lines, and asks again at the prices that this takes. What it settles on lies between a station's own answers.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from evshare.arrays import Floats
@@ -15,8 +13,10 @@ from evshare.policies.market.admm import Message
 from evshare.policies.market.allocation import Allocation, Allocator
 from evshare.policies.market.curves import HIGH, KWH, LOW, SEGMENT_COLUMNS
 from evshare.policies.market.envelopes import without_excess
+from evshare.policies.market.meter_prices import BID, quotes_of
 from evshare.policies.market.meters import COORDINATOR, MeteredStations, Meters
-from evshare.policies.market.protocol import Bidder
+from evshare.policies.market.netting import Netting
+from evshare.policies.market.protocol import Bidder, mean_prices
 from evshare.policies.market.settings import REFERENCE_KWH, AdmmSettings
 
 # Most bids lie near the last slot's price, and the cost of excess far from it. So between two answers, demand is taken
@@ -26,25 +26,12 @@ NEARLY = 0.99  # of the dearest price, at which the line would tie with an exces
 LEAST_PRICE = 1e-4  # of the price scale: a lower surcharge is the solver's error
 
 
-class SlotRows(NamedTuple):
-    """What the operator has to give out in a slot."""
-
-    grid: GridRows
-    room_kwh: Floats
-    netting: GridRows  # for each community, Σ n ≤ 0; none where meters are not netted
-    netted: float  # what a kWh saves by being netted, and so the cost of excess in those rows
-
-    def all(self) -> tuple[GridRows, Floats]:
-        netting = self.netting._replace(excess_costs=np.full(self.netting.rows, self.netted))
-        return self.grid.joined(netting), np.append(self.room_kwh, np.zeros(netting.rows))
-
-
 class Operator:
     """Its prices are surcharges on both of a meter's prices, counted from where an importer pays the grid's."""
 
     def __init__(self, meters: Meters, settings: AdmmSettings) -> None:
-        self._settings, self._count = settings, len(meters.community)
-        self.stations = settings.placed(np.arange(self._count + 1), lambda *_: MeteredStations(meters))
+        self._meters, self._settings, self._count = meters, settings, len(meters.community)
+        self.stations = settings.placed(np.arange(self._count + 1), lambda *_: MeteredStations(meters, True))
         self.resize(REFERENCE_KWH)
         self._forget()
 
@@ -61,9 +48,10 @@ class Operator:
         self._allocator, self._last_kwh = Allocator(), np.zeros(self._count)
         self._last_prices: Floats | None = None
 
-    def agree(self, bidder: Bidder, reading: Reading, slot: SlotRows) -> Allocation:
+    def agree(self, bidder: Bidder, reading: Reading, grid: GridRows, room_kwh: Floats) -> Allocation:
         """The meter of a station that was never heard is NaN. It is taken to do what it last did."""
-        most, scale = self._settings.max_iterations, self._price_scale or reading.buy - reading.sell
+        (buy, sell), quotes = mean_prices(reading), quotes_of(reading, self._meters.fee)
+        most, scale = self._settings.max_iterations, self._price_scale or buy - sell
         asked: list[Floats] = [np.zeros(self._count)]
         answers: list[Floats] = []
 
@@ -75,31 +63,31 @@ class Operator:
 
         def ask(prices: Floats) -> None:
             asked.append(prices)
-            hear(self.stations.hear(reading.sell + slot.netted + prices, True))
+            hear(self.stations.hear(quotes[BID] + prices, True))
 
-        hear(self.stations.open(bidder, reading, 0.0))
+        hear(self.stations.open(bidder, reading, 0.0, 0.0))
         prices, meter_kwh = asked[0], np.where(np.isnan(answers[0]), self._last_kwh, answers[0])
-        is_cleared = np.all(slot.grid.weights @ meter_kwh <= slot.room_kwh)
-        is_cleared &= np.all(slot.netted * (slot.netting.weights @ meter_kwh) >= 0)
+        netting = Netting.of(self._meters, quotes, meter_kwh > 0)
+        is_cleared = np.all(grid.weights @ meter_kwh <= room_kwh) and netting.holds_at_bids(meter_kwh)
         if not is_cleared and self._last_prices is not None and most > 2:
             ask(self._last_prices)
-        (rows, room_kwh), centre = slot.all(), asked[-1]
+        (rows, rooms_kwh), netted, centre = netting.beside(grid, room_kwh), netting.netted, asked[-1]
         row_prices: Floats = np.zeros(rows.rows)
         tried = np.zeros(self._count)  # the side on which each station was asked at its dearest price
         while not is_cleared:
             curves = _demand_lines(np.array(asked) - centre, np.array(answers), self._last_kwh, KNEE * scale)
-            curves[..., :KWH] += (slot.netted + centre)[:, None, None]
-            meter_kwh, row_prices = self._allocator(curves, rows, room_kwh, meter_kwh, scale)
-            prices = row_prices @ rows.weights - slot.netted
-            is_over = slot.grid.weights @ meter_kwh > slot.room_kwh + self._tolerance_kwh
-            pushed = np.sign(slot.grid.weights[is_over].sum(axis=0))
+            curves[..., :KWH] += (netted + centre)[:, None, None]
+            meter_kwh, row_prices = self._allocator(curves, rows, rooms_kwh, meter_kwh, scale)
+            prices = row_prices @ rows.weights - netted
+            is_over = grid.weights @ meter_kwh > room_kwh + self._tolerance_kwh
+            pushed = np.sign(grid.weights[is_over].sum(axis=0))
             is_untried = (pushed != 0) & (pushed != tried)
             if len(asked) == most:
                 if is_untried.any():
-                    meter_kwh = without_excess(meter_kwh, slot.grid, slot.room_kwh)
+                    meter_kwh = without_excess(meter_kwh, grid, room_kwh)
                 break
             if is_untried.any():  # only the dearest price shows how far a station can give way
-                dearest = slot.grid.surcharges(IMPORT), -slot.grid.surcharges(EXPORT) - slot.netted
+                dearest = grid.surcharges(IMPORT), -grid.surcharges(EXPORT) - netted
                 ask(np.select([pushed > 0, pushed < 0], NEARLY * np.array(dearest), prices))
                 tried = np.where(pushed, pushed, tried)
             else:

@@ -17,7 +17,7 @@ from evshare.policies.market.station import Stations
 
 
 class StationActor:
-    """One station. It holds its own parameters, queues, ε and d; it gets its own meter readings, the prices
+    """One station. It holds its own parameters, queues, ε and d; it gets its own meter readings and prices,
     and the offers on its links."""
 
     def __init__(self, station: Stations) -> None:
@@ -29,15 +29,15 @@ class StationActor:
         The dry slot loads the compiled code while no clock is running.
         """
         self._bidder = bidder
-        _, outcome = self.accept(self.hear(self.open(None, reading, 1.0), False))
+        _, outcome = self.accept(self.hear(self.open(None, reading, 0.0, 1.0), False))
         self._station.start(0)
         return outcome.shape[1]
 
-    def open(self, bidder: Bidder | None, reading: Reading, rho: float) -> Floats:
+    def open(self, bidder: Bidder | None, reading: Reading, price: float, rho: float) -> Floats:
         self._bidder = bidder or self._bidder
         # Arrays arrive read-only, for which numba would compile everything again.
         self._reading = copy.deepcopy(reading)
-        return self._station.open(self._bidder, self._reading, rho).copy()
+        return self._station.open(self._bidder, self._reading, price, rho).copy()
 
     def hear(self, heard: Floats, answer: bool) -> Floats:
         return self._station.hear(heard.copy(), answer).copy()
@@ -91,7 +91,7 @@ class RemoteStations:
         self._width = max(call.result() for call in calls)
         self._bidders = [bidder] * len(self._actors)
 
-    def open(self, bidder: Any, reading: Reading, rho: float) -> Floats:
+    def open(self, bidder: Any, reading: Reading, price: float, rho: float) -> Floats:
         if not self._actors:
             self._place(bidder, reading)
         self._slot = reading.slot
@@ -100,7 +100,9 @@ class RemoteStations:
 
         def ask(i: int, actor: Any) -> Any:
             changed, self._bidders[i] = self._bidders[i] is not bidder, bidder
-            return actor.open(bidder.for_station(i) if changed else None, bidder.own_reading(i, reading), rho)
+            return actor.open(
+                bidder.for_station(i) if changed else None, bidder.own_reading(i, reading), price, rho
+            )
 
         return self._joined(self._answers(ask))
 

@@ -1,31 +1,33 @@
-"""Markets on a shared grid. An operator gives out its room as envelopes, and the stations trade within them.
-
-Netting a community's meters is one more row to the operator: Σ n ≤ 0, with an excess cost of buy − fee − sell.
-"""
+"""Markets on a shared grid. An operator gives out its room as envelopes, and the stations trade within them."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from evshare.arrays import Floats
 from evshare.cluster import LOCAL, connect
-from evshare.data.model.grid_rows import IMPORT, GridRows
+from evshare.data.model.grid_rows import GridRows
 from evshare.envs.devices.shared_grid import safe_room_kwh
 from evshare.envs.fields import ROUNDING
 from evshare.envs.network import Network
 from evshare.envs.quantities import Reading
 from evshare.policies.market.admm import AdmmMarket, Message, iteration_figures
-from evshare.policies.market.allocation import Allocator
+from evshare.policies.market.allocation import Allocation, Allocator
 from evshare.policies.market.central import CentralMarket
 from evshare.policies.market.curves import KWH
 from evshare.policies.market.envelopes import Enveloped, Envelopes, enveloped_segments, without_excess
-from evshare.policies.market.meters import MeterMarket, Meters
-from evshare.policies.market.operator import Operator, SlotRows
-from evshare.policies.market.protocol import PRICE, Bidder, Clearing
+from evshare.policies.market.meter_prices import BID, SELL, quotes_of
+from evshare.policies.market.meters import MeterMarket, Meters, count_questions
+from evshare.policies.market.netting import Netting
+from evshare.policies.market.operator import Operator
+from evshare.policies.market.protocol import PRICE, Bidder, Clearing, Market, mean_prices
 from evshare.policies.market.settings import AdmmSettings
 
+SIDE_TRIES = 3  # allocations of one slot, each from the sides that the last one's meters took
 
-class GridMarket:
+
+class GridMarket(Market):
     """What both forms share. Where meters are not netted, `meters.fee` is infinite.
 
     A policy may set `grid` to one with other excess costs. `surcharges` holds what the limits added to each station's
@@ -35,16 +37,6 @@ class GridMarket:
     def __init__(self, grid: GridRows, slot_hours: float, network: Network, meters: Meters) -> None:
         self.grid, self.network, self.meters, self._slot_hours = grid, network, meters, slot_hours
         self.surcharges = np.zeros(network.stations)
-        count = (meters.community.max() + 1) * np.isfinite(meters.fee)
-        members = np.arange(count)[:, None] == meters.community
-        rows = np.arange(count), np.full(count, IMPORT), np.full(count, -1), members.astype(float)
-        self._netting = GridRows(("netting",) * count, np.zeros(count), *rows)
-
-    def _slot_rows(self, reading: Reading) -> SlotRows:
-        room_kwh = safe_room_kwh(reading.room_kw, self._slot_hours)
-        return SlotRows(
-            self.grid, room_kwh, self._netting, max(reading.buy - self.meters.fee - reading.sell, 0.0)
-        )
 
 
 class CentralGridMarket(GridMarket):
@@ -59,9 +51,6 @@ class CentralGridMarket(GridMarket):
         )
         self._allocator = Allocator()
 
-    def resize(self, station_kwh: float, price_scale: float | None = None) -> None:
-        pass
-
     def start(self, episode: int) -> None:
         self._allocator = Allocator()
 
@@ -74,22 +63,30 @@ class CentralGridMarket(GridMarket):
         if np.all(self.grid.weights @ wanted_kwh <= reading.room_kw * self._slot_hours + dust_kwh):
             self.surcharges = np.zeros(len(curves))
             return free
-        slot, relative = self._slot_rows(reading), curves.copy()
-        relative[..., :KWH] -= reading.buy
-        relative[:, segments[1:], :KWH] -= slot.netted
-        problem = relative, *slot.all(), wanted_kwh, reading.buy - reading.sell, segments, self.network
-        meter_kwh, row_prices = self._allocator(*problem)
+        room_kwh = safe_room_kwh(reading.room_kw, self._slot_hours)
+        meter_kwh, row_prices = self._allocate(curves, reading, room_kwh, wanted_kwh)
         self.surcharges = row_prices[: self.grid.rows] @ self.grid.weights
-        envelopes = Envelopes.around(meter_kwh, self.grid, slot.room_kwh)
+        envelopes = Envelopes.around(meter_kwh, self.grid, room_kwh)
         enveloped = Enveloped(lambda _: curves, segments, envelopes)
         outcome, flow_kwh = self._within.clear(enveloped, reading)
         return Clearing(enveloped.plain(outcome), flow_kwh)
 
-    def diagnostics(self) -> dict[str, float]:
-        return {}
-
-    def close(self) -> None:
-        pass
+    def _allocate(self, curves: Floats, reading: Reading, room_kwh: Floats, wanted_kwh: Floats) -> Allocation:
+        (buy, sell), quotes = mean_prices(reading), quotes_of(reading, self.meters.fee)
+        segments, imports = self.meters.grid_segments, wanted_kwh > 0
+        has_sides = isinstance(reading.buy, np.ndarray) and np.isfinite(self.meters.fee)
+        for _ in range(SIDE_TRIES if has_sides else 1):
+            netting, relative = Netting.of(self.meters, quotes, imports), curves.copy()
+            relative[..., :KWH] -= buy
+            relative[:, segments[1:], :KWH] -= netting.netted[:, None, None]
+            relative[:, segments[0], :KWH] -= (netting.netted - (quotes[BID] - quotes[SELL]))[:, None]
+            rows = netting.beside(self.grid, room_kwh)
+            found = self._allocator(relative, *rows, wanted_kwh, buy - sell, segments, self.network)
+            is_wrong = np.where(imports, -found.meter_kwh, found.meter_kwh) > ROUNDING * abs(wanted_kwh).sum()
+            if not is_wrong.any():
+                break
+            imports = imports ^ is_wrong
+        return found
 
 
 class DistributedGridMarket(GridMarket):
@@ -109,6 +106,7 @@ class DistributedGridMarket(GridMarket):
                 self._cluster = connect(LOCAL, network.stations)
                 settings = replace(settings, scheduler=self._cluster.scheduler.address)
             self._links = AdmmMarket(network, settings, closed=True)
+            self._links.traffic = self.traffic
             meters = meters._replace(grid_segments=enveloped_segments(meters.grid_segments))
         self._operator, self._held_kwh = Operator(meters, settings), np.zeros(network.stations)
 
@@ -137,15 +135,17 @@ class DistributedGridMarket(GridMarket):
             self._links.start(episode)
 
     def clear(self, bidder: Any, reading: Reading) -> Clearing:
-        operator, segments, slot = self._operator, self.meters.grid_segments, self._slot_rows(reading)
+        operator, segments = self._operator, self.meters.grid_segments
+        room_kwh = safe_room_kwh(reading.room_kw, self._slot_hours)
         asked = Enveloped(bidder, segments, Envelopes.holding(self._held_kwh)) if self._links else bidder
-        meter_kwh, row_prices = operator.agree(asked, reading, slot)
+        meter_kwh, row_prices = operator.agree(asked, reading, self.grid, room_kwh)
+        count_questions(self, len(meter_kwh), operator.iterations[-1])
         self.surcharges = row_prices[: self.grid.rows] @ self.grid.weights
         if not self._links:
             return Clearing(operator.stations.accept(meter_kwh)[1], np.empty(0))
         # Trade may yet spare an excess, so none is granted. A station that needs one pays its price.
-        meter_kwh = without_excess(np.nan_to_num(meter_kwh), self.grid, slot.room_kwh)
-        enveloped = Enveloped(bidder, segments, Envelopes.around(meter_kwh, self.grid, slot.room_kwh))
+        meter_kwh = without_excess(np.nan_to_num(meter_kwh), self.grid, room_kwh)
+        enveloped = Enveloped(bidder, segments, Envelopes.around(meter_kwh, self.grid, room_kwh))
         outcome, flow_kwh = self._links.clear(enveloped, reading)
         self._held_kwh = self.network.imports(flow_kwh[None])[0]
         return Clearing(enveloped.plain(outcome), flow_kwh)

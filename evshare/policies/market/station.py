@@ -1,6 +1,6 @@
 """A station's side of ADMM. It reads its own curve and the offers on its own links, and nothing else."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
 from evshare.envs.quantities import Reading
 from evshare.envs.routing import DUST_KWH
-from evshare.policies.market.curves import clearing_price, demand_at, price_bounds, write_outcome
+from evshare.policies.market.curves import clearing_price, demand_at, own_price, price_bounds, write_outcome
 from evshare.policies.market.protocol import Bidder
 
 # Rows of what a station keeps for each of its links: the limit, its offer e, the agreed flow ε, and d / ρ.
@@ -22,8 +22,8 @@ class Stations(Protocol):
     def start(self, episode: int) -> None:
         """Begin an episode."""
 
-    def open(self, bidder: Bidder, reading: Reading, rho: float) -> Floats:
-        """Read the meters, and make the first offers of a slot."""
+    def open(self, bidder: Bidder, reading: Reading, price: float, rho: float) -> Floats:
+        """Read the meters, and make the first offers of a slot. `price` and `rho` are the same for all stations."""
 
     def hear(self, heard: Floats, answer: bool) -> Floats:
         """Take in the neighbours' offers, and with `answer` make new ones."""
@@ -49,7 +49,7 @@ class LocalStations:
     def start(self, episode: int) -> None:
         self._ledger[OFFER:] = 0.0
 
-    def open(self, bidder: Bidder, reading: Reading, rho: float) -> Floats:
+    def open(self, bidder: Bidder, reading: Reading, price: float, rho: float) -> Floats:
         if not self._warm_start:
             self._ledger[OFFER:] = 0.0
         self.curves = bidder(reading)
@@ -62,12 +62,12 @@ class LocalStations:
             reading.sell,
             self._closed,
         )
-        self._rho = rho
-        _offer(*self._slot, rho)
+        self._penalty = price, rho
+        _offer(*self._slot, price, rho)
         return self._ledger[OFFER]
 
     def hear(self, heard: Floats, answer: bool) -> Floats:
-        _hear(*self._slot, self._rho, heard, answer)
+        _hear(*self._slot, *self._penalty, heard, answer)
         return self._ledger[OFFER]
 
     def accept(self, imports: Floats) -> tuple[Floats, Floats]:
@@ -85,21 +85,22 @@ def _offer(
     each: Ints,
     ledger: Floats,
     curves: Floats,
-    buy: float,
-    sell: float,
+    buy: Any,
+    sell: Any,
     closed: bool,
+    middle: float,
     rho: float,
 ) -> None:
-    """Minimise each station's part of P3 plus Σ ρ/2 (e − ε + d/ρ)², with ρ = `rho` × (buy − sell).
+    """Minimise each station's part of P3 plus Σ ρ/2 (e − ε + d/ρ)².
 
-    At a local price λ, each offer is ε − d/ρ + (λ − mid-market) / ρ, cut to the link's limit. Taking the
+    At a local price λ, each offer is ε − d/ρ + (λ − middle) / ρ, cut to the link's limit. Taking the
     cuts as fixed makes the links one straight supply line, which clears exactly; repeat until they hold.
     """
-    # In a closed market the sell price may never be used, so offers are measured from the buy price.
-    per_price, middle = 1 / (rho * (buy - sell)), buy if closed else (buy + sell) / 2
+    per_price = 1 / rho
     for i in range(len(curves)):
         first, stop = starts[i], starts[i + 1]
-        (low, high), price = price_bounds(curves[i : i + 1], buy, sell, closed), middle
+        top, bottom = max(own_price(buy, i), middle), min(own_price(sell, i), middle)
+        (low, high), price = price_bounds(curves[i : i + 1], top, bottom, closed), middle
         kwh, free = _offer_at(ledger, first, stop, 0.0)
         for attempt in range(_MOST_PASSES):
             slope = free * per_price
@@ -138,9 +139,10 @@ def _hear(
     each: Ints,
     ledger: Floats,
     curves: Floats,
-    buy: float,
-    sell: float,
+    buy: Any,
+    sell: Any,
     closed: bool,
+    middle: float,
     rho: float,
     heard: Floats,
     answer: bool,
@@ -151,7 +153,7 @@ def _hear(
             ledger[AGREED, arc] = (ledger[OFFER, arc] - heard[arc]) / 2
             ledger[SCALED_DUAL, arc] += (ledger[OFFER, arc] + heard[arc]) / 2
     if answer:
-        _offer(starts, each, ledger, curves, buy, sell, closed, rho)
+        _offer(starts, each, ledger, curves, buy, sell, closed, middle, rho)
 
 
 @compiled
@@ -160,8 +162,8 @@ def _accept(
     each: Ints,
     ledger: Floats,
     curves: Floats,
-    buy: float,
-    sell: float,
+    buy: Any,
+    sell: Any,
     closed: bool,
     reoptimise: bool,
     imports: Floats,
@@ -173,7 +175,10 @@ def _accept(
             bought += max(imports[arc], 0.0)
             sold += max(-imports[arc], 0.0)
             offered += ledger[OFFER, arc]
-        net, (low, high) = offered, price_bounds(curves[i : i + 1], buy, sell, closed)
+        net, (low, high) = (
+            offered,
+            price_bounds(curves[i : i + 1], own_price(buy, i), own_price(sell, i), closed),
+        )
         if reoptimise or closed:  # a grid with limits cannot take up just any difference
             # Withdraw what could only be sold by importing it, or bought by exporting it.
             least, most = min(demand_at(curves, i, high, 1.0), 0.0), max(demand_at(curves, i, low, 0.0), 0.0)
