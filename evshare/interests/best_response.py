@@ -20,7 +20,7 @@ from evshare.planning.case import Case
 from evshare.planning.response import MeterCosts, Offers, ResponsePlan, response_plan
 
 Decided = dict[str, Floats]  # the fields of a `Decision`, by slot
-TOLERANCE = 2e-3  # of the spread on a station's mean meter: how far the program's cost may be off in a slot
+TOLERANCE = 1e-3  # of the spread on a station's mean meter: how far the program's cost may be off in a slot
 NEAREST_LIMITS = 3  # on each side; halving finds the kinks of any others
 
 

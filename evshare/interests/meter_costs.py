@@ -3,13 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 from evshare.arrays import Floats
+from evshare.compiling import compiled
 from evshare.planning.response import MeterCosts
 
 MOST_HALVINGS = 40  # in each slot
-STRAIGHT = 1e-9  # of the steepest slope: segments that differ by less are one
+NARROWEST = 1e-4  # of the range: where a price jumps, halving would never end
+DUST = 1e-10  # of the range, or of the costs: points that differ by less are one, or on one line
 
 
 def meter_costs(cost_at: Callable[[Floats], Floats], kwh: Floats, tolerance: float) -> MeterCosts:
@@ -23,7 +24,7 @@ def meter_costs(cost_at: Callable[[Floats], Floats], kwh: Floats, tolerance: flo
     x = np.array([kwh[:, :-1], (kwh[:, :-1] + kwh[:, 1:]) / 2, kwh[:, 1:]])
     y = np.array([costs[:, :-1], np.transpose([cost_at(each) for each in x[1].T]), costs[:, 1:]])
     for _ in range(MOST_HALVINGS):
-        errors = abs(y[1] - (y[0] + y[2]) / 2)
+        errors = abs(y[1] - (y[0] + y[2]) / 2) * (x[2] - x[0] > NARROWEST * np.ptp(kwh, axis=1)[:, None])
         worst, is_off = errors.argmax(axis=1), errors.max(axis=1) > tolerance
         if not is_off.any():
             break
@@ -34,16 +35,26 @@ def meter_costs(cost_at: Callable[[Floats], Floats], kwh: Floats, tolerance: flo
         x, y = np.dstack([x, np.array([x1, right, x2])]), np.dstack([y, np.array([y1, cost_at(right), y2])])
     order = np.lexsort((x[2], x[0]))
     (left, _, right), (low, _, high) = (np.take_along_axis(each, order[None], 2) for each in (x, y))
-    return _hull(np.column_stack([left[:, 0], right]), np.column_stack([low[:, 0], high]))
+    kwh, costs = np.column_stack([left[:, 0], right]), np.column_stack([low[:, 0], high])
+    _keep_hull(kwh, costs)
+    widths_kwh = np.diff(kwh)
+    return MeterCosts(kwh, costs[:, 0], np.diff(costs) / np.where(widths_kwh > 0, widths_kwh, np.inf))
 
 
-def _hull(kwh: Floats, costs: Floats) -> MeterCosts:
-    """The slopes of the greatest convex function below some points are the isotonic regression of theirs."""
-    points_kwh, slopes = np.repeat(kwh[:, -1:], kwh.shape[1], axis=1), np.zeros((len(kwh), kwh.shape[1] - 1))
-    for t, (x, y) in enumerate(zip(kwh, costs, strict=True)):
-        is_new = np.diff(x, prepend=-np.inf) > STRAIGHT * (x[-1] - x[0])
-        if len(x := x[is_new]) > 1:
-            rising = isotonic_regression(np.diff(y[is_new]) / np.diff(x), weights=np.diff(x)).x
-            starts = np.flatnonzero(np.diff(rising, prepend=-np.inf) > STRAIGHT * abs(rising).max())
-            points_kwh[t, : len(starts)], slopes[t, : len(starts)] = x[starts], rising[starts]
-    return MeterCosts(points_kwh, costs[:, 0], slopes)
+@compiled
+def _keep_hull(kwh: Floats, costs: Floats) -> None:
+    """Leave in each row the corners of its lower convex hull, with the last repeated. It is Andrew's monotone chain."""
+    for t in range(len(kwh)):
+        x, y, last = kwh[t], costs[t], 0
+        near_kwh, near_cost = DUST * (x[-1] - x[0]), DUST * (abs(y[0]) + abs(y[-1]))
+        for k in range(1, len(x)):
+            if x[k] - x[last] > near_kwh:
+                while last:
+                    share = (x[last] - x[last - 1]) / (x[k] - x[last - 1])
+                    if y[last] < y[last - 1] + share * (y[k] - y[last - 1]) - near_cost:
+                        break
+                    last -= 1
+                last += 1
+                x[last], y[last] = x[k], y[k]
+        for k in range(last + 1, len(x)):
+            x[k], y[k] = x[last], y[last]

@@ -13,6 +13,7 @@ from evshare.arrays import Floats
 from evshare.catalog import Spec
 from evshare.data import Limit
 from evshare.data.model.checked import blaming
+from evshare.data.model.terms import Terms
 from evshare.envs import EVShareEnv
 from evshare.envs.fields import ROUNDING, per_slot
 from evshare.envs.network import LINK
@@ -68,18 +69,21 @@ class _Planner(Standalone):
             decided["vehicle_kwh"] = decided["vehicle_kwh"] * most_kwh / (most_kwh.sum() or 1)
         return float(positions_kwh(system, reading, Decision(**decided))[0])
 
-    def tradable_kwh(self, action: Floats, sell: float) -> float:
+    def tradable_kwh(self, action: Floats, terms: Terms) -> float:
         """Its deficit, or minus its surplus. It changes `action`, so that PV which can be sold is not curtailed."""
-        codec, reading, slot = self.env.codec, self._reading(), self.env.first_slot + self.env.slot
-        if sell >= 0 and "curtail_ratio" in codec.action.slices and not self.env.system.grid.rows:
-            action[codec.action.slices["curtail_ratio"]] = 0.0  # the connection curtails what finds no buyer
-        kwh, terms = self.position_kwh(action), self.env.scenario.terms(slot, slot + 1).at((0, 0))
-        load_kwh, pv_kwh = reading.demand_kwh[0], reading.pv_kwh[0]
-        slack_kwh = 100 * ROUNDING * (abs(kwh) + load_kwh + pv_kwh)
-        # A trade must not spare its devices a cut that they meet in its own simulation.
+        slices, reading = self.env.codec.action.slices, self._reading()
+        curtailing = slices.get("curtail_ratio", slice(0))
+        if terms.sell >= 0 and not self.env.system.grid.rows:
+            action[curtailing] = 0.0  # the connection curtails what finds no buyer
+        kwh, load_kwh = self.position_kwh(action), reading.demand_kwh[0] - reading.pv_kwh[0]
+        slack_kwh = 100 * ROUNDING * (abs(kwh) + reading.demand_kwh[0] + reading.pv_kwh[0])
+        # Past a limit, a trade must not spare its devices a cut that they meet in its own simulation.
         if kwh > terms.import_kwh + slack_kwh:
-            return kwh * (self.position_kwh(np.maximum(action, 0)) <= load_kwh - pv_kwh + slack_kwh)
-        return kwh * (-kwh - pv_kwh <= terms.export_kwh + slack_kwh)
+            taking = np.maximum(action, 0)
+            taking[curtailing] = taking[slices["shed_ratio"]] = 0.0
+            return kwh * (self.position_kwh(taking) <= load_kwh + slack_kwh)
+        spare_kwh = reading.pv_kwh[0] * (1 - action[curtailing].clip(0, 1).sum())
+        return kwh * (-kwh - spare_kwh <= terms.export_kwh + slack_kwh)
 
     def _reading(self) -> Reading:
         reading = self.env.codec.read(self._observation)
@@ -138,13 +142,11 @@ class SelfishStations:
     def _offers(self, actions: ByStation, slot: int) -> Floats:
         """[arc], as shares of the links' limits."""
         scenario, network = self._env.scenario, self._env.system.network
-        (buy, sell, *_), agreed = scenario.terms(slot, slot + 1).at(0), scenario.agreed_prices(slot, slot + 1)
+        terms, agreed = scenario.terms(slot, slot + 1).at(0), scenario.agreed_prices(slot, slot + 1)
         wanted_kwh = np.zeros(network.stations)
         for name, planner in self._planners.items():
-            wanted_kwh[planner.i] = planner.tradable_kwh(actions[name], sell[planner.i])
-        kwh = offers_kwh(
-            network, wanted_kwh, self._is_known, buy, sell, None if agreed is None else agreed[0]
-        )
+            wanted_kwh[planner.i] = planner.tradable_kwh(actions[name], terms.at(planner.i))
+        kwh = offers_kwh(network, wanted_kwh, self._is_known, terms, None if agreed is None else agreed[0])
         return kwh / np.maximum(network.limit_kwh[network.arcs[:, LINK]], 1e-300)
 
     def check_on_course(self) -> None:

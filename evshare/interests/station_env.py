@@ -16,7 +16,10 @@ from evshare.errors import EvshareError, check_choice
 from evshare.interests.selfish import SelfishStations
 from evshare.interests.team import Agents, split_by_kind
 
-KEPT_BYTES = 256 << 20  # of the others' play; beyond it, the oldest episodes are forgotten
+KEPT_BYTES = (
+    256 << 20
+)  # of the others' play; beyond it, the episodes that were played longest ago are forgotten
+ARRAY_BYTES = 120  # besides its entries
 
 
 class StationEnv(gym.Env[Floats, Floats]):
@@ -70,13 +73,14 @@ class StationEnv(gym.Env[Floats, Floats]):
         super().reset(seed=seed)
         self._state, info = self.joint.reset(seed=seed, options=options)
         system = self.joint.system
-        opening_kwh = np.delete(system.params[:, INITIAL_KWH], self._i)
-        self._play = self._kept.setdefault((self.joint.first_slot, opening_kwh.tobytes()), [])
-        if len(self._kept) * system.episode_slots * (4 * self._views.size + 120) > KEPT_BYTES:
+        start = self.joint.first_slot, np.delete(system.params[:, INITIAL_KWH], self._i).tobytes()
+        self._kept[start] = self._play = self._kept.pop(start, [])
+        episode_bytes = system.episode_slots * (4 * self._views.size + ARRAY_BYTES)
+        while len(self._kept) > max(KEPT_BYTES // episode_bytes, 1):
             del self._kept[next(iter(self._kept))]
         self._slot = 0
         self._agents.reset()
-        return self._state[self._seen], self._infos.of(self._i, info)
+        return self._state.take(self._seen), self._infos.of(self._i, info)
 
     def step(self, action: Floats) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
         if self._slot == self.joint.system.episode_slots:
@@ -90,7 +94,7 @@ class StationEnv(gym.Env[Floats, Floats]):
         self._state, _, _, truncated, info = self.joint.step(self._views.matched(entries))
         self._slot += 1
         own = self._infos.of(self._i, info)
-        return self._state[self._seen], -sum(own["costs"].tolist()), False, truncated, own
+        return self._state.take(self._seen), -sum(own["costs"].tolist()), False, truncated, own
 
     def render(self) -> Any:
         return self.joint.render()
