@@ -50,6 +50,7 @@ nav:
       - scenarios.md
       - data.md
       - grid.md
+      - Interests of their own: interests.md
       - evaluation.md
       - sizing.md
       - performance.md

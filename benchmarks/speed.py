@@ -16,6 +16,7 @@ import evshare
 from benchmarks.bound import bound_rows
 from benchmarks.first_use import first_use_rows
 from benchmarks.grid import grid_rows
+from benchmarks.interests import interest_rows
 from benchmarks.mpc import mpc_rows
 from benchmarks.scaling import scaling_rows
 from benchmarks.sites import site_rows
@@ -123,6 +124,7 @@ def main() -> int:
         scaling_rows,
         site_rows,
         grid_rows,
+        interest_rows,
         mpc_rows,
         bound_rows,
         year_rows,

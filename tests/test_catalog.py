@@ -25,6 +25,7 @@ ONLINE = [
     "adaptive",
     "adaptive-admm",
     "ceilings",
+    "selfish",
 ]
 ONLINE += ["mpc-day-ahead:horizon=8"]
 SLOW = ["mpc-stochastic"]

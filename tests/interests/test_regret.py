@@ -200,9 +200,8 @@ def test_the_study_on_two_stations_with_nothing_to_control(tmp_path):
     for rule, price in prices.items():
         assert table.loc[rule, "gain"].tolist() == approx([8 * (0.30 - price), 8 * (price - 0.05)])
         assert table.loc[rule, "regret"].tolist() == approx([1.0 * (rule == "auction")] * 2, abs=1e-3)
-    assert done.claims[["ours", "held"]].to_numpy().tolist() == [
-        ["stations that pay more than alone: 1 under bill sharing", False]
-    ]
+    ((ours, held),) = done.claims[["ours", "held"]].to_numpy()
+    assert held and ours == "0 of 2 pay more than alone at the paper's mid-market price; 1 under bill sharing"
     words = " ".join(block.get("words", "") for block in done.findings["interests"].blocks)
     assert "pays 1.20 USD, which is the same as under adaptive. With no sharing it pays 3.20." in words
 

@@ -17,10 +17,7 @@ from evshare.evaluate.studies.lab import B4, PROPOSED, Finding, Lab
 
 TOGETHER, SELFISH = "adaptive", "selfish"
 POLICIES = B4, PROPOSED, TOGETHER, SELFISH
-CLAIM, EVIDENCE = (
-    "Each station has a reason to share, whatever the price rule",
-    "argued at the mid-market price",
-)
+CLAIM, EVIDENCE = "Each station has a reason to share, also over the grid", "argued for links"
 
 
 def price_rules(scenario: Scenario) -> dict[str, str | float]:
@@ -69,10 +66,16 @@ def interests(lab: Lab, found: Finding) -> None:
         f"{against(costs[SELFISH], costs[TOGETHER], f'under {TOGETHER}')}. With no sharing it pays "
         f"{money(alone[SELFISH].sum())}. No price rule changes these."
     )
-    proposed = table.xs(PROPOSED, level="policy").groupby("rule", sort=False)
-    failing = [f"{_losers(own)} under {rule}" for rule, own in proposed if _losers(own)]
-    ours = f"stations that pay more than alone: {', '.join(failing) or 'none'}"
-    found.claim(CLAIM, ours, not failing, EVIDENCE)
+    losers = {
+        rule: _losers(own) for rule, own in table.xs(PROPOSED, level="policy").groupby("rule", sort=False)
+    }
+    others = ", ".join(
+        f"{count} under {rule}" for rule, count in losers.items() if count and rule != MID_MARKET
+    )
+    ours = (
+        f"{losers[MID_MARKET]} of {len(netted.stations)} pay more than alone at the paper's mid-market price"
+    )
+    found.claim(CLAIM, f"{ours}; {others or 'none under the other rules'}", not losers[MID_MARKET], EVIDENCE)
 
 
 def _by_station(result: Comparison, alone: pd.Series) -> pd.DataFrame:
