@@ -20,6 +20,8 @@ AGENT_FILE = "agent.npz"
 SHIPPED_PPO = Path(__file__).with_name("shipped") / "ppo.npz"
 PLAIN_OPTIONS = {"charging": "chargers", "forecast_hours": 0}
 DEVICES = "list of entries for vehicles and peaks"
+# Keys of a fit, for the features that an agent which was trained without them can do without.
+OWN_TARIFFS, AGREED_SERIES = "tariff of each station", "series of agreed prices"
 FEATURE_CLIP = 10.0
 ACTIVATIONS: dict[str, Any] = {
     "tanh": np.tanh,
@@ -30,15 +32,24 @@ ACTIVATIONS: dict[str, Any] = {
 
 def fit_of(system: System) -> dict[str, Any]:
     """What a scenario must share with the one that a bidding agent was trained on. Saved agents hold this."""
-    return {
+    codec = Codec(system, False)
+    fit = {
         "number of stations": system.stations,
         "slot length in minutes": round(system.slot_hours * 60, 6),
         "list of stations with a battery": (np.flatnonzero(system.has_battery) + 1).tolist(),
-    } | (
-        {DEVICES: Codec(system, False).observation_names[HEADER + PER_STATION * system.stations :]}
-        if system.is_real
-        else {}
-    )
+    }
+    if system.is_real:
+        fit[DEVICES] = codec.observation_names[HEADER + PER_STATION * system.stations : codec.rooms.stop]
+    return fit | dict.fromkeys(observed_prices(codec), "present")
+
+
+def observed_prices(codec: Codec) -> dict[str, slice]:
+    """Where an observation has prices beyond the first two, by their key in a fit."""
+    found = {
+        OWN_TARIFFS: codec.own_prices,
+        AGREED_SERIES: slice(codec.own_prices.stop, codec.forecasts.start),
+    }
+    return {key: entries for key, entries in found.items() if entries.start < entries.stop}
 
 
 def misfit(trained: dict[str, Any], system: System) -> str | None:
@@ -97,7 +108,10 @@ class Agent:
         return signal
 
     def check_fit(self, fit: dict[str, Any]) -> None:
-        if reason := difference(self.fit, fit):
+        """It can do without prices that it was not trained with, unless they change its forecasts."""
+        spared = {AGREED_SERIES, OWN_TARIFFS} - self.fit.keys()
+        spared -= {OWN_TARIFFS} if self.origin.get("options", {}).get("forecast_hours") else set()
+        if reason := difference(self.fit, {key: value for key, value in fit.items() if key not in spared}):
             raise EvshareError(
                 f"The agent does not fit this scenario: {reason}. Train one for it with `evshare train`."
             )

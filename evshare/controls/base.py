@@ -1,7 +1,7 @@
 """The protocol of a control. Wrappers, training and saved agents all go through it, so they cannot disagree."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -44,6 +44,9 @@ class Control(ABC):
     observation_names: Sequence[str] = ()
     observation_owners: Ints  # the station that each feature belongs to, or SHARED
     forecasts = slice(0)  # the features that `forecast_hours` adds
+    further_prices: Mapping[
+        str, slice
+    ] = {}  # those that own tariffs or an agreed series add, by their key in `fit`
     hold_slots, reward_scale = 1, 1.0
     last_records: Floats  # of the last slot, after a `step` that holds for several
     # As `step`, from a checked action, with all the held slots in one call. It is worth having for a long hold.
@@ -151,7 +154,8 @@ class Control(ABC):
     @property
     def fit(self) -> dict[str, Any]:
         """What a scenario must share with the one that an agent was trained on."""
-        return {"number of stations": self.system.stations, "list of controls": list(self.entries)}
+        fit = {"number of stations": self.system.stations, "list of controls": list(self.entries)}
+        return fit | dict.fromkeys(self.further_prices, "present")
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -162,14 +166,28 @@ class Control(ABC):
         agent.check_fit(self.fit)
         agent.check_options(self.simulator)
 
+    def unknown_to(self, agent: Agent) -> Ints:
+        """The features that an agent which fits was trained without."""
+        features = np.arange(self.observation_space().shape[0])
+        unknown = [features[each] for key, each in self.further_prices.items() if key not in agent.fit]
+        if len(agent.mean) < len(features) - sum(map(len, unknown)):
+            unknown.append(features[self.forecasts])
+        return np.concatenate([features[:0], *unknown])
+
     def check_familiar(self, agent: Agent, mean_features: Floats) -> None:  # noqa: B027
         """At an episode's end: note it if the features were far from those of training."""
 
     # Training
 
     def holdings_worth(self, end_price: Floats) -> Floats:
-        """By environment: stored energy less what vehicles still need, at the price of adjusted cost."""
+        """By environment: stored energy less what vehicles still need, at the price of adjusted cost.
+
+        `end_price` is [environment]; or [environment, station], where the stations' tariffs differ.
+        """
         state_of = self.simulator.state_of
+        if self.system.has_own_tariffs:
+            held_kwh = state_of("stored_kwh") - self.system.station_sums(state_of("need_kwh"))
+            return np.sum(end_price * held_kwh, axis=1)
         return end_price * (state_of("stored_kwh").sum(axis=1) - state_of("need_kwh").sum(axis=1))
 
     def training_rewards(self, rewards: Floats, worth: Floats, worth_before: Floats) -> Floats:

@@ -9,12 +9,12 @@ import gymnasium as gym
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.controls.agent import Agent
+from evshare.controls.agent import OWN_TARIFFS, Agent
 from evshare.controls.base import Control
 from evshare.controls.bids.control import BidControl, DirectControl
 from evshare.controls.ceilings.control import CeilingControl
 from evshare.controls.station import StationControl
-from evshare.errors import EvshareError, check_choice
+from evshare.errors import EvshareError, check_choice, note
 from evshare.policies.base import EpisodePolicy
 from evshare.policies.layers import Passage, name_of, unwrap
 
@@ -40,6 +40,12 @@ class ControlPolicy(EpisodePolicy):
         )
         if agent:
             self.control.check_agent(agent)
+            self._unknown = self.control.unknown_to(agent)
+            if OWN_TARIFFS in self.control.further_prices.keys() - agent.fit.keys():
+                note(
+                    "The agent was trained with one tariff, so it sees only the mean of the stations' prices. Train "
+                    "one for these tariffs with `evshare train`."
+                )
         self._passage = self._passage_through(env)
 
     def _passage_through(self, env: gym.Env[Any, Any]) -> Passage:
@@ -78,8 +84,8 @@ class ControlPolicy(EpisodePolicy):
         agent, control = self.agent, self.control
         if agent is None:
             return np.zeros((len(features), len(control.action_names)))
-        if self.codec.forecast_hours and len(agent.mean) < features.shape[1]:  # it was trained without them
-            features = np.delete(features, control.forecasts, axis=1)
+        if len(self._unknown):
+            features = np.delete(features, self._unknown, axis=1)
         self._choices, self._summed_features = self._choices + 1, self._summed_features + features[0]
         if self.env.slot + control.hold_slots >= self.system.episode_slots:
             control.check_familiar(agent, self._summed_features / self._choices)

@@ -112,11 +112,11 @@ def keep(batch: Batch, work: Work, orders: Records, actions: Floats, routed: Par
         rounds, is_over = 0, False
         for leading_side in LEADING_SIDES:
             work.leading_side[0] = leading_side
-            _read(batch, work, env, actions[env])
+            read_plans(batch, work, env, actions[env])
             # Relieving one row can load another, and routed flows follow the new plan, so it goes in rounds. From
             # the third on, each asks for twice the last one's relief: they could creep up on the room for ever.
             for rounds in range(MOST_ROUNDS):
-                _find_positions(work)
+                find_positions(work)
                 if routed is not None:
                     route(batch.network, work.position_kwh, work.flow_kwh)
                 is_over = _measure(batch, work, env, 2.0 ** max(rounds - 1, 0))
@@ -133,7 +133,7 @@ def keep(batch: Batch, work: Work, orders: Records, actions: Floats, routed: Par
 
 
 @inlined
-def _read(batch: Batch, work: Work, env: int, action: Floats) -> None:
+def read_plans(batch: Batch, work: Work, env: int, action: Floats) -> None:
     """Each station's plan, as the step would carry it out."""
     params, state, at, curtailing = batch.params, batch.state, batch.at, batch.at[connection.ENTRY]
     for link in range(len(work.flow_kwh) * (not batch.auto_sharing)):
@@ -192,7 +192,8 @@ def _find_bounds(batch: Batch, work: Work, orders: Records, env: int) -> None:
 
 
 @inlined
-def _find_positions(work: Work) -> None:
+def find_positions(work: Work) -> None:
+    """What each station's plan takes less what it gives, before any trade."""
     for i in range(len(work.stations)):
         plan = work.stations[i]
         kwh = plan.kwh

@@ -7,6 +7,7 @@ import numpy as np
 
 from evshare.arrays import Floats
 from evshare.data.model.grid_rows import SIDE_NAMES
+from evshare.data.model.sharing_terms import AGREED
 from evshare.envs.batch import FIRST_SLOT, SLOT
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, MAX_KWH
 from evshare.envs.devices.vehicles import CHARGERS, GIVE_KWH, RATE_KWH
@@ -15,7 +16,7 @@ from evshare.envs.observed_forecasts import side_rows
 from evshare.envs.own_devices import each_device, range_kw
 from evshare.envs.simulator import Simulator
 
-MOST_NAMED = 12  # beyond this many stations, names would overlap
+MOST_NAMED, MOST_PRICED = 12, 6  # beyond this many stations, names or prices would overlap
 LIMITS_INCHES, MOST_LIMITS, MOST_LETTERS = 4, 6, 26  # of the panel for a shared grid
 COLOURS = {
     "PV": "#E69F00",
@@ -41,6 +42,7 @@ class Frame:
         self.slot = max(played - 1, 0)  # the one just played; before the first step, the first
         self.currency, self.begins = scenario.currency, scenario.time_of(first + self.slot)
         self.episode, self.terms = scenario.window(first, stop), scenario.terms(first, stop)
+        self.agreed: Any = scenario.agreed_prices(first + self.slot, first + self.slot + 1)
         self.stays = scenario.stays.cut(first, stop)
         self.seen = simulator.codec.decode_observation(simulator.observe()[env])
         self.last = simulator.info(record) if record is not None and played else {}
@@ -57,8 +59,25 @@ class Frame:
         self.rooms_kw = scenario.grid.rooms_kw(first, stop) if self.system.grid.rows else None  # [slot, row]
 
     def title(self) -> str:
-        buy, sell = self.episode.buy[self.slot], self.episode.sell[self.slot]
-        return f"{self.begins:%a %Y-%m-%d %H:%M}   buy {buy:.3f}, sell {sell:.3f} {self.currency}/kWh"
+        buy, sell = (
+            " to ".join(dict.fromkeys(f"{price:.3f}" for price in (prices.min(), prices.max())))
+            for prices in self.terms.at(self.slot)[:2]
+        )
+        return f"{self.begins:%a %Y-%m-%d %H:%M}   buy {buy}, sell {sell} {self.currency}/kWh"
+
+    def prices(self) -> Columns:
+        """Those that the title does not give in full."""
+        now = self.terms.at(self.slot)
+        prices = {"buy price": now.buy, "sell price": now.sell} if self.system.has_own_tariffs else {}
+        if self.system.price_rule == AGREED:
+            prices["agreed price"] = self.agreed.repeat(self.system.stations)
+        return prices | ({"named price": self.last["named_price"]} if "named_price" in self.last else {})
+
+    def peaks_kw(self) -> Floats:
+        """[station, demand charge]: the peak so far, and infinite where the station does not pay that charge."""
+        if self.seen.peak_kw is None:
+            return np.empty((self.system.stations, 0))
+        return np.where(self.system.charge_shares > 0, self.seen.peak_kw, np.inf)
 
     def done(self, key: str, size: int | None = None) -> Floats:
         return self.last.get(key, np.zeros(self.system.stations if size is None else size))
@@ -136,8 +155,10 @@ def _as_text(frame: Frame) -> str:
     if frame.shows_connection():
         grid = dict(zip(("import limit kW", "export limit kW"), frame.limits_kw, strict=True))
         grid |= {"curtailed kW": frame.done("curtailed_kw"), "lost kW": frame.done("lost_load_kw")}
-        tables.append(grid | {f"peak {k + 1} kW": seen.peak_kw[:, k] for k in range(len(system.peak_prices))})
+        tables.append(grid | {f"peak {k + 1} kW": kw for k, kw in enumerate(frame.peaks_kw().T)})
     body = "\n\n".join(_table(system.names, columns) for columns in tables)
+    if prices := frame.prices():
+        body += "\n\n" + _table(system.names, prices, decimals=3)
     if system.grid.rows:
         labels, (load_kw, room_kw, _) = frame.shared_limits()
         shared = {"load kW": load_kw, "room kW": room_kw, "excess kW": np.maximum(load_kw - room_kw, 0)}
@@ -150,9 +171,9 @@ def _as_text(frame: Frame) -> str:
     return f"{frame.title()}\n{body}\n{when}\n"
 
 
-def _table(names: Sequence[str], columns: Columns, kind: str = "station") -> str:
+def _table(names: Sequence[str], columns: Columns, kind: str = "station", decimals: int = 1) -> str:
     def text(value: Any) -> str:
-        return str(value) if isinstance(value, np.integer) else "-" if np.isinf(value) else f"{value:.1f}"
+        return "-" if np.isinf(value) else f"{value:.{0 if isinstance(value, np.integer) else decimals}f}"
 
     width = max(len(kind), *map(len, names))
     lines = [name.ljust(width) for name in (kind, *names)]
@@ -192,6 +213,11 @@ def canvas_of(frame: Frame) -> Any:
             axes.set_xticks(at, system.names, parse_math=False)
         else:
             axes.set_xlabel("Station")
+    if system.has_own_tariffs and len(at) <= MOST_PRICED:
+        for i, buy in enumerate(frame.terms.buy[frame.slot]):
+            power.text(
+                i, -0.135, f"buy {buy:.3f}", ha="center", size=9, transform=power.get_xaxis_transform()
+            )
     canvas.draw()
     return canvas
 
@@ -209,10 +235,9 @@ def _draw_powers(axes: Any, frame: Frame) -> None:
             so_far = so_far + kw
     for i in np.flatnonzero(so_far > top_kw)[:MOST_NAMED]:
         axes.text(i, 0.97 * top_kw, f"↑ {so_far[i]:,.0f}", ha="center", va="top", backgroundcolor="white")
-    peaks_kw = np.empty((len(at), 0)) if frame.seen.peak_kw is None else frame.seen.peak_kw
     marks = (
         ("limit", frame.limits_kw.T, [-0.2, 0.2], WARNING_COLOUR, "solid"),
-        ("peak so far", peaks_kw, -0.2, "black", "dotted"),
+        ("peak so far", frame.peaks_kw(), -0.2, "black", "dotted"),
     )
     for label, kw, offsets, colour, style in marks:
         if len(middles := (at[:, None] + offsets + np.zeros(kw.shape))[np.isfinite(kw)]):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evshare.data import Link, Scenario, ScenarioLike, Station, all_pairs, load_scenario
+from evshare.data import Link, Scenario, ScenarioLike, Sharing, Station, all_pairs, load_scenario
 from evshare.errors import EvshareError, check_choice, check_number, note
 from evshare.evaluate.api import add_uncontrolled, play
 from evshare.evaluate.dispatch import Runner
@@ -50,8 +50,10 @@ def _at_each_station(change: Callable[[Station, float], Station]) -> Callable[[S
 
 
 def _links(scenario: Scenario, kw: float) -> Scenario:
-    links: Sequence[Link] = scenario.links or all_pairs(scenario.names, kw or 1)
-    return replace(scenario, links=[replace(link, limit_kw=kw) for link in links if kw])
+    if not kw:
+        return replace(scenario, links=(), sharing=Sharing())
+    links: Sequence[Link] = scenario.links or all_pairs(scenario.names, kw)
+    return replace(scenario, links=[replace(link, limit_kw=kw) for link in links])
 
 
 CHANGES: dict[str, Callable[[Scenario, float], Scenario]] = {

@@ -27,15 +27,18 @@ class Episodes:
         self.control, self.copies, self.name = control, copies, name
         self.rows = control.size  # of features; a control may have several for each environment
         self.rngs: Sequence[Generator] = ()  # by environment
-        self._end_price, self._end_price_from = np.zeros(control.size), dict[int, float]()
+        by_station = (control.system.stations,) * control.system.has_own_tariffs
+        self._end_price, self._end_price_from = np.zeros((control.size, *by_station)), dict[int, Floats]()
 
     def start(self, envs: Ints) -> Floats:
-        """Draw episodes for some environments. Returns each one's price in adjusted cost."""
+        """Draw episodes for some environments. Returns each one's `end_price`, as `holdings_worth` takes it."""
         simulator, slots = self.control.simulator, self.control.system.episode_slots
         firsts = np.repeat([simulator.starts.choose(self.rngs[k]) for k in envs[:: self.copies]], self.copies)
         simulator.begin(envs, firsts)
         for first in set(firsts.tolist()) - self._end_price_from.keys():
-            self._end_price_from[first] = float(np.median(simulator.scenario.prices(first, first + slots)[0]))
+            self._end_price_from[first] = np.median(
+                simulator.scenario.prices(first, first + slots)[0], axis=0
+            )
         return np.array([self._end_price_from[first] for first in firsts.tolist()])
 
     def begin(self, envs: Ints) -> Floats:

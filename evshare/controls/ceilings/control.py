@@ -8,8 +8,8 @@ from gymnasium.spaces import Box
 
 from evshare.arrays import Flags, Floats, Ints
 from evshare.compiling import compiled, specialised
-from evshare.controls import rooms
-from evshare.controls.agent import Agent
+from evshare.controls import auction, rooms
+from evshare.controls.agent import OWN_TARIFFS, Agent
 from evshare.controls.base import Control, Step, sum_up
 from evshare.controls.ceilings import features, merit_order, orders, room_features
 from evshare.controls.ceilings.profile import Pages, Profile, Records, records
@@ -53,6 +53,10 @@ class CeilingControl(Control):
             names += [prefix + name for _, prefix in whose for name in block]
             owners += [owner for owner, _ in whose for _ in block]
         self._community_rooms = slice(len(names) - len(block) * (n > 1), len(names))
+        if system.has_own_tariffs:
+            self.further_prices = {OWN_TARIFFS: slice(len(names), len(names) + n * len(features.PRICE_NAMES))}
+            names += [prefix + name for _, prefix in whose[:n] for name in features.PRICE_NAMES]
+            owners += [i for i in range(n) for _ in features.PRICE_NAMES]
         self.forecasts = slice(len(names), None)
         self._plain_forecasts = codec.forecasts
         self.observation_names = names + codec.observation_names[self._plain_forecasts]
@@ -63,6 +67,7 @@ class CeilingControl(Control):
         self._ordering = orders.Work.of(self.size, n, self.entries)
         self._following, self._observing = merit_order.Work.of(system), features.Work.of(n)
         self._keeping = rooms.Work.of(system) if system.grid.rows and self.keep_room else None
+        self._naming = auction.work_of(system)
         self._machine_code: dict[Any, Callable[..., Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -111,11 +116,13 @@ class CeilingControl(Control):
             rooms.keep(
                 self.simulator.batch, self._keeping, self._ordering.orders, actions, self.simulator.parts[3]
             )
+        if self._naming:
+            auction.name_true_prices(self.simulator.batch, self._naming, actions)
 
     def compiled_hold(self, chosen: Floats) -> Step:
         simulator = self.simulator
         seen, total = np.empty((self.size, self.forecasts.start), np.float32), simulator.new_records()
-        work = self._ordering, self._following, self._keeping, self._observing, self._needs
+        work = self._ordering, self._following, self._keeping, self._naming, self._observing, self._needs
         settings = simulator.parts, self.hold_slots, self.summing, self.reward_scale
         self.last_records = simulator.new_records()
         ended = self._call(_hold, *work, *settings, chosen, seen, self.last_records, total)
@@ -146,6 +153,7 @@ def _hold(
     ordering: orders.Work,
     following: merit_order.Work,
     keeping: rooms.Work | None,
+    naming: rooms.Work | None,
     observing: features.Work,
     needs: Records,
     parts: tuple[Any, ...],
@@ -169,6 +177,8 @@ def _hold(
         merit_order.follow(batch, profile, following, ordering.orders, actions)
         if keeping is not None:
             rooms.keep(batch, keeping, ordering.orders, actions, parts[3])
+        if naming is not None:
+            auction.name_true_prices(batch, naming, actions)
         for env in range(size):
             for k in range(entries):
                 batch.actions[env, k] = actions[env, k]

@@ -8,12 +8,13 @@ from evshare.arrays import Floats
 from evshare.compiling import borrowing, compiled, inlined
 from evshare.controls.ceilings import room_features
 from evshare.controls.ceilings.deadlines import fill_due, must_and_can_kwh
-from evshare.controls.ceilings.merit_order import paid_kwh, shed_pace
+from evshare.controls.ceilings.merit_order import charge_price, paid_kwh, shed_pace
 from evshare.controls.ceilings.profile import (
     HORIZON_HOURS,
     HORIZONS,
     Profile,
     Records,
+    prices_of,
     profile_row,
     profile_row_at,
     records,
@@ -29,7 +30,7 @@ DUE_HOURS, AHEAD_HOURS = (1, 3, 6, 12), (2, 6, 12, 24)
 DUE_HORIZONS, AHEAD_HORIZONS = (tuple(map(HORIZON_HOURS.index, hours)) for hours in (DUE_HOURS, AHEAD_HOURS))
 
 # An observation is the shared features, each station's own, and with several stations the community's. Those of a
-# shared grid follow in the same order.
+# shared grid follow in the same order. Last come each station's prices, where tariffs differ.
 SHARED_NAMES = (
     *("day_sin", "day_cos", "week_sin", "week_cos", "progress", "ending"),
     *("buy_price", "buy_over_usual", "sell_price", "peak_price"),
@@ -47,6 +48,7 @@ SHARED, OWN = len(SHARED_NAMES), len(OWN_NAMES)
 
 # Where each feature, or the first of its kind, stands among the shared ones and among a station's own.
 PROGRESS, ENDING, BUY, BUY_OVER_USUAL, SELL, PEAK_PRICE, BUY_AHEAD = range(4, 11)
+PRICE_NAMES = SHARED_NAMES[BUY:]
 CHEAPER = SHARED_NAMES.index("cheaper_share+6h")
 NET, PV, MUST, CAN, PAID, USUAL_PEAK, EVEN, EVEN_WITH_BATTERY, DUE = range(9)
 USUAL_NET, USUAL_ARRIVING = OWN_NAMES.index("usual_net_demand+2h"), OWN_NAMES.index("usual_arrivals+2h")
@@ -84,11 +86,14 @@ def observe(batch: Batch, profile: Profile, work: Work, needs: Records, features
     n = len(batch.params)
     for env in range(len(features)):
         row = profile_row(batch, profile, env)
-        _fill_shared(batch, profile, env, row, features[env])
+        _fill_clock(batch, env, features[env])
+        if profile.prices.shape[1] > 1:
+            _fill_own_prices(batch, profile, env, row, features[env])
+        else:
+            _fill_prices(batch, profile, env, row, np.int64(0), features[env])
         for i in range(n):
             _fill_own(batch, profile, work, env, row, i)
-        slots_left = batch.episode_slots - batch.cursor[env, SLOT]
-        slots = min(slots_left, profile.prices[row].counted_slots, 24 / batch.slot_hours)
+        slots = min(batch.episode_slots - batch.cursor[env, SLOT], 24 / batch.slot_hours)
         _sum_stations(profile, work)
         _fill_needs(profile, work, row, slots, needs[env])
 
@@ -132,30 +137,47 @@ def _inputs_row(batch: Batch, env: int) -> int:
 
 
 @inlined
-def _fill_shared(batch: Batch, profile: Profile, env: int, row: int, features: Floats) -> None:
-    """The prices are the first station's."""
-    at, slot = batch.at, batch.cursor[env, SLOT]
-    inputs, prices = batch.inputs[_inputs_row(batch, env)], profile.prices[row]
+def _fill_clock(batch: Batch, env: int, features: Floats) -> None:
+    slot = batch.cursor[env, SLOT]
     for k in range(PROGRESS):
         features[k] = batch.templates[batch.cursor[env, ROW], DAY_SIN + k]
     hours_left = (batch.episode_slots - slot) * batch.slot_hours
     features[PROGRESS], features[ENDING] = slot / batch.episode_slots, max(1 - hours_left / 24, 0.0)
 
-    buy, sell, per_price, peak_price = (
-        inputs[at[terms.BUY]],
-        inputs[at[terms.SELL]],
-        1 / prices.deviation,
-        0.0,
-    )
+
+@borrowing
+def _fill_own_prices(batch: Batch, profile: Profile, env: int, row: int, features: Floats) -> None:
+    """Each station's go at the end. The shared ones are their mean, by size."""
+    n, count, size_kwh = len(batch.params), SHARED - BUY, 0.0
+    for i in range(n):
+        size_kwh += profile.stations[row, i].size_kwh
+    for k in range(BUY, SHARED):
+        features[k] = 0.0
+    for i in range(n):
+        own = features[
+            len(features) - count * (n - i) - BUY :
+        ]  # in which they stand where the shared ones do
+        _fill_prices(batch, profile, env, row, i, own)
+        for k in range(BUY, SHARED):
+            features[k] += own[k] * profile.stations[row, i].size_kwh / size_kwh
+
+
+@borrowing
+def _fill_prices(batch: Batch, profile: Profile, env: int, row: int, i: int, features: Floats) -> None:
+    """Station i's, from BUY up to SHARED."""
+    at, inputs, prices = batch.at, batch.inputs[_inputs_row(batch, env)], profile.prices[row, i]
+    buy, sell = inputs[at[terms.BUY] + i], inputs[at[terms.SELL] + i]
+    per_price, peak_price = 1 / prices.deviation, 0.0
     for k in range(batch.peak_prices.shape[1]):
-        peak_price += batch.peak_prices[env, k] * inputs[at[connection.COUNTS] + k]
+        peak_price += charge_price(batch, env, i, k) * inputs[at[connection.COUNTS] + k]
     features[BUY] = _squashed((buy - prices.mean_buy) * per_price)
     features[BUY_OVER_USUAL] = _squashed((buy - prices.usual_buy) * per_price)
     features[SELL] = _squashed((sell - prices.mean_buy) * per_price / 4)
     features[PEAK_PRICE] = _squashed(peak_price * per_price / 168)  # spread over a week's hours
 
     # The mean expected price from each of PRICE_HOURS to the next, less the present one.
-    expected, rows_per_hour, start = profile.expected_buy[row], 1 / (profile.row_slots * batch.slot_hours), 1
+    expected, start = profile.expected_buy[row, i], 1
+    rows_per_hour = 1 / (profile.row_slots * batch.slot_hours)
     for k, hours in enumerate(PRICE_HOURS):
         stop = min(max(int(hours * rows_per_hour) + 1, start + 1), len(expected))
         start, total = min(start, stop - 1), 0.0
@@ -219,12 +241,13 @@ def _sum_stations(profile: Profile, work: Work) -> None:
 
 
 @inlined
-def _fill_needs(profile: Profile, work: Work, row: int, slots: float, needs: Records) -> None:
-    """The needs and the even imports over the next `slots`. The community's even import is the sum of its groups'."""
+def _fill_needs(profile: Profile, work: Work, row: int, most_slots: float, needs: Records) -> None:
+    """The needs, and the even imports for as long as demand charges count. The community's sums its groups'."""
     horizon_slots, community = profile.horizon_slots, work.own_kwh[-1]
     community[EVEN] = community[EVEN_WITH_BATTERY] = 0.0
     for i, first in enumerate(profile.groups):
         own, group, need = work.own_kwh[i], work.groups[first], needs[i]
+        slots = min(prices_of(profile, row, i).counted_slots, most_slots)
         own[EVEN], own[EVEN_WITH_BATTERY] = _even_imports(work.stations[i], horizon_slots, slots)
         need.group_even_kwh, with_batteries_kwh = _even_imports(group, horizon_slots, slots)
         share_kwh = profile.stations[row, i].peak_share * with_batteries_kwh

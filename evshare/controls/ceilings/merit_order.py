@@ -11,11 +11,19 @@ import numpy as np
 from evshare.arrays import Flags, Floats, Ints
 from evshare.compiling import borrowing, inlined
 from evshare.controls.ceilings.deadlines import must_and_can_kwh, write_charging
-from evshare.controls.ceilings.profile import HORIZONS, NO_LIMIT_KWH, Profile, Records, profile_row, records
+from evshare.controls.ceilings.profile import (
+    HORIZONS,
+    NO_LIMIT_KWH,
+    Profile,
+    Records,
+    prices_of,
+    profile_row,
+    records,
+)
 from evshare.envs import System
 from evshare.envs.action_codec import write_action
 from evshare.envs.batch import ROW, SLOT, Batch
-from evshare.envs.devices import battery, connection, demand, links
+from evshare.envs.devices import battery, billing, connection, demand, links
 from evshare.envs.devices.own import TAKING_KWH
 from evshare.envs.fields import ROUNDING
 from evshare.envs.network import Network
@@ -37,6 +45,11 @@ BALANCE = [
     ("over_ceiling_kwh", float),  # from the grid, at a new peak
     # The part of a load or a source that may take part in the next `_serve`.
     ("allowed_kwh", float),
+    # Where tariffs differ: the price of a kWh under the ceiling and over it, which orders the stations' meters.
+    ("buy", float),
+    ("buy_at_new_peak", float),
+    ("held_kwh", float),  # the part of a source that is kept out of the next `_serve`, for its price
+    ("waiting_kwh", float),  # and that of a load
     # What the vehicles must and can take, and the battery's room either way, before anything is served.
     ("must_kwh", float),
     ("can_kwh", float),
@@ -64,12 +77,14 @@ class Work(NamedTuple):
     inside: Flags
     need_kwh: Floats
     search: Ints
+    has_own_tariffs: bool
 
     @classmethod
     def of(cls, system: System) -> "Work":
         n, (laxities, charger_kwh) = system.stations, np.zeros((2, system.chargers))
         own = records(n, BALANCE), np.zeros(system.links), np.zeros(HORIZONS), laxities, charger_kwh
-        return cls(*own, np.arange(n), np.ones(n, bool), np.zeros(n), np.zeros((3, n), np.int64))
+        routing = np.arange(n), np.ones(n, bool), np.zeros(n), np.zeros((3, n), np.int64)
+        return cls(*own, *routing, system.has_own_tariffs)
 
 
 @borrowing
@@ -87,7 +102,7 @@ def follow(batch: Batch, profile: Profile, work: Work, orders: Records, actions:
         _serve_firm_load(batch.network, work, linked, resells)
         _charge_early(batch.network, profile.groups, work, own, linked, resells)
         _store(batch.network, work, own, linked, resells)
-        _export(batch, work, env, profile.prices[row].mean_buy, resells)
+        _export(batch, profile, work, env, row, resells)
         _write(batch, work, env, actions[env])
 
 
@@ -117,6 +132,10 @@ def _open(batch: Batch, profile: Profile, work: Work, orders: Records, env: int,
         limit_kwh = min(term(batch, env, i, IMPORT_KWH), NO_LIMIT_KWH)
         own.under_ceiling_kwh = min(max(orders[i].ceiling_kwh, paid_kwh(batch, env, i)), limit_kwh)
         own.over_ceiling_kwh = limit_kwh - own.under_ceiling_kwh
+        own.buy = own.buy_at_new_peak = term(batch, env, i, BUY)
+        for k in range(batch.peak_prices.shape[1] * work.has_own_tariffs):
+            per_kw = charge_price(batch, env, i, k) * term(batch, env, k, connection.COUNTS)
+            own.buy_at_new_peak += per_kw / batch.slot_hours
 
 
 @inlined
@@ -137,14 +156,16 @@ def _shed(batch: Batch, groups: Ints, stations: Records, orders: Records, env: i
 @inlined
 def _serve_firm_load(network: Network, work: Work, linked: bool, resells: bool) -> None:
     stations = work.stations
-    for source_kwh, over_links in (
-        (stations.pv_kwh, linked),
-        (stations.ordered_kwh, linked),
-        (stations.under_ceiling_kwh, resells),
-        (stations.reserve_kwh, linked),
-        (stations.over_ceiling_kwh, resells),
+    for source_kwh, is_grid, prices in (
+        (stations.pv_kwh, False, stations.buy),
+        (stations.ordered_kwh, False, stations.buy),
+        (stations.under_ceiling_kwh, True, stations.buy),
+        (stations.reserve_kwh, False, stations.buy),
+        (stations.over_ceiling_kwh, True, stations.buy_at_new_peak),
     ):
-        if not _serve(network, work, stations.firm_kwh, source_kwh, over_links):
+        if is_grid and resells and work.has_own_tariffs:
+            _serve_by_price(network, work, stations.firm_kwh, source_kwh, prices, np.bool_(False))
+        elif not _serve(network, work, stations.firm_kwh, source_kwh, resells if is_grid else linked):
             return
 
 
@@ -196,7 +217,7 @@ def _store(network: Network, work: Work, orders: Records, linked: bool, resells:
 
 
 @inlined
-def _export(batch: Batch, work: Work, env: int, mean_buy: float, resells: bool) -> None:
+def _export(batch: Batch, profile: Profile, work: Work, env: int, row: int, resells: bool) -> None:
     """Sell the PV that is left, unless that costs money; and the ordered discharge, if it earns more than it cost."""
     stations = work.stations
     for i in range(len(stations)):
@@ -204,7 +225,10 @@ def _export(batch: Batch, work: Work, env: int, mean_buy: float, resells: bool) 
         stations[i].allowed_kwh = limit_kwh * (term(batch, env, i, SELL) >= 0)
     _serve(batch.network, work, stations.allowed_kwh, stations.pv_kwh, resells)
     for i in range(len(stations)):
-        if term(batch, env, i, SELL) > mean_buy and stations[i].battery_kwh <= DUST_KWH:
+        if (
+            term(batch, env, i, SELL) > prices_of(profile, row, i).mean_buy
+            and stations[i].battery_kwh <= DUST_KWH
+        ):
             stations[i].battery_kwh -= min(stations[i].ordered_kwh, stations[i].allowed_kwh)
 
 
@@ -245,13 +269,39 @@ def _serve(network: Network, work: Work, load_kwh: Floats, source_kwh: Floats, o
 def _serve_allowed(
     network: Network, work: Work, load_kwh: Floats, source_kwh: Floats, over_links: bool
 ) -> None:
-    """As `_serve`, for the allowed part of the load."""
+    """As `_serve`, for the allowed part of a load that can wait, from the grid."""
     allowed_kwh = work.stations.allowed_kwh
     for i in range(len(load_kwh)):
         load_kwh[i] -= allowed_kwh[i]
-    _serve(network, work, allowed_kwh, source_kwh, over_links)
+    if over_links and work.has_own_tariffs:
+        _serve_by_price(network, work, allowed_kwh, source_kwh, work.stations.buy, np.bool_(True))
+    else:
+        _serve(network, work, allowed_kwh, source_kwh, over_links)
     for i in range(len(load_kwh)):
         load_kwh[i] += allowed_kwh[i]
+
+
+@borrowing
+def _serve_by_price(
+    network: Network, work: Work, load_kwh: Floats, grid_kwh: Floats, prices: Floats, can_wait: bool
+) -> None:
+    """From the cheapest tariff first. A load that can wait takes from none that is dearer than its station's."""
+    stations, price = work.stations, -np.inf
+    while True:
+        last, price = price, np.inf
+        for each in prices:
+            price = min(price, each) if each > last else price
+        if price == np.inf:
+            return
+        for i, own in enumerate(stations):
+            own.held_kwh = grid_kwh[i] * (prices[i] > price)
+            own.waiting_kwh = load_kwh[i] * (can_wait and prices[i] < price)
+            grid_kwh[i] -= own.held_kwh
+            load_kwh[i] -= own.waiting_kwh
+        _serve(network, work, load_kwh, grid_kwh, True)
+        for i, own in enumerate(stations):
+            grid_kwh[i] += own.held_kwh
+            load_kwh[i] += own.waiting_kwh
 
 
 @borrowing
@@ -286,11 +336,18 @@ def _trade(
 
 
 @inlined
+def charge_price(batch: Batch, env: int, i: int, k: int) -> float:
+    """What station i pays for a kW of demand charge k's peak."""
+    share = batch.state[env, batch.at[billing.CHARGE_SHARE] + i * batch.peak_prices.shape[1] + k]
+    return share * batch.peak_prices[env, k]
+
+
+@inlined
 def paid_kwh(batch: Batch, env: int, i: int) -> float:
-    """The import that raises no peak in this slot. Infinite if no demand charge counts."""
+    """The import that raises no peak in this slot. Infinite if none of its demand charges counts."""
     at, charges, paid_kw = batch.at, batch.peak_prices.shape[1], np.inf
     for k in range(charges):
-        if batch.inputs[batch.cursor[env, ROW], at[connection.COUNTS] + k] and batch.peak_prices[env, k] > 0:
+        if term(batch, env, k, connection.COUNTS) and charge_price(batch, env, i, k) > 0:
             paid_kw = min(paid_kw, batch.state[env, at[connection.PEAK_KW] + i * charges + k])
     return paid_kw * batch.slot_hours
 

@@ -10,6 +10,7 @@ from evshare.controls.ceilings.merit_order import paid_kwh
 from evshare.controls.ceilings.profile import Profile, Records, profile_row, records
 from evshare.envs.batch import Batch
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
+from evshare.envs.devices.billing import CHARGE_SHARE
 from evshare.envs.terms import IMPORT_KWH, term
 
 CEILING_REACH = 0.6
@@ -33,6 +34,7 @@ GROUP_SUMS = [
     ("gross_rise_kwh", float),  # the same, of those ceilings alone that lie above
     ("ceiling_kwh", float),
     ("discharge_kwh", float),
+    ("charges", float),  # the shares of demand charges that its stations pay
 ]
 
 
@@ -57,11 +59,14 @@ def _set_ceilings(
     batch: Batch, profile: Profile, work: Work, env: int, needs: Records, chosen: Floats
 ) -> None:
     """Linked stations raise their peaks only as far as their ceilings, taken together, lie above their peaks."""
-    row = profile_row(batch, profile, env)
+    row, charges = profile_row(batch, profile, env), batch.peak_prices.shape[1]
     for i, first in enumerate(profile.groups):
         order, group, usual = work.orders[env, i], work.groups[first], profile.stations[row, i]
         if first == i:
             group.net_rise_kwh = group.gross_rise_kwh = group.ceiling_kwh = group.discharge_kwh = 0.0
+            group.charges = 0.0
+        for k in range(charges):
+            group.charges += batch.state[env, batch.at[CHARGE_SHARE] + i * charges + k]
         limit = term(batch, env, i, IMPORT_KWH)
         asked = usual.peak_kwh + _entry(work, chosen, CEILING, i) * CEILING_REACH * usual.reach_kwh
         order.ceiling_kwh = min(max(asked, needs[i].least_ceiling_kwh), limit)
@@ -81,13 +86,14 @@ def _set_ceilings(
 @borrowing
 def give(batch: Batch, profile: Profile, work: Work, needs: Records, chosen: Floats, hold: int) -> None:
     """Fill `work.orders`, for a hold of so many slots."""
-    params, has_peaks = batch.params, batch.peak_prices.shape[1] > 0
+    params = batch.params
     for env in range(len(chosen)):
         _set_ceilings(batch, profile, work, env, needs[env], chosen[env])
         usual = profile.stations[profile_row(batch, profile, env)]
         for i, first in enumerate(profile.groups):
             order, need = work.orders[env, i], needs[env, i]
             ceiling, power = work.groups[first].ceiling_kwh, work.groups[first].discharge_kwh
+            has_peaks = work.groups[first].charges > 0
 
             a = _entry(work, chosen[env], CHARGING, i)
             share = 1 + SHARE_SLOPE * a

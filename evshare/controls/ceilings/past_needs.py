@@ -69,7 +69,7 @@ def least_peaks(
     """[day, group]: the least import c per slot that would have served each day, given the day before it to prepare.
 
     Let U(t) and L(t) be the energy drawn by slot t if all vehicles charge as early, or as late, as they can. With a
-    battery of energy B and power P, for all slots s < t between which the peak counts:
+    battery of energy B and power P, for all slots s < t between which the group's row of `counts` is true:
 
         c ≥ (L(t) − U(s) − B) / (t − s)    and    c ≥ (L(t) − U(s)) / (t − s) − P
     """
@@ -95,7 +95,7 @@ def least_peaks(
                     U[group, t] += min(kwh, rate * (start + t - stays.first[k]))
                     L[group, t] += due_by_kwh(kwh, stop - start, rate, t)
         for g in range(size):
-            counted = counts[start:end]
+            counted = counts[g, start:end]
             peaks[d, g] = max(
                 _steepest(U[g], L[g], B[g], counted), _steepest(U[g], L[g], 0.0, counted) - P[g]
             )

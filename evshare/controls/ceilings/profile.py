@@ -69,7 +69,7 @@ PRICE_PROFILE = [
     ("mean_buy", "f4"),  # of the last week
     ("deviation", "f4"),  # from that mean; the unit of the features
     ("usual_buy", "f4"),  # at this hour
-    ("counted_slots", "f4"),  # for how long demand charges go on counting
+    ("counted_slots", "f4"),  # for how long the demand charges of the station's group go on counting
 ]
 
 
@@ -77,8 +77,8 @@ class Profile(NamedTuple):
     """All that the rule and the features know beside the `Batch`. The first three hold page after page."""
 
     stations: Records  # [row, station]
-    prices: Records  # [row]
-    expected_buy: Floats  # [row, rows ahead], for a day
+    prices: Records  # [row, station]; where all face one tariff, the first station stands for all
+    expected_buy: Floats  # [row, the same stations, rows ahead], for a day
     row_slots: int  # from one row to the next
     page_slots: int
     horizon_slots: Floats
@@ -97,6 +97,12 @@ def profile_row(batch: Batch, profile: Profile, env: int) -> int:
 def profile_row_at(profile: Profile, inputs_row: int) -> int:
     page, slot = divmod(inputs_row, profile.page_slots)
     return page * ((profile.page_slots - 1) // profile.row_slots + 1) + slot // profile.row_slots
+
+
+@inlined
+def prices_of(profile: Profile, row: int, i: int) -> Records:
+    """Station i's PRICE_PROFILE."""
+    return profile.prices[row, min(i, profile.prices.shape[1] - 1)]
 
 
 class Pages:
@@ -130,11 +136,11 @@ class Pages:
         simulator, system = self._simulator, self._simulator.system
         row_slots, day_slots = max(round(1 / system.slot_hours), 1), max(round(system.slots_per_day), 1)
         rows = pages * len(range(0, simulator.page_rows, row_slots))
-        self._origins = [-1] * pages
+        self._origins, priced = [-1] * pages, system.stations if system.has_own_tariffs else 1
         self._profile: Profile = Profile(
             records((rows, system.stations), STATION_PROFILE),
-            records(rows, PRICE_PROFILE),
-            np.zeros((rows, len(range(0, day_slots, row_slots))), np.float32),
+            records((rows, priced), PRICE_PROFILE),
+            np.zeros((rows, priced, len(range(0, day_slots, row_slots))), np.float32),
             row_slots,
             simulator.page_rows,
             np.maximum(np.round(np.divide(HORIZON_HOURS, system.slot_hours)), 1),
@@ -159,12 +165,13 @@ class _Past:
         span = first, origin + profile.page_slots + day + profile.row_slots
         history = simulator.outlook.history(*span, origin // scenario.episode_slots)
         self._readable, values = history.readable, history.values * history.readable[:, None]
-        self._buy = values[:, 0]
-        kwh = self._system.slot_hours * values[:, 2:].reshape(len(values), stations, -1)
+        priced = profile.prices.shape[1]
+        self._buy = values[:, :priced]
+        kwh = self._system.slot_hours * values[:, 2 * priced :].reshape(len(values), stations, -1)
         self._kwh = np.zeros((len(values), stations, 3))  # [slot, station, series]
         self._kwh[..., [PV, DEMAND, ARRIVING][: kwh.shape[2]]] = kwh
         self._summed_kwh = _running_sums(self._kwh)
-        self._counts = scenario.peak_slots(*span).any(axis=1)
+        self._counts = scenario.peak_slots(*span)
         self._stays = past_needs.readable_stays(scenario, self._system, first, self._readable)
 
         # Many rows look back to the same slot, so each like slot is listed once.
@@ -198,7 +205,10 @@ class _Past:
         self._fill_horizons(stations, recent_kwh, ratios[..., PV], shares_kwh)
         if len(self._system.peak_prices):
             self._fill_peaks(stations, size_kwh, mean_kwh[..., DEMAND] + mean_kwh[..., ARRIVING])
-        self._fill_prices(self._profile.prices[rows], self._profile.expected_buy[rows])
+        prices, expected_buy = self._profile.prices[rows], self._profile.expected_buy[rows]
+        counts = self._group_counts(self._profile.groups)
+        for i, known in enumerate(self._known_buy()):
+            self._fill_prices(self._buy[:, i], known, counts[i], prices[:, i], expected_buy[:, i])
 
     def _recent(self, size_kwh: Floats) -> tuple[Floats, Floats]:
         """[row, station, series]: the mean of the last hours, and its ratio to the usual one."""
@@ -286,6 +296,10 @@ class _Past:
         stations.peak_share, stations.peak_kwh = share, peak_kwh
         stations.reach_kwh = np.maximum(peak_kwh, share * _group_sums(mean_load_kwh, groups))
 
+    def _group_counts(self, groups: Ints) -> Flags:
+        """[station, slot]: whether a demand charge counts that any station of its group pays."""
+        return (self._counts @ (_group_sums(self._system.charge_shares.T, groups) > 0)).T.copy()
+
     def _usual_peaks(self, groups: Ints) -> Floats:
         """[row, station]: the highest of its group's daily needs that is to be expected in a billing period.
 
@@ -293,7 +307,8 @@ class _Past:
         """
         system, day = self._system, self._day
         ends = np.arange(2, self._now[-1] // day + 1) * day  # of the days that have one before them
-        net_kwh, counts = self._kwh[..., DEMAND] - self._kwh[..., PV], self._counts & self._readable
+        net_kwh = self._kwh[..., DEMAND] - self._kwh[..., PV]
+        counts = self._group_counts(groups) & self._readable
         needs_kwh = past_needs.least_peaks(self._stays, system.params, net_kwh, counts, ends, day, groups)
         is_whole = np.array([self._readable[end - day : end].all() for end in ends])
         n = min(system.episode_slots / day, MONTH_DAYS if system.is_monthly else np.inf)
@@ -304,12 +319,14 @@ class _Past:
                 usual_kwh[last] = np.quantile(needs_kwh[past][is_whole[past]], n / (n + 1), axis=0)
         return usual_kwh[yesterdays][:, groups]
 
-    def _fill_prices(self, prices: Records, expected_buy: Floats) -> None:
+    def _fill_prices(
+        self, buy: Floats, known: Floats, counts: Flags, prices: Records, expected_buy: Floats
+    ) -> None:
         now, step, week = self._now, self._profile.row_slots, PRICE_DAYS * self._day
-        sums, seen = _running_sums(self._buy), _running_sums(self._readable)
+        sums, seen = _running_sums(buy), _running_sums(self._readable)
         starts = np.maximum(np.arange(1, len(sums)) - week, 0)
         week_mean = (sums[1:] - sums[starts]) / np.maximum(seen[1:] - seen[starts], 1)  # up to each slot
-        deviation = self._trailing_mean(_running_sums(np.abs(self._buy - week_mean) * self._readable), week)
+        deviation = self._trailing_mean(_running_sums(np.abs(buy - week_mean) * self._readable), week)
         prices.mean_buy = mean = week_mean[now]
         prices.deviation = deviation + np.abs(mean) / 20 + MIN_SPREAD
 
@@ -317,22 +334,23 @@ class _Past:
         ends, like = np.minimum(begins + step, self._day), self._like[:, None]
         usual = self._usual((sums[like + ends] - sums[like + begins]) / (ends - begins))
         usual[self._has_no_past] = mean[self._has_no_past, None]
-        known = self._known_buy(now[:, None] + begins)
         prices.usual_buy, expected_buy[:] = usual[:, 0], np.where(np.isnan(known), usual, known)
 
-        uncounted = np.append(np.flatnonzero(~self._counts), np.inf)
+        uncounted = np.append(np.flatnonzero(~counts), np.inf)
         prices.counted_slots = uncounted[np.searchsorted(uncounted, now + step)] - now
 
-    def _known_buy(self, slots: Ints) -> Floats:
-        """At [row, some slots]: the price that the tariff sets, or has published by that row; or else NaN."""
+    def _known_buy(self) -> Floats:
+        """As [station, row, rows ahead]: the price that the tariff sets, or has published by that row; or else NaN."""
+        slots = self._now[:, None] + np.arange(0, self._day, self._profile.row_slots)
         scenario, first, stop = self._scenario, self._first, self._first + len(self._buy)
         low, high = max(first, 0), min(stop, scenario.slots)
-        known = np.pad(scenario.timetable(low, high)[0], (low - first, stop - high), constant_values=np.nan)
+        timetable = self._system.by_station(scenario.timetable(low, high)[0]).T
+        known = np.pad(timetable, ((0, 0), (low - first, stop - high)), constant_values=np.nan)[:, slots]
         if scenario.tariff.published_at is None:
-            return known[slots]
+            return known
         now = first + self._now
         unknown_from = scenario.published_stops(now[0], now[-1] + 1)[now - now[0], None] - first
-        return np.where((slots < unknown_from) & self._readable[slots], self._buy[slots], known[slots])
+        return np.where((slots < unknown_from) & self._readable[slots], self._buy.T[:, slots], known)
 
 
 def _running_sums(values: Floats | Flags) -> Floats:

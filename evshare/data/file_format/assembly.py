@@ -13,6 +13,7 @@ from evshare.data.file_format.slot_length import fitting_slot_minutes, mixing_no
 from evshare.data.file_format.source_tables import Key, SourceReader
 from evshare.data.model import limits
 from evshare.data.model.checked import blaming
+from evshare.data.model.declared import PRICE
 from evshare.data.model.local_time import DAY_S, time_zone, unix_seconds
 from evshare.data.model.resampling import Cut, Spans, episodes_touching
 from evshare.data.model.session_table import Sessions
@@ -55,7 +56,8 @@ def assemble(table: Any, sources: dict[Key, Any], folder: Path) -> Assembly:
 
     asked_s = [_unix("start", table.start, zone), _unix("end", table.end, zone)]
     if moving and len(moving) == len(sources) and None in asked_s:
-        moving.pop(0)  # something has to set the dates: the prices, if they come from a file
+        # Something has to set the dates: the prices, if they come from a file.
+        moving.remove(next((key for key in moving if key.quantity == PRICE), moving[0]))
     if fixed := [key for key in logs if key not in moving]:
         span_s = _span_for_logs({key: each for key, each in measured.items() if key not in moving}, asked_s)
         measured |= {key: _with_quiet_days(measured[key], span_s, asked_s) for key in fixed}

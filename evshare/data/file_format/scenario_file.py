@@ -174,8 +174,10 @@ def _document(path: Path) -> tuple[dict[str, Any], list[str]]:
 
 
 def _sharing(table: Any, read: Read | None = None) -> Sharing:
-    """Before the files are read, it lacks its price."""
-    sharing = Sharing(**_arguments(table, read or {}, ("price",) * (read is None))) if table else Sharing()
+    """Before the files are read, it lacks a price that is in one."""
+    if table is None:
+        return Sharing()
+    sharing = Sharing(**_arguments(table, read or {}, ("price",) * (read is None and is_source(table.price))))
     if sharing.over == "grid" and (for_links := table.model_fields_set & {"limit_kw", "links"}):
         raise EvshareError(
             f'{min(for_links)} is for links, and over = "grid" has none. Leave one of them out.'
@@ -189,7 +191,10 @@ def _links(sharing: Any, names: list[str]) -> tuple[Link, ...]:
 
     def common_limit_kw() -> float:
         if sharing.limit_kw is None:
-            raise EvshareError("the key sharing.limit_kw is missing. Add it, or give each link a limit.")
+            raise EvshareError(
+                "the key sharing.limit_kw is missing. Add it, or give each link a limit. To share without links, "
+                'set over = "grid".'
+            )
         return sharing.limit_kw
 
     if sharing.links is None:

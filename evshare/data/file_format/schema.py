@@ -261,12 +261,17 @@ def _explain(problem: Any, document: dict[str, Any]) -> str:
         table = next((_TABLES[step] for step in reversed(place[:-1]) if step in _TABLES), ScenarioTable)
         if len(place) == 5 and place[2] == "device":
             table = _device_table(part["device"][place[3]])
+        if table is _TABLES["station"] and place[-1] in file_keys(TariffTable).keys() - COMMON_KEYS:
+            return f"{owner}unknown key {key}. A station's own {place[-1]} goes under [station.tariff]."
         return f"{owner}unknown key {key}. {suggest(place[-1], file_keys(table))}"
     if problem["type"] == "missing":
         return f"{owner}the key {key} is missing. Add it."
     if problem["type"] == "value_error":
         return f"{owner}{key}: {problem['ctx']['error']}"
-    if problem["type"] == "list_type" and place == ("limit",):
-        return "limit is a list of tables. Begin each with [[limit]], in double brackets."
+    heading, given = re.sub(r"\[\d+]", "", key), problem["input"]
+    if problem["type"] == "list_type" and place[-1] in _TABLES and isinstance(given, dict):
+        return f"{owner}{key} is a list of tables. Begin each with [[{heading}]], in double brackets."
+    if problem["type"] == "model_type" and place[-1] in _TABLES:
+        return f"{owner}{key} should be a table, not {given!r:.60}. Begin it with [{heading}], in single brackets."
     wanted = "should be a table" if problem["type"] == "model_type" else problem["msg"].removeprefix("Input ")
-    return f"{owner}{key} {wanted}, not {problem['input']!r:.60}."
+    return f"{owner}{key} {wanted}, not {given!r:.60}."

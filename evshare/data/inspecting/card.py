@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from evshare.data.inspecting.grid_summary import grid_lines
+from evshare.data.inspecting.tariff_summary import brief_tariff_lines
 
 MOST_ROWS = 12
 
@@ -42,15 +43,11 @@ def scenario_card(scenario: Any) -> str:
         )
     }
     table = pd.DataFrame.from_dict(rows, orient="index").dropna(axis=1, how="all").fillna(np.nan)
-    buy, charges = scenario.prices(0, scenario.slots)[0], scenario.tariff.demand_charges
     lines = [
         f"{len(scenario.episodes())} episodes of {scenario.episode_slots / scenario.slots_per_day:.4g} days from "
         f"{scenario.time_of(0):%Y-%m-%d} ({scenario.timezone}), in {scenario.slot_minutes:g}-minute slots. "
         f"Test episodes: {len(scenario.episodes('test'))}.",
-        f"Buy price: {buy.min():.3g} to {buy.max():.3g} {scenario.currency} per kWh, with a median of "
-        f"{np.median(buy):.3g}."
-        + f" Demand charges, per kW and month: {', '.join(f'{each.per_kw_month:g}' for each in charges)}."
-        * bool(charges),
+        *brief_tariff_lines(scenario, MOST_ROWS),
         *[f"The table holds the first {MOST_ROWS} stations."] * (len(scenario.stations) > MOST_ROWS),
         *grid_lines(scenario, MOST_ROWS),
         *scenario.notes,

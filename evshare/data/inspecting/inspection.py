@@ -10,6 +10,7 @@ from evshare.data.built_in import BUILT_IN, MEASURED
 from evshare.data.file_format.scenario_file import read_with_sources
 from evshare.data.inspecting import summary
 from evshare.data.inspecting.grid_summary import grid_lines
+from evshare.data.inspecting.tariff_summary import tariff_lines
 from evshare.data.loading import load_scenario
 from evshare.data.model.checked import blaming
 from evshare.data.model.remarks import on_cut_stays
@@ -163,7 +164,7 @@ class Inspection:
         )
         for split in ("train", "test"):
             yield f"{split} episodes: {', '.join(map(str, scenario.episodes(split))) or 'none'}"
-        yield from summary.tariff_lines(scenario)
+        yield from tariff_lines(scenario, MOST_SHOWN)
         yield from summary.station_lines(scenario, MOST_SHOWN)
         yield from grid_lines(scenario, MOST_SHOWN)
         cut = on_cut_stays(scenario.stays, scenario.episodes(), scenario.episode_slots)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from evshare.data.inspecting.grid_summary import grid_series
+from evshare.data.inspecting.tariff_summary import tariff_series
 from evshare.data.model.declared import series_quantities
 from evshare.data.model.fingerprint import device_values
 from evshare.data.model.parking import Vehicles
@@ -14,31 +15,6 @@ from evshare.data.model.tariff_rules import times_in_words
 from evshare.data.reading import units
 from evshare.data.reading.measured import Measured
 from evshare.data.reading.urdb import Rate
-
-
-def tariff_lines(scenario: Scenario) -> Iterator[str]:
-    tariff, currency = scenario.tariff, scenario.currency
-    for number, period in enumerate(tariff.periods, 1):
-        prices = [
-            f"{key} {price:g}" for key in ("buy", "sell") if (price := getattr(period, key)) is not None
-        ]
-        yield f"period {number}: {' and '.join(prices)} {currency} per kWh; {times_in_words(period)}"
-    counted = scenario.peak_slots(0, scenario.slots).mean(axis=0)
-    for k, charge in enumerate(tariff.demand_charges):
-        times = ", and ".join(map(times_in_words, (charge, *charge.also)))
-        times += f"; mean over {charge.window_minutes:g} minutes" if charge.window_minutes else ""
-        yield (
-            f"demand charge {k + 1}: {charge.per_kw_month:g} {currency} per kW and month; {times} "
-            f"({counted[k]:.0%} of slots)"
-        )
-    if tariff.carbon_price:
-        yield f"carbon price: {tariff.carbon_price:g} {currency} per kg"
-    if tariff.billing == "month":
-        yield "billing: peaks start again on the first of each month"
-    if (hour := tariff.published_at) is not None:
-        yield f"published: each day's prices are known from {int(hour)}:{round(hour % 1 * 60):02} on the day before"
-    if scenario.nets_meters:
-        yield f"sharing: over the grid, for a fee of {scenario.sharing.fee:g} {currency} per kWh"
 
 
 def rate_lines(rate: Rate) -> Iterator[str]:
@@ -100,14 +76,10 @@ def _connection(station: Station) -> str:
 
 
 def slotted(scenario: Scenario, most: int) -> dict[str, Measured]:
-    """The series of the tariff and of the first `most` stations."""
+    """The series of the tariffs and of the first `most` stations."""
     slots, stays = scenario.slots, scenario.stays
     edges_s = scenario.start.timestamp() + 60 * scenario.slot_minutes * np.arange(slots + 1)
-    name = "buy price, with fee" + " and carbon price" * bool(scenario.tariff.carbon_price)
-    series = {name: (scenario.prices(0, slots)[0], units.PRICE)}
-    if (carbon := scenario.carbon(0, slots)) is not None:
-        series["carbon"] = (carbon, units.CARBON)
-    series |= grid_series(scenario, most // 3)
+    series = tariff_series(scenario, most // 3) | grid_series(scenario, most // 3)
     for i, station in enumerate(scenario.stations[:most]):
         if station.vehicles:
             here = stays.station == i

@@ -110,8 +110,12 @@ class Pricing(Timing):
         """[slot, demand charge]: whether the slot counts towards that charge's peak."""
         counts = np.zeros((stop - first, len(self.demand_charges)), bool)
         for k, charge in enumerate(self.demand_charges):
-            counts[:, k] = charge.matches(self._local_seconds(first, stop) + ROUNDING_S)
+            counts[:, k] = self.slots_of(charge, first, stop)
         return counts
+
+    def slots_of(self, charge: DemandCharge, first: int, stop: int) -> Flags:
+        """Whether each of these slots counts towards its peak."""
+        return charge.matches(self._period_clock(first, stop))
 
     def peak_prices(self, first: ArrayLike, slots: int) -> Floats:
         """[..., demand charge]: the price of a kW of peak in `slots` slots from `first`, which may be an array.

@@ -1,6 +1,7 @@
 """The notes that follow from a scenario's values. A copy works them out afresh."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -21,10 +22,10 @@ _FLOORED, _ENDS = "Slots shorten some stays", "The ends of the scenario's span c
 _UNPAID, _REFUSALS = "The sell price is 0,", "It pays to leave vehicles short"
 _BACKWARDS, _DRAWN, _KEPT = "Stated departures come before", "What drivers state is drawn", "No vehicle lends"
 _WINDOW, _CARBON = "The demand window of", "The carbon series counts as"
-_RATED = "discharge_kw is above charger_kw"
+_RATED, _REPLACED = "discharge_kw is above charger_kw", "The scenario's demand charges do not apply"
 OPENINGS = (
     *(SELL_CUT, SPLIT_SLOTS, _LEFT_OUT, _CAPPED, _DEFAULT, _FLOORED, _ENDS, _UNPAID, _REFUSALS),
-    *(_BACKWARDS, _DRAWN, _KEPT, _WINDOW, _CARBON, _RATED, SPLIT_LIMITS),
+    *(_BACKWARDS, _DRAWN, _KEPT, _WINDOW, _CARBON, _RATED, _REPLACED, SPLIT_LIMITS),
 )
 LARGE_SHARE = 0.01  # of the vehicles' energy: losing more is a warning as well as a note
 
@@ -41,11 +42,13 @@ def usual_price(buy: Floats) -> tuple[float, str]:
     return MIN_SPREAD, f"{MIN_SPREAD:g}, as the buy price is about zero"
 
 
-def on_sell_price(buy: Floats, sell: Floats, currency: str) -> Iterator[str]:
-    excess = np.c_[sell - (buy - MIN_SPREAD)].max(axis=1)
-    if count := np.count_nonzero(excess > 1e-9 * MIN_SPREAD):
+def on_sell_price(buy: Floats, sell: Floats, currency: str, names: Sequence[str]) -> Iterator[str]:
+    excess = np.c_[sell - (buy - MIN_SPREAD)]
+    is_cut = excess > 1e-9 * MIN_SPREAD
+    if count := np.count_nonzero(is_cut.any(axis=1)):
+        where = f" at {some(list(compress(names, is_cut.any(axis=0))))}" if buy.ndim > 1 else ""
         yield (
-            f"{SELL_CUT} in {count:,} of {len(buy):,} slots, by up to {excess.max():.3g} {currency} "
+            f"{SELL_CUT}{where} in {count:,} of {len(buy):,} slots, by up to {excess.max():.3g} {currency} "
             f"per kWh, to stay {MIN_SPREAD:g} below the buy price."
         )
 
@@ -58,6 +61,12 @@ def on_unpaid_exports(stations: list[Station], tariffs: Sequence[Tariff]) -> Ite
             f"{_UNPAID} so PV that is exported at {some(names)} earns nothing. If exports are paid, set sell in "
             "the tariff: without it, storing and sharing seem to save more than they do."
         )
+
+
+def on_replaced_charges(stations: list[Station], common: Tariff) -> Iterator[str]:
+    names = [station.name for station in stations if station.tariff and not station.tariff.demand_charges]
+    if names and common.demand_charges:
+        yield f"{_REPLACED} at {some(names)}: a station's own tariff replaces them, and has none."
 
 
 def on_cheap_refusals(stations: list[Station], unmet_costs: Floats, buy: Floats) -> Iterator[Remark]:

@@ -156,7 +156,8 @@ class Scenario(Pricing):
             notes += [
                 said for text in read if (said := f"station {station.name!r} vehicles: {text}") not in notes
             ]
-        notes += remarks.on_sell_price(buy, sell, self.currency)
+        notes += remarks.on_sell_price(buy, sell, self.currency, self.names)
+        notes += remarks.on_replaced_charges(list(self.stations), self.tariff)
         notes += remarks.on_unpaid_exports(list(self.stations), self.tariffs)
         notes += remarks.on_penalties(list(self.stations), self._usual_prices, self.currency)
         if self.limits or self.feeder:

@@ -1,4 +1,4 @@
-"""The notes on how a scenario's stations share: a fee that prevents it, and a price at which one side loses."""
+"""The notes on sharing: a fee that prevents it, and a price that is idle or makes one side lose."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,14 +7,18 @@ import numpy as np
 
 from evshare.arrays import Flags, Floats
 from evshare.data.model.remarks import Remark
+from evshare.data.model.sharing_terms import MID_MARKET
 from evshare.errors import some
 
-_FEE, _AGREED = OPENINGS = ("The sharing fee,", "The agreed price")
+_FEE, _AGREED, _IDLE = OPENINGS = ("The sharing fee,", "The agreed price", "The price of a shared kWh")
 TIE = 1e-9  # of a price: a smaller difference is rounding
 
 
 def on_sharing(scenario: Any) -> Iterator[Remark]:
     sharing, agreed = scenario.sharing, scenario.agreed_prices(0, scenario.slots)
+    if sharing.rule != MID_MARKET and not (scenario.nets_meters or scenario.links):
+        yield f'{_IDLE} has no effect, as the stations share nothing. Add links, or set over = "grid".', True
+        return
     if not sharing.fee and agreed is None:
         return
     buy, sell = (np.c_[prices] for prices in scenario.prices(0, scenario.slots))
@@ -22,7 +26,7 @@ def on_sharing(scenario: Any) -> Iterator[Remark]:
     if sharing.fee and np.all(bids.max(axis=1) <= sell.min(axis=1)):
         text = f"{sharing.fee:g}, is never below the buy price less the sell price, so nothing is shared."
         yield f"{_FEE} {text}", True
-    if agreed is not None and (scenario.nets_meters or scenario.links):
+    if agreed is not None:
         yield from _on_agreed_price(scenario, agreed[:, None], bids, sell)
 
 

@@ -70,6 +70,9 @@ class Trajectory(Extended, _Arrays, by_position=_RELEASED):
         component of cost is a quantity, such as `grid_cost`. `vehicle_kw` is summed by station, and `charger_kw` has
         each charger's. Each shared limit has its `limit_load_kw`, `import_room_kw`, `export_room_kw` and
         `limit_excess_kwh`; a feeder's voltages have only the last.
+
+        Where the stations' tariffs differ, the two prices have a column for each. Sharing at an agreed price adds
+        `agreed_price`, and an auction each station's `named_price`.
         """
         if "_place" not in vars(self):
             raise EvshareError("This trajectory knows no times. Use placed(scenario, episode).to_frame().")

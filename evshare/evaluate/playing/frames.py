@@ -32,6 +32,13 @@ def station_columns(system: System, window: Window, played: Mapping[str, Floats]
     }
 
 
+def price_columns(scenario: Scenario, first: int, window: Window) -> dict[str, Floats]:
+    """By name, [slot]; or [slot, station], for prices of tariffs that differ."""
+    columns = {"buy_price": window.buy, "sell_price": window.sell}
+    agreed = scenario.agreed_prices(first, first + len(window.buy))
+    return columns if agreed is None else columns | {"agreed_price": agreed}
+
+
 def limit_columns(scenario: Scenario, first: int, played: Mapping[str, Floats]) -> dict[str, Floats]:
     """By name, [slot, limit]. A room is infinite where nothing limits that side, or at that time.
 
@@ -52,8 +59,8 @@ def frame_of(scenario: Scenario, episode: int, played: Mapping[str, Floats]) -> 
     system, first = System.of(scenario), episode * scenario.episode_slots
     window = scenario.window(first, stop := first + len(played["grid_kw"]))
     blocks: dict[str, tuple[Floats, Sequence[str]]] = {
-        "buy_price": (window.buy, [""]),
-        "sell_price": (window.sell, [""]),
+        key: (prices, system.names if prices.ndim > 1 else [""])
+        for key, prices in price_columns(scenario, first, window).items()
     }
     blocks |= {key: (values, system.names) for key, values in station_columns(system, window, played).items()}
     blocks |= {key: (values, system.names) for key, values in device_inputs(scenario, first, stop).items()}

@@ -31,9 +31,15 @@ def with_other_future(scenario: Scenario, now: int, stop: int, high: bool) -> Sc
         return sources
 
     unknown = int(scenario.published_stops(now, now + 1)[0])
-    prices: dict[str, Any] = {
-        key: each[drawn(each, unknown)] for key, each in scenario.tariff.series().items()
-    }
+
+    def repriced(part: Any, **given: Any) -> Any:
+        series = {key: each[drawn(each, unknown)] for key, each in part.series().items() if key not in given}
+        return replace(part, **series, **given)
+
+    # Stations that face one tariff must go on doing so, and all must keep one series of carbon.
+    tariffs = {scenario.tariff: (common := repriced(scenario.tariff))}
+    for tariff in scenario.tariffs:
+        tariffs[tariff] = tariffs.get(tariff) or repriced(tariff, carbon=common.carbon)
     stations = []
     for i, station in enumerate(scenario.stations):
         sources = {key: drawn(values, now + 1) for key, values in station.series().items()}
@@ -46,6 +52,8 @@ def with_other_future(scenario: Scenario, now: int, stop: int, high: bool) -> Sc
             )
             for each in station.devices
         ]
+        if station.tariff:
+            own["tariff"] = tariffs[scenario.tariffs[i]]
         if station.vehicles:
             own["vehicles"] = _other_arrivals(scenario, i, station.vehicles, now, stop, high)
         stations.append(replace(station, **own, lost_load_cost=float(scenario.lost_load_costs[i])))
@@ -62,7 +70,8 @@ def with_other_future(scenario: Scenario, now: int, stop: int, high: bool) -> Sc
     return replace(
         scenario,
         stations=stations,
-        tariff=replace(scenario.tariff, **prices),
+        tariff=common,
+        sharing=repriced(scenario.sharing),
         limits=[redrawn(*each) for each in zip(scenario.limits, costs, strict=False)],
         feeder=scenario.feeder and redrawn(scenario.feeder, costs[-1] if costs else None),
     )

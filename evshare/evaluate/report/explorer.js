@@ -25,13 +25,16 @@
     const level = (value) => episode.time.map(() => value);
     const always = (key) => series[key]?.[at] ?? level(0);
     const ifAny = (key) => series[key]?.[at].some(Boolean) && series[key][at];
+    const own = (prices) => (Array.isArray(prices[0]) ? prices[at] : prices); // tariffs may differ
     // A limit far from anything exported would only flatten the curve.
     const nearsExportLimit = station.export_kw !== null && always("grid").some((kw) => -kw >= station.export_kw / 2);
     const plain = (name) => name.replace(/[&<>$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
     const loads = Object.entries(episode.loads ?? {})
       .map(([key, [name, color]]) => [plain(name), ifAny(`${key}_kw`), color]);
     const panels = [
-      [`${plain(index.currency)}/kWh`, [["buy price", episode.buy, "#555555"], ["sell price", episode.sell, "#AAAAAA"]]],
+      [`${plain(index.currency)}/kWh`, [["buy price", own(episode.buy), "#555555"], ["sell price", own(episode.sell), "#AAAAAA"],
+                                        ["agreed price", episode.agreed, "#000000", "dot"],
+                                        ["named price", series.named?.[at], "#000000", "dot"]]],
       ["Site (kW)", [["PV", ifAny("pv"), "#E69F00"], ["demand", ifAny("demand"), "#882255"],
                      ["vehicles", station.vehicles && always("vehicles"), "#0072B2"], ...loads]],
       ["Battery (kWh)", [["stored", station.battery && always("stored"), "#009E73"]]],

@@ -13,6 +13,7 @@ import numpy as np
 from evshare.arrays import Floats
 from evshare.envs.looks import spare_looks
 from evshare.errors import EvshareError
+from evshare.evaluate.playing.frames import price_columns
 from evshare.evaluate.report.style import MOST_POINTS, thinned
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.text import episode_noun
@@ -105,12 +106,15 @@ def _episode(result: Comparison, episode: int, stations: int) -> dict[str, Any]:
             "stored": played.stored_kwh,
             "peers": played.from_peers_kw(result.system.network),
             "grid": played.grid_kw,
+            "named": played.or_zeros("named_price"),
         }
         policies.append(by_station(arrays | {f"{name}_kw": played.or_zeros(f"{name}_kw") for name in loads}))
     return {
         "time": [f"{scenario.time_of(slot):%Y-%m-%d %H:%M}" for slot in starts],
-        "buy": _rounded(window.buy),
-        "sell": _rounded(window.sell),
+        **{
+            key.removesuffix("_price"): _rounded(prices[:, :stations] if prices.ndim > 1 else prices)
+            for key, prices in price_columns(scenario, episode * slots, window).items()
+        },
         "inputs": by_station({"pv": window.pv_kwh / hours, "demand": window.demand_kwh / hours}),
         "policies": policies,
     } | ({"loads": spare_looks(loads, SERIES_NAMES)} if loads else {})

@@ -68,10 +68,15 @@ class GridFigures(SlotFigures):
         axes.set_ylabel(f"{' and '.join(limits).capitalize()}\nvoltage (per unit)")
 
     def local_prices(self) -> Figure:
-        (axes,) = panels(1, 1.8)
+        has_own = self._system.has_own_tariffs
+        *above, axes = panels(2, 1.3, sharey=True) if has_own else panels(1, 1.8)
         episode = self._result.episodes[0]
         run = next(run for run in self._result.runs if run.episode == episode and "local_prices" in run.grid)
         self._stations(axes, run.grid["local_prices"])
-        self._line(axes, self._window.buy, color=GREY, linestyle=LIMIT["linestyle"], gid="buy price")
-        axes.set_ylabel(f"Local price ({short(self._scenario.currency, 10)}/kWh)")
+        if has_own:
+            self._price(*above)
+        else:
+            self._line(axes, self._window.buy, color=GREY, linestyle=LIMIT["linestyle"], gid="buy price")
+        gap = "\n" if has_own else " "
+        axes.set_ylabel(f"Local price{gap}({short(self._scenario.currency, 10)}/kWh)")
         return self._finished(axes)

@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from evshare.arrays import Floats
 from evshare.data import Scenario
+from evshare.data.model.sharing_terms import AGREED
 from evshare.envs.devices.battery import MAX_KWH, MIN_KWH
 from evshare.envs.devices.demand import BETA
 from evshare.evaluate.report.style import (
@@ -24,6 +25,9 @@ from evshare.evaluate.report.style import (
     thinned,
 )
 from evshare.evaluate.scoring.tables import Tables
+
+Colours = tuple[str, ...]  # by station
+GREYS = ("#B0B0B0", "#000000", "#707070", PALE)
 
 
 def running_mean(ratio: Floats) -> Floats:
@@ -60,9 +64,16 @@ class SlotFigures:
         self._few = self._system.stations <= MOST_PANELS
 
     def inputs(self) -> Figure:
-        (price, *powers) = panels(3, 1.0)
+        price, *powers = panels(3 + self._system.has_own_tariffs, 1.0)
         self._price(price)
-        self._line(price, self._window.sell, color=GREY, linestyle=":", gid="sell price")
+        if self._system.has_own_tariffs:
+            self._own_prices(powers.pop(0), self._window.sell, "Sell price")
+        else:
+            self._line(price, self._window.sell, color=GREY, linestyle=":", gid="sell price")
+        if self._system.price_rule == AGREED:
+            first = self._result.episodes[0] * (slots := self._system.episode_slots)
+            agreed: Any = self._scenario.agreed_prices(first, first + slots)
+            self._line(price, agreed, color="black", linestyle="--", gid="agreed price")
         demand_kwh = _demand_kwh(self._scenario, self._result.episodes[0])
         for axes, name, kwh in zip(powers, ("Demand", "PV"), (demand_kwh, self._window.pv_kwh), strict=True):
             self._stations(axes, kwh / self._system.slot_hours)
@@ -73,7 +84,7 @@ class SlotFigures:
         batteries = np.flatnonzero(self._system.has_battery)
         low, high = self._system.params[batteries][:, [MIN_KWH, MAX_KWH]].T
         price, *stack = panels(1 + (len(batteries) if self._few else 3), 1.0)
-        self._price(price)
+        self._price(price, GREYS)  # the colours are the policies' here
         kwh = np.array([self._result.trajectory(policy).stored_kwh[:, batteries] for policy in self._looks])
         if self._few:
             names = [self._system.names[i] for i in batteries]
@@ -111,11 +122,24 @@ class SlotFigures:
         return self._finished(axes)
 
     def _line(self, axes: Axes, values: Floats, **look: Any) -> None:
-        axes.plot(self._days, thinned(values), linewidth=0.8, **look)
+        axes.plot(self._days, thinned(values), **{"linewidth": 0.8} | look)
 
-    def _price(self, axes: Axes) -> None:
+    def _price(self, axes: Axes, colours: Colours = OTHER_COLOURS) -> None:
+        if self._system.has_own_tariffs:
+            self._own_prices(axes, self._window.buy, "Buy price", colours)
+            return
         self._line(axes, self._window.buy, color=GREY, gid="buy price")
         axes.set_ylabel(f"Price\n({short(self._scenario.currency, 10)}/kWh)")
+
+    def _own_prices(self, axes: Axes, prices: Floats, name: str, colours: Colours = OTHER_COLOURS) -> None:
+        """A station's line is wider for each later one that would hide it."""
+        if self._few:
+            for i, station in enumerate(self._system.names):
+                hiding = (prices[:, i + 1 :] == prices[:, [i]]).all(axis=0).sum()
+                self._line(axes, prices[:, i], color=colours[i], linewidth=0.8 + 1.2 * hiding, gid=station)
+        else:
+            self._stations(axes, prices)
+        axes.set_ylabel(f"{name}\n({short(self._scenario.currency, 10)}/kWh)")
 
     def _stations(self, axes: Axes, values: Floats) -> None:
         if self._few:
@@ -144,14 +168,15 @@ class SlotFigures:
 
 def inputs_by_episode(result: Tables) -> Figure:
     scenario, episodes = result.scenario, sorted(result.episodes)
-    low, median, high = np.percentile(
-        [scenario.episode_window(k).buy for k in episodes], [10, 50, 90], axis=1
+    low, median, high = np.transpose(
+        [np.percentile(scenario.episode_window(k).buy, [10, 50, 90]) for k in episodes]
     )
     demand_kw = [_demand_kwh(scenario, k).sum(axis=1).mean() / scenario.slot_hours for k in episodes]
     pv_kw = [scenario.episode_window(k).pv_kwh.sum(axis=1).mean() / scenario.slot_hours for k in episodes]
     price, power = panels(2, 1.2)
     price.fill_between(episodes, low, high, color=PALE, linewidth=0, gid="10% to 90% of prices")
     price.plot(episodes, median, ".-", color=GREY, gid="median price")
+    price.set_title("Over all stations' tariffs" * scenario.has_own_tariffs)
     price.set_ylabel(f"Buy price\n({short(scenario.currency, 10)}/kWh)")
     power.plot(episodes, demand_kw, ".-", color=OTHER_COLOURS[0], gid="demand")
     power.plot(episodes, pv_kw, ".-", color=OTHER_COLOURS[2], gid="PV")

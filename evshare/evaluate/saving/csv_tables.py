@@ -13,7 +13,7 @@ from evshare.arrays import Ints
 from evshare.data.model.scenario import Scenario, Window
 from evshare.envs.dynamics import LINK_FIELDS
 from evshare.envs.own_devices import device_inputs
-from evshare.evaluate.playing.frames import limit_columns, station_columns
+from evshare.evaluate.playing.frames import limit_columns, price_columns, station_columns
 from evshare.evaluate.scoring.comparison import Comparison
 from evshare.evaluate.scoring.run import Run
 from evshare.files import atomic
@@ -83,9 +83,9 @@ def _trajectory_tables(result: Comparison, run: Run, times: Any, window: Window)
         return {"time": times.take(slot), "slot": slot} | {key: names.take(i) for key, i in stations.items()}
 
     slot, station = np.indices(played.stored_kwh.shape).reshape(2, -1)
-    columns = rows(slot, station=station) | {"buy_price": window.buy[slot], "sell_price": window.sell[slot]}
-    arrays = played._asdict()
-    first = run.episode * system.episode_slots
+    columns, arrays, first = rows(slot, station=station), played._asdict(), run.episode * system.episode_slots
+    for key, prices in price_columns(result.scenario, first, window).items():
+        columns[key] = prices[slot, station] if prices.ndim > 1 else prices[slot]
     inputs = device_inputs(result.scenario, first, first + system.episode_slots)
     columns |= {
         key: values.ravel() for key, values in (station_columns(system, window, arrays) | inputs).items()
