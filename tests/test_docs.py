@@ -195,12 +195,18 @@ def test_the_sample_scenario_file_loads(tmp_path):
 def test_the_sample_device_loads(tmp_path):
     runpy.run_path(str(ROOT / "examples/heat_pump.py"))
     (tmp_path / "office.csv").write_text("time,heat (kWh)\n2024-06-01 10:00,4\n2024-06-01 10:30,6\n")
-    station, device, grid = blocks(ROOT / "docs/scenario-file.md", "toml")
+    station, device, _, grid = blocks(ROOT / "docs/scenario-file.md", "toml")
     (tmp_path / "site.toml").write_text(re.sub("pv = .*", "", station) + device)
     assert load_scenario(tmp_path / "site.toml").stations[0].devices[0].heat_kw.mean() == 10
     placed = re.sub("pv = .*", "bus = 3\nimport_limit_kw = 100", station)
     (tmp_path / "site.toml").write_text(placed + grid)
     assert load_scenario(tmp_path / "site.toml").grid.rows.names == ("contract", "feeder", "line 1-2")
+
+
+def test_the_sample_tariff_of_a_station_loads(tmp_path):
+    station, _, tariff, _ = blocks(ROOT / "docs/scenario-file.md", "toml")
+    (tmp_path / "site.toml").write_text(re.sub("pv = .*", "", station) + tariff)
+    assert load_scenario(tmp_path / "site.toml").prices(0, 1)[0].tolist() == [[0.25, 0.18]]
 
 
 def test_every_key_of_a_scenario_file_is_listed():

@@ -20,7 +20,7 @@ from evshare.envs.devices.demand import BETA
 from evshare.envs.fields import BUDGET, DEMAND, FLEXIBLE, PV, STORED
 from evshare.policies.adaptive.sites import TILT, SitePolicy, make_adaptive
 from evshare.policies.bid_segments import CHARGE, DISCHARGE, SHED
-from evshare.policies.market.curves import HIGH, KWH, LOW
+from evshare.policies.market.curves import HIGH, KWH, LOW, own_price
 
 FEATURES, ACTIONS = 20, 4
 REACH = 0.25  # of the usual spread: how far an action of 1 moves a price at the paper's stations
@@ -65,7 +65,7 @@ class StationControl(Control):
         for past_slot in zip(*env.past(round(USUAL_HOURS / self.system.slot_hours))[:4], strict=True):
             self._remember(*past_slot)
 
-    def _remember(self, buy: float, sell: float, pv_kwh: Floats, demand_kwh: Floats) -> None:
+    def _remember(self, buy: Any, sell: Any, pv_kwh: Floats, demand_kwh: Floats) -> None:
         self._remembered_slots += 1
         timing = self._remembered_slots, self.system.slot_hours
         _remember(self._memory, *timing, buy, sell, pv_kwh.copy(), demand_kwh.copy())
@@ -98,20 +98,20 @@ class StationControl(Control):
 
     def order(self, chosen: Floats) -> None:
         self._chosen = chosen.reshape(self.size, self.system.stations, ACTIONS)
-        self._reward_unit = self._memory[0, SPREAD] * self._planners[0].scale.station_kwh
+        self._reward_unit = np.median(self._memory[:, SPREAD]) * self._planners[0].scale.station_kwh
 
     def write_actions(self, actions: Floats) -> None:
         for k, (planner, chosen) in enumerate(zip(self._planners, self._chosen, strict=True)):
             reach = REACH * self._memory[:, SPREAD]
             # At such stations, the spread may have nothing to do with what can be saved.
             if isinstance(planner, SitePolicy):
-                reach = np.full_like(reach, TILT * planner.rolling.price_scale)
+                reach = np.full_like(reach, TILT * planner.rolling.daily.own_scales)
                 # A vehicle that is put off in every slot ends up behind a full connection.
                 chosen = np.column_stack([chosen[:, :-1], np.maximum(chosen[:, -1], 0)])
             curves = _corrected(self._curves[k], planner.segments.first_vehicle, reach, chosen)
             reading = self._readings[k]
             cleared = planner.market.clear(lambda _, bid=curves: bid, reading, planner.planned_kwh(reading))  # type: ignore[misc]
-            actions[k] = planner.write(cleared.decision)
+            actions[k] = planner.write(cleared.decision, reading)
 
     def step(self, actions: ArrayLike, batch: tuple[int, ...]) -> Step:
         self.order(self.checked(actions, batch))
@@ -132,7 +132,7 @@ class StationControl(Control):
             np.mean(self._curves, axis=0),
         )
         if self._slot == self.system.episode_slots:
-            return end_price * seen[:, :, STORED].sum(axis=1)
+            return np.sum(self.system.by_station(end_price) * seen[:, :, STORED], axis=1)
         values, flexible = (curves[:, CHARGE, HIGH] + curves[:, DISCHARGE, LOW]) / 2, seen[0, :, FLEXIBLE]
         self._shed_prices = np.where(flexible > 0, curves[:, SHED, LOW] * flexible, self._shed_prices)
         return seen[:, :, STORED] @ values + seen[:, :, BUDGET] @ self._shed_prices
@@ -143,11 +143,12 @@ class StationControl(Control):
 
 @compiled
 def _remember(
-    memory: Floats, slots: int, slot_hours: float, buy: float, sell: float, pv_kwh: Floats, demand_kwh: Floats
+    memory: Floats, slots: int, slot_hours: float, buys: Any, sells: Any, pv_kwh: Floats, demand_kwh: Floats
 ) -> None:
     usual = min(max(1 / slots, slot_hours / USUAL_HOURS), 1.0)
     recent = min(max(1 / slots, slot_hours / RECENT_HOURS), 1.0)
     for i, own in enumerate(memory):
+        buy, sell = own_price(buys, i), own_price(sells, i)
         calm = buy if slots == 1 else min(buy, own[USUAL_BUY] + 3 * own[SPREAD])  # a spike is not usual
         own[SPREAD] += usual * (abs(calm - sell) - own[SPREAD])
         own[USUAL_BUY] += usual * (calm - own[USUAL_BUY])
@@ -163,8 +164,8 @@ def _features(
     seen: Floats,
     curves: Floats,
     first_vehicle: int,
-    buy: float,
-    sell: float,
+    buys: Any,  # one for all stations, or one for each
+    sells: Any,
     day_angle: float,
     slots_left: int,
     slot_hours: float,
@@ -175,6 +176,7 @@ def _features(
             max(params[i, CHARGE_KWH], params[i, DISCHARGE_KWH]),
             params[i, MAX_KWH] - params[i, MIN_KWH],
         )
+        buy, sell = own_price(buys, i), own_price(sells, i)
         vehicles_kwh = curves[i, first_vehicle:, KWH].sum()
         per_price, per_kwh = 1 / own[SPREAD], 1 / (own[USUAL_KWH] + battery_kwh + vehicles_kwh + 1e-100)
         charge, discharge, shed = curves[i, CHARGE], curves[i, DISCHARGE], curves[i, SHED]

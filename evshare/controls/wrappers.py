@@ -196,6 +196,10 @@ class CeilingWrapper(ControlWrapper):
     room for another, and on a feeder the worst placed give way first. The guard of the deadlines counts on a share of
     the expected room, by the stations' sizes.
 
+    Where tariffs differ, linked stations import through the cheapest meter first, and a load that can wait through none
+    that is dearer than its own. A new peak is set where it costs least. In an auction, each station names its true
+    price.
+
     ## Observation: float32 in [-4, 4]
 
     The first six entries and the two cheaper shares are plain. Every other value x is given as x / (1 + |x| / 4).
@@ -215,6 +219,7 @@ class CeilingWrapper(ControlWrapper):
     | and 2 | its room out: whole, and after firm load |
     | and 3 + 3 | the least room in, and out, that is announced or expected 0 to 2, 2 to 6 and 6 to 12 hours on |
     | 11, with several stations | their mean, by size |
+    | 14 for each station, where tariffs differ | the second and third rows, of its own; those are then their mean |
 
     Prices are in units of the last week's mean deviation, and powers of the station's mean turnover. So no entry has a
     unit, and none reads the future. Any `forecast_hours` follow, as the environment gives them.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats, Ints
+from evshare.controls.agent import OWN_TARIFFS
 from evshare.controls.policy import CONTROLS
 from evshare.controls.station import StationControl
 from evshare.data import Scenario
@@ -39,16 +40,25 @@ def _staggered(control: str, scenarios: Scenarios, algorithm: Algorithm) -> Trai
 def _by_group(control: str, scenarios: Scenarios, algorithm: Algorithm, **settings: Any) -> TrainingEnv:
     """Linked stations share their entries, and where all are linked, the agent sees only the community's features.
 
-    A year holds few weeks to learn from, and a network with more freedom learns them by heart.
+    A year holds few weeks to learn from, and a network with more freedom learns them by heart. But where tariffs
+    differ, each station has entries of its own, and the agent sees each one's prices too.
     """
     parts = _training_episodes(control, scenarios, algorithm, "station", **settings)
     first, (groups, *others) = parts[0].control, (part.control.groups for part in parts)  # type: ignore[attr-defined]
     if not all(np.array_equal(groups, other) for other in others):
         groups = np.arange(len(groups))
+    import os
+
+    V = os.environ.get("V", "own")
+    is_one_group = len(set(groups)) == 1 and len(groups) > 1
+    is_seen = (first.observation_owners == fields.SHARED) | (not is_one_group)
+    if first.system.has_own_tariffs:
+        if V != "shared":
+            is_seen[first.further_prices[OWN_TARIFFS]] = True
+        if V == "own":
+            groups = np.arange(len(groups))
     leaders, places = np.unique(groups, return_inverse=True)
     sources = (len(leaders) * np.arange(len(first.entries))[:, None] + places).ravel()
-    is_one_group = len(leaders) == 1 and len(groups) > 1
-    is_seen = (first.observation_owners == fields.SHARED) | (not is_one_group)
     return TrainingEnv(parts, is_seen=is_seen, sources=sources)
 
 

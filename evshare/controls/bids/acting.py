@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats, Ints
-from evshare.compiling import borrowing, compiled
+from evshare.compiling import borrowing, compiled, inlined
 from evshare.envs.action_codec import write_action
 from evshare.envs.devices.battery import battery_request_kwh, battery_room_kwh
 from evshare.envs.devices.vehicles import CHARGERS, FIRST_CHARGER, RATE_KWH
@@ -25,19 +25,22 @@ class Seen(NamedTuple):
     """A row for each environment."""
 
     stations: Floats  # as in `Reading`
-    prices: Floats  # buy and sell
+    prices: Floats  # buy and sell; where tariffs differ, the means over the stations
     usual: Floats  # the running means of the same
 
 
 class SiteState(NamedTuple):
-    """What vehicles, limits and peaks add to `Seen`. The first six have a row for each environment."""
+    """What vehicles, limits, peaks and tariffs add to `Seen`. The first seven have a row for each environment."""
 
     need_kwh: Floats
     slots_left: Floats
     rate_kwh: Floats
     peak_kw: Floats  # [environment, station, charge]
     limits_kwh: Floats  # [environment, (import, export), station]
-    steps: Floats  # [environment, charge]: the price per kWh above the free peak, where the slot counts
+    steps: (
+        Floats  # [environment, station, charge]: the price per kWh above the free peak, where the slot counts
+    )
+    prices: Floats  # [environment, (buy, sell, usual buy, usual sell), station]
     slot_hours: float
     closed: bool
     link_kwh: Floats
@@ -47,13 +50,16 @@ class SiteState(NamedTuple):
 
 @borrowing
 def _write_bids(seen: Seen, chosen: Floats, env: int, bids: Floats) -> None:
-    n, usual, spread = len(bids), seen.usual[env, 0], seen.usual[env, 0] - seen.usual[env, 1]
-    for i in range(n):
-        bids[i, bid_segments.VALUE] = usual + chosen[env, i] * spread
-        bids[i, bid_segments.SHED_PRICE] = (
-            2 * max(chosen[env, n + i], 0.0) * spread * seen.stations[env, i, FLEXIBLE]
-        )
-        bids[i, bid_segments.MOST_SHED_RATIO] = bid_segments.affordable_ratio(seen.stations[env], i)
+    usual, spread = seen.usual[env, 0], seen.usual[env, 0] - seen.usual[env, 1]
+    for i in range(len(bids)):
+        _write_bid(seen.stations[env], chosen[env], i, usual, spread, bids)
+
+
+@inlined
+def _write_bid(stations: Floats, chosen: Floats, i: int, usual: float, spread: float, bids: Floats) -> None:
+    bids[i, bid_segments.VALUE] = usual + chosen[i] * spread
+    bids[i, bid_segments.SHED_PRICE] = 2 * max(chosen[len(bids) + i], 0.0) * spread * stations[i, FLEXIBLE]
+    bids[i, bid_segments.MOST_SHED_RATIO] = bid_segments.affordable_ratio(stations, i)
 
 
 @borrowing
@@ -146,25 +152,25 @@ def bid_at_sites(
     params: Floats, network: Network, seen: Seen, sites: SiteState, chosen: Floats, actions: Floats
 ) -> tuple[Floats, Floats]:
     """Fills the entries for batteries, shedding and flows. Returns each charger's kWh and the kWh curtailed."""
-    n, charges, has_vehicles = len(params), sites.steps.shape[1], sites.need_kwh.shape[1] > 0
+    n, charges, has_vehicles = len(params), sites.steps.shape[2], sites.need_kwh.shape[1] > 0
     bids, first_vehicle = np.zeros((n, bid_segments.BID_COLUMNS)), bid_segments.IMPORT + 1 + charges
     width, prices = first_vehicle + int(params[:, CHARGERS].max()), np.zeros((sites.need_kwh.shape[1], 2))
     vehicle_kwh, curtailed_kwh = np.empty(sites.need_kwh.shape), np.empty((len(chosen), n))
-    free_kwh, steps, terms = np.empty((n, charges)), np.empty((n, charges)), np.empty((4, n))
+    free_kwh, terms = np.empty((n, charges)), np.empty((4, n))
     for env in range(len(chosen)):
-        stations, buy, sell = seen.stations[env], seen.prices[env, 0], seen.prices[env, 1]
+        stations, buy, sell = seen.stations[env], sites.prices[env, 0], sites.prices[env, 1]
+        usual, spread = sites.prices[env, 2], sites.prices[env, 2] - sites.prices[env, 3]
         fleet = Fleet(
             params, sites.need_kwh[env], sites.slots_left[env], sites.rate_kwh[env], first_vehicle, 1
         )
-        _write_bids(seen, chosen, env, bids)
+        for i in range(n):
+            _write_bid(stations, chosen[env], i, usual[i], spread[i], bids)
         curves = bid_segments.make_curves(params, stations, buy, sell, bids, True, width)
         for i in range(n):
-            terms[0, i], terms[1, i] = buy, sell
+            terms[0, i], terms[1, i] = buy[i], sell[i]
             terms[2, i], terms[3, i] = sites.limits_kwh[env, :, i]
             if has_vehicles:
-                calm = seen.usual[env, 0] + (1 + 2 * chosen[env, 2 * n + i]) * (
-                    seen.usual[env, 0] - seen.usual[env, 1]
-                )
+                calm = usual[i] + (1 + 2 * chosen[env, 2 * n + i]) * spread[i]
                 own = slice(
                     int(params[i, FIRST_CHARGER]), int(params[i, FIRST_CHARGER] + params[i, CHARGERS])
                 )
@@ -179,10 +185,7 @@ def bid_at_sites(
                     + stations[i, DEMAND]
                 )
                 rise_kwh = PEAK_SHARE * most_kwh * max(chosen[env, chosen.shape[1] - n + i], 0.0)
-                free_kwh[i, k], steps[i, k] = (
-                    sites.peak_kw[env, i, k] * sites.slot_hours + rise_kwh,
-                    sites.steps[env, k],
-                )
+                free_kwh[i, k] = sites.peak_kw[env, i, k] * sites.slot_hours + rise_kwh
         add_taking(curves, fleet, prices)
         bid_segments.add_connection(
             curves,
@@ -193,12 +196,12 @@ def bid_at_sites(
             sites.link_kwh,
             sites.last_resort,
             free_kwh,
-            steps,
+            sites.steps[env],
         )
         if len(sites.meters.community):
             outcome, flow = clear_meters(sites.meters, curves, buy, sell), network.limit_kwh[:0].copy()
         else:
-            outcome, flow = _clear(network, curves, buy, sell, sites.closed)
+            outcome, flow = _clear(network, curves, seen.prices[env, 0], seen.prices[env, 1], sites.closed)
         battery, ratio = bid_segments.battery_and_shedding(outcome, stations)
         write_action(params, network.limit_kwh, battery, ratio, flow, actions[env])
         vehicle_kwh[env] = outcome_kwh(outcome, fleet, bid_segments.DUE)

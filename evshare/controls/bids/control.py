@@ -1,5 +1,6 @@
 """The controls of `BidWrapper` and `DirectWrapper`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,8 @@ from gymnasium.spaces import Box
 
 from evshare.arrays import Flags, Floats, Ints
 from evshare.compiling import compiled
-from evshare.controls import rooms
-from evshare.controls.agent import PLAIN_OPTIONS, Agent, fit_of
+from evshare.controls import auction, rooms
+from evshare.controls.agent import PLAIN_OPTIONS, Agent, fit_of, observed_prices
 from evshare.controls.base import Control
 from evshare.controls.bids import acting
 from evshare.controls.ceilings.orders import ORDERS
@@ -28,6 +29,7 @@ USUAL_HOURS, RECENT_HOURS = 72.0, 3.0
 PEAK_HOURS = 8.0  # import above the free peak must pay for the demand charge within this time
 SPIKE_SPREADS = 4.0  # a spread of this many usual ones is a spike
 FAMILIAR = 0.3, 2.0  # an episode's mean entry over that of training; entries are logarithmic, so this is wide
+NO_PRICES = np.empty((0, 4, 0))
 
 # The features are the observation, then these, squashed as it is. The first three are running means.
 EXTRA_NAMES = ("usual_buy", "usual_sell", "recent_buy", "buy_over_usual", "mean_net_load")
@@ -45,7 +47,8 @@ class Controls(Control):
     + (1 + 2a) × usual spread, and one with less bids more. With demand charges, the last N entries let each
     station's peak rise by max(a, 0) × a quarter of what it can draw. Past that, a kWh costs more by the charge for
     a kW, spread over 8 hours. Vehicles do not discharge. On a shared grid, what the market gives is then cut to the
-    rooms, as `CeilingWrapper` does it.
+    rooms, as `CeilingWrapper` does it. Where tariffs differ, each station's bids go by its own prices and demand
+    charges. In an auction, each names its true price.
 
     The features are the observation; running means of the buy and sell prices over 72 hours, and of the buy price
     over 3; the buy price against the first; and the stations' mean net load.
@@ -59,16 +62,19 @@ class Controls(Control):
         if simulator:
             self.simulator, terms = simulator, simulator.scenario.terms(0, simulator.system.episode_slots)
         self._bids_for_grid, self._has_more_segments = curve_parts(system, terms)
-        if self._has_more_segments and control == "direct":
+        if control == "direct" and curve_parts(replace(system, has_own_tariffs=False), terms)[1]:
             raise EvshareError(
                 'The control "direct" has no entries for vehicles, limits or peaks. Use "bids".'
             )
         self.entries = ["battery", "shedding"]
         self.entries += ["charging"] * bool(system.chargers) + ["peak"] * bool(len(system.peak_prices))
-        self.forecasts = codec.forecasts
+        self.forecasts, self.further_prices = codec.forecasts, observed_prices(codec)
         self.observation_names = [*codec.observation_names, *EXTRA_NAMES]
         self.observation_owners = np.append(codec.observation_owners, [SHARED] * EXTRA_FEATURES)
-        self._means, self._seen_at = np.zeros((size, BUY_OVER_USUAL)), np.full(size, -1)
+        # The entries whose running means are kept: the three of the features, and then the stations' own prices.
+        self._averaged = np.r_[BUY, SELL, BUY, codec.own_prices]
+        self._means, self._seen_at = np.zeros((size, len(self._averaged))), np.full(size, -1)
+        self._naming = auction.work_of(system)
         if system.grid.rows:
             self._keeping = rooms.Work.of(system), records((size, system.stations), ORDERS)
 
@@ -87,15 +93,24 @@ class Controls(Control):
         system = self.system
         self.codec.check_observation(observations[0])
         self._peak_flags = observations[:, self.codec.peak_flags].astype(float)
+        self._own_entries = observations[:, self.codec.own_prices].astype(float)
         self._read = np.empty((self.size, system.stations, PER_STATION)), np.empty((self.size, 2))
         fixed = system.params, system.slot_hours, system.episode_slots
-        return _features(*fixed, observations, self._seen_at, self._means, *self._read)
+        return _features(*fixed, observations, self._seen_at, self._averaged, self._means, *self._read)
 
     def _seen(self) -> acting.Seen:
         return acting.Seen(*self._read, np.sinh(2 * self._means[:, :RECENT_BUY]) * PRICE_SCALE)
 
+    def _own_prices(self, seen: acting.Seen) -> Floats:
+        """[environment, (buy, sell, usual buy, usual sell), station], for the observations last taken in."""
+        if not self.system.has_own_tariffs:
+            return np.hstack([seen.prices, seen.usual])[..., None].repeat(self.system.stations, axis=2)
+        entries = np.hstack([self._own_entries, self._means[:, BUY_OVER_USUAL:]])
+        return np.sinh(2 * entries).reshape(self.size, 4, -1) * PRICE_SCALE
+
     def order(self, chosen: Floats) -> None:
         self._chosen, self._acted_on = np.clip(chosen, -1, 1, dtype=float), self._seen()
+        self._priced_at = self._own_prices(self._acted_on) if self._has_more_segments else NO_PRICES
 
     def actions(self, chosen: Floats) -> Floats:
         """The environment's actions for the agent's, given the observations last taken in."""
@@ -109,7 +124,7 @@ class Controls(Control):
             for column, name in ((DEMAND, "taking_kwh"), (PV, "feeding_kwh")):
                 seen.stations[:, :, column] += self.simulator.state_of(name)
         arguments, first = (system.params, system.network, seen), actions[:, : slices["flow"].stop]
-        if not self._has_more_segments:
+        if not self._has_more_segments or self.control == "direct":
             (acting.bid if self.control == "bids" else acting.direct)(*arguments, self._chosen, first)
             return
         written = first.copy()  # a view would be compiled anew for each layout
@@ -125,6 +140,8 @@ class Controls(Control):
             actions[:, slices["curtail_ratio"]] = ratios[:, codec.groups["curtailing station"]]
         if system.grid.rows:
             rooms.keep(self.simulator.batch, *self._keeping, actions, self.simulator.parts[3])
+        if self._naming:
+            auction.name_true_prices(self.simulator.batch, self._naming, actions)
 
     def _site_state(self) -> acting.SiteState:
         system, state_of, meters = self.system, self.simulator.state_of, meters_of(self.system)
@@ -138,7 +155,8 @@ class Controls(Control):
             np.broadcast_to(rate_kwh, need_kwh.shape).copy(),
             peak_kw.reshape(self.size, system.stations, len(system.peak_prices)),
             np.stack([self.simulator.input_of(key) for key in ("import_kwh", "export_kwh")], axis=1),
-            self._peak_flags * self.simulator.peak_prices / PEAK_HOURS,
+            (self._peak_flags * self.simulator.peak_prices / PEAK_HOURS)[:, None] * system.charge_shares,
+            self._priced_at,
             system.slot_hours,
             self._bids_for_grid,
             system.network.capacity_kwh,
@@ -169,7 +187,7 @@ class Controls(Control):
 
     def training_rewards(self, rewards: Floats, worth: Floats, worth_before: Floats) -> Floats:
         rewards = rewards.astype(np.float32)  # as a `VecEnv` gives them
-        return self._steadied(self._acted_on, rewards, self.simulator.state_of("stored_kwh"))
+        return self._steadied(self._acted_on, self._priced_at, rewards, self.simulator.state_of("stored_kwh"))
 
     def steadied(self, rewards: Floats, stored_after_kwh: Floats) -> Floats:
         """The rewards of the slot last taken in, as training uses them.
@@ -177,12 +195,16 @@ class Controls(Control):
         Add the grid bill with nothing done, which no action changes, and the energy gained at the usual
         price, as adjusted cost does. Then scale down price spikes: a few would drown all other slots.
         """
-        return self._steadied(self._seen(), rewards, stored_after_kwh)
+        return self._steadied(seen := self._seen(), self._own_prices(seen), rewards, stored_after_kwh)
 
-    def _steadied(self, seen: acting.Seen, rewards: Floats, stored_after_kwh: Floats) -> Floats:
+    def _steadied(self, seen: acting.Seen, own: Floats, rewards: Floats, stored_after_kwh: Floats) -> Floats:
         (buy, sell), (usual_buy, usual_sell) = seen.prices.T, seen.usual.T
-        net_kwh = np.sum(seen.stations[:, :, DEMAND] - seen.stations[:, :, PV], axis=1)
-        gained_kwh = np.sum(stored_after_kwh - seen.stations[:, :, STORED], axis=1)
+        net_kwh = seen.stations[:, :, DEMAND] - seen.stations[:, :, PV]
+        gained_kwh = stored_after_kwh - seen.stations[:, :, STORED]
+        if self.system.has_own_tariffs:
+            bills = net_kwh * np.where(net_kwh > 0, own[:, 0], own[:, 1])
+            return rewards + np.sum(bills + own[:, 2] * gained_kwh, axis=1)
+        net_kwh, gained_kwh = net_kwh.sum(axis=1), gained_kwh.sum(axis=1)
         saving = rewards + net_kwh * np.where(net_kwh > 0, buy, sell) + usual_buy * gained_kwh
         if self._has_more_segments:  # there a spike in cost may be a peak, which must count in full
             return saving
@@ -208,6 +230,7 @@ def _features(
     episode_slots: int,
     observations: Floats,
     seen_at: Ints,
+    averaged: Ints,
     means: Floats,
     stations: Floats,
     prices: Floats,
@@ -218,16 +241,14 @@ def _features(
         slot, prices[env, 0], prices[env, 1] = read_observation(
             params, slot_hours, episode_slots, observation, stations[env]
         )
-        for column, entry, hours in (
-            (USUAL_BUY, BUY, USUAL_HOURS),
-            (USUAL_SELL, SELL, USUAL_HOURS),
-            (RECENT_BUY, BUY, RECENT_HOURS),
-        ):
+        for column, entry in enumerate(averaged):
+            hours = RECENT_HOURS if column == RECENT_BUY else USUAL_HOURS
             if slot == 0:
                 means[env, column] = observation[entry]
             elif slot != seen_at[env]:
                 weight = min(max(1 / (slot + 1), slot_hours / hours), 1.0)
                 means[env, column] += weight * (observation[entry] - means[env, column])
+        for column in range(BUY_OVER_USUAL):
             features[env, size + column] = means[env, column]
         seen_at[env], net_kwh = slot, 0.0
         for i in range(len(params)):
