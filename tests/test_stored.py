@@ -96,3 +96,16 @@ def test_a_stored_shared_grid_gives_its_stored_scores(scenario):
     assert stored.by_limit.loc[("uncontrolled", "contract"), "excess_kwh"] == pytest.approx(15 + 25)
     worth = [each.limit_values["worth_per_kw"].tolist() for each in (again, stored)]
     assert worth[0] == pytest.approx(worth[1], abs=1e-4) and stored.local_prices.shape == (4, 2)
+
+
+@pytest.mark.parametrize("scenario", ["scenario.toml", "results/scenario.npz"])
+def test_stored_tariffs_of_their_own_give_their_stored_bills(scenario):
+    folder = ROOT / "tests/stored/format4-interests"
+    stored = load_results(folder / "results")
+    again = compare(folder / scenario, stored.policies, 0)
+    assert again.scenario.fingerprint == stored.scenario.fingerprint
+    assert again.lower_bound == pytest.approx(stored.lower_bound, rel=1e-5)
+    # The roof sells 4 and then 6 kWh to the shop, whose peak of 6 kW costs 0.1 for each.
+    roof, shop = 0.4 - (0.4 + 0.72) - 0.2, 0.6 + 0.6 + 2.4 + (0.44 + 0.78) + 0.6
+    for each in (stored, again):
+        assert each.by_station.loc["uncontrolled", "total_cost"].tolist() == pytest.approx([roof, shop])

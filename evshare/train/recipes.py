@@ -47,16 +47,10 @@ def _by_group(control: str, scenarios: Scenarios, algorithm: Algorithm, **settin
     first, (groups, *others) = parts[0].control, (part.control.groups for part in parts)  # type: ignore[attr-defined]
     if not all(np.array_equal(groups, other) for other in others):
         groups = np.arange(len(groups))
-    import os
-
-    V = os.environ.get("V", "own")
     is_one_group = len(set(groups)) == 1 and len(groups) > 1
     is_seen = (first.observation_owners == fields.SHARED) | (not is_one_group)
     if first.system.has_own_tariffs:
-        if V != "shared":
-            is_seen[first.further_prices[OWN_TARIFFS]] = True
-        if V == "own":
-            groups = np.arange(len(groups))
+        groups, is_seen[first.further_prices[OWN_TARIFFS]] = np.arange(len(groups)), True
     leaders, places = np.unique(groups, return_inverse=True)
     sources = (len(leaders) * np.arange(len(first.entries))[:, None] + places).ravel()
     return TrainingEnv(parts, is_seen=is_seen, sources=sources)

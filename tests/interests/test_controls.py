@@ -301,4 +301,5 @@ def test_an_agent_trains_on_own_tariffs_and_plays_there(control, name, tmp_path)
     agent, env = Agent.load(file), EVShareEnv(scenario)
     names = CONTROLS[control].of(env).observation_names
     assert agent.weights[0][:, names.index(f"{scenario.names[1]}/buy_price")].any()
+    assert len(np.unique(agent.weights[-1], axis=0)) == len(agent.weights[-1])  # no two stations share orders
     assert cost(scenario, f"learned:path={file}") < 2 * cost(scenario, "uncontrolled")

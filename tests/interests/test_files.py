@@ -181,10 +181,10 @@ def test_the_notes_on_an_agreed_price_count_the_slots_in_which_a_side_loses():
     """A bids 0.18 and asks 0.05, and B bids 0.28 and asks 0.1."""
     price = np.repeat([0.03, 0.08, 0.1, 0.18, 0.25], [2, 3, 10, 5, 4])
     assert notes(pair(Tariff(0.3, 0.1), sharing=Sharing("grid", 0.02, price=price)), "The agreed") == [
-        "The agreed price is below the sell price of A, B in 5 of 24 slots, by up to 0.07 USD per kWh. A seller is then "
-        "worse off than with the grid.",
-        "The agreed price is above the buy price less the fee of A in 4 of 24 slots, by up to 0.07 USD per kWh. A buyer "
-        "is then worse off than with the grid.",
+        "The agreed price is below the sell price of A, B in 5 of 24 slots, by up to 0.07 USD per kWh. A seller is "
+        "then worse off than with the grid.",
+        "The agreed price is above the buy price less the fee of A in 4 of 24 slots, by up to 0.07 USD per kWh. "
+        "A buyer is then worse off than with the grid.",
     ]
     (linked,) = notes(pair(None, links=[Link("A", "B", 5)], sharing=Sharing(price=0.21)), "The agreed")
     assert "above the buy price in 24 of 24 slots, by up to 0.01 USD" in linked

@@ -114,8 +114,8 @@ def test_figures_draw_a_line_for_each_stations_price(result):
     assert buy["agreed price"].get_ydata() == pytest.approx(AGREED[24:])
     assert sell[SHOP].get_ydata() == pytest.approx(0.02)
     assert buy["roof"].get_linewidth() > buy["kiosk"].get_linewidth()  # which would hide it
-    for kind in ("inputs", "stored-energy", "local-prices"):
-        assert drawn(plot(result[0], kind).axes[0])[SHOP].get_ydata() == pytest.approx(SHOP_BUY[24:])
+    for kind, label in (("inputs", SHOP), ("stored-energy", f"price at {SHOP}"), ("local-prices", SHOP)):
+        assert drawn(plot(result[0], kind).axes[0])[label].get_ydata() == pytest.approx(SHOP_BUY[24:])
     # Of the 72 prices, 36 are 0.2 and the next 12 are 0.25.
     assert drawn(inputs_by_episode(result[0]).axes[0])["median price"].get_ydata() == pytest.approx([0.225])
 

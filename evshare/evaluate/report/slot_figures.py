@@ -27,7 +27,7 @@ from evshare.evaluate.report.style import (
 from evshare.evaluate.scoring.tables import Tables
 
 Colours = tuple[str, ...]  # by station
-GREYS = ("#B0B0B0", "#000000", "#707070", PALE)
+GREYS = ("#B0B0B0", "#484848", "#808080", PALE)
 
 
 def running_mean(ratio: Floats) -> Floats:
@@ -136,7 +136,8 @@ class SlotFigures:
         if self._few:
             for i, station in enumerate(self._system.names):
                 hiding = (prices[:, i + 1 :] == prices[:, [i]]).all(axis=0).sum()
-                self._line(axes, prices[:, i], color=colours[i], linewidth=0.8 + 1.2 * hiding, gid=station)
+                label = f"price at {station}" if colours is GREYS else station
+                self._line(axes, prices[:, i], color=colours[i], linewidth=0.8 + 1.2 * hiding, gid=label)
         else:
             self._stations(axes, prices)
         axes.set_ylabel(f"{name}\n({short(self._scenario.currency, 10)}/kWh)")
