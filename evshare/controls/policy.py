@@ -3,12 +3,13 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from evshare.arrays import Floats
+from evshare.arrays import Floats, Ints
 from evshare.controls.agent import OWN_TARIFFS, Agent
 from evshare.controls.base import Control
 from evshare.controls.bids.control import BidControl, DirectControl
@@ -40,7 +41,6 @@ class ControlPolicy(EpisodePolicy):
         )
         if agent:
             self.control.check_agent(agent)
-            self._unknown = self.control.unknown_to(agent)
             if OWN_TARIFFS in self.control.further_prices.keys() - agent.fit.keys():
                 note(
                     "The agent was trained with one tariff, so it sees only the mean of the stations' prices. Train "
@@ -79,6 +79,11 @@ class ControlPolicy(EpisodePolicy):
             self._ordered_at, chosen = slot, self._choose(control.observe(observation[None]))
             control.order(control.checked(chosen, (len(chosen),)))
         return control.slot_actions()[0]
+
+    @cached_property
+    def _unknown(self) -> Ints:
+        assert self.agent
+        return self.control.unknown_to(self.agent)
 
     def _choose(self, features: Floats) -> Floats:
         agent, control = self.agent, self.control

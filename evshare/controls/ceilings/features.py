@@ -90,7 +90,7 @@ def observe(batch: Batch, profile: Profile, work: Work, needs: Records, features
         if profile.prices.shape[1] > 1:
             _fill_own_prices(batch, profile, env, row, features[env])
         else:
-            _fill_prices(batch, profile, env, row, np.int64(0), features[env])
+            _fill_prices(batch, profile, env, row, np.int64(0), features[env])  # type: ignore[arg-type]
         for i in range(n):
             _fill_own(batch, profile, work, env, row, i)
         slots = min(batch.episode_slots - batch.cursor[env, SLOT], 24 / batch.slot_hours)

@@ -283,7 +283,7 @@ def _serve_allowed(
 
 @borrowing
 def _serve_by_price(
-    network: Network, work: Work, load_kwh: Floats, grid_kwh: Floats, prices: Floats, can_wait: bool
+    network: Network, work: Work, load_kwh: Floats, grid_kwh: Floats, prices: Floats, can_wait: np.bool_
 ) -> None:
     """From the cheapest tariff first. A load that can wait takes from none that is dearer than its station's."""
     stations, price = work.stations, -np.inf

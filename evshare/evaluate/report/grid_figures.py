@@ -74,7 +74,7 @@ class GridFigures(SlotFigures):
         run = next(run for run in self._result.runs if run.episode == episode and "local_prices" in run.grid)
         self._stations(axes, run.grid["local_prices"])
         if has_own:
-            self._price(*above)
+            self._price(above[0])
         else:
             self._line(axes, self._window.buy, color=GREY, linestyle=LIMIT["linestyle"], gid="buy price")
         gap = "\n" if has_own else " "

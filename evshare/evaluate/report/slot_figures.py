@@ -121,8 +121,8 @@ class SlotFigures:
             axes.set(title=short(policy), ylabel="From peers (kW)")
         return self._finished(axes)
 
-    def _line(self, axes: Axes, values: Floats, **look: Any) -> None:
-        axes.plot(self._days, thinned(values), **{"linewidth": 0.8} | look)
+    def _line(self, axes: Axes, values: Floats, linewidth: float = 0.8, **look: Any) -> None:
+        axes.plot(self._days, thinned(values), linewidth=linewidth, **look)
 
     def _price(self, axes: Axes, colours: Colours = OTHER_COLOURS) -> None:
         if self._system.has_own_tariffs:
