@@ -89,7 +89,7 @@ class ControlPolicy(EpisodePolicy):
         agent, control = self.agent, self.control
         if agent is None:
             return np.zeros((len(features), len(control.action_names)))
-        if len(self._unknown):
+        if (self.codec.forecast_hours or control.further_prices) and len(self._unknown):
             features = np.delete(features, self._unknown, axis=1)
         self._choices, self._summed_features = self._choices + 1, self._summed_features + features[0]
         if self.env.slot + control.hold_slots >= self.system.episode_slots:

@@ -36,9 +36,8 @@ class Episodes:
         firsts = np.repeat([simulator.starts.choose(self.rngs[k]) for k in envs[:: self.copies]], self.copies)
         simulator.begin(envs, firsts)
         for first in set(firsts.tolist()) - self._end_price_from.keys():
-            self._end_price_from[first] = np.median(
-                simulator.scenario.prices(first, first + slots)[0], axis=0
-            )
+            buy = simulator.scenario.prices(first, first + slots)[0]
+            self._end_price_from[first] = np.median(buy, axis=0)
         return np.array([self._end_price_from[first] for first in firsts.tolist()])
 
     def begin(self, envs: Ints) -> Floats:

@@ -134,6 +134,28 @@ def test_each_station_has_the_features_that_it_would_have_alone():
             np.testing.assert_allclose(own, values, atol=1e-4, err_msg=name)
 
 
+@pytest.mark.parametrize(
+    ("links", "peaks_kw"), [([], [2, 6]), ([Link("A", "B", 50)], [2.5, 7.5])], ids=["alone", "linked"]
+)
+def test_the_usual_peak_is_that_of_the_hours_in_which_a_stations_group_pays_for_one(links, peaks_kw):
+    """Each takes 2 kW in the morning, but B 6 from noon, and A 4. A's charge ends at noon, where B's begins.
+
+    Linked, the two peak at 10 kW in B's hours, and share that by their own peaks, as 2 to 6.
+    """
+    stations = [
+        Station(
+            name,
+            np.tile(np.repeat([2, kw], 12), 9),
+            tariff=Tariff(0.1, demand_charges=[DemandCharge(9, hours=hours)]),
+        )
+        for name, kw, hours in (("A", 4, (0, 12)), ("B", 6, (12, 24)))
+    ]
+    env = CeilingWrapper(EVShareEnv(hourly(stations, links=links), split="all"))
+    seen = dict(zip(env.observation_names, env.reset(options={"episode": 8})[0], strict=True))
+    in_sizes = np.array([seen[f"{name}/usual_peak"] for name in "AB"])
+    assert in_sizes / (1 - in_sizes / 4) * [3, 4] == pytest.approx(peaks_kw, rel=0.02)
+
+
 def test_the_shared_price_features_are_the_stations_mean_by_size():
     """A flat price has a deviation of a twentieth of it, plus 0.001. A is a third of B's size."""
     scenario = with_tariffs(hourly([Station("A", 1), Station("B", 3)]), Tariff(0.18, 0.1), Tariff(0.38, 0.06))

@@ -159,18 +159,18 @@ def bid_at_sites(
     free_kwh, terms = np.empty((n, charges)), np.empty((4, n))
     for env in range(len(chosen)):
         stations, buy, sell = seen.stations[env], sites.prices[env, 0], sites.prices[env, 1]
-        usual, spread = sites.prices[env, 2], sites.prices[env, 2] - sites.prices[env, 3]
+        usual, usual_sell = sites.prices[env, 2], sites.prices[env, 3]
         fleet = Fleet(
             params, sites.need_kwh[env], sites.slots_left[env], sites.rate_kwh[env], first_vehicle, 1
         )
         for i in range(n):
-            _write_bid(stations, chosen[env], i, usual[i], spread[i], bids)
+            _write_bid(stations, chosen[env], i, usual[i], usual[i] - usual_sell[i], bids)
         curves = bid_segments.make_curves(params, stations, buy, sell, bids, True, width)
         for i in range(n):
             terms[0, i], terms[1, i] = buy[i], sell[i]
             terms[2, i], terms[3, i] = sites.limits_kwh[env, :, i]
             if has_vehicles:
-                calm = usual[i] + (1 + 2 * chosen[env, 2 * n + i]) * spread[i]
+                calm = usual[i] + (1 + 2 * chosen[env, 2 * n + i]) * (usual[i] - usual_sell[i])
                 own = slice(
                     int(params[i, FIRST_CHARGER]), int(params[i, FIRST_CHARGER] + params[i, CHARGERS])
                 )

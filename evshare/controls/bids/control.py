@@ -93,7 +93,8 @@ class Controls(Control):
         system = self.system
         self.codec.check_observation(observations[0])
         self._peak_flags = observations[:, self.codec.peak_flags].astype(float)
-        self._own_entries = observations[:, self.codec.own_prices].astype(float)
+        if system.has_own_tariffs:
+            self._own_entries = observations[:, self.codec.own_prices].astype(float)
         self._read = np.empty((self.size, system.stations, PER_STATION)), np.empty((self.size, 2))
         fixed = system.params, system.slot_hours, system.episode_slots
         return _features(*fixed, observations, self._seen_at, self._averaged, self._means, *self._read)
@@ -104,7 +105,9 @@ class Controls(Control):
     def _own_prices(self, seen: acting.Seen) -> Floats:
         """[environment, (buy, sell, usual buy, usual sell), station], for the observations last taken in."""
         if not self.system.has_own_tariffs:
-            return np.hstack([seen.prices, seen.usual])[..., None].repeat(self.system.stations, axis=2)
+            return np.concatenate([seen.prices, seen.usual], axis=1)[..., None].repeat(
+                self.system.stations, axis=2
+            )
         entries = np.hstack([self._own_entries, self._means[:, BUY_OVER_USUAL:]])
         return np.sinh(2 * entries).reshape(self.size, 4, -1) * PRICE_SCALE
 

@@ -97,6 +97,8 @@ def follow(batch: Batch, profile: Profile, work: Work, orders: Records, actions:
             continue
         row, own = profile_row(batch, profile, env), orders[env]
         _open(batch, profile, work, own, env, row)
+        if work.has_own_tariffs:
+            _price_meters(batch, work.stations, env)
         if sheds:
             _shed(batch, profile.groups, work.stations, own, env)
         _serve_firm_load(batch.network, work, linked, resells)
@@ -132,8 +134,14 @@ def _open(batch: Batch, profile: Profile, work: Work, orders: Records, env: int,
         limit_kwh = min(term(batch, env, i, IMPORT_KWH), NO_LIMIT_KWH)
         own.under_ceiling_kwh = min(max(orders[i].ceiling_kwh, paid_kwh(batch, env, i)), limit_kwh)
         own.over_ceiling_kwh = limit_kwh - own.under_ceiling_kwh
+
+
+@inlined
+def _price_meters(batch: Batch, stations: Records, env: int) -> None:
+    for i in range(len(stations)):
+        own = stations[i]
         own.buy = own.buy_at_new_peak = term(batch, env, i, BUY)
-        for k in range(batch.peak_prices.shape[1] * work.has_own_tariffs):
+        for k in range(batch.peak_prices.shape[1]):
             per_kw = charge_price(batch, env, i, k) * term(batch, env, k, connection.COUNTS)
             own.buy_at_new_peak += per_kw / batch.slot_hours
 
@@ -156,14 +164,15 @@ def _shed(batch: Batch, groups: Ints, stations: Records, orders: Records, env: i
 @inlined
 def _serve_firm_load(network: Network, work: Work, linked: bool, resells: bool) -> None:
     stations = work.stations
-    for source_kwh, is_grid, prices in (
-        (stations.pv_kwh, False, stations.buy),
-        (stations.ordered_kwh, False, stations.buy),
-        (stations.under_ceiling_kwh, True, stations.buy),
-        (stations.reserve_kwh, False, stations.buy),
-        (stations.over_ceiling_kwh, True, stations.buy_at_new_peak),
+    for source_kwh, is_grid, sets_peak in (
+        (stations.pv_kwh, False, False),
+        (stations.ordered_kwh, False, False),
+        (stations.under_ceiling_kwh, True, False),
+        (stations.reserve_kwh, False, False),
+        (stations.over_ceiling_kwh, True, True),
     ):
         if is_grid and resells and work.has_own_tariffs:
+            prices = stations.buy_at_new_peak if sets_peak else stations.buy
             _serve_by_price(network, work, stations.firm_kwh, source_kwh, prices, np.bool_(False))
         elif not _serve(network, work, stations.firm_kwh, source_kwh, resells if is_grid else linked):
             return
