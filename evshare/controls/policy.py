@@ -3,18 +3,19 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from evshare.arrays import Floats
-from evshare.controls.agent import Agent
+from evshare.arrays import Floats, Ints
+from evshare.controls.agent import OWN_TARIFFS, Agent
 from evshare.controls.base import Control
 from evshare.controls.bids.control import BidControl, DirectControl
 from evshare.controls.ceilings.control import CeilingControl
 from evshare.controls.station import StationControl
-from evshare.errors import EvshareError, check_choice
+from evshare.errors import EvshareError, check_choice, note
 from evshare.policies.base import EpisodePolicy
 from evshare.policies.layers import Passage, name_of, unwrap
 
@@ -40,6 +41,11 @@ class ControlPolicy(EpisodePolicy):
         )
         if agent:
             self.control.check_agent(agent)
+            if OWN_TARIFFS in self.control.further_prices.keys() - agent.fit.keys():
+                note(
+                    "The agent was trained with one tariff, so it sees only the mean of the stations' prices. Train "
+                    "one for these tariffs with `evshare train`."
+                )
         self._passage = self._passage_through(env)
 
     def _passage_through(self, env: gym.Env[Any, Any]) -> Passage:
@@ -74,12 +80,17 @@ class ControlPolicy(EpisodePolicy):
             control.order(control.checked(chosen, (len(chosen),)))
         return control.slot_actions()[0]
 
+    @cached_property
+    def _unknown(self) -> Ints:
+        assert self.agent
+        return self.control.unknown_to(self.agent)
+
     def _choose(self, features: Floats) -> Floats:
         agent, control = self.agent, self.control
         if agent is None:
             return np.zeros((len(features), len(control.action_names)))
-        if self.codec.forecast_hours and len(agent.mean) < features.shape[1]:  # it was trained without them
-            features = np.delete(features, control.forecasts, axis=1)
+        if (self.codec.forecast_hours or control.further_prices) and len(self._unknown):
+            features = np.delete(features, self._unknown, axis=1)
         self._choices, self._summed_features = self._choices + 1, self._summed_features + features[0]
         if self.env.slot + control.hold_slots >= self.system.episode_slots:
             control.check_familiar(agent, self._summed_features / self._choices)
