@@ -51,8 +51,8 @@ def interests(lab: Lab, found: Finding) -> None:
     currency, costs = netted.currency, results[MID_MARKET].summary["adjusted_cost"]
     found.text(
         "The stations share over the grid here, as the auction needs that. A station's gain is what it pays less than "
-        f"under the same policy with no sharing. {FORESIGHT} It comes from a replay under every rule but mid-market, "
-        "so the true regret may be higher."
+        f"under the same policy with no sharing. {FORESIGHT} Except at mid-market with one tariff, its program only "
+        "approximates the rule, so the true regret may be higher."
     )
     found.figure(
         "interests", _figure(table, currency), "Each dot is one station, under one policy and price rule."
@@ -64,7 +64,7 @@ def interests(lab: Lab, found: Finding) -> None:
     found.text(
         f"With each station for itself, the community pays {money(costs[SELFISH])} {currency}, which is "
         f"{against(costs[SELFISH], costs[TOGETHER], f'under {TOGETHER}')}. With no sharing it pays "
-        f"{money(alone[SELFISH].sum())}. No price rule changes these."
+        f"{money(alone[SELFISH].sum())}. These are at the mid-market price."
     )
     losers = {
         rule: _losers(own) for rule, own in table.xs(PROPOSED, level="policy").groupby("rule", sort=False)
@@ -102,6 +102,7 @@ def _figure(table: pd.DataFrame, currency: str) -> Figure:
         panel.set_yticks(range(len(rules)), [rule.replace("-ratio", "\nratio") for rule in rules])
         panel.set_yticks(np.arange(len(rules)) + 0.5, minor=True)
         panel.tick_params(axis="y", which="both", length=0)
+        panel.locator_params(axis="x", nbins=5)
         panel.grid(False, axis="y")
         panel.grid(True, "minor", "y")
     return finished(axes[1], xlabel=currency)
