@@ -200,7 +200,6 @@ class MpcPolicy(BasePolicy):
             margins_slot=self._replan_slots if self._bids else None,
             devices=self._inputs | observed_states(self.system.devices, reading),
             rooms=self._rooms,
-            alternates=True,
         )
         self._plan = best_plan(self.system, case, self._solver)
 

@@ -1,11 +1,12 @@
 """The paper's baseline B4, and the lower bound."""
 
+from copy import deepcopy
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from evshare.arrays import Floats
+from evshare.arrays import Flags, Floats
 from evshare.baselines.following import check_on_course, follow
 from evshare.baselines.forecasts import episode_rooms
 from evshare.baselines.rehearsal import rehearse
@@ -37,6 +38,7 @@ from evshare.planning.limit_values import LimitValues, limit_values
 from evshare.planning.steps import Steps
 from evshare.planning.vehicle_pools import Pools
 from evshare.policies import BasePolicy, Decision
+from evshare.policies.adaptive.sites import SitePolicy
 from evshare.policies.bid_segments import BidSegments
 
 # A program is solved exactly up to this many (stations + links) × slots, or where stations are so few that the
@@ -44,6 +46,7 @@ from evshare.policies.bid_segments import BidSegments
 EXACT_VALUES, EXACT_STATIONS = 100_000, 10
 CERTIFIED_SOLVES = 2  # of a large program on a feeder. Rows that it still misses widen its `bound_gap`.
 SIDE_SOLVES, ZERO_METER = 6, 1e-3  # the second is of a station's mean meter
+FAR_GAP = 0.01  # of the cost: by more, an online policy might come closer to the bound
 REPLAY_GAP = 1e-3  # of the cost: by less, a replay differs from its plan through rounding
 
 
@@ -66,6 +69,17 @@ def episode_case(env: EVShareEnv) -> Case:
         opening = Reading(0, 0.0, 0.0, none, peak_kw=none, window_kwh=none if system.has_windows else None)
         case = case._replace(charges=charges_ahead(env.peak_calendar(), opening, system.episode_slots)[0])
     return case
+
+
+def _meters_of_adaptive(env: EVShareEnv) -> Floats:
+    """[slot, station], in kW, from a copy of the environment."""
+    policy, records = SitePolicy(env := deepcopy(env)), []
+    env.simulator.begin([0], [env.first_slot], env.system.params[:, INITIAL_KWH])
+    for _ in range(
+        env.system.episode_slots
+    ):  # through the simulator, so that the evaluator does not score the copy
+        records.append(env.simulator.step(policy.predict(env.observe())[0], ())[1][0])
+    return env.simulator.infos(np.array(records))["grid_kw"]
 
 
 class OfflinePolicy(BasePolicy):
@@ -118,28 +132,27 @@ class OfflinePolicy(BasePolicy):
     def _keep_meters_one_way(self, case: Case) -> float:
         """The bound's plan may import and export at once. Finds a better one to play, and returns its cost.
 
-        From a plan that takes its sides in turn, each solve presumes the sides that the last one's meters took. A meter
-        at zero tries its other side, which can cost no more.
+        The search is local. If it ends far from the bound, it starts again from the sides that `adaptive` takes.
         """
-        least, meter_kwh = self._rehearsed(self._plan)
-        if not self._is_off(least):
-            return least
-        tried, before = case._replace(alternates=True), np.inf
-        for _ in range(1 + (SIDE_SOLVES if self._found is None else 1)):
-            plan = self._solve_all_rows(tried)[1]
-            cost, meter_kwh = self._rehearsed(plan)
+        cost, meter_kwh = self._rehearsed(self._plan)
+        if self._is_off(cost):
+            reach_kwh = meter_reach_kwh(self.system, case, case.terms)
+            cost = self._search_sides(case, sides_in_turn(self._plan.bought_kwh, meter_kwh, reach_kwh), cost)
+        if self._is_off(cost, FAR_GAP) and not self._found:
+            cost = self._search_sides(case, _meters_of_adaptive(self.env) > 0, cost)
+        return cost
+
+    def _search_sides(self, case: Case, imports: Flags, least: float) -> float:
+        """Each solve presumes the sides that the last one took. A meter at zero tries its other, which costs no more."""
+        before = np.inf
+        for _ in range(1 if self._found else SIDE_SOLVES):
+            cost, meter_kwh = self._rehearsed(plan := self._solve_all_rows(case._replace(imports=imports))[1])
             if cost < least:
                 least, self._played = cost, plan
-            if tried.imports is None:
-                imports = sides_in_turn(
-                    plan.bought_kwh, meter_kwh, meter_reach_kwh(self.system, case, case.terms)
-                )
-            elif before - cost <= REPLAY_GAP * abs(cost):
+            if before - cost <= REPLAY_GAP * abs(cost) or not self._is_off(cost):
                 break
-            else:
-                is_zero = abs(meter_kwh) <= ZERO_METER * abs(meter_kwh).mean(axis=0)
-                imports, before = np.where(is_zero, ~tried.imports, meter_kwh > 0), cost
-            tried = case._replace(imports=imports)
+            is_zero = abs(meter_kwh) <= ZERO_METER * abs(meter_kwh).mean(axis=0)
+            imports, before = np.where(is_zero, ~imports, meter_kwh > 0), cost
         return least
 
     def _solve(self, case: Case) -> Plan:
@@ -198,8 +211,8 @@ class OfflinePolicy(BasePolicy):
                 "curtail = true where PV can be turned down, and keep lost_load_cost above excess_cost."
             )
 
-    def _is_off(self, cost: float) -> bool:
-        return abs(cost - self.lower_bound) > REPLAY_GAP * max(abs(cost), abs(self.lower_bound)) + 1e-6
+    def _is_off(self, cost: float, gap: float = REPLAY_GAP) -> bool:
+        return abs(cost - self.lower_bound) > gap * max(abs(cost), abs(self.lower_bound)) + 1e-6
 
     @property
     def lower_bound(self) -> float:

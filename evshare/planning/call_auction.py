@@ -4,12 +4,9 @@ The auction makes the trades that save most. So u ≤ bought earns buy − fee, 
 each community. Where another's bid is above a station's own buy price, it would pay to import and export at once, which
 no meter does. bought / most imported + sold / most exported ≤ 1 is as far as a convex row can rule that out.
 
-That relaxation gives the bound. A plan that is to be played is held closer to the truth, in one of two ways:
-
-- `Case.alternates`: a station trades only what its own load, PV and devices take or give. To pass energy on, it must
-  charge and discharge at once, which stands for doing so in turn.
-- `Case.imports`: each meter's side is presumed, and a kWh on the other costs the most that passing one on could earn.
-  The plan then costs no more than it says, and just that if its meters keep to their sides.
+That relaxation gives the bound. For a plan that can be played, `Case.imports` presumes each meter's side, and a kWh on
+the other costs the most that passing one on could earn. The plan then costs no more than it says, and just that if its
+meters keep to their sides.
 """
 
 import numpy as np
@@ -20,7 +17,6 @@ from evshare.envs import System
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
 from evshare.envs.devices.community import COMMUNITY, FEE
 from evshare.envs.devices.connection import CURTAILS
-from evshare.envs.devices.vehicles import GIVE_KWH
 from evshare.envs.own_devices import each_device, range_kw
 from evshare.planning.case import Case
 from evshare.planning.sparse_model import Model, Place
@@ -43,8 +39,6 @@ def add_call_auction(
         model.add(below, traded)
         model.add(below, meter, -1)
         model.add(met[:, own], traded, sign)
-        if case.alternates:
-            _add_own_energy(model, at, system, case, traded, sign)
     if case.imports is not None:
         gain = passing_gain(system, terms)
         model.add_cost(sold, gain * case.imports)
@@ -64,26 +58,6 @@ def passing_gain(system: System, terms: Terms) -> Floats:
             np.maximum(buy.max(-1, keepdims=True) - buy, sell - sell.min(-1, keepdims=True)) - fee
         )
     return gain.clip(min=0)
-
-
-def _add_own_energy(model: Model, at: Place, system: System, case: Case, traded: Ints, sign: int) -> None:
-    """traded ≤ the load less PV, if above zero, plus what devices take. For a `sign` of −1, all the other way round."""
-    window, slots = case.window, case.steps.slots[:, None]
-    fixed_kwh = sign * (window.demand_kwh - window.pv_kwh)
-    for i, device in each_device(system.devices):
-        fixed_kwh[..., i] += max(sign * np.array(range_kw(device))) * system.slot_hours * slots[:, 0]
-    below = model.rows(at, fixed_kwh.clip(min=0), equal=False)
-    model.add(below, traded)
-    for name, direction in (("battery_kw", 1), ("curtailed_kw", 1), ("shed_ratio", -1)):
-        for variables, factor, _ in model.outputs.get(name, ()):
-            if direction * sign * (-1 if np.any(np.less(factor, 0)) else 1) > 0:
-                model.add(below, variables, -1)
-    if pools := case.pools:
-        stations = pools.station[pools.turn_pool]
-        for variables, factor, (step, _) in model.outputs["vehicle_kw"]:
-            if factor == sign:
-                own = stations if sign > 0 else stations[system.params[stations, GIVE_KWH] > 0]
-                model.add(below[step, own], variables, -1)
 
 
 def sides_in_turn(bought_kwh: Floats, meter_kwh: Floats, reach_kwh: tuple[Floats, Floats]) -> Flags:

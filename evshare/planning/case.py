@@ -47,9 +47,7 @@ class Case(NamedTuple):
     # Of users' own devices: each state as [station], and each input as [slot, station] from the plan's first.
     devices: Mapping[str, Floats] = {}
     rooms: Rooms | None = None  # of a shared grid
-    # These two keep a call auction's plan to what meters can do, so that it bounds nothing. See `call_auction`.
-    alternates: bool = False
-    imports: Flags | None = None  # [step, station]
+    imports: Flags | None = None  # [step, station]: the meters' presumed sides; see `call_auction`
 
     @property
     def opening_worth(self) -> float:

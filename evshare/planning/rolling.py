@@ -98,7 +98,6 @@ class DailyPlan:
             unit_price=self.price_scale,
             devices=expected.device_inputs(slots) | observed_states(system.devices, reading),
             rooms=self.rooms(steps, grid_series),
-            alternates=True,
         )
 
     def at_rooms(self, steps: Steps) -> Steps:

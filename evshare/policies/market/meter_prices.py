@@ -157,7 +157,8 @@ def _ask_next(search: Floats, community: Ints, quotes: Floats) -> None:
 def agreed_meters(search: Floats, community: Ints, quotes: Floats) -> tuple[Floats, int]:
     """Between each station's two answers, where its community's trades sum to zero. Also the most torn station, or −1.
 
-    A torn station jumps from one side, on which it does not trade, to the other. It goes to the nearer one.
+    A torn station jumps from one side, on which it does not trade, to the other. It takes the one that the point between
+    its answers lies on.
     """
     more = _net_trades(community, quotes, search[AT_LOW], search[LOW], True)
     less = _net_trades(community, quotes, search[AT_HIGH], search[HIGH], False)
@@ -168,9 +169,9 @@ def agreed_meters(search: Floats, community: Ints, quotes: Floats) -> tuple[Floa
         kwh[i] = low + share * (high - low)
         if low > 0 > high and not quotes[SIDE, i]:
             if not _trades(quotes, i, low, search[LOW, i], True):
-                kwh[i] = low if share < 0.5 else share * high
+                kwh[i] = low if kwh[i] > 0 else share * high
             elif not _trades(quotes, i, high, search[HIGH, i], False):
-                kwh[i] = high if share > 0.5 else (1 - share) * low
+                kwh[i] = high if kwh[i] < 0 else (1 - share) * low
             else:
                 continue
             if low - high > widest:

@@ -88,13 +88,14 @@ class MeterMarket(Market):
         self.iterations: list[int] = []
         self.messages: list[Message] = []
         self._tolerance_kwh = DUST_KWH
+        self._last: tuple[float, Floats] | None = None  # the last slot's price, and its quotes
 
     def resize(self, station_kwh: float, price_scale: float | None = None) -> None:
         if self.settings:
             self._tolerance_kwh = self.settings.tolerance_for(station_kwh)
 
     def start(self, episode: int) -> None:
-        self.iterations, self.messages = [], []
+        self.iterations, self.messages, self._last = [], [], None
         if self.stations:
             self.stations.start(episode)
 
@@ -103,7 +104,12 @@ class MeterMarket(Market):
         if not (self.settings and self.stations):
             meter_kwh = best_meters(meters, curves := bidder(reading), quotes)
             return Clearing(outcome_at(meters, curves, quotes, meter_kwh), np.empty(0))
-        search = new_search(quotes)
+        search, prices = new_search(quotes), quotes[[SELL, BID]].ravel()
+        if self._last:  # a price that was a station's quote follows that quote
+            price, before = self._last
+            search[ASKED] = (
+                prices[before == price][0] if price in before else np.clip(price, prices.min(), prices.max())
+            )
         offers = self.stations.open(bidder, reading, search[ASKED, 0], 0.0)
         for rounds in range(1, self.settings.max_iterations + 1):
             if self.settings.record_messages:
@@ -118,6 +124,10 @@ class MeterMarket(Market):
                 break
             offers = self.stations.hear(search[ASKED], True)
         self.iterations.append(rounds)
+        if self.settings.warm_start and isinstance(
+            reading.buy, np.ndarray
+        ):  # a few rounds cannot try every quote
+            self._last = np.sort(search[ASKED])[len(community) // 2], prices
         count_questions(self, len(community), rounds)
         return Clearing(self.stations.accept(agreed_meters(search, community, quotes)[0])[1], np.empty(0))
 

@@ -6,13 +6,16 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.compiling import compiled
+from evshare.envs.fields import ROUNDING
 from evshare.envs.quantities import Reading
 from evshare.envs.routing import DUST_KWH
 from evshare.policies.market.curves import clearing_price, demand_at, own_price, price_bounds, write_outcome
 from evshare.policies.market.protocol import Bidder
 
-# Rows of what a station keeps for each of its links: the limit, its offer e, the agreed flow ε, and d / ρ.
-LIMIT, OFFER, AGREED, SCALED_DUAL, LEDGER_ROWS = range(5)
+# Rows of what a station keeps for each of its links: the limit, its offer e, the agreed flow ε, d / ρ, and how many
+# times ρ has been halved.
+LIMIT, OFFER, AGREED, SCALED_DUAL, HALVINGS, LEDGER_ROWS = range(6)
+FEWEST_HALVINGS, MOST_HALVINGS, IMBALANCE = -1.0, 3.0, 3.0  # see `_balance`
 _MOST_PASSES = 60  # as bisection, this exhausts float64
 
 
@@ -62,12 +65,12 @@ class LocalStations:
             reading.sell,
             self._closed,
         )
-        self._penalty = price, rho
+        self._penalty, self._balances = (price, rho), isinstance(reading.buy, np.ndarray)
         _offer(*self._slot, price, rho)
         return self._ledger[OFFER]
 
     def hear(self, heard: Floats, answer: bool) -> Floats:
-        _hear(*self._slot, *self._penalty, heard, answer)
+        _hear(*self._slot, *self._penalty, heard, answer, self._balances)
         return self._ledger[OFFER]
 
     def accept(self, imports: Floats) -> tuple[Floats, Floats]:
@@ -122,14 +125,15 @@ def _offer(
 
 
 @compiled
-def _offer_at(ledger: Floats, first: int, stop: int, shift_kwh: float) -> tuple[float, int]:
-    """Set the offers on some arcs. Returns their sum, and how many are inside their limits."""
-    total, free = 0.0, 0
+def _offer_at(ledger: Floats, first: int, stop: int, shift_kwh: float) -> tuple[float, float]:
+    """Set the offers on some arcs. Returns their sum, and how much it grows with the shift."""
+    total = free = 0.0
     for arc in range(first, stop):
-        wanted = ledger[AGREED, arc] - ledger[SCALED_DUAL, arc] + shift_kwh
+        ease = 2.0 ** ledger[HALVINGS, arc] if ledger[HALVINGS, arc] else 1.0
+        wanted = ledger[AGREED, arc] - ledger[SCALED_DUAL, arc] + ease * shift_kwh
         ledger[OFFER, arc] = kwh = min(max(wanted, -ledger[LIMIT, arc]), ledger[LIMIT, arc])
         total += kwh
-        free += kwh == wanted
+        free += ease * (kwh == wanted)
     return total, free
 
 
@@ -146,14 +150,35 @@ def _hear(
     rho: float,
     heard: Floats,
     answer: bool,
+    balances: bool,
 ) -> None:
     # Both ends of a link start with d = 0 and add the same amounts, so ε's term in d_ij − d_ji is always 0.
     for arc in range(len(heard)):
         if not np.isnan(heard[arc]):
-            ledger[AGREED, arc] = (ledger[OFFER, arc] - heard[arc]) / 2
+            before, ledger[AGREED, arc] = ledger[AGREED, arc], (ledger[OFFER, arc] - heard[arc]) / 2
             ledger[SCALED_DUAL, arc] += (ledger[OFFER, arc] + heard[arc]) / 2
+            if balances:
+                _balance(ledger, arc, heard[arc], abs(ledger[AGREED, arc] - before))
     if answer:
         _offer(starts, each, ledger, curves, buy, sell, closed, middle, rho)
+
+
+@compiled
+def _balance(ledger: Floats, arc: int, heard: float, moved: float) -> None:
+    """Residual balancing: halve ρ while the ends agree but still move, and double it while they stand apart.
+
+    Where tariffs differ, a link swings from full one way to full the other on a small change of price, which no one ρ
+    follows in a few rounds. Both ends see the same offers, so they keep the same ρ.
+    """
+    mine = ledger[OFFER, arc]
+    apart = abs(mine + heard) / 2
+    step = 1.0 * (moved > IMBALANCE * apart) - (apart > IMBALANCE * moved)
+    if (
+        max(apart, moved) > ROUNDING * abs(mine - heard) + DUST_KWH
+        and FEWEST_HALVINGS <= ledger[HALVINGS, arc] + step <= MOST_HALVINGS
+    ):
+        ledger[HALVINGS, arc] += step
+        ledger[SCALED_DUAL, arc] *= 2.0**step
 
 
 @compiled
