@@ -143,7 +143,7 @@ class OfflinePolicy(BasePolicy):
         return cost
 
     def _search_sides(self, case: Case, imports: Flags, least: float) -> float:
-        """Each solve presumes the sides that the last one took. A meter at zero tries its other, which costs no more."""
+        """Each solve presumes the sides that the last one took. A meter at zero tries its other, at no cost."""
         before = np.inf
         for _ in range(1 if self._found else SIDE_SOLVES):
             cost, meter_kwh = self._rehearsed(plan := self._solve_all_rows(case._replace(imports=imports))[1])

@@ -202,16 +202,13 @@ def _frame(system: System, case: Case) -> Frame:
     unit_price = case.unit_price or float(np.mean(window.buy - window.sell))
     model = Model(float(most_kwh.mean()) / 10 or 1.0, unit_price, case.chances, case.is_fresh)
     balance = model.rows(at, window.demand_kwh - window.pv_kwh)
-    return Frame(
-        system,
-        case,
-        model,
-        _terms(system, case),
-        at,
-        balance,
-        2 * most_kwh.sum(axis=1, keepdims=True),
-        most_kwh,
-    )
+    terms, reach_kwh = _terms(system, case), 2 * most_kwh.sum(axis=1, keepdims=True)
+    if (
+        system.has_own_tariffs
+    ):  # where one station sells for more than another buys, links fill whatever devices do
+        resells = (terms.sell.max(axis=-1) > terms.buy.min(axis=-1)).reshape(-1, len(slots)).any(axis=0)
+        reach_kwh += resells[:, None] * slots * system.network.limit_kwh.sum()
+    return Frame(system, case, model, terms, at, balance, reach_kwh, most_kwh)
 
 
 def _terms(system: System, case: Case) -> Terms:

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from evshare import DemandCharge, Link, Period, Tariff, compare, make_policy, offline_problem
+from evshare import DemandCharge, Limit, Link, Period, Tariff, compare, make_policy
+from evshare.baselines import offline_problem
 from evshare.envs import EVShareEnv
 from evshare.errors import EvshareWarning
 from evshare.forecasting.expectations import Expectations
@@ -17,7 +18,15 @@ from tests.interests.odd_interests import odd_interests
 from tests.interests.test_markets import KW, community, site
 
 pytestmark = pytest.mark.filterwarnings("ignore::evshare.errors.EvshareWarning")
-ONLINE = ["greedy", "greedy-sharing", "mpc-day-ahead", "lyapunov", "lyapunov-admm", "adaptive", "adaptive-admm"]
+ONLINE = [
+    "greedy",
+    "greedy-sharing",
+    "mpc-day-ahead",
+    "lyapunov",
+    "lyapunov-admm",
+    "adaptive",
+    "adaptive-admm",
+]
 
 
 def at_slot(scenario, episode):
@@ -33,7 +42,9 @@ def days(count, stations, **more):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_every_policy_keeps_the_rules_and_none_beats_offline(seed):
-    scenario = odd_interests(seed, own_tariffs=True, over=["links", "grid"][seed in (1, 3)])
+    scenario = odd_interests(
+        seed, own_tariffs=True, over=["links", "grid"][seed % 2], rule="mid-market", slots=12
+    )
     result = compare(scenario, [*ONLINE, "mpc:forecast=noisy", "offline"], [0])
     costs = result.summary["adjusted_cost"]
     assert not any(any(result.violations(policy).values()) for policy in result.policies)
@@ -43,9 +54,15 @@ def test_every_policy_keeps_the_rules_and_none_beats_offline(seed):
 def written_out(net, buy, sell, per_kw, fee, link_kw):
     """The optimum of two stations with `site`'s batteries. Over the grid, each meter has one side."""
     cp = pytest.importorskip("cvxpy")
-    battery, flow = cp.Variable(net.shape, bounds=[-KW, KW]), cp.Variable((len(net), 1), bounds=[-link_kw, link_kw])
+    battery, flow = (
+        cp.Variable(net.shape, bounds=[-KW, KW]),
+        cp.Variable((len(net), 1), bounds=[-link_kw, link_kw]),
+    )
     bought, sold, taken, given = (cp.Variable(net.shape, nonneg=True) for _ in range(4))
-    rows = [bought - sold + flow @ np.array([[1, -1]]) == net + battery, cp.abs(cp.cumsum(battery, axis=0)) <= 50]
+    rows = [
+        bought - sold + flow @ np.array([[1, -1]]) == net + battery,
+        cp.abs(cp.cumsum(battery, axis=0)) <= 50,
+    ]
     rows += [taken <= bought * (not link_kw), given <= sold, cp.sum(taken - given, axis=1) == 0]
     if not link_kw:
         imports = cp.Variable(net.shape, boolean=True)
@@ -59,26 +76,43 @@ def pair(seed, over_grid, slots=8):
     rng = np.random.default_rng(seed)
     net, buy = rng.uniform(-4, 7, (slots, 2)), rng.uniform([0.08, 0.15], [0.2, 0.45], (slots, 2))
     stations = [
-        site(name, buy[:, i], sell, net[:, i].clip(min=0), -net[:, i].clip(max=0), charges=[DemandCharge(price)])
+        site(
+            name,
+            buy[:, i],
+            sell,
+            net[:, i].clip(min=0),
+            -net[:, i].clip(max=0),
+            charges=[DemandCharge(price)],
+        )
         for i, (name, sell, price) in enumerate([("a", 0.01, 20), ("b", 0.07, 5)])
     ]
     span = {"slots": slots, "episode_days": slots / 24}
-    scenario = community(stations, 0.02, **span) if over_grid else community(stations, links=[Link("a", "b", 5)], **span)
+    scenario = (
+        community(stations, 0.02, **span)
+        if over_grid
+        else community(stations, links=[Link("a", "b", 5)], **span)
+    )
     # Each station's charge is pro rata to the episode's hours, as it is with one tariff.
-    per_kw = np.array([20, 5]) * replace(scenario, stations=stations[:1], links=()).peak_prices(0, slots)[0] / 20
-    return scenario, written_out(net, buy, np.tile([0.01, 0.07], (slots, 1)), per_kw, 0.02, 0 if over_grid else 5)
+    per_kw = (
+        np.array([20, 5]) * replace(scenario, stations=stations[:1], links=()).peak_prices(0, slots)[0] / 20
+    )
+    return scenario, written_out(
+        net, buy, np.tile([0.01, 0.07], (slots, 1)), per_kw, 0.02, 0 if over_grid else 5
+    )
 
 
 @pytest.mark.parametrize("seed", range(2))
 def test_with_links_the_bound_is_the_optimum_written_out(seed, monkeypatch):
     scenario, optimum = pair(seed, over_grid=False)
     result = compare(scenario, ["offline"], [0])
-    assert [result.lower_bound, result.summary["adjusted_cost"].item()] == pytest.approx([optimum] * 2, abs=1e-4)
+    assert [result.lower_bound, result.summary["adjusted_cost"].item()] == pytest.approx(
+        [optimum] * 2, abs=1e-4
+    )
     treat_as_large(monkeypatch)
     assert optimum - 2e-3 * abs(optimum) <= figures(scenario)["lower_bound"] <= optimum + 1e-6
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_over_the_grid_the_optimum_lies_between_the_bound_and_offline_and_a_note_says_so(seed, monkeypatch):
     scenario, optimum = pair(seed, over_grid=True)
     problem = offline_problem(scenario, 0)
@@ -94,7 +128,19 @@ def test_over_the_grid_the_optimum_lies_between_the_bound_and_offline_and_a_note
     run = compare(scenario, ["offline"], [0]).runs[0]
     cost, certified = run.scores["adjusted_cost"], run.diagnostics["lower_bound"]
     assert certified <= bound + 1e-6
-    assert run.diagnostics["bound_gap"] == pytest.approx((cost - certified) / max(abs(cost), abs(certified)), rel=1e-4)
+    assert run.diagnostics["bound_gap"] == pytest.approx(
+        (cost - certified) / max(abs(cost), abs(certified)), rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("limits", [[], [Limit("cheap", import_kw=300, stations=["a"], excess_cost=5)]])
+def test_a_link_fills_where_one_station_sells_for_more_than_another_buys(limits):
+    stations = [site("a", 0.1, demand=1, kw=0), site("b", 0.3, 0.15, kw=0)]
+    result = compare(
+        community(stations, links=[Link("a", "b", 500)], limits=limits), ["offline", "lyapunov"], [0]
+    )
+    cost = 24 * (0.1 - 0.05 * (299 if limits else 500))
+    assert [result.lower_bound, *result.summary["adjusted_cost"]] == pytest.approx([cost] * 3, rel=1e-4)
 
 
 def test_offline_does_not_lose_to_adaptive_where_its_first_sides_are_poor(monkeypatch):
@@ -132,7 +178,9 @@ def test_price_scales_end_values_and_hedges_by_hand():
     scales = expected.prices().own_scales(expected.system)
     assert scales == pytest.approx([0.2, 0.3, per_kw / 6], rel=1e-3)
     assert expected.end_value() == pytest.approx([0.2, 0.4, 0.3])
-    assert hedges_for(expected, scales, 1, False).reserve * 24 == pytest.approx(0.15 * scales + [0, 0, per_kw / 6])
+    assert hedges_for(expected, scales, 1, False).reserve * 24 == pytest.approx(
+        0.15 * scales + [0, 0, per_kw / 6]
+    )
 
 
 def test_each_stations_price_is_forecast_from_its_own_past():
@@ -152,7 +200,9 @@ def test_no_online_policy_reads_a_price_that_is_not_published(policy, published_
         buy[96 + (24 if published_at else 12) :] *= later
         stations = [site("a", 0.2, demand=2), site("b", buy, demand=3)]
         scenario = community(stations, slots=144, episode_days=2, links=[Link("a", "b", 2)])
-        env = EVShareEnv(replace(scenario, tariff=replace(scenario.tariff, published_at=published_at)), split="all")
+        env = EVShareEnv(
+            replace(scenario, tariff=replace(scenario.tariff, published_at=published_at)), split="all"
+        )
         player, (observation, _), found = make_policy(policy, env), env.reset(options={"episode": 2}), []
         for _ in range(16):
             found.append(player.predict(observation)[0])

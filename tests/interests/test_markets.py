@@ -15,6 +15,7 @@ from evshare.policies.market.meter_prices import Meters, quotes_of
 from evshare.policies.market.netting import Netting
 from tests.grid.odd_grids import hourly
 
+pytestmark = pytest.mark.filterwarnings("ignore:Some batteries are too fast")
 KW = 8.0
 
 
@@ -22,11 +23,13 @@ def site(name, buy, sell=0.0, demand=0.0, pv=0.0, kw=KW, charges=()):
     """Its battery has no losses or wear, and room for a slot either way."""
     lossless = {"charge_efficiency": 1, "discharge_efficiency": 1, "wear_cost": 0}
     battery = Battery(max_kwh=100, min_kwh=0, initial_kwh=50, charge_kw=kw, discharge_kw=kw, **lossless)
-    return Station(name, demand, pv, battery if kw else None, tariff=Tariff(buy, sell, demand_charges=charges))
+    return Station(
+        name, demand, pv, battery if kw else None, tariff=Tariff(buy, sell, demand_charges=charges)
+    )
 
 
-def community(stations, fee=None, **more):
-    return hourly(stations, **more) if fee is None else hourly(stations, sharing=Sharing("grid", fee), **more)
+def community(stations, fee=None, limits=(), **more):
+    return hourly(stations, *limits, sharing=Sharing() if fee is None else Sharing("grid", fee), **more)
 
 
 def played(scenario, values, admm=None, slots=1):
@@ -120,7 +123,9 @@ def test_netting_rows_by_hand():
     scenario = community([site("a", 0.3, 0.02), site("b", 0.12, 0.05), site("c", 0.2, 0.15)], 0.02)
     env = EVShareEnv(scenario, split="all")
     quotes = quotes_of(env.codec.read(env.reset()[0]), 0.02)
-    netting = Netting.of(Meters(0.02, np.zeros(3, int), np.empty(0, int)), quotes, np.array([True, False, False]))
+    netting = Netting.of(
+        Meters(0.02, np.zeros(3, int), np.empty(0, int)), quotes, np.array([True, False, False])
+    )
     # a takes b's 2 kWh, which saves 0.28 − 0.05 each, and 3 of c's 4, which save 0.28 − 0.15.
     meters, rows = np.array([5.0, -2, -4]), netting.rows
     assert netting.netted == pytest.approx([0.26, 0.05, 0.03])
@@ -147,7 +152,10 @@ def test_a_station_holds_back_only_for_a_demand_charge_of_its_own():
 
 
 def test_a_station_of_a_cluster_gets_its_own_prices_and_bids_the_same():
-    stations = [site("a", np.linspace(0.1, 0.3, 24), demand=3), site("b", 0.4, 0.1, charges=[DemandCharge(9)])]
+    stations = [
+        site("a", np.linspace(0.1, 0.3, 24), demand=3),
+        site("b", 0.4, 0.1, charges=[DemandCharge(9)]),
+    ]
     env = EVShareEnv(replace(community(stations), links=[Link("a", "b", 4)]), split="all")
     policy, (observation, _) = make_policy("lyapunov-admm", env), env.reset(options={"episode": 0})
     for _ in range(3):

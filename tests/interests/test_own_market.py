@@ -13,6 +13,7 @@ from tests.grid.cases import play
 from tests.helpers import random_real_scenario, random_scenario
 from tests.interests.test_markets import community, site
 
+pytestmark = pytest.mark.filterwarnings("ignore:Some batteries are too fast")
 HERE = "tests.interests.test_own_market"
 LINE = community(
     [site("a", 0.1, demand=1), site("b", 0.2, demand=2), site("c", 0.3, demand=3)],
@@ -73,7 +74,10 @@ def changed(outcome, place, value):
         (lambda outcome, flow: (outcome, flow[1:]), "each of the 2 links"),
         (lambda outcome, flow: (outcome, flow + np.nan), "not finite"),
         (lambda outcome, flow: (changed(outcome, (0, -1), np.nan), flow), "not finite"),
-        (lambda outcome, flow: (changed(outcome, (1, 1), 9), flow), "segment 1 of station 'b' 9 kWh.* 0 to 8"),
+        (
+            lambda outcome, flow: (changed(outcome, (1, 1), 9), flow),
+            "segment 1 of station 'b' 9 kWh.* 0 to 8",
+        ),
         (lambda outcome, flow: (changed(outcome, (2, 0), 1), flow), "station 'c' 1 kWh.* 3 to 3"),
         (lambda outcome, flow: (outcome, flow - [0, 5]), r"-5 kWh on the link \('b', 'c'\), which carries 4"),
     ],
@@ -126,7 +130,9 @@ def test_rounds_and_messages_stand_side_by_side():
 @pytest.mark.parametrize("limits", [[], [Limit("all", import_kw=7)]])
 @pytest.mark.parametrize("has_links", [True, False])
 def test_the_count_agrees_with_the_record_and_starts_again_with_each_episode(has_links, limits):
-    scenario = replace(LINE, limits=limits, **({} if has_links else {"links": (), "sharing": Sharing("grid")}))
+    scenario = replace(
+        LINE, limits=limits, **({} if has_links else {"links": (), "sharing": Sharing("grid")})
+    )
     _, policy = play(scenario, "lyapunov-admm", record_messages=True)
     answers = sum(message.receiver < 0 for message in policy.market.messages)
     offers, closings = len(policy.market.messages) - answers, 24 * bool(answers)

@@ -77,6 +77,12 @@ def _worst_rows(grid: GridRows, over_kwh: Floats) -> Ints:
     return over[(over_kwh[over, None] * grid.weights[over] ** 2).argmax(axis=0)] if len(over) else over
 
 
+def _resells(grid_curves: Floats) -> bool:
+    """Whether one station's exports earn more than another's imports cost, so that links fill whatever devices do."""
+    prices, kwh = grid_curves[..., LOW], grid_curves[..., KWH]
+    return prices[kwh > 0].max(initial=-np.inf) > prices[kwh < 0].min(initial=np.inf)
+
+
 def _add_stations(
     model: Model, curves: Floats, is_grid: Flags, wanted_kwh: Floats, network: Network | None
 ) -> tuple[Ints, tuple[Floats, Floats]]:
@@ -86,6 +92,8 @@ def _add_stations(
     """
     # No meter or link carries more than all devices move, so a vast limit need not reach the solver.
     stations, reach_kwh = len(curves), len(curves) * model.unit_kwh
+    if network is not None and _resells(curves[:, is_grid]):
+        reach_kwh += network.limit_kwh.sum()
     low, high, kwh = curves[..., LOW], curves[..., HIGH], curves[..., KWH].clip(-reach_kwh, reach_kwh)
     falls, moves, most, least = low > 0, (kwh != 0) & np.isfinite(low), np.maximum(kwh, 0), np.minimum(kwh, 0)
     start = np.where(falls, most, least)

@@ -155,7 +155,7 @@ def _ask_next(search: Floats, community: Ints, quotes: Floats) -> None:
 
 @compiled
 def agreed_meters(search: Floats, community: Ints, quotes: Floats) -> tuple[Floats, int]:
-    """Between each station's two answers, where its community's trades sum to zero. Also the most torn station, or −1.
+    """Between each station's two answers, where its community's trades sum to zero; and the most torn one, or −1.
 
     A torn station jumps from one side, on which it does not trade, to the other. It takes the one that the point between
     its answers lies on.
@@ -193,7 +193,8 @@ def search_meters(meters: Meters, curves: Floats, quotes: Floats) -> tuple[Float
 
 def best_meters(meters: Meters, curves: Floats, quotes: Floats) -> Floats:
     """Branch and bound on the sides of torn stations, depth first. It is exact unless MOST_SEARCHES cuts it short."""
-    waiting, best_kwh, best, searches = [quotes], np.empty(0), -np.inf, 0
+    waiting, best, searches = [quotes], -np.inf, 0
+    best_kwh: Floats = np.empty(0)
     while waiting and (searches < MOST_SEARCHES or not len(best_kwh)):
         kwh, torn, worth = search_meters(meters, curves, quotes := waiting.pop())
         searches += 1
