@@ -9,8 +9,9 @@ from scipy.optimize import linprog
 from evshare import Battery, DemandCharge, Limit, Link, Sharing, Station, Tariff, make_policy
 from evshare.envs import EVShareEnv
 from evshare.policies import AdmmSettings
-from evshare.policies.bid_segments import BID_COLUMNS, VALUE, BidSegments
+from evshare.policies.bid_segments import BID_COLUMNS, IMPORT, VALUE, BidSegments
 from evshare.policies.bidding import DecidingMarket
+from evshare.policies.market.curves import KWH
 from evshare.policies.market.meter_prices import Meters, quotes_of
 from evshare.policies.market.netting import Netting
 from tests.grid.odd_grids import hourly
@@ -120,7 +121,7 @@ def test_a_link_swings_from_one_way_to_the_other_within_a_few_slots():
 
 
 def test_netting_rows_by_hand():
-    scenario = community([site("a", 0.3, 0.02), site("b", 0.12, 0.05), site("c", 0.2, 0.15)], 0.02)
+    scenario = community([site("a", 0.3, 0.08), site("b", 0.12, 0.05), site("c", 0.2, 0.15)], 0.02)
     env = EVShareEnv(scenario, split="all")
     quotes = quotes_of(env.codec.read(env.reset()[0]), 0.02)
     netting = Netting.of(
@@ -128,8 +129,8 @@ def test_netting_rows_by_hand():
     )
     # a takes b's 2 kWh, which saves 0.28 − 0.05 each, and 3 of c's 4, which save 0.28 − 0.15.
     meters, rows = np.array([5.0, -2, -4]), netting.rows
-    assert netting.netted == pytest.approx([0.26, 0.05, 0.03])
-    assert 0.26 * 5 - rows.excess_costs @ np.maximum(rows.weights @ meters, 0) == pytest.approx(0.46 + 0.39)
+    assert netting.netted == pytest.approx([0.23, 0.05, 0.03])
+    assert 0.23 * 5 - rows.excess_costs @ np.maximum(rows.weights @ meters, 0) == pytest.approx(0.46 + 0.39)
 
 
 @pytest.mark.parametrize("admm", [None, AdmmSettings(max_iterations=20)])
@@ -149,6 +150,22 @@ def test_a_station_holds_back_only_for_a_demand_charge_of_its_own():
     charges = ([DemandCharge(3000)], [DemandCharge(0.3)], [])
     stations = [site(name, 0.1, charges=own) for name, own in zip("abc", charges, strict=True)]
     assert played(community(stations), [0.2] * 3)[1]["grid_kw"] == pytest.approx([0, KW, KW])
+
+
+def test_bids_price_a_higher_peak_at_the_stations_own_demand_charge():
+    charges = ([DemandCharge(30)], [DemandCharge(6)], [])
+    stations = [site(name, 0.1, demand=2, charges=own) for name, own in zip("abc", charges, strict=True)]
+    env = EVShareEnv(community(stations), split="all")
+    observation, _ = env.reset(options={"episode": 0})
+    dearest = {}
+    for name in ("adaptive", "lyapunov"):
+        (policy := make_policy(name, env)).predict(observation)
+        curves = (policy.curves if name == "adaptive" else policy.bidder)(policy.read(observation))[
+            :, IMPORT:
+        ]
+        dearest[name] = np.where(curves[..., KWH] < 0, curves[..., 0], 0).max(axis=1) - 0.1
+    assert dearest["adaptive"] == pytest.approx(env.system.peak_prices[0] * np.array([1, 0.2, 0]), abs=1e-6)
+    assert (dearest["lyapunov"] > 1e-6).tolist() == [True, True, False]
 
 
 def test_a_station_of_a_cluster_gets_its_own_prices_and_bids_the_same():

@@ -157,8 +157,8 @@ def _ask_next(search: Floats, community: Ints, quotes: Floats) -> None:
 def agreed_meters(search: Floats, community: Ints, quotes: Floats) -> tuple[Floats, int]:
     """Between each station's two answers, where its community's trades sum to zero; and the most torn one, or −1.
 
-    A torn station jumps from one side, on which it does not trade, to the other. It takes the one that the point between
-    its answers lies on.
+    A torn station jumps from one side, on which it does not trade, to the other. It takes the one that the point
+    between its answers lies on.
     """
     more = _net_trades(community, quotes, search[AT_LOW], search[LOW], True)
     less = _net_trades(community, quotes, search[AT_HIGH], search[HIGH], False)
