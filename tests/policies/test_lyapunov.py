@@ -127,5 +127,5 @@ def test_a_station_step_depends_on_no_other_stations_data():
     offers = []
     for seen in (reading, changed):
         policy = make_policy("lyapunov-admm", env)
-        offers.append(policy.market.stations.open(policy.bidder, seen, 0.1))
+        offers.append(policy.market.stations.open(policy.bidder, seen, 0.05, 0.01))
     assert np.array_equal(offers[0][:2], offers[1][:2]) and not np.array_equal(offers[0][2:], offers[1][2:])

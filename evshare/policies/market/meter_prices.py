@@ -70,8 +70,10 @@ def _answer(
 def meters_at(
     meters: Meters, curves: Floats, quotes: Floats, prices: Floats, is_own: bool
 ) -> tuple[Floats, float]:
-    """What each meter would show at π, or with `is_own` at a price of the station's own. Also the worth of it all."""
+    """What each meter would show at π, or with `is_own` at a price of the station's own. Also the worth of it all,
+    which is summed only once a side has been fixed."""
     kwh, moved, each, total = np.zeros(len(curves)), curves.copy(), np.arange(len(curves)), 0.0
+    is_branch = quotes[SIDE].any()
     for i in range(len(curves)):
         importing = prices[i] if is_own else min(prices[i], quotes[BID, i])
         exporting = prices[i] if is_own else max(prices[i], quotes[SELL, i])
@@ -80,7 +82,7 @@ def meters_at(
             meter_kwh, price, share = _answer(
                 meters, curves, moved, each, quotes, i, exporting if side else importing
             )
-            worth = worth_at(moved, i, price, share)
+            worth = worth_at(moved, i, price, share) if is_branch or importing != exporting else 0.0
             if worth > best:
                 kwh[i], best = meter_kwh, worth
             if quotes[SIDE, i] or importing == exporting:
@@ -181,7 +183,7 @@ def agreed_meters(search: Floats, community: Ints, quotes: Floats) -> tuple[Floa
 
 @compiled
 def search_meters(meters: Meters, curves: Floats, quotes: Floats) -> tuple[Floats, int, float]:
-    """As `agreed_meters`, and a worth that no meters exceed. They reach it if no station is torn."""
+    """As `agreed_meters`, and with a fixed side, a worth that no meters exceed. They reach it if no station is torn."""
     search, worth = new_search(quotes), 0.0
     for _ in range(CENTRAL_ROUNDS):
         offers, worth = meters_at(meters, curves, quotes, search[ASKED], False)
