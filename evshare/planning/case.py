@@ -48,9 +48,7 @@ class Case(NamedTuple):
     devices: Mapping[str, Floats] = {}
     rooms: Rooms | None = None  # of a shared grid
     passed_kwh: Floats | float = 0.0  # [step, 1]: what trades that the system does not know may move
-    # These two keep a call auction's plan to what meters can do, so that it bounds nothing. See `call_auction`.
-    alternates: bool = False
-    imports: Flags | None = None  # [step, station]
+    imports: Flags | None = None  # [step, station]: the meters' presumed sides; see `call_auction`
 
     @property
     def opening_worth(self) -> float:

@@ -203,11 +203,10 @@ def _frame(system: System, case: Case) -> Frame:
     model = Model(float(most_kwh.mean()) / 10 or 1.0, unit_price, case.chances, case.is_fresh)
     balance, terms = model.rows(at, window.demand_kwh - window.pv_kwh), _terms(system, case)
     reach_kwh = 2 * most_kwh.sum(axis=1, keepdims=True) + case.passed_kwh
-    if (
-        system.has_own_tariffs
-    ):  # one station's imports may pay as another's exports, as far as the links carry them
-        pays = np.atleast_2d(terms.sell.max(axis=-1) > terms.buy.min(axis=-1)).any(axis=0)
-        reach_kwh += np.c_[pays] * slots * system.network.capacity_kwh.max()
+    if system.has_own_tariffs:
+        # Where one station sells for more than another buys, links fill whatever the devices do.
+        resells = (terms.sell.max(axis=-1) > terms.buy.min(axis=-1)).reshape(-1, len(slots)).any(axis=0)
+        reach_kwh += resells[:, None] * slots * system.network.limit_kwh.sum()
     return Frame(system, case, model, terms, at, balance, reach_kwh, most_kwh)
 
 

@@ -19,7 +19,7 @@ from evshare.envs.devices.connection import GRID_KW
 from evshare.envs.fields import GRID_COST, REWARD, SHARING_COST, Groups, declare, parameters
 from evshare.envs.terms import BUY, SELL, term
 
-DUST = 1e-12  # of what was traded: a smaller rest is the rounding of a sum, and must not set the price
+DUST = 1e-12  # of what was traded: a smaller trade is the rounding of a sum, and must not set the price
 FEE, COMMUNITY = parameters("fee", "community")  # communities are numbered from 0
 # −1 names the station's sell price, and 1 its buy price less the fee.
 ENTRY = declare("price_position", Setpoint(high=1.0, low=-1.0, per="station in an auction", entry="price"))
@@ -91,11 +91,12 @@ def _clear(batch: Batch, env: int, community: int, records: Floats) -> None:
     while wanted_kw and offered_kw and bid > ask:
         kw = min(wanted_kw, offered_kw)
         wanted_kw, offered_kw, traded_kw = wanted_kw - kw, offered_kw - kw, traded_kw + kw
-        b, s, b_share, s_share = bid, ask, 1 - wanted_kw / bid_kw, 1 - offered_kw / ask_kw
-        if wanted_kw <= DUST * traded_kw:
+        if kw > DUST * traded_kw:
+            b, s, b_share, s_share = bid, ask, 1 - wanted_kw / bid_kw, 1 - offered_kw / ask_kw
+        if not wanted_kw:
             bid, bid_kw = _next_best(batch, env, community, 1.0, bid, records)
             wanted_kw = bid_kw
-        if offered_kw <= DUST * traded_kw:
+        if not offered_kw:
             ask, ask_kw = _next_best(batch, env, community, -1.0, ask, records)
             offered_kw = ask_kw
     if not traded_kw:

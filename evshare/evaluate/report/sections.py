@@ -135,6 +135,8 @@ def _tables(section: Section, result: Comparison) -> None:
     add(text.cost_table(result, True), "Cost by component, for each station; a negative cost is income", 2)
     if energy := text.energy_table(result):
         add(energy, "Energy over all episodes, and the highest import of any station")
+    if traffic := text.traffic_table(result):
+        add(traffic, "The rounds and messages of each distributed market")
     if min(len(result.episodes), len(result.policies)) > 1:
         for baseline in dict.fromkeys([result.baseline, answer.featured(result)]):
             rows = [["policy", "mean", "95% interval", "cheaper in"]]

@@ -22,6 +22,7 @@ from evshare.files import DAMAGE, atomic, write_text
 
 RUNS = "runs"
 SOURCES = "sources"  # inside RUNS: each list of modules that a run of a user's policy was made with
+CODE_OPTIONS = ("market", "policy")  # of built-in policies: they can name a user's module
 
 
 def library_versions() -> dict[str, str]:
@@ -74,9 +75,8 @@ def _is_importable(kind: type) -> bool:
 
 def runs_users_code(scenario: Scenario, job: Job) -> bool:
     """Whether the job names code from outside evshare. Of an object, there is no telling."""
-    return (isinstance(job.policy, Spec) and job.policy.name not in CATALOG) or bool(
-        _device_classes(scenario)
-    )
+    named = [job.policy.name, *map(job.policy.options.get, CODE_OPTIONS)] if isinstance(job.policy, Spec) else []
+    return any(name and name not in CATALOG for name in named) or bool(_device_classes(scenario))
 
 
 def _name(key: object) -> str:

@@ -64,6 +64,7 @@ COMPONENTS = {
 }
 BILLED = [name for name, component in COMPONENTS.items() if component.billed]
 
+TRAFFIC = ("rounds", "messages")  # of a market that is not central
 _BY_UNIT = {
     "cost": Score(money),
     "kwh": Score(),
@@ -76,6 +77,7 @@ SCORES = {
     "total_cost": Score(money, heading="total"),
     "adjusted_cost": Score(money, heading="adjusted"),
     "shared_kwh": Score("{:,.0f}".format, needs="sharing"),
+    **dict.fromkeys(TRAFFIC, Score("{:,.0f}".format)),
     "seconds": Score("{:.2f}".format),
     **dict.fromkeys(("saving", "gap", "captured"), Score(percent)),
     **dict.fromkeys(("excess_kwh", "excess_hours"), Score()),

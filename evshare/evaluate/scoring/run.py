@@ -19,6 +19,7 @@ from evshare.evaluate.scoring.audit import REAL_VIOLATIONS, audit_episode
 from evshare.evaluate.scoring.audit_basis import AuditBasis
 from evshare.evaluate.scoring.grid_scores import GridArrays, excess_scores, feeder_scores, valued
 from evshare.evaluate.scoring.months import Months, carbon_costs, months_of
+from evshare.evaluate.scoring.quantities import TRAFFIC
 from evshare.evaluate.scoring.regret import Responses, responses_to
 from evshare.files import open_archive, write_archive
 from evshare.tracebacks import described, whole_traceback
@@ -195,6 +196,8 @@ def _score(job: Job, outcome: Played) -> Run:
     costs = dict(zip(system.components, totals.station_costs.sum(axis=1).tolist(), strict=True))
     scores |= {f"{name}_cost": cost for name, cost in costs.items() if name not in COMPONENTS}
     diagnostics = {key: float(value) for key, value in figures.items()}
+    if diagnostics.keys() >= set(TRAFFIC):
+        scores |= {key: diagnostics[key] for key in TRAFFIC}
     # A copy drops the scenario, which a worker need not send back.
     kept = None if job.groups else played._replace()
     run = Run(job.label, job.episode, job.seed, scores, diagnostics, totals, kept)

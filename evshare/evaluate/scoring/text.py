@@ -13,6 +13,7 @@ from evshare.data.model.feeder_rows import FEEDER
 from evshare.evaluate.scoring.quantities import (
     COMPONENTS,
     SCORES,
+    TRAFFIC,
     column_heading,
     described_scores,
     money,
@@ -141,6 +142,12 @@ def energy_table(result: Tables) -> Rows | None:
     ]
     table = summary[[key for key in keys if key in summary]].dropna(axis=1)
     return None if table.empty else as_rows(table, lambda key: described_scores(keys)[key].text)
+
+
+def traffic_table(result: Tables) -> Rows | None:
+    """Where there are two or more markets to compare that count their rounds and messages."""
+    counting = [policy for policy in result.policies if TRAFFIC[0] in result.runs_of(policy)[0].scores]
+    return score_table(result, counting, ["adjusted_cost", *TRAFFIC]) if len(counting) > 1 else None
 
 
 def as_rows(table: pd.DataFrame, text_of: Callable[[str], Callable[[Any], str]] = lambda _: money) -> Rows:
@@ -355,6 +362,8 @@ def describe(result: Tables, caveats: Sequence[str] = ()) -> str:
         shown(summary_table(result)),
         "\n".join([*caveats, *legend(result)]),
     ]
+    if traffic := traffic_table(result):
+        blocks.append(aligned(traffic))
     if valued := limit_values_table(result, MOST_VALUED):
         blocks.append("\n".join([aligned(valued[1], left=2), valued[0], price_sentence(result)]))
     if result.by_month is not None:

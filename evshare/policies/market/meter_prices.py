@@ -70,8 +70,10 @@ def _answer(
 def meters_at(
     meters: Meters, curves: Floats, quotes: Floats, prices: Floats, is_own: bool
 ) -> tuple[Floats, float]:
-    """What each meter would show at π, or with `is_own` at a price of the station's own. Also the worth of it all."""
+    """What each meter would show at π, or with `is_own` at a price of the station's own. Also the worth of it all,
+    which is summed only once a side has been fixed."""
     kwh, moved, each, total = np.zeros(len(curves)), curves.copy(), np.arange(len(curves)), 0.0
+    is_branch = quotes[SIDE].any()
     for i in range(len(curves)):
         importing = prices[i] if is_own else min(prices[i], quotes[BID, i])
         exporting = prices[i] if is_own else max(prices[i], quotes[SELL, i])
@@ -80,7 +82,7 @@ def meters_at(
             meter_kwh, price, share = _answer(
                 meters, curves, moved, each, quotes, i, exporting if side else importing
             )
-            worth = worth_at(moved, i, price, share)
+            worth = worth_at(moved, i, price, share) if is_branch or importing != exporting else 0.0
             if worth > best:
                 kwh[i], best = meter_kwh, worth
             if quotes[SIDE, i] or importing == exporting:
@@ -155,9 +157,10 @@ def _ask_next(search: Floats, community: Ints, quotes: Floats) -> None:
 
 @compiled
 def agreed_meters(search: Floats, community: Ints, quotes: Floats) -> tuple[Floats, int]:
-    """Between each station's two answers, where its community's trades sum to zero. Also the most torn station, or −1.
+    """Between each station's two answers, where its community's trades sum to zero; and the most torn one, or −1.
 
-    A torn station jumps from one side, on which it does not trade, to the other. It goes to the nearer one.
+    A torn station jumps from one side, on which it does not trade, to the other. It takes the one that the point
+    between its answers lies on.
     """
     more = _net_trades(community, quotes, search[AT_LOW], search[LOW], True)
     less = _net_trades(community, quotes, search[AT_HIGH], search[HIGH], False)
@@ -168,9 +171,9 @@ def agreed_meters(search: Floats, community: Ints, quotes: Floats) -> tuple[Floa
         kwh[i] = low + share * (high - low)
         if low > 0 > high and not quotes[SIDE, i]:
             if not _trades(quotes, i, low, search[LOW, i], True):
-                kwh[i] = low if share < 0.5 else share * high
+                kwh[i] = low if kwh[i] > 0 else share * high
             elif not _trades(quotes, i, high, search[HIGH, i], False):
-                kwh[i] = high if share > 0.5 else (1 - share) * low
+                kwh[i] = high if kwh[i] < 0 else (1 - share) * low
             else:
                 continue
             if low - high > widest:
@@ -180,7 +183,7 @@ def agreed_meters(search: Floats, community: Ints, quotes: Floats) -> tuple[Floa
 
 @compiled
 def search_meters(meters: Meters, curves: Floats, quotes: Floats) -> tuple[Floats, int, float]:
-    """As `agreed_meters`, and a worth that no meters exceed. They reach it if no station is torn."""
+    """As `agreed_meters`, and with a fixed side, a worth that no meters exceed. They reach it if no station is torn."""
     search, worth = new_search(quotes), 0.0
     for _ in range(CENTRAL_ROUNDS):
         offers, worth = meters_at(meters, curves, quotes, search[ASKED], False)
@@ -192,7 +195,8 @@ def search_meters(meters: Meters, curves: Floats, quotes: Floats) -> tuple[Float
 
 def best_meters(meters: Meters, curves: Floats, quotes: Floats) -> Floats:
     """Branch and bound on the sides of torn stations, depth first. It is exact unless MOST_SEARCHES cuts it short."""
-    waiting, best_kwh, best, searches = [quotes], np.empty(0), -np.inf, 0
+    waiting, best, searches = [quotes], -np.inf, 0
+    best_kwh: Floats = np.empty(0)
     while waiting and (searches < MOST_SEARCHES or not len(best_kwh)):
         kwh, torn, worth = search_meters(meters, curves, quotes := waiting.pop())
         searches += 1
