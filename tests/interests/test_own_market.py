@@ -122,7 +122,9 @@ def test_rounds_and_messages_stand_side_by_side():
         "admm": "lyapunov-admm:max_iterations=1",
         "own": partial(make_policy, "lyapunov", market=Alone),
     }
-    table = compare(LINE, policies, [0]).by_episode.droplevel([1, 2])[["rounds", "messages"]]
+    result = compare(LINE, policies, [0], seeds=[0, 1])
+    table = result.summary[["rounds", "messages"]]
+    assert "rounds messages admm" in (words := " ".join(str(result).split())) and " 48 120" in words
     assert table.loc["central"].isna().all() and table.loc["own"].tolist() == [2 * 24, 5 * 24]
     assert table.loc["admm", "messages"] == 4 * table.loc["admm", "rounds"] >= 4 * 2 * 24
 

@@ -76,11 +76,16 @@ def test_the_highest_bids_meet_the_lowest_asks_and_the_last_pair_sets_the_price(
     assert slot.station_costs[0, GRID] == approx([0, 2 * 0.20, 5 * 0.09, 0, 0, -9 * 0.25])
 
 
-def test_the_rounding_of_a_sum_sets_no_price():
-    stations = [station("a", 0.3, 0.30), station("b", 4, 0.10), station("x", -0.1), station("y", -0.2)]
-    for each in (stations, [*stations[:2], station("x", -5), station("dust", 1e-15, 0.07)][::-1]):
-        assert played(hours(each)).shared_kw.any()
-    assert played(hours(stations)).station_costs[0, SHARING, 0] == approx(0.3 * (0.30 + 0.05) / 2)
+@pytest.mark.parametrize(
+    "others",
+    [
+        [station("b", 4, 0.10), station("x", -0.1), station("y", -0.2)],
+        [station("b", 1e-15, 0.10), station("x", -9)],
+    ],
+)
+def test_the_rounding_of_a_sum_sets_no_price(others):
+    slot = played(hours([station("a", 0.3, 0.30), *others]))
+    assert slot.station_costs[0, SHARING, 0] == approx(0.3 * (0.30 + 0.05) / 2)
 
 
 @pytest.mark.parametrize(

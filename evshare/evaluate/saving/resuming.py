@@ -75,7 +75,9 @@ def _is_importable(kind: type) -> bool:
 
 def runs_users_code(scenario: Scenario, job: Job) -> bool:
     """Whether the job names code from outside evshare. Of an object, there is no telling."""
-    named = [job.policy.name, *map(job.policy.options.get, CODE_OPTIONS)] if isinstance(job.policy, Spec) else []
+    named = (
+        [job.policy.name, *map(job.policy.options.get, CODE_OPTIONS)] if isinstance(job.policy, Spec) else []
+    )
     return any(name and name not in CATALOG for name in named) or bool(_device_classes(scenario))
 
 

@@ -60,6 +60,14 @@ def test_a_module_imported_late_and_elsewhere_counts(project, tmp_path, jobs):
     assert play(tmp_path)["total_cost"] == cost_with(0.125) != first["total_cost"]
 
 
+def test_a_module_that_an_option_names_counts(project, tmp_path):
+    for threshold in (0.0, 0.125):
+        project(threshold)
+        cost = play(tmp_path, "selfish:policy=own:make")["total_cost"]
+        assert cost == play(None, "selfish:policy=own:make")["total_cost"]
+        forget()
+
+
 def test_another_module_of_the_same_name_counts(project, tmp_path):
     project(0.0)
     play(tmp_path)
