@@ -58,8 +58,9 @@ def test_at_real_stations_too_every_policy_is_feasible_and_none_beats_the_bound(
     assert table["keeps_shed_limit"].drop("random").all()
     assert table["adjusted_cost"][table["keeps_shed_limit"]].min() >= result.lower_bound - 1e-4
     if sharing != "auto":  # that routes surplus only, and so not what a policy planned to pass on
-        # idle leaves curtailing to the limit, and truncated ADMM may agree on a sale that the limit cuts.
-        assert not table["projected_slots"].drop(["idle", "random", "lyapunov-admm", "adaptive-admm"]).any()
+        # idle and selfish leave curtailing to the limit, and truncated ADMM may agree on a sale that it cuts.
+        cut = ["idle", "selfish", "random", "lyapunov-admm", "adaptive-admm"]
+        assert not table["projected_slots"].drop(cut).any()
     if sharing == "links" and not (system := System.of(scenario)).is_constrained:
         for policy in set(EVERY) - {
             "random",

@@ -25,9 +25,8 @@ from evshare.interests.own_rooms import own_limits
 from evshare.interests.standalone import Standalone
 from evshare.policies.true_prices import positions_kwh
 
-DRIFT = (
-    1e-4  # of what a battery or the vehicles hold: a smaller difference from its own simulation is rounding
-)
+# Of what a battery or the vehicles hold: a smaller difference from its own simulation is rounding.
+DRIFT = 1e-4
 
 
 class _Planner(Standalone):
@@ -48,10 +47,8 @@ class _Planner(Standalone):
         while self._slot < slot:
             if self._slot >= 0:
                 self._observation = self.env.step(self._action)[0]
-            self._action, self._slot = (
-                np.array(self._caller.act(self._observation), np.float32),
-                self._slot + 1,
-            )
+            self._action = np.array(self._caller.act(self._observation), np.float32)
+            self._slot += 1
         self.whole.future_was_read |= self.env.future_was_read
         return self._action.copy()
 
@@ -104,11 +101,8 @@ class SelfishStations:
     """`names` gives a built-in policy for some of the stations of `env`."""
 
     def __init__(self, env: EVShareEnv, names: Mapping[str, str]) -> None:
-        self._env, self._planners, limits = (
-            env,
-            dict[str, _Planner](),
-            own_limits(env.scenario) if names else [],
-        )
+        self._env, self._planners = env, dict[str, _Planner]()
+        limits = own_limits(env.scenario) if names else []
         self._specs = {name: Spec.parse(text) for name, text in names.items()}
         for spec in self._specs.values():
             spec.check()

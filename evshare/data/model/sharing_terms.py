@@ -59,6 +59,10 @@ class Sharing(HasSeries):
         price = self.price.tobytes() if isinstance(self.price, np.ndarray) else self.price
         return self.over, self.fee, self.communities, price
 
+    def __repr__(self) -> str:
+        price = "" if self.rule == MID_MARKET else f", price={self.price!r}"
+        return f"Sharing(over={self.over!r}, fee={self.fee!r}, communities={self.communities!r}{price})"
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sharing) and self._values() == other._values()
 
