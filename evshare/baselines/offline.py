@@ -75,9 +75,8 @@ def _meters_of_adaptive(env: EVShareEnv) -> Floats:
     """[slot, station], in kW, from a copy of the environment."""
     policy, records = SitePolicy(env := deepcopy(env)), []
     env.simulator.begin([0], [env.first_slot], env.system.params[:, INITIAL_KWH])
-    for _ in range(
-        env.system.episode_slots
-    ):  # through the simulator, so that the evaluator does not score the copy
+    # Through the simulator, so that the evaluator does not score the copy.
+    for _ in range(env.system.episode_slots):
         records.append(env.simulator.step(policy.predict(env.observe())[0], ())[1][0])
     return env.simulator.infos(np.array(records))["grid_kw"]
 

@@ -44,9 +44,8 @@ class Control(ABC):
     observation_names: Sequence[str] = ()
     observation_owners: Ints  # the station that each feature belongs to, or SHARED
     forecasts = slice(0)  # the features that `forecast_hours` adds
-    further_prices: Mapping[
-        str, slice
-    ] = {}  # those that own tariffs or an agreed series add, by their key in `fit`
+    # Those that own tariffs or an agreed series add, by their key in `fit`.
+    further_prices: Mapping[str, slice] = {}
     hold_slots, reward_scale = 1, 1.0
     last_records: Floats  # of the last slot, after a `step` that holds for several
     # As `step`, from a checked action, with all the held slots in one call. It is worth having for a long hold.

@@ -40,9 +40,8 @@ class PastDrivers(NamedTuple):
 
     stated: Floats  # [(stay in slots, kWh), driver], as logarithms
     true: Floats
-    arrival_hour: (
-        Floats  # in hours elapsed, and so an hour off the clock for those who came before it changed
-    )
+    # In hours elapsed, and so an hour off the clock for those who came before it changed.
+    arrival_hour: Floats
 
     def guesses(self, arrival_hour: float, stated: Floats) -> tuple[Floats, Floats]:
         """[(stay in slots, kWh), guess] for a vehicle with this [2, 1] statement, and their weights.
@@ -137,9 +136,8 @@ class DriverErrors:
     def _draws(self, reading: Reading, here: Stays, taken_kwh: Floats, is_full: Flags) -> Draws:
         """A vehicle is drawn for when it comes, and again once half of its draws are ruled out."""
         slot, chargers, rates_kwh = reading.slot, here.charger, self._system.rates_kwh(reading.max_kw)
-        least_kwh = np.where(
-            is_full, -1.0, taken_kwh
-        )  # one that is still charging asked for more than it has
+        # One that is still charging asked for more than it has.
+        least_kwh = np.where(is_full, -1.0, taken_kwh)
 
         def still_possible() -> Flags:
             return (self._stops[chargers] > slot) & (self._requests_kwh[chargers] > least_kwh[:, None])

@@ -16,9 +16,8 @@ from evshare.errors import EvshareError, check_choice
 from evshare.interests.selfish import SelfishStations
 from evshare.interests.team import Agents, split_by_kind
 
-KEPT_BYTES = (
-    256 << 20
-)  # of the others' play; beyond it, the episodes that were played longest ago are forgotten
+# Of the others' play; beyond it, the episodes that were played longest ago are forgotten.
+KEPT_BYTES = 256 << 20
 ARRAY_BYTES = 120  # besides its entries
 
 

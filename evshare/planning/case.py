@@ -27,9 +27,8 @@ class Case(NamedTuple):
 
     steps: Steps
     window: Window  # each step's mean prices and summed energies, perhaps with a first axis of futures
-    terms: (
-        Terms  # by slot, from the plan's first. Where a price is not known, that of `window` stands for it.
-    )
+    # By slot, from the plan's first. Where a price is not known, that of `window` stands for it.
+    terms: Terms
     start_kwh: Floats
     end_value: float | Floats  # for all stations, or for each
     most_ratio: Floats  # r is at most this in each slot,

@@ -13,9 +13,8 @@ from evshare.data.model import limits
 from evshare.data.model.grid_rows import GridRows
 from evshare.planning.sparse_model import Model, Place
 
-EXCESS_SIZE = (
-    0.2  # of what the limit's stations usually move: an excess is rare, so PDHG takes short steps in it
-)
+# Of what the limit's stations usually move: an excess is rare, so PDHG takes short steps in it.
+EXCESS_SIZE = 0.2
 
 
 class Rooms(NamedTuple):

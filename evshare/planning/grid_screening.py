@@ -16,9 +16,8 @@ from evshare.planning.case import Case, Plan
 from evshare.planning.grid_limits import Rooms
 
 ROOM_SAMPLES, RANDOM_GROUPS = 5, 60
-EXPORT_FACTOR = (
-    2  # on a station's import limit: what it is taken to export at most, without a lower limit on that
-)
+# On a station's import limit: what it is taken to export at most, without a lower limit on that.
+EXPORT_FACTOR = 2
 EXACT = 1e-7  # of the largest meter: a row that is passed by less is kept
 
 

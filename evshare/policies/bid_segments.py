@@ -256,9 +256,8 @@ class BidSegments:
             max(self.last_resort, dearest_bid),
         )
         add_connection(curves, self.params, reading.stations, *grid, free_kwh, steps)
-        if (
-            reading.room_kw is not None
-        ):  # only a station's own connection loses load, and a shared limit does not
+        # Only a station's own connection loses load, and a shared limit does not.
+        if reading.room_kw is not None:
             spare_kwh = reading.stations[:, PV] + Terms(*grid[0]).import_kwh
             curves[:, LOST, KWH] = np.minimum(curves[:, LOST, KWH] + spare_kwh, 0)
 

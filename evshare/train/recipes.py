@@ -89,9 +89,8 @@ def _validation_draws(scenarios: Scenarios) -> HeldBack:
 
 class Recipe(NamedTuple):
     algorithms: dict[str, Algorithm]
-    training_env: Callable[
-        ..., TrainingEnv
-    ]  # of the control, scenarios, algorithm and the control's settings
+    # Of the control, scenarios, algorithm and the control's settings.
+    training_env: Callable[..., TrainingEnv]
     held_back: Callable[[Scenarios], HeldBack] = _validation_episodes
     # The lines of the learning curve: their labels and their policies.
     references: dict[str, str] = {"greedy-sharing": "greedy-sharing", "adaptive": "adaptive"}  # noqa: RUF012

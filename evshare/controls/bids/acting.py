@@ -37,9 +37,8 @@ class SiteState(NamedTuple):
     rate_kwh: Floats
     peak_kw: Floats  # [environment, station, charge]
     limits_kwh: Floats  # [environment, (import, export), station]
-    steps: (
-        Floats  # [environment, station, charge]: the price per kWh above the free peak, where the slot counts
-    )
+    # [environment, station, charge]: the price per kWh above the free peak, where the slot counts.
+    steps: Floats
     prices: Floats  # [environment, (buy, sell, usual buy, usual sell), station]
     slot_hours: float
     closed: bool

@@ -154,9 +154,8 @@ def _fill_own_prices(batch: Batch, profile: Profile, env: int, row: int, feature
     for k in range(BUY, SHARED):
         features[k] = 0.0
     for i in range(n):
-        own = features[
-            len(features) - count * (n - i) - BUY :
-        ]  # in which they stand where the shared ones do
+        # A view in which its own prices have the indices of the shared ones.
+        own = features[len(features) - count * (n - i) - BUY :]
         _fill_prices(batch, profile, env, row, i, own)
         for k in range(BUY, SHARED):
             features[k] += own[k] * profile.stations[row, i].size_kwh / size_kwh

@@ -14,9 +14,8 @@ from evshare.evaluate.playing.job import Played
 from evshare.evaluate.scoring.quantities import money
 from evshare.interests.best_response import Response, best_response
 
-Responses = dict[
-    str, Floats
-]  # `best_cost` and `planned_cost`, by station; and any `offers_kw`, by slot and arc
+# `best_cost` and `planned_cost`, by station; and any `offers_kw`, by slot and arc.
+Responses = dict[str, Floats]
 FORESIGHT = (
     "Regret is what a station could have saved alone, with the others' meters, offers and prices held as they were. "
     "It includes the worth of foresight, so an online policy's is never 0. offline has that foresight, so its regret "

@@ -93,9 +93,8 @@ def proposition_2(lab: Lab, found: Finding) -> None:
     look = policy_looks(["lyapunov"])["lyapunov"]
     axes.plot(V_SHARES, table["excess_per_slot"], marker="o", gid="measured", **look)
     axes.set_yscale("log")
-    axes.yaxis.set_major_formatter(
-        lambda value, _: f"{value:g}"
-    )  # the usual labels are mathematics, which is off
+    # The usual labels are mathematics, which is off.
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
     axes.yaxis.set_minor_formatter("")
     figure = finished(
         axes, xlabel=V_LABEL, ylabel=f"Cost above the optimum\n({short(scenario.currency)} per slot)"

@@ -52,10 +52,8 @@ def storage_values(
     values = np.full((futures, LEVELS), end_value, np.float32)
     mean = np.full(LEVELS, end_value, np.float32)
     later = np.empty((futures, 3 * LEVELS + 1), np.float32)
-    later[:, :LEVELS], later[:, LEVELS:] = (
-        _FAR,
-        -_FAR,
-    )  # an empty battery cannot discharge, nor a full one charge
+    # An empty battery cannot discharge, nor a full one charge.
+    later[:, :LEVELS], later[:, LEVELS:] = _FAR, -_FAR
     table[:] = end_value
     for step in range(steps - 1, -1, -1):
         span = 1 if spans is None else spans[step]

@@ -27,9 +27,8 @@ from evshare.policies.market.curves import (
 
 CENTRAL_ROUNDS = 24
 MOST_SEARCHES = 32  # of one slot, for stations that are torn between their sides
-BUY, SELL, BID, SIDE, QUOTE_ROWS = range(
-    5
-)  # SIDE is 1 to count as an importer, −1 as an exporter, and 0 to choose
+# SIDE is 1 to count as an importer, −1 as an exporter, and 0 to choose.
+BUY, SELL, BID, SIDE, QUOTE_ROWS = range(5)
 # Rows of a search, which has a column for each station: the prices around π and the one to ask about next, and the
 # station's meter at the first two.
 LOW, HIGH, ASKED, AT_LOW, AT_HIGH, SEARCH_ROWS = range(6)

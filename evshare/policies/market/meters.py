@@ -124,9 +124,8 @@ class MeterMarket(Market):
                 break
             offers = self.stations.hear(search[ASKED], True)
         self.iterations.append(rounds)
-        if self.settings.warm_start and isinstance(
-            reading.buy, np.ndarray
-        ):  # a few rounds cannot try every quote
+        # A few rounds cannot try every quote.
+        if self.settings.warm_start and isinstance(reading.buy, np.ndarray):
             self._last = np.sort(search[ASKED])[len(community) // 2], prices
         count_questions(self, len(community), rounds)
         return Clearing(self.stations.accept(agreed_meters(search, community, quotes)[0])[1], np.empty(0))
