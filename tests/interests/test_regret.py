@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 from pytest import approx
 
-from evshare import Battery, EvshareError, Limit, Link, Tariff, compare, load_scenario
+from evshare import Battery, EvshareError, Limit, Link, Station, Tariff, compare, load_scenario
 from evshare.cli.evaluate import compare as command
 from evshare.evaluate import load_results
 from evshare.evaluate.studies import reproduce
@@ -67,6 +67,33 @@ def test_in_the_auction_each_side_gains_by_naming_the_others_price():
     assert result.regret["regret"].tolist() == approx([4 * 0.125] * 4, abs=1e-3)
     assert result.best_response("uncontrolled", "a").actions[0] == approx([0, 0, -1], abs=1e-3)
     assert "only approximates the auction rule" in " ".join(result.notes)
+
+
+def test_the_others_named_prices_are_held():
+    # a bids 0.2375 and the roof asks 0.1125, so 4 kWh trade at 0.175. Either can move that to the other's price.
+    scenario = hours([station("a", 6), station("roof", -4)], price="auction")
+    assert regrets(scenario, lambda observation: np.array([0, 0, 0, 0, 0.5, -0.5])) == approx(
+        [0.25] * 2, abs=1e-3
+    )
+
+
+def test_it_may_shed_in_order_to_sell():
+    flexible = Station("flexible", 10, 10, flexible_share=1, shed_cost=0, shed_limit=0.5)
+    assert regrets(hours([flexible, station("a", 8)])) == approx([5 * 0.175, 0], abs=1e-4)
+
+
+def test_a_note_says_how_far_off_the_program_was():
+    # At an agreed 0.50, its meter costs 0 at 0 kWh, 2 at 4 and 3.80 at 10. The chord is 1.52 at 4.
+    battery = replace(EMPTY, charge_kw=6, discharge_kw=4, wear_cost=9)
+    scenario = hours([station("a", 4, battery=battery), station("roof", -4)], price=0.5)
+    result = compare(scenario, "offline", 0, regret=True)
+    assert "expected up to 0.48 USD less, at a under offline" in " ".join(result.notes)
+
+
+def test_a_plan_that_replays_worse_gives_way_to_what_was_played():
+    result = compare(odd_interests(3), "offline", 0, regret=True)
+    paid = result.regret.loc[("offline", "S0"), "adjusted_cost"]
+    assert result.best_response("offline", "S0").cost <= paid + 1e-3
 
 
 def test_the_table_the_words_and_the_files(tmp_path):

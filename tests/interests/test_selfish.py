@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from datetime import timedelta
+from datetime import UTC, timedelta
 
 import gymnasium as gym
 import numpy as np
@@ -13,6 +13,7 @@ from pytest import approx
 
 from evshare import Battery, EvshareError, Limit, Link, Tariff, Vehicles, compare
 from evshare.data import all_pairs
+from evshare.data.model.session_table import Sessions
 from evshare.envs import EVShareEnv
 from evshare.interests import selfish
 from evshare.interests import station_env as module
@@ -77,6 +78,19 @@ def test_a_room_is_divided_by_what_each_station_needs_now():
     assert limits[0][0].notice_hours == 2 and limits[3] == []
 
 
+def test_a_need_counts_a_batterys_daily_cycle_and_what_a_driver_stated():
+    # 24 kWh in 12 hours are 2 kW, and the stated 12 kWh in 2 hours are 6. The driver truly needs 1 kWh.
+    start_s = hours([station("a", 0)]).start.replace(tzinfo=UTC).timestamp()
+    sessions = Sessions([start_s], [start_s + 7200], [1], local=True, stated_kwh=[12])
+    stations = [
+        station("a", 0, battery=replace(STORE, max_kwh=24)),
+        station("b", 0, vehicles=Vehicles(sessions, 11)),
+    ]
+    scenario = hours(stations, 2, limits=[Limit("transformer", import_kw=16)])
+    rooms_kw = [scenario.alone(*each).grid.rooms_kw(0, 1)[0, 0] for each in enumerate(own_limits(scenario))]
+    assert rooms_kw == approx([4, 12], abs=1e-4)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_stations_that_keep_to_their_parts_leave_no_excess(seed):
     scenario = odd_grid(seed)
@@ -110,6 +124,24 @@ def test_a_named_station_plays_as_the_policy_does_on_that_station_alone():
     for each in scenario.stations:
         own = compare(replace(scenario, stations=[each], links=()), "adaptive", 2).summary["adjusted_cost"]
         assert team["selfish", each.name] == approx(own["adaptive"])
+
+
+def test_a_named_station_names_its_true_price():
+    result = compare(hours([station("a", 6), station("roof", -4)], price="auction"), "selfish", 0)
+    assert result.trajectory("selfish").named_price[0] == approx([0.30, 0.05])
+
+
+def test_a_named_station_takes_the_episodes_length_and_opening_charge():
+    battery = replace(STORE, discharge_efficiency=1, wear_cost=0)
+    scenario = hours([station("a", 5, battery=battery)], 48, Tariff([0.1] * 24 + [0.5] * 24), episode_days=1)
+    env = EVShareEnv(scenario, split="all", episode_days=2)
+    team = MultiAgent("offline")(env)
+    observation, _ = env.reset(options={"episode": 0, "stored_kwh": [1]})
+    team.reset()
+    for _ in range(24):
+        observation, *_, info = env.step(team.predict(observation)[0])
+    assert info["stored_kwh"] == approx([20], abs=1e-3)  # it is full for the dear day
+    assert env.future_was_read
 
 
 def test_a_team_sees_the_future_only_if_one_of_its_names_does():
