@@ -20,7 +20,7 @@ POLICIES = {
     "adaptive": Entry("#0072B2", "-", "learns from past weeks what energy is worth"),
     "lyapunov": Entry("#CC79A7", "-", "the paper's controller, solved centrally"),
     "adaptive-admm": Entry("#332288", "--", "as adaptive, with stations trading by offers"),
-    "selfish": Entry("#CC6677", "--", "each station runs adaptive for its own bill"),
+    "selfish": Entry("#8C510A", "--", "each station runs adaptive for its own bill"),
     "ppo": Entry("#882255", "--", "the shipped agent for three stations"),
     "mpc-day-ahead": Entry("#117733", "--", "plans a day ahead, on forecasts from the past"),
     "mpc-stochastic": Entry("#117733", ":", "plans over sampled past days, and solves that exactly"),
