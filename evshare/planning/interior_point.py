@@ -14,6 +14,8 @@ from evshare.planning.sparse_model import Arrays, Model, Solution, joined
 UNREFINED: dict[str, Any] = {"iterative_refinement_enable": False}
 # Six digits, for a long program that is solved in every slot.
 QUICK = UNREFINED | {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-7}
+# The last resort. A bound next to zero, such as a station's part of a full room, is lost in the usual regularization.
+FINE = {"static_regularization_constant": 1e-10}
 
 
 def solve_exactly(model: Model, quick: bool = False) -> Solution:
@@ -101,11 +103,11 @@ def _matrix(factors: Floats, rows: Ints, columns: Ints, shape: tuple[int, int]) 
 
 
 def _optimum(program: tuple[Any, ...], quick: bool) -> tuple[Floats, Floats]:
-    for options in (QUICK if quick else UNREFINED, {}):
+    for attempt, options in enumerate((QUICK if quick else UNREFINED, {}, FINE)):
         settings = clarabel.DefaultSettings()
         for key, value in (options | {"verbose": False}).items():
             setattr(settings, key, value)
         solution = clarabel.DefaultSolver(*program, settings).solve()
-        if (status := str(solution.status)) == "Solved" or (status == "AlmostSolved" and not options):
+        if (status := str(solution.status)) == "Solved" or (status == "AlmostSolved" and attempt):
             return np.array(solution.x), np.array(solution.z)
     raise EvshareError(f"The solver found no optimum ({status}). Check the units and sizes in the scenario.")

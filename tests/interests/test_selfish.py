@@ -100,6 +100,11 @@ def test_stations_that_keep_to_their_parts_leave_no_excess(seed):
         assert grid.rows.excess(side * np.transpose(most_kw), grid.rooms_kw(0, 24)) == approx(0, abs=1e-6)
 
 
+def test_a_part_that_is_next_to_nothing_can_be_planned_for():
+    scenario = odd_interests(347)
+    assert compare(scenario.alone(2, own_limits(scenario)[2]), "offline", 0).keeps_constraints("offline")
+
+
 @pytest.mark.parametrize("seed", range(24))
 def test_no_selfish_station_pays_more_than_alone_or_passes_grid_energy_on(seed):
     scenario = replace(odd_interests(seed), limits=(), feeder=None)
