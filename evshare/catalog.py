@@ -1,9 +1,6 @@
 """The policies by name, and `make_policy`."""
 
-import importlib
 import inspect
-import os
-import sys
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any, NamedTuple
@@ -13,6 +10,7 @@ import gymnasium as gym
 from evshare.agents.calling import is_ready, policy_from
 from evshare.controls.agent import SHIPPED_PPO
 from evshare.errors import EvshareError, suggest
+from evshare.importing import import_named
 from evshare.policies import AdmmSettings
 from evshare.tracebacks import described, place_of, policy_error, whole_traceback
 
@@ -89,11 +87,8 @@ class Spec(NamedTuple):
         return CATALOG.get(self.name, Entry(self.name))
 
     def factory(self) -> Callable[..., Any]:
-        module, _, name = self.entry.factory.partition(":")
-        if self.name not in CATALOG and os.getcwd() not in sys.path:
-            sys.path.append(os.getcwd())  # as `python -m` would; an installed command does not
         try:
-            return getattr(importlib.import_module(module), name)
+            return import_named(self.entry.factory, searches_here=self.name not in CATALOG)
         except Exception as error:
             refusal = policy_error(
                 f"Cannot load the policy {self.name!r}: {described(error)}. Name one of {', '.join(CATALOG)}; or "

@@ -7,6 +7,7 @@ BASICS = (
     "version",
     "aliases",
     "errors",
+    "importing",
     "tracebacks",
     "arrays",
     "tuples",

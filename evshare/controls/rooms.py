@@ -31,14 +31,7 @@ MOST_ROUNDS = 40
 LEADING_SIDES = (0, 1, -1, 0)
 LIKE_WEIGHT = 0.8  # stations within this ratio of the heaviest in a row give way together, pro rata
 # Beyond one slot; vehicles give way in classes with these edges.
-LAXITY_HOURS = (
-    8.0,
-    4.0,
-    2.0,
-    1.0,
-    0.5,
-    0.0,
-)
+LAXITY_HOURS = (8.0, 4.0, 2.0, 1.0, 0.5, 0.0)
 CLASSES = len(LAXITY_HOURS)
 
 CURTAILED, BATTERY, VEHICLES, UNSHED = range(4)  # the parts of a plan; each adds to the meter

@@ -28,10 +28,8 @@ class Views:
         self.observation_names = {
             name: [observed.observation_names[k] for k in seen] for name, seen in self.seen.items()
         }
-        self.size, self.places = (
-            len(owners),
-            {name: np.flatnonzero(owners == i) for i, name in enumerate(stations)},
-        )
+        self.size = len(owners)
+        self.places = {name: np.flatnonzero(owners == i) for i, name in enumerate(stations)}
         self.action_names: dict[str, list[str]] = {name: [] for name in stations}
         for owner, label in zip(owners, labels, strict=True):
             self.action_names[stations[owner]].append(label)
@@ -114,7 +112,7 @@ class StationInfos:
         self._places = [
             [(field.name, place(field.per, i)) for field in recorded] for i in range(system.stations)
         ]
-        arcs = np.split(system.network.arcs, system.network.starts[1:-1])
+        arcs = map(system.network.arcs_of, range(system.stations))
         self._links = [(own[:, LINK].copy(), own[:, SIGN].astype(float)) for own in arcs]
         self._is_covered = grid.by_limit(abs(grid.weights.T)) > 0 if grid.rows else None  # [station, limit]
 

@@ -21,6 +21,7 @@ from evshare.planning.response import MeterCosts, Offers, ResponsePlan, response
 
 Decided = dict[str, Floats]  # the fields of a `Decision`, by slot
 TOLERANCE = 1e-3  # of the spread on a station's mean meter: how far the program's cost may be off in a slot
+AS_PLANNED = 1e-6  # of a station's costs: a replay that is off by less has reached its plan
 NEAREST_LIMITS = 3  # on each side; halving finds the kinks of any others
 
 
@@ -35,10 +36,8 @@ class Response(NamedTuple):
 def best_response(env: EVShareEnv, played: Any, i: int, offers_kw: Floats | None = None) -> Response:
     """For the episode that `env` is in, and its `Trajectory`. Without `offers_kw`, the flows were the offers."""
     system, arcs = env.system, env.system.network.arcs_of(i)
-    held, bought_kwh = (
-        HeldMarket(env, played, i),
-        arcs[:, SIGN] * played.flow_kw[:, arcs[:, LINK]] * system.slot_hours,
-    )
+    held = HeldMarket(env, played, i)
+    bought_kwh = arcs[:, SIGN] * played.flow_kw[:, arcs[:, LINK]] * system.slot_hours
     offered_kwh = bought_kwh if offers_kw is None else -offers_kw[:, arcs[:, MIRROR]] * system.slot_hours
     station = Standalone(env, i, "chargers", has_peers=bool(offered_kwh.any()))
     station.reset()
@@ -48,7 +47,7 @@ def best_response(env: EVShareEnv, played: Any, i: int, offers_kw: Floats | None
     found = response_plan(station.env.system, case, Offers(offered_kwh, held.link_prices(offered_kwh)), meter)
     best = _replay(station, held, case, _as_planned(station.env.system, case, found), found.traded_kwh)
     # Where the program only approximates a rule, what the station really did may be better, or that at other prices.
-    if best.cost > found.plan.objective + TOLERANCE * abs(played.station_costs[..., i]).sum() / 1000:
+    if best.cost > found.plan.objective + AS_PLANNED * abs(played.station_costs[..., i]).sum():
         same = _replay(station, held, case, _as_played(station, case, played), bought_kwh)
         best = best if best.cost <= same.cost else same
     return best._replace(planned_cost=float(found.plan.objective))

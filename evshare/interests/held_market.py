@@ -56,10 +56,8 @@ class HeldMarket:
         self._entries: Floats | None = None
         self._tried: Floats = np.zeros((2, 1, slots))
         if played.named_price is not None:
-            self._entries, terms = (
-                field(actions, community.ENTRY),
-                env.scenario.terms(env.first_slot, env.first_slot + slots),
-            )
+            self._entries = field(actions, community.ENTRY)
+            terms = env.scenario.terms(env.first_slot, env.first_slot + slots)
             s, width = terms.sell, np.maximum(terms.buy - env.scenario.sharing.fee - terms.sell, 1e-300)
             self._entries[:] = (2 * (played.named_price - s) / width - 1).clip(-1, 1)
             self._tried = _entries_to_try(

@@ -65,10 +65,8 @@ def _needs_kw(scenario: Scenario) -> dict[int, Floats]:
     stated_stop, stated_kwh = (
         (stays.stop, stays.kwh) if stays.stated_stop is None else (stays.stated_stop, stays.stated_kwh)
     )
-    even_kwh, changes_kwh = (
-        stated_kwh / (stated_stop - stays.first),
-        np.zeros((scenario.slots + 1, len(scenario.stations))),
-    )
+    even_kwh = stated_kwh / (stated_stop - stays.first)
+    changes_kwh = np.zeros((scenario.slots + 1, len(scenario.stations)))
     for slots, sign in ((stays.first, 1), (stays.stop, -1)):
         np.add.at(changes_kwh, (slots.clip(0, scenario.slots), stays.station), sign * even_kwh)
     load_kw = (window.demand_kwh - window.pv_kwh + changes_kwh.cumsum(axis=0)[:-1]) / hours

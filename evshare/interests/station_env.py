@@ -45,23 +45,19 @@ class StationEnv(gym.Env[Floats, Floats]):
     ) -> None:
         self.joint = joint = EVShareEnv(scenario, **options)
         check_choice("station", station, joint.system.names)
-        self.station, self._i, self.render_mode = (
-            station,
-            joint.system.names.index(station),
-            joint.render_mode,
-        )
-        self._views, self._infos = StationViews(joint.codec), StationInfos(joint)
-        for key in ("observation_space", "action_space", "observation_names", "action_names"):
-            setattr(self, key, getattr(self._views, key.removesuffix("s") + "s")[station])
+        self.station, self._i = station, joint.system.names.index(station)
+        self.render_mode, self._infos = joint.render_mode, StationInfos(joint)
+        self._views = views = StationViews(joint.codec)
+        self.observation_space = views.observation_spaces[station]
+        self.action_space = views.action_spaces[station]
+        self.observation_names = views.observation_names[station]
+        self.action_names = views.action_names[station]
+        self._seen, self._own = views.seen[station], views.places[station]
         if isinstance(others, Mapping) and station in others:
             raise EvshareError(f"others has a policy for {station!r}, which the learner plays. Leave it out.")
         names, agents = split_by_kind(others, [name for name in joint.system.names if name != station])
         self._selfish, self._agents = SelfishStations(joint, names), Agents(self._views, agents, padded=False)
-        self._has_agents, self._seen, self._own = (
-            bool(agents),
-            self._views.seen[station],
-            self._views.places[station],
-        )
+        self._has_agents = bool(agents)
         # By an episode's start: the others' entries in each slot, as far as it has been played.
         self._kept: dict[tuple[int, bytes], list[Floats]] = {}
         self._slot = joint.system.episode_slots

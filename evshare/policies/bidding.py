@@ -66,8 +66,8 @@ class DecidingMarket:
         admm: AdmmSettings | None = None,
         market: MarketFactory | None = None,
     ) -> None:
-        self._system, self._is_own = system, market is not None
-        if admm and self._is_own:
+        self._system, self.is_own = system, market is not None
+        if admm and self.is_own:
             raise EvshareError(
                 "market takes the place of ADMM. Give it to lyapunov or adaptive, without -admm."
             )
@@ -90,7 +90,7 @@ class DecidingMarket:
     ) -> Cleared:
         """Users' own devices do not bid. They take `planned_kwh`, or their default, and the bidder sees it as load."""
         own, loaded = settle_devices(self._system.devices, self._system.slot_hours, reading, planned_kwh)
-        if self._is_own:
+        if self.is_own:
             clearing = clear_checked(self.inner, self._system, bidder, loaded, self.segments.closed)
         else:
             clearing = self.inner.clear(bidder, loaded)
@@ -129,7 +129,6 @@ class MarketPolicy(BasePolicy):
     ) -> None:
         super().__init__(env)
         self.market = DecidingMarket(self.system, BidSegments.of(self.env), admm, market)
-        self._has_own_market = market is not None
         self.scale = Scale(self.system)
 
     @property
@@ -157,7 +156,7 @@ class MarketPolicy(BasePolicy):
     def resize(self) -> None:
         """Fit whatever has a unit to `scale`, which has changed."""
         is_needed = self.segments.closed and (
-            self.rho is not None or self.system.grid.rows or self._has_own_market
+            self.rho is not None or self.system.grid.rows or self.market.is_own
         )
         self.market.resize(self.scale.station_kwh, self.scale.price_scale if is_needed else None)
 

@@ -39,8 +39,7 @@ def with_true_prices(system: System, reading: Reading, decision: Decision) -> De
     """In an auction, unless it names prices itself: an importer bids its most, and an exporter asks its least."""
     if system.price_rule != AUCTION:
         return decision
-    if (
-        decision := decision if isinstance(decision, Decision) else Decision(*decision)
-    ).price_position is not None:
+    decision = decision if isinstance(decision, Decision) else Decision(*decision)
+    if decision.price_position is not None:
         return decision
     return decision._replace(price_position=np.where(positions_kwh(system, reading, decision) < 0, -1.0, 1.0))

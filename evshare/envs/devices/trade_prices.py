@@ -39,19 +39,15 @@ def groups(system: Any, by_station: bool) -> Groups:
 
 
 @inlined
-def price_by_rule(rule: float, b: float, s: float, surplus: float, deficit: float, agreed: float) -> float:
+def price(batch: Batch, env: int, b: float, s: float, surplus: float, deficit: float) -> float:
+    """In the environment's present slot."""
+    rule = batch.params[0, RULE]
     if rule == AGREED:
-        return agreed
+        return term(batch, env, 0, AGREED_PRICE)
     if rule != RATIO:
         return (b + s) / 2
     r = surplus / deficit if surplus < deficit else 1.0
     return b * s / ((b - s) * r + s) if min(b, s) > 0 else b - (b - s) * r
-
-
-@inlined
-def price(batch: Batch, env: int, b: float, s: float, surplus: float, deficit: float) -> float:
-    """In the environment's present slot."""
-    return price_by_rule(batch.params[0, RULE], b, s, surplus, deficit, term(batch, env, 0, AGREED_PRICE))
 
 
 @borrowing

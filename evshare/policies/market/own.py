@@ -1,8 +1,5 @@
 """A user's own market: the helpers that it needs, and the checks on what it returns."""
 
-import importlib
-import os
-import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -13,6 +10,7 @@ from evshare.compiling import compiled
 from evshare.envs import System
 from evshare.envs.quantities import Reading
 from evshare.errors import EvshareError
+from evshare.importing import import_named
 from evshare.policies.market.curves import KWH, LOW, clearing_price, demand_at, price_bounds, write_outcome
 from evshare.policies.market.protocol import PRICE, Bidder, Clearing, Market
 from evshare.tracebacks import described
@@ -93,11 +91,8 @@ def own_market(factory: MarketFactory, system: System) -> Market:
 
 
 def _loaded(path: str) -> Callable[[System], Market]:
-    module, _, name = path.partition(":")
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
     try:
-        return getattr(importlib.import_module(module), name)
+        return import_named(path)
     except Exception as error:
         raise EvshareError(
             f"Cannot load the market {path!r}: {described(error)}. Write package.module:name, where the module is "
