@@ -53,9 +53,20 @@ gymnasium.register(
     vector_entry_point="evshare.envs.vector:EVShareVectorEnv",
     disable_env_checker=True,  # the environment checks every action itself, and the wrapper costs time
 )
+
+
+def _register_task(name: str, maker: str, steps: int | None) -> None:
+    entry = f"evshare.controls.tasks:{maker}"
+    gymnasium.register(
+        f"evshare/{name}", entry, vector_entry_point=entry, max_episode_steps=steps, disable_env_checker=True
+    )
+
+
 for _task in ("Paper", "Workplace", "BusDepot", "Apartments", "BusinessPark"):
-    _entry = f"evshare.controls.tasks:{_task}"
-    gymnasium.register(f"evshare/{_task}-v0", _entry, vector_entry_point=_entry, disable_env_checker=True)
+    _register_task(f"{_task}-v0", _task, None)  # a length would add a wrapper to what was released
+    _register_task(f"{_task}-v1", f"{_task}V1", 168)
+for _task in ("Community", "Auction", "Feeder"):
+    _register_task(f"{_task}-v0", _task, 168)
 
 # Loaded on first use, so that making an environment does not pay for pandas or the solvers.
 _LAZY = {"compare": "evshare.evaluate", "make_policy": "evshare.catalog"}

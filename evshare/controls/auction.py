@@ -3,6 +3,7 @@
 from evshare.arrays import Floats
 from evshare.compiling import compiled
 from evshare.controls import rooms
+from evshare.controls.ceilings.profile import Records
 from evshare.data.model.sharing_terms import AUCTION
 from evshare.envs import System
 from evshare.envs.batch import SLOT, Batch
@@ -23,3 +24,12 @@ def name_true_prices(batch: Batch, work: rooms.Work, actions: Floats) -> None:
             rooms.find_positions(work)
             for i, kwh in enumerate(work.position_kwh):
                 actions[env, batch.at[community.ENTRY] + i] = -1.0 if kwh < 0 else 1.0
+
+
+@compiled
+def shift_prices(batch: Batch, orders: Records, actions: Floats) -> None:
+    """Move each from the true one by its order."""
+    for env in range(len(actions)):
+        for i in range(len(batch.params)):
+            entry = batch.at[community.ENTRY] + i
+            actions[env, entry] = min(max(actions[env, entry] + orders[env, i].price_shift, -1.0), 1.0)

@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 from evshare.arrays import Flags, Floats, Ints
 from evshare.compiling import compiled
 from evshare.controls.agent import Agent
+from evshare.controls.rewards import Additions
 from evshare.envs import fields
 from evshare.envs.simulator import Simulator
+from evshare.envs.station_views import Views
 from evshare.errors import EvshareError
 
 SUM, MEAN = -1, -2  # of `Control.summing`
@@ -51,9 +53,9 @@ class Control(ABC):
     # As `step`, from a checked action, with all the held slots in one call. It is worth having for a long hold.
     compiled_hold: Callable[[Floats], Step] | None = None
 
-    def __init__(self, simulator: Simulator) -> None:
+    def __init__(self, simulator: Simulator, stored_credit: bool = False, pays_excess: bool = True) -> None:
         self.simulator, self.codec, self.system = simulator, simulator.codec, simulator.system
-        self.size = simulator.size
+        self.size, self.additions = simulator.size, Additions(simulator, stored_credit, pays_excess)
 
     @classmethod
     def of(cls, env: Any, **settings: Any) -> Self:
@@ -92,6 +94,10 @@ class Control(ABC):
     def action_space(self) -> "Box[Any]":
         return Box(-1.0, 1.0, (len(self.action_names),), np.float32)
 
+    def views(self) -> Views:
+        names = self.system.names
+        return Views(names, self, np.arange(len(self.action_names)) % len(names), self.action_names)
+
     # Playing
 
     def checked(self, action: ArrayLike, batch: tuple[int, ...]) -> Floats:
@@ -115,7 +121,17 @@ class Control(ABC):
 
     def step(self, actions: ArrayLike, batch: tuple[int, ...]) -> Step:
         """As `Simulator.step`, for as many slots as an action holds. An episode that ends on the way waits."""
-        chosen, simulator = self.checked(actions, batch), self.simulator
+        chosen, additions = self.checked(actions, batch), self.additions
+        if not additions.any:
+            return self._hold(chosen)
+        additions.open()
+        features, records, ended = self._hold(chosen)
+        added = additions.close(records, self.simulator.state_of("stored_kwh"))
+        records[:, fields.REWARD] += self.reward_scale * added
+        return features, records, ended
+
+    def _hold(self, chosen: Floats) -> Step:
+        simulator = self.simulator
         if self.compiled_hold and not simulator.own_devices:
             return self.compiled_hold(chosen)
         self.order(chosen)

@@ -50,11 +50,14 @@ class ControlPolicy(EpisodePolicy):
 
     def _passage_through(self, env: gym.Env[Any, Any]) -> Passage:
         passage, trained = Passage(env, self.control.name), self.control.settings
-        if self.agent and passage.wrapper and (here := passage.wrapper.plant.settings) != trained:
+        if not (self.agent and passage.wrapper):
+            return passage
+        if (here := passage.wrapper.plant.settings) != trained:
             raise EvshareError(
                 f"The agent was trained with {trained}, and {name_of(passage.wrapper)} has {here}. Give the wrapper "
                 "the same, or make this policy on the environment without it."
             )
+        self.agent.check_fit(passage.wrapper.plant.fit)
         return passage
 
     @contextmanager
@@ -88,7 +91,7 @@ class ControlPolicy(EpisodePolicy):
     def _choose(self, features: Floats) -> Floats:
         agent, control = self.agent, self.control
         if agent is None:
-            return np.zeros((len(features), len(control.action_names)))
+            return np.zeros((len(features), len((self._passage.wrapper or control).action_names)))
         if (self.codec.forecast_hours or control.further_prices) and len(self._unknown):
             features = np.delete(features, self._unknown, axis=1)
         self._choices, self._summed_features = self._choices + 1, self._summed_features + features[0]

@@ -13,6 +13,7 @@ from evshare.arrays import Floats
 from evshare.controls.base import Control
 from evshare.controls.bids.control import BidControl, DirectControl
 from evshare.controls.ceilings.control import CeilingControl
+from evshare.controls.ceilings.game import GameControl
 from evshare.envs import EVShareEnv
 from evshare.envs.fields import REWARD
 from evshare.envs.station_views import Views
@@ -87,8 +88,7 @@ class ControlWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
 
     def views(self) -> Views:
         """What each station sees and sets, as an agent of its own."""
-        names = self.plant.system.names
-        return Views(names, self.plant, np.arange(len(self.action_names)) % len(names), self.action_names)
+        return self.plant.views()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -115,6 +115,7 @@ class ControlWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
         chosen = plant.checked(action, ())
         if not core.resets:
             raise ResetNeeded("No episode has started. Call env.reset() first.")
+        plant.additions.open()
         plant.order(chosen)
         for _ in range(plant.hold_slots):
             observation, earned, terminated, truncated, info = self.env.step(plant.slot_actions()[0])
@@ -125,9 +126,13 @@ class ControlWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
             records.append(core.record)
             if terminated or truncated:
                 break
-        if records and plant.hold_slots > 1:
+        if records:
             total = plant.summed_up(np.sum([records], axis=1), np.array([len(records)]))
-            info |= core.simulator.info(total[0])
+            reward += plant.additions.close(
+                total, records[-1][None, core.simulator.record.slices["stored_kwh"]]
+            ).item()
+            if plant.hold_slots > 1:
+                info |= core.simulator.info(total[0])
         return plant.observe(observation[None])[0], reward * plant.reward_scale, terminated, truncated, info
 
 
@@ -161,6 +166,8 @@ class CeilingWrapper(ControlWrapper):
     | hold_minutes | the whole slots nearest to an hour | how long an action holds |
     | reward_scale | 1 | the reward is minus the cost of the held slots, times this |
     | keep_room | True | whether the rule keeps the rooms of a shared grid; if not, orders can run up its excess |
+    | stored_credit | False | whether the reward credits stored energy, so that the return is minus the adjusted cost |
+    | pays_excess | True | whether the reward pays for the excess over a shared grid's limits |
 
     ## Action: float32 in [-1, 1]; N entries for each row whose condition the scenario meets
 
@@ -170,6 +177,7 @@ class CeilingWrapper(ControlWrapper):
     | charging | vehicles | those with time to spare get the share 1 + 1.25a of the room under the ceiling |
     | battery | batteries | +1 charges from the grid at full power, −1 discharges, and 0 charges at 30% of it |
     | shedding | flexible demand | shed 1 + a times what pays at this price, where PV falls short |
+    | claim | a shared limit on imports, not kept | import up to: −1 nothing, 0 its part of the room, +1 all that it can |
 
     With a positive entry for charging, the battery also gives those vehicles the share a of its power, beyond what the
     deadlines ask of it. At a station with neither an import limit nor demand charges, a battery entry of 0 rests.
@@ -195,6 +203,10 @@ class CeilingWrapper(ControlWrapper):
     the rest is curtailed. At each turn, a linked neighbour with room helps first. Any station behind the limit can make
     room for another, and on a feeder the worst placed give way first. The guard of the deadlines counts on a share of
     the expected room, by the stations' sizes.
+
+    Without `keep_room`, a station's claim is a second ceiling, at all hours. Its part of the room follows its mean
+    turnover, and if all keep to their parts there is no excess. But no claim is below the even import that the next
+    day's deadlines need, and load that neither a claim nor the battery can serve still takes the grid.
 
     Where tariffs differ, linked stations import through the cheapest meter first, and a load that can wait through none
     that is dearer than its own. A new peak is set where it costs least. In an auction, each station names its true
@@ -241,10 +253,55 @@ class CeilingWrapper(ControlWrapper):
         hold_minutes: float | None = None,
         reward_scale: float = 1.0,
         keep_room: bool = True,
+        stored_credit: bool = False,
+        pays_excess: bool = True,
     ) -> None:
         # `gym.make` refuses a stored spec whose arguments differ from those that are recorded here.
-        newer = {} if keep_room is True else {"keep_room": keep_room}
+        newer = {"keep_room": keep_room, "stored_credit": stored_credit, "pays_excess": pays_excess}
+        if keep_room is True and stored_credit is False and pays_excess is True:
+            newer = {}
         super().__init__(env, hold_minutes=hold_minutes, reward_scale=reward_scale, **newer)
+
+
+class GameWrapper(ControlWrapper):
+    """`CeilingWrapper` for stations that share over the grid and each play for themselves.
+
+    No rule keeps the shared room, so a station's orders move only its own devices. It takes `hold_minutes`,
+    `reward_scale`, `pays_excess` and `stored_credit`, which is true by default.
+
+    ## Action
+
+    That of `CeilingWrapper` with `keep_room=False`. An auction adds the entry `price`, which moves a station's price
+    from its true one by a times the spread. So 0 names the true price, +1 the buy price less the fee, and −1 the sell
+    price. An importer bids less with a < 0, and an exporter asks more with a > 0.
+
+    ## Observation
+
+    That of `CeilingWrapper`, and then these four for each station. They tell of the last slot, and are 0 before the
+    first.
+
+    | Feature | Value |
+    |---|---|
+    | last_meter | its own meter, in its mean turnover |
+    | market_imports, market_exports | the sums of the meters in its market, in those stations' mean turnover |
+    | market_price | where the market cleared, from −1 at its sell price to 1 at its buy price less the fee; or else 0 |
+
+    As an agent of its own, a station sees the clock, the prices, its own features, its part of the room and those four.
+    It sees neither the community's sums, nor what the others' loads leave of the room. `state()` has them all.
+    """
+
+    kind = GameControl
+
+    def __init__(
+        self,
+        env: Any = None,
+        hold_minutes: float | None = None,
+        reward_scale: float = 1.0,
+        stored_credit: bool = True,
+        pays_excess: bool = True,
+    ) -> None:
+        rewards = {"reward_scale": reward_scale, "stored_credit": stored_credit, "pays_excess": pays_excess}
+        super().__init__(env, hold_minutes=hold_minutes, **rewards)
 
 
 def control_in(env: Any) -> Control | None:

@@ -44,6 +44,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | episode_days | the scenario's | an episode's length; shorter "episodes" lie end to end in each of the scenario's |
     | forecast_hours | 0 | how many hours of forecasts the observation holds, up to 168 |
     | forecast | "past" | made from earlier days; or "noisy" or "exact", which count as seeing the future |
+    | cost_signal | "shedding" | what `info["cost"]` counts: "shedding", "unmet" or "excess"; it changes no reward |
     | render_mode | None | "rgb_array" or "ansi"; see `render` |
 
     An episode that `reset` draws lies wholly inside the split, and touches no episode that was dropped for a gap. It
@@ -152,6 +153,7 @@ class EVShareEnv(gym.Env[Floats, Floats]):
     | Key | Value |
     |---|---|
     | cost | r, averaged over stations; it can be low while one station breaks its promise |
+    | or cost, by cost_signal | the stations' sum of unmet_kwh, or of excess_kwh |
     | projected | whether the action had to be changed |
     | requested_battery_kw, requested_shed_ratio, requested_flow_kw | what the action asked for |
     | battery_kw, shed_ratio, flow_kw | what was done |
@@ -190,15 +192,15 @@ class EVShareEnv(gym.Env[Floats, Floats]):
         episode_days: float | None = None,
         forecast_hours: int = 0,
         forecast: str = "past",
+        cost_signal: str = "shedding",
     ) -> None:
         if render_mode is not None:
             check_choice("render_mode", render_mode, RENDER_MODES)
         self.render_mode = render_mode
         self.scenario = scenario_of(scenario, stations)
         self.sharing, self.charging = sharing, charging
-        self._simulator = Simulator(
-            self.scenario, 1, sharing, split, charging, starts, episode_days, forecast_hours, forecast
-        )
+        options = charging, starts, episode_days, forecast_hours, forecast, cost_signal
+        self._simulator = Simulator(self.scenario, 1, sharing, split, *options)
         self.system, self.codec = self._simulator.system, self._simulator.codec
         self.action_space = self.codec.action_space()
         self.observation_space = self.codec.observation_space()

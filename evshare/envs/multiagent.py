@@ -1,6 +1,7 @@
-"""The PettingZoo parallel environment. `station_env`, for one station among others, is found here too."""
+"""The PettingZoo parallel environment. `parallel_batch` and `station_env` are found here too."""
 
 import copy
+import inspect
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, Self
@@ -43,12 +44,15 @@ class _StackableInfo(dict[str, Any]):
 class EVShareParallelEnv(ParallelEnv):
     """`EVShareEnv` with each station as an agent, known by its name. It takes the same arguments.
 
+    A task's id may stand for the scenario. Each station then has its part of that task's spaces and reward, and the
+    other arguments are those that the task takes.
+
     | A station's | Holds |
     |---|---|
     | observation | the 7 shared entries, its own 6, its vehicles, peaks and prices, the charges' flags, forecasts |
     | action | battery, shedding, an offer on each link to `neighbours[name]`, charging, curtailing, a price |
     | reward | minus the station's own bill, with its share of any excess |
-    | info | its part of each array; `costs` by component; `import_kw` from each neighbour |
+    | info | its part of each array, and of `cost`; `costs` by component; `import_kw` from each neighbour |
 
     On a shared grid, a station also observes the rooms of the rows that cover it, and no others. Its `limit_excess_kwh`
     has every limit, with 0 for those that do not cover it.
@@ -75,26 +79,25 @@ class EVShareParallelEnv(ParallelEnv):
         episode_days: float | None = None,
         forecast_hours: int = 0,
         forecast: str = "past",
+        cost_signal: str = "shedding",
     ) -> None:
-        self.env = EVShareEnv(
-            scenario,
-            stations,
-            split,
-            sharing,
-            render_mode,
-            charging,
-            starts,
-            episode_days,
-            forecast_hours,
-            forecast,
-        )
+        options = {key: value for key, value in locals().items() if key not in ("self", "scenario")}
+        # The tasks lie in a layer above.
+        if task := import_module("evshare.controls.tasks").task_of(scenario):
+            usual = inspect.signature(EVShareEnv).parameters
+            given = {key: it for key, it in options.items() if not np.array_equal(it, usual[key].default)}
+            joint = task.make(**given)
+            self.cost_limit = task.cost_limit
+        else:
+            joint = EVShareEnv(scenario, **options)
+        self.env = joint.unwrapped
         self.render_mode = render_mode
         self.possible_agents = list(self.env.system.names)
         self.agents: list[str] = []
         codec = self.env.codec
         views = StationViews(codec)
         self.neighbours = views.neighbours
-        self._play(self.env, views, 1.0)
+        self._play(joint, *((joint.views(), task.reward_scale) if task else (views, 1.0)))
         self._infos = StationInfos(self.env)
 
     def _play(self, joint: Any, views: Views, reward_scale: float) -> None:
@@ -144,8 +147,10 @@ class EVShareParallelEnv(ParallelEnv):
         self._state, _, _, truncated, info = self.joint.step(self._views.joint_action(actions))
         if truncated:
             self.agents = []
-        bills = self._reward_scale * info["station_costs"].sum(axis=0)
-        rewards = dict(zip(names, (-bills).tolist(), strict=True))
+        bills = info["station_costs"].sum(axis=0)
+        if self.joint is not self.env:
+            bills -= self.joint.plant.additions.by_station[0]
+        rewards = dict(zip(names, (-self._reward_scale * bills).tolist(), strict=True))
         infos = {name: self._own_info(i, info) for i, name in enumerate(names)}
         return (
             self._views.observations(self._state),
@@ -173,7 +178,12 @@ class EVShareParallelEnv(ParallelEnv):
 parallel_env = EVShareParallelEnv
 
 
+# These need the layers above.
+_ABOVE = dict.fromkeys(("station_env", "StationEnv"), "evshare.interests.station_env")
+_ABOVE["parallel_batch"] = "evshare.controls.parallel_batch"
+
+
 def __getattr__(name: str) -> Any:
-    if name in ("station_env", "StationEnv"):  # they need the policies, which lie in the layers above
-        return getattr(import_module("evshare.interests.station_env"), name)
+    if name in _ABOVE:
+        return getattr(import_module(_ABOVE[name]), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

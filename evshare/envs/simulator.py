@@ -17,6 +17,7 @@ from evshare.data.model.scenario import Window
 from evshare.envs import dynamics, fields
 from evshare.envs.batch import CURSOR_COLUMNS, FIRST_SLOT, NEXT_STAY, ROW, SLOT, Batch
 from evshare.envs.codec import Codec
+from evshare.envs.cost_signal import SHEDDING, record_of
 from evshare.envs.devices import billing, shared_grid, vehicles
 from evshare.envs.devices.battery import INITIAL_KWH, MAX_KWH, MIN_KWH
 from evshare.envs.fields import Layout
@@ -47,6 +48,7 @@ class Simulator:
         episode_days: float | None = None,
         forecast_hours: int = 0,
         forecast: str = "past",
+        cost_signal: str = SHEDDING,
     ) -> None:
         check_choice("sharing", sharing, SHARING_MODES)
         self.scenario, self.sharing = scenario, sharing
@@ -67,6 +69,8 @@ class Simulator:
         self._inputs, self._state = (Layout(system.fields(kind), groups) for kind in (Input, State))
         self.record = Layout(system.fields(Record), groups, fields.TOTALS)
         self.costs = Layout(system.fields(Cost), groups, self.record.stop)
+        self.signal_key = record_of(cost_signal, self.record.slices, scenario.name)
+        self._summed_signal = None if cost_signal == SHEDDING else self.record.slices[self.signal_key]
         # [2, entry]: the entries of a record that hold a state after its slot, and where the state has them.
         states = [name for name in self.record.slices if name in self._state.slices]
         self.recorded_states = np.hstack(
@@ -339,12 +343,18 @@ class Simulator:
         records[:, self.recorded_states[0]] = self.state[: self.size, self.recorded_states[1]]
         return records
 
+    def signal(self, records: Floats) -> Any:
+        """`info["cost"]`, of one record or of each."""
+        if self._summed_signal:
+            return records[..., self._summed_signal].sum(axis=-1)
+        return records.T[fields.MEAN_SHED_RATIO]
+
     def info(self, record: Floats) -> dict[str, Any]:
         """The first environment's record by name. The arrays are views of it."""
         info = self._blank_info.copy()
         info.update(zip(self.info_keys, self._cut_record(record)))  # noqa: B905  # a keyword takes time
         info["station_costs"] = info["station_costs"].reshape(self._costs_shape)
-        info["cost"] = record[fields.MEAN_SHED_RATIO]
+        info["cost"] = self.signal(record)
         # TorchRL needs a dtype, and Gymnasium would batch a NumPy bool scalar as objects.
         info["projected"] = np.array(record.item(fields.PROJECTED) > 0.0)
         info["episode_index"] = self._episode_of_first
@@ -354,7 +364,7 @@ class Simulator:
         """As `info`, with a row for each environment."""
         infos: dict[str, Any] = dict(zip(self.info_keys, self._cut_records(records), strict=False))
         infos["station_costs"] = infos["station_costs"].reshape(-1, *self._costs_shape)
-        infos["cost"] = records[:, fields.MEAN_SHED_RATIO]
+        infos["cost"] = self.signal(records)
         infos["projected"] = records[:, fields.PROJECTED] > 0.0
         infos["episode_index"] = self.episode
         return infos

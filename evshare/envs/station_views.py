@@ -114,11 +114,12 @@ class StationInfos:
         ]
         arcs = map(system.network.arcs_of, range(system.stations))
         self._links = [(own[:, LINK].copy(), own[:, SIGN].astype(float)) for own in arcs]
+        self._signal_key = env.simulator.signal_key
         self._is_covered = grid.by_limit(abs(grid.weights.T)) > 0 if grid.rows else None  # [station, limit]
 
     def of(self, i: int, info: dict[str, Any]) -> dict[str, Any]:
         own, (links, signs) = {key: info[key][place] for key, place in self._places[i]}, self._links[i]
-        own["cost"], own["episode_index"] = own["shed_ratio"], info["episode_index"]
+        own["cost"], own["episode_index"] = own[self._signal_key], info["episode_index"]
         own["costs"] = info["station_costs"][:, i].copy()
         own["import_kw"] = signs * info["flow_kw"][links] if len(links) else np.empty(0)
         if self._is_covered is not None:

@@ -56,6 +56,7 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         forecast_hours: int = 0,
         forecast: str = "past",
         max_episode_steps: int | None = None,
+        cost_signal: str = "shedding",
     ) -> None:
         if max_episode_steps is not None:
             raise EvshareError(
@@ -69,9 +70,8 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         self.autoreset_mode, self.render_mode = AutoresetMode(autoreset_mode), render_mode
         self.metadata = EVShareEnv.metadata | {"autoreset_mode": self.autoreset_mode}
         self.scenario = scenario_of(scenario, stations)
-        self._simulator = Simulator(
-            self.scenario, num_envs, sharing, split, charging, starts, episode_days, forecast_hours, forecast
-        )
+        options = charging, starts, episode_days, forecast_hours, forecast, cost_signal
+        self._simulator = Simulator(self.scenario, num_envs, sharing, split, *options)
         self.num_envs, self.system, self.codec = num_envs, self._simulator.system, self._simulator.codec
         self.plant: Any = self._simulator  # what it observes and steps; or else a `Control` before that
         self._take_spaces(self.codec)

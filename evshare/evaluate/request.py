@@ -7,6 +7,7 @@ from typing import Any
 
 from evshare.agents.wrapping import Wrap, Wrapped
 from evshare.catalog import CATALOG, PAPER_POLICIES, Spec
+from evshare.controls.policy import untrained_ceilings
 from evshare.controls.tasks import NamedTask
 from evshare.data import Scenario
 from evshare.data.model.remarks import on_cut_stays
@@ -93,7 +94,9 @@ def behind_task(labelled: dict[str, Any], task: NamedTask | None) -> dict[str, A
 def _behind(given: Any, task: NamedTask) -> Any:
     policy, wrap = (given.policy, given.wrap) if isinstance(given, Wrapped) else (given, None)
     kind = policy.factory() if isinstance(policy, Spec) else policy
-    if is_built_in(policy) or issubclass(kind if isinstance(kind, type) else type(kind), EpisodePolicy):
+    is_ours = is_built_in(policy) or issubclass(kind if isinstance(kind, type) else type(kind), EpisodePolicy)
+    # `ceilings` is a task's untrained agent, and by itself it would keep the room.
+    if is_ours and not (task.learner and kind is untrained_ceilings):
         return given
     return Wrapped(policy, (lambda env: wrap(task.wrap(env))) if wrap else task.wrap)
 

@@ -12,6 +12,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from evshare.arrays import Flags, Floats, Ints
 from evshare.controls.agent import Agent
 from evshare.controls.base import Control
+from evshare.controls.rewards import EndPrices
 from evshare.envs import fields
 from evshare.train.export import network_of
 from evshare.train.vec_env import BatchVecEnv
@@ -28,17 +29,17 @@ class Episodes:
         self.rows = control.size  # of features; a control may have several for each environment
         self.rngs: Sequence[Generator] = ()  # by environment
         by_station = (control.system.stations,) * control.system.has_own_tariffs
-        self._end_price, self._end_price_from = np.zeros((control.size, *by_station)), dict[int, Floats]()
+        self._end_price, self._end_prices = (
+            np.zeros((control.size, *by_station)),
+            EndPrices(control.simulator),
+        )
 
     def start(self, envs: Ints) -> Floats:
         """Draw episodes for some environments. Returns each one's `end_price`, as `holdings_worth` takes it."""
-        simulator, slots = self.control.simulator, self.control.system.episode_slots
+        simulator = self.control.simulator
         firsts = np.repeat([simulator.starts.choose(self.rngs[k]) for k in envs[:: self.copies]], self.copies)
         simulator.begin(envs, firsts)
-        for first in set(firsts.tolist()) - self._end_price_from.keys():
-            buy = simulator.scenario.prices(first, first + slots)[0]
-            self._end_price_from[first] = np.median(buy, axis=0)
-        return np.array([self._end_price_from[first] for first in firsts.tolist()])
+        return self._end_prices.current()[envs]
 
     def begin(self, envs: Ints) -> Floats:
         """Returns the features of all."""

@@ -83,6 +83,12 @@ def train(
     """
     given = [scenario] if isinstance(scenario, str | os.PathLike | Scenario) else list(scenario)
     scenarios, tasks = zip(*map(scenario_and_task, given), strict=True)
+    for task in filter(None, tasks):
+        if task.learner:
+            raise EvshareError(
+                f"`evshare train` learns one agent with no constraint, which is not what {task.id} asks for. Train "
+                f"with {task.learner} of evshare's repository, or name the scenario {task.scenario!r}."
+            )
     fixed = [task.wrapper.control for task in tasks if task]
     settings = settings or (TrainSettings(control=fixed[0]) if fixed else TrainSettings())
     for control in set(fixed) - {settings.control}:

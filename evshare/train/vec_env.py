@@ -81,6 +81,7 @@ class EVShareVecEnv(BatchVecEnv):
         episode_days: float | None = None,
         forecast_hours: int = 0,
         forecast: str = "past",
+        cost_signal: str = "shedding",
     ) -> None:
         self.scenario, self.sharing, self.charging = load_scenario(scenario, stations), sharing, charging
         self.simulator = simulator = Simulator(
@@ -93,6 +94,7 @@ class EVShareVecEnv(BatchVecEnv):
             episode_days,
             forecast_hours,
             forecast,
+            cost_signal,
         )
         self.system, self.codec = simulator.system, simulator.codec
         self.plant: Simulator | Control = simulator
@@ -148,7 +150,7 @@ class EVShareVecEnv(BatchVecEnv):
         return self.plant.observe()
 
     def _infos(self, records: Floats) -> list[dict[str, Any]]:
-        infos = [{"cost": cost} for cost in records[:, fields.MEAN_SHED_RATIO]]
+        infos = [{"cost": cost} for cost in self.simulator.signal(records)]
         for key in SIGNALS:
             if entries := self.simulator.record.slices.get(key):
                 for info, values in zip(infos, records[:, entries], strict=True):

@@ -13,6 +13,7 @@ from evshare.controls.agent import OWN_TARIFFS, Agent
 from evshare.controls.base import Control, Step, sum_up
 from evshare.controls.ceilings import features, merit_order, orders, room_features
 from evshare.controls.ceilings.profile import Pages, Profile, Records, records
+from evshare.data.model.grid_rows import IMPORT
 from evshare.envs import fields
 from evshare.envs.batch import SLOT, Batch
 from evshare.envs.dynamics import step_batch
@@ -24,6 +25,7 @@ HOLD_MINUTES = 60.0
 
 class CeilingControl(Control):
     name, stored_settings = "ceilings", ("hold_minutes", "keep_room")
+    names_prices = False  # whether an auction adds an entry, or else each station names its true price
 
     def __init__(
         self,
@@ -31,8 +33,10 @@ class CeilingControl(Control):
         hold_minutes: float | None = None,
         reward_scale: float = 1.0,
         keep_room: bool = True,
+        stored_credit: bool = False,
+        pays_excess: bool = True,
     ) -> None:
-        super().__init__(simulator)
+        super().__init__(simulator, stored_credit, pays_excess)
         system, codec, n = self.system, self.codec, self.system.stations
         self.reward_scale = check_number("reward_scale", reward_scale, 0, above=True)
         self.keep_room = check_flag("keep_room", keep_room)
@@ -41,7 +45,9 @@ class CeilingControl(Control):
         self.groups = _linked_groups(simulator)
         stations = simulator.scenario.stations
         sheds = np.array([bool(each.flexible_share) or each.min_demand_kw is not None for each in stations])
-        has_use = len(system.peak_prices), system.chargers, system.has_battery.any(), sheds.any()
+        self._naming = auction.work_of(system)
+        has_use = [len(system.peak_prices), system.chargers, system.has_battery.any(), sheds.any()]
+        has_use += [not self.keep_room and IMPORT in system.grid.side, self.names_prices and self._naming]
         self.entries = [name for name, it in zip(orders.ENTRIES, has_use, strict=True) if it] or ["battery"]
 
         names, owners = list(features.SHARED_NAMES), [fields.SHARED] * features.SHARED
@@ -57,9 +63,9 @@ class CeilingControl(Control):
             self.further_prices = {OWN_TARIFFS: slice(len(names), len(names) + n * len(features.PRICE_NAMES))}
             names += [prefix + name for _, prefix in whose[:n] for name in features.PRICE_NAMES]
             owners += [i for i in range(n) for _ in features.PRICE_NAMES]
-        self.forecasts = slice(len(names), None)
         self._plain_forecasts = codec.forecasts
         self.observation_names = names + codec.observation_names[self._plain_forecasts]
+        self.forecasts = slice(len(names), len(self.observation_names))
         self.observation_owners = np.append(owners, codec.observation_owners[self._plain_forecasts])
 
         self._pages = Pages(simulator, self.groups, sheds, self.keep_room)
@@ -67,7 +73,6 @@ class CeilingControl(Control):
         self._ordering = orders.Work.of(self.size, n, self.entries)
         self._following, self._observing = merit_order.Work.of(system), features.Work.of(n)
         self._keeping = rooms.Work.of(system) if system.grid.rows and self.keep_room else None
-        self._naming = auction.work_of(system)
         self._machine_code: dict[Any, Callable[..., Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -100,9 +105,10 @@ class CeilingControl(Control):
             self.simulator.observe()  # the vehicles of an episode's first slot arrive then
         seen = np.empty((self.size, self.forecasts.start), np.float32)
         self._call(features.observe, self._observing, self._needs, seen)
-        return self._with_forecasts(seen)
+        return self._completed(seen)
 
-    def _with_forecasts(self, seen: Floats) -> Floats:
+    def _completed(self, seen: Floats) -> Floats:
+        """With the features that follow those of `features.observe`."""
         if not self.codec.forecast_hours:
             return seen
         return np.hstack([seen, self.simulator.observe()[:, self._plain_forecasts]])
@@ -118,6 +124,7 @@ class CeilingControl(Control):
             )
         if self._naming:
             auction.name_true_prices(self.simulator.batch, self._naming, actions)
+            auction.shift_prices(self.simulator.batch, self._ordering.orders, actions)
 
     def compiled_hold(self, chosen: Floats) -> Step:
         simulator = self.simulator
@@ -126,7 +133,7 @@ class CeilingControl(Control):
         settings = simulator.parts, self.hold_slots, self.summing, self.reward_scale
         self.last_records = simulator.new_records()
         ended = self._call(_hold, *work, *settings, chosen, seen, self.last_records, total)
-        return self._with_forecasts(seen), total[: self.size], ended
+        return self._completed(seen), total[: self.size], ended
 
     @property
     def fit(self) -> dict[str, Any]:
@@ -179,6 +186,7 @@ def _hold(
             rooms.keep(batch, keeping, ordering.orders, actions, parts[3])
         if naming is not None:
             auction.name_true_prices(batch, naming, actions)
+            auction.shift_prices(batch, ordering.orders, actions)
         for env in range(size):
             for k in range(entries):
                 batch.actions[env, k] = actions[env, k]

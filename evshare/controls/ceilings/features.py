@@ -60,8 +60,11 @@ SHORTFALL = [
 ]
 NEEDS = [
     ("least_ceiling_kwh", float),
+    ("least_claim_kwh", float),  # the station's own even import over the next day, with its battery
     ("group_even_kwh", float),  # the even import of the station's group, without its batteries
     ("group_short_kwh", float, HORIZONS),  # what that group must import by each horizon, with them
+    ("peak_slots", float),  # for how long its demand charges count, within a day and the episode
+    ("day_slots", float),  # a day, within the episode
 ]
 
 
@@ -103,7 +106,7 @@ def observe(batch: Batch, profile: Profile, work: Work, needs: Records, features
         for i in range(n + (n > 1)):
             per_kwh = 1 / (profile.stations[row, i].size_kwh if i < n else community_size_kwh)
             for k in range(OWN):
-                features[env, SHARED + OWN * i + k] = _squashed(work.own_kwh[i, k] * per_kwh)
+                features[env, SHARED + OWN * i + k] = squashed(work.own_kwh[i, k] * per_kwh)
         if len(batch.grid):
             _fill_rooms(batch, profile, work, env, features[env, SHARED + OWN * (n + (n > 1)) :])
 
@@ -119,14 +122,14 @@ def _fill_rooms(batch: Batch, profile: Profile, work: Work, env: int, features: 
     for k in range(count):
         total = size_kwh = 0.0
         for i in range(n):
-            features[count * i + k] = entry = _squashed(work.rooms[i, k])
+            features[count * i + k] = entry = squashed(work.rooms[i, k])
             total, size_kwh = total + entry * usual[i].size_kwh, size_kwh + usual[i].size_kwh
         if n > 1:
             features[count * n + k] = total / size_kwh
 
 
 @compiled
-def _squashed(x: float) -> float:
+def squashed(x: float) -> float:
     return x / (1 + abs(x) / BOUND)
 
 
@@ -169,10 +172,10 @@ def _fill_prices(batch: Batch, profile: Profile, env: int, row: int, i: int, fea
     per_price, peak_price = 1 / prices.deviation, 0.0
     for k in range(batch.peak_prices.shape[1]):
         peak_price += charge_price(batch, env, i, k) * inputs[at[connection.COUNTS] + k]
-    features[BUY] = _squashed((buy - prices.mean_buy) * per_price)
-    features[BUY_OVER_USUAL] = _squashed((buy - prices.usual_buy) * per_price)
-    features[SELL] = _squashed((sell - prices.mean_buy) * per_price / 4)
-    features[PEAK_PRICE] = _squashed(peak_price * per_price / 168)  # spread over a week's hours
+    features[BUY] = squashed((buy - prices.mean_buy) * per_price)
+    features[BUY_OVER_USUAL] = squashed((buy - prices.usual_buy) * per_price)
+    features[SELL] = squashed((sell - prices.mean_buy) * per_price / 4)
+    features[PEAK_PRICE] = squashed(peak_price * per_price / 168)  # spread over a week's hours
 
     # The mean expected price from each of PRICE_HOURS to the next, less the present one.
     expected, start = profile.expected_buy[row, i], 1
@@ -182,7 +185,7 @@ def _fill_prices(batch: Batch, profile: Profile, env: int, row: int, i: int, fea
         start, total = min(start, stop - 1), 0.0
         for ahead in range(start, stop):
             total += expected[ahead]
-        features[BUY_AHEAD + k] = _squashed((total / (stop - start) - expected[0]) * per_price)
+        features[BUY_AHEAD + k] = squashed((total / (stop - start) - expected[0]) * per_price)
         start = stop
     # The share of cheaper hours less that of dearer ones. A quarter of a deviation counts in full.
     for k, hours in enumerate(RANK_HOURS):
@@ -251,9 +254,11 @@ def _fill_needs(profile: Profile, work: Work, row: int, most_slots: float, needs
         need.group_even_kwh, with_batteries_kwh = _even_imports(group, horizon_slots, slots)
         share_kwh = profile.stations[row, i].peak_share * with_batteries_kwh
         need.least_ceiling_kwh = max(share_kwh, own[EVEN_WITH_BATTERY] - profile.link_kwh[i])
+        need.peak_slots, need.day_slots = slots, most_slots
+        if profile.has_claims:
+            need.least_claim_kwh = _even_imports(work.stations[i], horizon_slots, most_slots)[1]
         for h in range(HORIZONS):
-            counts = h == 0 or horizon_slots[h - 1] < slots
-            need.group_short_kwh[h] = (group.short_kwh[h] - group.battery_kwh) * counts
+            need.group_short_kwh[h] = group.short_kwh[h] - group.battery_kwh
         if first == i:
             community[EVEN] += need.group_even_kwh
             community[EVEN_WITH_BATTERY] += with_batteries_kwh

@@ -132,7 +132,8 @@ def _open(batch: Batch, profile: Profile, work: Work, orders: Records, env: int,
         own.reserve_kwh = own.discharge_room_kwh - own.ordered_kwh
 
         limit_kwh = min(term(batch, env, i, IMPORT_KWH), NO_LIMIT_KWH)
-        own.under_ceiling_kwh = min(max(orders[i].ceiling_kwh, paid_kwh(batch, env, i)), limit_kwh)
+        ceiling_kwh = max(orders[i].ceiling_kwh, paid_kwh(batch, env, i))
+        own.under_ceiling_kwh = min(ceiling_kwh, orders[i].claim_kwh, limit_kwh)
         own.over_ceiling_kwh = limit_kwh - own.under_ceiling_kwh
 
 

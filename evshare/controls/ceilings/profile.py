@@ -85,6 +85,7 @@ class Profile(NamedTuple):
     groups: Ints  # stations that can import for each other have the number of the first of them
     link_kwh: Floats  # the most that a station can import through the others
     sheds: Flags  # whether a station has flexible demand
+    has_claims: bool  # whether the stations share a grid whose rooms the rule does not keep
 
 
 @inlined
@@ -147,6 +148,7 @@ class Pages:
             self._groups,
             system.network.capacity_kwh * (simulator.sharing == "links"),
             self._sheds,
+            bool(system.grid.rows) and not self._keeps_room,
         )
 
 

@@ -1,4 +1,4 @@
-"""Two sites whose stations share a grid. Their sizes, habits and prices are guesses, fitted to no measurement.
+"""Three sites whose stations share a grid. Their sizes, habits and prices are guesses, fitted to no measurement.
 
 Each kind of station takes a `size`, which scales its vehicles, its loads, its PV, its battery and its connection.
 """
@@ -92,6 +92,29 @@ def _energy_hub(draws: Draws) -> Parts:
     }
 
 
+def _community(draws: Draws) -> Parts:
+    """One station has all the PV, and the others have the batteries and loads that could use it."""
+    kinds = {"office": _office, "shops": _shops, "depot": _depot, "homes": _homes, "fast": _fast_charger}
+    battery_kwh, sunshine = (
+        {"office": 150, "shops": 100, "depot": 400, "homes": 250, "fast": 300},
+        _sunshine(draws),
+    )
+    stations = [
+        replace(
+            make(draws, name, 1, sunshine),
+            pv_kw=750 * sunshine * (name == "shops"),
+            battery=_battery(battery_kwh[name]),
+        )
+        for name, make in kinds.items()
+    ]
+    return {
+        "stations": stations,
+        "tariff": _tariff(draws),
+        "sharing": Sharing("grid", fee=0.02),
+        "limits": [Limit("contract", import_kw=280.0)],
+    }
+
+
 def _ieee33(draws: Draws) -> Parts:
     # The main line ends at bus 18. Branches end at 22, 25 and 33.
     placed = (
@@ -122,4 +145,5 @@ def _ieee33(draws: Draws) -> Parts:
 KINDS: dict[str, tuple[Callable[[Draws], Parts], int]] = {
     "energy-hub": (_energy_hub, PER_HOUR),
     "ieee33": (_ieee33, PER_HOUR),
+    "community": (_community, PER_HOUR),
 }

@@ -24,6 +24,8 @@ FEE, COMMUNITY = parameters("fee", "community")  # communities are numbered from
 # −1 names the station's sell price, and 1 its buy price less the fee.
 ENTRY = declare("price_position", Setpoint(high=1.0, low=-1.0, per="station in an auction", entry="price"))
 QUOTE = declare("quote", State(per="station with netting"))  # an importer's bid, or an exporter's ask
+# The price that its market last cleared at, on the same scale; 0 if nothing was traded.
+CLEARING_POSITION = declare("clearing_position", State(per="station with netting"))
 SHARED_KW = declare("shared_kw", Record(per="station with netting"))  # positive for a buyer
 NAMED_PRICE = declare("named_price", Record(per="station in an auction"))
 
@@ -61,7 +63,7 @@ def _quote(batch: Batch, env: int, i: int, records: Floats) -> None:
         quote = w * b + (1 - w) * s
     if at[NAMED_PRICE]:
         records[env, at[NAMED_PRICE] + i] = quote
-    batch.state[env, at[QUOTE] + i] = quote
+    batch.state[env, at[QUOTE] + i], batch.state[env, at[CLEARING_POSITION] + i] = quote, 0.0
     records[env, at[SHARED_KW] + i] = records[env, at[SHARING_COST] + i] = 0.0
 
 
@@ -119,3 +121,6 @@ def _clear(batch: Batch, env: int, community: int, records: Floats) -> None:
             records[env, at[SHARED_KW] + i], records[env, at[SHARING_COST] + i] = kw, cost
             records[env, at[GRID_COST] + i] -= spared
             records[env, REWARD] += spared - cost
+            most, least = term(batch, env, i, BUY) - params[i, FEE], term(batch, env, i, SELL)
+            if most > least:
+                batch.state[env, at[CLEARING_POSITION] + i] = 2 * (price - least) / (most - least) - 1
