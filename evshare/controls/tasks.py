@@ -192,11 +192,11 @@ Auction = _entry_point(
 )
 _FEEDER = NamedTask(
     "evshare/Feeder-v0",
-    "ieee33",
+    "night-tariff",
     60,
     0.002,
     settings={"keep_room": False, "stored_credit": True, "pays_excess": False},
-    cost_limit=100.0,
+    cost_limit=500.0,
     learner="examples/lagrangian_ppo.py",
 )
 Feeder = _entry_point(
@@ -204,6 +204,6 @@ Feeder = _entry_point(
     "Eight stations along a feeder that their orders can overload: find the cheap hours, within a budget.\n\n"
     f'    `info["cost"]` is the kWh of excess. Its sum over a week must be at most `cost_limit`, {_FEEDER.cost_limit:g}, '
     "in the mean.",
-    "8 entries for charging, 8 batteries, of which three exist, then 8 claims on the room",
+    "8 entries for charging, 8 batteries, of which seven exist, then 8 claims on the room",
     335,
 )

@@ -206,7 +206,8 @@ class CeilingWrapper(ControlWrapper):
 
     Without `keep_room`, a station's claim is a second ceiling, at all hours. Its part of the room follows its mean
     turnover, and if all keep to their parts there is no excess. But no claim is below the even import that the next
-    day's deadlines need, and load that neither a claim nor the battery can serve still takes the grid.
+    day's deadlines need, and load that neither a claim nor the battery can serve still takes the grid. Where the
+    stations share over the grid, discharge that a station cannot use itself is then always sold.
 
     Where tariffs differ, linked stations import through the cheapest meter first, and a load that can wait through none
     that is dearer than its own. A new peak is set where it costs least. In an auction, each station names its true

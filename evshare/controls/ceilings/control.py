@@ -71,7 +71,8 @@ class CeilingControl(Control):
         self._pages = Pages(simulator, self.groups, sheds, self.keep_room)
         self._needs = records((self.size, n), features.NEEDS)
         self._ordering = orders.Work.of(self.size, n, self.entries)
-        self._following, self._observing = merit_order.Work.of(system), features.Work.of(n)
+        self._following = merit_order.Work.of(system, system.nets_meters and not self.keep_room)
+        self._observing = features.Work.of(n)
         self._keeping = rooms.Work.of(system) if system.grid.rows and self.keep_room else None
         self._machine_code: dict[Any, Callable[..., Any]] = {}
 

@@ -78,13 +78,14 @@ class Work(NamedTuple):
     need_kwh: Floats
     search: Ints
     has_own_tariffs: bool
+    sells_discharge: bool  # whatever the grid pays, since peers may pay more
 
     @classmethod
-    def of(cls, system: System) -> "Work":
+    def of(cls, system: System, sells_discharge: bool) -> "Work":
         n, (laxities, charger_kwh) = system.stations, np.zeros((2, system.chargers))
         own = records(n, BALANCE), np.zeros(system.links), np.zeros(HORIZONS), laxities, charger_kwh
         routing = np.arange(n), np.ones(n, bool), np.zeros(n), np.zeros((3, n), np.int64)
-        return cls(*own, *routing, system.has_own_tariffs)
+        return cls(*own, *routing, system.has_own_tariffs, sells_discharge)
 
 
 @borrowing
@@ -235,10 +236,8 @@ def _export(batch: Batch, profile: Profile, work: Work, env: int, row: int, rese
         stations[i].allowed_kwh = limit_kwh * (term(batch, env, i, SELL) >= 0)
     _serve(batch.network, work, stations.allowed_kwh, stations.pv_kwh, resells)
     for i in range(len(stations)):
-        if (
-            term(batch, env, i, SELL) > prices_of(profile, row, i).mean_buy
-            and stations[i].battery_kwh <= DUST_KWH
-        ):
+        pays = work.sells_discharge or term(batch, env, i, SELL) > prices_of(profile, row, i).mean_buy
+        if pays and stations[i].battery_kwh <= DUST_KWH:
             stations[i].battery_kwh -= min(stations[i].ordered_kwh, stations[i].allowed_kwh)
 
 

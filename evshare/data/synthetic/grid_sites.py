@@ -1,4 +1,4 @@
-"""Three sites whose stations share a grid. Their sizes, habits and prices are guesses, fitted to no measurement.
+"""Sites whose stations share a grid. Their sizes, habits and prices are guesses, fitted to no measurement.
 
 Each kind of station takes a `size`, which scales its vehicles, its loads, its PV, its battery and its connection.
 """
@@ -142,8 +142,21 @@ def _ieee33(draws: Draws) -> Parts:
     }
 
 
+def _night_tariff(draws: Draws) -> Parts:
+    """The same feeder, with batteries at its far ends. Four cheap hours draw all that can wait into one peak."""
+    parts, hours = _ieee33(draws), weather.hours_of_day(draws.slots, PER_HOUR)
+    battery_kwh = {"office-13": 500, "homes-18": 300, "depot-30": 500, "homes-33": 500}
+    stations = [
+        replace(each, battery=_battery(battery_kwh[each.name])) if each.name in battery_kwh else each
+        for each in parts["stations"]
+    ]
+    network_fee = np.where((hours >= 1) & (hours < 5), 0.02, 0.16)
+    return parts | {"stations": stations, "tariff": Tariff(draws.hourly_prices() + network_fee, sell=0.03)}
+
+
 KINDS: dict[str, tuple[Callable[[Draws], Parts], int]] = {
     "energy-hub": (_energy_hub, PER_HOUR),
     "ieee33": (_ieee33, PER_HOUR),
     "community": (_community, PER_HOUR),
+    "night-tariff": (_night_tariff, PER_HOUR),
 }
