@@ -58,6 +58,7 @@ nav:
       - Tasks: tasks.md
       - training.md
       - benchmark.md
+      - libraries.md
   - Controllers:
       - policies.md
       - leaderboard.md

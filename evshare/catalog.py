@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from evshare.agents.calling import is_ready, policy_from
+from evshare.agents.rl_zoo import settings_folder
 from evshare.controls.agent import SHIPPED_PPO
 from evshare.errors import EvshareError, suggest
 from evshare.importing import import_named
@@ -17,6 +18,7 @@ from evshare.tracebacks import described, place_of, policy_error, whole_tracebac
 SHIPPED_STATION = SHIPPED_PPO.with_name("ppo-station.npz")
 SHIPPED_WORKPLACE = SHIPPED_PPO.with_name("ppo-workplace.npz")
 LEARNED = "evshare.controls.policy:make_learned"
+ZOO_MODEL = "evshare.agents.rl_zoo:ZooModel"
 PAPER_POLICIES = ("greedy", "greedy-sharing", "mpc", "lyapunov-admm", "offline")
 DAY_AHEAD = {"horizon_hours": 24, "forecast": "past", "terminal_value": "median", "shedding": "budget"}
 DAY_AHEAD |= {"step_hours": "auto", "replan_hours": 1}
@@ -83,8 +85,17 @@ class Spec(NamedTuple):
         return ":".join([self.name, *(f"{key}={value}" for key, value in self.options.items())])
 
     @property
+    def is_built_in(self) -> bool:
+        """A model of RL Zoo is named as a saved agent is, but is played as any other library's."""
+        return self.name in CATALOG and not (
+            self.name == "learned" and settings_folder(self.options.get("path"))
+        )
+
+    @property
     def entry(self) -> Entry:
-        return CATALOG.get(self.name, Entry(self.name))
+        if self.is_built_in:
+            return CATALOG[self.name]
+        return Entry(ZOO_MODEL if self.name in CATALOG else self.name)
 
     def factory(self) -> Callable[..., Any]:
         try:

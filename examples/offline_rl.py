@@ -1,29 +1,41 @@
-"""Record a policy's episodes as a Minari data set, and restore its environment. It needs minari[create,hdf5].
+"""Record a task's weeks as a Minari data set, restore the task, and replay one. It needs minari[create,hdf5].
 
 The data set goes to $MINARI_DATASETS_PATH, or else to Minari's own folder.
 """
 
 import gymnasium as gym
 import minari
+import numpy as np
 
 import evshare
 
-POLICY, NAME = "lyapunov", "evshare/lyapunov-v0"
 
-env = gym.make("evshare:evshare/EVShare-v0", scenario="paper", episode_days=1)
-policy = evshare.make_policy(POLICY, env)
-collector = minari.DataCollector(env, record_infos=True)
-for seed in range(3):
-    observation, truncated = collector.reset(seed=seed)[0], False
-    while not truncated:
-        observation, _, _, truncated, _ = collector.step(policy.predict(observation)[0])
-collector.create_dataset(NAME, algorithm_name=POLICY, description="Synthetic training days of evshare.")
-collector.close()
+def record(task, name, policy_name="ppo-workplace", noise=0.2, weeks=3):
+    """Training weeks of a policy. The noise shows a learner what other actions would have cost."""
+    env, rng = gym.make(task), np.random.default_rng(0)
+    policy, collector = evshare.make_policy(policy_name, env), minari.DataCollector(env, record_infos=True)
+    for seed in range(weeks):
+        observation, truncated = collector.reset(seed=seed)[0], False
+        while not truncated:
+            action = rng.normal(policy.predict(observation)[0], noise).clip(-1, 1).astype(np.float32)
+            observation, _, _, truncated, _ = collector.step(action)
+    collector.create_dataset(
+        name,
+        algorithm_name=policy_name,
+        description=f"Synthetic training weeks, with action noise of {noise}.",
+    )
+    collector.close()
 
-dataset = minari.load_dataset(NAME)
-restored, episode = dataset.recover_environment(), dataset[0]
-restored.reset(seed=0)
-replayed = sum(restored.step(action)[1] for action in episode.actions)
-print(
-    f"{dataset.total_steps} steps; the first day's return is {episode.rewards.sum():.4f}, replayed {replayed:.4f}"
-)
+
+def replay(dataset, k):
+    """The return of the k-th episode's actions, on the environment that the data set names."""
+    env, (metadata,) = dataset.recover_environment(), dataset.storage.get_episode_metadata([k])
+    env.reset(seed=int(metadata["seed"]))
+    return sum(env.step(action)[1] for action in dataset[k].actions)
+
+
+if __name__ == "__main__":
+    record("evshare/Workplace-v1", "evshare/workplace/noisy-ppo-v0")
+    dataset = minari.load_dataset("evshare/workplace/noisy-ppo-v0")
+    recorded, replayed = dataset[0].rewards.sum(), replay(dataset, 0)
+    print(f"{dataset.total_steps} steps; the first week's return is {recorded:.4f}, replayed {replayed:.4f}")

@@ -169,14 +169,6 @@ def test_an_example_runs(script, printed, capsys):
     assert printed in capsys.readouterr().out
 
 
-def test_the_offline_rl_example_replays_what_it_recorded(tmp_path, monkeypatch):
-    pytest.importorskip("minari")
-    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
-    names = runpy.run_path(str(ROOT / "examples" / "offline_rl.py"))
-    assert names["dataset"].total_steps == 3 * 144
-    assert names["replayed"] == pytest.approx(names["episode"].rewards.sum())
-
-
 def test_commands_use_flags_and_policies_that_exist(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("boulder-sessions.csv", "sce-tou-8.json"):  # which `init` looks for

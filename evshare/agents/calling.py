@@ -17,6 +17,10 @@ BOTH_KINDS = (
     "A function must take an environment and return a policy, or take an observation and return an action. "
     "Name its argument env or observation to say which."
 )
+TORCH_MODULE = (
+    "A torch module is no policy. Pass a function that calls the part that gives the action, such as "
+    "lambda observation: agent.actor_mean(torch.as_tensor(observation)), with any normalisation of its training."
+)
 
 
 def is_ready(source: Any) -> bool:
@@ -41,7 +45,8 @@ def policy_from(source: Callable[..., Any], env: Any, options: dict[str, Any]) -
         if "env" not in name:
             if _acts(function, env):
                 return function
-            error.add_note(f"It was called with the environment. {BOTH_KINDS}")
+            is_torch = hasattr(getattr(source, "__self__", source), "state_dict")
+            error.add_note(TORCH_MODULE if is_torch else f"It was called with the environment. {BOTH_KINDS}")
         raise
     if hasattr(made, "predict") or (callable(made) and not isinstance(made, type)):
         return made
@@ -80,7 +85,8 @@ class Caller:
         answer = _with_state(answer) if self._is_function else answer
         self._state = answer[1] if isinstance(answer, tuple | list) and len(answer) > 1 else None
         self._is_first = False
-        return answer[0]
+        action = answer[0]
+        return action.detach().cpu().numpy() if hasattr(action, "requires_grad") else action
 
 
 class Player(Caller):
@@ -92,6 +98,16 @@ class Player(Caller):
         for name in altering_wrappers(policy):
             if name not in map(name_of, layers(env)):
                 note(f"The model was trained behind {name}, and is played without it. See wrappers=.")
+        self._shape = env.action_space.shape
+
+    def act(self, observation: Any) -> Any:
+        action = super().act(observation)
+        if self._shape and len(self._shape) == 1:
+            if isinstance(action, tuple) and len(action) > 1 and np.ndim(action[0]):
+                raise EvshareError(f"The policy answered with {len(action)} values. Return the action alone.")
+            if isinstance(action, np.ndarray) and action.shape == (1, *self._shape):  # a batch of one
+                return action[0]
+        return action
 
 
 def _parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter] | None:

@@ -11,9 +11,9 @@ from evshare.errors import EvshareError, note
 from evshare.policies.layers import alters, control_of, is_vec_normalize, layers, name_of, same_space, unwrap
 
 LOST_NORMALISATION = (
-    "The model was trained under VecNormalize, and a saved model does not hold that normalisation. Attach it "
-    "first: model.set_env(VecNormalize.load(FILE, DummyVecEnv([lambda: env]))). For a model from "
-    "`evshare train`, use the agent.npz beside it."
+    "The model was trained under VecNormalize, and a saved model does not hold that normalisation. Load both: "
+    "PPO.load(MODEL, VecNormalize.load(FILE, DummyVecEnv([lambda: env]))), or likewise for your algorithm. For a "
+    "model from `evshare train`, use the agent.npz beside it."
 )
 
 

@@ -1,6 +1,7 @@
 """The wrappers that a policy is scored behind."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,10 @@ from evshare.errors import EvshareError, note
 from evshare.policies.layers import is_vec_normalize, layers, name_of
 
 Wrap = Callable[[Any], Any]
+AS_TRAINED = (
+    "To score an agent as it was trained, give it the obs_rms of training, and set update_running_mean to False. "
+    "Through other wrappers, use env.set_wrapper_attr."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +67,14 @@ def wrapped(core: EVShareEnv, wrap: Wrap) -> Any:
             if layer.training:
                 layer.training = False
                 note("The statistics of VecNormalize are frozen while it is scored.")
-        elif isinstance(layer, gym.wrappers.NormalizeObservation) and layer.update_running_mean:
-            note(
-                "NormalizeObservation learns its statistics during each episode. To score an agent as it "
-                "was trained, give it the obs_rms of training, and set update_running_mean to False."
-            )
+        elif isinstance(layer, gym.wrappers.NormalizeObservation):
+            _check_statistics(layer)
     return env
+
+
+def _check_statistics(layer: gym.wrappers.NormalizeObservation[Any, Any]) -> None:
+    if layer.update_running_mean:
+        layer.obs_rms = deepcopy(layer.obs_rms)  # the caller's own must not learn from scored episodes
+        note(f"NormalizeObservation learns its statistics during each episode. {AS_TRAINED}")
+    elif not layer.obs_rms.mean.any() and np.all(layer.obs_rms.var == 1):
+        note(f"NormalizeObservation is frozen with no statistics, so it changes nothing. {AS_TRAINED}")

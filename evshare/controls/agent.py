@@ -138,8 +138,14 @@ class Agent:
     def load(cls, path: str | os.PathLike[str]) -> "Agent":
         """From an agent file, or from the folder that `evshare train` wrote."""
         file = _agent_file(path)
-        if file.suffix == ".zip":
+        if file.name == "checkpoint.zip" and file.with_name(AGENT_FILE).exists():
             raise EvshareError(f"{file} is a Stable-Baselines3 checkpoint. Use the {AGENT_FILE} beside it.")
+        if file.suffix == ".zip":
+            raise EvshareError(
+                f"{file} {'is no saved agent' if file.exists() else 'does not exist'}. learned:path= takes an "
+                f"{AGENT_FILE}, or a model in the folder where RL Zoo saved it with its settings. Load any other "
+                "model in Python, as in compare(scenario, [PPO.load(FILE)])."
+            )
         with open_archive(file, KIND, FORMAT) as (header, arrays):
             layers = range(len(header["activations"]))
             weights, biases = ([arrays[f"{name}{k}"] for k in layers] for name in ("weight", "bias"))

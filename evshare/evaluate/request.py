@@ -6,7 +6,7 @@ from numbers import Integral
 from typing import Any
 
 from evshare.agents.wrapping import Wrap, Wrapped
-from evshare.catalog import CATALOG, PAPER_POLICIES, Spec
+from evshare.catalog import PAPER_POLICIES, Spec
 from evshare.controls.tasks import NamedTask
 from evshare.data import Scenario
 from evshare.data.model.remarks import on_cut_stays
@@ -82,7 +82,7 @@ def offline_beside(labelled: dict[str, Any]) -> dict[str, Any]:
 
 
 def is_built_in(policy: Any) -> bool:
-    return isinstance(policy, Spec) and policy.name in CATALOG
+    return isinstance(policy, Spec) and policy.is_built_in
 
 
 def behind_task(labelled: dict[str, Any], task: NamedTask | None) -> dict[str, Any]:
