@@ -106,7 +106,7 @@ def test_slips_with_a_torch_module_name_their_fix(cleanrl):
     for module in (actor, actor.forward):
         with pytest.raises(EvshareError, match=r"torch\.as_tensor\(observation\)"):
             score(module)
-    with pytest.raises(EvshareError, match="4 values. Return the action alone"):
+    with pytest.raises(EvshareError, match=r"4 values\. Return the action alone"):
         score(lambda obs: (actor(torch.Tensor(obs)[None]), *torch.zeros(3, 1)))
     with pytest.raises(EvshareError, match=r"shape \(9,\)"):
         score(lambda obs: np.zeros((2, 9)))

@@ -22,7 +22,7 @@ ALGORITHMS = {name.lower(): ("stable_baselines3", name) for name in ("A2C", "DDP
 ALGORITHMS |= {name.lower(): ("sb3_contrib", name) for name in ("ARS", "CrossQ", "TQC", "TRPO")}
 ALGORITHMS |= {"ppo_lstm": ("sb3_contrib", "RecurrentPPO")}
 WRAPPER_KEYS = ("env_wrapper", "vec_env_wrapper", "frame_stack")
-# Only training needs these. As saved, they would reserve a replay buffer, seed the global generators and import the Zoo.
+# As saved, these would reserve a replay buffer, seed the global generators and import the Zoo.
 FOR_ACTING = {"buffer_size": 1, "seed": None, "learning_rate": 0.0, "lr_schedule": None, "clip_range": 0.0}
 
 
@@ -36,7 +36,7 @@ def settings_folder(path: object) -> Path | None:
 
 
 class ZooModel:
-    """The model at `path`, which takes the observations of `env` as they are. A run's folder stands for its last model."""
+    """Takes the observations of `env` as they are. As `path`, a run's folder stands for its final model."""
 
     def __init__(self, env: gym.Env[Any, Any], path: str | os.PathLike[str]) -> None:
         folder = settings_folder(path)
