@@ -14,6 +14,7 @@ from gymnasium import wrappers
 
 from docs.tools.outputs import steps
 from evshare import EvshareError, compare, make_policy
+from evshare.agents.sb3_models import normaliser_of
 from evshare.catalog import SHIPPED_WORKPLACE
 from evshare.controls.agent import Agent
 from evshare.errors import EvshareWarning
@@ -60,12 +61,9 @@ def manual(tmp_path_factory):
 def as_cleanrl(env, obs_rms=None, learns=True):
     env = wrappers.ClipAction(wrappers.RecordEpisodeStatistics(wrappers.FlattenObservation(env)))
     env = wrappers.NormalizeObservation(env)
+    env.obs_rms, env.update_running_mean = obs_rms or env.obs_rms, learns
     env = wrappers.TransformObservation(env, lambda seen: seen.clip(-10, 10), env.observation_space)
-    env = wrappers.TransformReward(wrappers.NormalizeReward(env), lambda reward: np.clip(reward, -10, 10))
-    env.set_wrapper_attr("update_running_mean", learns)
-    if obs_rms:
-        env.set_wrapper_attr("obs_rms", obs_rms)
-    return env
+    return wrappers.TransformReward(wrappers.NormalizeReward(env), lambda reward: np.clip(reward, -10, 10))
 
 
 @pytest.fixture(scope="module")
@@ -154,7 +152,7 @@ def run(saved, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("algo", "normalize"), [("ppo", False), ("ppo", {"norm_obs": False}), ("sac", {"norm_obs": True})]
+    ("algo", "normalize"), [("ppo", False), ("ppo", {"norm_obs": False}), ("sac", {"clip_obs": 3.0})]
 )
 def test_a_model_of_the_zoo_is_scored_by_its_name(algo, normalize, tmp_path):
     right = right_cost(*zoo_run(tmp_path, algo, normalize))
@@ -162,6 +160,24 @@ def test_a_model_of_the_zoo_is_scored_by_its_name(algo, normalize, tmp_path):
     assert cost(result) == right
     assert says(result, f"{algo.upper()}, trained on {TASK}.")
     assert says(result, "vecnormalize.pkl") == (algo == "sac")
+    bare = getattr(sb3, algo.upper()).load(tmp_path / f"{NAME}.zip")
+    if algo == "sac":
+        with pytest.raises(EvshareError, match="trained under VecNormalize"):
+            normaliser_of(bare)
+    else:
+        assert normaliser_of(bare) is None
+
+
+def test_an_empty_first_frame_is_not_taken_for_a_normalisation():
+    model = sb3.SAC(
+        "MlpPolicy",
+        vec_env.VecFrameStack(vec_env.DummyVecEnv([lambda: gym.make(TASK)]), 2),
+        buffer_size=1,
+        learning_starts=200,
+        policy_kwargs={"net_arch": []},
+    )
+    assert not model.learn(168)._last_obs[0, :116].any()
+    assert normaliser_of(model) is None
 
 
 def test_a_run_and_its_earlier_models_get_its_statistics(saved, run):
@@ -248,10 +264,10 @@ def test_the_advice_for_stacked_frames_can_be_followed(manual, tmp_path):
         return model.predict(np.concatenate(frames[-4:]), deterministic=True)[0]
 
     right = cost_by_hand(gym.make(TASK, split="test"), act, result.episodes[0])
-    assert result.scores("mine")["total_cost"] == pytest.approx(right, rel=1e-4)
+    assert result.scores("mine")["total_cost"] == pytest.approx(right, rel=1e-3)  # it splits by charger
 
 
-@pytest.mark.filterwarnings("ignore:.*is set to None")
+@pytest.mark.filterwarnings("ignore:.*(is set to None|out of date)")
 def test_a_task_is_restored_from_a_minari_data_set(tmp_path, monkeypatch):
     minari = pytest.importorskip("minari")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))

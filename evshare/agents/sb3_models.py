@@ -54,9 +54,18 @@ def _lost_normaliser(policy: Any) -> bool:
     # A model keeps the last observation that it saw. A normalised one lies outside the plain bounds.
     space, last = policy.observation_space, policy._last_obs
     can_tell = isinstance(space, Box) and space.is_bounded() and last is not None
+    if can_tell and isinstance(original, np.ndarray) and _has_lost_clock(original, last):
+        return True
     if hasattr(policy, "replay_buffer"):  # off-policy algorithms keep an original without VecNormalize too
         return can_tell and _within(space, original) and not _within(space, last)
     return not (can_tell and _within(space, last))
+
+
+def _has_lost_clock(original: Any, last: Any) -> bool:
+    """A task's bounds are too wide to tell by, but its first two features are a sine and its cosine."""
+    before, after = (np.linalg.norm(each.reshape(len(each), -1)[:, :2], axis=1) for each in (original, last))
+    after = after[after > 0]  # a stack of frames begins with zeros
+    return np.allclose(before, 1, atol=1e-4) and not np.allclose(after, 1, atol=1e-4)
 
 
 def _within(space: Any, batch: Any) -> bool:

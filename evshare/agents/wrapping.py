@@ -17,7 +17,7 @@ from evshare.policies.layers import is_vec_normalize, layers, name_of
 Wrap = Callable[[Any], Any]
 AS_TRAINED = (
     "To score an agent as it was trained, give it the obs_rms of training, and set update_running_mean to False. "
-    "Through other wrappers, use env.set_wrapper_attr."
+    "Set both on that wrapper itself, not on one around it."
 )
 
 
