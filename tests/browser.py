@@ -5,6 +5,8 @@ import shutil
 
 import pytest
 
+from tests.figures import full_figures
+
 BROWSERS = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 WIDTHS = (1280, 360)
@@ -40,4 +42,5 @@ def check_in_browser():
         assert not problems and {url for url in requests if not url.startswith("data:")} == {file.as_uri()}
         return text
 
-    return check
+    with full_figures():  # their size bears on the page's width
+        yield check

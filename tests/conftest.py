@@ -6,6 +6,7 @@ from click.testing import CliRunner
 
 from evshare.cli import main
 from tests.browser import check_in_browser as check_in_browser
+from tests.figures import sketched_figures
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests already run side by side
 
@@ -14,6 +15,12 @@ def pytest_collection_finish():
     """Looking for garbage among the imported libraries, again and again, would take a twelfth of the time."""
     gc.freeze()
     gc.set_threshold(20_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_reports():
+    with sketched_figures():
+        yield
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from evshare import Battery, EvshareError, Scenario, Station, Tariff, compare, m
 from evshare.envs import EVShareEnv
 from evshare.evaluate import load_results, rollout
 from evshare.evaluate.scoring.audit import audit
+from tests.figures import full_figures
 from tests.helpers import short_days
 
 
@@ -79,6 +80,7 @@ def test_users_pass_objects_and_factories_and_a_broken_promise_shows():
 
 
 @pytest.mark.slow
+@full_figures()
 def test_saved_results_open_again_and_can_be_rerun(tmp_path, monkeypatch, cli):
     result = compare(short_days(), ["greedy", "lyapunov-admm:max_iterations=2"], "3,7", out=tmp_path)
     again = load_results(tmp_path)

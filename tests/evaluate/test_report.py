@@ -18,6 +18,7 @@ from evshare.evaluate.report.style import MOST_POINTS, drawing, policy_looks, th
 from evshare.evaluate.scoring.paired import paired_differences
 from tests.evaluate.test_bills import one_hour
 from tests.evaluate.test_compare import Constant
+from tests.figures import full_figures
 from tests.helpers import short_days
 
 pytestmark = pytest.mark.slow
@@ -32,7 +33,8 @@ def awkward(tmp_path_factory):
     stations = [replace(station, name=name) for station, name in zip(plain.stations, NAMES, strict=True)]
     scenario = replace(plain, stations=stations, links=all_pairs(NAMES, 50), name="</title>", currency="$$")
     policies = {"greedy": "greedy", "+<script>": "adaptive", "offline": "offline"}
-    return compare(scenario, policies, "test", bills="shapley", out=folder), folder
+    with full_figures():
+        return compare(scenario, policies, "test", bills="shapley", out=folder), folder
 
 
 def test_the_answer_sets_apart_foresight_and_broken_promises():
@@ -77,6 +79,7 @@ def test_names_stay_text(awkward):
     assert f"'{NAMES[1]}" in set(pd.read_csv(folder / "bills.csv")["station"])
 
 
+@full_figures()
 def test_the_page_is_redrawn_from_saved_results(awkward, cli, tmp_path):
     _, folder = awkward
     first = (folder / "report.html").read_bytes()

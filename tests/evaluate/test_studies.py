@@ -9,6 +9,7 @@ from evshare import Battery, EvshareError, Scenario, Station, Tariff, compare
 from evshare.cli.evaluate import reproduce as command
 from evshare.data import synthetic_scenario
 from evshare.evaluate.studies import STUDIES, convergence, published, reproduce, scenarios
+from tests.figures import full_figures
 from tests.helpers import short_days
 
 pytestmark = pytest.mark.slow
@@ -16,7 +17,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def done(tmp_path_factory):
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch, full_figures():
         patch.setattr(convergence, "SIZES", (3, 12))
         patch.setattr(scenarios, "INDEPENDENT_SLOTS", 1500)
         return reproduce(tmp_path_factory.mktemp("studies"), short_days())
