@@ -7,8 +7,9 @@ import gymnasium as gym
 import evshare
 from benchmarks.stepping import ENV_ID, stepper
 from benchmarks.timing import Figures, Row, best_seconds, measure
+from evshare.controls.parallel_batch import parallel_batch
 
-ENVS, SLOTS, HELD = 1024, 1008, 6
+ENVS, GAMES, SLOTS, HELD = 1024, 256, 1008, 6
 
 
 def slots_per_second() -> Figures:
@@ -18,6 +19,15 @@ def slots_per_second() -> Figures:
         "bare": stepper(gym.make_vec(ENV_ID, ENVS, scenario="workplace", charging="station"), SLOTS + 1),
     }
     return {name: ENVS * SLOTS / seconds for name, seconds in best_seconds(works, 8).items()}
+
+
+def game_slots_per_second() -> Figures:
+    """Likewise, with each station's observations and rewards."""
+    game = parallel_batch("evshare/Community-v0", GAMES)
+    bare = gym.make_vec(ENV_ID, GAMES, scenario="community", charging="station")
+    slots = bare.system.episode_slots
+    works = {"task": stepper(game, 168 + 1), "bare": stepper(bare, slots + 1)}
+    return {name: GAMES * slots / seconds for name, seconds in best_seconds(works, 12).items()}
 
 
 def steps_per_second() -> Figures:
@@ -42,10 +52,12 @@ def task_rows() -> Iterator[Row]:
     ratio = rate["task"] / rate["cartpole"]
     result, baseline = f"{rate['task']:,.0f} steps/s, {ratio:.2f}×", f"CartPole {rate['cartpole']:,.0f}"
     yield "One `Workplace-v0`", result, baseline, "0.15×", ratio >= 0.15, rate["megabytes"]
-    rate = measure(slots_per_second)
-    share = rate["task"] / rate["bare"]
-    result, baseline = f"{rate['task']:,.0f} slots/s, {share:.0%}", f"the bare batch {rate['bare']:,.0f}"
-    yield "1,024 of `Workplace-v0`", result, baseline, "40%", share >= 0.4, rate["megabytes"]
+    batches = {"1,024 of `Workplace-v0`": slots_per_second, "256 of `Community-v0`": game_slots_per_second}
+    for name, rates in batches.items():
+        rate = measure(rates)
+        share = rate["task"] / rate["bare"]
+        result, baseline = f"{rate['task']:,.0f} slots/s, {share:.0%}", f"the bare batch {rate['bare']:,.0f}"
+        yield name, result, baseline, "40%", share >= 0.4, rate["megabytes"]
     took = measure(week_seconds)
     ratio = took["adaptive"] / took["ppo-workplace"]
     result, baseline = f"{took['ppo-workplace']:.3f} s, {ratio:.0f}×", f"`adaptive` {took['adaptive']:.2f} s"

@@ -49,7 +49,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--method", choices=["ppo", "lagrangian"], default="lagrangian")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--rounds", type=int, default=3, help=f"of {ENVIRONMENTS} weeks; the results take {ROUNDS}")
+    parser.add_argument(
+        "--rounds", type=int, default=3, help=f"of {ENVIRONMENTS} weeks; the results take {ROUNDS}"
+    )
     given = parser.parse_args()
     policies = {given.method: policy(train(**vars(given))), "untrained": "ceilings"}
-    print(evshare.compare(TASK, policies, episodes=[2]).summary[["adjusted_cost", "excess_cost", "excess_kwh"]].round())
+    print(
+        evshare.compare(TASK, policies, episodes=[2])
+        .summary[["adjusted_cost", "excess_cost", "excess_kwh"]]
+        .round()
+    )

@@ -30,7 +30,9 @@ def train(task, method, seed, rounds=ROUNDS):
             actions = learner.act(observations, explore=True)
             for_critics = envs.state()[:, None] if is_shared else observations
             following, rewards, *_ = envs.step(actions)
-            week.append((observations, actions, for_critics, rewards.sum(1, keepdims=True) if is_shared else rewards))
+            week.append(
+                (observations, actions, for_critics, rewards.sum(1, keepdims=True) if is_shared else rewards)
+            )
             observations = following
         learner.update(*map(np.array, zip(*week, strict=True)), done / rounds)
     return learner
@@ -51,7 +53,9 @@ if __name__ == "__main__":
     parser.add_argument("task", nargs="?", default="evshare/Community-v0")
     parser.add_argument("--method", choices=["ippo", "mappo"], default="mappo")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--rounds", type=int, default=3, help=f"of {ENVIRONMENTS} weeks; the results take {ROUNDS}")
+    parser.add_argument(
+        "--rounds", type=int, default=3, help=f"of {ENVIRONMENTS} weeks; the results take {ROUNDS}"
+    )
     given = parser.parse_args()
     policies = {given.method: team(train(**vars(given)), given.task), "untrained": "ceilings"}
     print(evshare.compare(given.task, policies, episodes=[2]).by_station["adjusted_cost"].unstack().round())

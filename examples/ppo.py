@@ -60,7 +60,10 @@ class PPO(nn.Module):
             for each in (observations, actions, critic_inputs, rewards)
         )
         with torch.no_grad():
-            old_log_density, values = self.log_density(observations, actions), self.critics(critic_inputs)[..., 0]
+            old_log_density, values = (
+                self.log_density(observations, actions),
+                self.critics(critic_inputs)[..., 0],
+            )
             advantages = against_copies(generalised_advantages(rewards, values))
             targets = values + advantages
             advantages /= advantages.std(1, keepdim=True) + 1e-8

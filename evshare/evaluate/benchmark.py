@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from evshare.agents.wrapping import Wrap
-from evshare.controls.tasks import scenario_and_task
+from evshare.controls.tasks import NamedTask, scenario_and_task
 from evshare.data import ScenarioLike
 from evshare.errors import EvshareError
 from evshare.evaluate.api import PolicyFailedWarning, compare
@@ -18,8 +18,9 @@ from evshare.evaluate.playing.job import Job
 from evshare.evaluate.playing.peeking import Replays
 from evshare.evaluate.request import behind_task, is_built_in, labelled_policies, with_wrappers
 from evshare.evaluate.scoring.comparison import Comparison
-from evshare.evaluate.scoring.paired import interval, resamples
+from evshare.evaluate.scoring.paired import interval, resampled_sums
 from evshare.evaluate.scoring.text import aligned, percent, tenths, verdict, without
+from evshare.evaluate.task_scores import OF_A_BUDGET, OF_A_GAME, SELFISH, task_scores, task_tables
 
 SCENARIOS = ("paper", "volatile", "workplace")
 TO_BEAT = "adaptive"
@@ -55,6 +56,10 @@ def benchmark(
 
     A task's id may stand for a scenario, as in `compare`. The row `ceilings` is then the untrained agent. `sees_future`
     also marks an agent whose actions move when only later data does. A shared grid adds `gap` and `excess_kwh`.
+
+    A game adds the row `selfish`, and means over the episodes: `episode_cost`; `against_selfish`, with its interval from
+    `selfish_low` to `selfish_high`; and a station's `regret`. A constrained task adds `episode_cost`, without the price
+    of excess; the `episode_excess_kwh` of the worst seed; its `cost_limit`; and `keeps_budget`.
     """
     if isinstance(agents, str) or not len(agents):
         raise EvshareError("agents must list at least one policy, one for each training seed.")
@@ -70,14 +75,15 @@ def benchmark(
         name = task.id if task else scenario.name
         if name in tables:
             raise EvshareError(f"Two scenarios have the name {name!r}. Give each its own.")
-        references = (*REFERENCES, UNTRAINED) if task else REFERENCES
+        references = _references(task)
         policies = seeds | {each: each for each in (*references, "uncontrolled", "offline")}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PolicyFailedWarning)  # the table says it
             folder = None if out is None else Path(out, Path(name).name)
-            played = task.id if task else scenario
+            played, rest["regret"] = task.id if task else scenario, bool(task and task.is_game)
             result = compare(played, policies, "test", out=folder, wrappers=wrappers, **options, **rest)
-        rows = {AGENT: row_of(result, list(seeds))} | {each: row_of(result, [each]) for each in references}
+        groups = {AGENT: list(seeds)} | {each: [each] for each in references}
+        rows = {key: row_of(result, own) | task_scores(result, own, task) for key, own in groups.items()}
         if rows[AGENT]["failure"] is None and not rows[AGENT]["sees_future"]:
             rows[AGENT]["sees_future"] = _any_peeks(
                 result, behind_task(with_wrappers(seeds, wrappers), task), options
@@ -86,9 +92,16 @@ def benchmark(
         tracebacks |= {f"{name}: {label}": text for label, text in result.tracebacks.items()}
         tables[name] = pd.DataFrame(rows).T
     table = pd.concat(tables, names=["scenario", "policy"])
-    table = table.astype({key: float for key in FIGURES + DELIVERY + ON_THE_GRID if key in table})
+    numbers = FIGURES + DELIVERY + ON_THE_GRID + OF_A_GAME + OF_A_BUDGET
+    table = table.astype({key: float for key in numbers if key in table})
     table.attrs = {"notes": notes, "tracebacks": tracebacks}
     return table
+
+
+def _references(task: NamedTask | None) -> tuple[str, ...]:
+    if task and task.learner:
+        return SELFISH if task.is_game else "lyapunov", TO_BEAT, UNTRAINED
+    return (*REFERENCES, UNTRAINED) if task else REFERENCES
 
 
 def _any_peeks(result: Comparison, agents: dict[str, Any], options: dict[str, Any]) -> bool:
@@ -111,9 +124,7 @@ def row_of(result: Comparison, labels: list[str], against: str = TO_BEAT) -> dic
             }
     costs = result.episode_costs
     possible = costs["uncontrolled"].to_numpy() - result.by_episode.loc["offline", "lower_bound"].to_numpy()
-    rng, own = np.random.default_rng(0), costs[labels].to_numpy()
-    episodes, seeds = (resamples(rng, size) for size in own.shape)
-    drawn = np.mean([own[episodes, seed[:, None]].sum(axis=1) for seed in seeds.T], axis=0)
+    episodes, drawn = resampled_sums(own := costs[labels].to_numpy())
     figures: list[float] = []
     drawn_possible = possible[episodes].sum(axis=1)
     defined = drawn_possible > result.nil_cost  # a resample may hold only episodes with nothing to save
@@ -177,4 +188,5 @@ def as_text(table: pd.DataFrame) -> str:
         ]
         remarks.append(FLATTERS)
     shown = rows if table["delivered"].notna().any() else without(rows, "delivered")
-    return "\n".join([aligned(shown, left=2), *dict.fromkeys(remarks), *table.attrs.get("notes", ())])
+    lines = [aligned(shown, left=2), *dict.fromkeys(remarks), *task_tables(table)]
+    return "\n".join([*lines, *table.attrs.get("notes", ())])

@@ -23,6 +23,14 @@ RETURNS = {
     "evshare/BusDepot-v0": -22.108,
     "evshare/Apartments-v0": -19.421,
     "evshare/BusinessPark-v0": -27.737,
+    "evshare/Paper-v1": 0,
+    "evshare/Workplace-v1": 0,
+    "evshare/BusDepot-v1": 0,
+    "evshare/Apartments-v1": 0,
+    "evshare/BusinessPark-v1": 0,
+    "evshare/Community-v0": 0,
+    "evshare/Auction-v0": 0,
+    "evshare/Feeder-v0": 0,
 }
 
 
@@ -54,12 +62,12 @@ def test_a_task_keeps_its_numbers_alone_and_in_its_native_batch(name):
 
 
 def test_a_task_refuses_what_would_change_it():
-    with pytest.raises(EvshareError, match="takes split, starts, render_mode, and not sharing"):
+    with pytest.raises(EvshareError, match="takes split, starts, render_mode, cost_signal, and not sharing"):
         gym.make("evshare/Workplace-v0", sharing="off")
     with pytest.raises(EvshareError, match="fixes stations"):
         benchmark(["greedy"], ["evshare/Workplace-v0"], stations=5)
-    with pytest.raises(EvshareError, match="evshare/Workplace-v0"):
-        benchmark(["greedy"], ["evshare/Workplace-v1"])
+    with pytest.raises(EvshareError, match="evshare/Workplace-v1"):
+        benchmark(["greedy"], ["evshare/Workplace-v2"])
 
 
 def test_a_batch_takes_a_step_limit_or_names_a_way_to_have_one():

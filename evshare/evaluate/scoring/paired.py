@@ -19,6 +19,19 @@ def interval(resampled: Floats) -> Floats:
     return np.quantile(resampled, [0.5 - CONFIDENCE / 2, 0.5 + CONFIDENCE / 2])
 
 
+def resampled_sums(values: Floats) -> tuple[Ints, Floats]:
+    """For [episode, seed]: the episodes of each resample, and their sum, as a mean over resampled seeds."""
+    rng = np.random.default_rng(0)
+    episodes, seeds = (resamples(rng, size) for size in values.shape)
+    return episodes, np.mean([values[episodes, seed[:, None]].sum(axis=1) for seed in seeds.T], axis=0)
+
+
+def mean_over_seeds(values: Floats) -> tuple[float, float, float]:
+    """The mean of [episode, seed], and the two ends of its interval."""
+    low, high = interval(resampled_sums(values)[1] / len(values))
+    return values.mean(), low, high
+
+
 def paired_differences(costs: pd.DataFrame, baseline: str) -> pd.DataFrame:
     """For `costs` as [episode, policy]: each policy's mean cost less the baseline's, and its interval.
 

@@ -218,7 +218,11 @@ class Tables:
     @cached_property
     def episode_costs(self) -> pd.DataFrame:
         """Adjusted cost, with a row for each episode and a column for each policy."""
-        means = self.by_episode["adjusted_cost"].groupby(["episode", "policy"]).mean().unstack()
+        return self.per_episode("adjusted_cost")
+
+    def per_episode(self, score: str) -> pd.DataFrame:
+        """The same for any score."""
+        means = self.by_episode[score].groupby(["episode", "policy"]).mean().unstack()
         return means.loc[self.episodes, self.policies]
 
     def paired(self, baseline: str | None = None) -> pd.DataFrame:
