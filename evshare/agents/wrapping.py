@@ -27,6 +27,7 @@ class Wrapped:
 
     policy: Any
     wrap: Wrap
+    charging: str | None = None  # what its environment must have, whatever the comparison's
 
 
 class SameOpening(Watcher):

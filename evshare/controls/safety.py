@@ -7,14 +7,14 @@ import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 
 from evshare.errors import EvshareError
-from evshare.policies.layers import name_of
+from evshare.policies.layers import layers, name_of
 
 
 class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """`step` gives six values: observation, reward, cost, terminated, truncated and info.
 
     The cost is `info["cost"]`, which `cost_signal` chooses. It takes one environment or the batch of `gym.make_vec`.
-    Put it outermost, since Gymnasium's wrappers expect five values.
+    Put it outermost, since Gymnasium's wrappers expect five values. `cost_limit` is a constrained task's budget.
     """
 
     def __new__(cls, env: Any = None) -> Any:
@@ -31,15 +31,29 @@ class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
 
+    @property
+    def cost_limit(self) -> float | None:
+        return _cost_limit_in(self.env)
+
     def step(self, action: Any) -> Any:
         observation, reward, terminated, truncated, info = self.env.step(action)
         return observation, reward, float(info["cost"]), terminated, truncated, info
 
 
 class _SafetyBatch(VectorWrapper):
+    @property
+    def cost_limit(self) -> float | None:
+        return _cost_limit_in(self.env)
+
     def step(self, actions: Any) -> Any:
         observations, rewards, terminated, truncated, infos = self.env.step(actions)
         return observations, rewards, of_the_step(infos, "cost"), terminated, truncated, infos
+
+
+def _cost_limit_in(env: Any) -> float | None:
+    """A vector of single environments has it in each of them."""
+    inner = layers(getattr(env.unwrapped, "envs", [env])[0])
+    return next((vars(layer)["cost_limit"] for layer in inner if "cost_limit" in vars(layer)), None)
 
 
 def of_the_step(infos: dict[str, Any], key: str) -> Any:

@@ -13,6 +13,7 @@ from evshare.envs.vector import EVShareVectorEnv
 from evshare.errors import EvshareError, suggest
 
 OPTIONS = ("split", "starts", "render_mode", "cost_signal")
+CHARGING = "station"
 BATCH_OPTIONS = ("num_envs", "autoreset_mode")
 RELEASED_MODULE = "evshare.policies.ceilings.wrapper"
 
@@ -55,6 +56,10 @@ class NamedTask(NamedTuple):
     def is_game(self) -> bool:
         return self.wrapper is GameWrapper
 
+    @property
+    def credits_stored(self) -> bool:
+        return self.is_game or "stored_credit" in self.settings
+
     def load(self) -> Scenario:
         scenario = load_scenario(self.scenario)
         return (
@@ -78,7 +83,7 @@ class NamedTask(NamedTuple):
                 f"The native batch of {self.id} plays whole weeks of {self.steps:g} steps. To cut them short, add "
                 'vectorization_mode="sync".'
             )
-        fixed = {"charging": "station"} | ({} if self.cost_limit is None else {"cost_signal": EXCESS})
+        fixed = {"charging": CHARGING} | ({} if self.cost_limit is None else {"cost_signal": EXCESS})
         free = [key for key in OPTIONS if key not in fixed]
         for key in options.keys() - {*free, *BATCH_OPTIONS}:
             if key not in fixed or options[key] != fixed[key]:
@@ -127,7 +132,7 @@ def _entry_point(task: NamedTask, summary: str, action: str, observed: int | str
     wrapper = f"{task.wrapper.__name__}({', '.join(f'{key}={value}' for key, value in settings.items())})"
     cost = "a station's own bill" if task.is_game else "the community's cost"
     cost += ", without the excess" * (task.cost_limit is not None)
-    cost += ", less the credit for energy stored" * (task.is_game or "stored_credit" in task.settings)
+    cost += ", less the credit for energy stored" * task.credits_stored
     make.__doc__ = summary + SPECIFICATION.format(
         task, wrapper=wrapper, cost=cost, action=action, observed=observed
     )

@@ -37,8 +37,8 @@ def load_scenario(scenario: ScenarioLike = "paper", stations: int | None = None)
         raise EvshareError(
             f"No scenario {str(scenario)!r}. Give the path of a scenario file, or one of: "
             f"{', '.join(BUILT_IN + MEASURED)}."
-            + " A task's id is for gym.make, train and benchmark only."
-            * str(scenario).endswith("-v0")
+            + " This takes no task's id, so name that task's scenario."
+            * str(scenario).endswith(("-v0", "-v1"))
         )
     if Path(scenario).suffix == ".npz":
         from evshare.data.file_format.snapshot import read_snapshot

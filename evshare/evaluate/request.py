@@ -8,7 +8,7 @@ from typing import Any
 from evshare.agents.wrapping import Wrap, Wrapped
 from evshare.catalog import PAPER_POLICIES, Spec
 from evshare.controls.policy import untrained_ceilings
-from evshare.controls.tasks import NamedTask
+from evshare.controls.tasks import CHARGING, NamedTask
 from evshare.data import Scenario
 from evshare.data.model.remarks import on_cut_stays
 from evshare.data.model.scenario import SPLITS
@@ -98,7 +98,9 @@ def _behind(given: Any, task: NamedTask) -> Any:
     # `ceilings` is a task's untrained agent, and by itself it would keep the room.
     if is_ours and not (task.learner and kind is untrained_ceilings):
         return given
-    return Wrapped(policy, (lambda env: wrap(task.wrap(env))) if wrap else task.wrap)
+    # An action for each charger can break ties of laxity otherwise, and the score would stray from the return.
+    charging = CHARGING if task.credits_stored else None
+    return Wrapped(policy, (lambda env: wrap(task.wrap(env))) if wrap else task.wrap, charging)
 
 
 def chosen_labels(what: str, given: str | Iterable[str] | None, labels: Iterable[str]) -> list[str]:

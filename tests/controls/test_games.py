@@ -1,45 +1,48 @@
 """The games: what each station sees, sets and earns, one at a time and in a batch."""
 
-from dataclasses import replace
+from datetime import timedelta
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
-from evshare import EvshareError, Limit, Sharing, Station, Tariff, compare, load_scenario
+from evshare import EvshareError, Limit, Sharing, Station, Tariff, Vehicles, compare
 from evshare.controls import CeilingWrapper, GameWrapper
 from evshare.controls.parallel_batch import parallel_batch
 from evshare.envs import EVShareEnv
 from evshare.policies import MultiAgent
-from tests.grid.odd_grids import hourly
-from tests.grid.test_controls import battery, cars, close, first_slot
+from tests.grid.odd_grids import MONDAY, hourly
+from tests.grid.test_controls import battery, close, first_slot
 from tests.helpers import ENV_ID, parallel_env
 
 pytestmark = pytest.mark.filterwarnings("ignore::evshare.errors.EvshareWarning")
 COMMUNITY, AUCTION = GAMES = "evshare/Community-v0", "evshare/Auction-v0"
 
 
-def market(stations, *limits, price="mid-market"):
-    return hourly(stations, *limits, tariff=Tariff(0.3, 0.1), sharing=Sharing("grid", 0.02, price=price))
+def market(stations, *limits, price="mid-market", days=1):
+    return hourly(stations, *limits, days=days, tariff=Tariff(0.3, 0.1), sharing=Sharing("grid", 0.02, price=price))
 
 
 @pytest.mark.parametrize(
     ("claims", "grid_kw", "excess_kwh"),
-    [((0, 0), [8, 24], 0), ((1, 1), [24, 32], 24), ((-1, -1), [0, 0], 0), ((0.5, -0.25), [18, 18], 4)],
+    [((0, 0), [10, 26], 0), ((1, 1), [24, 32], 20), ((-1, -1), [0, 0], 0), ((0.5, -0.25), [20, 19.5], 3.5)],
 )
 def test_a_claim_runs_from_nothing_through_a_stations_part_to_all_it_can_take(claims, grid_kw, excess_kwh):
-    """The parts of 32 kW are 8 and 24, by turnover. A can take 20 + 2 × 4 kW, and is halfway there at 18."""
+    """Sizes are 5 and 13, with a twentieth of the batteries, so the parts are 10 and 26. A can take 20 + 2 × 5 kW."""
     stations = [Station("A", 4, battery=battery(20)), Station("B", 12, battery=battery(20))]
     orders = {"A/battery": 1, "B/battery": 1, "A/claim": claims[0], "B/claim": claims[1]}
-    info = first_slot(market(stations, Limit("group", import_kw=32)), GameWrapper, orders)
+    info = first_slot(market(stations, Limit("group", import_kw=36)), GameWrapper, orders)
     close(info["grid_kw"], grid_kw)
     close(info["excess_kwh"].sum(), excess_kwh)
 
 
 def test_a_claim_of_nothing_still_meets_the_deadlines():
-    stations = [Station("A", vehicles=cars((10, 30), (10, 30))), Station("B", 5)]
-    env = GameWrapper(EVShareEnv(market(stations, Limit("group", import_kw=32)), split="all"))
-    env.reset(options={"episode": 0})
+    """And evenly: left to the last three hours, the two vehicles would take 20 kW."""
+    arrival = MONDAY + timedelta(days=1, hours=8)
+    vehicles = Vehicles([(arrival, arrival + timedelta(hours=10), 30)] * 2, 10)
+    stations = [Station("A", vehicles=vehicles), Station("B", 5)]
+    env = GameWrapper(EVShareEnv(market(stations, Limit("group", import_kw=32), days=2), split="all"))
+    env.reset(options={"episode": 1})
     infos = [env.step(-np.ones(env.action_space.shape, np.float32))[4] for _ in range(24)]
     grid_kw = np.array([info["grid_kw"] for info in infos])
     assert grid_kw[:, 0].sum() == pytest.approx(60, abs=1e-3) and grid_kw[:, 0].max() < 15
@@ -49,7 +52,7 @@ def test_a_claim_of_nothing_still_meets_the_deadlines():
 def test_a_station_sells_its_discharge_to_a_peer_only_when_it_is_told_to():
     scenario = market([Station("A", 1, battery=battery(6)), Station("B", 9)], Limit("group", import_kw=4))
     close(first_slot(scenario, GameWrapper, {"A/battery": -1})["shared_kw"], [-5, 5])
-    assert first_slot(scenario, GameWrapper)["battery_kw"][0] > -1e-4
+    close(first_slot(scenario, GameWrapper)["shared_kw"], 0)
     assert first_slot(scenario, CeilingWrapper)["battery_kw"][0] == pytest.approx(-6, abs=1e-4)
 
 
@@ -72,23 +75,16 @@ def test_a_named_price_moves_the_market_and_all_see_where_it_cleared(shifts, pri
 
 
 def test_a_station_sees_nothing_of_another_but_the_market():
-    """The depot's vehicles change everything at the depot, and the sums of the market."""
-    whole = load_scenario("community")
-    stations = [replace(s, vehicles=None) if s.name == "depot" else s for s in whole.stations]
-    depot = whole.stations[2].vehicles
-    stations[2] = replace(stations[2], vehicles=replace(depot, charger_kw=depot.charger_kw / 2))
-    envs = [
-        GameWrapper(parallel_env(each, split="all")) for each in (whole, replace(whole, stations=stations))
-    ]
-    seen = []
-    for env in envs:
-        env.reset(options={"episode": 5})
-        actions = dict.fromkeys(env.agents, np.array([0, 0.5, 1], np.float32))
-        seen.append(np.array([list(env.step(actions)[0].values()) for _ in range(48)]))
-    differs = abs(seen[0] - seen[1]).max(axis=0) > 1e-6
-    names = np.array(envs[0].observation_names["office"])[differs[0]]
-    assert {name.split("/")[-1] for name in names} <= {"market_imports", "market_exports", "market_price"}
-    assert differs[0].any() and differs[2].sum() > 8
+    """The depot's orders change everything at the depot. Elsewhere they change no device, and no other feature."""
+    envs = parallel_batch(COMMUNITY, 2)
+    envs.reset(options={"episode": 5})
+    actions = np.zeros(envs.action_space.shape, np.float32)
+    actions[:, depot := envs.possible_agents.index("depot")] = [[-1], [1]]
+    seen = np.array([envs.step(actions)[0] for _ in range(48)])
+    differs = (seen[:, 0] != seen[:, 1]).any(axis=0)
+    names = np.array(envs.observation_names["office"])[np.delete(differs, depot, axis=0).any(axis=0)]
+    assert {name.split("/")[-1] for name in names} == {"market_imports", "market_exports", "market_price"}
+    assert differs[depot].sum() > 8
 
 
 @pytest.mark.parametrize("name", GAMES)

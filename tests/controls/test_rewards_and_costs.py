@@ -41,7 +41,7 @@ def test_stored_energy_is_credited_at_each_stations_own_median_price_across_a_cl
 
     def store(kw, efficiency):
         return Battery(
-            100, charge_kw=kw, discharge_kw=kw, initial_kwh=0, charge_efficiency=efficiency, wear_cost=0
+            max_kwh=100, charge_kw=kw, discharge_kw=kw, initial_kwh=0, charge_efficiency=efficiency, wear_cost=0
         )
 
     stations = [
@@ -79,7 +79,7 @@ def test_a_return_is_minus_the_adjusted_cost_alone_and_in_a_batch(name):
         returns.append(np.ravel(total)[-1])
     scores = compare(name, {"mine": act}, 5).scores("mine")
     cost = scores["adjusted_cost"] - scores.get("excess_cost", 0)
-    assert returns == pytest.approx([-cost * tasks.TASKS[name].reward_scale] * 2, rel=1e-5)
+    assert returns == pytest.approx([-cost * tasks.TASKS[name].reward_scale] * 2, rel=1e-9)
 
 
 @pytest.mark.parametrize("name", FIVE)
@@ -106,7 +106,7 @@ def test_cost_signal_chooses_the_cost_in_every_form_and_leaves_the_reward(signal
     agents = parallel_env(**options, cost_signal=signal)
     for each in (plain, env, envs, agents):
         each.reset(options={"episode": 0})
-    action = plain.unwrapped.codec.encode_action(shed_ratio=[0, 1], charging_kw=[10, 0])
+    action = plain.unwrapped.codec.encode_action(shed_ratio=[0, 1], vehicle_kw=10)
     _, reward, cost, terminated, truncated, info = env.step(action)
     assert reward == plain.step(action)[1] and not terminated and not truncated
     close([cost, info["cost"], *envs.step(np.tile(action, (2, 1)))[2]], whole)
@@ -135,6 +135,7 @@ def test_the_feeders_cost_is_the_excess_that_is_scored_to_the_last_step():
         each.reset(options={"episode": 5})
         costs = [each.step(np.ones(each.action_space.shape, np.float32))[2] for _ in range(168)]
         assert np.sum(costs) == pytest.approx(scored, rel=1e-5) and scored > 3 * each.cost_limit
+    assert SafetyWrapper(gym.make_vec(FEEDER, 1, vectorization_mode="sync")).cost_limit == env.cost_limit
     assert parallel_env(FEEDER).cost_limit == env.cost_limit == tasks.TASKS[FEEDER].cost_limit
 
     short = hourly([Station("A", 5)], Limit("group", import_kw=2))
@@ -158,7 +159,7 @@ def on_paper(monkeypatch, name, scenario, **changes):
 @pytest.mark.parametrize(("cost_limit", "verdict"), [(30, "BROKEN"), (48, "kept")])
 def test_benchmark_holds_each_seed_to_the_budget(monkeypatch, cost_limit, verdict):
     """Loads of 4 and 12 kW cost 38.40 a day. One seed charges 4 kW more, which is 2 kW too many, and worth its price."""
-    store = Battery(1000, charge_kw=4, discharge_kw=4, initial_kwh=0, charge_efficiency=1, wear_cost=0)
+    store = Battery(max_kwh=1000, charge_kw=4, discharge_kw=4, initial_kwh=0, charge_efficiency=1, wear_cost=0)
     stations = [Station("A", 4, battery=store), Station("B", 12)]
     on_paper(
         monkeypatch, FEEDER, hourly(stations, Limit("group", import_kw=18), days=8), cost_limit=cost_limit

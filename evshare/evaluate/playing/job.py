@@ -80,10 +80,12 @@ def _play(scenario: Scenario, job: Job) -> Played:
 
 
 def _new_env(scenario: Scenario, job: Job) -> EVShareEnv:
-    spec = job.policy.policy if isinstance(job.policy, Wrapped) else job.policy
+    spec, charging = job.policy, job.charging
+    if isinstance(spec, Wrapped):
+        spec, charging = spec.policy, spec.charging or charging
     name = spec.name if isinstance(spec, Spec) else None
     # The optimum is exact only with an action for each charger.
-    options: dict[str, Any] = {"split": "all", "charging": "chargers" if name == "offline" else job.charging}
+    options: dict[str, Any] = {"split": "all", "charging": "chargers" if name == "offline" else charging}
     # Built-in policies read no forecast, and must not be marked for one that sees the future.
     if job.forecast_hours and (name not in CATALOG or name == "learned" or spec is not job.policy):
         options |= {"forecast_hours": job.forecast_hours, "forecast": job.forecast}

@@ -102,7 +102,7 @@ def _first_difference(whole: Floats, part: Floats) -> int | None:
 def _copy_for(policy: Any, scenario: Scenario, other: Scenario) -> Any:
     """A copy of a policy object, in which `other` stands for the scenario. One that cannot be copied is used itself."""
     if isinstance(policy, Wrapped):
-        return Wrapped(_copy_for(policy.policy, scenario, other), policy.wrap)
+        return Wrapped(_copy_for(policy.policy, scenario, other), policy.wrap, policy.charging)
     if isinstance(policy, Spec) or is_model(policy):  # which keeps no state, and may hold a large buffer
         return policy
     stand_ins: dict[int, Any] = {id(scenario): other}
