@@ -83,7 +83,7 @@ def test_a_station_sees_nothing_of_another_but_the_market():
     seen = np.array([envs.step(actions)[0] for _ in range(48)])
     differs = (seen[:, 0] != seen[:, 1]).any(axis=0)
     names = np.array(envs.observation_names["office"])[np.delete(differs, depot, axis=0).any(axis=0)]
-    assert {name.split("/")[-1] for name in names} == {"market_imports", "market_exports", "market_price"}
+    assert {name.split("/")[-1] for name in names} == {"market_imports", "market_exports"}
     assert differs[depot].sum() > 8
 
 

@@ -94,23 +94,23 @@ def test_the_two_versions_differ_in_their_rewards_alone(name):
 
 
 @pytest.mark.parametrize(
-    ("signal", "own", "whole"), [("shedding", [0, 1], 0.5), ("unmet", [5, 0], 5), ("excess", [2.5, 1.5], 4)]
+    ("signal", "own", "whole"), [("shedding", [0, 1], 0.5), ("unmet", [6, 0], 6), ("excess", [2, 3], 5)]
 )
 def test_cost_signal_chooses_the_cost_in_every_form_and_leaves_the_reward(signal, own, whole):
-    """A's vehicle takes 10 of its 15 kWh, and leaves. B sheds 2 of 8 kW, all that it may. So 16 kW meet a limit of 12."""
-    stations = [Station("A", vehicles=cars((1, 15))), Station("B", 8, flexible_share=0.25)]
-    options = {"scenario": hourly(stations, Limit("group", import_kw=12)), "split": "all"}
+    """A's vehicle takes 4 of its 10 kWh, and leaves. B sheds 2 of 8 kW, all that it may. So 10 kW meet a limit of 5."""
+    stations = [Station("A", vehicles=cars((1, 10))), Station("B", 8, flexible_share=0.25)]
+    options = {"scenario": hourly(stations, Limit("group", import_kw=5)), "split": "all"}
     options |= {"charging": "station"}
     plain, env = gym.make(ENV_ID, **options), SafetyWrapper(gym.make(ENV_ID, **options, cost_signal=signal))
     envs = SafetyWrapper(gym.make_vec(ENV_ID, 2, **options, cost_signal=signal))
     agents = parallel_env(**options, cost_signal=signal)
     for each in (plain, env, envs, agents):
         each.reset(options={"episode": 0})
-    action = plain.unwrapped.codec.encode_action(shed_ratio=[0, 1], vehicle_kw=10)
+    action = plain.unwrapped.codec.encode_action(shed_ratio=[0, 1], vehicle_kw=4)
     _, reward, cost, terminated, truncated, info = env.step(action)
     assert reward == plain.step(action)[1] and not terminated and not truncated
     close([cost, info["cost"], *envs.step(np.tile(action, (2, 1)))[2]], whole)
-    infos = agents.step({"A": np.float32([0, 0, 1]), "B": np.float32([0, 1, 0])})[4]
+    infos = agents.step({"A": np.float32([0, 0, 0.4]), "B": np.float32([0, 1, 0])})[4]
     close([infos[name]["cost"] for name in "AB"], own)
     if signal != "shedding":
         venv = pytest.importorskip("evshare.train").EVShareVecEnv(1, **options, cost_signal=signal)

@@ -23,14 +23,14 @@ RETURNS = {
     "evshare/BusDepot-v0": -22.108,
     "evshare/Apartments-v0": -19.421,
     "evshare/BusinessPark-v0": -27.737,
-    "evshare/Paper-v1": 0,
-    "evshare/Workplace-v1": 0,
-    "evshare/BusDepot-v1": 0,
-    "evshare/Apartments-v1": 0,
-    "evshare/BusinessPark-v1": 0,
-    "evshare/Community-v0": 0,
-    "evshare/Auction-v0": 0,
-    "evshare/Feeder-v0": 0,
+    "evshare/Paper-v1": -32.316,
+    "evshare/Workplace-v1": -29.911,
+    "evshare/BusDepot-v1": -22.108,
+    "evshare/Apartments-v1": -19.421,
+    "evshare/BusinessPark-v1": -27.537,
+    "evshare/Community-v0": -190.446,
+    "evshare/Auction-v0": -190.446,
+    "evshare/Feeder-v0": -32.787,
 }
 
 
