@@ -3,7 +3,7 @@
     python examples/lagrangian_ppo.py --rounds 400
 
 The Lagrangian learner maximises the reward less λ times the cost. After each round, λ rises if the cost was over its aim,
-and falls if it was under. Plain PPO keeps λ at 0.
+and falls if it was under. Plain PPO keeps λ at 0. The cautious agent keeps it so high that no excess is worth the risk.
 """
 
 import argparse
@@ -17,14 +17,14 @@ from evshare.controls import SafetyWrapper
 
 TASK, ROUNDS = "evshare/Feeder-v0", 400
 AIM = 0.7  # of the budget, since other weeks differ from those of training
+# λ at the start, in reward for a kWh of excess
 MULTIPLIERS = {"ppo": 0.0, "lagrangian": 4e-4, "cautious": 1e-2}
 MULTIPLIER_RATE = 0.03
 
 
 def train(method, seed, rounds=ROUNDS):
     next_seeds = seeded(seed)
-    batch = gym.make_vec(TASK, ENVIRONMENTS, starts="random")
-    envs, aim = SafetyWrapper(batch), AIM * batch.cost_limit
+    envs = SafetyWrapper(gym.make_vec(TASK, ENVIRONMENTS, starts="random"))
     (features,), (entries,) = envs.single_observation_space.shape, envs.single_action_space.shape
     learner, multiplier = PPO(1, features, entries, 1, features), MULTIPLIERS[method]
     for done in range(rounds):
@@ -37,7 +37,7 @@ def train(method, seed, rounds=ROUNDS):
         observations, actions, rewards, costs = map(np.array, zip(*week, strict=True))
         learner.update(observations, actions, observations, rewards - multiplier * costs, done / rounds)
         if method == "lagrangian":
-            multiplier *= np.exp(MULTIPLIER_RATE * min(costs.sum(0).mean() / aim - 1, 1))
+            multiplier *= np.exp(MULTIPLIER_RATE * min(costs.sum(0).mean() / (AIM * envs.cost_limit) - 1, 1))
     return learner
 
 
@@ -47,7 +47,7 @@ def policy(learner):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--method", choices=["ppo", "lagrangian"], default="lagrangian")
+    parser.add_argument("--method", choices=MULTIPLIERS, default="lagrangian")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
         "--rounds", type=int, default=3, help=f"of {ENVIRONMENTS} weeks; the results take {ROUNDS}"

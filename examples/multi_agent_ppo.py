@@ -1,6 +1,6 @@
 """Independent PPO and MAPPO on a game. In both, each station has an actor of its own, which sees only its features.
 
-    python examples/multi_agent_ppo.py evshare/Community-v0 --method mappo --weeks 400
+    python examples/multi_agent_ppo.py evshare/Community-v0 --method mappo --rounds 400
 
 Under "ippo", each learns from its own bill, with its own critic. Under "mappo", all learn from the community's, with one
 critic that sees the state.

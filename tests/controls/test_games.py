@@ -20,7 +20,9 @@ COMMUNITY, AUCTION = GAMES = "evshare/Community-v0", "evshare/Auction-v0"
 
 
 def market(stations, *limits, price="mid-market", days=1):
-    return hourly(stations, *limits, days=days, tariff=Tariff(0.3, 0.1), sharing=Sharing("grid", 0.02, price=price))
+    return hourly(
+        stations, *limits, days=days, tariff=Tariff(0.3, 0.1), sharing=Sharing("grid", 0.02, price=price)
+    )
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,12 @@ def test_stored_energy_is_credited_at_each_stations_own_median_price_across_a_cl
 
     def store(kw, efficiency):
         return Battery(
-            max_kwh=100, charge_kw=kw, discharge_kw=kw, initial_kwh=0, charge_efficiency=efficiency, wear_cost=0
+            max_kwh=100,
+            charge_kw=kw,
+            discharge_kw=kw,
+            initial_kwh=0,
+            charge_efficiency=efficiency,
+            wear_cost=0,
         )
 
     stations = [
@@ -159,7 +164,9 @@ def on_paper(monkeypatch, name, scenario, **changes):
 @pytest.mark.parametrize(("cost_limit", "verdict"), [(30, "BROKEN"), (48, "kept")])
 def test_benchmark_holds_each_seed_to_the_budget(monkeypatch, cost_limit, verdict):
     """Loads of 4 and 12 kW cost 38.40 a day. One seed charges 4 kW more, which is 2 kW too many, and worth its price."""
-    store = Battery(max_kwh=1000, charge_kw=4, discharge_kw=4, initial_kwh=0, charge_efficiency=1, wear_cost=0)
+    store = Battery(
+        max_kwh=1000, charge_kw=4, discharge_kw=4, initial_kwh=0, charge_efficiency=1, wear_cost=0
+    )
     stations = [Station("A", 4, battery=store), Station("B", 12)]
     on_paper(
         monkeypatch, FEEDER, hourly(stations, Limit("group", import_kw=18), days=8), cost_limit=cost_limit
