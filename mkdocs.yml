@@ -56,6 +56,8 @@ nav:
       - performance.md
   - Learning:
       - Tasks: tasks.md
+      - games.md
+      - results.md
       - training.md
       - benchmark.md
       - libraries.md

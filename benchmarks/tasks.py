@@ -15,7 +15,7 @@ ENVS, GAMES, SLOTS, HELD = 1024, 256, 1008, 6
 def slots_per_second() -> Figures:
     """A week of each, with the reset that follows it."""
     works = {
-        "task": stepper(gym.make_vec("evshare/Workplace-v0", ENVS), SLOTS // HELD + 1),
+        "task": stepper(gym.make_vec("evshare/Workplace-v1", ENVS), SLOTS // HELD + 1),
         "bare": stepper(gym.make_vec(ENV_ID, ENVS, scenario="workplace", charging="station"), SLOTS + 1),
     }
     return {name: ENVS * SLOTS / seconds for name, seconds in best_seconds(works, 8).items()}
@@ -32,7 +32,7 @@ def game_slots_per_second() -> Figures:
 
 def steps_per_second() -> Figures:
     """With the resets, once every training week has been seen."""
-    task = gym.make("evshare/Workplace-v0")
+    task = gym.make("evshare/Workplace-v1")
     for episode in task.unwrapped.scenario.episodes("train"):
         task.reset(options={"episode": episode})
     steps = 4 * SLOTS // HELD
@@ -51,8 +51,8 @@ def task_rows() -> Iterator[Row]:
     rate = measure(steps_per_second)
     ratio = rate["task"] / rate["cartpole"]
     result, baseline = f"{rate['task']:,.0f} steps/s, {ratio:.2f}×", f"CartPole {rate['cartpole']:,.0f}"
-    yield "One `Workplace-v0`", result, baseline, "0.15×", ratio >= 0.15, rate["megabytes"]
-    batches = {"1,024 of `Workplace-v0`": slots_per_second, "256 of `Community-v0`": game_slots_per_second}
+    yield "One `Workplace-v1`", result, baseline, "0.15×", ratio >= 0.15, rate["megabytes"]
+    batches = {"1,024 of `Workplace-v1`": slots_per_second, "256 of `Community-v0`": game_slots_per_second}
     for name, rates in batches.items():
         rate = measure(rates)
         share = rate["task"] / rate["bare"]

@@ -82,7 +82,8 @@ def compare(
     are told apart by the name of their argument, `env` or `observation`, and otherwise by trying.
 
     **On a task,** agents play behind its control, with their `wrappers` outside it. evshare's own policies, and those
-    built on `BasePolicy`, play the plain environment. Scores are in money, whatever the task's reward scale.
+    built on `BasePolicy`, play the plain environment. Scores are in money, whatever the task's reward scale. They
+    include the price of excess, which the reward of a constrained task leaves out.
 
     **Seeing the future.** A run is marked if its policy calls `future()` on any environment that holds the episode,
     copies included, or steps one ahead of the scored one. Other threads and processes are not watched. Built-in
