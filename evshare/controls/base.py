@@ -53,9 +53,14 @@ class Control(ABC):
     # As `step`, from a checked action, with all the held slots in one call. It is worth having for a long hold.
     compiled_hold: Callable[[Floats], Step] | None = None
 
-    def __init__(self, simulator: Simulator, stored_credit: bool = False, pays_excess: bool = True) -> None:
+    def __init__(self, simulator: Simulator) -> None:
         self.simulator, self.codec, self.system = simulator, simulator.codec, simulator.system
-        self.size, self.additions = simulator.size, Additions(simulator, stored_credit, pays_excess)
+        self.size = simulator.size
+
+    @cached_property
+    def additions(self) -> Additions:
+        """To the reward. There are none, unless a subclass sets its own."""
+        return Additions(self.simulator, stored_credit=False, pays_excess=True)
 
     @classmethod
     def of(cls, env: Any, **settings: Any) -> Self:

@@ -13,6 +13,7 @@ from evshare.controls.agent import OWN_TARIFFS, Agent
 from evshare.controls.base import Control, Step, sum_up
 from evshare.controls.ceilings import features, merit_order, orders, room_features
 from evshare.controls.ceilings.profile import Pages, Profile, Records, records
+from evshare.controls.rewards import Additions
 from evshare.data.model.grid_rows import IMPORT
 from evshare.envs import fields
 from evshare.envs.batch import SLOT, Batch
@@ -36,7 +37,8 @@ class CeilingControl(Control):
         stored_credit: bool = False,
         pays_excess: bool = True,
     ) -> None:
-        super().__init__(simulator, stored_credit, pays_excess)
+        super().__init__(simulator)
+        self.additions = Additions(simulator, stored_credit, pays_excess)
         system, codec, n = self.system, self.codec, self.system.stations
         self.reward_scale = check_number("reward_scale", reward_scale, 0, above=True)
         self.keep_room = check_flag("keep_room", keep_room)
