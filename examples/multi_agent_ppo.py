@@ -23,7 +23,8 @@ def train(task, method, seed, rounds=ROUNDS):
     envs = parallel_batch(task, ENVIRONMENTS, starts="random")
     (stations, features), entries = envs.single_observation_space.shape, envs.single_action_space.shape[1]
     critics = (1, envs.state_space.shape[0]) if is_shared else (stations, features)
-    learner = PPO(stations, features, entries, *critics)
+    # The others' exploration is noise in each one's reward, so there is little of it, and advantages look less far.
+    learner = PPO(stations, features, entries, *critics, gae_lambda=0.5, first_noise=0.2)
     for done in range(rounds):
         observations, week = envs.reset(seed=next_seeds())[0], []
         for _ in range(STEPS):

@@ -13,8 +13,7 @@ from torch import nn
 
 ENVIRONMENTS, COPIES, STEPS = 64, 4, 168
 EPOCHS, MINIBATCHES, CLIP = 2, 8, 0.2
-LEARNING_RATE, GAMMA, LAMBDA = 1.5e-3, 0.99, 0.8
-HIDDEN, FIRST_NOISE = 64, 0.35
+LEARNING_RATE, GAMMA, HIDDEN = 1.5e-3, 0.99, 64
 
 
 class Networks(nn.Module):
@@ -36,10 +35,11 @@ class Networks(nn.Module):
 class PPO(nn.Module):
     """Each critic values one stream of rewards, from its own inputs. There is one for each agent, or one for all."""
 
-    def __init__(self, agents, features, entries, critics, critic_inputs):
+    def __init__(self, agents, features, entries, critics, critic_inputs, gae_lambda=0.8, first_noise=0.35):
         super().__init__()
         self.actors, self.critics = Networks(agents, features, entries), Networks(critics, critic_inputs, 1)
-        self.log_noise = nn.Parameter(torch.full((agents, 1, entries), np.log(FIRST_NOISE)))
+        self.log_noise = nn.Parameter(torch.full((agents, 1, entries), np.log(first_noise)))
+        self.gae_lambda = gae_lambda
         self.optimiser = torch.optim.Adam(self.parameters(), eps=1e-5)
 
     @torch.no_grad()
@@ -64,7 +64,7 @@ class PPO(nn.Module):
                 self.log_density(observations, actions),
                 self.critics(critic_inputs)[..., 0],
             )
-            advantages = against_copies(generalised_advantages(rewards, values))
+            advantages = against_copies(generalised_advantages(rewards, values, self.gae_lambda))
             targets = values + advantages
             advantages /= advantages.std(1, keepdim=True) + 1e-8
 
@@ -81,12 +81,12 @@ class PPO(nn.Module):
                 self.optimiser.step()
 
 
-def generalised_advantages(rewards, values):
+def generalised_advantages(rewards, values, gae_lambda):
     """A_t = δ_t + γ λ A_{t+1}, with δ_t = r_t + γ V_{t+1} − V_t. All are [critic, step × environment]."""
     rewards, values = (each.unflatten(1, (STEPS, -1)) for each in (rewards, values))
     advantages = rewards - values
     for t in reversed(range(STEPS - 1)):
-        advantages[:, t] += GAMMA * (values[:, t + 1] + LAMBDA * advantages[:, t + 1])
+        advantages[:, t] += GAMMA * (values[:, t + 1] + gae_lambda * advantages[:, t + 1])
     return advantages.flatten(1)
 
 

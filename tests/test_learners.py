@@ -39,9 +39,11 @@ def test_a_learner_runs_as_a_script(script, flags, printed, ppo, monkeypatch, ca
 
 def test_advantages_end_with_the_week_and_are_taken_against_the_copies(ppo, monkeypatch):
     """With γ = λ = ½, the last advantage is 4 − 2, and the first 1 + 2 / 2 − 1 + 2 / 4."""
-    for name, value in {"STEPS": 2, "GAMMA": 0.5, "LAMBDA": 0.5, "COPIES": 2}.items():
+    for name, value in {"STEPS": 2, "GAMMA": 0.5, "COPIES": 2}.items():
         monkeypatch.setattr(ppo, name, value)
-    advantages = ppo.generalised_advantages(torch.tensor([[1.0, 0, 4, 0]]), torch.tensor([[1.0, 0, 2, 0]]))
+    advantages = ppo.generalised_advantages(
+        torch.tensor([[1.0, 0, 4, 0]]), torch.tensor([[1.0, 0, 2, 0]]), 0.5
+    )
     assert advantages.tolist() == [[1.5, 0, 2, 0]]
     assert ppo.against_copies(advantages).tolist() == [[0.75, -0.75, 1, -1]]
 
