@@ -33,7 +33,8 @@ multi_agent_ppo, lagrangian_ppo = map(import_module, ("multi_agent_ppo", "lagran
 
 GAMES, FEEDER = ("evshare/Community-v0", "evshare/Auction-v0"), "evshare/Feeder-v0"
 METHODS = dict.fromkeys(GAMES, ("ippo", "mappo")) | {FEEDER: ("ppo", "lagrangian", "cautious")}
-BLIND, BLIND_COST_PRICE = "blind", 4e-4
+BLIND = "blind"
+BLIND_COST_PRICE = 1.6e-3  # doubled from the Lagrangian's first, until the validation weeks kept the budget
 
 
 def learner_of(out: Path, task: str, method: str, seed: int) -> Any:
