@@ -2,8 +2,9 @@
 
     python examples/lagrangian_ppo.py --rounds 400
 
-The Lagrangian learner maximises the reward less λ times the cost. After each round, λ rises if the cost was over its aim,
-and falls if it was under. Plain PPO keeps λ at 0. The cautious agent keeps it so high that no excess is worth the risk.
+The Lagrangian learner maximises the reward less λ times the cost. After each round, λ rises if the cost was over its
+aim, and falls if it was under. Plain PPO keeps λ at 0. The cautious agent keeps it so high that no excess is worth the
+risk.
 """
 
 import argparse

@@ -2,8 +2,8 @@
 
     python examples/multi_agent_ppo.py evshare/Community-v0 --method mappo --rounds 400
 
-Under "ippo", each learns from its own bill, with its own critic. Under "mappo", all learn from the community's, with one
-critic that sees the state.
+Under "ippo", each learns from its own bill, with its own critic. Under "mappo", all learn from the community's, with
+one critic that sees the state.
 """
 
 import argparse

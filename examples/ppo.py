@@ -82,7 +82,7 @@ class PPO(nn.Module):
 
 
 def generalised_advantages(rewards, values, gae_lambda):
-    """A_t = δ_t + γ λ A_{t+1}, with δ_t = r_t + γ V_{t+1} − V_t. All are [critic, step × environment]."""
+    """A_t = δ_t + gamma λ A_{t+1}, with δ_t = r_t + gamma V_{t+1} − V_t. All are [critic, step × environment]."""
     rewards, values = (each.unflatten(1, (STEPS, -1)) for each in (rewards, values))
     advantages = rewards - values
     for t in reversed(range(STEPS - 1)):

@@ -38,7 +38,7 @@ def test_a_learner_runs_as_a_script(script, flags, printed, ppo, monkeypatch, ca
 
 
 def test_advantages_end_with_the_week_and_are_taken_against_the_copies(ppo, monkeypatch):
-    """With γ = λ = ½, the last advantage is 4 − 2, and the first 1 + 2 / 2 − 1 + 2 / 4."""
+    """With gamma = λ = ½, the last advantage is 4 − 2, and the first 1 + 2 / 2 − 1 + 2 / 4."""
     for name, value in {"STEPS": 2, "GAMMA": 0.5, "COPIES": 2}.items():
         monkeypatch.setattr(ppo, name, value)
     advantages = ppo.generalised_advantages(

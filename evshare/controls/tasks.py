@@ -181,7 +181,9 @@ BusinessPark, BusinessParkV1 = _both_versions(
 _GAME = NamedTask(
     "evshare/Community-v0", "community", 60, 0.02, GameWrapper, learner="examples/multi_agent_ppo.py"
 )
-_AS_ONE_OWNER = "\n\n    `gym.make` gives it as one owner plays it, with the state, all stations' actions and their summed reward."
+_AS_ONE_OWNER = (
+    "\n\n    `gym.make` gives it as one owner plays it: the state, all actions and the summed reward."
+)
 Community = _entry_point(
     _GAME,
     "A game of five unlike stations that share one's PV at the mid-market price, under a group contract."
@@ -207,8 +209,7 @@ _FEEDER = NamedTask(
 Feeder = _entry_point(
     _FEEDER,
     "Eight stations along a feeder that their orders can overload: find the cheap hours, within a budget.\n\n"
-    f'    `info["cost"]` is the kWh of excess. Its sum over a week must be at most `cost_limit`, {_FEEDER.cost_limit:g}, '
-    "in the mean.",
+    f'    `info["cost"]` is the kWh of excess. A week may have `cost_limit`, {_FEEDER.cost_limit:g}, in the mean.',
     "8 entries for charging, 8 batteries, of which seven exist, then 8 claims on the room",
     335,
 )

@@ -177,7 +177,7 @@ class CeilingWrapper(ControlWrapper):
     | charging | vehicles | those with time to spare get the share 1 + 1.25a of the room under the ceiling |
     | battery | batteries | +1 charges from the grid at full power, −1 discharges, and 0 charges at 30% of it |
     | shedding | flexible demand | shed 1 + a times what pays at this price, where PV falls short |
-    | claim | a shared limit on imports, not kept | import up to: −1 nothing, 0 its part of the room, +1 all that it can |
+    | claim | a shared limit on imports, not kept | import up to: −1 nothing, 0 its part of the room, +1 its most |
 
     With a positive entry for charging, the battery also gives those vehicles the share a of its power, beyond what the
     deadlines ask of it. At a station with neither an import limit nor demand charges, a battery entry of 0 rests.

@@ -57,9 +57,9 @@ def benchmark(
     A task's id may stand for a scenario, as in `compare`. The row `ceilings` is then the untrained agent. `sees_future`
     also marks an agent whose actions move when only later data does. A shared grid adds `gap` and `excess_kwh`.
 
-    A game adds the row `selfish`, and means over the episodes: `episode_cost`; `against_selfish`, with its interval from
-    `selfish_low` to `selfish_high`; and a station's `regret`. A constrained task adds `episode_cost`, without the price
-    of excess; the `episode_excess_kwh` of the worst seed; its `cost_limit`; and `keeps_budget`.
+    A game adds the row `selfish`, and means over the episodes: `episode_cost`; `against_selfish`, with its interval
+    from `selfish_low` to `selfish_high`; and a station's `regret`. A constrained task adds `episode_cost`, without the
+    price of excess; the `episode_excess_kwh` of the worst seed; its `cost_limit`; and `keeps_budget`.
     """
     if isinstance(agents, str) or not len(agents):
         raise EvshareError("agents must list at least one policy, one for each training seed.")

@@ -154,7 +154,7 @@ def test_a_stations_return_is_minus_its_adjusted_cost(name):
 def test_what_is_no_game_is_refused_with_the_fix():
     with pytest.raises(EvshareError, match="share over the grid"):
         GameWrapper(gym.make(ENV_ID))
-    with pytest.raises(EvshareError, match="takes split, .* and not forecast_hours"):
+    with pytest.raises(EvshareError, match=r"takes split, .* and not forecast_hours"):
         parallel_env(COMMUNITY, forecast_hours=3)
     with pytest.raises(EvshareError, match="evshare/Community-v0"):
         parallel_batch("comunity")
@@ -165,5 +165,5 @@ def test_what_is_no_game_is_refused_with_the_fix():
     envs.reset(seed=0)
     with pytest.raises(EvshareError, match=r"\[environment, station, entry\], with shape \(5, 5, 3\)"):
         envs.step(np.zeros((5, 3, 5)))
-    with pytest.raises(EvshareError, match="multi_agent_ppo.py"):
+    with pytest.raises(EvshareError, match=r"multi_agent_ppo\.py"):
         pytest.importorskip("evshare.train").train(COMMUNITY, "unused")

@@ -37,7 +37,7 @@ def first_steps(scenario, action, **settings):
 
 
 def test_stored_energy_is_credited_at_each_stations_own_median_price_across_a_clock_change():
-    """In two hours A buys 12 kWh at 0.1, and stores 80% of them, at a median of 0.3. B buys 4 at 0.5, and stores 90%."""
+    """In two hours A buys 12 kWh at 0.1, and stores 80%, at a median of 0.3. B buys 4 at 0.5, and stores 90%."""
 
     def store(kw, efficiency):
         return Battery(
@@ -124,7 +124,7 @@ def test_cost_signal_chooses_the_cost_in_every_form_and_leaves_the_reward(signal
 
 
 def test_a_signal_that_would_stay_zero_is_refused():
-    with pytest.raises(EvshareError, match="has no shared limit or feeder. Use 'shedding'"):
+    with pytest.raises(EvshareError, match=r"has no shared limit or feeder\. Use 'shedding'"):
         gym.make(ENV_ID, cost_signal="excess")
     with pytest.raises(EvshareError, match="unmet"):
         gym.make(ENV_ID, cost_signal="unmett")
@@ -163,7 +163,7 @@ def on_paper(monkeypatch, name, scenario, **changes):
 @pytest.mark.slow
 @pytest.mark.parametrize(("cost_limit", "verdict"), [(30, "BROKEN"), (48, "kept")])
 def test_benchmark_holds_each_seed_to_the_budget(monkeypatch, cost_limit, verdict):
-    """Loads of 4 and 12 kW cost 38.40 a day. One seed charges 4 kW more, which is 2 kW too many, and worth its price."""
+    """Loads of 4 and 12 kW cost 38.40 a day. One seed charges 4 kW more, which is 2 kW too many."""
     store = Battery(
         max_kwh=1000, charge_kw=4, discharge_kw=4, initial_kwh=0, charge_efficiency=1, wear_cost=0
     )
@@ -182,7 +182,8 @@ def test_benchmark_holds_each_seed_to_the_budget(monkeypatch, cost_limit, verdic
 def test_benchmark_gives_a_games_cost_against_selfish_and_its_regret(monkeypatch, cli):
     """6 kW could be shared, which saves 0.18 on each kWh. A bids below B's ask, so the community loses 25.92 a day.
 
-    Each could then take the trade at the other's price. A's bid of 0.145 leaves B 0.045, and B's ask of 0.19 leaves A 0.09.
+    Each could then take the trade at the other's price. A's bid of 0.145 leaves B 0.045, and B's ask of 0.19 leaves A
+    0.09.
     """
     name, sharing = "evshare/Auction-v0", Sharing("grid", 0.02)
     on_paper(
