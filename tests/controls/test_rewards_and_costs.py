@@ -75,6 +75,7 @@ def test_a_return_is_minus_the_adjusted_cost_alone_and_in_a_batch(name):
 
     env, envs, returns = gym.make(name, split="all"), gym.make_vec(name, 2, split="all"), []
     envs.reset(options={"episode": 9})  # its price of stored energy must not linger
+    envs.step(envs.action_space.sample())
     for each, episode in ((env, 5), (envs, [9, 5])):
         observation, total = each.reset(options={"episode": episode})[0], 0
         for _ in range(gym.spec(name).max_episode_steps):
