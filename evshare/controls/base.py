@@ -131,8 +131,7 @@ class Control(ABC):
             return self._hold(chosen)
         additions.open()
         features, records, ended = self._hold(chosen)
-        added = additions.close(records, self.simulator.state_of("stored_kwh"))
-        records[:, fields.REWARD] += self.reward_scale * added
+        additions.close(records, self.simulator.state_of("stored_kwh"), self.reward_scale)
         return features, records, ended
 
     def _hold(self, chosen: Floats) -> Step:

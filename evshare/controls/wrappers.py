@@ -128,9 +128,11 @@ class ControlWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
                 break
         if records:
             total = plant.summed_up(np.sum([records], axis=1), np.array([len(records)]))
-            reward += plant.additions.close(
-                total, records[-1][None, core.simulator.record.slices["stored_kwh"]]
-            ).item()
+            if plant.additions.any:
+                plant.additions.close(
+                    total, records[-1][None, core.simulator.record.slices["stored_kwh"]], 1.0
+                )
+                reward += plant.additions.by_station.sum()
             if plant.hold_slots > 1:
                 info |= core.simulator.info(total[0])
         return plant.observe(observation[None])[0], reward * plant.reward_scale, terminated, truncated, info
