@@ -44,7 +44,7 @@ class Additions:
         excess = None if check_flag("pays_excess", pays_excess) else simulator.costs.slices.get("excess")
         self._refunded_at = excess.start if excess else -1
         self.by_station = np.zeros((simulator.size, simulator.system.stations))  # of the last hold
-        self._price = np.zeros((simulator.size, 1))
+        self._price: Floats = np.zeros((simulator.size, 1))
         self.any = bool(self._end_prices or excess)
 
     def open(self) -> None:
