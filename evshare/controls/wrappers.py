@@ -115,7 +115,8 @@ class ControlWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
         chosen = plant.checked(action, ())
         if not core.resets:
             raise ResetNeeded("No episode has started. Call env.reset() first.")
-        plant.additions.open()
+        if (additions := plant.additions).any:
+            additions.open()
         plant.order(chosen)
         for _ in range(plant.hold_slots):
             observation, earned, terminated, truncated, info = self.env.step(plant.slot_actions()[0])
@@ -126,13 +127,11 @@ class ControlWrapper(gym.Wrapper[Floats, Floats, Floats, Floats], gym.utils.Reco
             records.append(core.record)
             if terminated or truncated:
                 break
-        if records:
+        if records and (additions.any or plant.hold_slots > 1):
             total = plant.summed_up(np.sum([records], axis=1), np.array([len(records)]))
-            if plant.additions.any:
-                plant.additions.close(
-                    total, records[-1][None, core.simulator.record.slices["stored_kwh"]], 1.0
-                )
-                reward += plant.additions.by_station.sum()
+            if additions.any:
+                additions.close(total, records[-1][None, core.simulator.record.slices["stored_kwh"]], 1.0)
+                reward += additions.by_station.sum()
             if plant.hold_slots > 1:
                 info |= core.simulator.info(total[0])
         return plant.observe(observation[None])[0], reward * plant.reward_scale, terminated, truncated, info
