@@ -43,7 +43,7 @@ class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructor
 class _SafetyBatch(VectorWrapper):
     @property
     def cost_limit(self) -> float | None:
-        return _cost_limit_in(self.env)
+        return _cost_limit_in(self.unwrapped)
 
     def step(self, actions: Any) -> Any:
         observations, rewards, terminated, truncated, infos = self.env.step(actions)
@@ -51,9 +51,7 @@ class _SafetyBatch(VectorWrapper):
 
 
 def _cost_limit_in(env: Any) -> float | None:
-    """A vector of single environments has it in each of them."""
-    inner = layers(getattr(env.unwrapped, "envs", [env])[0])
-    return next((vars(layer)["cost_limit"] for layer in inner if "cost_limit" in vars(layer)), None)
+    return next((vars(layer)["cost_limit"] for layer in layers(env) if "cost_limit" in vars(layer)), None)
 
 
 def of_the_step(infos: dict[str, Any], key: str) -> Any:

@@ -142,6 +142,7 @@ def test_the_feeders_cost_is_the_excess_that_is_scored_to_the_last_step():
         costs = [each.step(np.ones(each.action_space.shape, np.float32))[2] for _ in range(168)]
         assert np.sum(costs) == pytest.approx(scored, rel=1e-5) and scored > 3 * each.cost_limit
     assert SafetyWrapper(gym.make_vec(FEEDER, 1, vectorization_mode="sync")).cost_limit == env.cost_limit
+    assert SafetyWrapper(gym.vector.VectorWrapper(envs.env)).cost_limit == env.cost_limit
     assert parallel_env(FEEDER).cost_limit == env.cost_limit == tasks.TASKS[FEEDER].cost_limit
 
     short = hourly([Station("A", 5)], Limit("group", import_kw=2))
