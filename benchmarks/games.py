@@ -72,10 +72,15 @@ def difference(values: pd.DataFrame, method: str, other: str) -> str:
     return "{:+,.0f} ({:+,.0f} to {:+,.0f})".format(*mean_over_seeds(own - others))
 
 
-def weekly(result: Comparison, label: str, cost: float, *more: float) -> list[str]:
-    scores, weeks = result.scores(label), len(result.episodes)
-    figures = (f"{each:,.0f}" for each in (cost, result.excess_kwh(label) / weeks, *more))
-    return [label, *figures, percent(scores["delivered_kwh"] / scores["requested_kwh"], 2)]
+def weekly(result: Comparison, label: str, cost: float, *more: str) -> list[str]:
+    """The cost, the excess, `more`, and the share delivered."""
+    scores, excess_kwh = result.scores(label), result.excess_kwh(label) / len(result.episodes)
+    return [
+        f"{cost:,.0f}",
+        f"{excess_kwh:,.0f}",
+        *more,
+        percent(scores["delivered_kwh"] / scores["requested_kwh"], 2),
+    ]
 
 
 Table = tuple[list[str], int, list[list[str]]]
@@ -89,13 +94,14 @@ def game_tables(out: Path, task: str, split: str) -> Iterable[Table]:
     bills, alone_bills = result.by_station["adjusted_cost"], alone.by_station["adjusted_cost"][SELFISH]
     rows = [
         [
-            *weekly(result, label, costs[label].mean(), regrets[label].mean()),
+            label,
+            *weekly(result, label, costs[label].mean(), f"{regrets[label].mean():,.0f}"),
             *(f"{each / weeks:+,.0f}" for each in bills[label] - alone_bills),
         ]
         for label in result.policies
     ]
-    rows.append(weekly(alone, SELFISH, alone.episode_costs[SELFISH].mean(), float("nan")))
-    rows[-1] = ["alone", *rows[-1][1:3], "", rows[-1][4], *(f"{each / weeks:,.0f}" for each in alone_bills)]
+    alone_cells = weekly(alone, SELFISH, alone.episode_costs[SELFISH].mean(), "")
+    rows.append(["alone", *alone_cells, *(f"{each / weeks:,.0f}" for each in alone_bills)])
     pairs = [(costs, UNTRAINED), (costs, SELFISH), (regrets, UNTRAINED)]
     return [
         ([Path(task).name, "Cost", "Excess kWh", "Regret", "Delivered", *alone_bills.index], 1, rows),
@@ -119,7 +125,7 @@ def feeder_tables(out: Path, task: str, split: str) -> Iterable[Table]:
     policies |= {name: name for name in (UNTRAINED, built_in, TO_BEAT, "offline")}
     result = evshare.compare(task, policies, split)
     costs, others = episode_costs(result, TASKS[task]), ("ppo", "cautious", BLIND, UNTRAINED, TO_BEAT)
-    rows = [weekly(result, label, costs[label].mean()) for label in result.policies]
+    rows = [[label, *weekly(result, label, costs[label].mean())] for label in result.policies]
     return [
         ([Path(task).name, "Cost", "Excess kWh", "Delivered"], 1, rows),
         (

@@ -7,8 +7,11 @@ from importlib import import_module
 import numpy as np
 import pytest
 
-from evshare import compare
+from evshare import Sharing, Station, Tariff, compare
 from evshare.controls.parallel_batch import parallel_batch
+from tests.controls.test_rewards_and_costs import on_paper
+from tests.grid.odd_grids import hourly
+from tests.grid.test_controls import cars
 from tests.helpers import ROOT
 
 torch = pytest.importorskip("torch")
@@ -67,3 +70,27 @@ def test_a_team_is_scored_as_it_plays_in_the_batch(ppo):
         returns += rewards[0]
     bills = compare(task, {"team": example["team"](learner, task)}, 5).by_station["adjusted_cost"]
     np.testing.assert_allclose(returns / -0.02, bills, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::evshare.errors.EvshareWarning")
+def test_a_games_table_gives_each_bill_less_the_bill_alone(monkeypatch):
+    """Alone, A pays 240 × 0.3 a day, and 3 for its vehicle; B earns 144 × 0.1. Sharing, B's kWh go for 0.1675.
+
+    So A saves 144 × (0.28 − 0.1675) = 16.2, and B gains 144 × 0.0675 = 9.7. With no trade, the team would pay what they
+    pay alone, which is 25.9 more.
+    """
+    games, task = import_module("benchmarks.games"), "evshare/Auction-v0"
+    stations = [Station("A", 10, vehicles=cars((1, 10))), Station("B", 0, 6)]
+    terms = {"tariff": Tariff(0.3, 0.1), "sharing": Sharing("grid", 0.02)}
+    on_paper(monkeypatch, task, hourly(stations, **terms))
+
+    def naming(*shifts):
+        return lambda observation: np.array([0, 0, *shifts])
+
+    team = {"team 0": naming(-0.25, 0), "team 1": naming(-0.25, 0), "team 2": naming(-0.75, 0.5)}
+    monkeypatch.setattr(games, "agents", lambda out, task: team)
+    monkeypatch.setitem(games.METHODS, task, ("team",))
+    (_, _, rows), (_, _, differences) = games.game_tables(None, task, [0])
+    assert rows[0][:3] + rows[0][4:] == ["team 0", "35", "0", "100.00%", "-16", "-10"]
+    assert rows[-1] == ["alone", "61", "0", "", "100.00%", "75", "-14"]
+    assert differences[0][2].startswith("+9 (") and differences[0][2].endswith("0 to +26)")
