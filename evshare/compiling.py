@@ -33,6 +33,7 @@ def inlined(function: Function) -> Function:
 
 def _compile(function: Function, **options: Any) -> Function:
     options |= {"error_model": "numpy", "no_cfunc_wrapper": True}  # no function is passed as a value
+    options["nogil"] = True  # for `threads`
     dispatcher = numba.njit(**options)(function)
     if hasattr(dispatcher, "_cache"):  # not under NUMBA_DISABLE_JIT
         dispatcher._cache = CodeCache(dispatcher)

@@ -193,6 +193,9 @@ class Control(ABC):
             unknown.append(features[self.forecasts])
         return np.concatenate([features[:0], *unknown])
 
+    def choices_of(self, agent: Agent, features: Floats) -> Floats:
+        return agent.act(features)
+
     def check_familiar(self, agent: Agent, mean_features: Floats) -> None:  # noqa: B027
         """At an episode's end: note it if the features were far from those of training."""
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.controls.agent import OWN_TARIFFS, Agent
+from evshare.controls.any_site.control import AnySiteControl
 from evshare.controls.base import Control
 from evshare.controls.bids.control import BidControl, DirectControl
 from evshare.controls.ceilings.control import CeilingControl
@@ -20,7 +21,7 @@ from evshare.policies.base import EpisodePolicy
 from evshare.policies.layers import Passage, name_of, unwrap
 
 CONTROLS: dict[str, type[Control]] = {
-    kind.name: kind for kind in (BidControl, DirectControl, CeilingControl, StationControl)
+    kind.name: kind for kind in (BidControl, DirectControl, CeilingControl, StationControl, AnySiteControl)
 }
 
 
@@ -97,7 +98,7 @@ class ControlPolicy(EpisodePolicy):
         self._choices, self._summed_features = self._choices + 1, self._summed_features + features[0]
         if self.env.slot + control.hold_slots >= self.system.episode_slots:
             control.check_familiar(agent, self._summed_features / self._choices)
-        return agent.act(features)
+        return control.choices_of(agent, features)
 
 
 def make_learned(env: gym.Env[Any, Any], path: str | os.PathLike[str] | Agent | None = None) -> ControlPolicy:

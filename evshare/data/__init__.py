@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from evshare.data.reading.sessions import read_sessions
     from evshare.data.reading.visits import read_visits
     from evshare.data.synthetic.generator import synthetic_scenario
+    from evshare.data.synthetic.random_sites import random_site
 
 __all__ = [
     "Battery",
@@ -34,6 +35,7 @@ __all__ = [
     "Vehicles",
     "all_pairs",
     "load_scenario",
+    "random_site",
     "read_series",
     "read_sessions",
     "read_visits",
@@ -43,6 +45,7 @@ __all__ = [
 
 # Loaded on first use: they need pandas or numba.
 _LAZY = {
+    "random_site": "synthetic.random_sites",
     "read_series": "reading.series",
     "read_sessions": "reading.sessions",
     "read_visits": "reading.visits",

@@ -49,7 +49,9 @@ class Simulator:
         forecast_hours: int = 0,
         forecast: str = "past",
         cost_signal: str = SHEDDING,
+        by_field: bool = True,
     ) -> None:
+        """`by_field` lets the state be stored field by field, where that is quicker."""
         check_choice("sharing", sharing, SHARING_MODES)
         self.scenario, self.sharing = scenario, sharing
         self.size = check_whole("num_envs", size, 1, limits.ENVIRONMENTS)
@@ -105,7 +107,7 @@ class Simulator:
         self._month_prices = np.zeros((size, months * ("month" in groups), len(system.peak_prices)))
         # Many small communities step faster stored field by field. Spare rows keep the fields in different cache sets.
         self._order: Literal["C", "F"] = (
-            "F" if size > members and not system.is_real and sharing != "auto" else "C"
+            "F" if by_field and size > members and not system.is_real and sharing != "auto" else "C"
         )
         rows = size + 72 * (self._order == "F")
         self.state = np.zeros((rows, self._state.stop), order=self._order)

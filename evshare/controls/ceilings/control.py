@@ -44,9 +44,8 @@ class CeilingControl(Control):
         self.keep_room = check_flag("keep_room", keep_room)
         self.hold_slots = _hold_slots(hold_minutes, 60 * system.slot_hours)
         self.hold_minutes = 60 * system.slot_hours * self.hold_slots
-        self.groups = _linked_groups(simulator)
-        stations = simulator.scenario.stations
-        sheds = np.array([bool(each.flexible_share) or each.min_demand_kw is not None for each in stations])
+        self.groups = linked_groups(simulator)
+        sheds = shedding_stations(simulator)
         self._naming = auction.work_of(system)
         has_use = [len(system.peak_prices), system.chargers, system.has_battery.any(), sheds.any()]
         has_use += [not self.keep_room and IMPORT in system.grid.side, self.names_prices and self._naming]
@@ -204,11 +203,18 @@ def _hold(
     return ended
 
 
-def _linked_groups(simulator: Simulator) -> Ints:
+def shedding_stations(simulator: Simulator) -> Flags:
+    stations = simulator.scenario.stations
+    return np.array([bool(each.flexible_share) or each.min_demand_kw is not None for each in stations])
+
+
+def linked_groups(simulator: Simulator) -> Ints:
     """Each station's group has the number of its first member."""
     from scipy.sparse import coo_array, csgraph  # which the other policies start without
 
     network, n = simulator.system.network, simulator.system.stations
+    if not simulator.system.links:
+        return np.arange(n)
     ends = network.ends[(network.limit_kwh > 0) & (simulator.sharing == "links")]
     _, labels = csgraph.connected_components(coo_array((np.ones(len(ends)), ends.T), (n, n)), directed=False)
     return np.unique(labels, return_index=True)[1][labels]

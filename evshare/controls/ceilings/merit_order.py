@@ -39,6 +39,7 @@ BALANCE = [
     ("storing_kwh", float),  # what the battery can take
     # The sources.
     ("pv_kwh", float),
+    ("sold_pv_kwh", float),  # spare PV that goes straight to the grid
     ("ordered_kwh", float),  # the discharge that was ordered
     ("under_ceiling_kwh", float),  # from the grid
     ("reserve_kwh", float),  # the rest of what the battery can give
@@ -102,10 +103,10 @@ def follow(batch: Batch, profile: Profile, work: Work, orders: Records, actions:
             _price_meters(batch, work.stations, env)
         if sheds:
             _shed(batch, profile.groups, work.stations, own, env)
-        _serve_firm_load(batch.network, work, linked, resells)
+        _serve_firm_load(batch.network, work, own, linked, resells)
         _charge_early(batch.network, profile.groups, work, own, linked, resells)
         _store(batch.network, work, own, linked, resells)
-        _export(batch, profile, work, env, row, resells)
+        _export(batch, profile, work, own, env, row, resells)
         _write(batch, work, env, actions[env])
 
 
@@ -164,7 +165,7 @@ def _shed(batch: Batch, groups: Ints, stations: Records, orders: Records, env: i
 
 
 @inlined
-def _serve_firm_load(network: Network, work: Work, linked: bool, resells: bool) -> None:
+def _serve_firm_load(network: Network, work: Work, orders: Records, linked: bool, resells: bool) -> None:
     stations = work.stations
     for source_kwh, is_grid, sets_peak in (
         (stations.pv_kwh, False, False),
@@ -173,6 +174,11 @@ def _serve_firm_load(network: Network, work: Work, linked: bool, resells: bool) 
         (stations.reserve_kwh, False, False),
         (stations.over_ceiling_kwh, True, True),
     ):
+        for i in range(len(stations) * sets_peak):
+            own = stations[i]
+            refused_kwh = orders[i].refused_share * min(own.firm_kwh, own.must_kwh)
+            own.firm_kwh -= refused_kwh
+            own.optional_kwh += refused_kwh
         if is_grid and resells and work.has_own_tariffs:
             prices = stations.buy_at_new_peak if sets_peak else stations.buy
             _serve_by_price(network, work, stations.firm_kwh, source_kwh, prices, np.bool_(False))
@@ -186,6 +192,9 @@ def _charge_early(
 ) -> None:
     """Vehicles with time to spare take PV, the ordered discharge, their share of the grid, and then the boost."""
     stations = work.stations
+    for i in range(len(stations)):
+        stations[i].sold_pv_kwh = orders[i].sold_share * stations[i].pv_kwh
+        stations[i].pv_kwh -= stations[i].sold_pv_kwh
     for source_kwh in (stations.pv_kwh, stations.ordered_kwh):
         if not _serve(network, work, stations.optional_kwh, source_kwh, linked):
             return
@@ -228,17 +237,23 @@ def _store(network: Network, work: Work, orders: Records, linked: bool, resells:
 
 
 @inlined
-def _export(batch: Batch, profile: Profile, work: Work, env: int, row: int, resells: bool) -> None:
+def _export(
+    batch: Batch, profile: Profile, work: Work, orders: Records, env: int, row: int, resells: bool
+) -> None:
     """Sell the PV that is left, unless that costs money; and the ordered discharge, if it earns more than it cost."""
     stations = work.stations
     for i in range(len(stations)):
         limit_kwh = min(term(batch, env, i, EXPORT_KWH), NO_LIMIT_KWH)
         stations[i].allowed_kwh = limit_kwh * (term(batch, env, i, SELL) >= 0)
+        stations[i].pv_kwh += stations[i].sold_pv_kwh
     _serve(batch.network, work, stations.allowed_kwh, stations.pv_kwh, resells)
     for i in range(len(stations)):
+        own = stations[i]
         pays = work.sells_discharge or term(batch, env, i, SELL) > prices_of(profile, row, i).mean_buy
-        if pays and stations[i].battery_kwh <= DUST_KWH:
-            stations[i].battery_kwh -= min(stations[i].ordered_kwh, stations[i].allowed_kwh)
+        if own.battery_kwh <= DUST_KWH:
+            offered_kwh = pays * own.ordered_kwh + min(orders[i].sale_kwh, own.reserve_kwh)
+            own.battery_kwh -= min(offered_kwh, own.allowed_kwh)
+        own.pv_kwh += orders[i].displaces_pv * own.under_ceiling_kwh
 
 
 @inlined

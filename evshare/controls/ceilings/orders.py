@@ -30,6 +30,11 @@ ORDERS = [
     ("battery_kwh", float),  # to charge from the grid, or if negative, to discharge
     ("shed_multiple", float),  # of what pays
     ("price_shift", float),  # from the true price, on the auction's scale of −1 to 1
+    # These four are 0 behind `CeilingWrapper`.
+    ("refused_share", float),  # of the charging that would set a new peak; it is left undone
+    ("sold_share", float),  # of the spare PV; it is kept from vehicles with time to spare, and from batteries
+    ("sale_kwh", float),  # what the battery gives to the grid, beyond the ordered discharge
+    ("displaces_pv", float),  # 1 if PV is curtailed, to import all that the ceiling allows
     ("must_kwh", float),  # the charging that cannot wait; the rule finds it in each slot, for `rooms.keep`
 ]
 GROUP_SUMS = [

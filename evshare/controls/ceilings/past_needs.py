@@ -41,7 +41,7 @@ def readable_stays(scenario: Scenario, system: System, first: int, readable: Fla
 
 
 @compiled
-def _known(stays: CompiledStays, k: int, slot: int) -> tuple[int, float]:
+def known_stay(stays: CompiledStays, k: int, slot: int) -> tuple[int, float]:
     """The departure and the request: the truth once the vehicle has left, and else what was stated."""
     stop, kwh = stays.stop[k], stays.kwh[k]
     if stop > slot:
@@ -56,7 +56,7 @@ def due_of_arrivals(stays: CompiledStays, starts: Ints, horizons: Floats, statio
     for row, start in enumerate(starts):
         end = start + int(horizons[-1])
         for k in range(np.searchsorted(stays.first, start + 1), np.searchsorted(stays.first, end)):
-            stop, kwh = _known(stays, k, end)
+            stop, kwh = known_stay(stays, k, end)
             for h in range(len(horizons)):
                 due[row, stays.station[k], h] += due_by_kwh(kwh, stop - start, stays.rate_kwh[k], horizons[h])
     return due
@@ -89,7 +89,7 @@ def least_peaks(
                 L[group, t + 1] += total
         for k in range(np.searchsorted(stays.first, end)):
             if stays.stop[k] > start:
-                stop, kwh = _known(stays, k, end)
+                stop, kwh = known_stay(stays, k, end)
                 rate, group = stays.rate_kwh[k], groups[stays.station[k]]
                 for t in range(max(stays.first[k] - start, 0), 2 * day + 1):
                     U[group, t] += min(kwh, rate * (start + t - stays.first[k]))

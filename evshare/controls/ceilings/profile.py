@@ -109,13 +109,15 @@ def prices_of(profile: Profile, row: int, i: int) -> Records:
 class Pages:
     """Keeps a page of the profile beside each of the simulator's."""
 
+    row_hours = 1.0
+
     def __init__(self, simulator: Simulator, groups: Ints, sheds: Flags, keeps_room: bool) -> None:
         self._simulator, self._groups, self._sheds, self._keeps_room = simulator, groups, sheds, keeps_room
         self._origins: list[int] = []  # the first slot of each page that is filled
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy of a simulator has other pages.
-        return Pages, (self._simulator, self._groups, self._sheds, self._keeps_room)
+        return type(self), (self._simulator, self._groups, self._sheds, self._keeps_room)
 
     def current(self) -> Profile:
         origins = self._simulator.page_origins
@@ -128,14 +130,16 @@ class Pages:
         for page, origin in enumerate(origins):
             if origin not in (-1, self._origins[page]):
                 rows = len(self._profile.prices) // len(origins)
-                past = _Past(self._simulator, origin, self._profile)
-                past.fill(slice(page * rows, (page + 1) * rows), self._keeps_room)
+                self._fill(page, origin, slice(page * rows, (page + 1) * rows))
         self._origins = origins.copy()
         return self._profile
 
+    def _fill(self, page: int, origin: int, rows: slice) -> None:
+        _Past(self._simulator, origin, self._profile).fill(rows, self._keeps_room)
+
     def _allocate(self, pages: int) -> None:
         simulator, system = self._simulator, self._simulator.system
-        row_slots, day_slots = max(round(1 / system.slot_hours), 1), max(round(system.slots_per_day), 1)
+        row_slots, day_slots = (max(round(hours / system.slot_hours), 1) for hours in (self.row_hours, 24))
         rows = pages * len(range(0, simulator.page_rows, row_slots))
         self._origins, priced = [-1] * pages, system.stations if system.has_own_tariffs else 1
         self._profile: Profile = Profile(
@@ -172,7 +176,7 @@ class _Past:
         kwh = self._system.slot_hours * values[:, 2 * priced :].reshape(len(values), stations, -1)
         self._kwh = np.zeros((len(values), stations, 3))  # [slot, station, series]
         self._kwh[..., [PV, DEMAND, ARRIVING][: kwh.shape[2]]] = kwh
-        self._summed_kwh = _running_sums(self._kwh)
+        self._summed_kwh = running_sums(self._kwh)
         self._counts = scenario.peak_slots(*span)
         self._stays = past_needs.readable_stays(scenario, self._system, first, self._readable)
 
@@ -188,7 +192,7 @@ class _Past:
 
     def _trailing_mean(self, sums: Floats, slots: int) -> Floats:
         """For each row, the mean over the readable ones of the last slots, its own included."""
-        stops, seen = self._now + 1, _running_sums(self._readable)
+        stops, seen = self._now + 1, running_sums(self._readable)
         starts = np.maximum(stops - slots, 0)
         return ((sums[stops] - sums[starts]).T / np.maximum(seen[stops] - seen[starts], 1)).T
 
@@ -325,10 +329,10 @@ class _Past:
         self, buy: Floats, known: Floats, counts: Flags, prices: Records, expected_buy: Floats
     ) -> None:
         now, step, week = self._now, self._profile.row_slots, PRICE_DAYS * self._day
-        sums, seen = _running_sums(buy), _running_sums(self._readable)
+        sums, seen = running_sums(buy), running_sums(self._readable)
         starts = np.maximum(np.arange(1, len(sums)) - week, 0)
         week_mean = (sums[1:] - sums[starts]) / np.maximum(seen[1:] - seen[starts], 1)  # up to each slot
-        deviation = self._trailing_mean(_running_sums(np.abs(buy - week_mean) * self._readable), week)
+        deviation = self._trailing_mean(running_sums(np.abs(buy - week_mean) * self._readable), week)
         prices.mean_buy = mean = week_mean[now]
         prices.deviation = deviation + np.abs(mean) / 20 + MIN_SPREAD
 
@@ -355,7 +359,7 @@ class _Past:
         return np.where((slots < unknown_from) & self._readable[slots], self._buy.T[:, slots], known)
 
 
-def _running_sums(values: Floats | Flags) -> Floats:
+def running_sums(values: Floats | Flags) -> Floats:
     """Entry t is the sum of the first t."""
     return np.concatenate([np.zeros((1, *values.shape[1:])), np.cumsum(values, axis=0, dtype=float)])
 

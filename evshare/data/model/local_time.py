@@ -68,9 +68,11 @@ def local_seconds(utc_s: Floats, zone: tzinfo) -> Floats:
         local = (datetime.fromtimestamp(time_s, UTC).astimezone(zone) for time_s in times_s.tolist())
         return np.array([(moment.utcoffset() or timedelta()).total_seconds() for moment in local])
 
-    # Asking the zone about every slot is slow, so do it only where daily probes show a clock change.
     if not len(utc_s):
         return utc_s
+    if (fixed := zone.utcoffset(None)) is not None:
+        return utc_s + fixed.total_seconds()
+    # Asking the zone about every slot is slow, so do it only where daily probes show a clock change.
     day = ((utc_s - utc_s[0]) // DAY_S).astype(int)
     probes = offsets_s(np.append(utc_s[0] + DAY_S * np.arange(day[-1] + 1), utc_s[-1]))
     offset_s, changing = probes[day], (np.diff(probes) != 0)[day]

@@ -53,7 +53,13 @@ class Draws(NamedTuple):
         return (hourly + self.rng.normal(0, 0.008, len(hourly))).repeat(self.per_hour)
 
     def vehicles(
-        self, arrival_h: Floats, departure_h: Floats, kwh: Floats, charger_kw: float, unmet_cost: float
+        self,
+        arrival_h: Floats,
+        departure_h: Floats,
+        kwh: Floats,
+        charger_kw: float,
+        unmet_cost: float,
+        misjudge: str | None = None,
     ) -> Vehicles:
         """On whole slots, and with requests that their stays allow. A stay that the span would cut is left out."""
         first, stop = (np.floor(hours * self.per_hour + 1e-9) for hours in (arrival_h, departure_h))
@@ -61,7 +67,8 @@ class Draws(NamedTuple):
         arrival_s, departure_s = (
             DEFAULT_START_S + 3600 / self.per_hour * slot[whole] for slot in (first, stop)
         )
-        return Vehicles(Sessions(arrival_s, departure_s, kwh[whole]), charger_kw, unmet_cost=unmet_cost)
+        sessions = Sessions(arrival_s, departure_s, kwh[whole])
+        return Vehicles(sessions, charger_kw, unmet_cost=unmet_cost, misjudge=misjudge)
 
 
 def _bus_depot(draws: Draws) -> Parts:

@@ -27,10 +27,11 @@ def hours_of_day(slots: int, per_hour: int = SLOTS_PER_HOUR) -> Floats:
     return (np.arange(slots) % (24 * per_hour) + 0.5) / per_hour
 
 
-def clear_sky(slots: int, per_hour: int = SLOTS_PER_HOUR) -> Floats:
+def clear_sky(slots: int, per_hour: int = SLOTS_PER_HOUR, first_day: float = 0) -> Floats:
     """Cloudless output as a share of the peak, at 39° north."""
     latitude = np.radians(39)
-    declination = np.radians(-23.44) * np.cos(2 * np.pi * (np.arange(slots) / (24 * per_hour) + 10) / 365)
+    day = np.arange(slots) / (24 * per_hour) + first_day
+    declination = np.radians(-23.44) * np.cos(2 * np.pi * (day + 10) / 365)
     hour_angle = np.radians(15 * (hours_of_day(slots, per_hour) - 11.9))
     height = np.sin(latitude) * np.sin(declination)
     height = height + np.cos(latitude) * np.cos(declination) * np.cos(hour_angle)

@@ -1,0 +1,144 @@
+"""The control of `AnySiteWrapper`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from evshare.arrays import Floats, Ints
+from evshare.compiling import compiled, specialised
+from evshare.controls import auction, rooms
+from evshare.controls.agent import Agent
+from evshare.controls.any_site import features, orders
+from evshare.controls.any_site.tables import TablePages, Tables
+from evshare.controls.base import Control
+from evshare.controls.ceilings import merit_order
+from evshare.controls.ceilings.control import linked_groups, shedding_stations
+from evshare.controls.ceilings.orders import ORDERS
+from evshare.controls.ceilings.profile import Profile, Records, records
+from evshare.controls.rewards import Additions
+from evshare.envs.batch import Batch
+from evshare.envs.simulator import Simulator
+from evshare.errors import EvshareError, check_number, check_whole
+
+ROWS = 4  # of the fixed spaces
+
+
+class Site(NamedTuple):
+    """All that compiled code needs to play a site. Its type is the same for every site."""
+
+    batch: Batch
+    profile: Profile
+    tables: Tables
+    observing: features.Work
+    groups: Records  # room for the GROUP_ORDERS
+    orders: Records  # [environment, station]
+    following: merit_order.Work
+    keeping: rooms.Work
+    keeps_room: bool
+    names_prices: bool
+
+
+@compiled
+def observe_groups(site: Site, seen: Floats) -> None:
+    features.observe(site.batch, site.profile, site.tables, site.observing, seen)
+
+
+@compiled
+def act(site: Site, chosen: Floats, actions: Floats, routed: bool | None) -> None:
+    """Write the environment's own `actions`, from [environment, group, entry] for the features last given."""
+    batch = site.batch
+    orders.give(batch, site.profile, site.tables, site.observing, site.groups, chosen, site.orders)
+    merit_order.follow(batch, site.profile, site.following, site.orders, actions)
+    if site.keeps_room:
+        rooms.keep(batch, site.keeping, site.orders, actions, routed)
+    if site.names_prices:
+        auction.name_true_prices(batch, site.keeping, actions)
+
+
+class AnySiteControl(Control):
+    name, entries = "any-site", orders.ENTRIES
+    fit = {"number of features": features.COUNT, "list of controls": list(entries)}  # noqa: RUF012
+
+    def __init__(self, simulator: Simulator, reward_scale: float = 1.0, rows: int | None = None) -> None:
+        """Without `rows`, there is one for each group."""
+        super().__init__(simulator)
+        self.additions = Additions(simulator, stored_credit=True, pays_excess=True)
+        self.reward_scale = check_number("reward_scale", reward_scale, 0, above=True)
+        groups = linked_groups(simulator)
+        self.groups = len(set(groups.tolist()))
+        self.rows = self.groups if rows is None else check_whole("rows", rows, 1, 10_000)
+        self.observation_names = _by_row(features.NAMES, self.rows)
+        self.action_names = _by_row(self.entries, self.rows)
+        self._pages = TablePages(simulator, groups, shedding_stations(simulator), True)
+        system = self.system
+        self._work = (
+            features.Work.of(system, self.size, self.groups),
+            records(self.groups, orders.GROUP_ORDERS),
+            records((self.size, system.stations), ORDERS),
+            merit_order.Work.of(system, False),
+            rooms.Work.of(system),
+            bool(system.grid.rows),
+            system.price_rule == auction.AUCTION,
+        )
+        self._machine_code: dict[Any, Callable[..., Any]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_machine_code": {}}
+
+    def site(self) -> Site:
+        profile = self._pages.current()
+        return Site(self.simulator.batch, profile, self._pages.tables, *self._work)
+
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> None:
+        site = self.site()
+        if function not in self._machine_code:
+            self._machine_code[function] = specialised(function, site, *arguments)
+        self._machine_code[function](site, *arguments)
+
+    def observation_space(self) -> "Box[Any]":
+        return Box(-features.BOUND, features.BOUND, (len(self.observation_names),), np.float32)
+
+    def observe(self, observations: Floats | None = None) -> Floats:
+        """It reads the simulator, so no wrapper beneath it can change the features."""
+        if not self.simulator.slots().all():
+            self.simulator.observe()  # the vehicles of an episode's first slot arrive then
+        seen = np.zeros((self.size, -(-self.groups // self.rows) * self.rows, features.COUNT), np.float32)
+        self._call(observe_groups, seen)
+        if self.groups > self.rows:  # group g lies in row g mod rows, and the first feature counts the groups
+            seen = seen.reshape(self.size, -1, self.rows, features.COUNT).sum(axis=1)
+            seen /= seen[..., :1].copy()
+        return seen.reshape(self.size, -1)
+
+    def order(self, chosen: Floats) -> None:
+        by_row = chosen.reshape(self.size, self.rows, -1)
+        self._chosen = (
+            by_row if self.groups <= self.rows else by_row.take(np.arange(self.groups) % self.rows, 1)
+        )
+
+    def write_actions(self, actions: Floats) -> None:
+        self._call(act, self._chosen, actions, self.simulator.parts[3])
+
+    def views(self) -> Any:
+        raise EvshareError(
+            "AnySiteWrapper has rows for groups of stations, so it has no agent for each station. Use CeilingWrapper."
+        )
+
+    def check_agent(self, agent: Agent) -> None:
+        agent.check_fit(self.fit)
+
+    def unknown_to(self, agent: Agent) -> Ints:
+        return np.empty(0, int)
+
+    def choices_of(self, agent: Agent, seen: Floats) -> Floats:
+        return by_rows(agent, seen)
+
+
+def by_rows(agent: Agent, seen: Floats) -> Floats:
+    """One network serves each row."""
+    return agent.act(seen.reshape(-1, features.COUNT)).reshape(*seen.shape[:-1], -1)
+
+
+def _by_row(names: tuple[str, ...], rows: int) -> list[str]:
+    return [f"group {row + 1}/{name}" for row in range(rows) for name in names]

@@ -1,0 +1,325 @@
+"""What a group expects of the steps ahead, and the features that follow from that alone.
+
+It is the same for every environment in the same slot of the same episode, so they share it. Step 0 is what is left
+of the present step after the present slot.
+
+    expected(k) = usual(k) + Σ (what was seen lately − what was usual then) × exp(−k / its fading time)
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evshare.arrays import Floats, Ints
+from evshare.compiling import borrowing, inlined
+from evshare.controls.any_site import tables as series
+from evshare.controls.any_site import usual_peaks
+from evshare.controls.any_site.tables import BUY, DEMAND, EVEN, LIMIT, OTHERS, PV, SELL, STEP_HOURS, Tables
+from evshare.controls.ceilings.profile import NO_LIMIT_KWH, Records, records
+from evshare.envs import System
+from evshare.envs.batch import FIRST_SLOT, ROW, SLOT, Batch
+from evshare.envs.devices.connection import COUNTS
+from evshare.envs.terms import term
+
+LEAST_HOURS = 30.0  # that it looks ahead; and up to a week, while a vehicle stays that long
+FAST_HOURS, PV_HOURS, SLOW_HOURS = 1.5, 5.0, 30.0
+RECENT_STEPS = 6
+FIRM_HOURS = 0.5  # demand that passes a ceiling raises the peak by its kWh over this time
+# Thresholds of price, in deviations from the present buy price. The last lane is that of the present sell price.
+MARGINS = (-0.4, -0.02, 0.2)
+LANES = len(MARGINS) + 1
+# For each of these, the battery's level up to which a kWh is worth more than the present slot's price for it.
+LEVELS = ("buy", "buy_with_margin", "use", "use_with_margin", "sell", "sell_with_margin", "pv", "reserve")
+BUSY_DAY = 1.25  # times the usual load; the reserve is that of such a day
+
+STEP = [
+    ("stop_slots", float),  # from the start of the present slot to the step's end
+    ("slots", float),
+    *((name, float) for name in ("buy", "sell", "net_kwh", "even_kwh", "limit_kwh")),
+    ("ceiling_kwh", float),  # the usual one, or the limit
+    ("arrivals_due_kwh", float),  # what those that have yet to come must take by its end
+    ("cheaper_slots", float, LANES),  # up to its end
+    # A sum of ramps, which `add_ramp` fills: how its slope and its offset change within this step.
+    ("slope", float),
+    ("offset", float),
+]
+GROUP = [
+    ("steps", np.int64),  # how many are filled
+    ("page", np.int64),
+    ("step", np.int64),
+    ("fit", np.int64),
+    *((name, float) for name in ("buy", "sell", "size_kwh", "mean_buy", "deviation", "unit_price")),
+    ("thresholds", float, LANES),
+    ("levels_kwh", float, len(LEVELS)),
+    ("arrivals_ratio", float),
+    ("pv_ratio", float),
+]
+CHARGE = [
+    ("usual_kwh", float),  # the ceiling that would have been best, for what is left of the period
+    ("thriftless_kwh", float),  # the same, if the prices of energy are ignored
+    ("safe_kwh", float),  # the same, if a peak cost a tenth
+    ("weeks_left", float),
+    ("price", float),  # of a kWh a slot
+]
+
+
+class Outlook(NamedTuple):
+    steps: Records  # [row, step ahead]
+    groups: Records
+    charges: Records  # [row, demand charge]
+    fading: Floats  # [step ahead, (fast, PV, slow)]
+    made_for: Ints  # the episode's first slot, and the slot
+
+    @classmethod
+    def of(cls, system: System, rows: int) -> "Outlook":
+        step_hours = max(round(STEP_HOURS / system.slot_hours), 1) * system.slot_hours
+        hours = step_hours * np.arange(7 * max(round(24 / step_hours), 1))
+        return cls(
+            records((rows, len(hours)), STEP),
+            records(rows, GROUP),
+            records((rows, len(system.peak_prices)), CHARGE),
+            np.exp(-hours[:, None] / [FAST_HOURS, PV_HOURS, SLOW_HOURS]),
+            np.full(2, -1),
+        )
+
+
+@inlined
+def place_of(batch: Batch, tables: Tables, env: int) -> tuple[int, int]:
+    """The environment's page, and its slot in that."""
+    return divmod(batch.cursor[env, ROW], tables.present.shape[1])
+
+
+@inlined
+def step_at(steps: Records, count: int, slots: float, step_slots: int) -> int:
+    """The first of `count` steps that ends at least so many slots from now; or else `count`."""
+    return min(max(int(np.ceil((slots - steps[0].stop_slots) / step_slots)), 0), count)
+
+
+@inlined
+def _add_kink(steps: Records, count: int, step_slots: int, at: float, slope: float) -> None:
+    k = step_at(steps, count, at, step_slots)
+    if k < count:
+        steps[k].slope += slope
+        steps[k].offset += slope * at
+
+
+@inlined
+def add_ramp(steps: Records, count: int, step_slots: int, kwh: float, stop: float, rate: float) -> None:
+    """due(T) = rate × ((T − start)⁺ − (T − stop)⁺), for a vehicle that charges as late as it can."""
+    _add_kink(steps, count, step_slots, stop - kwh / rate, rate)
+    _add_kink(steps, count, step_slots, stop, -rate)
+
+
+@borrowing
+def look_ahead(batch: Batch, tables: Tables, outlook: Outlook, env: int) -> bool:
+    """False if it already holds this slot."""
+    first, slot = batch.cursor[env, FIRST_SLOT], batch.cursor[env, SLOT]
+    if outlook.made_for[0] == first and outlook.made_for[1] == slot:
+        return False
+    outlook.made_for[0], outlook.made_for[1] = first, slot
+    for row in range(len(outlook.groups)):
+        _open(batch, tables, outlook, env, row)
+        _find_ceilings(batch, tables, outlook, env, row)
+        _expect(batch, tables, outlook, env, row)
+        _count_cheaper(tables, outlook, row)
+        if tables.equipment[row, series.FULL] > 0:
+            _find_levels(batch, tables, outlook, env, row)
+    return True
+
+
+@inlined
+def _shared_prices(buy: float, sell: float, others_kwh: float, fee: float) -> tuple[float, float]:
+    """Over the grid, a kWh comes out of the community's exports, or goes into its imports."""
+    if fee < 0 or fee >= buy - sell:
+        return buy, sell
+    return (sell + fee, sell) if others_kwh < 0 else (buy, buy - fee)
+
+
+@inlined
+def _open(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: int) -> None:
+    (page, slot), group, length = place_of(batch, tables, env), outlook.groups[row], tables.step_slots
+    group.page, group.step = page, 7 * tables.day_steps + slot // length
+    group.fit = tables.fit_of_day[page, slot // (length * tables.day_steps)]
+    now, scales = tables.present[page, slot, row], tables.scales[page, row, group.step]
+    group.buy, group.sell = _shared_prices(
+        now[BUY], now[SELL], now[OTHERS], tables.equipment[row, series.FEE]
+    )
+    group.size_kwh = max(scales[series.SIZE], now[DEMAND] / 8)
+    group.mean_buy, group.deviation = scales[series.MEAN_BUY], scales[series.DEVIATION]
+    group.unit_price = abs(group.mean_buy) + group.deviation
+    for lane in range(len(MARGINS)):
+        group.thresholds[lane] = group.buy + MARGINS[lane] * group.deviation
+    group.thresholds[LANES - 1] = group.sell + MARGINS[1] * group.deviation
+
+    steps, left = outlook.steps[row], max(batch.episode_slots - batch.cursor[env, SLOT], 1)
+    reach = min(max(LEAST_HOURS / batch.slot_hours, tables.last_stop[page, slot] - slot), left)
+    steps[0].stop_slots = length - slot % length
+    group.steps = step_at(steps, len(steps) - 1, reach, length) + 1
+    for k in range(group.steps):
+        steps[k].stop_slots = steps[0].stop_slots + k * length
+        steps[k].slots = length if k else steps[0].stop_slots - 1
+        steps[k].slope = steps[k].offset = 0.0
+    last = steps[group.steps - 1]
+    last.slots -= max(last.stop_slots - left, 0.0)
+
+
+@inlined
+def gain_ratio(gains: Floats, j: int, charge: Records, unmet_margin: float, firm_slots: float) -> float:
+    """What ceiling j's next kWh a slot gains, without thrift, against its price."""
+    gain = (
+        gains[usual_peaks.VEHICLES, j] * unmet_margin / charge.price + gains[usual_peaks.FIRM, j] / firm_slots
+    )
+    return charge.weeks_left * gain
+
+
+@inlined
+def _best_ceiling(
+    gains: Floats, charge: Records, unmet_margin: float, firm_slots: float, thrift: float, least: float
+) -> float:
+    """In spacings: the highest at which the gain is `least` times the price."""
+    above = 0.0
+    for j in range(usual_peaks.CEILINGS - 2, -1, -1):
+        ratio = gain_ratio(gains, j, charge, unmet_margin, firm_slots)
+        ratio += thrift * charge.weeks_left * gains[usual_peaks.THRIFT, j] / charge.price
+        if ratio > least:
+            return j + 0.5 + (ratio - least) / (ratio - above)
+        above = ratio
+    return 0.0
+
+
+@inlined
+def refusal_terms(batch: Batch, tables: Tables, group: Records, row: int) -> tuple[float, float]:
+    """What a kWh costs more if it is left unmet than if it is bought; and FIRM_HOURS in slots."""
+    unmet_margin = max(tables.equipment[row, series.UNMET_PRICE] - group.mean_buy, group.deviation)
+    return unmet_margin, max(FIRM_HOURS / batch.slot_hours, 1.0)
+
+
+@inlined
+def _find_ceilings(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: int) -> None:
+    (page, slot), group = place_of(batch, tables, env), outlook.groups[row]
+    unmet_margin, firm_slots = refusal_terms(batch, tables, group, row)
+    for k in range(outlook.charges.shape[1]):
+        charge, busy = outlook.charges[row, k], tables.busy_weeks[page, row, k]
+        charge.price = tables.charge_shares[row, k] * batch.peak_prices[env, k] / batch.slot_hours
+        charge.usual_kwh = charge.thriftless_kwh = charge.safe_kwh = NO_LIMIT_KWH
+        if charge.price > 0:
+            stop = min(slot + batch.episode_slots - batch.cursor[env, SLOT], tables.period_stop[page, slot])
+            charge.weeks_left = (
+                busy[7 * tables.day_steps + (stop - 1) // tables.step_slots + 1] - busy[group.step]
+            )
+            gains, kwh = tables.gains[page, group.fit, row, k], tables.spacing_kwh[page, group.fit, row]
+            charge.usual_kwh = kwh * _best_ceiling(gains, charge, unmet_margin, firm_slots, 1.0, 1.0)
+            charge.thriftless_kwh = kwh * _best_ceiling(gains, charge, unmet_margin, firm_slots, 0.0, 1.0)
+            charge.safe_kwh = kwh * _best_ceiling(gains, charge, unmet_margin, firm_slots, 0.0, 0.1)
+
+
+@inlined
+def _lately(tables: Tables, group: Records, row: int, which: int, steps: int) -> tuple[float, float]:
+    """The means of a series, and of what was usual, over those of the last steps for which both are known."""
+    page, actual, usual, count = group.page, 0.0, 0.0, 0
+    for step in range(max(group.step - steps, 7 * tables.day_steps), group.step):
+        if tables.has_usual[page, step]:
+            actual += tables.actual[page, row, step, which]
+            usual += tables.usual[page, row, step, which]
+            count += 1
+    return actual / max(count, 1), usual / max(count, 1)
+
+
+@inlined
+def _expect(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: int) -> None:
+    (page, slot), group, steps = place_of(batch, tables, env), outlook.groups[row], outlook.steps[row]
+    now, usuals, day = tables.present[page, slot, row], tables.usual[page, row], tables.day_steps
+    like = usuals[group.step] if tables.has_usual[page, group.step] else now
+    actual, usual = _lately(tables, group, row, BUY, day // 2)
+    drift, slack_kwh = actual - usual, group.size_kwh / 4  # so that a dark or quiet time says little
+    actual, usual = _lately(tables, group, row, PV, RECENT_STEPS)
+    group.pv_ratio = min((actual + now[PV] + slack_kwh) / (usual + like[PV] + slack_kwh), 2.5)
+    actual, usual = _lately(tables, group, row, series.ARRIVING, RECENT_STEPS)
+    group.arrivals_ratio = (actual + 2 * slack_kwh) / (usual + 2 * slack_kwh)
+
+    for k in range(group.steps):
+        ahead, step, fading = steps[k], group.step + k, outlook.fading[k]
+        # What is usual more than a day ahead is not known yet: last week's stands for it, or else this day's.
+        source = step if k < day else step - 7 * day
+        source = source if tables.has_usual[page, source] else group.step + k % day
+        then = usuals[source] if k and tables.has_usual[page, source] else like
+        buy = then[BUY] + drift * (fading[2] - fading[0]) + (now[BUY] - like[BUY]) * fading[0]
+        sell = then[SELL] + drift * (fading[2] - fading[0]) + (now[SELL] - like[SELL]) * fading[0]
+        if k and tables.known_from[page, row, step, BUY] <= slot:
+            buy = tables.actual[page, row, step, BUY]
+        if (
+            tables.known_from[page, row, step, SELL] <= slot
+            and tables.known_from[page, row, step, BUY] <= slot
+        ):
+            sell = tables.actual[page, row, step, SELL] if k else now[SELL]
+        elif tables.known_from[page, row, step, SELL] <= slot:
+            sell = then[SELL]
+        others_kwh = then[OTHERS] + (now[OTHERS] - like[OTHERS]) * fading[1]
+        ahead.buy, ahead.sell = _shared_prices(
+            buy, min(sell, buy), others_kwh, tables.equipment[row, series.FEE]
+        )
+        pv_kwh = then[PV] * (1 + (group.pv_ratio - 1) * fading[1]) if k else now[PV]
+        ahead.net_kwh = max(then[DEMAND] + (now[DEMAND] - like[DEMAND]) * fading[0], 0.0) - pv_kwh
+        ahead.even_kwh, ahead.limit_kwh = then[EVEN], then[LIMIT] if k else now[LIMIT]
+        ahead.ceiling_kwh = ahead.limit_kwh
+        for c in range(outlook.charges.shape[1]):
+            if tables.counts[page, step, c] if k else term(batch, env, c, COUNTS) > 0:
+                ahead.ceiling_kwh = min(ahead.ceiling_kwh, outlook.charges[row, c].usual_kwh)
+        if then[series.PACE] > 0 and tables.has_usual[page, source]:  # as one vehicle, from the step's middle
+            kwh, stay = then[series.ARRIVING] * ahead.slots, then[series.ARRIVING] / then[series.PACE]
+            stop = ahead.stop_slots - ahead.slots / 2 + stay
+            add_ramp(
+                steps, group.steps, tables.step_slots, kwh, stop, then[series.POWER] * ahead.slots + 1e-12
+            )
+    slope = offset = 0.0
+    for k in range(group.steps):
+        slope, offset = slope + steps[k].slope, offset + steps[k].offset
+        steps[k].arrivals_due_kwh = slope * steps[k].stop_slots - offset
+
+
+@inlined
+def _count_cheaper(tables: Tables, outlook: Outlook, row: int) -> None:
+    group, steps = outlook.groups[row], outlook.steps[row]
+    for lane in range(LANES):
+        slots, threshold = 0.0, group.thresholds[lane]
+        for k in range(group.steps):
+            ahead = steps[k]
+            slots += ahead.slots * ((ahead.sell if ahead.net_kwh < 0 else ahead.buy) < threshold)
+            ahead.cheaper_slots[lane] = slots
+
+
+@inlined
+def _find_levels(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: int) -> None:
+    """For a worth θ of a kWh that the battery can give, going back from the last step:
+
+    level ← clip(level + what it would give for more than θ − what it could take for less, 0, full)
+    """
+    group, steps, parts = outlook.groups[row], outlook.steps[row], tables.equipment[row]
+    full, eta, wear = parts[series.FULL], parts[series.ROUND_TRIP], parts[series.WEAR]
+    worths, margin = group.levels_kwh, group.deviation
+    # Adjusted cost credits what is stored at the end.
+    has_end = steps[group.steps - 1].stop_slots >= batch.episode_slots - batch.cursor[env, SLOT]
+    last_worth = tables.scales[group.page, row, group.step, series.MEDIAN_BUY] / np.sqrt(eta)
+    bought, used, sold = (group.buy + wear) / eta, group.buy - wear, group.sell - wear
+    thetas = (
+        *(bought - 0.02 * margin, bought + 0.4 * margin, used + 0.02 * margin, used - 0.4 * margin),
+        *(sold + 0.02 * margin, sold - 0.4 * margin, (group.sell + wear) / eta - 0.02 * margin, 1e12),
+    )
+    for lane in range(len(LEVELS)):
+        theta, busy = thetas[lane], BUSY_DAY if lane == len(LEVELS) - 1 else 1.0
+        level = full * (last_worth > theta) * (1.0 if has_end else 0.5)
+        low, high = (
+            theta * eta - wear,
+            theta + wear,
+        )  # it takes below the one price, and gives above the other
+        for k in range(group.steps - 1, -1, -1):
+            ahead = steps[k]
+            load = ahead.net_kwh + (busy - 1) * max(ahead.net_kwh, 0.0) + busy * ahead.even_kwh
+            # The import at which the battery leaves the meter, in its best case and within the ceiling.
+            meter = ahead.ceiling_kwh if ahead.buy < low else min(load, ahead.ceiling_kwh)
+            meter = max(meter, 0.0) if ahead.sell < low else meter
+            meter = min(meter, 0.0) if ahead.buy > high else meter
+            given = parts[series.GIVING] if ahead.sell > high else min(load - meter, parts[series.GIVING])
+            given = given if given > 0 else eta * max(given, -parts[series.TAKING])
+            level = min(max(level + given * ahead.slots, 0.0), full)
+        worths[lane] = level

@@ -1,0 +1,339 @@
+"""What each group of linked stations has seen, and what is usual for it, in steps of about half an hour.
+
+No action changes these tables, so they are filled a page at a time. They hold the whole page, and it is `outlook`
+that reads nothing before its time.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evshare.arrays import Flags, Floats, Ints
+from evshare.controls.any_site import usual_peaks
+from evshare.controls.ceilings import past_needs
+from evshare.controls.ceilings.profile import DAY_WEIGHTS, NO_LIMIT_KWH, PAST_DAYS, Pages, running_sums
+from evshare.data.model.grid_rows import IMPORT
+from evshare.data.model.parts import MIN_SPREAD
+from evshare.envs.devices import battery, vehicles
+from evshare.envs.simulator import Simulator
+from evshare.forecasting.history import History, readable_slots, weighted_sum
+
+STEP_HOURS = 0.5
+SETTLED_DAYS = 14  # with a shorter past the usual peaks are found anew each day, and after that each week
+NEVER = 2**30
+# The series, in kWh per slot or per kWh. OTHERS is the net load of a community that shares over the grid. The vehicles
+# that arrive in a slot ask for ARRIVING, which is PACE a slot if spread over their stays, and can take POWER. EVEN is
+# the pace of all that are there.
+BUY, SELL, DEMAND, PV, LIMIT, OTHERS, ARRIVING, PACE, POWER, EVEN, SERIES = range(11)
+# Of the week before a step: the turnover, the price with its deviation and median, and the readable share.
+SIZE, MEAN_BUY, DEVIATION, MEDIAN_BUY, HAS_PAST, SCALES = range(6)
+# Of a group's equipment. The battery's energy is what it can give, and its powers are kWh per slot.
+FULL, GIVING, TAKING, ROUND_TRIP, WEAR, UNMET_PRICE, MOST, FEE, PARTS = range(9)
+
+
+class Tables(NamedTuple):
+    """Steps are counted from a week before their page. A row is a group of linked stations."""
+
+    step_slots: int
+    day_steps: int
+    rows: Ints  # of each station
+    equipment: Floats  # [row, PARTS]; FEE is negative unless it shares over the grid
+    charge_shares: Floats  # [row, demand charge]: the mean share that its stations pay
+    present: Floats  # [page, slot, row, series]
+    last_stop: Ints  # [page, slot]: when the vehicles that have come will all have left, by what they stated
+    period_stop: Ints  # [page, slot]: the end of its billing period
+    actual: Floats  # [page, row, step, series]
+    usual: Floats  # the same, from the days before that step
+    has_usual: Flags  # [page, step]
+    known_from: Ints  # [page, row, step, BUY or SELL]: the page's slot from which that price is announced
+    scales: Floats  # [page, row, step, SCALES]
+    counts: Flags  # [page, step, demand charge]
+    busy_weeks: Floats  # [page, row, demand charge, step]: the counted load before it, in weeks like the last
+    fit_of_day: Ints  # [page, day]
+    spacing_kwh: Floats  # [page, fit, row], of the ceilings that were tried; 0 with no past
+    gains: Floats  # [page, fit, row, demand charge, GAINS, ceiling]
+    alone_kwh: Floats  # [page, fit, station]: about the peak that it would have without its links
+
+
+class TablePages(Pages):
+    """The ceilings' rule reads only the margins of its profile here, since the agent sees the deadlines itself."""
+
+    row_hours = 24.0
+
+    def _allocate(self, pages: int) -> None:
+        super()._allocate(pages)
+        self._profile.stations.least_room_kwh = self._profile.prices.mean_buy = NO_LIMIT_KWH
+        simulator, system = self._simulator, self._simulator.system
+        rows = np.unique(self._groups, return_inverse=True)[1]
+        step_slots = max(round(STEP_HOURS / system.slot_hours), 1)
+        day_steps = max(round(system.slots_per_day / step_slots), 1)
+        slots, count, charges = simulator.page_rows, rows.max() + 1, len(system.peak_prices)
+        steps = 7 * day_steps + slots // step_slots + 2
+        days = steps // day_steps - 6
+        fits = min(days, SETTLED_DAYS + days // 7 + 1)
+        self.tables = Tables(
+            step_slots,
+            day_steps,
+            rows,
+            _equipment(simulator, rows),
+            _by_row(system.charge_shares.T, rows).T / np.bincount(rows)[:, None],
+            np.zeros((pages, slots, count, SERIES), np.float32),
+            *np.zeros((2, pages, slots), np.int64),
+            *np.zeros((2, pages, count, steps, SERIES), np.float32),
+            np.zeros((pages, steps), bool),
+            np.zeros((pages, count, steps, 2), np.int32),
+            np.zeros((pages, count, steps, SCALES), np.float32),
+            np.zeros((pages, steps, charges), bool),
+            np.zeros((pages, count, charges, steps + 1)),
+            np.zeros((pages, days), np.int64),
+            np.zeros((pages, fits, count)),
+            np.zeros((pages, fits, count, charges, usual_peaks.GAINS, usual_peaks.CEILINGS), np.float32),
+            np.zeros((pages, fits, system.stations)),
+        )
+
+    def _fill(self, page: int, origin: int, rows: slice) -> None:
+        span = _Span(self._simulator, self.tables, page, origin)
+        if self._simulator.system.misjudges:
+            day = self._profile.row_slots
+            now = span.now + np.arange(0, self._profile.page_slots, day)
+            margins = past_needs.margins(span.stays, self._simulator.system.params, now, day)
+            self._profile.stations[rows].margin_slots = margins
+        span.fill_series()
+        span.fill_prices()
+        if len(self._simulator.system.peak_prices):
+            span.fill_peaks()
+
+
+def _by_row(by_station: Floats, rows: Ints) -> Floats:
+    """Sum the last axis over the stations of each row."""
+    if len(rows) == rows.max() + 1:
+        return by_station
+    order = np.argsort(rows, kind="stable")
+    firsts = np.searchsorted(rows[order], np.arange(rows.max() + 1))
+    return np.stack([by_station[..., own].sum(axis=-1) for own in np.split(order, firsts[1:])], axis=-1)
+
+
+def _equipment(simulator: Simulator, rows: Ints) -> Floats:
+    system, params = simulator.system, simulator.system.params.T
+    full = (params[battery.MAX_KWH] - params[battery.MIN_KWH]) * params[battery.ETA_DISCHARGE]
+    charging = params[vehicles.CHARGERS] * params[vehicles.RATE_KWH]
+    round_trip = params[battery.ETA_CHARGE] * params[battery.ETA_DISCHARGE]
+    found = _by_row(
+        np.array(
+            [
+                *(full, params[battery.DISCHARGE_KWH], params[battery.CHARGE_KWH]),
+                *(full * round_trip, full * params[battery.WEAR], charging * params[vehicles.UNMET_PRICE]),
+                *(charging, charging),
+            ]
+        ),
+        rows,
+    )
+    found[[ROUND_TRIP, WEAR]] /= found[FULL] + 1e-300
+    found[ROUND_TRIP, found[FULL] == 0] = 1
+    found[UNMET_PRICE] /= found[MOST] + 1e-300
+    found[MOST] += found[TAKING]
+    found[FEE] = simulator.scenario.sharing.fee if system.nets_meters else -1
+    return found.T.copy()
+
+
+class _Span:
+    """The data around one page. Slots are counted from PAST_DAYS before it, so the page begins at `now`."""
+
+    def __init__(self, simulator: Simulator, tables: Tables, page: int, origin: int) -> None:
+        self._scenario = scenario = simulator.scenario
+        self._system, self._tables, self._page, self._origin = simulator.system, tables, page, origin
+        self._day = tables.day_steps * tables.step_slots
+        self.now = PAST_DAYS * self._day
+        self._first, self._page_slots = origin - self.now, simulator.page_rows
+        self._stop = origin + (tables.has_usual.shape[1] - 7 * tables.day_steps) * tables.step_slots
+        # Outside the data each series holds its nearest value, which no forecast reads.
+        in_play = [origin // scenario.episode_slots, *simulator.starts.episodes]
+        self._readable = readable_slots(scenario, self._first, self._stop, in_play)
+        self._low = max(self._first, 0)
+        self._high = min(origin + self._page_slots - 1, scenario.episode_count * scenario.episode_slots)
+        self.stays = past_needs.readable_stays(scenario, self._system, self._first, self._readable)
+        self._by_station = self._station_series()
+        self._values = _by_row(self._by_station, tables.rows)  # [series, slot, row]
+        self._values[[BUY, SELL, OTHERS]] /= np.bincount(tables.rows)
+        self._values[LIMIT] = np.minimum(
+            self._values[LIMIT], self._values[DEMAND] + tables.equipment[:, MOST]
+        )
+
+    def _station_series(self) -> Floats:
+        """[series, slot, station]"""
+        scenario, system, stays = self._scenario, self._system, self.stays
+        slots, n = self._stop - self._first, system.stations
+        found, window = np.zeros((SERIES, slots, n), np.float32), scenario.window(self._low, self._high)
+        low, high = self._low - self._first, self._high - self._first
+        found[BUY, low:high], found[SELL, low:high] = map(system.by_station, (window.buy, window.sell))
+        found[DEMAND, low:high], found[PV, low:high] = window.demand_kwh, window.pv_kwh
+        found[LIMIT] = np.minimum(scenario.connection_kwh[0], NO_LIMIT_KWH)
+        if IMPORT in system.grid.side:
+            found[LIMIT, low:high] = np.minimum(found[LIMIT, low:high], self._shares_kwh())
+        found[:OTHERS, high:] = found[:OTHERS, high - 1, None]
+
+        def summed(at: Ints, kwh: Floats) -> Floats:
+            return np.bincount(at * n + stays.station, kwh, slots * n)[: slots * n].reshape(slots, n)
+
+        stay_slots = stays.stated_stop - stays.first
+        pace = np.minimum(stays.stated_kwh / stay_slots, stays.rate_kwh)
+        found[ARRIVING], found[PACE] = summed(stays.first, pace * stay_slots), summed(stays.first, pace)
+        found[POWER] = summed(stays.first, stays.rate_kwh)
+        found[EVEN] = np.cumsum(found[PACE] - summed(np.minimum(stays.stated_stop, slots), pace), axis=0)
+        np.maximum(found[EVEN], 0, out=found[EVEN])
+        if system.nets_meters:
+            members = np.unique(scenario.sharing.communities or [0] * n, return_inverse=True)[1]
+            found[OTHERS] = _by_row(found[DEMAND] - found[PV] + found[EVEN], members)[:, members]
+        return found
+
+    def _shares_kwh(self) -> Floats:
+        """[slot, station]: its part of its tightest row of the shared grid, by its equipment and opening demand."""
+        grid, params, scenario = self._system.grid, self._system.params, self._scenario
+        rows = np.flatnonzero(grid.side == IMPORT)
+        sizes = (
+            params[:, vehicles.CHARGERS] * params[:, vehicles.RATE_KWH] / 4 + params[:, battery.CHARGE_KWH]
+        )
+        sizes = sizes + scenario.window(self._origin, self._origin + 1).demand_kwh[0] + 1e-9
+        rooms_kwh = scenario.grid.rooms_kw(self._low, self._high, rows) * scenario.slot_hours
+        per_size = rooms_kwh / (abs(grid.weights[rows]) @ sizes + 1e-300)
+        covers, kinds = np.unique(grid.weights[rows].T != 0, axis=0, return_inverse=True)
+        least = [per_size[:, covered].min(axis=1, initial=np.inf) for covered in covers]
+        return np.transpose(least)[:, kinds.ravel()] * sizes
+
+    def fill_series(self) -> None:
+        tables, page, step, scenario = self._tables, self._page, self._tables.step_slots, self._scenario
+        tables.present[page] = self._values[:, self.now :][:, : self._page_slots].transpose(1, 2, 0)
+        stays = scenario.stays
+        stops = np.maximum.accumulate(
+            np.append(0, stays.stop if stays.stated_stop is None else stays.stated_stop)
+        )
+        come = np.searchsorted(stays.first, self._origin + np.arange(self._page_slots), side="right")
+        tables.last_stop[page] = stops[come] - self._origin
+
+        by_step = sum(self._values[:, j::step] for j in range(step)).transpose(1, 2, 0) / step  # type: ignore[union-attr]
+        readable = self._readable.reshape(-1, step).all(axis=1)
+        week_s = scenario.week_seconds(self._first, self._stop)[::step]
+        history = History(by_step[:, 0], week_s, step * scenario.slot_hours, readable)
+        kept = np.arange((PAST_DAYS - 7) * tables.day_steps, len(by_step))
+        sources, weights = history.like_days(kept, PAST_DAYS, DAY_WEIGHTS)
+        tables.actual[page] = by_step[kept].swapaxes(0, 1)
+        tables.usual[page] = weighted_sum(by_step, sources, weights).swapaxes(0, 1)
+        tables.has_usual[page] = weights.any(axis=1)
+        self._fill_scales(by_step, readable)
+
+    def _fill_scales(self, by_step: Floats, readable: Flags) -> None:
+        """Each is of the last seven readable days before its step."""
+        tables, week = self._tables, 7 * self._tables.day_steps
+        scales, seen = tables.scales[self._page, :, week:].transpose(2, 1, 0), by_step[readable]
+        stops = running_sums(readable)[PAST_DAYS * tables.day_steps : -1].astype(int)
+        starts = np.maximum(stops - week, 0)
+
+        def trailing_mean(values: Floats) -> Floats:
+            sums = running_sums(values)
+            return (sums[stops] - sums[starts]) / np.maximum(stops - starts, 1)[:, None]
+
+        turnover = trailing_mean(seen[..., DEMAND] + seen[..., PV] / 2 + seen[..., ARRIVING])
+        scales[SIZE] = np.maximum(turnover + tables.equipment[:, MOST] / 50, 1e-6)
+        scales[HAS_PAST] = (stops - starts)[:, None] / week
+        mean, last_week = trailing_mean(seen[..., BUY]), seen[starts[0] : stops[0], :, BUY]
+        mean[stops == 0] = self._values[BUY, self.now]
+        scales[MEAN_BUY], scales[MEDIAN_BUY] = mean, np.median(last_week, axis=0) if stops[0] else mean
+        # The means that centre the deviation are those of each step's own week.
+        sums, ends = running_sums(seen[..., BUY]), np.arange(1, len(seen) + 1)
+        centres = (sums[1:] - sums[np.maximum(ends - week, 0)]) / np.minimum(ends, week)[:, None]
+        scales[DEVIATION] = trailing_mean(abs(seen[..., BUY] - centres)) + abs(mean) / 20 + MIN_SPREAD
+
+    def fill_prices(self) -> None:
+        """When each price is known: always by a timetable, or from its publication."""
+        tables, scenario, origin = self._tables, self._scenario, self._origin
+        known_from = tables.known_from[self._page, :, 7 * tables.day_steps :]
+        known_from[:] = NEVER
+        if scenario.tariff.published_at is not None:
+            lasts = origin + (1 + np.arange(known_from.shape[1])) * tables.step_slots - 1
+            stops = scenario.published_stops(origin, self._high)
+            known_from[:] = np.searchsorted(stops, np.minimum(lasts, self._high - 1), side="right")[:, None]
+        is_set = ~np.isnan(self._system.by_station(scenario.timetable(origin, origin + 1))[:, 0])
+        is_set = np.broadcast_to(is_set, (2, self._system.stations))
+        known_from *= (_by_row(~is_set, tables.rows) > 0).T[:, None]
+
+    def fill_peaks(self) -> None:
+        tables, page, now, step = self._tables, self._page, self.now, self._tables.step_slots
+        scenario, week = self._scenario, 7 * self._day
+        counts = scenario.peak_slots(self._origin, max(self._stop, self._origin + week))
+        tables.counts[page, 7 * tables.day_steps :] = counts[: self._stop - self._origin : step]
+        edges = (
+            scenario.billing_periods(self._origin, self._high)[0] if self._system.is_monthly else [0, NEVER]
+        )
+        tables.period_stop[page] = np.append(edges[1:-1], NEVER)[
+            np.searchsorted(edges[1:-1], np.arange(self._page_slots), side="right")
+        ]
+        self._fill_busy_weeks()
+        fit, fits = -1, tables.spacing_kwh.shape[1]
+        for day in range(tables.fit_of_day.shape[1]):
+            end = now + day * self._day
+            readable = self._readable[:end].copy()
+            readable[: end - now] = False
+            is_due = day % 7 == 0 or (day < SETTLED_DAYS and readable.sum() < SETTLED_DAYS * self._day)
+            if is_due and fit + 1 < fits and self._first + end < self._high:
+                fit += 1
+                # A charge whose season is only beginning is tried on the weeks before it.
+                coming = scenario.peak_slots(self._first + end, self._first + end + week) if day else counts
+                self._fit(fit, readable, coming[(np.arange(end) - end) % week])
+            tables.fit_of_day[page, day] = fit
+
+    def _fill_busy_weeks(self) -> None:
+        """Peaks come in busy hours, so each step weighs by the square of its load in the last readable week."""
+        tables, week = self._tables, 7 * self._day
+        load_kwh = np.ones((week, tables.rows.max() + 1))
+        for stop in range(self.now, 0, -week):
+            if self._readable[stop - week : stop].all():
+                load_kwh = self._values[[DEMAND, EVEN], stop - week : stop].sum(axis=0, dtype=float)
+                break
+        weights = load_kwh[:: tables.step_slots].T ** 2
+        weights += weights.mean(axis=1, keepdims=True) / 20 + 1e-12
+        counts = tables.counts[self._page].T
+        counted = weights[:, None, np.arange(counts.shape[1]) % weights.shape[1]] * counts
+        first_week = counted[..., weights.shape[1] : 2 * weights.shape[1]]
+        # Where little of the first week counts, a tenth of a week's load stands for it.
+        a_week = (
+            np.maximum(first_week.mean(axis=2), weights.mean(axis=1, keepdims=True) / 10) * weights.shape[1]
+        )
+        tables.busy_weeks[self._page, ..., 1:] = counted.cumsum(axis=2) / a_week[..., None]
+
+    def _fit(self, fit: int, readable: Flags, counts: Flags) -> None:
+        """Try the ceilings on the readable slots, up to the last of `readable`."""
+        tables, page, end = self._tables, self._page, len(readable)
+        tables.spacing_kwh[page, fit] = tables.gains[page, fit] = tables.alone_kwh[page, fit] = 0
+        if not readable.any():
+            return
+        past = slice(int(readable.argmax()) // self._day * self._day, end)
+        readable, counts, own = readable[past], counts[past], self._by_station[:, past]
+        load_kwh = (own[DEMAND] - own[PV] + own[EVEN])[readable].T.copy()
+        giving_kwh = self._system.params[:, battery.DISCHARGE_KWH]
+        alone_kwh = load_kwh.mean(axis=1) + 2.3 * load_kwh.std(axis=1)
+        tables.alone_kwh[page, fit] = np.maximum(alone_kwh - giving_kwh / 2, abs(alone_kwh) / 10)
+
+        steps_kwh = usual_peaks.envelopes(self.stays, tables.rows, end, self._system.slot_hours)[:, past]
+        weights = readable * (7 * self._day / readable.sum())
+        for row, values in enumerate(self._values[:, past].transpose(2, 0, 1)):
+            net_kwh = (values[DEMAND] - values[PV]) * readable
+            limit_kwh = np.where(readable, values[LIMIT], NO_LIMIT_KWH)
+            at_once_kwh = net_kwh + steps_kwh[row, :, usual_peaks.EARLIEST] @ np.ones(usual_peaks.CLASSES)
+            top_kwh = min(at_once_kwh.max(), 2 * (net_kwh + values[EVEN] * readable).max())
+            if top_kwh <= 0:
+                continue
+            tables.spacing_kwh[page, fit, row] = spacing_kwh = 1.1 * top_kwh / (usual_peaks.CEILINGS - 1)
+            premium = _premium(values[BUY].reshape(-1, self._day)).ravel() * readable
+            stored = tables.equipment[row, :WEAR].astype(np.float32)
+            for k in np.flatnonzero(tables.charge_shares[row] * counts.any(axis=0)):
+                spacings = np.where(counts[:, k] & readable, spacing_kwh, -1)
+                tables.gains[page, fit, row, k] = usual_peaks.gains(
+                    steps_kwh[row], net_kwh, limit_kwh, spacings, weights, premium, stored
+                )
+
+
+def _premium(buy: Floats) -> Floats:
+    """[day, slot]: 0 at or below the day's mean, and else what the price lies above the mean of those slots."""
+    is_dear = buy > buy.mean(axis=1, keepdims=True) + 1e-4 * abs(buy).max()
+    cheap = (buy * ~is_dear).sum(axis=1, keepdims=True) / (~is_dear).sum(axis=1, keepdims=True)
+    return (buy - cheap) * is_dear

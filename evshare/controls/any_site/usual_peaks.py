@@ -1,0 +1,113 @@
+"""What a higher ceiling would have been worth in the last weeks, found by serving them again under each of a range.
+
+Vehicles are pooled in classes by laxity. Let U(t) and L(t) be a class's energy by slot t if all charge as early, or as
+late, as they can. What it has taken must stay between the two, and whatever the ceiling and the battery then cannot
+give is short. Pooling makes the figures a little low.
+"""
+
+import numpy as np
+
+from evshare.arrays import Floats, Ints
+from evshare.compiling import compiled
+from evshare.controls.ceilings.past_needs import CompiledStays, known_stay
+
+CEILINGS = 32  # that are tried, evenly spaced from 0
+LAXITY_HOURS = (2.0, 14.0)  # the edges of the classes
+CLASSES = len(LAXITY_HOURS) + 1
+EARLIEST, LATEST = range(2)
+# What one more kWh a slot gains in a week: kWh for vehicles, kWh of demand, and money by charging in cheap slots.
+VEHICLES, FIRM, THRIFT, GAINS = range(4)
+
+
+@compiled
+def envelopes(stays: CompiledStays, rows: Ints, now: int, slot_hours: float) -> Floats:
+    """[row, slot before `now`, EARLIEST or LATEST, class]: the steps of U and L. `rows` has each station's."""
+    steps_kwh = np.zeros((rows.max() + 1, now, 2, CLASSES), np.float32)
+    for k in range(np.searchsorted(stays.first, now)):
+        stop, kwh = known_stay(stays, k, now)
+        first, rate, own = stays.first[k], stays.rate_kwh[k], steps_kwh[rows[stays.station[k]]]
+        laxity_hours = (stop - first - kwh / rate) * slot_hours
+        kind = (laxity_hours >= LAXITY_HOURS[0]) + (laxity_hours >= LAXITY_HOURS[1])
+        for j in range(min(int(np.ceil(kwh / rate)), stop - first)):
+            if first + j < now:
+                own[first + j, EARLIEST, kind] += min(kwh - j * rate, rate)
+            if stop - 1 - j < now:
+                own[stop - 1 - j, LATEST, kind] += min(kwh - j * rate, rate)
+    return steps_kwh
+
+
+@compiled
+def shortfalls(
+    steps_kwh: Floats,
+    net_kwh: Floats,
+    limit_kwh: Floats,
+    spacing_kwh: Floats,
+    weights: Floats,
+    battery: Floats,
+) -> Floats:
+    """[VEHICLES or FIRM, ceiling]: the weighted sum of what is short. All is float32, and has a row for each slot.
+
+    Ceiling j allows the lesser of `limit_kwh` and j × `spacing_kwh`, or all of the limit where that spacing is
+    negative. `battery` holds the kWh that it can give, those that it gives and takes in a slot, and its round trip.
+    """
+    zero, found = np.float32(0), np.zeros((2, CEILINGS), np.float32)
+    full, power, intake, round_trip = battery[0], battery[1], battery[2], battery[3]
+    # By class: L less what was taken, and U less what was taken. Then the battery.
+    state = np.zeros((2 * CLASSES + 1, CEILINGS), np.float32)
+    state[6] = full
+    for t in range(len(net_kwh)):
+        early, late = steps_kwh[t, EARLIEST], steps_kwh[t, LATEST]
+        u0, u1, u2, l0, l1, l2 = early[0], early[1], early[2], late[0], late[1], late[2]
+        net, limit, spacing, weight = net_kwh[t], limit_kwh[t], spacing_kwh[t], weights[t]
+        free = limit if spacing < 0 else zero
+        for j in range(CEILINGS):
+            room = min(max(np.float32(j) * spacing, free), limit) - net
+            due0, due1, due2, stored = state[0, j] + l0, state[1, j] + l1, state[2, j] + l2, state[6, j]
+            must0, must1, must2 = max(due0, zero), max(due1, zero), max(due2, zero)
+            spare, giving = room - must0 - must1 - must2, min(power, stored)
+            firm_short = max(-room - giving, zero)
+            found[VEHICLES, j] += weight * (max(-spare - giving, zero) - firm_short)
+            found[FIRM, j] += weight * firm_short
+            given, spare = min(max(-spare, zero), giving), max(spare, zero)
+
+            # The upper half of the battery also charges ahead, except for the vehicles with most time.
+            ahead = spare + max(min(giving, stored - full * np.float32(0.5)) - given, zero)
+            can0, can1, can2 = state[3, j] + u0 - must0, state[4, j] + u1 - must1, state[5, j] + u2 - must2
+            x0 = min(can0, ahead)
+            x1 = min(can1, ahead - x0)
+            given, spare = given + max(x0 + x1 - spare, zero), max(spare - x0 - x1, zero)
+            taken = min(spare, intake, (full - stored) / round_trip)
+            x2 = min(can2, spare - taken)
+            state[0, j], state[1, j], state[2, j] = due0 - must0 - x0, due1 - must1 - x1, due2 - must2 - x2
+            state[3, j], state[4, j], state[5, j] = can0 - x0, can1 - x1, can2 - x2
+            state[6, j] = stored - given + taken * round_trip
+    return found
+
+
+def gains(
+    steps_kwh: Floats,
+    net_kwh: Floats,
+    limit_kwh: Floats,
+    spacing_kwh: Floats,
+    weights: Floats,
+    premium: Floats,
+    battery: Floats,
+) -> Floats:
+    """[GAINS, ceiling]: the gain of a kWh a slot, half-way to the next ceiling. The last is 0.
+
+    `premium` is what a slot's price lies above that of its day's cheap slots, and 0 in those. For THRIFT, the weeks
+    are served from the cheap slots alone, and what is then short pays the premium.
+    """
+    totals, spacing = np.zeros((GAINS, CEILINGS)), spacing_kwh.max()
+
+    def short(limit_kwh: Floats, weights: Floats) -> Floats:
+        by_slot = (np.asarray(each, np.float32) for each in (net_kwh, limit_kwh, spacing_kwh, weights))
+        return shortfalls(steps_kwh, *by_slot, battery)
+
+    totals[:THRIFT] = short(limit_kwh, weights)
+    if (is_dear := premium > 0).any():
+        paid = np.where(is_dear, premium, premium[is_dear].mean())
+        totals[THRIFT] = short(limit_kwh * ~is_dear, weights * paid).sum(axis=0)
+    totals[:, :-1] -= totals[:, 1:]
+    totals[:, -1] = 0
+    return np.maximum(totals, 0) / spacing
