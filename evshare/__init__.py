@@ -67,6 +67,7 @@ for _task in ("Paper", "Workplace", "BusDepot", "Apartments", "BusinessPark"):
     _register_task(f"{_task}-v1", f"{_task}V1", 168)
 for _task in ("Community", "Auction", "Feeder"):
     _register_task(f"{_task}-v0", _task, 168)
+_register_task("AnySite-v0", "AnySite", 2016)  # at its shortest slots
 
 # Loaded on first use, so that making an environment does not pay for pandas or the solvers.
 _LAZY = {"compare": "evshare.evaluate", "make_policy": "evshare.catalog"}

@@ -17,6 +17,7 @@ from evshare.tracebacks import described, place_of, policy_error, whole_tracebac
 
 SHIPPED_STATION = SHIPPED_PPO.with_name("ppo-station.npz")
 SHIPPED_WORKPLACE = SHIPPED_PPO.with_name("ppo-workplace.npz")
+SHIPPED_GENERALIST = SHIPPED_PPO.with_name("generalist.npz")
 LEARNED = "evshare.controls.policy:make_learned"
 ZOO_MODEL = "evshare.agents.rl_zoo:ZooModel"
 PAPER_POLICIES = ("greedy", "greedy-sharing", "mpc", "lyapunov-admm", "offline")
@@ -52,6 +53,8 @@ CATALOG = {
     "ppo-station": Entry(LEARNED, preset={"path": SHIPPED_STATION}),
     "ceilings": Entry("evshare.controls.policy:untrained_ceilings"),
     "ppo-workplace": Entry(LEARNED, preset={"path": SHIPPED_WORKPLACE}),
+    "any-site": Entry("evshare.controls.policy:untrained_any_site"),
+    "generalist": Entry(LEARNED, preset={"path": SHIPPED_GENERALIST}),
 }
 
 

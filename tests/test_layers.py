@@ -14,6 +14,7 @@ BASICS = (
     "files",
     "code_cache",
     "compiling",
+    "threads",
     "cluster",
 )
 LAYERS = (

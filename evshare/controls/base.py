@@ -107,13 +107,7 @@ class Control(ABC):
 
     def checked(self, action: ArrayLike, batch: tuple[int, ...]) -> Floats:
         """[environment, entry], from a learner's action of shape `batch` + (entries,)."""
-        shape = (*batch, len(self.action_names))
-        try:
-            chosen = np.array(action, float, order="C")
-        except (TypeError, ValueError):
-            chosen = np.empty(0)
-        if chosen.shape != shape or not _is_finite(chosen.ravel()):
-            raise EvshareError(f"The action must be finite, with shape {shape}; got {action!r:.80}.")
+        chosen = checked_actions(action, (*batch, len(self.action_names)))
         return chosen if batch else chosen[None]
 
     def slot_actions(self) -> Floats:
@@ -215,6 +209,16 @@ class Control(ABC):
     def training_rewards(self, rewards: Floats, worth: Floats, worth_before: Floats) -> Floats:
         """The changes in `holdings_worth` sum to the credit of adjusted cost, so adding them keeps the best policy."""
         return rewards + worth - worth_before
+
+
+def checked_actions(action: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    try:
+        chosen = np.array(action, float, order="C")
+    except (TypeError, ValueError):
+        chosen = np.empty(0)
+    if chosen.shape != shape or not _is_finite(chosen.ravel()):
+        raise EvshareError(f"The action must be finite, with shape {shape}; got {action!r:.80}.")
+    return chosen
 
 
 @compiled

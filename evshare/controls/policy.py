@@ -12,13 +12,14 @@ import numpy as np
 from evshare.arrays import Floats, Ints
 from evshare.controls.agent import OWN_TARIFFS, Agent
 from evshare.controls.any_site.control import AnySiteControl
+from evshare.controls.any_site.env import AnySiteEnv, AnySiteVectorEnv, RowPolicy
 from evshare.controls.base import Control
 from evshare.controls.bids.control import BidControl, DirectControl
 from evshare.controls.ceilings.control import CeilingControl
 from evshare.controls.station import StationControl
 from evshare.errors import EvshareError, check_choice, note
 from evshare.policies.base import EpisodePolicy
-from evshare.policies.layers import Passage, name_of, unwrap
+from evshare.policies.layers import Passage, layers, name_of, unwrap
 
 CONTROLS: dict[str, type[Control]] = {
     kind.name: kind for kind in (BidControl, DirectControl, CeilingControl, StationControl, AnySiteControl)
@@ -101,15 +102,26 @@ class ControlPolicy(EpisodePolicy):
         return control.choices_of(agent, features)
 
 
-def make_learned(env: gym.Env[Any, Any], path: str | os.PathLike[str] | Agent | None = None) -> ControlPolicy:
+def _through(env: gym.Env[Any, Any], control: str, agent: Agent | None) -> ControlPolicy | RowPolicy:
+    core = getattr(layers(env)[-1], "unwrapped", None)
+    if control == AnySiteControl.name and isinstance(core, AnySiteEnv | AnySiteVectorEnv):
+        return RowPolicy(agent)
+    return ControlPolicy(env, control, agent)
+
+
+def make_learned(env: gym.Env[Any, Any], path: str | os.PathLike[str] | Agent | None = None) -> Any:
     """The policy that runs the agent at `path`, which may also be an `Agent`."""
     if not isinstance(path, str | os.PathLike | Agent):
         raise EvshareError(
             "Name the agent's file, as in learned:path=DIR/agent.npz. `evshare train` writes one."
         )
     agent = path if isinstance(path, Agent) else Agent.load(path)
-    return ControlPolicy(env, agent.control, agent)
+    return _through(env, agent.control, agent)
 
 
 def untrained_ceilings(env: gym.Env[Any, Any]) -> ControlPolicy:
     return ControlPolicy(env, CeilingControl.name)
+
+
+def untrained_any_site(env: gym.Env[Any, Any]) -> ControlPolicy | RowPolicy:
+    return _through(env, AnySiteControl.name, None)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from evshare.controls.any_site import env as any_site
 from evshare.controls.wrappers import CeilingWrapper, ControlWrapper, GameWrapper
 from evshare.data import Scenario, ScenarioLike, load_scenario
 from evshare.data.model.sharing_terms import AUCTION
@@ -14,7 +15,7 @@ from evshare.errors import EvshareError, suggest
 
 OPTIONS = ("split", "starts", "render_mode", "cost_signal")
 CHARGING = "station"
-BATCH_OPTIONS = ("num_envs", "autoreset_mode")
+BATCH_OPTIONS = ("num_envs", "autoreset_mode", "threads")
 RELEASED_MODULE = "evshare.policies.ceilings.wrapper"
 
 SPECIFICATION = """
@@ -85,7 +86,7 @@ class NamedTask(NamedTuple):
             )
         fixed = {"charging": CHARGING} | ({} if self.cost_limit is None else {"cost_signal": EXCESS})
         free = [key for key in OPTIONS if key not in fixed]
-        for key in options.keys() - {*free, *BATCH_OPTIONS}:
+        for key in options.keys() - {*free, *BATCH_OPTIONS * ("num_envs" in options)}:
             if key not in fixed or options[key] != fixed[key]:
                 raise EvshareError(
                     f"{self.id} takes {', '.join(free)}, and not {key}. For other settings, put "
@@ -96,17 +97,27 @@ class NamedTask(NamedTuple):
 
 
 TASKS: dict[str, NamedTask] = {}
+AnySite = any_site.make  # which has no one scenario, and so is none of TASKS
+
+
+def is_any_site(name: object) -> bool:
+    return isinstance(name, str) and any_site.ID in (full := name.removeprefix("evshare:"), f"evshare/{full}")
 
 
 def task_of(name: object) -> NamedTask | None:
     """The task that an id names, with or without its namespace. None for anything that is no id."""
     if not isinstance(name, str):
         return None
+    if is_any_site(name):
+        raise EvshareError(
+            f"{any_site.ID} has a new site in each episode, so it cannot stand for one scenario. Score on its test "
+            "sites with benchmark, or take one site from evshare.data.random_site(seed)."
+        )
     full = name.removeprefix("evshare:")
     if task := TASKS.get(full) or TASKS.get(f"evshare/{full}"):
         return task
     if full.startswith("evshare/") and full.rpartition("-v")[2].isdigit():
-        raise EvshareError(f"There is no task {name!r}. {suggest(full, TASKS)}")
+        raise EvshareError(f"There is no task {name!r}. {suggest(full, [*TASKS, any_site.ID])}")
     return None
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 
 from evshare.arrays import Floats
+from evshare.controls.any_site.control import FixedRowsControl
 from evshare.controls.base import Control
 from evshare.controls.bids.control import BidControl, DirectControl
 from evshare.controls.ceilings.control import CeilingControl
@@ -304,6 +305,15 @@ class GameWrapper(ControlWrapper):
     ) -> None:
         rewards = {"reward_scale": reward_scale, "stored_credit": stored_credit, "pays_excess": pays_excess}
         super().__init__(env, hold_minutes=hold_minutes, **rewards)
+
+
+class AnySiteWrapper(ControlWrapper):
+    """DOC"""
+
+    kind = FixedRowsControl
+
+    def __init__(self, env: Any = None, reward_scale: float = 1.0) -> None:
+        super().__init__(env, reward_scale=reward_scale)
 
 
 def control_in(env: Any) -> Control | None:

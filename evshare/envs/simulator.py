@@ -26,6 +26,7 @@ from evshare.envs.own_stepping import OwnDevices
 from evshare.envs.starts import Split, Starts
 from evshare.envs.system import System
 from evshare.errors import EvshareError, check_choice, check_whole
+from evshare.threads import check_threads
 
 SHARING_MODES = ("links", "auto", "off")
 FLOAT32 = np.dtype(np.float32)
@@ -50,11 +51,13 @@ class Simulator:
         forecast: str = "past",
         cost_signal: str = SHEDDING,
         by_field: bool = True,
+        threads: int = 1,
     ) -> None:
         """`by_field` lets the state be stored field by field, where that is quicker."""
         check_choice("sharing", sharing, SHARING_MODES)
         self.scenario, self.sharing = scenario, sharing
         self.size = check_whole("num_envs", size, 1, limits.ENVIRONMENTS)
+        self.threads = check_threads(threads)
         self.starts = Starts(scenario, split, starts, episode_days)
         self.outlook = Outlook(scenario, self.starts, forecast_hours, forecast)
         members = len(scenario.stations) + len(scenario.links) * (sharing != "off") + sum(scenario.chargers)

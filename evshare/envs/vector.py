@@ -1,7 +1,7 @@
 """The native Gymnasium vector environment."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -32,55 +32,30 @@ def with_plant(batch: Any, plant: Any) -> Any:
     return twin
 
 
-class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
-    """`num_envs` copies of `EVShareEnv` stepped in one compiled call, with the results of `SyncVectorEnv`.
+class NativeBatch(VectorEnv[Floats, Floats, Any]):
+    """Gymnasium's seeding, automatic resets and layout of infos, around a simulator that steps all at once."""
 
-    `autoreset_mode` is an `AutoresetMode` or its value: "NextStep" (default), "SameStep" or "Disabled".
-    In `reset`, `seed` and each option may be one value, or one per environment.
+    _reset_options: Sequence[str] = RESET_OPTIONS
+    _episode_key = "episode_index"  # of the info that says what is played
 
-    It refuses `max_episode_steps`. Use `episode_days`, which also scales the shedding budget and the demand charges.
-    """
-
-    def __init__(
-        self,
-        num_envs: int = 1,
-        scenario: ScenarioLike = "paper",
-        stations: int | None = None,
-        split: Split = "train",
-        sharing: str = "links",
-        render_mode: str | None = None,
-        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        charging: str = "chargers",
-        starts: str = "episodes",
-        episode_days: float | None = None,
-        forecast_hours: int = 0,
-        forecast: str = "past",
-        max_episode_steps: int | None = None,
-        cost_signal: str = "shedding",
-    ) -> None:
-        if max_episode_steps is not None:
-            raise EvshareError(
-                "The batched environment takes no max_episode_steps. Set episode_days, which also fits the "
-                "shedding budget and the demand charges to the shorter episode."
-            )
+    def _take_modes(self, autoreset_mode: AutoresetMode | str, render_mode: str | None) -> None:
         if not isinstance(autoreset_mode, AutoresetMode):
             check_choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
         if render_mode is not None:
             check_choice("render_mode", render_mode, RENDER_MODES)
         self.autoreset_mode, self.render_mode = AutoresetMode(autoreset_mode), render_mode
         self.metadata = EVShareEnv.metadata | {"autoreset_mode": self.autoreset_mode}
-        self.scenario = scenario_of(scenario, stations)
-        options = charging, starts, episode_days, forecast_hours, forecast, cost_signal
-        self._simulator = Simulator(self.scenario, num_envs, sharing, split, *options)
-        self.num_envs, self.system, self.codec = num_envs, self._simulator.system, self._simulator.codec
-        self.plant: Any = self._simulator  # what it observes and steps; or else a `Control` before that
-        self._take_spaces(self.codec)
+
+    def _take_simulator(self, simulator: Any, spaces: Any) -> None:
+        self._simulator, self.num_envs = simulator, simulator.size
+        self.plant: Any = simulator  # what it observes and steps; or else a `Control` before that
+        self._take_spaces(spaces)
         self._rngs: dict[int, Generator] = {}
         self._records: Floats | None = None
         self._any_waiting = True  # for a reset
         # Most steps share these read-only masks: making them anew takes a tenth of a step.
         self._all_present = dict.fromkeys(
-            [f"_{key}" for key in self._simulator.info_keys], frozen(np.ones(num_envs, bool))
+            [f"_{key}" for key in self._simulator.info_keys], frozen(np.ones(self.num_envs, bool))
         )
 
     def _take_spaces(self, source: Any) -> None:
@@ -91,35 +66,26 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
 
-    def behind(self, plant: Any) -> Self:
-        """The same environments, with the observations and actions of `plant`."""
-        twin = with_plant(self, plant)
-        twin._take_spaces(plant)
-        return twin
+    def _begin(self, envs: list[int], given: Mapping[str, Any]) -> None:
+        """Start these environments' episodes, with the options of a reset."""
+        raise NotImplementedError
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats, dict[str, Any]]:
-        given = checked_options(options, (*RESET_OPTIONS, "reset_mask"))
+        given = checked_options(options, (*self._reset_options, "reset_mask"))
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
             seed = range(seed, seed + self.num_envs)
         seeds = self._each("seed", seed)
-        episodes, starts = (self._each(key, given.get(key)) for key in ("episode", "start"))
-        stored_kwh = self._simulator.checked_stored(given.get("stored_kwh"), self.num_envs)
         chosen = np.array(self._each("reset_mask", given.get("reset_mask", True)), bool)
         for k in np.flatnonzero(chosen).tolist():
             if seeds[k] is not None or k not in self._rngs:
                 self._rngs[k] = np_random(None if seeds[k] is None else int(seeds[k]))[0]
-        simulator, envs = self._simulator, np.flatnonzero(chosen).tolist()
-        firsts = [simulator.starts.choose(self._rngs[k], episodes[k], starts[k]) for k in envs]
-        simulator.begin(envs, firsts, stored_kwh[envs])
+        simulator = self._simulator
+        self._begin(np.flatnonzero(chosen).tolist(), given)
         self._records, self._any_waiting = None, bool(simulator.ended().any())
         return self.plant.observe(), self._infos(simulator.opening_records(), chosen)
-
-    @property
-    def simulator(self) -> Simulator:
-        return self._simulator
 
     def _each(self, key: str, value: Any) -> list[Any]:
         if np.shape(value) not in ((), (self.num_envs,)):
@@ -130,8 +96,8 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
 
     def _restart(self, chosen: Flags, records: Floats) -> tuple[Floats, Floats]:
         """Draw new episodes. Returns the observations, and `records` with those of a reset in their rows."""
-        simulator, envs = self._simulator, np.flatnonzero(chosen).tolist()
-        simulator.begin(envs, [simulator.starts.choose(self._rngs[k]) for k in envs])
+        simulator = self._simulator
+        self._begin(np.flatnonzero(chosen).tolist(), {})
         self._any_waiting = bool(simulator.ended().any())
         return self.plant.observe(), np.where(chosen[:, None], simulator.opening_records(), records)
 
@@ -165,8 +131,66 @@ class EVShareVectorEnv(VectorEnv[Floats, Floats, Any]):
         if not present.any():
             return {}
         infos = self._simulator.infos(records * present[:, None])
-        infos["episode_index"] = infos["episode_index"] * present
+        infos[self._episode_key] = infos[self._episode_key] * present
         return infos | dict.fromkeys(self._all_present, frozen(present.copy()))
+
+
+class EVShareVectorEnv(NativeBatch):
+    """`num_envs` copies of `EVShareEnv` stepped in one compiled call, with the results of `SyncVectorEnv`.
+
+    `autoreset_mode` is an `AutoresetMode` or its value: "NextStep" (default), "SameStep" or "Disabled".
+    In `reset`, `seed` and each option may be one value, or one per environment. `threads` share the environments
+    among them, with the same results to the bit for any number.
+
+    It refuses `max_episode_steps`. Use `episode_days`, which also scales the shedding budget and the demand charges.
+    """
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: ScenarioLike = "paper",
+        stations: int | None = None,
+        split: Split = "train",
+        sharing: str = "links",
+        render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        charging: str = "chargers",
+        starts: str = "episodes",
+        episode_days: float | None = None,
+        forecast_hours: int = 0,
+        forecast: str = "past",
+        max_episode_steps: int | None = None,
+        cost_signal: str = "shedding",
+        threads: int = 1,
+    ) -> None:
+        if max_episode_steps is not None:
+            raise EvshareError(
+                "The batched environment takes no max_episode_steps. Set episode_days, which also fits the "
+                "shedding budget and the demand charges to the shorter episode."
+            )
+        self._take_modes(autoreset_mode, render_mode)
+        self.scenario = scenario_of(scenario, stations)
+        options = charging, starts, episode_days, forecast_hours, forecast, cost_signal
+        simulator = Simulator(self.scenario, num_envs, sharing, split, *options, threads=threads)
+        self.system, self.codec = simulator.system, simulator.codec
+        self._take_simulator(simulator, self.codec)
+
+    @property
+    def simulator(self) -> Simulator:
+        return self._simulator
+
+    def behind(self, plant: Any) -> Self:
+        """The same environments, with the observations and actions of `plant`."""
+        twin = with_plant(self, plant)
+        twin._take_spaces(plant)
+        return twin
+
+    def _begin(self, envs: list[int], given: Mapping[str, Any]) -> None:
+        simulator = self._simulator
+        episodes, starts = (self._each(key, given.get(key)) for key in ("episode", "start"))
+        stored_kwh = simulator.checked_stored(given.get("stored_kwh"), self.num_envs)[envs] if given else None
+        firsts = [simulator.starts.choose(self._rngs[k], episodes[k], starts[k]) for k in envs]
+        simulator.begin(envs, firsts, stored_kwh)
 
     def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:

@@ -1,6 +1,7 @@
 """The control of `AnySiteWrapper`."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from evshare.controls.ceilings.profile import Profile, Records, records
 from evshare.controls.rewards import Additions
 from evshare.envs.batch import Batch
 from evshare.envs.simulator import Simulator
-from evshare.errors import EvshareError, check_number, check_whole
+from evshare.errors import EvshareError, check_number
 
 ROWS = 4  # of the fixed spaces
 
@@ -57,20 +58,42 @@ def act(site: Site, chosen: Floats, actions: Floats, routed: bool | None) -> Non
         auction.name_true_prices(batch, site.keeping, actions)
 
 
+class Spaces(NamedTuple):
+    rows: int
+
+    def _by_row(self, names: tuple[str, ...]) -> list[str]:
+        return [f"group {row + 1}/{name}" for row in range(self.rows) for name in names]
+
+    @property
+    def observation_names(self) -> list[str]:
+        return self._by_row(features.NAMES)
+
+    @property
+    def action_names(self) -> list[str]:
+        return self._by_row(orders.ENTRIES)
+
+    def observation_space(self) -> "Box[Any]":
+        return Box(-features.BOUND, features.BOUND, (self.rows * features.COUNT,), np.float32)
+
+    def action_space(self) -> "Box[Any]":
+        return Box(-1.0, 1.0, (self.rows * len(orders.ENTRIES),), np.float32)
+
+
 class AnySiteControl(Control):
+    """With a row for each group of linked stations, as a saved agent plays the plain environment."""
+
+    fixed_rows: int | None = None
     name, entries = "any-site", orders.ENTRIES
     fit = {"number of features": features.COUNT, "list of controls": list(entries)}  # noqa: RUF012
 
-    def __init__(self, simulator: Simulator, reward_scale: float = 1.0, rows: int | None = None) -> None:
-        """Without `rows`, there is one for each group."""
+    def __init__(self, simulator: Simulator, reward_scale: float = 1.0) -> None:
         super().__init__(simulator)
         self.additions = Additions(simulator, stored_credit=True, pays_excess=True)
         self.reward_scale = check_number("reward_scale", reward_scale, 0, above=True)
         groups = linked_groups(simulator)
         self.groups = len(set(groups.tolist()))
-        self.rows = self.groups if rows is None else check_whole("rows", rows, 1, 10_000)
-        self.observation_names = _by_row(features.NAMES, self.rows)
-        self.action_names = _by_row(self.entries, self.rows)
+        self.rows = self.fixed_rows or self.groups
+        self._spaces = Spaces(self.rows)
         self._pages = TablePages(simulator, groups, shedding_stations(simulator), True)
         system = self.system
         self._work = (
@@ -97,8 +120,16 @@ class AnySiteControl(Control):
             self._machine_code[function] = specialised(function, site, *arguments)
         self._machine_code[function](site, *arguments)
 
+    @property
+    def observation_names(self) -> list[str]:  # type: ignore[override]
+        return self._spaces.observation_names
+
+    @cached_property
+    def action_names(self) -> list[str]:
+        return self._spaces.action_names
+
     def observation_space(self) -> "Box[Any]":
-        return Box(-features.BOUND, features.BOUND, (len(self.observation_names),), np.float32)
+        return self._spaces.observation_space()
 
     def observe(self, observations: Floats | None = None) -> Floats:
         """It reads the simulator, so no wrapper beneath it can change the features."""
@@ -135,10 +166,10 @@ class AnySiteControl(Control):
         return by_rows(agent, seen)
 
 
+class FixedRowsControl(AnySiteControl):
+    fixed_rows = ROWS
+
+
 def by_rows(agent: Agent, seen: Floats) -> Floats:
     """One network serves each row."""
     return agent.act(seen.reshape(-1, features.COUNT)).reshape(*seen.shape[:-1], -1)
-
-
-def _by_row(names: tuple[str, ...], rows: int) -> list[str]:
-    return [f"group {row + 1}/{name}" for row in range(rows) for name in names]

@@ -68,7 +68,7 @@ class Outlook(NamedTuple):
     groups: Records
     charges: Records  # [row, demand charge]
     fading: Floats  # [step ahead, (fast, PV, slow)]
-    made_for: Ints  # the episode's first slot, and the slot
+    made_for: Ints  # the episode's first slot, and the row of the inputs
 
     @classmethod
     def of(cls, system: System, rows: int) -> "Outlook":
@@ -113,10 +113,10 @@ def add_ramp(steps: Records, count: int, step_slots: int, kwh: float, stop: floa
 @borrowing
 def look_ahead(batch: Batch, tables: Tables, outlook: Outlook, env: int) -> bool:
     """False if it already holds this slot."""
-    first, slot = batch.cursor[env, FIRST_SLOT], batch.cursor[env, SLOT]
-    if outlook.made_for[0] == first and outlook.made_for[1] == slot:
+    first, inputs_row = batch.cursor[env, FIRST_SLOT], batch.cursor[env, ROW]
+    if outlook.made_for[0] == first and outlook.made_for[1] == inputs_row:
         return False
-    outlook.made_for[0], outlook.made_for[1] = first, slot
+    outlook.made_for[0], outlook.made_for[1] = first, inputs_row
     for row in range(len(outlook.groups)):
         _open(batch, tables, outlook, env, row)
         _find_ceilings(batch, tables, outlook, env, row)

@@ -76,7 +76,7 @@ class TablePages(Pages):
             day_steps,
             rows,
             _equipment(simulator, rows),
-            _by_row(system.charge_shares.T, rows).T / np.bincount(rows)[:, None],
+            (_by_row(system.charge_shares.T, rows) / np.bincount(rows)).T.copy(),
             np.zeros((pages, slots, count, SERIES), np.float32),
             *np.zeros((2, pages, slots), np.int64),
             *np.zeros((2, pages, count, steps, SERIES), np.float32),
