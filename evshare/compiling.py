@@ -31,6 +31,11 @@ def inlined(function: Function) -> Function:
     return _compile(function, _nrt=False, fastmath={"nnan", "nsz"}, forceinline=True)
 
 
+def written_in(function: Function) -> Function:
+    """As `compiled`, and copied into each caller, so that it counts no references of its own."""
+    return _compile(function, forceinline=True)
+
+
 def _compile(function: Function, **options: Any) -> Function:
     options |= {"error_model": "numpy", "no_cfunc_wrapper": True}  # no function is passed as a value
     options["nogil"] = True  # for `threads`

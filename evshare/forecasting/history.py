@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -53,13 +53,18 @@ class DayWeights(NamedTuple):
         return likeness * 0.5 ** np.divide(age_days, self.half_life_days)
 
 
-def weighted_sum(values: Floats, rows: Ints, weights: Floats) -> Floats:
-    """Σ_k weights[i, k] × values[rows[i, k]], as [i, ...]."""
+def weight_matrix(rows: Ints, weights: Floats, size: int) -> Any:
+    """The sparse matrix of `weighted_sum`, for values of that length."""
     from scipy import sparse  # slow to load, and most environments need no forecast
 
     i, k = np.nonzero(weights)
     starts = np.searchsorted(i, np.arange(len(rows) + 1))
-    matrix = sparse.csr_array((weights[i, k], rows[i, k], starts), (len(rows), len(values)))
+    return sparse.csr_array((weights[i, k], rows[i, k], starts), (len(rows), size))
+
+
+def weighted_sum(values: Floats, rows: Ints, weights: Floats) -> Floats:
+    """Σ_k weights[i, k] × values[rows[i, k]], as [i, ...]."""
+    matrix = weight_matrix(rows, weights, len(values))
     return (matrix @ values.reshape(len(values), -1)).reshape(len(rows), *values.shape[1:])
 
 

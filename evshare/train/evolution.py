@@ -16,16 +16,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import default_rng
 
-from evshare.arrays import Floats, Ints
-from evshare.compiling import compiled, inlined
+from evshare.arrays import Floats
+from evshare.compiling import borrowing, compiled
 from evshare.controls.agent import Agent
 from evshare.controls.any_site import drawn, features, orders
 from evshare.controls.any_site.control import AnySiteControl, Site
+from evshare.controls.any_site.outlook import LARGE
 from evshare.controls.rewards import EndPrices
 from evshare.envs.devices import vehicles
 from evshare.envs.fields import REWARD
+from evshare.planning.lanes import LANES, clip, get, put
 
-LAYERS = (features.COUNT, 32, len(orders.ENTRIES))
+LAYERS = (features.COUNT, 32, len(orders.ENTRIES))  # the middle one is a multiple of 2 × LANES
 SITES, PAIRS = 32, 16  # in a generation, and at each site
 NOISE, FIRST_RATE, LAST_RATE, DECAY = 0.04, 0.012, 0.001, 0.01
 MOST_GAIN = 0.25  # of the saving; one unlucky peak must not steer a whole generation
@@ -71,47 +73,53 @@ def weights_of(agent: Agent) -> Floats:
     )
 
 
-@inlined
-def _layer(weights: Floats, inputs: Floats, outputs: Floats) -> None:
-    count = len(outputs)
-    bias = weights[len(inputs) * count :]
-    for j in range(count):
-        outputs[j] = bias[j]
-    for i in range(len(inputs)):
-        x, row = inputs[i], weights[i * count :]
-        if x != 0:
-            for j in range(count):
-                outputs[j] += x * row[j]
+@borrowing
+def _choose(networks: Floats, seen: Floats, hidden: Floats, outputs: Floats, chosen: Floats) -> None:
+    """As `Agent.act`, with a network for each environment. `_in_lanes` gives their layout."""
+    inputs, units, vectors = seen.shape[2], hidden.size, len(hidden)
+    for env in range(len(networks)):
+        weights, last = networks[env], (inputs + 1) * vectors
+        for row in range(seen.shape[1]):
+            for v in range(0, vectors, 2):  # two at a time, so that neither waits for its last sum
+                one, other = get(weights, inputs * vectors + v), get(weights, inputs * vectors + v + 1)
+                for i in range(inputs):
+                    x = seen[env, row, i]
+                    one, other = (
+                        one + x * get(weights, i * vectors + v),
+                        other + x * get(weights, i * vectors + v + 1),
+                    )
+                put(hidden, v, clip(one, 0.0, LARGE))
+                put(hidden, v + 1, clip(other, 0.0, LARGE))
+            entries = get(weights, last + units)
+            for j in range(units):
+                entries = entries + hidden[j // LANES, j % LANES] * get(weights, last + j)
+            put(outputs, 0, entries)
+            for j in range(chosen.shape[2]):
+                chosen[env, row, j] = outputs[0, j]
+
+
+def _in_lanes(networks: Floats) -> Floats:
+    """[network, vector, lane]. Each row of the last layer is padded to a vector."""
+    first, last = np.split(networks.astype(np.float32), [(LAYERS[0] + 1) * LAYERS[1]], axis=1)
+    last = np.pad(last.reshape(len(last), -1, LAYERS[2]), ((0, 0), (0, 0), (0, LANES - LAYERS[2])))
+    return np.hstack([first.reshape(len(first), -1, LANES), last])
 
 
 @compiled
-def _play(site: Site, networks: Floats, layers: Ints, records: Floats, costs: Floats) -> None:
+def _play(site: Site, slot: drawn.Slot, networks: Floats, hidden: Floats, costs: Floats) -> None:
     """Add each environment's cost of the week. The last one has no network, and charges uncontrolled."""
-    batch, groups = site.batch, len(site.groups)
-    seen = np.zeros((len(costs), groups, layers[0]), np.float32)
-    chosen, signals = (
-        np.zeros((len(costs), groups, layers[-1])),
-        np.zeros((len(layers), layers.max()), np.float32),
-    )
+    batch, records, groups = site.batch, slot.records, len(site.groups)
+    seen = np.zeros((len(costs), groups, features.COUNT), np.float32)
+    chosen, outputs = np.zeros((len(costs), groups, len(orders.ENTRIES))), np.zeros((1, LANES), np.float32)
     stations = len(batch.params) * (len(batch.stays) > 0)
     drawn.open_episode(site, seen)
     for _ in range(batch.episode_slots):
-        for env in range(len(networks)):
-            for row in range(groups):
-                first, inputs = 0, seen[env, row]
-                for k in range(1, len(layers)):
-                    outputs = signals[k, : layers[k]]
-                    _layer(networks[env, first:], inputs, outputs)
-                    for j in range(layers[k] * (k + 1 < len(layers))):
-                        outputs[j] = max(outputs[j], np.float32(0))
-                    first, inputs = first + (layers[k - 1] + 1) * layers[k], outputs
-                for j in range(layers[-1]):
-                    chosen[env, row, j] = inputs[j]
-        drawn.write_slot(site, chosen)
-        batch.actions[-1] = 0.0
+        _choose(networks, seen, hidden, outputs, chosen)
+        drawn.write_actions(site, slot, chosen)
+        slot.actions[-1] = 0.0
         for i in range(stations):
-            batch.actions[-1, batch.at[vehicles.ENTRY] + i] = 1.0
-        drawn.play_slot(site, records, seen)
+            slot.actions[-1, batch.at[vehicles.ENTRY] + i] = 1.0
+        drawn.play_actions(site, slot, seen)
         for env in range(len(costs)):
             costs[env] -= records[env, REWARD]
             for i in range(stations):
@@ -122,7 +130,8 @@ def play_week(seed: int, networks: Floats, episode: int = drawn.EPISODE) -> Week
     """Each of [network, weight] at one site."""
     control = drawn.begun(seed, len(networks) + 1, episode)
     simulator, costs, slots = control.simulator, np.zeros(control.size), control.system.episode_slots
-    _play(control.site(), networks.astype(np.float32), np.array(LAYERS), simulator.new_records(), costs)
+    hidden = np.zeros((LAYERS[1] // LANES, LANES), np.float32)
+    _play(control.site(), drawn.Slot.of(control), _in_lanes(networks), hidden, costs)
     costs -= EndPrices(simulator).current() * (simulator.state_of("stored_kwh") - simulator.initial_kwh).sum(
         axis=1
     )

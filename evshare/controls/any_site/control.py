@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from evshare.arrays import Floats, Ints
-from evshare.compiling import compiled, specialised
+from evshare.compiling import borrowing, specialised
 from evshare.controls import auction, rooms
 from evshare.controls.agent import Agent
 from evshare.controls.any_site import features, orders
@@ -36,26 +36,18 @@ class Site(NamedTuple):
     groups: Records  # room for the GROUP_ORDERS
     orders: Records  # [environment, station]
     following: merit_order.Work
-    keeping: rooms.Work
-    keeps_room: bool
-    names_prices: bool
 
 
-@compiled
+@borrowing
 def observe_groups(site: Site, seen: Floats) -> None:
     features.observe(site.batch, site.profile, site.tables, site.observing, seen)
 
 
-@compiled
-def act(site: Site, chosen: Floats, actions: Floats, routed: bool | None) -> None:
+@borrowing
+def follow_entries(site: Site, chosen: Floats, actions: Floats) -> None:
     """Write the environment's own `actions`, from [environment, group, entry] for the features last given."""
-    batch = site.batch
-    orders.give(batch, site.profile, site.tables, site.observing, site.groups, chosen, site.orders)
-    merit_order.follow(batch, site.profile, site.following, site.orders, actions)
-    if site.keeps_room:
-        rooms.keep(batch, site.keeping, site.orders, actions, routed)
-    if site.names_prices:
-        auction.name_true_prices(batch, site.keeping, actions)
+    orders.give(site.batch, site.profile, site.tables, site.observing, site.groups, chosen, site.orders)
+    merit_order.follow(site.batch, site.profile, site.following, site.orders, actions)
 
 
 class Spaces(NamedTuple):
@@ -101,9 +93,10 @@ class AnySiteControl(Control):
             records(self.groups, orders.GROUP_ORDERS),
             records((self.size, system.stations), ORDERS),
             merit_order.Work.of(system, False),
-            rooms.Work.of(system),
-            bool(system.grid.rows),
-            system.price_rule == auction.AUCTION,
+        )
+        self.keeping, self._naming = (
+            rooms.Work.of(system) if system.grid.rows else None,
+            auction.work_of(system),
         )
         self._machine_code: dict[Any, Callable[..., Any]] = {}
 
@@ -149,7 +142,11 @@ class AnySiteControl(Control):
         )
 
     def write_actions(self, actions: Floats) -> None:
-        self._call(act, self._chosen, actions, self.simulator.parts[3])
+        self._call(follow_entries, self._chosen, actions)
+        if self.keeping:
+            rooms.keep(self.simulator.batch, self.keeping, self._work[2], actions, self.simulator.parts[3])
+        if self._naming:
+            auction.name_true_prices(self.simulator.batch, self._naming, actions)
 
     def views(self) -> Any:
         raise EvshareError(

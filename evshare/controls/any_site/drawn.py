@@ -1,10 +1,13 @@
 """The random sites of `AnySite-v0`: their splits, the unit of their rewards, and one compiled slot of play."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.compiling import compiled
-from evshare.controls.any_site.control import AnySiteControl, Site, act, observe_groups
+from evshare.compiling import borrowing, compiled, written_in
+from evshare.controls import rooms
+from evshare.controls.any_site.control import AnySiteControl, Site, follow_entries, observe_groups
 from evshare.data import Scenario
 from evshare.data.synthetic.random_sites import WEEKS, random_site
 from evshare.envs.dynamics import step_batch
@@ -35,6 +38,21 @@ def begun(seed: int, size: int = 1, episode: int = EPISODE) -> AnySiteControl:
     return AnySiteControl(simulator, reward_scale_of(scenario))
 
 
+class Slot(NamedTuple):
+    """What a compiled slot needs beside the `Site`, so that it allocates nothing."""
+
+    keeping: rooms.Work
+    actions: Floats  # the environment's own, in float32 as `Control.slot_actions` gives them
+    records: Floats
+    unobserved: Floats
+
+    @classmethod
+    def of(cls, control: AnySiteControl) -> "Slot":
+        simulator, keeping = control.simulator, control.keeping or rooms.Work.of(control.system)
+        actions = np.zeros(simulator.batch.actions.shape, np.float32)
+        return cls(keeping, actions, simulator.opening_records(), actions[:0])
+
+
 @compiled
 def open_episode(site: Site, seen: Floats) -> None:
     """Let the first slot's vehicles arrive, and fill [environment, group, feature]."""
@@ -43,20 +61,25 @@ def open_episode(site: Site, seen: Floats) -> None:
     observe_groups(site, seen)
 
 
-@compiled
-def write_slot(site: Site, chosen: Floats) -> None:
-    """Put the environment's own actions in the batch, rounded as `Control.slot_actions` gives them."""
-    size, entries = site.batch.actions.shape
-    actions = np.zeros((size, entries), np.float32)
-    act(site, chosen, actions, None)
-    for env in range(size):
-        for k in range(entries):
-            site.batch.actions[env, k] = actions[env, k]
+@written_in
+def write_actions(site: Site, slot: Slot, chosen: Floats) -> None:
+    slot.actions.fill(0.0)
+    follow_entries(site, chosen, slot.actions)
+    if len(site.batch.grid):
+        rooms.keep(site.batch, slot.keeping, site.orders, slot.actions, None)
 
 
-@compiled
-def play_slot(site: Site, records: Floats, seen: Floats) -> None:
+@written_in
+def play_actions(site: Site, slot: Slot, seen: Floats) -> None:
     """With every part of the step, so that one piece of machine code serves all sites."""
-    ended = step_batch(site.batch, np.empty((0, 0), np.float32), records, True, True, True, None)
+    _copy(slot.actions, site.batch.actions)
+    ended = step_batch(site.batch, slot.unobserved, slot.records, True, True, True, None)
     assert ended >= 0, "The rule gave an action that is not finite."
     observe_groups(site, seen)
+
+
+@borrowing
+def _copy(source: Floats, target: Floats) -> None:
+    for env in range(len(source)):
+        for k in range(source.shape[1]):
+            target[env, k] = source[env, k]

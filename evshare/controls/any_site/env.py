@@ -27,7 +27,7 @@ def _draw(sites: many.ManySites, env: int, mode: str) -> Any:
     if env not in sites.controls:
         raise ResetNeeded("No episode has started. Call env.reset() first.")
     simulator = sites.controls[env].simulator
-    return draw(simulator, 0, sites.records[env][0] if simulator.slots()[0] else None, mode)
+    return draw(simulator, 0, sites.slots[env].records[0] if simulator.slots()[0] else None, mode)
 
 
 class AnySiteEnv(gym.Env[Floats, Floats]):

@@ -9,10 +9,14 @@ from evshare.compiling import borrowing, inlined
 from evshare.controls.any_site import tables as series
 from evshare.controls.any_site import usual_peaks
 from evshare.controls.any_site.outlook import (
-    LANES,
+    LARGE,
     LEVELS,
+    LEVELS_KWH,
+    PRICED,
+    THRESHOLDS,
     Outlook,
     add_ramp,
+    below,
     gain_ratio,
     look_ahead,
     place_of,
@@ -22,11 +26,12 @@ from evshare.controls.any_site.outlook import (
 from evshare.controls.any_site.tables import Tables
 from evshare.controls.ceilings.deadlines import connected, vehicle_at
 from evshare.controls.ceilings.merit_order import paid_kwh, shed_pace
-from evshare.controls.ceilings.profile import NO_LIMIT_KWH, Profile, Records, profile_row, records
+from evshare.controls.ceilings.profile import NO_LIMIT_KWH, Profile, Records, records
 from evshare.envs import System
 from evshare.envs.batch import SLOT, Batch
 from evshare.envs.devices import battery, connection, demand
 from evshare.envs.terms import term
+from evshare.planning.lanes import LANES, clip, get, put
 
 BOUND = 4.0
 EVEN_HOURS = 8.0  # the least for which the even import looks ahead
@@ -46,9 +51,17 @@ OF_THE_OUTLOOK = (
     *("has_battery", "battery_hours", "battery_power", "unmet_price", "has_past", "episode_end"),
 )
 OF_THE_STATE = (
-    *("optional", "must", "laxity", "margin", "surplus", "shedding_pace", "limit"),
+    *("optional", "must", "laxity", "early_leaving", "surplus", "shedding_pace", "limit"),
     *(f"{kind}_{lane}" for lane in _LANES for kind in ("own_share", "share", "shortage")),
-    *("shortage", "even_import", "sure_import", "firm_load", "firm_past_battery", "load_ahead"),
+    *(
+        "shortage",
+        "risk_at_limit",
+        "even_import",
+        "sure_import",
+        "firm_load",
+        "firm_past_battery",
+        "load_ahead",
+    ),
     *("stored", *(f"level_{name}" for name in LEVELS)),
     *("peak_counts", "peak_price", "refusal_hours", "paid_peak", "peak_gain", "thrift", "safe_peak"),
     *("weeks_left", "link_tightness"),
@@ -59,42 +72,55 @@ _BY_LANE, _IMPORTS, _BATTERY, _PEAKS = (
     NAMES.index(name) for name in ("own_share_much_cheaper", "shortage", "stored", "peak_counts")
 )
 
+# Past the lanes of prices: all the room under the ceiling, and two shares of the limit, with so many times the usual
+# arrivals. The first of those two is the guard of the deadlines, which no order can put off.
+UNDER_CEILING, GUARD, RISK = range(PRICED, PRICED + 3)
+LIMIT_SHARES, ARRIVALS = {GUARD: 0.9, RISK: 0.7}, {RISK: 1.5}
+_LIMIT_SHARES, _ARRIVALS, _SHORTAGES = range(3)
+
 # What `orders` needs too. Energies are those of one slot.
 GROUP_NEEDS = [
-    (name, float)
-    for name in (
-        *("must_kwh", "optional_kwh", "net_kwh", "stored_kwh", "giving_kwh", "alone_kwh"),
-        *("paid_kwh", "limit_kwh", "even_kwh", "buy"),
-    )
-]
-GROUP_SUMS = [
     *(
         (name, float)
-        for name in ("need_kwh", "laxity_kwh", "margin_kwh", "longest_slots", "pace", "cut_off_kwh")
+        for name in ("must_kwh", "optional_kwh", "undelayed_kwh", "guarded_kwh", "even_kwh", "net_kwh")
     ),
-    ("undelayed_kwh", float, LANES),  # what its vehicles cannot put off to cheaper slots, each by itself
+    *((name, float) for name in ("stored_kwh", "giving_kwh", "alone_kwh", "paid_kwh", "limit_kwh")),
 ]
+STATION_NEEDS = [
+    ("optional_kwh", float),
+    ("undelayed_kwh", float),  # the part of that for which no cheaper slot is left
+    ("pace_kwh", float),  # its net demand, with an even pace for each vehicle
+    ("alone_kwh", float),  # as `Tables` has it
+]
+GROUP_SUMS = [(name, float) for name in ("need_kwh", "laxity_kwh", "longest_slots", "pace", "cut_off_kwh")]
 
 
 class Work(NamedTuple):
     outlook: Outlook
     common: Floats  # [row, feature of the outlook]
     sums: Records  # each row's GROUP_SUMS
+    undelayed_kwh: Floats  # [row, lane]: what its vehicles, each by itself, cannot put off to cheaper slots
+    vectors: Floats  # [_LIMIT_SHARES, _ARRIVALS or _SHORTAGES, lane]
     needs: Records  # [environment, row]
+    stations: Records  # [environment, station]
     # [environment, row, demand charge]: the usual peak, and the paid one. Where none counts, the first is NO_LIMIT_KWH.
     peaks_kwh: Floats
-    pace_kwh: Floats  # [environment, station]: its net demand, with an even pace for each vehicle
-    alone_kwh: Floats  # the same axes, as `Tables` has it
 
     @classmethod
     def of(cls, system: System, size: int, rows: int) -> "Work":
+        by_lane = [
+            [each.get(lane, other) for lane in range(LANES)]
+            for each, other in ((LIMIT_SHARES, 0), (ARRIVALS, 1), ({}, 0))
+        ]
         return cls(
             Outlook.of(system, rows),
             np.zeros((rows, STATE), np.float32),
             records(rows, GROUP_SUMS),
+            np.zeros((rows, LANES), np.float32),
+            np.array(by_lane, np.float32),
             records((size, rows), GROUP_NEEDS),
+            records((size, system.stations), STATION_NEEDS),
             np.zeros((size, rows, len(system.peak_prices), 2)),
-            *np.zeros((2, size, system.stations)),
         )
 
 
@@ -182,20 +208,13 @@ def _of_the_outlook(
 @inlined
 def _add_stations(batch: Batch, profile: Profile, tables: Tables, work: Work, env: int) -> None:
     """Sum each row's stations. The vehicles' deadlines go into the ramps of its steps."""
-    outlook, usual, charges = (
-        work.outlook,
-        profile.stations[profile_row(batch, profile, env)],
-        work.peaks_kwh.shape[2],
-    )
+    outlook, charges = work.outlook, work.peaks_kwh.shape[2]
     for row in range(len(work.sums)):
         need, sums = work.needs[env, row], work.sums[row]
         need.must_kwh = need.optional_kwh = need.net_kwh = need.stored_kwh = need.giving_kwh = 0.0
         need.alone_kwh = need.paid_kwh = 0.0
-        sums.need_kwh = sums.laxity_kwh = sums.margin_kwh = sums.longest_slots = sums.pace = (
-            sums.cut_off_kwh
-        ) = 0.0
-        for lane in range(LANES):
-            sums.undelayed_kwh[lane] = 0.0
+        sums.need_kwh = sums.laxity_kwh = sums.longest_slots = sums.pace = sums.cut_off_kwh = 0.0
+        put(work.undelayed_kwh, row, get(work.vectors, _ARRIVALS) * 0.0)
         for k in range(outlook.groups[row].steps):
             outlook.steps[row, k].slope = outlook.steps[row, k].offset = 0.0
         for c in range(charges):
@@ -211,56 +230,58 @@ def _add_stations(batch: Batch, profile: Profile, tables: Tables, work: Work, en
         for c in range(charges):
             peak_kw = batch.state[env, batch.at[connection.PEAK_KW] + i * charges + c]
             work.peaks_kwh[env, row, c, 1] += peak_kw * batch.slot_hours
-        work.alone_kwh[env, i] = alone_kwh = (
-            tables.alone_kwh[group.page, group.fit, i] + group.size_kwh / 1000
-        )
-        need.alone_kwh += alone_kwh
-        sums.cut_off_kwh += max(alone_kwh - profile.link_kwh[i], 0.0) * (profile.link_kwh[i] > 0)
+        own = work.stations[env, i]
+        own.alone_kwh = tables.alone_kwh[group.page, group.fit, i] + group.size_kwh / 1000
+        own.pace_kwh = net_kwh
+        need.alone_kwh += own.alone_kwh
+        sums.cut_off_kwh += max(own.alone_kwh - profile.link_kwh[i], 0.0) * (profile.link_kwh[i] > 0)
         sums.pace = max(sums.pace, shed_pace(batch, env, i) * profile.sheds[i])
-        work.pace_kwh[env, i] = net_kwh + _add_vehicles(batch, tables, work, env, i, usual[i].margin_slots)
+        _add_vehicles(batch, tables, work, env, i, row)
 
 
 @inlined
-def _add_vehicles(batch: Batch, tables: Tables, work: Work, env: int, i: int, margin_slots: float) -> float:
-    """Returns what station i's take in a slot at an even pace."""
-    row, pace_kwh = tables.rows[i], 0.0
-    group, sums, steps = work.needs[env, row], work.sums[row], work.outlook.steps[row]
-    count = work.outlook.groups[row].steps
+def _add_vehicles(batch: Batch, tables: Tables, work: Work, env: int, i: int, row: int) -> None:
+    """What must be taken now goes by the statements, as in the rule. All else goes by what they are worth."""
+    group, steps, cheaper_slots = (
+        work.outlook.groups[row],
+        work.outlook.steps[row],
+        work.outlook.cheaper_slots[row],
+    )
+    own, sums, undelayed = work.stations[env, i], work.sums[row], get(work.undelayed_kwh, row)
+    own.undelayed_kwh, must, optional = -work.undelayed_kwh[row, 1], 0.0, 0.0
     for place in connected(batch, env, i):
-        need, stated_left, rate = vehicle_at(batch, env, i, place, 0.0)
+        need, left, rate = vehicle_at(batch, env, i, place, 0.0)
         if need <= 0:
             continue
-        left, can = max(stated_left - margin_slots, min(need / rate, stated_left)), min(need, rate)
-        is_urgent = need > rate * (stated_left - margin_slots - 1)
-        group.must_kwh += can * is_urgent
-        group.optional_kwh += can * (not is_urgent)
-        need = min(need, rate * stated_left)
-        pace_kwh += need / max(left, 1.0)
+        can, is_urgent = min(need, rate), need > rate * (left - 1)
+        need = min(max(group.asked_share * need, can), rate * left)
+        left = max(group.stayed_share * left, need / rate, 1.0)
+        own.pace_kwh += need / left
         sums.need_kwh += need
         sums.laxity_kwh += need * (left - need / rate)
-        sums.margin_kwh += need * min(margin_slots, stated_left) / stated_left
         sums.longest_slots = max(sums.longest_slots, left)
-        add_ramp(steps, count, tables.step_slots, need, left, rate)
-        if not is_urgent:
-            k = step_at(steps, count - 1, left, tables.step_slots)
-            last, unused = steps[k], min(max(steps[k].stop_slots - left, 0.0) / max(steps[k].slots, 1.0), 1.0)
-            for lane in range(LANES):
-                before = steps[k - 1].cheaper_slots[lane] if k else 0.0
-                cheaper = last.cheaper_slots[lane] - unused * (last.cheaper_slots[lane] - before)
-                sums.undelayed_kwh[lane] += min(max(need - rate * cheaper, 0.0), can)
-    return pace_kwh
+        add_ramp(steps, group.steps, tables.step_slots, need, left, rate)
+        if is_urgent:
+            must += can
+            continue
+        k = step_at(steps, group.steps - 1, left, tables.step_slots)
+        unused = min(max(steps[k].stop_slots - left, 0.0) / max(steps[k].slots, 1.0), 1.0)
+        cheaper = get(cheaper_slots, k) * (1 - unused) + get(cheaper_slots, max(k - 1, 0)) * (
+            unused * (k > 0)
+        )
+        optional, undelayed = optional + can, undelayed + clip(need - rate * cheaper, 0.0, can)
+    put(work.undelayed_kwh, row, undelayed)
+    own.optional_kwh = optional
+    own.undelayed_kwh += work.undelayed_kwh[row, 1]
+    work.needs[env, row].must_kwh += must
+    work.needs[env, row].optional_kwh += optional
 
 
 @inlined
 def _of_the_peaks(batch: Batch, tables: Tables, work: Work, env: int, row: int, features: Floats) -> float:
     """Returns the ceiling that the other features count on: the usual or the paid peak, within the limit."""
     group, need, peaks = work.outlook.groups[row], work.needs[env, row], work.peaks_kwh[env, row]
-    need.limit_kwh, need.buy, binding, peak_kwh = (
-        work.outlook.steps[row, 0].limit_kwh,
-        group.buy,
-        -1,
-        NO_LIMIT_KWH,
-    )
+    need.limit_kwh, binding, peak_kwh = work.outlook.steps[row, 0].limit_kwh, -1, NO_LIMIT_KWH
     for c, charge in enumerate(work.outlook.charges[row]):
         peaks[c, 0] = charge.usual_kwh if term(batch, env, c, connection.COUNTS) else NO_LIMIT_KWH
         if max(peaks[c, 0], peaks[c, 1]) < peak_kwh:
@@ -297,7 +318,7 @@ def _of_the_vehicles(batch: Batch, tables: Tables, work: Work, env: int, row: in
         2 * _sign(need.optional_kwh / (2 * size)),
         2 * _sign(need.must_kwh / size),
         2 * _sign(sums.laxity_kwh * batch.slot_hours / (6 * sums.need_kwh + 1e-30)),
-        2 * sums.margin_kwh / (sums.need_kwh + 1e-30),
+        4 * (1 - work.outlook.groups[row].stayed_share),
         2 * _sign(max(-need.net_kwh - need.must_kwh, 0.0) / size),
         _soft(4 * sums.pace),
         2 * _sign(2 * size / (need.limit_kwh + 1e-30)),
@@ -324,9 +345,10 @@ def _of_the_imports(
     staying = step_at(steps, group.steps - 1, sums.longest_slots, tables.step_slots)
     reach = max(staying, step_at(steps, group.steps - 1, EVEN_HOURS * hour, tables.step_slots))
     slope = offset = even = sure = highest = 0.0
-    net, holds, theta = need.net_kwh, True, group.thresholds
-    room0 = room1 = room2 = room3 = room = 0.0
-    short0 = short1 = short2 = short3 = short = -NO_LIMIT_KWH
+    net, holds, thresholds = need.net_kwh, True, get(work.outlook.vectors[row], THRESHOLDS)
+    limit_share, arrivals = get(work.vectors, _LIMIT_SHARES), get(work.vectors, _ARRIVALS)
+    has_ceiling, room = 1 - clip(limit_share * LARGE, 0.0, 1.0), arrivals * 0.0
+    short = room - LARGE
     for k in range(reach + 1):
         ahead = steps[k]
         slope, offset, net = slope + ahead.slope, offset + ahead.offset, net + ahead.net_kwh * ahead.slots
@@ -343,35 +365,27 @@ def _of_the_imports(
                 max(highest, ahead.net_kwh + ahead.even_kwh) if ahead.stop_slots <= 6 * hour else highest
             )
         if k <= staying:
-            grid, pv = max(allowed - ahead.net_kwh, 0.0) * ahead.slots, max(-ahead.net_kwh, 0.0) * ahead.slots
-            room += grid
-            room0 += grid if ahead.buy < theta[0] else pv * (ahead.sell < theta[0])
-            room1 += grid if ahead.buy < theta[1] else pv * (ahead.sell < theta[1])
-            room2 += grid if ahead.buy < theta[2] else pv * (ahead.sell < theta[2])
-            room3 += grid if ahead.buy < theta[3] else pv * (ahead.sell < theta[3])
-            if due > 1e-9 * group.size_kwh:
-                new = ahead.arrivals_due_kwh
-                short0, short1 = (
-                    max(short0, due + min(new - room0, 0.0)),
-                    max(short1, due + min(new - room1, 0.0)),
-                )
-                short2, short3 = (
-                    max(short2, due + min(new - room2, 0.0)),
-                    max(short3, due + min(new - room3, 0.0)),
-                )
-                short = max(short, due + min(new - room, 0.0))
+            grid = clip(has_ceiling * allowed + limit_share * ahead.limit_kwh - ahead.net_kwh, 0.0, LARGE)
+            pv = below(ahead.sell, thresholds) * max(-ahead.net_kwh, 0.0)
+            room = room + ahead.slots * (pv + below(ahead.buy, thresholds) * (grid - pv))
+            if due > 1e-4 * sums.need_kwh:
+                short = clip(due + clip(arrivals * ahead.arrivals_due_kwh - room, -LARGE, 0.0), short, LARGE)
+    put(work.vectors, _SHORTAGES, short - need.must_kwh)
+    short_kwh = work.vectors[_SHORTAGES]
 
     # Where nothing can wait, the features of waiting are 0.
     per_optional, waits = 1 / (need.optional_kwh + 1e-30), 1.0 * (need.optional_kwh > 0)
-    per_need, per_ceiling = 2 / (sums.need_kwh + 1e-30), 1 / (ceiling_kwh + group.size_kwh / 10)
-    for lane, kwh in enumerate((short0, short1, short2, short3)):
-        own_share = sums.undelayed_kwh[lane] * per_optional
-        share = min(max((kwh - need.must_kwh) * per_optional, own_share), 1.0)
-        shortage = _sign((kwh - need.must_kwh) * per_need)
+    per_need, per_ceiling = 2 / (sums.need_kwh + 1e-9), 1 / (ceiling_kwh + group.size_kwh / 10)
+    for lane in range(PRICED):
+        own_share = min(work.undelayed_kwh[row, lane] * per_optional, 1.0)
+        share = min(max(short_kwh[lane] * per_optional, own_share), 1.0)
+        shortage = _sign(short_kwh[lane] * per_need)
         _put(features, _BY_LANE + 3 * lane, (waits * (own_share - 1), waits * (share - 1), waits * shortage))
     need.even_kwh, firm = even, need.net_kwh + need.must_kwh - ceiling_kwh
+    need.undelayed_kwh, need.guarded_kwh = work.undelayed_kwh[row, 1], short_kwh[GUARD]
     values = (
-        waits * _sign((short - need.must_kwh) * per_need),
+        waits * _sign(short_kwh[UNDER_CEILING] * per_need),
+        waits * (1 + _sign(2 * short_kwh[RISK] / (need.limit_kwh + 1e-9))),
         2 * _sign(3 * (even - ceiling_kwh) * per_ceiling),
         2 * _sign(3 * (sure - ceiling_kwh) * per_ceiling),
         2 * _sign(2 * firm * per_ceiling),
@@ -386,5 +400,5 @@ def _of_the_battery(tables: Tables, work: Work, env: int, row: int, features: Fl
     parts, stored_kwh = tables.equipment[row], work.needs[env, row].stored_kwh
     has_battery, unit_kwh = parts[series.FULL] > 0, max(parts[series.GIVING], parts[series.FULL] / 12) + 1e-30
     features[_BATTERY] = has_battery * (2 * stored_kwh / (parts[series.FULL] + 1e-30) - 1)
-    for lane, level_kwh in enumerate(work.outlook.groups[row].levels_kwh):
+    for lane, level_kwh in enumerate(work.outlook.vectors[row, LEVELS_KWH, : len(LEVELS)]):
         features[_BATTERY + 1 + lane] = has_battery * min(max((level_kwh - stored_kwh) / unit_kwh, -1.0), 1.0)

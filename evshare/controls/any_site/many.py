@@ -24,9 +24,7 @@ from evshare.threads import check_threads, in_parts
 REWARD, COST, ADJUSTED_COST, UNMET_KWH, HAS_ENDED, TOTALS = range(6)
 MOST_SITES = 4096  # each holds a few megabytes
 MOST_SEED = 2**63 - 1  # which an info can hold
-Held = tuple[
-    Site, Floats, float, float
-]  # with its last record, the price of stored energy, and its reward scale
+Held = tuple[Site, drawn.Slot, float, float]  # with the price of stored energy, and the scale of its reward
 
 
 @compiled
@@ -50,14 +48,14 @@ def _step(sites: Any, chosen: Floats, seen: Floats, totals: Floats, first: int, 
     """Returns how many episodes have just ended. One that had ended is left as it is."""
     ended = 0
     for env in range(first, stop):
-        site, records, end_price, reward_scale = sites[env]
-        batch, own = site.batch, totals[env]
+        site, slot, end_price, reward_scale = sites[env]
+        batch, records, own = site.batch, slot.records, totals[env]
         if batch.cursor[0, SLOT] < batch.episode_slots:
             stations, stored = len(batch.params), batch.at[battery.STORED_KWH]
             for i in range(stations):
                 own[ADJUSTED_COST] += end_price * batch.state[0, stored + i]
-            drawn.write_slot(site, chosen[env : env + 1])
-            drawn.play_slot(site, records, seen[env : env + 1])
+            drawn.write_actions(site, slot, chosen[env : env + 1])
+            drawn.play_actions(site, slot, seen[env : env + 1])
             for i in range(stations):
                 own[ADJUSTED_COST] -= end_price * batch.state[0, stored + i]
                 own[UNMET_KWH] += records[0, batch.at[vehicles.UNMET_KWH] + i] if len(batch.stays) else 0.0
@@ -85,7 +83,7 @@ class ManySites:
                 f"split must be a name such as 'train', or a list of sites' seeds, not {split!r:.60}."
             )
         self.controls: dict[int, AnySiteControl] = {}
-        self.records: dict[int, Floats] = {}  # of each one's last slot, as its simulator gives them
+        self.slots: dict[int, drawn.Slot] = {}
         self._sites: Any = None
         self._playing, self._has_ended = frozen(np.full(size, -1)), np.ones(size, bool)
         self._seen = np.zeros((size, ROWS, features.COUNT), np.float32)
@@ -109,8 +107,8 @@ class ManySites:
         playing = self._playing.copy()  # infos share the old one
         for env, seed in zip(envs, seeds, strict=True):
             self.controls[env] = control = drawn.begun(seed)
-            self.records[env], playing[env], self._has_ended[env] = (
-                control.simulator.opening_records(),
+            self.slots[env], playing[env], self._has_ended[env] = (
+                drawn.Slot.of(control),
                 seed,
                 False,
             )
@@ -121,7 +119,7 @@ class ManySites:
         control = self.controls[env]
         held = (
             control.site(),
-            self.records[env],
+            self.slots[env],
             EndPrices(control.simulator).current()[0],
             control.reward_scale,
         )

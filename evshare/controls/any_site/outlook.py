@@ -6,7 +6,7 @@ of the present step after the present slot.
     expected(k) = usual(k) + Σ (what was seen lately − what was usual then) × exp(−k / its fading time)
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,28 +20,32 @@ from evshare.envs import System
 from evshare.envs.batch import FIRST_SLOT, ROW, SLOT, Batch
 from evshare.envs.devices.connection import COUNTS
 from evshare.envs.terms import term
+from evshare.planning.lanes import LANES, clip, get, put
 
-LEAST_HOURS = 30.0  # that it looks ahead; and up to a week, while a vehicle stays that long
+# It looks so many hours ahead, without a battery and with one; and up to a week, while a vehicle stays that long.
+LEAST_HOURS = (12.0, 26.0)
 FAST_HOURS, PV_HOURS, SLOW_HOURS = 1.5, 5.0, 30.0
 RECENT_STEPS = 6
 FIRM_HOURS = 0.5  # demand that passes a ceiling raises the peak by its kWh over this time
-# Thresholds of price, in deviations from the present buy price. The last lane is that of the present sell price.
+# A vector's first lanes each have a threshold of price: these, in deviations from the present buy price, and then the
+# present sell price. In the other lanes every price is below the threshold.
 MARGINS = (-0.4, -0.02, 0.2)
-LANES = len(MARGINS) + 1
+PRICED = len(MARGINS) + 1
 # For each of these, the battery's level up to which a kWh is worth more than the present slot's price for it.
 LEVELS = ("buy", "buy_with_margin", "use", "use_with_margin", "sell", "sell_with_margin", "pv", "reserve")
 BUSY_DAY = 1.25  # times the usual load; the reserve is that of such a day
+THRESHOLDS, WORTHS, BUSY, LEVELS_KWH, VECTORS = range(5)
+LARGE = 1e12
 
 STEP = [
-    ("stop_slots", float),  # from the start of the present slot to the step's end
-    ("slots", float),
-    *((name, float) for name in ("buy", "sell", "net_kwh", "even_kwh", "limit_kwh")),
-    ("ceiling_kwh", float),  # the usual one, or the limit
-    ("arrivals_due_kwh", float),  # what those that have yet to come must take by its end
-    ("cheaper_slots", float, LANES),  # up to its end
+    ("stop_slots", "f4"),  # from the start of the present slot to the step's end
+    ("slots", "f4"),
+    *((name, "f4") for name in ("buy", "sell", "net_kwh", "even_kwh", "limit_kwh")),
+    ("ceiling_kwh", "f4"),  # the usual one, or the limit
+    ("arrivals_due_kwh", "f4"),  # what those that have yet to come must take by its end
     # A sum of ramps, which `add_ramp` fills: how its slope and its offset change within this step.
-    ("slope", float),
-    ("offset", float),
+    ("slope", "f4"),
+    ("offset", "f4"),
 ]
 GROUP = [
     ("steps", np.int64),  # how many are filled
@@ -49,10 +53,7 @@ GROUP = [
     ("step", np.int64),
     ("fit", np.int64),
     *((name, float) for name in ("buy", "sell", "size_kwh", "mean_buy", "deviation", "unit_price")),
-    ("thresholds", float, LANES),
-    ("levels_kwh", float, len(LEVELS)),
-    ("arrivals_ratio", float),
-    ("pv_ratio", float),
+    *((name, float) for name in ("arrivals_ratio", "pv_ratio", "asked_share", "stayed_share")),
 ]
 CHARGE = [
     ("usual_kwh", float),  # the ceiling that would have been best, for what is left of the period
@@ -67,6 +68,8 @@ class Outlook(NamedTuple):
     steps: Records  # [row, step ahead]
     groups: Records
     charges: Records  # [row, demand charge]
+    vectors: Floats  # [row, VECTORS, lane]
+    cheaper_slots: Floats  # [row, step ahead, lane]: those below the threshold, up to the step's end
     fading: Floats  # [step ahead, (fast, PV, slow)]
     made_for: Ints  # the episode's first slot, and the row of the inputs
 
@@ -78,7 +81,9 @@ class Outlook(NamedTuple):
             records((rows, len(hours)), STEP),
             records(rows, GROUP),
             records((rows, len(system.peak_prices)), CHARGE),
-            np.exp(-hours[:, None] / [FAST_HOURS, PV_HOURS, SLOW_HOURS]),
+            np.full((rows, VECTORS, LANES), LARGE, np.float32),
+            np.zeros((rows, len(hours), LANES), np.float32),
+            np.exp(-hours[:, None] / [FAST_HOURS, PV_HOURS, SLOW_HOURS]).astype(np.float32),
             np.full(2, -1),
         )
 
@@ -92,7 +97,7 @@ def place_of(batch: Batch, tables: Tables, env: int) -> tuple[int, int]:
 @inlined
 def step_at(steps: Records, count: int, slots: float, step_slots: int) -> int:
     """The first of `count` steps that ends at least so many slots from now; or else `count`."""
-    return min(max(int(np.ceil((slots - steps[0].stop_slots) / step_slots)), 0), count)
+    return min(max(int((slots - steps[0].stop_slots) * (1 / step_slots) + 0.9999), 0), count)
 
 
 @inlined
@@ -121,7 +126,7 @@ def look_ahead(batch: Batch, tables: Tables, outlook: Outlook, env: int) -> bool
         _open(batch, tables, outlook, env, row)
         _find_ceilings(batch, tables, outlook, env, row)
         _expect(batch, tables, outlook, env, row)
-        _count_cheaper(tables, outlook, row)
+        _count_cheaper(outlook, row)
         if tables.equipment[row, series.FULL] > 0:
             _find_levels(batch, tables, outlook, env, row)
     return True
@@ -139,7 +144,9 @@ def _shared_prices(buy: float, sell: float, others_kwh: float, fee: float) -> tu
 def _open(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: int) -> None:
     (page, slot), group, length = place_of(batch, tables, env), outlook.groups[row], tables.step_slots
     group.page, group.step = page, 7 * tables.day_steps + slot // length
-    group.fit = tables.fit_of_day[page, slot // (length * tables.day_steps)]
+    day = slot // (length * tables.day_steps)
+    group.fit, trust = tables.fit_of_day[page, day], tables.trust[page, day, row]
+    group.asked_share, group.stayed_share = trust[series.ASKED], trust[series.STAYED]
     now, scales = tables.present[page, slot, row], tables.scales[page, row, group.step]
     group.buy, group.sell = _shared_prices(
         now[BUY], now[SELL], now[OTHERS], tables.equipment[row, series.FEE]
@@ -148,11 +155,12 @@ def _open(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: int) ->
     group.mean_buy, group.deviation = scales[series.MEAN_BUY], scales[series.DEVIATION]
     group.unit_price = abs(group.mean_buy) + group.deviation
     for lane in range(len(MARGINS)):
-        group.thresholds[lane] = group.buy + MARGINS[lane] * group.deviation
-    group.thresholds[LANES - 1] = group.sell + MARGINS[1] * group.deviation
+        outlook.vectors[row, THRESHOLDS, lane] = group.buy + MARGINS[lane] * group.deviation
+    outlook.vectors[row, THRESHOLDS, PRICED - 1] = group.sell + MARGINS[1] * group.deviation
 
     steps, left = outlook.steps[row], max(batch.episode_slots - batch.cursor[env, SLOT], 1)
-    reach = min(max(LEAST_HOURS / batch.slot_hours, tables.last_stop[page, slot] - slot), left)
+    hours = LEAST_HOURS[int(tables.equipment[row, series.FULL] > 0)]
+    reach = min(max(hours / batch.slot_hours, tables.last_stop[page, slot] - slot), left)
     steps[0].stop_slots = length - slot % length
     group.steps = step_at(steps, len(steps) - 1, reach, length) + 1
     for k in range(group.steps):
@@ -260,14 +268,17 @@ def _expect(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: int) 
         )
         pv_kwh = then[PV] * (1 + (group.pv_ratio - 1) * fading[1]) if k else now[PV]
         ahead.net_kwh = max(then[DEMAND] + (now[DEMAND] - like[DEMAND]) * fading[0], 0.0) - pv_kwh
-        ahead.even_kwh, ahead.limit_kwh = then[EVEN], then[LIMIT] if k else now[LIMIT]
+        ahead.even_kwh, ahead.limit_kwh = group.asked_share * then[EVEN], then[LIMIT] if k else now[LIMIT]
         ahead.ceiling_kwh = ahead.limit_kwh
         for c in range(outlook.charges.shape[1]):
             if tables.counts[page, step, c] if k else term(batch, env, c, COUNTS) > 0:
                 ahead.ceiling_kwh = min(ahead.ceiling_kwh, outlook.charges[row, c].usual_kwh)
         if then[series.PACE] > 0 and tables.has_usual[page, source]:  # as one vehicle, from the step's middle
             kwh, stay = then[series.ARRIVING] * ahead.slots, then[series.ARRIVING] / then[series.PACE]
-            stop = ahead.stop_slots - ahead.slots / 2 + stay
+            kwh, stop = (
+                group.asked_share * kwh,
+                ahead.stop_slots - ahead.slots / 2 + group.stayed_share * stay,
+            )
             add_ramp(
                 steps, group.steps, tables.step_slots, kwh, stop, then[series.POWER] * ahead.slots + 1e-12
             )
@@ -278,48 +289,60 @@ def _expect(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: int) 
 
 
 @inlined
-def _count_cheaper(tables: Tables, outlook: Outlook, row: int) -> None:
-    group, steps = outlook.groups[row], outlook.steps[row]
-    for lane in range(LANES):
-        slots, threshold = 0.0, group.thresholds[lane]
-        for k in range(group.steps):
-            ahead = steps[k]
-            slots += ahead.slots * ((ahead.sell if ahead.net_kwh < 0 else ahead.buy) < threshold)
-            ahead.cheaper_slots[lane] = slots
+def below(price: float, thresholds: Any) -> Any:
+    """In each lane, 1 if the price is below the threshold, and else 0."""
+    return clip((thresholds - price) * LARGE, 0.0, 1.0)
+
+
+@inlined
+def _count_cheaper(outlook: Outlook, row: int) -> None:
+    thresholds = get(outlook.vectors[row], THRESHOLDS)
+    slots = thresholds * 0.0
+    for k in range(outlook.groups[row].steps):
+        ahead = outlook.steps[row, k]
+        slots = slots + ahead.slots * below(ahead.sell if ahead.net_kwh < 0 else ahead.buy, thresholds)
+        put(outlook.cheaper_slots[row], k, slots)
 
 
 @inlined
 def _find_levels(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: int) -> None:
-    """For a worth θ of a kWh that the battery can give, going back from the last step:
+    """For each lane's worth θ of a kWh that the battery can give, going back from the last step:
 
     level ← clip(level + what it would give for more than θ − what it could take for less, 0, full)
     """
-    group, steps, parts = outlook.groups[row], outlook.steps[row], tables.equipment[row]
+    group, steps, parts, vectors = (
+        outlook.groups[row],
+        outlook.steps[row],
+        tables.equipment[row],
+        outlook.vectors[row],
+    )
     full, eta, wear = parts[series.FULL], parts[series.ROUND_TRIP], parts[series.WEAR]
-    worths, margin = group.levels_kwh, group.deviation
-    # Adjusted cost credits what is stored at the end.
+    giving, taking, tie, margin = (
+        parts[series.GIVING],
+        parts[series.TAKING],
+        0.02 * group.deviation,
+        0.4 * group.deviation,
+    )
+    bought, used, sold = (group.buy + wear) / eta, group.buy - wear, group.sell - wear
+    kept = (group.sell + wear) / eta
+    for lane, worth in enumerate(
+        (bought - tie, bought + margin, used + tie, used - margin, sold + tie, sold - margin, kept - tie)
+    ):
+        vectors[WORTHS, lane] = worth
+    for lane in range(LANES):
+        vectors[BUSY, lane] = (BUSY_DAY - 1) * (lane == len(LEVELS) - 1)
+    theta, busier = get(vectors, WORTHS), get(vectors, BUSY)
+    low, high = theta * eta - wear, theta + wear  # it takes below the one price, and gives above the other
+    # Adjusted cost credits what is stored at the end. Short of that, half of it stands for the days not seen.
     has_end = steps[group.steps - 1].stop_slots >= batch.episode_slots - batch.cursor[env, SLOT]
     last_worth = tables.scales[group.page, row, group.step, series.MEDIAN_BUY] / np.sqrt(eta)
-    bought, used, sold = (group.buy + wear) / eta, group.buy - wear, group.sell - wear
-    thetas = (
-        *(bought - 0.02 * margin, bought + 0.4 * margin, used + 0.02 * margin, used - 0.4 * margin),
-        *(sold + 0.02 * margin, sold - 0.4 * margin, (group.sell + wear) / eta - 0.02 * margin, 1e12),
-    )
-    for lane in range(len(LEVELS)):
-        theta, busy = thetas[lane], BUSY_DAY if lane == len(LEVELS) - 1 else 1.0
-        level = full * (last_worth > theta) * (1.0 if has_end else 0.5)
-        low, high = (
-            theta * eta - wear,
-            theta + wear,
-        )  # it takes below the one price, and gives above the other
-        for k in range(group.steps - 1, -1, -1):
-            ahead = steps[k]
-            load = ahead.net_kwh + (busy - 1) * max(ahead.net_kwh, 0.0) + busy * ahead.even_kwh
-            # The import at which the battery leaves the meter, in its best case and within the ceiling.
-            meter = ahead.ceiling_kwh if ahead.buy < low else min(load, ahead.ceiling_kwh)
-            meter = max(meter, 0.0) if ahead.sell < low else meter
-            meter = min(meter, 0.0) if ahead.buy > high else meter
-            given = parts[series.GIVING] if ahead.sell > high else min(load - meter, parts[series.GIVING])
-            given = given if given > 0 else eta * max(given, -parts[series.TAKING])
-            level = min(max(level + given * ahead.slots, 0.0), full)
-        worths[lane] = level
+    level = (1 - below(last_worth, theta)) * (full if has_end else full / 2)
+    for k in range(group.steps - 1, -1, -1):
+        ahead = steps[k]
+        load = ahead.net_kwh + ahead.even_kwh + busier * (max(ahead.net_kwh, 0.0) + ahead.even_kwh)
+        # The meter that the battery aims at: at least `least`, at most `most`, and else the load.
+        least = (below(ahead.sell, low) - 1) * LARGE + below(ahead.buy, low) * ahead.ceiling_kwh
+        most = (below(ahead.sell, high) - 1) * LARGE + below(ahead.buy, high) * ahead.ceiling_kwh
+        given = clip(load - clip(load, least, most), -taking, giving)
+        level = clip(level + (given - (1 - eta) * clip(given, -LARGE, 0.0)) * ahead.slots, 0.0, full)
+    put(vectors, LEVELS_KWH, level)

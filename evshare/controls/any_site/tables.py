@@ -4,7 +4,8 @@ No action changes these tables, so they are filled a page at a time. They hold t
 that reads nothing before its time.
 """
 
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,12 +16,15 @@ from evshare.controls.ceilings.profile import DAY_WEIGHTS, NO_LIMIT_KWH, PAST_DA
 from evshare.data.model.grid_rows import IMPORT
 from evshare.data.model.parts import MIN_SPREAD
 from evshare.envs.devices import battery, vehicles
+from evshare.envs.devices.drivers import MISJUDGES
 from evshare.envs.simulator import Simulator
-from evshare.forecasting.history import History, readable_slots, weighted_sum
+from evshare.forecasting.history import History, readable_slots, weight_matrix
 
 STEP_HOURS = 0.5
 SETTLED_DAYS = 14  # with a shorter past the usual peaks are found anew each day, and after that each week
 NEVER = 2**30
+ASKED, STAYED = range(2)
+FIRST_TRUST, FIRST_STAYS = (1.0, 0.7), 10  # before any driver has left; and how many stays that counts for
 # The series, in kWh per slot or per kWh. OTHERS is the net load of a community that shares over the grid. The vehicles
 # that arrive in a slot ask for ARRIVING, which is PACE a slot if spread over their stays, and can take POWER. EVEN is
 # the pace of all that are there.
@@ -49,6 +53,7 @@ class Tables(NamedTuple):
     scales: Floats  # [page, row, step, SCALES]
     counts: Flags  # [page, step, demand charge]
     busy_weeks: Floats  # [page, row, demand charge, step]: the counted load before it, in weeks like the last
+    trust: Floats  # [page, day, row, ASKED or STAYED]: the share of what drivers state that can be counted on
     fit_of_day: Ints  # [page, day]
     spacing_kwh: Floats  # [page, fit, row], of the ceilings that were tried; 0 with no past
     gains: Floats  # [page, fit, row, demand charge, GAINS, ceiling]
@@ -56,9 +61,9 @@ class Tables(NamedTuple):
 
 
 class TablePages(Pages):
-    """The ceilings' rule reads only the margins of its profile here, since the agent sees the deadlines itself."""
+    """The profile stays blank, as the orders guard the deadlines themselves."""
 
-    row_hours = 24.0
+    row_hours = 1e6
 
     def _allocate(self, pages: int) -> None:
         super()._allocate(pages)
@@ -85,6 +90,7 @@ class TablePages(Pages):
             np.zeros((pages, count, steps, SCALES), np.float32),
             np.zeros((pages, steps, charges), bool),
             np.zeros((pages, count, charges, steps + 1)),
+            np.ones((pages, days, count, 2)),
             np.zeros((pages, days), np.int64),
             np.zeros((pages, fits, count)),
             np.zeros((pages, fits, count, charges, usual_peaks.GAINS, usual_peaks.CEILINGS), np.float32),
@@ -94,10 +100,7 @@ class TablePages(Pages):
     def _fill(self, page: int, origin: int, rows: slice) -> None:
         span = _Span(self._simulator, self.tables, page, origin)
         if self._simulator.system.misjudges:
-            day = self._profile.row_slots
-            now = span.now + np.arange(0, self._profile.page_slots, day)
-            margins = past_needs.margins(span.stays, self._simulator.system.params, now, day)
-            self._profile.stations[rows].margin_slots = margins
+            span.fill_trust()
         span.fill_series()
         span.fill_prices()
         if len(self._simulator.system.peak_prices):
@@ -156,7 +159,7 @@ class _Span:
         self._values = _by_row(self._by_station, tables.rows)  # [series, slot, row]
         self._values[[BUY, SELL, OTHERS]] /= np.bincount(tables.rows)
         self._values[LIMIT] = np.minimum(
-            self._values[LIMIT], self._values[DEMAND] + tables.equipment[:, MOST]
+            self._values[LIMIT], 2 * (self._values[DEMAND] + tables.equipment[:, MOST])
         )
 
     def _station_series(self) -> Floats:
@@ -213,12 +216,12 @@ class _Span:
         by_step = sum(self._values[:, j::step] for j in range(step)).transpose(1, 2, 0) / step  # type: ignore[union-attr]
         readable = self._readable.reshape(-1, step).all(axis=1)
         week_s = scenario.week_seconds(self._first, self._stop)[::step]
-        history = History(by_step[:, 0], week_s, step * scenario.slot_hours, readable)
-        kept = np.arange((PAST_DAYS - 7) * tables.day_steps, len(by_step))
-        sources, weights = history.like_days(kept, PAST_DAYS, DAY_WEIGHTS)
-        tables.actual[page] = by_step[kept].swapaxes(0, 1)
-        tables.usual[page] = weighted_sum(by_step, sources, weights).swapaxes(0, 1)
-        tables.has_usual[page] = weights.any(axis=1)
+        kept = (PAST_DAYS - 7) * tables.day_steps
+        like = _like_days(week_s.tobytes(), readable.tobytes(), step * scenario.slot_hours, kept)
+        tables.actual[page] = by_step[kept:].swapaxes(0, 1)
+        usual = like @ by_step.reshape(len(by_step), -1)
+        tables.usual[page] = usual.reshape(len(usual), -1, SERIES).swapaxes(0, 1)
+        tables.has_usual[page] = np.diff(like.indptr) > 0
         self._fill_scales(by_step, readable)
 
     def _fill_scales(self, by_step: Floats, readable: Flags) -> None:
@@ -242,6 +245,23 @@ class _Span:
         sums, ends = running_sums(seen[..., BUY]), np.arange(1, len(seen) + 1)
         centres = (sums[1:] - sums[np.maximum(ends - week, 0)]) / np.minimum(ends, week)[:, None]
         scales[DEVIATION] = trailing_mean(abs(seen[..., BUY] - centres)) + abs(mean) / 20 + MIN_SPREAD
+
+    def fill_trust(self) -> None:
+        """From those that have left: the energy that they took, and the part of their stated stay that they kept."""
+        tables, stays = self._tables, self.stays
+        day_ends = self.now + self._day * np.arange(tables.trust.shape[1])
+        kept = np.minimum((stays.stop - stays.first) / (stays.stated_stop - stays.first), 1)
+        for row in np.unique(tables.rows[self._system.params[:, MISJUDGES] > 0]):
+            own = np.flatnonzero(tables.rows[stays.station] == row)
+            own = own[np.argsort(stays.stop[own], kind="stable")]
+            gone = np.searchsorted(stays.stop[own], day_ends, side="right")
+            by_stay = np.column_stack([stays.kwh, stays.stated_kwh, kept * stays.kwh])[own]
+            kwh, stated_kwh, kept_kwh = running_sums(by_stay)[gone].T + 1e-9
+            found, weight = (
+                np.transpose([kwh / stated_kwh, kept_kwh / kwh]),
+                gone[:, None] / (gone[:, None] + FIRST_STAYS),
+            )
+            tables.trust[self._page, :, row] = weight * found.clip(0.2, 2) + (1 - weight) * FIRST_TRUST
 
     def fill_prices(self) -> None:
         """When each price is known: always by a timetable, or from its publication."""
@@ -330,6 +350,15 @@ class _Span:
                 tables.gains[page, fit, row, k] = usual_peaks.gains(
                     steps_kwh[row], net_kwh, limit_kwh, spacings, weights, premium, stored
                 )
+
+
+@lru_cache(maxsize=16)  # random sites share a few calendars
+def _like_days(week_s: bytes, readable: bytes, step_hours: float, first: int) -> Any:
+    """The sparse matrix from a series by step to what is usual in each step from `first` on."""
+    history = History(np.empty((0, 0)), np.frombuffer(week_s), step_hours, np.frombuffer(readable, bool))
+    steps = len(history.readable)
+    sources, weights = history.like_days(np.arange(first, steps), PAST_DAYS, DAY_WEIGHTS)
+    return weight_matrix(sources, weights, steps).astype(np.float32)
 
 
 def _premium(buy: Floats) -> Floats:

@@ -4,6 +4,7 @@ No action changes it, so it is worked out for a whole page of the simulator at a
 over the same time on the clock of the last four weeks' days.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,8 +39,13 @@ NO_ROOM_LIMIT = 1e6  # in a station's sizes
 Records = Any  # an array with named fields, which compiled code reads as attributes
 
 
+@cache
+def _record_type(*fields: Any) -> np.dtype[Any]:
+    return np.dtype((np.record, np.dtype(list(fields), align=True)))
+
+
 def records(shape: int | tuple[int, ...], fields: list[Any]) -> Records:
-    return np.zeros(shape, np.dtype(fields, align=True)).view(np.recarray)
+    return np.zeros(shape, _record_type(*fields)).view(np.recarray)
 
 
 STATION_PROFILE = [

@@ -151,16 +151,17 @@ def _or(given: Floats | None, otherwise: Floats) -> Floats:
 
 
 def first_free(first: Ints, stop: Ints, chargers: int) -> Ints:
-    """The lowest free charger for each vehicle in turn, or -1."""
-    free = list(range(min(chargers, len(first))))
-    busy: list[tuple[int, int]] = []
-    taken = []
-    for arrives, leaves in zip(first.tolist(), stop.tolist(), strict=True):
-        while busy and busy[0][0] <= arrives:
-            heappush(free, heappop(busy)[1])
-        taken.append(heappop(free) if free else -1)
-        if taken[-1] >= 0:
-            heappush(busy, (leaves, taken[-1]))
+    """The lowest free charger for each vehicle in order of arrival, or -1. Each stays for a slot at least."""
+    free, taken, gone = list(range(min(chargers, len(first)))), [-1] * len(first), 0
+    leaving = np.argsort(stop, kind="stable")
+    gone_by, order = np.searchsorted(stop[leaving], first, side="right").tolist(), leaving.tolist()
+    for k, by_now in enumerate(gone_by):
+        while gone < by_now:
+            if (charger := taken[order[gone]]) >= 0:
+                heappush(free, charger)
+            gone += 1
+        if free:
+            taken[k] = heappop(free)
     return np.array(taken, np.int64)
 
 

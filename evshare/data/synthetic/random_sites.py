@@ -3,6 +3,8 @@
 What a seed gives is part of `AnySite-v0`: another distribution needs another version of that task.
 """
 
+from bisect import bisect_left
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,7 +76,7 @@ def random_site(seed: int) -> Scenario:
 
 
 def _pick(rng: Generator, chances: dict[Any, float]) -> Any:
-    return list(chances)[np.searchsorted(np.cumsum(list(chances.values()))[:-1], rng.random())]
+    return list(chances)[bisect_left(list(accumulate(chances.values()))[:-1], rng.random())]
 
 
 def _between(rng: Generator, low: float, high: float) -> float:

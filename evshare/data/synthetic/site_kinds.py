@@ -39,8 +39,8 @@ class Draws(NamedTuple):
 
     def bell(self, hour: float, width_h: float) -> Floats:
         """Each day, a bell curve with a top of 1."""
-        apart_h = (weather.hours_of_day(self.slots, self.per_hour) - hour + 12) % 24 - 12
-        return np.exp(-((apart_h / width_h) ** 2) / 2)
+        apart_h = (weather.hours_of_day(24 * self.per_hour, self.per_hour) - hour + 12) % 24 - 12
+        return np.tile(np.exp(-((apart_h / width_h) ** 2) / 2), self.days)
 
     def jitter(self, share: float) -> Floats:
         return self.rng.uniform(1 - share, 1 + share, self.slots)
