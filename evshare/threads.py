@@ -32,6 +32,12 @@ def together(function: Callable[..., Result], calls: Sequence[Sequence[Any]]) ->
         raise
 
 
+def mapped(function: Callable[[Any], Result], items: Sequence[Any], threads: int) -> list[Result]:
+    """As `map`, for NumPy's work on large arrays, which lets other threads run."""
+    parts = in_parts(lambda first, stop: list(map(function, items[first:stop])), (), len(items), threads)
+    return [result for part in parts for result in part]
+
+
 def bounds(size: int, threads: int) -> list[tuple[int, int]]:
     """Of as many nearly equal parts of a range as there are threads, with none empty."""
     parts = max(min(size, threads), 1)

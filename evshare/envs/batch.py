@@ -30,3 +30,8 @@ class Batch(NamedTuple):
     cursor: Ints  # [environment, column]
     state: Floats  # [environment, entry]
     actions: Floats  # [environment, entry]
+
+    def part(self, envs: slice) -> "Batch":
+        """Some of the environments, in the same memory. The state must be stored environment by environment."""
+        own = ("peak_prices", "month_prices", "cursor", "state", "actions")
+        return self._replace(**{key: getattr(self, key)[envs] for key in own})

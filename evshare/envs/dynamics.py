@@ -69,7 +69,7 @@ def step_batch(
         if real is not None:
             _observe_devices(batch, everyone, observations, rare, summed)
         return 0
-    env = _first_not_finite(batch.actions, batch.cursor, batch.episode_slots)
+    env = first_not_finite(batch.actions, batch.cursor, batch.episode_slots)
     if env >= 0:
         return -1 - env
     has_vehicles, may_give, ended = len(batch.stays) > 0, batch.at[vehicles.GIVING_KWH], 0
@@ -187,7 +187,7 @@ def _open_records(live: range, records: Floats) -> None:
 
 
 @compiled
-def _first_not_finite(actions: Floats, cursor: Ints, episode_slots: int) -> int:
+def first_not_finite(actions: Floats, cursor: Ints, episode_slots: int) -> int:
     entries, finite = actions.flat, np.int64(0)  # reshaping takes a third of a second to compile
     for k in range(actions.size):  # counting, with no early exit, vectorises
         finite += abs(entries[k]) < np.inf

@@ -26,7 +26,7 @@ from evshare.envs.own_stepping import OwnDevices
 from evshare.envs.starts import Split, Starts
 from evshare.envs.system import System
 from evshare.errors import EvshareError, check_choice, check_whole
-from evshare.threads import check_threads
+from evshare.threads import bounds, check_threads, together
 
 SHARING_MODES = ("links", "auto", "off")
 FLOAT32 = np.dtype(np.float32)
@@ -57,7 +57,6 @@ class Simulator:
         check_choice("sharing", sharing, SHARING_MODES)
         self.scenario, self.sharing = scenario, sharing
         self.size = check_whole("num_envs", size, 1, limits.ENVIRONMENTS)
-        self.threads = check_threads(threads)
         self.starts = Starts(scenario, split, starts, episode_days)
         self.outlook = Outlook(scenario, self.starts, forecast_hours, forecast)
         members = len(scenario.stations) + len(scenario.links) * (sharing != "off") + sum(scenario.chargers)
@@ -112,6 +111,9 @@ class Simulator:
         self._order: Literal["C", "F"] = (
             "F" if by_field and size > members and not system.is_real and sharing != "auto" else "C"
         )
+        # Such a step is too short to share.
+        parts = bounds(size, check_threads(threads) if self._order == "C" else min(check_threads(threads), 1))
+        self.thread_envs = [slice(*part) for part in parts]  # those that each thread steps
         rows = size + 72 * (self._order == "F")
         self.state = np.zeros((rows, self._state.stop), order=self._order)
         self.record_size = self.costs.stop
@@ -158,13 +160,18 @@ class Simulator:
             self.state,
             np.empty((self.size, codec.action_size)),
         )
+        self.thread_batches = [self.batch.part(envs) for envs in self.thread_envs] if self.is_threaded else []
+
+    @property
+    def is_threaded(self) -> bool:
+        return len(self.thread_envs) > 1
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_page_of", "_step", "batch")
+        derived = ("_page_of", "_step", "batch", "thread_batches")
         return {key: value for key, value in vars(self).items() if key not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"thread_envs": []} | state)  # one that a release pickled has none
         self._allocate()
         self._point(np.flatnonzero(self.episode >= 0))
 
@@ -325,7 +332,8 @@ class Simulator:
         if self.own_devices:
             self.own_devices.request(running := np.flatnonzero(~self.ended()), entries)
         real, rare, summed, routed = self.parts  # quicker than a star in the call
-        ended = (self._step or self._compile())(self.batch, observations, records, real, rare, summed, routed)
+        step = self._step_in_threads if self.thread_batches else self._step or self._compile()
+        ended = step(self.batch, observations, records, real, rare, summed, routed)
         if ended < 0:
             env = -1 - ended
             raise EvshareError(
@@ -338,6 +346,14 @@ class Simulator:
         elif self._shares_pages and into is None:
             self._fit_to_episodes(observations, ended > 0)
         return observations, records[: self.size] if batch else records, ended
+
+    def _step_in_threads(self, batch: Batch, observations: Floats, records: Floats, *parts: Any) -> int:
+        """As `step_batch`. No thread may start if another's action will be refused."""
+        if (env := dynamics.first_not_finite(batch.actions, batch.cursor, batch.episode_slots)) >= 0:
+            return -1 - env
+        pairs = zip(self.thread_batches, self.thread_envs, strict=True)
+        calls = [(own, observations[envs], records[envs], *parts) for own, envs in pairs]
+        return sum(together(self._step or self._compile(), calls))
 
     def new_records(self) -> Floats:
         return np.empty(self._records_shape, float, self._order)

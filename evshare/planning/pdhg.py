@@ -11,13 +11,17 @@ own rows, and a row only its own variables. Arrays that can differ between futur
 vectors of `lanes` for several. A variable that the futures share moves by their mean slope.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from evshare.arrays import Flags, Floats, Ints
-from evshare.compiling import borrowing, compiled
+from evshare.compiling import borrowing, compiled, specialised
 from evshare.planning.lanes import clip, get, put, total
+from evshare.threads import together
+
+LINE_TERMS = 6
 
 
 class Matrix(NamedTuple):
@@ -53,8 +57,8 @@ class Iterate(NamedTuple):
     anchor: Floats
     latest: Floats  # x⁺ or y⁺, which keep their bounds
 
-    def restart(self) -> None:
-        self.running[:] = self.anchor[:] = self.latest
+    def restart(self, first: int = 0, stop: int | None = None) -> None:
+        self.running[first:stop] = self.anchor[first:stop] = self.latest[first:stop]
 
 
 @compiled
@@ -91,17 +95,46 @@ def run(
     moved = 0.0
     for k in range(rounds):
         pull, is_last = 1 / (age + k + 2), k == rounds - 1
-        moved = _move_values(columns, x, y.running, reflected, pull, is_last)
-        moved += _move_prices(rows, y, reflected, pull, is_last)
+        moved = _move_values(columns, x, y.running, reflected, pull, is_last, 0, len(columns.tau))
+        moved += _move_prices(rows, y, reflected, pull, is_last, 0, len(rows.sigma))
     return moved
+
+
+def run_in_threads(
+    columns: Columns, rows: Rows, x: Iterate, y: Iterate, reflected: Floats, rounds: int, threads: int
+) -> None:
+    """As `run` from a restart, to the bit: within half a round, no line reads what another writes."""
+    halves = [
+        (_move_values, (columns, x, y.running, reflected), _balanced(columns.A, columns.tau > 0, threads)),
+        (_move_prices, (rows, y, reflected), _balanced(rows.A, True, threads)),
+    ]
+    halves = [(specialised(move, *given, 0.0, True, 0, 0), given, parts) for move, given, parts in halves]
+    for k in range(rounds):
+        for move, given, parts in halves:
+            together(move, [(*given, 1 / (k + 2), k == rounds - 1, *part) for part in parts])
+
+
+def _balanced(A: Matrix, is_moved: Flags | bool, threads: int) -> list[tuple[int, int]]:
+    """Ranges of lines that take about equally long. A line's own arrays cost as much as several terms."""
+    work = np.cumsum(np.where(is_moved, np.diff(A.starts) + LINE_TERMS, 0))
+    return list(
+        pairwise([0, *np.searchsorted(work, work[-1] * np.arange(1, threads) / threads).tolist(), len(work)])
+    )
 
 
 @borrowing
 def _move_values(
-    columns: Columns, x: Iterate, y: Floats, reflected: Floats, pull: float, is_last: bool
+    columns: Columns,
+    x: Iterate,
+    y: Floats,
+    reflected: Floats,
+    pull: float,
+    is_last: bool,
+    first: int,
+    stop: int,
 ) -> float:
     (starts, rows, factors), moved = columns.A, 0.0
-    for j in range(len(columns.tau)):
+    for j in range(np.uint64(first), np.uint64(stop)):
         tau = columns.tau[j]
         if tau == 0:  # it has no room, and `reflected` holds its value from the start
             continue
@@ -122,9 +155,11 @@ def _move_values(
 
 
 @borrowing
-def _move_prices(rows: Rows, y: Iterate, reflected: Floats, pull: float, is_last: bool) -> float:
+def _move_prices(
+    rows: Rows, y: Iterate, reflected: Floats, pull: float, is_last: bool, first: int, stop: int
+) -> float:
     (starts, columns, factors), moved = rows.A, 0.0
-    for i in range(len(rows.sigma)):
+    for i in range(np.uint64(first), np.uint64(stop)):
         slack, sigma, old = get(rows.right, i), rows.sigma[i], get(y.running, i)
         for k in range(starts[i], starts[i + 1]):
             slack = slack - factors[k] * get(reflected, columns[k])

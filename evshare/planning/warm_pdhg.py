@@ -6,13 +6,15 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.planning.lanes import from_lanes, to_lanes
-from evshare.planning.pdhg import Columns, Iterate, Rows, by_line, run, step_sizes
+from evshare.planning.pdhg import Columns, Iterate, Rows, by_line, run, run_in_threads, step_sizes
 from evshare.planning.sparse_model import Model, Place, Solution, joined
+from evshare.threads import in_parts, mapped
 
 ROUNDS = 50  # between two restarts
 RESTARTS, FRESH_RESTARTS = 3, 12  # for one model; and for one whose futures are not those of the last
 # The size of a price, in the model's units. Scarcity takes prices far above the price scale.
 STIFFNESS = 10.0
+LEAST_TERMS = 40_000  # for each further thread; with fewer, handing over takes longer than the work
 SLOT_BITS, OWNER_BITS = 24, 33  # of a key; the rest number the block
 
 
@@ -37,14 +39,16 @@ class WarmPdhg:
     The rounds are counted and not measured, so no figure has to pass between stations but those of their links.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, threads: int = 1) -> None:
+        self._threads = threads
         self._values = self._prices = _Memory(np.full(1, -1), np.zeros((1, 1), np.float32))
 
     def __call__(self, model: Model) -> Solution:
         """The values keep their bounds, but meet the rows only nearly."""
         given, at, futures = model.arrays(), joined(model.variable_places), len(model.chances)
-        low, high, cost, right = (
-            to_lanes(each.T) for each in (given.low, given.high, given.cost, given.right)
+        threads = min(self._threads, 1 + len(given.factor) // LEAST_TERMS)
+        low, high, cost, right = mapped(
+            to_lanes, [given.low.T, given.high.T, given.cost.T, given.right.T], threads
         )
         dust_kwh = 1e-9 * model.unit_kwh  # a range this small would make steps too long for float32
         x_size = np.minimum((given.high - given.low).max(axis=0), at.size_kwh)
@@ -74,12 +78,15 @@ class WarmPdhg:
         start[columns.shared] = start[columns.shared] @ from_lanes(columns.chances, futures).T
         start = np.clip(start, from_lanes(low, futures), from_lanes(high, futures))
         prices = np.broadcast_to(self._prices.recall(y_keys), (len(right), futures))
-        x, y = (Iterate(*(to_lanes(each) for _ in range(3))) for each in (start, prices))
-        reflected = to_lanes(start)
+        copies = mapped(to_lanes, [start, start, prices, prices, prices, start, start], threads)
+        x, y, reflected = Iterate(*copies[:2], copies[5]), Iterate(*copies[2:5]), copies[6]
         for _ in range(FRESH_RESTARTS if model.is_fresh else RESTARTS):
-            run(columns, rows, x, y, reflected, 0, ROUNDS)
-            x.restart()
-            y.restart()
+            if threads > 1:
+                run_in_threads(columns, rows, x, y, reflected, ROUNDS, threads)
+            else:
+                run(columns, rows, x, y, reflected, 0, ROUNDS)
+            for each in (x, y):
+                in_parts(each.restart, (), len(each.latest), threads)
         values, prices = from_lanes(x.latest, futures), from_lanes(y.latest, futures)
         self._values, self._prices = _Memory.of(x_keys, values / slots), _Memory.of(y_keys, prices)
         values = values.T.astype(float)

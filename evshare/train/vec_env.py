@@ -82,6 +82,7 @@ class EVShareVecEnv(BatchVecEnv):
         forecast_hours: int = 0,
         forecast: str = "past",
         cost_signal: str = "shedding",
+        threads: int = 1,
     ) -> None:
         self.scenario, self.sharing, self.charging = load_scenario(scenario, stations), sharing, charging
         self.simulator = simulator = Simulator(
@@ -95,6 +96,7 @@ class EVShareVecEnv(BatchVecEnv):
             forecast_hours,
             forecast,
             cost_signal,
+            threads=threads,
         )
         self.system, self.codec = simulator.system, simulator.codec
         self.plant: Simulator | Control = simulator

@@ -1,6 +1,7 @@
 """The control of `CeilingWrapper`."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from evshare.envs.batch import SLOT, Batch
 from evshare.envs.dynamics import step_batch
 from evshare.envs.simulator import Simulator
 from evshare.errors import check_flag, check_number, note
+from evshare.threads import together
 
 HOLD_MINUTES = 60.0
 
@@ -76,6 +78,8 @@ class CeilingControl(Control):
         self._observing = features.Work.of(n)
         self._keeping = rooms.Work.of(system) if system.grid.rows and self.keep_room else None
         self._machine_code: dict[Any, Callable[..., Any]] = {}
+        rooms_to_work = self._ordering.groups, self._following, self._keeping, self._naming, self._observing
+        self._of_threads = [deepcopy(rooms_to_work) for _ in simulator.thread_batches]
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_machine_code": {}}
@@ -134,8 +138,33 @@ class CeilingControl(Control):
         work = self._ordering, self._following, self._keeping, self._naming, self._observing, self._needs
         settings = simulator.parts, self.hold_slots, self.summing, self.reward_scale
         self.last_records = simulator.new_records()
-        ended = self._call(_hold, *work, *settings, chosen, seen, self.last_records, total)
+        by_env = chosen, seen, self.last_records, total
+        if simulator.is_threaded:
+            ended = self._hold_in_threads(settings, by_env)
+        else:
+            ended = self._call(_hold, *work, *settings, *by_env)
         return self._completed(seen), total[: self.size], ended
+
+    def _hold_in_threads(self, settings: tuple[Any, ...], by_env: tuple[Floats, ...]) -> int:
+        simulator, profile, calls = self.simulator, self._pages.current(), []
+        for batch, envs, (groups, *work) in zip(
+            simulator.thread_batches, simulator.thread_envs, self._of_threads, strict=True
+        ):
+            ordering = self._ordering._replace(orders=self._ordering.orders[envs], groups=groups)
+            calls.append(
+                (
+                    batch,
+                    profile,
+                    ordering,
+                    *work,
+                    self._needs[envs],
+                    *settings,
+                    *(each[envs] for each in by_env),
+                )
+            )
+        if _hold not in self._machine_code:
+            self._machine_code[_hold] = specialised(_hold, *calls[0])
+        return sum(together(self._machine_code[_hold], calls))
 
     @property
     def fit(self) -> dict[str, Any]:

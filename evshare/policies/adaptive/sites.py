@@ -8,6 +8,7 @@ import numpy as np
 from evshare.arrays import Floats
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH
 from evshare.envs.quantities import Reading
+from evshare.errors import note
 from evshare.forecasting.expectations import Expectations
 from evshare.forecasting.past_days import SAMPLED_DAYS, check_sampled_days
 from evshare.planning.program import RISK_FACTOR, unmet_prices
@@ -29,6 +30,7 @@ from evshare.policies.bid_segments import (
 from evshare.policies.bidding import PlanningPolicy
 from evshare.policies.market.own import MarketFactory
 from evshare.policies.market.settings import AdmmSettings
+from evshare.threads import check_threads
 
 TILT = 0.05  # of the price scale: the slope of a bid, which settles ties for the tighter vehicle and for even power
 NEVER = 1e9  # slots
@@ -40,10 +42,19 @@ def make_adaptive(
     admm: AdmmSettings | None = None,
     sampled_days: int | None = None,
     market: MarketFactory | None = None,
+    threads: int = 1,
 ) -> PlanningPolicy:
     """The form of the adaptive controller that suits the stations. Each has its own default of `sampled_days`."""
-    form = SitePolicy if unwrap(env).system.is_site else AdaptivePolicy
-    return form(env, admm, market=market) if sampled_days is None else form(env, admm, sampled_days, market)
+    given: dict[str, Any] = {"market": market} | (
+        {} if sampled_days is None else {"sampled_days": sampled_days}
+    )
+    if unwrap(env).system.is_site:
+        return SitePolicy(env, admm, threads=threads, **given)
+    if check_threads(threads) > 1:
+        note(
+            "Without vehicles, limits or demand charges, adaptive solves no joint plan, and uses one thread."
+        )
+    return AdaptivePolicy(env, admm, **given)
 
 
 class SitePolicy(PlanningPolicy):
@@ -55,12 +66,13 @@ class SitePolicy(PlanningPolicy):
         admm: AdmmSettings | None = None,
         sampled_days: int = SAMPLED_DAYS,
         market: MarketFactory | None = None,
+        threads: int = 1,
     ) -> None:
         super().__init__(env, admm, market)
-        self._sampled_days = check_sampled_days(sampled_days)
+        self._sampled_days, self._threads = check_sampled_days(sampled_days), check_threads(threads)
 
     def make_solver(self) -> Solver:
-        return WarmPdhg()
+        return WarmPdhg(self._threads)
 
     def start(self) -> None:
         super().start()
