@@ -12,7 +12,8 @@ from evshare.compiling import borrowing, specialised
 from evshare.controls import auction, rooms
 from evshare.controls.agent import Agent
 from evshare.controls.any_site import features, orders
-from evshare.controls.any_site.tables import TablePages, Tables
+from evshare.controls.any_site.needs import Needs
+from evshare.controls.any_site.tables import Members, TablePages, Tables
 from evshare.controls.base import Control
 from evshare.controls.ceilings import merit_order
 from evshare.controls.ceilings.control import linked_groups, shedding_stations
@@ -32,7 +33,8 @@ class Site(NamedTuple):
     batch: Batch
     profile: Profile
     tables: Tables
-    observing: features.Work
+    needs: Needs
+    common: Floats  # [group, feature of the outlook]
     groups: Records  # room for the GROUP_ORDERS
     orders: Records  # [environment, station]
     following: merit_order.Work
@@ -40,13 +42,13 @@ class Site(NamedTuple):
 
 @borrowing
 def observe_groups(site: Site, seen: Floats) -> None:
-    features.observe(site.batch, site.profile, site.tables, site.observing, seen)
+    features.observe(site.batch, site.profile, site.tables, site.needs, site.common, seen)
 
 
 @borrowing
 def follow_entries(site: Site, chosen: Floats, actions: Floats) -> None:
     """Write the environment's own `actions`, from [environment, group, entry] for the features last given."""
-    orders.give(site.batch, site.profile, site.tables, site.observing, site.groups, chosen, site.orders)
+    orders.give(site.batch, site.tables, site.needs, site.groups, chosen, site.orders)
     merit_order.follow(site.batch, site.profile, site.following, site.orders, actions)
 
 
@@ -89,7 +91,8 @@ class AnySiteControl(Control):
         self._pages = TablePages(simulator, groups, shedding_stations(simulator), True)
         system = self.system
         self._work = (
-            features.Work.of(system, self.size, self.groups),
+            Needs.of(system, self.size, Members.of(simulator, groups).count),
+            np.zeros((self.groups, features.VEHICLES), np.float32),
             records(self.groups, orders.GROUP_ORDERS),
             records((self.size, system.stations), ORDERS),
             merit_order.Work.of(system, False),
@@ -144,7 +147,7 @@ class AnySiteControl(Control):
     def write_actions(self, actions: Floats) -> None:
         self._call(follow_entries, self._chosen, actions)
         if self.keeping:
-            rooms.keep(self.simulator.batch, self.keeping, self._work[2], actions, self.simulator.parts[3])
+            rooms.keep(self.simulator.batch, self.keeping, self._work[3], actions, self.simulator.parts[3])
         if self._naming:
             auction.name_true_prices(self.simulator.batch, self._naming, actions)
 

@@ -101,18 +101,19 @@ def step_at(steps: Records, count: int, slots: float, step_slots: int) -> int:
 
 
 @inlined
-def _add_kink(steps: Records, count: int, step_slots: int, at: float, slope: float) -> None:
+def _add_kink(steps: Records, count: int, step_slots: int, at: float, slope: float) -> int:
     k = step_at(steps, count, at, step_slots)
     if k < count:
         steps[k].slope += slope
         steps[k].offset += slope * at
+    return k
 
 
 @inlined
-def add_ramp(steps: Records, count: int, step_slots: int, kwh: float, stop: float, rate: float) -> None:
-    """due(T) = rate × ((T − start)⁺ − (T − stop)⁺), for a vehicle that charges as late as it can."""
-    _add_kink(steps, count, step_slots, stop - kwh / rate, rate)
-    _add_kink(steps, count, step_slots, stop, -rate)
+def add_ramp(steps: Records, count: int, step_slots: int, start: float, stop: float, rate: float) -> int:
+    """due(T) = rate × ((T − start)⁺ − (T − stop)⁺), for a vehicle that charges last. Returns the step of `stop`."""
+    _add_kink(steps, count, step_slots, start, rate)
+    return _add_kink(steps, count, step_slots, stop, -rate)
 
 
 @borrowing
@@ -126,8 +127,9 @@ def look_ahead(batch: Batch, tables: Tables, outlook: Outlook, env: int) -> bool
         _open(batch, tables, outlook, env, row)
         _find_ceilings(batch, tables, outlook, env, row)
         _expect(batch, tables, outlook, env, row)
-        _count_cheaper(outlook, row)
-        if tables.equipment[row, series.FULL] > 0:
+        if row < tables.groups:
+            _count_cheaper(outlook, row)
+        if row < tables.groups and tables.equipment[row, series.FULL] > 0:
             _find_levels(batch, tables, outlook, env, row)
     return True
 
@@ -159,7 +161,7 @@ def _open(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: int) ->
     outlook.vectors[row, THRESHOLDS, PRICED - 1] = group.sell + MARGINS[1] * group.deviation
 
     steps, left = outlook.steps[row], max(batch.episode_slots - batch.cursor[env, SLOT], 1)
-    hours = LEAST_HOURS[int(tables.equipment[row, series.FULL] > 0)]
+    hours = LEAST_HOURS[int(row < tables.groups and tables.equipment[row, series.FULL] > 0)]
     reach = min(max(hours / batch.slot_hours, tables.last_stop[page, slot] - slot), left)
     steps[0].stop_slots = length - slot % length
     group.steps = step_at(steps, len(steps) - 1, reach, length) + 1
@@ -274,14 +276,10 @@ def _expect(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: int) 
             if tables.counts[page, step, c] if k else term(batch, env, c, COUNTS) > 0:
                 ahead.ceiling_kwh = min(ahead.ceiling_kwh, outlook.charges[row, c].usual_kwh)
         if then[series.PACE] > 0 and tables.has_usual[page, source]:  # as one vehicle, from the step's middle
-            kwh, stay = then[series.ARRIVING] * ahead.slots, then[series.ARRIVING] / then[series.PACE]
-            kwh, stop = (
-                group.asked_share * kwh,
-                ahead.stop_slots - ahead.slots / 2 + group.stayed_share * stay,
-            )
-            add_ramp(
-                steps, group.steps, tables.step_slots, kwh, stop, then[series.POWER] * ahead.slots + 1e-12
-            )
+            kwh, rate = then[series.ARRIVING], then[series.POWER]
+            stop = ahead.stop_slots - ahead.slots / 2 + group.stayed_share * kwh / then[series.PACE]
+            start = stop - group.asked_share * kwh / rate
+            add_ramp(steps, group.steps, tables.step_slots, start, stop, rate * ahead.slots)
     slope = offset = 0.0
     for k in range(group.steps):
         slope, offset = slope + steps[k].slope, offset + steps[k].offset

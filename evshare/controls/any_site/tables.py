@@ -16,12 +16,14 @@ from evshare.controls.ceilings.profile import DAY_WEIGHTS, NO_LIMIT_KWH, PAST_DA
 from evshare.data.model.grid_rows import IMPORT
 from evshare.data.model.parts import MIN_SPREAD
 from evshare.envs.devices import battery, vehicles
+from evshare.envs.devices.connection import RATED_IMPORT_KWH
 from evshare.envs.devices.drivers import MISJUDGES
 from evshare.envs.simulator import Simulator
 from evshare.forecasting.history import History, readable_slots, weight_matrix
 
 STEP_HOURS = 0.5
 SETTLED_DAYS = 14  # with a shorter past the usual peaks are found anew each day, and after that each week
+SURE_LINKS = 0.85  # the share of its links that a station counts on
 NEVER = 2**30
 ASKED, STAYED = range(2)
 FIRST_TRUST, FIRST_STAYS = (1.0, 0.7), 10  # before any driver has left; and how many stays that counts for
@@ -35,12 +37,56 @@ SIZE, MEAN_BUY, DEVIATION, MEDIAN_BUY, HAS_PAST, SCALES = range(6)
 FULL, GIVING, TAKING, ROUND_TRIP, WEAR, UNMET_PRICE, MOST, FEE, PARTS = range(9)
 
 
+class Members(NamedTuple):
+    """Which stations each row holds, as in `Tables`."""
+
+    groups: int
+    rows: Ints
+    own_rows: Ints
+
+    @classmethod
+    def of(cls, simulator: Simulator, groups: Ints) -> "Members":
+        system, params = simulator.system, simulator.system.params.T
+        rows, link_kwh = np.unique(groups, return_inverse=True)[1], _link_kwh(simulator)
+        most_kwh = params[vehicles.CHARGERS] * params[vehicles.RATE_KWH] + 2 * params[battery.CHARGE_KWH]
+        is_bound = np.isfinite(params[RATED_IMPORT_KWH]) | bool(len(system.peak_prices))
+        has_row, count = is_bound & (link_kwh > 0) & (link_kwh < most_kwh), int(rows.max()) + 1
+        return cls(count, rows, np.where(has_row, count + has_row.cumsum() - 1, -1))
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return max(self.groups, int(self.own_rows.max()) + 1)
+
+    def sums(self, by_station: Floats) -> Floats:
+        """Over the last axis. It is a new array unless no station is linked."""
+        if self.groups == len(self.rows):
+            return by_station
+        found = np.zeros((*by_station.shape[:-1], self.count), np.result_type(by_station, np.float32))
+        for i, row in enumerate(self.rows):
+            found[..., row] += by_station[..., i]
+        found[..., self.groups :] = by_station[..., self.own_rows >= 0]
+        return found
+
+    def means(self, by_station: Floats) -> Floats:
+        return self.sums(by_station) / self.sums(np.ones(len(self.rows)))
+
+
+def _link_kwh(simulator: Simulator) -> Floats:
+    return simulator.system.network.capacity_kwh * (simulator.sharing == "links")
+
+
 class Tables(NamedTuple):
-    """Steps are counted from a week before their page. A row is a group of linked stations."""
+    """Steps are counted from a week before their page.
+
+    The first rows are the groups of linked stations. Then each station whose links may be too weak has a row of its
+    own, in which what they carry counts as PV.
+    """
 
     step_slots: int
     day_steps: int
-    rows: Ints  # of each station
+    groups: int
+    rows: Ints  # of each station's group
+    own_rows: Ints  # of each station itself, or −1
     equipment: Floats  # [row, PARTS]; FEE is negative unless it shares over the grid
     charge_shares: Floats  # [row, demand charge]: the mean share that its stations pay
     present: Floats  # [page, slot, row, series]
@@ -69,19 +115,19 @@ class TablePages(Pages):
         super()._allocate(pages)
         self._profile.stations.least_room_kwh = self._profile.prices.mean_buy = NO_LIMIT_KWH
         simulator, system = self._simulator, self._simulator.system
-        rows = np.unique(self._groups, return_inverse=True)[1]
+        members = Members.of(simulator, self._groups)
         step_slots = max(round(STEP_HOURS / system.slot_hours), 1)
         day_steps = max(round(system.slots_per_day / step_slots), 1)
-        slots, count, charges = simulator.page_rows, rows.max() + 1, len(system.peak_prices)
+        slots, count, charges = simulator.page_rows, members.count, len(system.peak_prices)
         steps = 7 * day_steps + slots // step_slots + 2
         days = steps // day_steps - 6
         fits = min(days, SETTLED_DAYS + days // 7 + 1)
         self.tables = Tables(
             step_slots,
             day_steps,
-            rows,
-            _equipment(simulator, rows),
-            (_by_row(system.charge_shares.T, rows) / np.bincount(rows)).T.copy(),
+            *members,
+            _equipment(simulator, members),
+            members.means(system.charge_shares.T).T.copy(),
             np.zeros((pages, slots, count, SERIES), np.float32),
             *np.zeros((2, pages, slots), np.int64),
             *np.zeros((2, pages, count, steps, SERIES), np.float32),
@@ -107,21 +153,12 @@ class TablePages(Pages):
             span.fill_peaks()
 
 
-def _by_row(by_station: Floats, rows: Ints) -> Floats:
-    """Sum the last axis over the stations of each row."""
-    if len(rows) == rows.max() + 1:
-        return by_station
-    order = np.argsort(rows, kind="stable")
-    firsts = np.searchsorted(rows[order], np.arange(rows.max() + 1))
-    return np.stack([by_station[..., own].sum(axis=-1) for own in np.split(order, firsts[1:])], axis=-1)
-
-
-def _equipment(simulator: Simulator, rows: Ints) -> Floats:
+def _equipment(simulator: Simulator, members: Members) -> Floats:
     system, params = simulator.system, simulator.system.params.T
     full = (params[battery.MAX_KWH] - params[battery.MIN_KWH]) * params[battery.ETA_DISCHARGE]
     charging = params[vehicles.CHARGERS] * params[vehicles.RATE_KWH]
     round_trip = params[battery.ETA_CHARGE] * params[battery.ETA_DISCHARGE]
-    found = _by_row(
+    found = members.sums(
         np.array(
             [
                 *(full, params[battery.DISCHARGE_KWH], params[battery.CHARGE_KWH]),
@@ -129,7 +166,6 @@ def _equipment(simulator: Simulator, rows: Ints) -> Floats:
                 *(charging, charging),
             ]
         ),
-        rows,
     )
     found[[ROUND_TRIP, WEAR]] /= found[FULL] + 1e-300
     found[ROUND_TRIP, found[FULL] == 0] = 1
@@ -155,9 +191,18 @@ class _Span:
         self._low = max(self._first, 0)
         self._high = min(origin + self._page_slots - 1, scenario.episode_count * scenario.episode_slots)
         self.stays = past_needs.readable_stays(scenario, self._system, self._first, self._readable)
-        self._by_station = self._station_series()
-        self._values = _by_row(self._by_station, tables.rows)  # [series, slot, row]
-        self._values[[BUY, SELL, OTHERS]] /= np.bincount(tables.rows)
+        self._members = members = Members(tables.groups, tables.rows, tables.own_rows)
+        self._by_station, link_kwh = self._station_series(), _link_kwh(simulator)
+        self._values = members.sums(self._by_station)  # [series, slot, row]
+        if link_kwh.any():
+            own, taking_kwh = self._by_station, self._system.params[:, battery.CHARGE_KWH]
+            self._values[[BUY, SELL]] = members.means(own[[BUY, SELL]])
+            # PV that the links cannot carry is of no use to the others.
+            useful_kwh = (
+                own[DEMAND] + 1.5 * own[EVEN] + np.where(link_kwh > 0, link_kwh + taking_kwh / 2, np.inf)
+            )
+            self._values[PV] = members.sums(np.minimum(own[PV], useful_kwh))
+            self._values[PV, :, members.groups :] += SURE_LINKS * link_kwh[members.own_rows >= 0]
         self._values[LIMIT] = np.minimum(
             self._values[LIMIT], 2 * (self._values[DEMAND] + tables.equipment[:, MOST])
         )
@@ -186,7 +231,8 @@ class _Span:
         np.maximum(found[EVEN], 0, out=found[EVEN])
         if system.nets_meters:
             members = np.unique(scenario.sharing.communities or [0] * n, return_inverse=True)[1]
-            found[OTHERS] = _by_row(found[DEMAND] - found[PV] + found[EVEN], members)[:, members]
+            communities = Members(members.max() + 1, members, np.full(n, -1))
+            found[OTHERS] = communities.sums(found[DEMAND] - found[PV] + found[EVEN])[:, members]
         return found
 
     def _shares_kwh(self) -> Floats:
@@ -262,6 +308,9 @@ class _Span:
                 gone[:, None] / (gone[:, None] + FIRST_STAYS),
             )
             tables.trust[self._page, :, row] = weight * found.clip(0.2, 2) + (1 - weight) * FIRST_TRUST
+        tables.trust[self._page, :, tables.groups :] = tables.trust[self._page][
+            :, tables.rows[tables.own_rows >= 0]
+        ]
 
     def fill_prices(self) -> None:
         """When each price is known: always by a timetable, or from its publication."""
@@ -274,7 +323,7 @@ class _Span:
             known_from[:] = np.searchsorted(stops, np.minimum(lasts, self._high - 1), side="right")[:, None]
         is_set = ~np.isnan(self._system.by_station(scenario.timetable(origin, origin + 1))[:, 0])
         is_set = np.broadcast_to(is_set, (2, self._system.stations))
-        known_from *= (_by_row(~is_set, tables.rows) > 0).T[:, None]
+        known_from *= (self._members.sums(~is_set) > 0).T[:, None]
 
     def fill_peaks(self) -> None:
         tables, page, now, step = self._tables, self._page, self.now, self._tables.step_slots
@@ -304,7 +353,7 @@ class _Span:
     def _fill_busy_weeks(self) -> None:
         """Peaks come in busy hours, so each step weighs by the square of its load in the last readable week."""
         tables, week = self._tables, 7 * self._day
-        load_kwh = np.ones((week, tables.rows.max() + 1))
+        load_kwh = np.ones((week, self._members.count))
         for stop in range(self.now, 0, -week):
             if self._readable[stop - week : stop].all():
                 load_kwh = self._values[[DEMAND, EVEN], stop - week : stop].sum(axis=0, dtype=float)
@@ -333,7 +382,9 @@ class _Span:
         alone_kwh = load_kwh.mean(axis=1) + 2.3 * load_kwh.std(axis=1)
         tables.alone_kwh[page, fit] = np.maximum(alone_kwh - giving_kwh / 2, abs(alone_kwh) / 10)
 
-        steps_kwh = usual_peaks.envelopes(self.stays, tables.rows, end, self._system.slot_hours)[:, past]
+        steps_kwh = usual_peaks.envelopes(
+            self.stays, tables.rows, tables.own_rows, end, self._system.slot_hours
+        )[:, past]
         weights = readable * (7 * self._day / readable.sum())
         for row, values in enumerate(self._values[:, past].transpose(2, 0, 1)):
             net_kwh = (values[DEMAND] - values[PV]) * readable

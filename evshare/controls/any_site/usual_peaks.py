@@ -20,19 +20,20 @@ VEHICLES, FIRM, THRIFT, GAINS = range(4)
 
 
 @compiled
-def envelopes(stays: CompiledStays, rows: Ints, now: int, slot_hours: float) -> Floats:
-    """[row, slot before `now`, EARLIEST or LATEST, class]: the steps of U and L. `rows` has each station's."""
-    steps_kwh = np.zeros((rows.max() + 1, now, 2, CLASSES), np.float32)
+def envelopes(stays: CompiledStays, rows: Ints, own_rows: Ints, now: int, slot_hours: float) -> Floats:
+    """[row, slot before `now`, EARLIEST or LATEST, class]: the steps of U and L. The rows are those of `Tables`."""
+    steps_kwh = np.zeros((max(rows.max(), own_rows.max()) + 1, now, 2, CLASSES), np.float32)
     for k in range(np.searchsorted(stays.first, now)):
         stop, kwh = known_stay(stays, k, now)
-        first, rate, own = stays.first[k], stays.rate_kwh[k], steps_kwh[rows[stays.station[k]]]
+        first, rate = stays.first[k], stays.rate_kwh[k]
         laxity_hours = (stop - first - kwh / rate) * slot_hours
         kind = (laxity_hours >= LAXITY_HOURS[0]) + (laxity_hours >= LAXITY_HOURS[1])
-        for j in range(min(int(np.ceil(kwh / rate)), stop - first)):
-            if first + j < now:
-                own[first + j, EARLIEST, kind] += min(kwh - j * rate, rate)
-            if stop - 1 - j < now:
-                own[stop - 1 - j, LATEST, kind] += min(kwh - j * rate, rate)
+        for row in (rows[stays.station[k]], own_rows[stays.station[k]]):
+            for j in range(min(int(np.ceil(kwh / rate)), stop - first) * (row >= 0)):
+                if first + j < now:
+                    steps_kwh[row, first + j, EARLIEST, kind] += min(kwh - j * rate, rate)
+                if stop - 1 - j < now:
+                    steps_kwh[row, stop - 1 - j, LATEST, kind] += min(kwh - j * rate, rate)
     return steps_kwh
 
 
