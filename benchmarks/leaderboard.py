@@ -23,10 +23,10 @@ POLICIES = (
     "lyapunov-admm",
     "lyapunov-admm:message_loss=0.2",
     "ppo",
+    "generalist",
     "mpc-day-ahead",
     "adaptive-admm",
     "adaptive",
-    "ppo-station",
     "offline",
 )
 

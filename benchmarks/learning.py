@@ -29,7 +29,7 @@ METHODS = {task: ("ppo", "sac") if "Workplace" in task else ("ppo",) for task in
 COLOURS = {"ppo": "#D55E00", "sac": "#009E73", TO_BEAT: "#0072B2", UNTRAINED: "#555555"}
 FIXED = [UNTRAINED, TO_BEAT, "uncontrolled", "offline"]
 # The online policies that lead a column of docs/leaderboard.md, and the central form of the paper's controller.
-CANDIDATES = ["lyapunov", "lyapunov-admm", "mpc-day-ahead", TO_BEAT, "ppo-station"]
+CANDIDATES = ["lyapunov", "lyapunov-admm", "mpc-day-ahead", TO_BEAT]
 
 
 def folder_of(out: Path, task: str, algorithm: str, seed: int) -> Path:

@@ -55,9 +55,12 @@ def _page_of(path):
 def _tasks():
     import gymnasium as gym
 
-    from evshare.controls.tasks import TASKS
+    from evshare.controls.tasks import ANY_SITE, TASKS
 
-    makers = {name: gym.envs.registration.load_env_creator(gym.spec(name).entry_point) for name in TASKS}
+    makers = {
+        name: gym.envs.registration.load_env_creator(gym.spec(name).entry_point)
+        for name in [*TASKS, ANY_SITE.id]
+    }
     return "\n\n".join(f"### {name}\n\n{inspect.getdoc(make)}" for name, make in makers.items())
 
 

@@ -13,7 +13,7 @@ from evshare.agents.sb3_models import normaliser_of
 from evshare.agents.spaces import check_spaces
 from evshare.arrays import Floats
 from evshare.controls.agent import AGENT_FILE
-from evshare.controls.tasks import TASKS
+from evshare.controls.tasks import TASKS, is_any_site
 from evshare.errors import EvshareError, check_choice, note, suggest
 from evshare.policies.layers import control_of, is_vec_normalize, layers
 
@@ -85,7 +85,7 @@ class ZooModel:
             )
 
     def _check(self, env: gym.Env[Any, Any], trained_on: str) -> None:
-        if trained_on in TASKS and not any(map(control_of, layers(env))):
+        if (trained_on in TASKS or is_any_site(trained_on)) and not any(map(control_of, layers(env))):
             raise EvshareError(f"The model was trained on the task {trained_on}. Name that as the scenario.")
         if self._statistics and any(map(is_vec_normalize, layers(env))):
             raise EvshareError(

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from evshare.controls.any_site import env as any_site
-from evshare.controls.wrappers import CeilingWrapper, ControlWrapper, GameWrapper
+from evshare.controls.wrappers import AnySiteWrapper, CeilingWrapper, ControlWrapper, GameWrapper
 from evshare.data import Scenario, ScenarioLike, load_scenario
 from evshare.data.model.sharing_terms import AUCTION
 from evshare.envs import EVShareEnv
@@ -59,7 +59,7 @@ class NamedTask(NamedTuple):
 
     @property
     def credits_stored(self) -> bool:
-        return self.is_game or "stored_credit" in self.settings
+        return self.wrapper is not CeilingWrapper or "stored_credit" in self.settings
 
     def load(self) -> Scenario:
         scenario = load_scenario(self.scenario)
@@ -68,6 +68,8 @@ class NamedTask(NamedTuple):
         )
 
     def wrap(self, env: Any) -> Any:
+        if self.wrapper is AnySiteWrapper:
+            return AnySiteWrapper(env)
         wrapped = self.wrapper(
             env, hold_minutes=self.hold_minutes, reward_scale=self.reward_scale, **self.settings
         )
@@ -97,7 +99,8 @@ class NamedTask(NamedTuple):
 
 
 TASKS: dict[str, NamedTask] = {}
-AnySite = any_site.make  # which has no one scenario, and so is none of TASKS
+# It has no one scenario, and so is none of TASKS. This stands for its control, at whatever site is scored.
+AnySite, ANY_SITE = any_site.make, NamedTask(any_site.ID, "", 0, 1.0, AnySiteWrapper)
 
 
 def is_any_site(name: object) -> bool:

@@ -3,16 +3,20 @@
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
 from evshare.agents.wrapping import Wrap
-from evshare.controls.tasks import NamedTask, scenario_and_task
-from evshare.data import ScenarioLike
+from evshare.controls.any_site.drawn import SEEDS
+from evshare.controls.tasks import ANY_SITE, NamedTask, is_any_site, scenario_and_task
+from evshare.data import Scenario, ScenarioLike
 from evshare.errors import EvshareError
+from evshare.evaluate import transfer
 from evshare.evaluate.api import PolicyFailedWarning, compare
 from evshare.evaluate.playing.job import Job
 from evshare.evaluate.playing.peeking import Replays
@@ -24,7 +28,7 @@ from evshare.evaluate.task_scores import OF_A_BUDGET, OF_A_GAME, SELFISH, task_s
 
 SCENARIOS = ("paper", "volatile", "workplace")
 TO_BEAT = "adaptive"
-REFERENCES = ("lyapunov", TO_BEAT, "ppo-station")
+REFERENCES = ("lyapunov", TO_BEAT)
 AGENT, UNTRAINED = "your agent", "ceilings"
 FIGURES = ("captured", "low", "high", "against_adaptive", "against_low", "against_high")
 # Two shares of the energy that vehicles ask for, and the difference in kWh, as in `compare`.
@@ -60,45 +64,112 @@ def benchmark(
     A game adds the row `selfish`, and means over the episodes: `episode_cost`; `against_selfish`, with its interval
     from `selfish_low` to `selfish_high`; and a station's `regret`. A constrained task adds `episode_cost`, without the
     price of excess; the `episode_excess_kwh` of the worst seed; its `cost_limit`; and `keeps_budget`.
+
+    With `AnySite-v0`, agents play every scenario behind `AnySiteWrapper`, and the others listed are the named sites;
+    by default, seven built-in ones. The table then starts with rows over its test sites and over those. There
+    `captured` is the median over `sites`, intervals resample the sites, and `worst`, `worst_site` and `under_half` tell
+    of the low end. `short_of_offline` is the mean share of offline's energy that is not delivered. `attrs["by_site"]`
+    has each test site's `captured`. Those sites are played in one process, and are not kept in `out`.
     """
     if isinstance(agents, str) or not len(agents):
         raise EvshareError("agents must list at least one policy, one for each training seed.")
-    seeds, tables = labelled_policies({f"{AGENT} {k + 1}": agent for k, agent in enumerate(agents)}), {}
+    seeds = labelled_policies({f"{AGENT} {k + 1}": agent for k, agent in enumerate(agents)})
+    tables: dict[str, dict[str, dict[str, Any]]] = {}
     options: dict[str, Any] = {"sharing": sharing, "charging": charging, "forecast_hours": forecast_hours}
     options |= {"forecast": forecast}
-    rest: dict[str, Any] = {"starts": starts, "episode_days": episode_days}
-    rest |= {"jobs": jobs, "progress": progress}
-    wrappers = dict.fromkeys(seeds, wrapper) if wrapper else None
-    notes, tracebacks = list[str](), dict[str, str]()
-    for given in [scenarios] if isinstance(scenarios, str) else scenarios:
-        scenario, task = scenario_and_task(given, stations, sharing, forecast_hours)
-        name = task.id if task else scenario.name
-        if name in tables:
-            raise EvshareError(f"Two scenarios have the name {name!r}. Give each its own.")
-        references = _references(task)
-        policies = seeds | {each: each for each in (*references, "uncontrolled", "offline")}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PolicyFailedWarning)  # the table says it
-            folder = None if out is None else Path(out, Path(name).name)
-            played, rest["regret"] = task.id if task else scenario, bool(task and task.is_game)
-            result = compare(played, policies, "test", out=folder, wrappers=wrappers, **options, **rest)
-        groups = {AGENT: list(seeds)} | {each: [each] for each in references}
-        rows = {key: row_of(result, own) | task_scores(result, own, task) for key, own in groups.items()}
-        if rows[AGENT]["failure"] is None and not rows[AGENT]["sees_future"]:
-            rows[AGENT]["sees_future"] = _any_peeks(
-                result, behind_task(with_wrappers(seeds, wrappers), task), options
+    rest: dict[str, Any] = {
+        "starts": starts,
+        "episode_days": episode_days,
+        "jobs": jobs,
+        "progress": progress,
+    }
+    scoring = _Scoring(
+        with_wrappers(seeds, dict.fromkeys(seeds, wrapper) if wrapper else None), out, options, rest
+    )
+    listed = [scenarios] if isinstance(scenarios, str) else list(scenarios)
+    if transfers := any(map(is_any_site, listed)):
+        listed = [each for each in listed if not is_any_site(each)] or list(transfer.NAMED_SITES)
+    loaded = [scenario_and_task(given, stations, sharing, forecast_hours) for given in listed]
+    for scenario, task in loaded:
+        if transfers and task:
+            raise EvshareError(
+                f"An agent of {ANY_SITE.id} cannot play {task.id}. Name the scenario {task.scenario!r}."
             )
-        notes += [f"{name}: {text}" for text in result.notes]
-        tracebacks |= {f"{name}: {label}": text for label, text in result.tracebacks.items()}
-        tables[name] = pd.DataFrame(rows).T
-    table = pd.concat(tables, names=["scenario", "policy"])
-    numbers = FIGURES + DELIVERY + ON_THE_GRID + OF_A_GAME + OF_A_BUDGET
+        if (name := task.id if task else scenario.name) in tables:
+            raise EvshareError(f"Two scenarios have the name {name!r}. Give each its own.")
+        tables[name] = scoring.rows(name, scenario, ANY_SITE if transfers else task)
+    if transfers:
+        # One check for peeking is enough, and the sites' notes would drown those of the user's own scenarios.
+        sites = tqdm(
+            transfer.test_sites(), ANY_SITE.id, len(SEEDS["test"]), disable=None if progress else True
+        )
+        by_site = {site.name: scoring.rows(site.name, site, ANY_SITE, is_drawn=True) for site in sites}
+        tables = {ANY_SITE.id: transfer.summary(by_site), transfer.NAMED: transfer.summary(tables)} | tables
+    table = pd.concat(
+        {name: pd.DataFrame(rows).T for name, rows in tables.items()}, names=["scenario", "policy"]
+    )
+    numbers = FIGURES + DELIVERY + ON_THE_GRID + OF_A_GAME + OF_A_BUDGET + transfer.OVER_SITES
     table = table.astype({key: float for key in numbers if key in table})
-    table.attrs = {"notes": notes, "tracebacks": tracebacks}
+    table.attrs = {"notes": scoring.notes, "tracebacks": scoring.tracebacks}
+    if transfers:
+        table.attrs["by_site"] = {
+            site: {key: row["captured"] for key, row in rows.items()} for site, rows in by_site.items()
+        }
     return table
 
 
+@dataclass
+class _Scoring:
+    seeds: dict[str, Any]  # the agents by label, each in its wrapper
+    out: str | os.PathLike[str] | None
+    options: dict[str, Any]  # of the environment
+    rest: dict[str, Any]  # of `compare`
+    notes: list[str] = field(default_factory=list)
+    tracebacks: dict[str, str] = field(default_factory=dict)
+
+    def rows(
+        self, name: str, scenario: Scenario, task: NamedTask | None, is_drawn: bool = False
+    ) -> dict[str, dict[str, Any]]:
+        """By policy, at one scenario."""
+        references = _references(task)
+        policies = behind_task(self.seeds | labelled_policies([*references, "uncontrolled", "offline"]), task)
+        # A drawn site is played in less time than processes take to start.
+        rest = self.rest | ({"jobs": 1, "progress": False} if is_drawn else {})
+        folder = None if self.out is None or is_drawn else Path(self.out, Path(name).name)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PolicyFailedWarning)  # the table says it
+            result = compare(
+                scenario,
+                policies,
+                "test",
+                out=folder,
+                regret=bool(task and task.is_game),
+                **self.options,
+                **rest,
+            )
+        groups = {AGENT: list(self.seeds)} | {each: [each] for each in references}
+        rows = {key: row_of(result, own) | task_scores(result, own, task) for key, own in groups.items()}
+        if not (is_drawn or rows[AGENT]["failure"] or rows[AGENT]["sees_future"]):
+            rows[AGENT]["sees_future"] = _any_peeks(result, behind_task(self.seeds, task), self.options)
+        if task is ANY_SITE:
+            for key, own in groups.items():
+                rows[key]["short_of_offline"] = (
+                    np.nan if rows[key]["failure"] else _short_of_offline(result, own)
+                )
+        self.notes += [f"{name}: {text}" for text in result.notes if not is_drawn]
+        self.tracebacks |= {f"{name}: {label}": text for label, text in result.tracebacks.items()}
+        return rows
+
+
+def _short_of_offline(result: Comparison, labels: list[str]) -> float:
+    """The share of what `offline` delivers that some seeds do not, in the mean."""
+    delivered_kwh = np.mean([result.total(label, "delivered_kwh") for label in labels])
+    return float(1 - delivered_kwh / (result.total("offline", "delivered_kwh") or np.nan))
+
+
 def _references(task: NamedTask | None) -> tuple[str, ...]:
+    if task is ANY_SITE:
+        return TO_BEAT, transfer.UNTRAINED
     if task and task.learner:
         return SELFISH if task.is_game else "lyapunov", TO_BEAT, UNTRAINED
     return (*REFERENCES, UNTRAINED) if task else REFERENCES
@@ -158,6 +229,8 @@ def _on_the_grid(result: Comparison, labels: list[str]) -> dict[str, float]:
 
 
 def as_text(table: pd.DataFrame) -> str:
+    if (is_summary := transfer.is_summary(table)).any():
+        return "\n".join([*transfer.summary_lines(table[is_summary]), "", as_text(table[~is_summary])])
     rows = [["scenario", "policy", "captured", "95% interval", "less adaptive", "95% interval"]]
     rows[0] += ["delivered", "constraints"]
     remarks = []

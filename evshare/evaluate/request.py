@@ -41,7 +41,7 @@ def labelled_policies(policies: Policies) -> dict[str, Any]:
             policy = Spec.parse(policy)
         if isinstance(policy, Spec):
             policy.check()
-        elif not hasattr(policy, "predict") and not callable(policy):
+        elif not (hasattr(policy, "predict") or callable(policy) or isinstance(policy, Wrapped)):
             raise EvshareError(
                 f"{policy!r:.80} is not a policy. Pass a name, an object with a predict method, a "
                 "function that makes one from an environment, or a function of the observation."

@@ -19,6 +19,7 @@ from evshare.evaluate.saving.validation import Record, damaged
 from evshare.files import atomic, check_folder, read_json, set_aside, write_text
 
 KIND, FORMAT = "training", 1
+EVOLUTION = "es"  # the algorithm that keeps neither a model nor statistics
 STATISTICS = ("obs_rms", "ret_rms")
 WRITTEN = RECORD, _, MODEL, CURVE_TABLE, CURVE_FIGURE = (
     "training.json",
@@ -53,7 +54,7 @@ class _Training(Record):
     def check(self) -> None:
         if self.restarted_at > len(self.curve):
             raise ValueError("restarted_at lies past the curve")
-        for name in STATISTICS:
+        for name in STATISTICS * (self.identity.get("algorithm") != EVOLUTION):
             if (statistics := getattr(self, name)) is None:
                 if self.curve[self.restarted_at :] or self.model_fields_set & set(STATISTICS):
                     raise ValueError(f"it lacks {name}")
@@ -82,8 +83,11 @@ class Checkpoint:
                     f"{self._record_file} is of a run with another {key}. Keep that to resume it, or "
                     "choose another folder."
                 )
-        self.resumes = self.model_file.exists() and "obs_rms" in self._record
-        self._write_record()
+        self._state_file = self.agent_file if identity.get("algorithm") == EVOLUTION else self.model_file
+        self.resumes = self._state_file.exists() and (
+            self._state_file is self.agent_file or "obs_rms" in self._record
+        )
+        self.write_record()
 
     @property
     def curve(self) -> list[dict[str, float]]:
@@ -105,16 +109,16 @@ class Checkpoint:
             self._record[name] = {
                 key: np.asarray(value).tolist() for key, value in vars(getattr(normaliser, name)).items()
             }
-        self._write_record()
+        self.write_record()
 
     def start_over(self) -> None:
         """Without its model a run cannot go on, and its curve and its agent must not pass for the new run's."""
         if self.curve:
             place = set_aside(self._folder, WRITTEN)
-            note(f"{self.model_file} is missing, so training starts over. The earlier run is in {place}.")
+            note(f"{self._state_file} is missing, so training starts over. The earlier run is in {place}.")
             self._record = {key: value for key, value in self._record.items() if key not in STATISTICS}
             self._record["restarted_at"] = len(self._record["curve"])
-            self._write_record()
+            self.write_record()
 
     def restore(self, normaliser: VecNormalize) -> None:
         for name in STATISTICS:
@@ -141,10 +145,10 @@ class Checkpoint:
         except Exception as error:  # zipfile, pickle, torch and Stable-Baselines3 each have their own
             raise damaged(self.model_file, f"{error!s:.200}", START_OVER) from None
 
-    def _write_record(self) -> None:
+    def write_record(self) -> None:
         write_text(self._record_file, json.dumps(self._record, indent=1))
 
-    def draw_curve(self, references: dict[str, float], currency: str) -> None:
+    def draw_curve(self, references: dict[str, float], unit: str) -> None:
         table = pd.DataFrame(self.curve, columns=["steps", "seconds", "validation_cost"])
         write_csv(table, self._folder / CURVE_TABLE)
         figure = Figure(figsize=(6.5, 3.8), layout="constrained")
@@ -155,8 +159,6 @@ class Checkpoint:
         for (name, cost), style in zip(references.items(), ("--", ":"), strict=False):
             axes.axhline(cost, color="#444444", linestyle=style, label=name)
         axes.set_xlabel("Training steps (millions)")
-        axes.set_ylabel(
-            f"Adjusted cost of the validation episodes ({currency})", parse_math=False, fontsize=9
-        )
+        axes.set_ylabel(f"Adjusted cost of the validation episodes ({unit})", parse_math=False, fontsize=9)
         figure.legend(frameon=False, ncols=3, loc="outside upper center")
         figure.savefig(self._folder / CURVE_FIGURE, dpi=150)

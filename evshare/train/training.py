@@ -4,8 +4,9 @@ import copy
 import os
 import sys
 import time
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,17 +18,22 @@ from stable_baselines3.common.vec_env import VecNormalize
 from tqdm import tqdm
 
 from evshare.controls.agent import FEATURE_CLIP, difference
+from evshare.controls.any_site.control import AnySiteControl
 from evshare.controls.policy import CONTROLS, make_learned
 from evshare.controls.station import StationControl
-from evshare.controls.tasks import scenario_and_task
+from evshare.controls.tasks import is_any_site, scenario_and_task
 from evshare.data import Scenario, ScenarioLike
 from evshare.envs import EVShareEnv
 from evshare.errors import EvshareError, check_choice, check_flag, check_number, check_whole
 from evshare.evaluate import compare
 from evshare.files import locked
+from evshare.threads import check_threads
+from evshare.train import any_site
 from evshare.train.algorithms import ALGORITHMS
-from evshare.train.checkpoint import KIND, Checkpoint
+from evshare.train.checkpoint import EVOLUTION, KIND, Checkpoint
 from evshare.train.recipes import RECIPES
+
+ANY_SITE = AnySiteControl.name
 
 
 @dataclass(frozen=True)
@@ -38,11 +44,18 @@ class TrainSettings:
     steps: int | None = None  # in all, counting those before a resumption; the default suits the algorithm
     minutes: float | None = None  # stop this call after so long, whatever the steps
     keep_room: bool = True  # with "ceilings": whether the rule keeps the rooms of a shared grid
+    threads: int = field(default=1, repr=False)  # for "es"; the result is the same with any number
 
     def __post_init__(self) -> None:
-        check_choice("algorithm", self.algorithm, ALGORITHMS)
-        check_choice("control", self.control, RECIPES)
-        if self.algorithm not in RECIPES[self.control].algorithms:
+        check_choice("algorithm", self.algorithm, [*ALGORITHMS, EVOLUTION])
+        check_choice("control", self.control, [*RECIPES, ANY_SITE])
+        if (self.algorithm == EVOLUTION) != (self.control == ANY_SITE):
+            raise EvshareError(
+                f"The algorithm {EVOLUTION!r} and the control {ANY_SITE!r} go only with each other, on {any_site.ID}."
+            )
+        if check_threads(self.threads) > 1 and self.algorithm != EVOLUTION:
+            raise EvshareError(f"{self.algorithm.upper()} trains on one thread. Leave out threads.")
+        if self.control in RECIPES and self.algorithm not in RECIPES[self.control].algorithms:
             raise EvshareError(
                 f"The control {self.control!r} is trained by PPO only. Leave out the algorithm."
             )
@@ -63,7 +76,9 @@ class TrainSettings:
     @property
     def stored(self) -> dict[str, Any]:
         """Newer settings are left out at their defaults, so that a run of an earlier release resumes."""
-        return {key: value for key, value in asdict(self).items() if key != "keep_room"} | self.of_control
+        return {
+            key: value for key, value in asdict(self).items() if key not in ("keep_room", "threads")
+        } | self.of_control
 
 
 def train(
@@ -74,7 +89,8 @@ def train(
 ) -> Path:
     """Train on one scenario or several, or resume the run in `out`. Returns the best agent's file.
 
-    A task's id stands for its scenario with the control "ceilings".
+    A task's id stands for its scenario with the control "ceilings". `AnySite-v0` has the control "any-site", which
+    evolution strategies train, as the algorithm "es".
 
     For training only, the reward credits stored energy. With the controls "bids" and "direct", it also leaves out the
     bill that no action can change, and scales down price spikes. With "ceilings", the features of a validation episode
@@ -82,6 +98,8 @@ def train(
     refills it.
     """
     given = [scenario] if isinstance(scenario, str | os.PathLike | Scenario) else list(scenario)
+    if any(map(is_any_site, given)) or (settings and settings.control == ANY_SITE):
+        return _train_for_any_site(given, Path(out), settings or TrainSettings(EVOLUTION, ANY_SITE), progress)
     scenarios, tasks = zip(*map(scenario_and_task, given), strict=True)
     for task in filter(None, tasks):
         if task.learner:
@@ -106,11 +124,7 @@ def train(
     for other, fit in zip(scenarios, fits, strict=True):
         if reason := difference(fits[0], fit):
             raise EvshareError(f"One agent cannot serve {other.name} too: {reason}. Train them apart.")
-    identity = {key: value for key, value in settings.stored.items() if key not in ("steps", "minutes")}
-    with locked(Path(out), KIND, wait=False):
-        checkpoint = Checkpoint(Path(out), identity | {"scenario": [s.fingerprint for s in scenarios]})
-        if not checkpoint.resumes:
-            checkpoint.start_over()
+    with _opened(Path(out), settings, [each.fingerprint for each in scenarios]) as checkpoint:
         threads = torch.get_num_threads()
         torch.set_num_threads(1)  # small networks gain nothing from more, and a seed then fixes the result
         try:
@@ -118,6 +132,34 @@ def train(
         finally:
             torch.set_num_threads(threads)
     return checkpoint.agent_file
+
+
+@contextmanager
+def _opened(out: Path, settings: TrainSettings, scenarios: list[str]) -> Iterator[Checkpoint]:
+    identity = {key: value for key, value in settings.stored.items() if key not in ("steps", "minutes")}
+    with locked(out, KIND, wait=False):
+        checkpoint = Checkpoint(out, identity | {"scenario": scenarios})
+        if not checkpoint.resumes:
+            checkpoint.start_over()
+        yield checkpoint
+
+
+def _train_for_any_site(
+    given: list[ScenarioLike], out: Path, settings: TrainSettings, progress: bool
+) -> Path:
+    if settings.control != ANY_SITE or not all(map(is_any_site, given)):
+        raise EvshareError(
+            f"{any_site.ID} draws its own sites, and has the algorithm {EVOLUTION!r} and the control {ANY_SITE!r}. "
+            "Name it alone, and with no other algorithm or control."
+        )
+    with _opened(out, settings, [any_site.ID]) as checkpoint:
+        any_site.run(settings, checkpoint, progress, partial(_say, progress))
+    return checkpoint.agent_file
+
+
+def _say(progress: bool, text: str) -> None:
+    if progress:
+        print(text, file=sys.stderr, flush=True)
 
 
 class _Session(BaseCallback):
@@ -128,7 +170,7 @@ class _Session(BaseCallback):
         self._scenarios, self._settings, self._checkpoint = scenarios, settings, checkpoint
         self._started = time.monotonic()
         self._earlier_seconds = checkpoint.curve[-1]["seconds"] if checkpoint.curve else 0.0
-        self._recipe, self._progress = RECIPES[settings.control], progress
+        self._recipe, self._say = RECIPES[settings.control], partial(_say, progress)
         self._algorithm = algorithm = self._recipe.algorithms[settings.algorithm]
         self._steps, self._held_back = settings.steps or algorithm.steps, self._recipe.held_back(scenarios)
         gamma = float(np.exp(-scenarios[0].slot_hours / algorithm.discount_hours))
@@ -175,10 +217,6 @@ class _Session(BaseCallback):
         self._say(
             f"Adjusted cost of the validation episodes: the best agent {self._checkpoint.best_cost():,.2f}, {beside}."
         )
-
-    def _say(self, text: str) -> None:
-        if self._progress:
-            print(text, file=sys.stderr, flush=True)
 
     def _on_rollout_start(self) -> None:
         if (

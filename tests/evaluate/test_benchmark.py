@@ -27,4 +27,4 @@ def test_the_command_says_where_an_agent_cannot_run(cli, tmp_path):
         and "number of stations" in text
     )
     rows = json.loads(cli("benchmark", "greedy", "--scenario", file, "--json").stdout)
-    assert [row["policy"] for row in rows] == [AGENT, "lyapunov", "adaptive", "ppo-station"]
+    assert [row["policy"] for row in rows] == [AGENT, "lyapunov", "adaptive"]

@@ -26,6 +26,8 @@ POLICIES = {
     "mpc-stochastic": Entry("#117733", ":", "plans over sampled past days, and solves that exactly"),
     "ppo-station": Entry("#AA4499", "--", "adaptive, corrected by a trained network"),
     "ppo-workplace": Entry("#882255", "-.", "a trained network that sets import ceilings"),
+    "generalist": Entry("#6699CC", "-.", "a network that was trained on random sites"),
+    "any-site": Entry("#6699CC", ":", "charges at once, up to the usual peak; generalist untrained"),
     "ceilings": Entry("#999933", ":", "imports up to the usual peak; the untrained agent"),
     "learned": Entry("#999933", "--", "an agent trained with evshare train"),
     "uncontrolled": Entry("#CC6677", "-.", "charges at once; no battery, shedding or trade"),
