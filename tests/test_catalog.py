@@ -25,6 +25,8 @@ ONLINE = [
     "adaptive",
     "adaptive-admm",
     "ceilings",
+    "any-site",
+    "generalist",
     "selfish",
 ]
 ONLINE += ["mpc-day-ahead:horizon=8"]
@@ -65,6 +67,8 @@ def test_at_real_stations_too_every_policy_is_feasible_and_none_beats_the_bound(
         for policy in set(EVERY) - {
             "random",
             "ceilings",
+            "any-site",
+            "generalist",
         }:  # whose PV serves a peer before its own optional loads
             assert_no_resale_or_circles(system, result.trajectory(policy))
 

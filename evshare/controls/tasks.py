@@ -59,7 +59,7 @@ class NamedTask(NamedTuple):
 
     @property
     def credits_stored(self) -> bool:
-        return self.wrapper is not CeilingWrapper or "stored_credit" in self.settings
+        return self.is_game or "stored_credit" in self.settings
 
     def load(self) -> Scenario:
         scenario = load_scenario(self.scenario)

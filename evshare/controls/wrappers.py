@@ -308,7 +308,52 @@ class GameWrapper(ControlWrapper):
 
 
 class AnySiteWrapper(ControlWrapper):
-    """DOC"""
+    """Controls whose spaces are the same at every site, so that an agent of `AnySite-v0` plays any scenario.
+
+    It takes what `CeilingWrapper` takes, but for the PettingZoo form, and carries out orders by the same rule. A step
+    is one slot, and its reward is minus the adjusted cost, times `reward_scale`.
+
+    Both spaces have 4 rows, one after the other. A row is a group of linked stations, in the order of their first
+    stations; one with no links is a group by itself. An unused row is all zeros, and its entries are ignored. With
+    more than 4 groups, group g shares row g mod 4, whose features are then their mean. A saved agent that plays the
+    plain environment has a row for each group. `action_names` and `observation_names` name every entry.
+
+    ## Action: float32 in [-1, 1], 9 entries in each row
+
+    | Entry a | Meaning |
+    |---|---|
+    | ceiling | import up to the usual peak × (1 + 0.5a), and always up to the peak that is paid for |
+    | catching_up | raise that by 0.75 (1 + a) times what the deadlines' even import lies above it |
+    | refusing | of the charging that would still set a new peak, leave the share 1.25a undone |
+    | charging | give vehicles with time to spare the share 1 + 1.25a of what they can take, under the ceiling |
+    | boost | where the ceiling stops that, the battery adds what the deadlines need, and a times its power |
+    | battery | +1 charges from the grid, and −1 serves the load. While a peak counts, 0 charges at 38% power |
+    | selling | unless it charges, the battery gives the share 1.25a of its power, and exports what is not used |
+    | selling_pv | keep the share 1.25a of spare PV from the battery, and from vehicles with time to spare |
+    | shedding | shed 1 + a times what pays at this price, where PV falls short |
+
+    Shares are cut to lie from 0 to 1. All zeros is a fair controller that hardly heeds prices. Whatever the entries, no
+    charging is put off that 90% of the import limit could not catch up, a station behind weak links keeps up with its
+    own deadlines, and PV is curtailed to import at a negative price. Vehicles do not discharge.
+
+    ## Observation: float32 in [-4, 4], 67 features in each row
+
+    | Features | Value |
+    |---|---|
+    | 8 | 1; the buy price against the last week's, the sell price and the next 12 hours'; whether it is announced |
+    | 6 | the expected load and spare PV; the last hours' PV and arrivals against the usual; a community's surplus |
+    | 6 | the kind of site: its battery, the price of unmet energy and how much past it has; the week's end |
+    | 7 | what vehicles must and can take, their laxity, and how early drivers leave; spare PV; shedding; the limit |
+    | 12 + 2 | at four thresholds of price, the share that cannot wait for a cheaper slot; the same for any slot |
+    | 6 | the even import that the deadlines need, the firm load and the usual load, against the ceiling |
+    | 1 + 8 | the battery's charge; how far it lies below the level that is worth buying, using or selling to |
+    | 8 | the price of a peak; the paid one against the usual; what a higher one would have gained; the weeks left |
+    | 3 | how tight the links are at the group's tightest station |
+
+    None has a unit, tells the time of day or reads the future. Features of a part that the site lacks are 0. What is
+    expected is the mean of like days in the last four weeks, moved by how today differs, or else the announced price.
+    The usual peak is the ceiling that would have cost least in those weeks, with unmet energy and dear hours counted.
+    """
 
     kind = FixedRowsControl
 

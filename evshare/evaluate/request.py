@@ -8,7 +8,7 @@ from typing import Any
 from evshare.agents.wrapping import Wrap, Wrapped
 from evshare.catalog import PAPER_POLICIES, Spec
 from evshare.controls.policy import untrained_ceilings
-from evshare.controls.tasks import CHARGING, NamedTask
+from evshare.controls.tasks import ANY_SITE, CHARGING, NamedTask
 from evshare.data import Scenario
 from evshare.data.model.remarks import on_cut_stays
 from evshare.data.model.scenario import SPLITS
@@ -99,7 +99,7 @@ def _behind(given: Any, task: NamedTask) -> Any:
     if is_ours and not (task.learner and kind is untrained_ceilings):
         return given
     # An action for each charger can break ties of laxity otherwise, and the score would stray from the return.
-    charging = CHARGING if task.credits_stored else None
+    charging = "chargers" if task is ANY_SITE else CHARGING if task.credits_stored else None
     return Wrapped(policy, (lambda env: wrap(task.wrap(env))) if wrap else task.wrap, charging)
 
 

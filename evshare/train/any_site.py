@@ -29,8 +29,8 @@ def run(settings: Any, checkpoint: Checkpoint, progress: bool, say: Callable[[st
     """A run that resumes goes on from its best agent, since no other state is worth a file."""
     steps, curve, started = settings.steps or STEPS, checkpoint.curve, time.monotonic()
     done, earlier_seconds = (int(curve[-1]["steps"]), curve[-1]["seconds"]) if curve else (0, 0.0)
-    untrained = evolution.first_weights(settings.seed)
-    weights = evolution.weights_of(Agent.load(checkpoint.agent_file)) if curve else untrained
+    first = evolution.first_weights(settings.seed)
+    weights = evolution.weights_of(Agent.load(checkpoint.agent_file)) if curve else first
     bar = tqdm(total=steps, initial=done, unit="step", unit_scale=True, disable=None if progress else True)
 
     def validate() -> None:
@@ -57,7 +57,7 @@ def run(settings: Any, checkpoint: Checkpoint, progress: bool, say: Callable[[st
                 validate()
             if is_over:
                 break
-        references = {"untrained": _validation_costs(untrained[None], pool)[0], "uncontrolled": 100.0}
+        references = {"untrained": _validation_costs(0 * first[None], pool)[0], "uncontrolled": 100.0}
     checkpoint.draw_curve(references, UNIT)
     say(
         f"Cost at the validation sites, with uncontrolled at 100: the best agent {checkpoint.best_cost():.2f}, "

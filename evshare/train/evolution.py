@@ -10,7 +10,6 @@ So every site counts by the share of its saving, whatever its size or its curren
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +28,33 @@ from evshare.planning.lanes import LANES, clip, get, put
 
 LAYERS = (features.COUNT, 32, len(orders.ENTRIES))  # the middle one is a multiple of 2 × LANES
 SITES, PAIRS = 32, 16  # in a generation, and at each site
-NOISE, FIRST_RATE, LAST_RATE, DECAY = 0.04, 0.012, 0.001, 0.01
+NOISES, RATES, DECAY = (
+    (0.04, 0.015),
+    (0.008, 0.0005),
+    0.01,
+)  # the pairs are those of the first and the last step
+# Selling is mostly a loss, so a search from zero learns never to try it. It starts instead from rules that follow the
+# prices, each of the form: entry += factor × max(sign × feature, 0).
+FIRST_RULES = (
+    ("share_cheaper", -1, "charging", -1.0),
+    ("level_buy", 1, "battery", 0.5),
+    ("level_buy_with_margin", 1, "battery", 0.4),
+    ("level_use", -1, "battery", -0.7),
+    ("level_use_with_margin", -1, "battery", -0.4),
+    ("level_reserve", 1, "battery", 0.8),
+    ("level_sell", -1, "selling", 0.6),
+    ("level_sell_with_margin", -1, "selling", 0.6),
+    ("level_pv", -1, "selling_pv", 0.5),
+)
+FIRST_BIASES = {"charging": 0.1, "selling": -0.25, "selling_pv": -0.25}
+LEAST_MOMENT = 0.02
+USED_WITH = {
+    "peak_counts": ("ceiling", "catching_up", "refusing"),
+    "has_battery": ("boost", "battery", "selling"),
+    "optional": ("charging",),
+    "surplus": ("selling_pv",),
+    "shedding_pace": ("shedding",),
+}
 MOST_GAIN = 0.25  # of the saving; one unlucky peak must not steer a whole generation
 LEAST_SAVING = 0.02  # of the load's cost
 UNMET_EXTRA = 0.3  # of its price, so that a near tie goes to the driver
@@ -40,21 +65,31 @@ class Week(NamedTuple):
     costs: Floats  # adjusted, by network, as shares of the load's cost
     uncontrolled: float
     slots: int
+    seen: Floats  # by the first network: [slot and group, feature]
 
 
 def first_weights(seed: int) -> Floats:
-    """Layer by layer, [input and then bias, output]. The last is 0, so it begins as the untrained control."""
-    rng = default_rng(seed)
-    layers = [rng.normal(0, inputs**-0.5, (inputs + 1, outputs)) for inputs, outputs in pairwise(LAYERS)]
-    layers[-1][:] = 0
-    return np.concatenate([layer.ravel() for layer in layers])
+    """Layer by layer, [input and then bias, output]. Its first units follow FIRST_RULES, and the others are mute."""
+    hidden = default_rng(seed).normal(0, LAYERS[0] ** -0.5, (LAYERS[0] + 1, LAYERS[1]))
+    last = np.zeros((LAYERS[1] + 1, LAYERS[2]))
+    for unit, (feature, sign, entry, factor) in enumerate(FIRST_RULES):
+        hidden[:, unit] = 0
+        hidden[features.NAMES.index(feature), unit], last[unit, orders.ENTRIES.index(entry)] = (
+            2 * sign,
+            factor / 2,
+        )
+    for entry, bias in FIRST_BIASES.items():
+        last[-1, orders.ENTRIES.index(entry)] = bias
+    return np.concatenate([hidden.ravel(), last.ravel()])
+
+
+def _layers(weights: Floats) -> list[Floats]:
+    first, last = np.split(weights, [(LAYERS[0] + 1) * LAYERS[1]])
+    return [first.reshape(-1, LAYERS[1]), last.reshape(-1, LAYERS[2])]
 
 
 def as_agent(weights: Floats, origin: dict[str, Any]) -> Agent:
-    stops = np.cumsum([(inputs + 1) * outputs for inputs, outputs in pairwise(LAYERS)])[:-1]
-    layers = [
-        each.reshape(-1, n) for each, n in zip(np.split(np.float32(weights), stops), LAYERS[1:], strict=True)
-    ]
+    layers = _layers(weights.astype(np.float32))
     return Agent(
         AnySiteControl.name,
         AnySiteControl.fit,
@@ -62,7 +97,7 @@ def as_agent(weights: Floats, origin: dict[str, Any]) -> Agent:
         np.ones(features.COUNT, np.float32),
         [layer[:-1].T for layer in layers],
         [layer[-1] for layer in layers],
-        ["relu"] * (len(layers) - 1) + ["clip"],
+        ["relu", "clip"],
         origin,
     )
 
@@ -106,24 +141,31 @@ def _in_lanes(networks: Floats) -> Floats:
 
 
 @compiled
-def _play(site: Site, slot: drawn.Slot, networks: Floats, hidden: Floats, costs: Floats) -> None:
-    """Add each environment's cost of the week. The last one has no network, and charges uncontrolled."""
+def _play(site: Site, slot: drawn.Slot, networks: Floats, hidden: Floats, costs: Floats) -> Floats:
+    """Add each environment's cost of the week. The last one has no network, and charges uncontrolled.
+
+    Returns what the first one saw, as [slot, group, feature].
+    """
     batch, records, groups = site.batch, slot.records, len(site.groups)
     seen = np.zeros((len(costs), groups, features.COUNT), np.float32)
     chosen, outputs = np.zeros((len(costs), groups, len(orders.ENTRIES))), np.zeros((1, LANES), np.float32)
     stations = len(batch.params) * (len(batch.stays) > 0)
     drawn.open_episode(site, seen)
-    for _ in range(batch.episode_slots):
+    first_seen = np.empty((batch.episode_slots, groups, features.COUNT), np.float32)
+    for t in range(batch.episode_slots):
+        for row in range(groups):
+            for k in range(features.COUNT):
+                first_seen[t, row, k] = seen[0, row, k]
         _choose(networks, seen, hidden, outputs, chosen)
         drawn.write_actions(site, slot, chosen)
         slot.actions[-1] = 0.0
-        for i in range(stations):
-            slot.actions[-1, batch.at[vehicles.ENTRY] + i] = 1.0
+        slot.actions[-1, batch.at[vehicles.ENTRY] :][: site.needs.chargers_kwh.shape[1]] = 1.0
         drawn.play_actions(site, slot, seen)
         for env in range(len(costs)):
             costs[env] -= records[env, REWARD]
             for i in range(stations):
                 costs[env] += UNMET_EXTRA * records[env, batch.at[vehicles.UNMET_COST] + i]
+    return first_seen
 
 
 def play_week(seed: int, networks: Floats, episode: int = drawn.EPISODE) -> Week:
@@ -131,24 +173,42 @@ def play_week(seed: int, networks: Floats, episode: int = drawn.EPISODE) -> Week
     control = drawn.begun(seed, len(networks) + 1, episode)
     simulator, costs, slots = control.simulator, np.zeros(control.size), control.system.episode_slots
     hidden = np.zeros((LAYERS[1] // LANES, LANES), np.float32)
-    _play(control.site(), drawn.Slot.of(control), _in_lanes(networks), hidden, costs)
+    seen = _play(control.site(), drawn.Slot.of(control), _in_lanes(networks), hidden, costs)
     costs -= EndPrices(simulator).current() * (simulator.state_of("stored_kwh") - simulator.initial_kwh).sum(
         axis=1
     )
     costs *= control.reward_scale / (drawn.STEP_REWARD * slots)
-    return Week(costs[:-1], costs[-1], slots)
+    return Week(costs[:-1], costs[-1], slots, seen.reshape(-1, features.COUNT))
 
 
-def _site_gradient(weights: Floats, stream: Sequence[int]) -> tuple[Floats, int]:
+def _where_seen(gradient: Floats, weights: Floats, seen: Floats) -> Floats:
+    """A layer's true gradient lies in the span of its inputs at this site, so the rest of the estimate is noise.
+
+    With their second moments C, it keeps C (C + λ)⁻¹ of it. Entries that the site has no use for get none.
+    """
+    signal, kept = seen[:: max(len(seen) // 400, 1) | 1].astype(float), []
+    for layer, own in zip(_layers(weights), _layers(gradient), strict=True):
+        inputs = np.column_stack([signal, np.ones(len(signal))])
+        moments = inputs.T @ inputs / len(inputs)
+        kept.append(np.linalg.solve(moments + LEAST_MOMENT * np.eye(len(moments)), moments @ own))
+        signal = np.maximum(inputs @ layer, 0)
+    for feature, entries in USED_WITH.items():
+        if not seen[:, features.NAMES.index(feature)].any():
+            kept[-1][:, [orders.ENTRIES.index(entry) for entry in entries]] = 0
+    return np.concatenate([each.ravel() for each in kept])
+
+
+def _site_gradient(weights: Floats, sigma: float, stream: Sequence[int]) -> tuple[Floats, int]:
     """The sum over one new site's pairs, and the actions that they took."""
     rng = default_rng(stream)
     episode = int(rng.integers(drawn.EPISODE)) if rng.random() < EARLY_WEEKS else drawn.EPISODE
     noise = rng.standard_normal((PAIRS, len(weights)), np.float32)
     seed = drawn.SEEDS["train"][rng.integers(len(drawn.SEEDS["train"]))]
-    week = play_week(seed, weights + NOISE * np.vstack([noise, -noise]), episode)
+    week = play_week(seed, weights + sigma * np.vstack([noise, -noise]), episode)
     saving = max(week.uncontrolled - week.costs.min(), 0) + LEAST_SAVING
     gains = np.clip((week.costs[PAIRS:] - week.costs[:PAIRS]) / saving, -MOST_GAIN, MOST_GAIN)
-    return (gains[:, None] * noise).sum(axis=0) / (2 * NOISE), 2 * PAIRS * week.slots
+    gradient = (gains[:, None] * noise).sum(axis=0) / (2 * sigma)
+    return _where_seen(gradient, weights, week.seen), 2 * PAIRS * week.slots
 
 
 def generations(
@@ -157,11 +217,13 @@ def generations(
     """The weights after each of Adam's steps, and the actions so far, from `done` of them until there are `steps`."""
     mean, square, count = np.zeros(len(weights)), np.zeros(len(weights)), 0
     while done < steps:
+        sigma, rate = (first + (last - first) * done / steps for first, last in (NOISES, RATES))
         streams = [(seed, done, k) for k in range(SITES)]
-        gradients, actions = zip(*pool.map(_site_gradient, [weights] * SITES, streams), strict=True)
+        gradients, actions = zip(
+            *pool.map(_site_gradient, [weights] * SITES, [sigma] * SITES, streams), strict=True
+        )
         gradient, count = np.sum(gradients, axis=0) / (SITES * PAIRS), count + 1
         mean, square = 0.9 * mean + 0.1 * gradient, 0.99 * square + 0.01 * gradient**2
         direction = mean / (1 - 0.9**count) / (np.sqrt(square / (1 - 0.99**count)) + 1e-12)
-        rate = FIRST_RATE + (LAST_RATE - FIRST_RATE) * done / steps
         weights, done = weights + rate * (direction - DECAY * weights), done + sum(actions)
         yield weights, done

@@ -17,7 +17,7 @@ from tests.helpers import ENV_ID, parallel_env, random_lifelike_scenario
 pytestmark = pytest.mark.filterwarnings("ignore::evshare.errors.EvshareWarning")
 ONLINE = [
     *("idle", "random", "uncontrolled", "edf", "llf", "greedy", "greedy-sharing", "mpc-day-ahead"),
-    *("lyapunov", "lyapunov-admm", "adaptive", "adaptive-admm", "ppo-station", "ceilings"),
+    *("lyapunov", "lyapunov-admm", "adaptive", "adaptive-admm", "ppo-station", "ceilings", "generalist"),
 ]
 
 

@@ -11,7 +11,7 @@ from evshare.arrays import Floats, Ints
 from evshare.compiling import borrowing, specialised
 from evshare.controls import auction, rooms
 from evshare.controls.agent import Agent
-from evshare.controls.any_site import features, orders
+from evshare.controls.any_site import chargers, features, orders
 from evshare.controls.any_site.needs import Needs
 from evshare.controls.any_site.tables import Members, TablePages, Tables
 from evshare.controls.base import Control
@@ -50,6 +50,11 @@ def follow_entries(site: Site, chosen: Floats, actions: Floats) -> None:
     """Write the environment's own `actions`, from [environment, group, entry] for the features last given."""
     orders.give(site.batch, site.tables, site.needs, site.groups, chosen, site.orders)
     merit_order.follow(site.batch, site.profile, site.following, site.orders, actions)
+
+
+@borrowing
+def share_among_vehicles(site: Site, actions: Floats) -> None:
+    chargers.share_out(site.batch, site.tables, site.needs, actions)
 
 
 class Spaces(NamedTuple):
@@ -148,6 +153,7 @@ class AnySiteControl(Control):
         self._call(follow_entries, self._chosen, actions)
         if self.keeping:
             rooms.keep(self.simulator.batch, self.keeping, self._work[3], actions, self.simulator.parts[3])
+        self._call(share_among_vehicles, actions)
         if self._naming:
             auction.name_true_prices(self.simulator.batch, self._naming, actions)
 

@@ -7,7 +7,13 @@ import numpy as np
 from evshare.arrays import Floats
 from evshare.compiling import borrowing, compiled, written_in
 from evshare.controls import rooms
-from evshare.controls.any_site.control import AnySiteControl, Site, follow_entries, observe_groups
+from evshare.controls.any_site.control import (
+    AnySiteControl,
+    Site,
+    follow_entries,
+    observe_groups,
+    share_among_vehicles,
+)
 from evshare.data import Scenario
 from evshare.data.synthetic.random_sites import WEEKS, random_site
 from evshare.envs.dynamics import step_batch
@@ -33,7 +39,7 @@ def reward_scale_of(scenario: Scenario) -> float:
 def begun(seed: int, size: int = 1, episode: int = EPISODE) -> AnySiteControl:
     """`size` environments at the start of a random site's week."""
     scenario = random_site(seed)
-    simulator = Simulator(scenario, size, split=[episode], charging="station", by_field=False)
+    simulator = Simulator(scenario, size, split=[episode], by_field=False)
     simulator.begin(range(size), [episode * scenario.episode_slots] * size)
     return AnySiteControl(simulator, reward_scale_of(scenario))
 
@@ -57,7 +63,7 @@ class Slot(NamedTuple):
 def open_episode(site: Site, seen: Floats) -> None:
     """Let the first slot's vehicles arrive, and fill [environment, group, feature]."""
     own = np.empty((len(seen), site.batch.templates.shape[1]), np.float32)
-    step_batch(site.batch, own, np.empty((0, 0)), True, True, True, None)
+    step_batch(site.batch, own, np.empty((0, 0)), True, True, None, None)
     observe_groups(site, seen)
 
 
@@ -67,13 +73,14 @@ def write_actions(site: Site, slot: Slot, chosen: Floats) -> None:
     follow_entries(site, chosen, slot.actions)
     if len(site.batch.grid):
         rooms.keep(site.batch, slot.keeping, site.orders, slot.actions, None)
+    share_among_vehicles(site, slot.actions)
 
 
 @written_in
 def play_actions(site: Site, slot: Slot, seen: Floats) -> None:
     """With every part of the step, so that one piece of machine code serves all sites."""
     _copy(slot.actions, site.batch.actions)
-    ended = step_batch(site.batch, slot.unobserved, slot.records, True, True, True, None)
+    ended = step_batch(site.batch, slot.unobserved, slot.records, True, True, None, None)
     assert ended >= 0, "The rule gave an action that is not finite."
     observe_groups(site, seen)
 

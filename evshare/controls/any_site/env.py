@@ -114,7 +114,7 @@ def make(max_episode_steps: int | None = None, **options: Any) -> Any:
     | | |
     |---|---|
     | Action | float32 in [-1, 1]: 9 entries for each of 4 rows. A row is a group of linked stations |
-    | Observation | float32 in [-4, 4]: 63 features for each row, and zeros where the site has no such group |
+    | Observation | float32 in [-4, 4]: 67 features for each row, and zeros where the site has no such group |
     | Step | one slot, which the site sets to 5 to 60 minutes |
     | Reward | minus the adjusted cost, times 0.1 over what a slot's load cost in the three weeks before |
     | Episode | one week, truncated after 168 to 2,016 steps, and never terminated |

@@ -200,7 +200,7 @@ def _of_waiting(needs: Needs, env: int, row: int, features: Floats) -> None:
     per_optional, per_need = 1 / need.optional_kwh, 2 / need.need_kwh
     for lane in range(PRICED):
         own_share = min(needs.undelayed_kwh[row, lane] * per_optional, 1.0)
-        share = min(max(short_kwh[lane] * per_optional, own_share), 1.0)
+        share = min(own_share + max(short_kwh[lane], 0.0) * per_optional, 1.0)
         _put(features, _WAITING + 3 * lane, (own_share - 1, share - 1, _sign(short_kwh[lane] * per_need)))
     at_limit = 1 + _sign(2 * short_kwh[RISK] / (need.limit_kwh + 1e-9))
     _put(features, _WAITING + 3 * PRICED, (_sign(short_kwh[UNDER_CEILING] * per_need), at_limit))

@@ -9,7 +9,7 @@ from evshare.compiling import inlined
 from evshare.controls.any_site import tables as series
 from evshare.controls.any_site.outlook import LARGE, PRICED, THRESHOLDS, Outlook, add_ramp, below, step_at
 from evshare.controls.any_site.tables import SURE_LINKS, Tables
-from evshare.controls.ceilings.deadlines import connected, vehicle_at
+from evshare.controls.ceilings.deadlines import connected, urgent_kwh, vehicle_at
 from evshare.controls.ceilings.merit_order import shed_pace
 from evshare.controls.ceilings.profile import NO_LIMIT_KWH, Profile, Records, records
 from evshare.envs import System
@@ -26,6 +26,7 @@ _CONSTANTS = np.array([[0.0], [1.0]], np.float32).repeat(LANES, axis=1)
 _LIMIT_SHARE, _ARRIVALS = range(2)
 _CONSTANTS[_LIMIT_SHARE, [GUARD, RISK]], _CONSTANTS[_ARRIVALS, RISK] = (0.9, 0.7), 1.5
 USUAL, PAID = range(2)
+DUE, UNDELAYED = range(2)
 
 ROW_NEEDS = [
     # In this slot:
@@ -34,6 +35,7 @@ ROW_NEEDS = [
     ("optional_kwh", float),
     ("undelayed_kwh", float),  # the part of that for which no cheaper slot is left
     ("guarded_kwh", float),  # and the part without which a limit would be too tight later
+    ("short_kwh", float),  # the same, for the ceiling
     ("giving_kwh", float),  # what the batteries can give
     ("limit_kwh", float),
     ("ceiling_kwh", float),  # the usual or the paid peak, within the limit
@@ -59,9 +61,12 @@ class Needs(NamedTuple):
     peaks_kwh: (
         Floats  # [environment, row, demand charge, USUAL or PAID]; the first is NO_LIMIT_KWH unless it counts
     )
+    chargers_kwh: (
+        Floats  # [environment, charger, DUE or UNDELAYED]: what must be taken now; and with the undelayed
+    )
     # Of the last environment, as [row, lane]: what its vehicles cannot put off to slots below the lane's threshold.
     undelayed_kwh: Floats  # each by itself, in this slot
-    shortage_kwh: Floats  # together, and beyond `must_kwh`; negative if there is room to spare
+    shortage_kwh: Floats  # together, beyond all that each lacks by itself; negative if there is room to spare
     constants: Floats
 
     @classmethod
@@ -71,7 +76,8 @@ class Needs(NamedTuple):
             records((size, rows), ROW_NEEDS),
             records((size, system.stations), STATION_NEEDS),
             np.zeros((size, rows, len(system.peak_prices), 2)),
-            *np.zeros((2, rows, LANES), np.float32),
+            np.zeros((size, system.chargers, 2)),
+            *np.zeros((2, rows + 1, LANES), np.float32),
             _CONSTANTS,
         )
 
@@ -96,6 +102,7 @@ def _clear(needs: Needs, env: int, row: int) -> None:
     )
     need.need_kwh = need.laxity_kwh = need.longest_slots = need.pace = 0.0
     put(needs.undelayed_kwh, row, get(needs.constants, _ARRIVALS) * 0.0)
+    put(needs.shortage_kwh, row, get(needs.undelayed_kwh, row))
     for k in range(needs.outlook.groups[row].steps):
         steps[k].slope = steps[k].offset = 0.0
     for c in range(needs.peaks_kwh.shape[2]):
@@ -135,12 +142,19 @@ def _add_vehicles(batch: Batch, tables: Tables, needs: Needs, env: int, i: int) 
     row, own_row, outlook = tables.rows[i], tables.own_rows[i], needs.outlook
     group, steps, cheaper_slots = outlook.groups[row], outlook.steps[row], outlook.cheaper_slots[row]
     own, undelayed = needs.stations[env, i], get(needs.undelayed_kwh, row)
+    short, is_priced = (
+        get(needs.shortage_kwh, row),
+        1 - below(LARGE / 2, get(outlook.vectors[row], THRESHOLDS)),
+    )
+    spare = len(needs.undelayed_kwh) - 1  # a row through which to read one lane of a vector
     must = optional = all_need = laxity = longest = 0.0
     for place in connected(batch, env, i):
         need, left, rate = vehicle_at(batch, env, i, place, 0.0)
+        claims_kwh = needs.chargers_kwh[env, np.uint32(batch.state[env, place])]
+        can, due = min(need, rate), urgent_kwh(need, left, rate, not batch.by_station)
+        claims_kwh[DUE] = claims_kwh[UNDELAYED] = due
         if need <= 0:
             continue
-        can, is_urgent = min(need, rate), need > rate * (left - 1)
         need = min(max(group.asked_share * need, can), rate * left)
         busy = need / rate
         left = max(group.stayed_share * left, busy, 1.0)
@@ -155,16 +169,21 @@ def _add_vehicles(batch: Batch, tables: Tables, needs: Needs, env: int, i: int) 
                 left,
                 rate,
             )
-        if is_urgent:
-            must += can
+        must += due
+        if can <= due:
             continue
         k = min(k, group.steps - 1)
         unused = min(max(steps[k].stop_slots - left, 0.0) / max(steps[k].slots, 1.0), 1.0)
         before = get(cheaper_slots, max(k - 1, 0)) * (unused * (k > 0))
         cheaper = before + get(cheaper_slots, k) * (1 - unused)
-        optional, undelayed = optional + can, undelayed + clip(need - rate * cheaper, 0.0, can)
+        own_short = clip(need - due - rate * cheaper, 0.0, LARGE)
+        own_undelayed, short = clip(own_short, 0.0, can - due), short + own_short * is_priced
+        put(needs.undelayed_kwh, spare, own_undelayed)
+        claims_kwh[UNDELAYED] += needs.undelayed_kwh[spare, CHEAPER]
+        optional, undelayed = optional + can - due, undelayed + own_undelayed
     own.optional_kwh, own.undelayed_kwh = optional, -needs.undelayed_kwh[row, CHEAPER]
     put(needs.undelayed_kwh, row, undelayed)
+    put(needs.shortage_kwh, row, short)  # for now, what they lack each by itself
     own.undelayed_kwh += needs.undelayed_kwh[row, CHEAPER]
     for each in (row, own_row):
         if each >= 0:
@@ -190,7 +209,7 @@ def _find_ceiling(batch: Batch, needs: Needs, env: int, row: int) -> None:
 def _find_imports(batch: Batch, tables: Tables, needs: Needs, env: int, row: int) -> None:
     """With due(T) for the vehicles that are here and new(T) for those to come, over the ends T of the steps:
 
-    shortage = max min(due(T), due(T) + new(T) − the room in cheaper slots before T)
+    shortage = max due(T) − the room in cheaper slots before T that new(T) leaves
     even import = max (due(T) + new(T) + net demand − the battery's part) / T, while the ceiling holds
     """
     outlook, need, peaks = needs.outlook, needs.rows[env, row], needs.peaks_kwh[env, row]
@@ -199,7 +218,7 @@ def _find_imports(batch: Batch, tables: Tables, needs: Needs, env: int, row: int
         step_at(steps, group.steps - 1, need.longest_slots, tables.step_slots) if need.optional_kwh else -1
     )
     reach = step_at(steps, group.steps - 1, max(EVEN_HOURS * hour, need.longest_slots), tables.step_slots)
-    slope = offset = even = unaided = sure = highest = 0.0
+    slope = offset = new = even = unaided = sure = highest = 0.0
     net, holds, power = need.net_kwh, True, tables.equipment[row, series.GIVING]
     limit_share, arrivals = get(needs.constants, _LIMIT_SHARE), get(needs.constants, _ARRIVALS)
     thresholds, has_ceiling = get(outlook.vectors[row], THRESHOLDS), 1 - below(0.0, limit_share)
@@ -223,10 +242,15 @@ def _find_imports(batch: Batch, tables: Tables, needs: Needs, env: int, row: int
             grid = clip(has_ceiling * allowed + limit_share * ahead.limit_kwh - ahead.net_kwh, 0.0, LARGE)
             pv = below(ahead.sell, thresholds) * max(-ahead.net_kwh, 0.0)
             room = room + ahead.slots * (pv + below(ahead.buy, thresholds) * (grid - pv))
+            room, new = (
+                clip(room - arrivals * (ahead.arrivals_due_kwh - new), 0.0, LARGE),
+                ahead.arrivals_due_kwh,
+            )
             if due > 1e-4 * need.need_kwh:
-                short = clip(due + clip(arrivals * ahead.arrivals_due_kwh - room, -LARGE, 0.0), short, LARGE)
-    put(needs.shortage_kwh, row, short - need.must_kwh)
+                short = clip(due - room, short, LARGE)
+    put(needs.shortage_kwh, row, short - get(needs.shortage_kwh, row) - need.must_kwh - 1e-4 * need.need_kwh)
     need.even_kwh, need.unaided_kwh, need.sure_kwh, need.highest_kwh = even, unaided, sure, highest
     need.undelayed_kwh, need.guarded_kwh = needs.undelayed_kwh[row, CHEAPER], needs.shortage_kwh[row, GUARD]
+    need.short_kwh = max(need.guarded_kwh, needs.shortage_kwh[row, UNDER_CEILING])
     if row >= tables.groups:  # no agent acts on a station's own row, so its ceiling is guarded too
-        need.guarded_kwh = max(need.guarded_kwh, needs.shortage_kwh[row, UNDER_CEILING])
+        need.guarded_kwh = need.short_kwh

@@ -33,14 +33,14 @@ MARGINS = (-0.4, -0.02, 0.2)
 PRICED = len(MARGINS) + 1
 # For each of these, the battery's level up to which a kWh is worth more than the present slot's price for it.
 LEVELS = ("buy", "buy_with_margin", "use", "use_with_margin", "sell", "sell_with_margin", "pv", "reserve")
-BUSY_DAY = 1.25  # times the usual load; the reserve is that of such a day
+BUSIER, DARKER = 0.25, 0.5  # the reserve is that of a day with so much more load, and so much less PV
 THRESHOLDS, WORTHS, BUSY, LEVELS_KWH, VECTORS = range(5)
 LARGE = 1e12
 
 STEP = [
     ("stop_slots", "f4"),  # from the start of the present slot to the step's end
     ("slots", "f4"),
-    *((name, "f4") for name in ("buy", "sell", "net_kwh", "even_kwh", "limit_kwh")),
+    *((name, "f4") for name in ("buy", "sell", "net_kwh", "pv_kwh", "even_kwh", "limit_kwh")),
     ("ceiling_kwh", "f4"),  # the usual one, or the limit
     ("arrivals_due_kwh", "f4"),  # what those that have yet to come must take by its end
     # A sum of ramps, which `add_ramp` fills: how its slope and its offset change within this step.
@@ -270,6 +270,7 @@ def _expect(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: int) 
         )
         pv_kwh = then[PV] * (1 + (group.pv_ratio - 1) * fading[1]) if k else now[PV]
         ahead.net_kwh = max(then[DEMAND] + (now[DEMAND] - like[DEMAND]) * fading[0], 0.0) - pv_kwh
+        ahead.pv_kwh = pv_kwh
         ahead.even_kwh, ahead.limit_kwh = group.asked_share * then[EVEN], then[LIMIT] if k else now[LIMIT]
         ahead.ceiling_kwh = ahead.limit_kwh
         for c in range(outlook.charges.shape[1]):
@@ -328,7 +329,7 @@ def _find_levels(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: 
     ):
         vectors[WORTHS, lane] = worth
     for lane in range(LANES):
-        vectors[BUSY, lane] = (BUSY_DAY - 1) * (lane == len(LEVELS) - 1)
+        vectors[BUSY, lane] = lane == len(LEVELS) - 1
     theta, busier = get(vectors, WORTHS), get(vectors, BUSY)
     low, high = theta * eta - wear, theta + wear  # it takes below the one price, and gives above the other
     # Adjusted cost credits what is stored at the end. Short of that, half of it stands for the days not seen.
@@ -337,7 +338,8 @@ def _find_levels(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: 
     level = (1 - below(last_worth, theta)) * (full if has_end else full / 2)
     for k in range(group.steps - 1, -1, -1):
         ahead = steps[k]
-        load = ahead.net_kwh + ahead.even_kwh + busier * (max(ahead.net_kwh, 0.0) + ahead.even_kwh)
+        usual = ahead.net_kwh + ahead.even_kwh
+        load = usual + busier * (BUSIER * (usual + ahead.pv_kwh) + DARKER * ahead.pv_kwh)
         # The meter that the battery aims at: at least `least`, at most `most`, and else the load.
         least = (below(ahead.sell, low) - 1) * LARGE + below(ahead.buy, low) * ahead.ceiling_kwh
         most = (below(ahead.sell, high) - 1) * LARGE + below(ahead.buy, high) * ahead.ceiling_kwh

@@ -115,6 +115,7 @@ class TablePages(Pages):
         super()._allocate(pages)
         self._profile.stations.least_room_kwh = self._profile.prices.mean_buy = NO_LIMIT_KWH
         simulator, system = self._simulator, self._simulator.system
+        self._profile.stations.splits_slots = not simulator.codec.by_station
         members = Members.of(simulator, self._groups)
         step_slots = max(round(STEP_HOURS / system.slot_hours), 1)
         day_steps = max(round(system.slots_per_day / step_slots), 1)
@@ -394,12 +395,12 @@ class _Span:
             if top_kwh <= 0:
                 continue
             tables.spacing_kwh[page, fit, row] = spacing_kwh = 1.1 * top_kwh / (usual_peaks.CEILINGS - 1)
-            premium = _premium(values[BUY].reshape(-1, self._day)).ravel() * readable
+            premiums = usual_peaks.price_premiums(values[BUY].reshape(-1, self._day), readable)
             stored = tables.equipment[row, :WEAR].astype(np.float32)
             for k in np.flatnonzero(tables.charge_shares[row] * counts.any(axis=0)):
                 spacings = np.where(counts[:, k] & readable, spacing_kwh, -1)
                 tables.gains[page, fit, row, k] = usual_peaks.gains(
-                    steps_kwh[row], net_kwh, limit_kwh, spacings, weights, premium, stored
+                    steps_kwh[row], net_kwh, limit_kwh, spacings, weights, premiums, stored
                 )
 
 
@@ -410,10 +411,3 @@ def _like_days(week_s: bytes, readable: bytes, step_hours: float, first: int) ->
     steps = len(history.readable)
     sources, weights = history.like_days(np.arange(first, steps), PAST_DAYS, DAY_WEIGHTS)
     return weight_matrix(sources, weights, steps).astype(np.float32)
-
-
-def _premium(buy: Floats) -> Floats:
-    """[day, slot]: 0 at or below the day's mean, and else what the price lies above the mean of those slots."""
-    is_dear = buy > buy.mean(axis=1, keepdims=True) + 1e-4 * abs(buy).max()
-    cheap = (buy * ~is_dear).sum(axis=1, keepdims=True) / (~is_dear).sum(axis=1, keepdims=True)
-    return (buy - cheap) * is_dear

@@ -7,7 +7,7 @@ give is short. Pooling makes the figures a little low.
 
 import numpy as np
 
-from evshare.arrays import Floats, Ints
+from evshare.arrays import Flags, Floats, Ints
 from evshare.compiling import compiled
 from evshare.controls.ceilings.past_needs import CompiledStays, known_stay
 
@@ -91,13 +91,12 @@ def gains(
     limit_kwh: Floats,
     spacing_kwh: Floats,
     weights: Floats,
-    premium: Floats,
+    premiums: list[Floats],
     battery: Floats,
 ) -> Floats:
     """[GAINS, ceiling]: the gain of a kWh a slot, half-way to the next ceiling. The last is 0.
 
-    `premium` is what a slot's price lies above that of its day's cheap slots, and 0 in those. For THRIFT, the weeks
-    are served from the cheap slots alone, and what is then short pays the premium.
+    For THRIFT, the weeks are served from the slots alone that have no premium, and what is then short pays it.
     """
     totals, spacing = np.zeros((GAINS, CEILINGS)), spacing_kwh.max()
 
@@ -106,9 +105,29 @@ def gains(
         return shortfalls(steps_kwh, *by_slot, battery)
 
     totals[:THRIFT] = short(limit_kwh, weights)
-    if (is_dear := premium > 0).any():
+    for premium in premiums:
+        is_dear = premium > 0
         paid = np.where(is_dear, premium, premium[is_dear].mean())
-        totals[THRIFT] = short(limit_kwh * ~is_dear, weights * paid).sum(axis=0)
+        totals[THRIFT] += short(limit_kwh * ~is_dear, weights * paid).sum(axis=0)
     totals[:, :-1] -= totals[:, 1:]
     totals[:, -1] = 0
     return np.maximum(totals, 0) / spacing
+
+
+def price_premiums(buy: Floats, readable: Flags) -> list[Floats]:
+    """From [day, slot]: what each slot's price lies above the mean of its day's cheap slots, and 0 in those.
+
+    The cheap slots are those at or below the mean. A second premium divides them again, so the two add up.
+    """
+    found, is_open = [], np.ones(buy.shape, bool)
+
+    def mean_of(slots: Flags) -> Floats:
+        return (buy * slots).sum(axis=1, keepdims=True) / slots.sum(axis=1, keepdims=True)
+
+    for _ in range(2):
+        is_cheap = is_open & (buy <= mean_of(is_open) + 1e-4 * abs(buy).max())
+        paid = np.where(is_open, buy, np.where(is_open, buy, -np.inf).max(axis=1, keepdims=True))
+        premium, is_open = ((paid - mean_of(is_cheap)) * ~is_cheap).ravel() * readable, is_cheap
+        if premium.max() > 1e-3 * abs(buy).mean():
+            found.append(premium)
+    return found

@@ -41,6 +41,14 @@ def fill_due(batch: Batch, env: int, i: int, usual: Records, horizon_slots: Floa
 
 
 @inlined
+def urgent_kwh(need: float, left: float, rate: float, splits_slots: bool) -> float:
+    """What a vehicle must take in this slot. Where least laxity shares the energy out, that is all or nothing."""
+    if splits_slots:
+        return min(max(need - rate * (left - 1), 0.0), need, rate)
+    return min(need, rate) * (need > rate * (left - 1))
+
+
+@inlined
 def must_and_can_kwh(
     batch: Batch, env: int, i: int, usual: Records, horizon_slots: Floats, due_kwh: Floats
 ) -> tuple[float, float]:
@@ -54,7 +62,7 @@ def must_and_can_kwh(
     for place in connected(batch, env, i):
         need, left, rate = vehicle_at(batch, env, i, place, usual.margin_slots)
         can += min(need, rate)
-        must += min(need, rate) * (need > rate * (left - 1))
+        must += urgent_kwh(need, left, rate, usual.splits_slots > 0)
         pace += min(need / max(left - 1, 1.0), rate)
     if can > must and pace > usual.least_room_kwh:  # else an even pace for each is in time
         fill_due(batch, env, i, usual, horizon_slots, due_kwh)

@@ -68,6 +68,10 @@ STATION_PROFILE = [
     ("pv_ratio", "f4"),  # the last hours against the usual
     ("arrivals_ratio", "f4"),
     ("margin_slots", "f4"),  # by which stated departures are brought forward
+    (
+        "splits_slots",
+        "f4",
+    ),  # 1 if a vehicle with under a slot of laxity must take only what later slots cannot
     ("keeps_room", "f4"),  # 1 if the rule keeps a shared limit on its imports
     ("rooms_ahead", "f4", 2 * len(ROOM_HOURS)),  # in and then out, as `room_features` has them
 ]
