@@ -158,7 +158,7 @@ def test_statements_count_for_what_past_drivers_kept():
         for row in daily(0, 4, 5, stated_kwh=10)
     ]
     played = Played([Station("A", vehicles=Vehicles(log, 5))], NIGHT)
-    assert played.feature("early_leaving") == pytest.approx(4 * (1 - (21 * 0.5 + 10 * 0.7) / 31))
+    assert played.feature("early_leaving") == pytest.approx(4 * (1 - (21 * 0.5 + 10 * 0.5) / 31))
     assert played.need("need_kwh") == pytest.approx(10 * (21 * 0.5 + 10) / 31)
 
 

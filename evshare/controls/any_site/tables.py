@@ -24,9 +24,10 @@ from evshare.forecasting.history import History, readable_slots, weight_matrix
 STEP_HOURS = 0.5
 SETTLED_DAYS = 14  # with a shorter past the usual peaks are found anew each day, and after that each week
 SURE_LINKS = 0.85  # the share of its links that a station counts on
+SURE_DEVIATIONS = 1.5  # below the mean part of their stated stay that drivers keep
 NEVER = 2**30
 ASKED, STAYED = range(2)
-FIRST_TRUST, FIRST_STAYS = (1.0, 0.7), 10  # before any driver has left; and how many stays that counts for
+FIRST_TRUST, FIRST_STAYS = (1.0, 0.5), 10  # before any driver has left; and how many stays that counts for
 # The series, in kWh per slot or per kWh. OTHERS is the net load of a community that shares over the grid. The vehicles
 # that arrive in a slot ask for ARRIVING, which is PACE a slot if spread over their stays, and can take POWER. EVEN is
 # the pace of all that are there.
@@ -302,12 +303,13 @@ class _Span:
             own = np.flatnonzero(tables.rows[stays.station] == row)
             own = own[np.argsort(stays.stop[own], kind="stable")]
             gone = np.searchsorted(stays.stop[own], day_ends, side="right")
-            by_stay = np.column_stack([stays.kwh, stays.stated_kwh, kept * stays.kwh])[own]
-            kwh, stated_kwh, kept_kwh = running_sums(by_stay)[gone].T + 1e-9
-            found, weight = (
-                np.transpose([kwh / stated_kwh, kept_kwh / kwh]),
-                gone[:, None] / (gone[:, None] + FIRST_STAYS),
-            )
+            by_stay = np.column_stack([stays.kwh, stays.stated_kwh, kept * stays.kwh, kept**2 * stays.kwh])[
+                own
+            ]
+            kwh, stated_kwh, kept_kwh, squares_kwh = running_sums(by_stay)[gone].T + 1e-9
+            mean = kept_kwh / kwh
+            sure = mean - SURE_DEVIATIONS * np.sqrt(np.maximum(squares_kwh / kwh - mean**2, 0))
+            found, weight = np.transpose([kwh / stated_kwh, sure]), (gone / (gone + FIRST_STAYS))[:, None]
             tables.trust[self._page, :, row] = weight * found.clip(0.2, 2) + (1 - weight) * FIRST_TRUST
         tables.trust[self._page, :, tables.groups :] = tables.trust[self._page][
             :, tables.rows[tables.own_rows >= 0]
@@ -383,9 +385,9 @@ class _Span:
         alone_kwh = load_kwh.mean(axis=1) + 2.3 * load_kwh.std(axis=1)
         tables.alone_kwh[page, fit] = np.maximum(alone_kwh - giving_kwh / 2, abs(alone_kwh) / 10)
 
-        steps_kwh = usual_peaks.envelopes(
-            self.stays, tables.rows, tables.own_rows, end, self._system.slot_hours
-        )[:, past]
+        stayed = tables.trust[page, (end - self.now) // self._day, tables.rows, STAYED]
+        rows = tables.rows, tables.own_rows
+        steps_kwh = usual_peaks.envelopes(self.stays, stayed, *rows, end, self._system.slot_hours)[:, past]
         weights = readable * (7 * self._day / readable.sum())
         for row, values in enumerate(self._values[:, past].transpose(2, 0, 1)):
             net_kwh = (values[DEMAND] - values[PV]) * readable

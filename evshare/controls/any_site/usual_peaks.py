@@ -20,12 +20,18 @@ VEHICLES, FIRM, THRIFT, GAINS = range(4)
 
 
 @compiled
-def envelopes(stays: CompiledStays, rows: Ints, own_rows: Ints, now: int, slot_hours: float) -> Floats:
-    """[row, slot before `now`, EARLIEST or LATEST, class]: the steps of U and L. The rows are those of `Tables`."""
+def envelopes(
+    stays: CompiledStays, stayed: Floats, rows: Ints, own_rows: Ints, now: int, slot_hours: float
+) -> Floats:
+    """[row, slot before `now`, EARLIEST or LATEST, class]: the steps of U and L. The rows are those of `Tables`.
+
+    No controller knows when a misjudging driver leaves, so only each station's share `stayed` of a stay counts.
+    """
     steps_kwh = np.zeros((max(rows.max(), own_rows.max()) + 1, now, 2, CLASSES), np.float32)
     for k in range(np.searchsorted(stays.first, now)):
         stop, kwh = known_stay(stays, k, now)
         first, rate = stays.first[k], stays.rate_kwh[k]
+        stop = min(stop, first + int(np.ceil(max(stayed[stays.station[k]] * (stop - first), kwh / rate))))
         laxity_hours = (stop - first - kwh / rate) * slot_hours
         kind = (laxity_hours >= LAXITY_HOURS[0]) + (laxity_hours >= LAXITY_HOURS[1])
         for row in (rows[stays.station[k]], own_rows[stays.station[k]]):
