@@ -22,6 +22,7 @@ from benchmarks.scaling import scaling_rows
 from benchmarks.sites import site_rows
 from benchmarks.stepping import environment_rows
 from benchmarks.tasks import task_rows
+from benchmarks.threads import thread_rows
 from benchmarks.timing import Figures, Row, best_seconds, measure
 from benchmarks.year import year_rows
 
@@ -120,6 +121,7 @@ def main() -> int:
         first_use_rows,
         environment_rows,
         task_rows,
+        thread_rows,
         controller_rows,
         scaling_rows,
         site_rows,

@@ -42,7 +42,7 @@ def steps_per_second() -> Figures:
 
 def week_seconds() -> Figures:
     """The `seconds` of a comparison, which hold the making of the environment and of the policy too."""
-    names = ["ppo-workplace", "adaptive"]
+    names = ["ppo-workplace", "generalist", "adaptive"]
     results = [evshare.compare("workplace", names, 3) for _ in range(4)]
     return {name: min(result.total(name, "seconds") for result in results) for name in names}
 
@@ -59,6 +59,7 @@ def task_rows() -> Iterator[Row]:
         result, baseline = f"{rate['task']:,.0f} slots/s, {share:.0%}", f"the bare batch {rate['bare']:,.0f}"
         yield name, result, baseline, "40%", share >= 0.4, rate["megabytes"]
     took = measure(week_seconds)
-    ratio = took["adaptive"] / took["ppo-workplace"]
-    result, baseline = f"{took['ppo-workplace']:.3f} s, {ratio:.0f}×", f"`adaptive` {took['adaptive']:.2f} s"
-    yield "`ppo-workplace`, a week", result, baseline, "20×", ratio >= 20, took["megabytes"]
+    for name, least in (("ppo-workplace", 20), ("generalist", 10)):
+        ratio = took["adaptive"] / took[name]
+        result, baseline = f"{took[name]:.3f} s, {ratio:.0f}×", f"`adaptive` {took['adaptive']:.2f} s"
+        yield f"`{name}`, a week", result, baseline, f"{least}×", ratio >= least, took["megabytes"]

@@ -27,12 +27,9 @@ from evshare.envs.fields import REWARD
 from evshare.planning.lanes import LANES, clip, get, put
 
 LAYERS = (features.COUNT, 32, len(orders.ENTRIES))  # the middle one is a multiple of 2 × LANES
-SITES, PAIRS = 32, 16  # in a generation, and at each site
-NOISES, RATES, DECAY = (
-    (0.04, 0.015),
-    (0.008, 0.0005),
-    0.01,
-)  # the pairs are those of the first and the last step
+SITES, PAIRS = 96, 12  # in a generation, and at each site
+NOISES, RATES = (0.045, 0.02), (0.01, 0.0005)  # of the first step, and of the last
+PULL = 0.1  # towards the first weights, or those that few sites use would wander
 # Selling is mostly a loss, so a search from zero learns never to try it. It starts instead from rules that follow the
 # prices, each of the form: entry += factor × max(sign × feature, 0).
 FIRST_RULES = (
@@ -47,15 +44,7 @@ FIRST_RULES = (
     ("level_pv", -1, "selling_pv", 0.5),
 )
 FIRST_BIASES = {"charging": 0.1, "selling": -0.25, "selling_pv": -0.25}
-LEAST_MOMENT = 0.02
-USED_WITH = {
-    "peak_counts": ("ceiling", "catching_up", "refusing"),
-    "has_battery": ("boost", "battery", "selling"),
-    "optional": ("charging",),
-    "surplus": ("selling_pv",),
-    "shedding_pace": ("shedding",),
-}
-MOST_GAIN = 0.25  # of the saving; one unlucky peak must not steer a whole generation
+MOST_GAIN = 0.4  # of the saving; one unlucky peak must not steer a whole generation
 LEAST_SAVING = 0.02  # of the load's cost
 UNMET_EXTRA = 0.3  # of its price, so that a near tie goes to the driver
 EARLY_WEEKS = 0.1  # the share that is played with a short past, or none
@@ -65,7 +54,6 @@ class Week(NamedTuple):
     costs: Floats  # adjusted, by network, as shares of the load's cost
     uncontrolled: float
     slots: int
-    seen: Floats  # by the first network: [slot and group, feature]
 
 
 def first_weights(seed: int) -> Floats:
@@ -141,21 +129,14 @@ def _in_lanes(networks: Floats) -> Floats:
 
 
 @compiled
-def _play(site: Site, slot: drawn.Slot, networks: Floats, hidden: Floats, costs: Floats) -> Floats:
-    """Add each environment's cost of the week. The last one has no network, and charges uncontrolled.
-
-    Returns what the first one saw, as [slot, group, feature].
-    """
+def _play(site: Site, slot: drawn.Slot, networks: Floats, hidden: Floats, costs: Floats) -> None:
+    """Add each environment's cost of the week. The last one has no network, and charges uncontrolled."""
     batch, records, groups = site.batch, slot.records, len(site.groups)
     seen = np.zeros((len(costs), groups, features.COUNT), np.float32)
     chosen, outputs = np.zeros((len(costs), groups, len(orders.ENTRIES))), np.zeros((1, LANES), np.float32)
     stations = len(batch.params) * (len(batch.stays) > 0)
     drawn.open_episode(site, seen)
-    first_seen = np.empty((batch.episode_slots, groups, features.COUNT), np.float32)
-    for t in range(batch.episode_slots):
-        for row in range(groups):
-            for k in range(features.COUNT):
-                first_seen[t, row, k] = seen[0, row, k]
+    for _ in range(batch.episode_slots):
         _choose(networks, seen, hidden, outputs, chosen)
         drawn.write_actions(site, slot, chosen)
         slot.actions[-1] = 0.0
@@ -165,7 +146,6 @@ def _play(site: Site, slot: drawn.Slot, networks: Floats, hidden: Floats, costs:
             costs[env] -= records[env, REWARD]
             for i in range(stations):
                 costs[env] += UNMET_EXTRA * records[env, batch.at[vehicles.UNMET_COST] + i]
-    return first_seen
 
 
 def play_week(seed: int, networks: Floats, episode: int = drawn.EPISODE) -> Week:
@@ -173,29 +153,12 @@ def play_week(seed: int, networks: Floats, episode: int = drawn.EPISODE) -> Week
     control = drawn.begun(seed, len(networks) + 1, episode)
     simulator, costs, slots = control.simulator, np.zeros(control.size), control.system.episode_slots
     hidden = np.zeros((LAYERS[1] // LANES, LANES), np.float32)
-    seen = _play(control.site(), drawn.Slot.of(control), _in_lanes(networks), hidden, costs)
+    _play(control.site(), drawn.Slot.of(control), _in_lanes(networks), hidden, costs)
     costs -= EndPrices(simulator).current() * (simulator.state_of("stored_kwh") - simulator.initial_kwh).sum(
         axis=1
     )
     costs *= control.reward_scale / (drawn.STEP_REWARD * slots)
-    return Week(costs[:-1], costs[-1], slots, seen.reshape(-1, features.COUNT))
-
-
-def _where_seen(gradient: Floats, weights: Floats, seen: Floats) -> Floats:
-    """A layer's true gradient lies in the span of its inputs at this site, so the rest of the estimate is noise.
-
-    With their second moments C, it keeps C (C + λ)⁻¹ of it. Entries that the site has no use for get none.
-    """
-    signal, kept = seen[:: max(len(seen) // 400, 1) | 1].astype(float), []
-    for layer, own in zip(_layers(weights), _layers(gradient), strict=True):
-        inputs = np.column_stack([signal, np.ones(len(signal))])
-        moments = inputs.T @ inputs / len(inputs)
-        kept.append(np.linalg.solve(moments + LEAST_MOMENT * np.eye(len(moments)), moments @ own))
-        signal = np.maximum(inputs @ layer, 0)
-    for feature, entries in USED_WITH.items():
-        if not seen[:, features.NAMES.index(feature)].any():
-            kept[-1][:, [orders.ENTRIES.index(entry) for entry in entries]] = 0
-    return np.concatenate([each.ravel() for each in kept])
+    return Week(costs[:-1], costs[-1], slots)
 
 
 def _site_gradient(weights: Floats, sigma: float, stream: Sequence[int]) -> tuple[Floats, int]:
@@ -207,8 +170,7 @@ def _site_gradient(weights: Floats, sigma: float, stream: Sequence[int]) -> tupl
     week = play_week(seed, weights + sigma * np.vstack([noise, -noise]), episode)
     saving = max(week.uncontrolled - week.costs.min(), 0) + LEAST_SAVING
     gains = np.clip((week.costs[PAIRS:] - week.costs[:PAIRS]) / saving, -MOST_GAIN, MOST_GAIN)
-    gradient = (gains[:, None] * noise).sum(axis=0) / (2 * sigma)
-    return _where_seen(gradient, weights, week.seen), 2 * PAIRS * week.slots
+    return (gains[:, None] * noise).sum(axis=0) / (2 * sigma), 2 * PAIRS * week.slots
 
 
 def generations(
@@ -216,6 +178,7 @@ def generations(
 ) -> Iterator[tuple[Floats, int]]:
     """The weights after each of Adam's steps, and the actions so far, from `done` of them until there are `steps`."""
     mean, square, count = np.zeros(len(weights)), np.zeros(len(weights)), 0
+    start = first_weights(seed)
     while done < steps:
         sigma, rate = (first + (last - first) * done / steps for first, last in (NOISES, RATES))
         streams = [(seed, done, k) for k in range(SITES)]
@@ -225,5 +188,5 @@ def generations(
         gradient, count = np.sum(gradients, axis=0) / (SITES * PAIRS), count + 1
         mean, square = 0.9 * mean + 0.1 * gradient, 0.99 * square + 0.01 * gradient**2
         direction = mean / (1 - 0.9**count) / (np.sqrt(square / (1 - 0.99**count)) + 1e-12)
-        weights, done = weights + rate * (direction - DECAY * weights), done + sum(actions)
+        weights, done = weights + rate * (direction - PULL * (weights - start)), done + sum(actions)
         yield weights, done

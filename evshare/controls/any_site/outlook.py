@@ -227,7 +227,7 @@ def _find_ceilings(batch: Batch, tables: Tables, outlook: Outlook, env: int, row
 def _lately(tables: Tables, group: Records, row: int, which: int, steps: int) -> tuple[float, float]:
     """The means of a series, and of what was usual, over those of the last steps for which both are known."""
     page, actual, usual, count = group.page, 0.0, 0.0, 0
-    for step in range(max(group.step - steps, 7 * tables.day_steps), group.step):
+    for step in range(group.step - steps, group.step):
         if tables.has_usual[page, step]:
             actual += tables.actual[page, row, step, which]
             usual += tables.usual[page, row, step, which]
@@ -242,8 +242,13 @@ def _expect(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: int) 
     like = usuals[group.step] if tables.has_usual[page, group.step] else now
     actual, usual = _lately(tables, group, row, BUY, day // 2)
     drift, slack_kwh = actual - usual, group.size_kwh / 4  # so that a dark or quiet time says little
+    actual, usual = _lately(tables, group, row, PV, day)
+    weather = min((actual + slack_kwh / 8) / (usual + slack_kwh / 8), 2.0)
     actual, usual = _lately(tables, group, row, PV, RECENT_STEPS)
-    group.pv_ratio = min((actual + now[PV] + slack_kwh) / (usual + like[PV] + slack_kwh), 2.5)
+    prior_kwh = slack_kwh / 2 + like[PV] / 4
+    group.pv_ratio = min(
+        (actual + now[PV] + (1 + weather) / 2 * prior_kwh) / (usual + like[PV] + prior_kwh), 2.5
+    )
     actual, usual = _lately(tables, group, row, series.ARRIVING, RECENT_STEPS)
     group.arrivals_ratio = (actual + 2 * slack_kwh) / (usual + 2 * slack_kwh)
 
@@ -268,7 +273,8 @@ def _expect(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: int) 
         ahead.buy, ahead.sell = _shared_prices(
             buy, min(sell, buy), others_kwh, tables.equipment[row, series.FEE]
         )
-        pv_kwh = then[PV] * (1 + (group.pv_ratio - 1) * fading[1]) if k else now[PV]
+        lasting = (weather - 1) / 2 * fading[2]
+        pv_kwh = then[PV] * (1 + lasting + (group.pv_ratio - 1 - lasting) * fading[1]) if k else now[PV]
         ahead.net_kwh = max(then[DEMAND] + (now[DEMAND] - like[DEMAND]) * fading[0], 0.0) - pv_kwh
         ahead.pv_kwh = pv_kwh
         ahead.even_kwh, ahead.limit_kwh = group.asked_share * then[EVEN], then[LIMIT] if k else now[LIMIT]

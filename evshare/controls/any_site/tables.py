@@ -269,6 +269,8 @@ class _Span:
         tables.actual[page] = by_step[kept:].swapaxes(0, 1)
         usual = like @ by_step.reshape(len(by_step), -1)
         tables.usual[page] = usual.reshape(len(usual), -1, SERIES).swapaxes(0, 1)
+        unread = np.flatnonzero(~readable[kept : PAST_DAYS * tables.day_steps])
+        tables.actual[page][:, unread] = tables.usual[page][:, unread]  # so that they hold no news
         tables.has_usual[page] = np.diff(like.indptr) > 0
         self._fill_scales(by_step, readable)
 
