@@ -57,6 +57,7 @@ nav:
   - Learning:
       - Tasks: tasks.md
       - games.md
+      - transfer.md
       - results.md
       - training.md
       - benchmark.md

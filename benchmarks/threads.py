@@ -20,7 +20,9 @@ def batch_seconds() -> Figures:
 
 def plan_seconds() -> Figures:
     """A Monday and a Tuesday with five weeks behind them."""
-    evshare.compare(replace(evshare.load_scenario("workplace", 30), episode_days=0.125), "adaptive:threads=2", 59)
+    evshare.compare(
+        replace(evshare.load_scenario("workplace", 30), episode_days=0.125), "adaptive:threads=2", 59
+    )
     scenario = replace(evshare.load_scenario("workplace", 100), episode_days=2)
     works = {str(n): lambda n=n: evshare.compare(scenario, f"adaptive:threads={n}", 21) for n in (1, 2)}
     return best_seconds(works, 2)
@@ -34,12 +36,22 @@ def site_actions_per_second() -> Figures:
 
 
 def thread_rows() -> Iterator[Row]:
-    works = {"1,024 of `Workplace-v0`": batch_seconds, "`adaptive`, 100 stations of `workplace`": plan_seconds}
+    works = {
+        "1,024 of `Workplace-v0`": batch_seconds,
+        "`adaptive`, 100 stations of `workplace`": plan_seconds,
+    }
     for name, seconds in works.items():
         took = measure(seconds)
         gain = took["1"] / took["2"]
         result, baseline = f"{took['2']:.2f} s, {gain:.2f}×", f"one thread {took['1']:.2f} s"
-        yield f"{name}, two threads", result, baseline, f"{LEAST_GAIN}×", gain >= LEAST_GAIN, took["megabytes"]
+        yield (
+            f"{name}, two threads",
+            result,
+            baseline,
+            f"{LEAST_GAIN}×",
+            gain >= LEAST_GAIN,
+            took["megabytes"],
+        )
     rate = measure(site_actions_per_second)
     result = f"{rate['actions']:,.0f} actions/s"
     yield f"{SITES} of `AnySite-v0`", result, "", "50,000", rate["actions"] >= 50_000, rate["megabytes"]

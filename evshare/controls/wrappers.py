@@ -336,6 +336,9 @@ class AnySiteWrapper(ControlWrapper):
     charging is put off that 90% of the import limit could not catch up, a station behind weak links keeps up with its
     own deadlines, and PV is curtailed to import at a negative price. Vehicles do not discharge.
 
+    A station's energy goes first to what its vehicles must take, then to those with no cheaper slot left, and then by
+    least laxity. With `charging="station"` the environment goes by laxity alone, which can cost more.
+
     ## Observation: float32 in [-4, 4], 67 features in each row
 
     | Features | Value |

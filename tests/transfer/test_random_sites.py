@@ -57,7 +57,7 @@ def test_the_sites_span_the_kinds_that_the_manual_lists(sites):
 
 def test_no_connection_is_too_small_for_its_demand_and_no_request_too_large_for_its_stay(sites):
     for site in sites:
-        assert not [note for note in site.notes if "stay allows" in note or "turned away" in note]
+        assert not [note for note in site.notes if "delivers in the stay" in note]
         for station in site.stations:
             assert np.max(station.demand_kw) < (station.import_limit_kw or np.inf)
 

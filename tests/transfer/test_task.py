@@ -49,7 +49,7 @@ def test_each_episode_has_a_new_site_of_the_split(split):
 
 
 # The return with every entry at 0.25. A change to one needs a new version of the task.
-@pytest.mark.parametrize(("site", "expected"), [(3, -1), (21, -1), (43, -1)])
+@pytest.mark.parametrize(("site", "expected"), [(3, -44.516), (21, -192.733), (43, -159.183)])
 def test_it_keeps_its_numbers(site, expected):
     steps = week(gym.make(ID), lambda _: np.full(36, 0.25), site)
     assert sum(step[1] for step in steps) == pytest.approx(expected, rel=1e-3)
@@ -76,8 +76,8 @@ def test_the_return_is_minus_the_adjusted_cost_that_compare_gives(name):
     policy = make_policy(name, env)
     steps = week(env, lambda observation: policy.predict(observation)[0], 5)
     cost = compare(site, [name], 3).total(name, "adjusted_cost")
-    assert sum(step[4]["adjusted_cost"] for step in steps) == pytest.approx(cost, rel=1e-4)
-    assert sum(step[1] for step in steps) == pytest.approx(-cost * env.unwrapped.reward_scale, rel=1e-4)
+    assert sum(step[4]["adjusted_cost"] for step in steps) == pytest.approx(cost, rel=1e-9)
+    assert sum(step[1] for step in steps) == pytest.approx(-cost * env.unwrapped.reward_scale, rel=1e-9)
 
 
 def test_the_reward_scale_is_a_tenth_over_the_cost_of_a_past_slots_load():

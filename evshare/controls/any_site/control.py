@@ -13,7 +13,8 @@ from evshare.controls import auction, rooms
 from evshare.controls.agent import Agent
 from evshare.controls.any_site import chargers, features, orders
 from evshare.controls.any_site.needs import Needs
-from evshare.controls.any_site.tables import Members, TablePages, Tables
+from evshare.controls.any_site.pages import TablePages
+from evshare.controls.any_site.tables import Members, Tables
 from evshare.controls.base import Control
 from evshare.controls.ceilings import merit_order
 from evshare.controls.ceilings.control import linked_groups, shedding_stations
@@ -177,5 +178,6 @@ class FixedRowsControl(AnySiteControl):
 
 
 def by_rows(agent: Agent, seen: Floats) -> Floats:
-    """One network serves each row."""
-    return agent.act(seen.reshape(-1, features.COUNT)).reshape(*seen.shape[:-1], -1)
+    """One network serves each row. Its sums are in float64, so that no entry depends on the number of rows."""
+    chosen = agent.act(seen.reshape(-1, features.COUNT).astype(float))
+    return chosen.astype(np.float32).reshape(*seen.shape[:-1], -1)

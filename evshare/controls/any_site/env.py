@@ -162,4 +162,4 @@ class RowPolicy:
             )
         if self.agent is None:
             return np.zeros((*seen.shape[:-1], len(SPACES.action_names)), np.float32), state
-        return control.by_rows(self.agent, seen).astype(np.float32), state
+        return control.by_rows(self.agent, seen), state

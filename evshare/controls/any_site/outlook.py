@@ -13,8 +13,8 @@ import numpy as np
 from evshare.arrays import Floats, Ints
 from evshare.compiling import borrowing, inlined
 from evshare.controls.any_site import tables as series
-from evshare.controls.any_site import usual_peaks
 from evshare.controls.any_site.tables import BUY, DEMAND, EVEN, LIMIT, OTHERS, PV, SELL, STEP_HOURS, Tables
+from evshare.controls.any_site.usual_peaks import best_ceiling
 from evshare.controls.ceilings.profile import NO_LIMIT_KWH, Records, records
 from evshare.envs import System
 from evshare.envs.batch import FIRST_SLOT, ROW, SLOT, Batch
@@ -174,30 +174,6 @@ def _open(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: int) ->
 
 
 @inlined
-def gain_ratio(gains: Floats, j: int, charge: Records, unmet_margin: float, firm_slots: float) -> float:
-    """What ceiling j's next kWh a slot gains, without thrift, against its price."""
-    gain = (
-        gains[usual_peaks.VEHICLES, j] * unmet_margin / charge.price + gains[usual_peaks.FIRM, j] / firm_slots
-    )
-    return charge.weeks_left * gain
-
-
-@inlined
-def _best_ceiling(
-    gains: Floats, charge: Records, unmet_margin: float, firm_slots: float, thrift: float, least: float
-) -> float:
-    """In spacings: the highest at which the gain is `least` times the price."""
-    above = 0.0
-    for j in range(usual_peaks.CEILINGS - 2, -1, -1):
-        ratio = gain_ratio(gains, j, charge, unmet_margin, firm_slots)
-        ratio += thrift * charge.weeks_left * gains[usual_peaks.THRIFT, j] / charge.price
-        if ratio > least:
-            return j + 0.5 + (ratio - least) / (ratio - above)
-        above = ratio
-    return 0.0
-
-
-@inlined
 def refusal_terms(batch: Batch, tables: Tables, group: Records, row: int) -> tuple[float, float]:
     """What a kWh costs more if it is left unmet than if it is bought; and FIRM_HOURS in slots."""
     unmet_margin = max(tables.equipment[row, series.UNMET_PRICE] - group.mean_buy, group.deviation)
@@ -218,9 +194,9 @@ def _find_ceilings(batch: Batch, tables: Tables, outlook: Outlook, env: int, row
                 busy[7 * tables.day_steps + (stop - 1) // tables.step_slots + 1] - busy[group.step]
             )
             gains, kwh = tables.gains[page, group.fit, row, k], tables.spacing_kwh[page, group.fit, row]
-            charge.usual_kwh = kwh * _best_ceiling(gains, charge, unmet_margin, firm_slots, 1.0, 1.0)
-            charge.thriftless_kwh = kwh * _best_ceiling(gains, charge, unmet_margin, firm_slots, 0.0, 1.0)
-            charge.safe_kwh = kwh * _best_ceiling(gains, charge, unmet_margin, firm_slots, 0.0, 0.1)
+            charge.usual_kwh = kwh * best_ceiling(gains, charge, unmet_margin, firm_slots, 1.0, 1.0)
+            charge.thriftless_kwh = kwh * best_ceiling(gains, charge, unmet_margin, firm_slots, 0.0, 1.0)
+            charge.safe_kwh = kwh * best_ceiling(gains, charge, unmet_margin, firm_slots, 0.0, 0.1)
 
 
 @inlined
@@ -260,15 +236,12 @@ def _expect(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: int) 
         then = usuals[source] if k and tables.has_usual[page, source] else like
         buy = then[BUY] + drift * (fading[2] - fading[0]) + (now[BUY] - like[BUY]) * fading[0]
         sell = then[SELL] + drift * (fading[2] - fading[0]) + (now[SELL] - like[SELL]) * fading[0]
-        if k and tables.known_from[page, row, step, BUY] <= slot:
+        knows_buy = k > 0 and tables.known_from[page, row, step, BUY] <= slot
+        if knows_buy:
             buy = tables.actual[page, row, step, BUY]
-        if (
-            tables.known_from[page, row, step, SELL] <= slot
-            and tables.known_from[page, row, step, BUY] <= slot
-        ):
-            sell = tables.actual[page, row, step, SELL] if k else now[SELL]
-        elif tables.known_from[page, row, step, SELL] <= slot:
-            sell = then[SELL]
+        if k and tables.known_from[page, row, step, SELL] <= slot:
+            # The actual one is held below the buy price, and would give that away.
+            sell = tables.actual[page, row, step, SELL] if knows_buy else then[SELL]
         others_kwh = then[OTHERS] + (now[OTHERS] - like[OTHERS]) * fading[1]
         ahead.buy, ahead.sell = _shared_prices(
             buy, min(sell, buy), others_kwh, tables.equipment[row, series.FEE]
@@ -315,19 +288,11 @@ def _find_levels(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: 
 
     level ← clip(level + what it would give for more than θ − what it could take for less, 0, full)
     """
-    group, steps, parts, vectors = (
-        outlook.groups[row],
-        outlook.steps[row],
-        tables.equipment[row],
-        outlook.vectors[row],
-    )
+    group, steps, vectors = outlook.groups[row], outlook.steps[row], outlook.vectors[row]
+    parts = tables.equipment[row]
     full, eta, wear = parts[series.FULL], parts[series.ROUND_TRIP], parts[series.WEAR]
-    giving, taking, tie, margin = (
-        parts[series.GIVING],
-        parts[series.TAKING],
-        0.02 * group.deviation,
-        0.4 * group.deviation,
-    )
+    giving, taking = parts[series.GIVING], parts[series.TAKING]
+    margin, tie = -MARGINS[0] * group.deviation, -MARGINS[1] * group.deviation  # a tie goes to the present
     bought, used, sold = (group.buy + wear) / eta, group.buy - wear, group.sell - wear
     kept = (group.sell + wear) / eta
     for lane, worth in enumerate(

@@ -8,8 +8,9 @@ give is short. Pooling makes the figures a little low.
 import numpy as np
 
 from evshare.arrays import Flags, Floats, Ints
-from evshare.compiling import compiled
+from evshare.compiling import compiled, inlined
 from evshare.controls.ceilings.past_needs import CompiledStays, known_stay
+from evshare.controls.ceilings.profile import Records
 
 CEILINGS = 32  # that are tried, evenly spaced from 0
 LAXITY_HOURS = (2.0, 14.0)  # the edges of the classes
@@ -137,3 +138,25 @@ def price_premiums(buy: Floats, readable: Flags) -> list[Floats]:
         if premium.max() > 1e-3 * abs(buy).mean():
             found.append(premium)
     return found
+
+
+@inlined
+def gain_ratio(gains: Floats, j: int, charge: Records, unmet_margin: float, firm_slots: float) -> float:
+    """What ceiling j's next kWh a slot gains, without thrift, against its price."""
+    gain = gains[VEHICLES, j] * unmet_margin / charge.price + gains[FIRM, j] / firm_slots
+    return charge.weeks_left * gain
+
+
+@inlined
+def best_ceiling(
+    gains: Floats, charge: Records, unmet_margin: float, firm_slots: float, thrift: float, least: float
+) -> float:
+    """In spacings: the highest at which the gain is `least` times the price."""
+    above = 0.0
+    for j in range(CEILINGS - 2, -1, -1):
+        ratio = gain_ratio(gains, j, charge, unmet_margin, firm_slots)
+        ratio += thrift * charge.weeks_left * gains[THRIFT, j] / charge.price
+        if ratio > least:
+            return j + 0.5 + (ratio - least) / (ratio - above)
+        above = ratio
+    return 0.0
