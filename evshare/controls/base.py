@@ -174,6 +174,11 @@ class Control(ABC):
     def settings(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in self.stored_settings}
 
+    @classmethod
+    def playing(cls, agent: Agent) -> "type[Control]":
+        """The form of this control that an agent was trained behind."""
+        return cls
+
     def check_agent(self, agent: Agent) -> None:
         """Refuse an agent that cannot play here."""
         agent.check_fit(self.fit)

@@ -37,7 +37,7 @@ class ControlPolicy(EpisodePolicy):
         super().__init__(unwrap(env))
         check_choice("control", control, CONTROLS)
         kind, origin = CONTROLS[control], agent.origin if agent else {}
-        self.agent = agent
+        self.agent, kind = agent, kind.playing(agent) if agent else kind
         self.control = kind.of(
             self.env, **{key: origin[key] for key in kind.stored_settings if key in origin}
         )

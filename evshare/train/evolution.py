@@ -30,8 +30,7 @@ LAYERS = (features.COUNT, 32, len(orders.ENTRIES))  # the middle one is a multip
 SITES, PAIRS = 96, 12  # in a generation, and at each site
 NOISES, RATES = (0.045, 0.02), (0.01, 0.0005)  # of the first step, and of the last
 PULL = 0.1  # towards the first weights, or those that few sites use would wander
-# Selling is mostly a loss, so a search from zero learns never to try it. It starts instead from rules that follow the
-# prices, each of the form: entry += factor × max(sign × feature, 0).
+# The search starts from rules that follow the prices, each of the form: entry += factor × max(sign × feature, 0).
 FIRST_RULES = (
     ("share_cheaper", -1, "charging", -1.0),
     ("level_buy", 1, "battery", 0.5),

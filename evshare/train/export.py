@@ -11,6 +11,8 @@ from evshare.agents.sb3_models import altering_wrappers, normaliser_of, training
 from evshare.agents.spaces import fitting_codec
 from evshare.arrays import Floats
 from evshare.controls.agent import ACTIVATIONS, FEATURE_CLIP, PLAIN_OPTIONS, Agent, fit_of, options_of
+from evshare.controls.any_site.control import AnySiteControl
+from evshare.controls.any_site.env import SPACES
 from evshare.controls.bids.control import CONTROLS as BIDDING
 from evshare.controls.policy import CONTROLS
 from evshare.controls.station import StationControl
@@ -26,7 +28,8 @@ def export_agent(
     """The deterministic actor of a PPO or SAC `MlpPolicy` trained behind one of our wrappers, or on a task.
 
     The `charging` and `forecast_hours` of its training follow from its spaces, and are kept in its `origin`. With
-    "ceilings", the model must hold its environment, which tells those and how long an action holds.
+    "ceilings", the model must hold its environment, which tells those and how long an action holds. With
+    "any-site", `system` is not read.
     """
     check_choice("control", control, [name for name in CONTROLS if name != StationControl.name])
     origin, held = dict(origin or {}), control_in(model.get_env())
@@ -38,6 +41,13 @@ def export_agent(
                 "charging or forecast_hours."
             )
         fit, options = fit_of(system), options_of(codec)
+    elif control == AnySiteControl.name:
+        if (model.observation_space, model.action_space) != (
+            SPACES.observation_space(),
+            SPACES.action_space(),
+        ):
+            raise EvshareError("The model's spaces are not those of AnySite-v0. Name its own control.")
+        fit, options = AnySiteControl.fit, PLAIN_OPTIONS
     elif held is not None and held.name == control:
         fit, hours = held.fit, held.codec.forecast_hours
         origin |= held.settings | {"scenarios": [held.simulator.scenario.name]}

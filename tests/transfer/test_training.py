@@ -1,16 +1,19 @@
 import json
+from functools import partial
 
 import numpy as np
 import pytest
 
 from evshare import EvshareError, compare
 from evshare.catalog import SHIPPED_GENERALIST
+from evshare.controls import AnySiteWrapper
 from evshare.controls.agent import Agent
 from evshare.controls.any_site import drawn
+from evshare.controls.policy import make_learned
 from evshare.data import random_site
 
 pytest.importorskip("stable_baselines3")
-from evshare.train import TrainSettings, evolution, train
+from evshare.train import TrainSettings, evolution, export_agent, train
 
 ID = "evshare/AnySite-v0"
 
@@ -96,6 +99,23 @@ def test_minutes_stop_it_after_a_generation(tmp_path, few_sites):
 def test_a_wrong_setting_names_its_fix(attempt, message, tmp_path):
     with pytest.raises(EvshareError, match=message):
         attempt(tmp_path)
+
+
+def test_a_model_of_the_task_is_exported_and_plays_any_scenario_as_it_did():
+    import gymnasium as gym
+    from stable_baselines3 import PPO
+
+    model = PPO("MlpPolicy", gym.make(ID), n_steps=64, seed=0)
+    for weights in model.policy.action_net.parameters():
+        weights.data *= 100
+    policies = {"model": model, "exported": partial(make_learned, path=export_agent(model, None, "any-site"))}
+    costs = compare(
+        random_site(24), policies | {"zero": "any-site"}, 3, wrappers={"model": AnySiteWrapper}
+    ).episode_costs
+    assert costs["exported"].item() == pytest.approx(costs["model"].item(), rel=1e-3)
+    assert costs["exported"].item() != pytest.approx(costs["zero"].item(), rel=1e-2)
+    with pytest.raises(EvshareError, match="not those of AnySite-v0"):
+        export_agent(PPO("MlpPolicy", gym.make("evshare/BusDepot-v1")), None, "any-site")
 
 
 def test_the_shipped_agent_was_trained_on_random_sites_alone():

@@ -163,6 +163,10 @@ class AnySiteControl(Control):
             "AnySiteWrapper has rows for groups of stations, so it has no agent for each station. Use CeilingWrapper."
         )
 
+    @classmethod
+    def playing(cls, agent: Agent) -> type[Control]:
+        return FixedRowsControl if len(agent.mean) > features.COUNT else cls
+
     def check_agent(self, agent: Agent) -> None:
         agent.check_fit(self.fit)
 
@@ -178,6 +182,6 @@ class FixedRowsControl(AnySiteControl):
 
 
 def by_rows(agent: Agent, seen: Floats) -> Floats:
-    """One network serves each row. Its sums are in float64, so that no entry depends on the number of rows."""
-    chosen = agent.act(seen.reshape(-1, features.COUNT).astype(float))
+    """Or all at once, if the network reads them all. Its sums are in float64, lest the number of rows change them."""
+    chosen = agent.act(seen.reshape(-1, len(agent.mean)).astype(float))
     return chosen.astype(np.float32).reshape(*seen.shape[:-1], -1)
