@@ -134,7 +134,7 @@ class _Scoring:
         references = _references(task)
         policies = behind_task(self.seeds | labelled_policies([*references, "uncontrolled", "offline"]), task)
         # A drawn site is played in less time than processes take to start.
-        rest = self.rest | ({"jobs": 1, "progress": False} if is_drawn else {})
+        rest: dict[str, Any] = self.rest | ({"jobs": 1, "progress": False} if is_drawn else {})
         folder = None if self.out is None or is_drawn else Path(self.out, Path(name).name)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PolicyFailedWarning)  # the table says it

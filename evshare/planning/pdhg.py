@@ -12,7 +12,7 @@ vectors of `lanes` for several. A variable that the futures share moves by their
 """
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -104,7 +104,7 @@ def run_in_threads(
     columns: Columns, rows: Rows, x: Iterate, y: Iterate, reflected: Floats, rounds: int, threads: int
 ) -> None:
     """As `run` from a restart, to the bit: within half a round, no line reads what another writes."""
-    halves = [
+    halves: list[tuple[Any, tuple[Any, ...], list[tuple[int, int]]]] = [
         (_move_values, (columns, x, y.running, reflected), _balanced(columns.A, columns.tau > 0, threads)),
         (_move_prices, (rows, y, reflected), _balanced(rows.A, True, threads)),
     ]

@@ -78,8 +78,8 @@ class WarmPdhg:
         start[columns.shared] = start[columns.shared] @ from_lanes(columns.chances, futures).T
         start = np.clip(start, from_lanes(low, futures), from_lanes(high, futures))
         prices = np.broadcast_to(self._prices.recall(y_keys), (len(right), futures))
-        copies = mapped(to_lanes, [start, start, prices, prices, prices, start, start], threads)
-        x, y, reflected = Iterate(*copies[:2], copies[5]), Iterate(*copies[2:5]), copies[6]
+        reflected, *copies = mapped(to_lanes, [start, *[start, prices] * 3], threads)
+        x, y = Iterate(*copies[::2]), Iterate(*copies[1::2])
         for _ in range(FRESH_RESTARTS if model.is_fresh else RESTARTS):
             if threads > 1:
                 run_in_threads(columns, rows, x, y, reflected, ROUNDS, threads)

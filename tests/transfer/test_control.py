@@ -21,7 +21,7 @@ from evshare import (
 )
 from evshare.controls import AnySiteWrapper
 from evshare.controls.any_site import features, orders, usual_peaks
-from evshare.data import random_site
+from evshare.data import random_site, synthetic_scenario
 from evshare.envs import EVShareEnv
 from evshare.evaluate.playing.other_future import with_other_future
 from tests.helpers import across_a_clock_change, random_lifelike_scenario, short_days
@@ -317,3 +317,25 @@ def test_a_native_batch_with_random_starts_plays_as_its_environments_do():
     for action in np.random.default_rng(0).uniform(-1, 1, (120, 3, 36)):
         for own, other in zip(native.step(action)[:4], each.step(action)[:4], strict=True):
             np.testing.assert_allclose(own, other, rtol=1e-12)
+
+
+def test_no_feature_of_a_training_week_reads_a_test_week():
+    scenario = synthetic_scenario("business-park", weeks=6)
+    first, stop = 3 * scenario.episode_slots, 4 * scenario.episode_slots - 20 * 4  # before the last vans come
+    other = with_other_future(scenario, first, stop + 16 * 4, high=True)
+    other = replace(other, stations=[*other.stations[:2], scenario.stations[2]])
+    np.testing.assert_array_equal(*(observations(each, 4, 200) for each in (scenario, other)))
+
+
+def test_with_bills_by_the_month_the_usual_peak_is_that_of_the_months_rest():
+    """On 29 January three days are left, and one kWh a week is too little to pay for a kW. In February it is not."""
+    log = daily(10, 11, 10, days=range(70)) + daily(10, 11, 10, count=2, days=range(2, 70, 7))
+    station, tariff = Station("A", vehicles=Vehicles(log, 10, unmet_cost=14)), replace(PEAKS, billing="month")
+    scenario = Scenario([station], tariff, slot_minutes=60, slots=60 * 24, start=MONDAY, episode_days=60)
+    env, usual_kw = AnySiteWrapper(EVShareEnv(scenario, split="all")), []
+    env.reset()
+    for _ in range(32):
+        usual_kw.append(env.plant.site().needs.outlook.charges[0, 0]["usual_kwh"])
+        for _ in range(24):
+            env.step(np.zeros(36))
+    assert [usual_kw[28], usual_kw[31]] == pytest.approx([10, 30], abs=2)

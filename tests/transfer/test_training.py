@@ -1,5 +1,4 @@
 import json
-from functools import partial
 
 import numpy as np
 import pytest
@@ -11,6 +10,7 @@ from evshare.controls.agent import Agent
 from evshare.controls.any_site import drawn
 from evshare.controls.policy import make_learned
 from evshare.data import random_site
+from evshare.envs import EVShareEnv
 
 pytest.importorskip("stable_baselines3")
 from evshare.train import TrainSettings, evolution, export_agent, train
@@ -108,12 +108,13 @@ def test_a_model_of_the_task_is_exported_and_plays_any_scenario_as_it_did():
     model = PPO("MlpPolicy", gym.make(ID), n_steps=64, seed=0)
     for weights in model.policy.action_net.parameters():
         weights.data *= 100
-    policies = {"model": model, "exported": partial(make_learned, path=export_agent(model, None, "any-site"))}
-    costs = compare(
-        random_site(24), policies | {"zero": "any-site"}, 3, wrappers={"model": AnySiteWrapper}
-    ).episode_costs
-    assert costs["exported"].item() == pytest.approx(costs["model"].item(), rel=1e-3)
-    assert costs["exported"].item() != pytest.approx(costs["zero"].item(), rel=1e-2)
+    agent, plain = export_agent(model, None, "any-site"), EVShareEnv(random_site(24))
+    behind, policy = AnySiteWrapper(EVShareEnv(plain.scenario)), make_learned(plain, agent)
+    (own, _), (seen, _) = (env.reset(options={"episode": 3}) for env in (plain, behind))
+    for _ in range(20):
+        own, *_, info = plain.step(policy.predict(own)[0])
+        seen, *_, expected = behind.step(model.predict(seen, deterministic=True)[0])
+        assert info["grid_kw"] == pytest.approx(expected["grid_kw"], abs=1e-2)
     with pytest.raises(EvshareError, match="not those of AnySite-v0"):
         export_agent(PPO("MlpPolicy", gym.make("evshare/BusDepot-v1")), None, "any-site")
 

@@ -98,7 +98,7 @@ class ManySites:
 
     def choose(self, rng: Generator, site: object = None) -> int:
         return (
-            self.seeds[rng.integers(len(self.seeds))]
+            self.seeds[int(rng.integers(len(self.seeds)))]
             if site is None
             else check_whole("site", site, 0, MOST_SEED)
         )

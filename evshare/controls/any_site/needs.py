@@ -77,7 +77,8 @@ class Needs(NamedTuple):
             records((size, system.stations), STATION_NEEDS),
             np.zeros((size, rows, len(system.peak_prices), 2)),
             np.zeros((size, system.chargers, 2)),
-            *np.zeros((2, rows + 1, LANES), np.float32),
+            np.zeros((rows + 1, LANES), np.float32),
+            np.zeros((rows, LANES), np.float32),
             _CONSTANTS,
         )
 

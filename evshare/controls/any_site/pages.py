@@ -44,25 +44,30 @@ class TablePages(Pages):
         steps = 7 * day_steps + slots // step_slots + 2
         days = steps // day_steps - 6
         fits = min(days, SETTLED_DAYS + days // 7 + 1)
+        by_step = (pages, count, steps)
         self.tables = Tables(
-            step_slots,
-            day_steps,
-            *members,
-            equipment_of(simulator, members),
-            members.means(system.charge_shares.T).T.copy(),
-            np.zeros((pages, slots, count, SERIES), np.float32),
-            *np.zeros((2, pages, slots), np.int64),
-            *np.zeros((2, pages, count, steps, SERIES), np.float32),
-            np.zeros((pages, steps), bool),
-            np.zeros((pages, count, steps, 2), np.int32),
-            np.zeros((pages, count, steps, SCALES), np.float32),
-            np.zeros((pages, steps, charges), bool),
-            np.zeros((pages, count, charges, steps + 1)),
-            np.ones((pages, days, count, 2)),
-            np.zeros((pages, days), np.int64),
-            np.zeros((pages, fits, count)),
-            np.zeros((pages, fits, count, charges, usual_peaks.GAINS, usual_peaks.CEILINGS), np.float32),
-            np.zeros((pages, fits, system.stations)),
+            step_slots=step_slots,
+            day_steps=day_steps,
+            **members._asdict(),
+            equipment=equipment_of(simulator, members),
+            charge_shares=members.means(system.charge_shares.T).T.copy(),
+            present=np.zeros((pages, slots, count, SERIES), np.float32),
+            last_stop=np.zeros((pages, slots), np.int64),
+            period_stop=np.zeros((pages, slots), np.int64),
+            actual=np.zeros((*by_step, SERIES), np.float32),
+            usual=np.zeros((*by_step, SERIES), np.float32),
+            has_usual=np.zeros((pages, steps), bool),
+            known_from=np.zeros((*by_step, 2), np.int32),
+            scales=np.zeros((*by_step, SCALES), np.float32),
+            counts=np.zeros((pages, steps, charges), bool),
+            busy_weeks=np.zeros((pages, count, charges, steps + 1)),
+            trust=np.ones((pages, days, count, 2)),
+            fit_of_day=np.zeros((pages, days), np.int64),
+            spacing_kwh=np.zeros((pages, fits, count)),
+            gains=np.zeros(
+                (pages, fits, count, charges, usual_peaks.GAINS, usual_peaks.CEILINGS), np.float32
+            ),
+            alone_kwh=np.zeros((pages, fits, system.stations)),
         )
 
     def _fill(self, page: int, origin: int, rows: slice) -> None:

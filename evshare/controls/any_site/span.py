@@ -87,7 +87,7 @@ class Span:
         # The observation after an episode's last slot repeats that slot.
         found[:OTHERS, high:] = found[:OTHERS, high - 1, None]
 
-        def summed(at: Ints, kwh: Floats) -> Floats:
+        def summed(at: Ints, kwh: Floats) -> Any:
             return np.bincount(at * n + stays.station, kwh, slots * n)[: slots * n].reshape(slots, n)
 
         stay_slots = stays.stated_stop - stays.first
@@ -127,7 +127,7 @@ class Span:
         tables.last_stop[page] = stops[come] - self._origin
 
         by_step = sum(self._values[:, j::step] for j in range(step)).transpose(1, 2, 0) / step  # type: ignore[union-attr]
-        readable = self._readable.reshape(-1, step).all(axis=1)
+        readable = np.asarray(self._readable.reshape(-1, step).all(axis=1))
         week_s = scenario.week_seconds(self._first, self._stop)[::step]
         kept = (PAST_DAYS - 7) * tables.day_steps
         like = _like_days(week_s.tobytes(), readable.tobytes(), step * scenario.slot_hours, kept)

@@ -47,11 +47,11 @@ def envelopes(
 @compiled
 def shortfalls(
     steps_kwh: Floats,
+    battery: Floats,
     net_kwh: Floats,
     limit_kwh: Floats,
     spacing_kwh: Floats,
     weights: Floats,
-    battery: Floats,
 ) -> Floats:
     """[VEHICLES or FIRM, ceiling]: the weighted sum of what is short. All is float32, and has a row for each slot.
 
@@ -109,7 +109,7 @@ def gains(
 
     def short(limit_kwh: Floats, weights: Floats) -> Floats:
         by_slot = (np.asarray(each, np.float32) for each in (net_kwh, limit_kwh, spacing_kwh, weights))
-        return shortfalls(steps_kwh, *by_slot, battery)
+        return shortfalls(steps_kwh, battery, *by_slot)
 
     totals[:THRIFT] = short(limit_kwh, weights)
     for premium in premiums:

@@ -88,7 +88,7 @@ def _sunshine(draws: Draws) -> Floats:
     """PV as a share of its peak, in any season."""
     rng, slots, per_hour = draws.rng, draws.slots, draws.per_hour
     region = weather.persistent(rng, slots, 20, per_hour)
-    clear = weather.clear_sky(slots, per_hour, first_day=rng.integers(365))
+    clear = weather.clear_sky(slots, per_hour, first_day=int(rng.integers(365)))
     return clear * weather.sky(rng, rng.uniform(0, 3), region, per_hour)
 
 
