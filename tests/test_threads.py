@@ -36,8 +36,10 @@ def test_an_error_in_any_thread_reaches_the_caller():
 
 @pytest.mark.parametrize("name", ["Workplace-v0", "Paper-v1", "Auction-v0", "Feeder-v0"])
 def test_a_tasks_batch_is_the_same_on_any_threads(name):
-    one, three = (played(gym.make_vec(f"evshare/{name}", 70, threads=count), 12) for count in (1, 3))
-    np.testing.assert_equal(one, three)
+    batches = [gym.make_vec(f"evshare/{name}", 70, threads=count) for count in (1, 3)]
+    np.testing.assert_equal(*(played(each, 12) for each in batches))
+    # Threads that shared their orders would show it only where they happen to overlap.
+    assert np.array_equal(*(each.plant._ordering.orders for each in batches))
 
 
 @pytest.mark.filterwarnings("ignore::evshare.errors.EvshareWarning")

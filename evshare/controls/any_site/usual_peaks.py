@@ -34,7 +34,7 @@ def envelopes(
         first, rate = stays.first[k], stays.rate_kwh[k]
         stop = min(stop, first + int(np.ceil(max(stayed[stays.station[k]] * (stop - first), kwh / rate))))
         laxity_hours = (stop - first - kwh / rate) * slot_hours
-        kind = (laxity_hours >= LAXITY_HOURS[0]) + (laxity_hours >= LAXITY_HOURS[1])
+        kind = int(laxity_hours >= LAXITY_HOURS[0]) + int(laxity_hours >= LAXITY_HOURS[1])
         for row in (rows[stays.station[k]], own_rows[stays.station[k]]):
             for j in range(min(int(np.ceil(kwh / rate)), stop - first) * (row >= 0)):
                 if first + j < now:
