@@ -108,6 +108,47 @@ def test_the_batterys_level_is_what_the_dear_hours_will_use():
     assert played.feature("level_buy_with_margin") == pytest.approx((21 - 18) / 10, abs=1e-5)
 
 
+@pytest.mark.parametrize(("night", "level_kwh"), [(0.25, 0), (0.15, 21)])
+def test_a_battery_is_worth_filling_only_if_that_pays_for_its_losses(night, level_kwh):
+    """64% comes back, so a kWh at 0.3 is worth buying below 0.192. It holds 20 kWh, of which it can give 16."""
+    battery = lossless(40, 20, charge_efficiency=0.8, discharge_efficiency=0.8)
+    played = Played(
+        [Station("A", 1, battery=battery)], Tariff(0.3, periods=[Period(night, hours=(2, 5))]), hour=4
+    )
+    assert played.feature("level_buy_with_margin") == pytest.approx((level_kwh - 16) / 20, abs=1e-5)
+
+
+def test_the_usual_arrivals_take_their_part_of_the_cheap_hours():
+    """The limit lets 30 cheap kWh through. A later vehicle usually takes 15, so this one lacks 5 of its 20."""
+    station = Station("A", vehicles=Vehicles(daily(0, 8, 20) + daily(2, 5, 15), 10), import_limit_kw=10)
+    assert Played([station], NIGHT).feature("share_cheaper") == pytest.approx(5 / 10 - 1, abs=1e-3)
+
+
+def test_a_cheap_hour_of_today_is_not_yet_usual_for_tomorrow():
+    buy = np.full(28 * 24, 0.3)
+    buy[21 * 24 + 10] = -5
+    played = Played([Station("A", vehicles=Vehicles(daily(0, 60, 10, days=[21]), 10))], Tariff(buy))
+    assert played.feature("own_share_cheaper") == 0
+
+
+def test_the_battery_makes_up_what_the_ceiling_lacks_of_an_even_pace():
+    """Ten hours need 250 kWh, and it holds 50."""
+    fleet = Vehicles(daily(0, 10, 50, count=4), 50)
+    played = Played([Station("A", 5, battery=lossless(100, 20), vehicles=fleet)], PEAKS)
+    assert [played.need("even_kwh"), played.need("unaided_kwh")] == pytest.approx([20, 25], rel=1e-5)
+    info = played.step(ceiling=-1, catching_up=1 / 3)
+    assert [*info["grid_kw"], *info["battery_kw"]] == pytest.approx([20, -5], rel=1e-4)
+
+
+def test_the_ceiling_is_a_multiple_of_the_usual_peak_and_never_below_the_paid_one():
+    played = Played([Station("A", 5, vehicles=Vehicles(daily(0, 10, 50, count=4), 50))], PEAKS)
+    usual_kw = played.usual_kw()
+    for entry in (0.4, -1):
+        assert played.step(ceiling=entry, catching_up=-1)["grid_kw"] == pytest.approx(
+            [1.2 * usual_kw], rel=1e-5
+        )
+
+
 def test_the_usual_peak_of_a_fleet_spreads_it_over_its_night():
     played = Played([Station("A", 5, vehicles=Vehicles(daily(0, 10, 50, count=4), 50))], PEAKS)
     assert played.usual_kw() == pytest.approx(5 + 200 / 10, abs=1.5 * played.spacing_kw)
