@@ -45,7 +45,9 @@ from evshare.cli import flags
 )
 @click.option("--minutes", type=float, help="Stop after this long, whatever the steps.")
 @click.option(
-    "--threads", type=int, help="For es. The result is the same with any number. Default: one for each core."
+    "--threads",
+    type=int,
+    help="For es. The result is the same with any number. Default: one for each core, up to 8.",
 )
 @click.option(
     "--out",
@@ -77,7 +79,7 @@ def train(
             raise click.UsageError("AnySite-v0 draws the number of stations. Leave out --stations.")
         algorithm = "es" if source("algorithm") is ParameterSource.DEFAULT else algorithm
         control, names = "any-site" if is_default else control, "AnySite"
-        threads = os.cpu_count() if threads is None else threads
+        threads = min(os.cpu_count() or 1, 8) if threads is None else threads
     else:
         loaded, tasks = zip(*(scenario_and_task(name, stations) for name in scenarios), strict=True)
         control = next((task.wrapper.control for task in tasks if task and is_default), control)

@@ -335,6 +335,7 @@ class AnySiteWrapper(ControlWrapper):
     Shares are cut to lie from 0 to 1. All zeros is a fair controller that hardly heeds prices. Whatever the entries, no
     charging is put off that 90% of the import limit could not catch up, a station behind weak links keeps up with its
     own deadlines, and PV is curtailed to import at a negative price. Vehicles do not discharge.
+    Users' own devices run at their defaults, and no feature sees them.
 
     A station's energy goes first to what its vehicles must take, then to those with no cheaper slot left, and then by
     least laxity. With `charging="station"` the environment goes by laxity alone, which can cost more.

@@ -101,7 +101,7 @@ def benchmark(
     if transfers:
         # One check for peeking is enough, and the sites' notes would drown those of the user's own scenarios.
         sites = tqdm(
-            transfer.test_sites(), ANY_SITE.id, len(SEEDS["test"]), disable=None if progress else True
+            transfer.drawn_sites(), ANY_SITE.id, len(SEEDS["test"]), disable=None if progress else True
         )
         by_site = {site.name: scoring.rows(site.name, site, ANY_SITE, is_drawn=True) for site in sites}
         tables = {ANY_SITE.id: transfer.summary(by_site), transfer.NAMED: transfer.summary(tables)} | tables

@@ -19,7 +19,7 @@ OVER_SITES = ("sites", "worst", "under_half", "short_of_offline")
 Rows = Mapping[str, Mapping[str, Any]]  # by policy, those of one site
 
 
-def test_sites() -> Iterator[Scenario]:
+def drawn_sites() -> Iterator[Scenario]:
     return map(random_site, drawn.SEEDS["test"])
 
 

@@ -35,13 +35,10 @@ def run(settings: Any, checkpoint: Checkpoint, progress: bool, say: Callable[[st
 
     def validate() -> None:
         origin = settings.stored | {"steps": steps, "kept_at_step": done, "task": ID}
-        cost, seconds = (
-            _validation_costs(weights[None], pool)[0],
-            earlier_seconds + time.monotonic() - started,
-        )
-        checkpoint.add(
-            evolution.as_agent(weights, origin), {"steps": done, "seconds": seconds, "validation_cost": cost}
-        )
+        cost = _validation_costs(weights[None], pool)[0]
+        seconds = earlier_seconds + time.monotonic() - started
+        point = {"steps": done, "seconds": seconds, "validation_cost": cost}
+        checkpoint.add(evolution.as_agent(weights, origin), point)
         checkpoint.write_record()
         bar.set_postfix(validation=f"{cost:.2f}", best=f"{checkpoint.best_cost():.2f}")
         if bar.disable:  # as in a log file

@@ -137,10 +137,10 @@ def _play(site: Site, slot: drawn.Slot, networks: Floats, hidden: Floats, costs:
     drawn.open_episode(site, seen)
     for _ in range(batch.episode_slots):
         _choose(networks, seen, hidden, outputs, chosen)
-        drawn.write_actions(site, slot, chosen)
+        drawn.write_slot(site, slot, chosen)
         slot.actions[-1] = 0.0
         slot.actions[-1, batch.at[vehicles.ENTRY] :][: site.needs.chargers_kwh.shape[1]] = 1.0
-        drawn.play_actions(site, slot, seen)
+        drawn.play_slot(site, slot, seen)
         for env in range(len(costs)):
             costs[env] -= records[env, REWARD]
             for i in range(stations):

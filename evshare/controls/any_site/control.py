@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from evshare.arrays import Floats, Ints
-from evshare.compiling import borrowing, specialised
+from evshare.compiling import borrowing, specialised, written_in
 from evshare.controls import auction, rooms
 from evshare.controls.agent import Agent
 from evshare.controls.any_site import chargers, features, orders
@@ -22,6 +22,7 @@ from evshare.controls.ceilings.orders import ORDERS
 from evshare.controls.ceilings.profile import Profile, Records, records
 from evshare.controls.rewards import Additions
 from evshare.envs.batch import Batch
+from evshare.envs.dynamics import Part
 from evshare.envs.simulator import Simulator
 from evshare.errors import EvshareError, check_number
 
@@ -46,15 +47,15 @@ def observe_groups(site: Site, seen: Floats) -> None:
     features.observe(site.batch, site.profile, site.tables, site.needs, site.common, seen)
 
 
-@borrowing
-def follow_entries(site: Site, chosen: Floats, actions: Floats) -> None:
-    """Write the environment's own `actions`, from [environment, group, entry] for the features last given."""
+@written_in
+def write_actions(
+    site: Site, keeping: rooms.Work | None, routed: Part, chosen: Floats, actions: Floats
+) -> None:
+    """The environment's own, over zeros, from [environment, group, entry] for the features last given."""
     orders.give(site.batch, site.tables, site.needs, site.groups, chosen, site.orders)
     merit_order.follow(site.batch, site.profile, site.following, site.orders, actions)
-
-
-@borrowing
-def share_among_vehicles(site: Site, actions: Floats) -> None:
+    if keeping is not None and len(site.batch.grid):
+        rooms.keep(site.batch, keeping, site.orders, actions, routed)
     chargers.share_out(site.batch, site.tables, site.needs, actions)
 
 
@@ -103,10 +104,8 @@ class AnySiteControl(Control):
             records((self.size, system.stations), ORDERS),
             merit_order.Work.of(system, False),
         )
-        self.keeping, self._naming = (
-            rooms.Work.of(system) if system.grid.rows else None,
-            auction.work_of(system),
-        )
+        self.keeping = rooms.Work.of(system) if system.grid.rows else None
+        self._naming = auction.work_of(system)
         self._machine_code: dict[Any, Callable[..., Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -151,10 +150,7 @@ class AnySiteControl(Control):
         )
 
     def write_actions(self, actions: Floats) -> None:
-        self._call(follow_entries, self._chosen, actions)
-        if self.keeping:
-            rooms.keep(self.simulator.batch, self.keeping, self._work[3], actions, self.simulator.parts[3])
-        self._call(share_among_vehicles, actions)
+        self._call(write_actions, self.keeping, self.simulator.parts[3], self._chosen, actions)
         if self._naming:
             auction.name_true_prices(self.simulator.batch, self._naming, actions)
 
@@ -182,6 +178,6 @@ class FixedRowsControl(AnySiteControl):
 
 
 def by_rows(agent: Agent, seen: Floats) -> Floats:
-    """Or all at once, if the network reads them all. Its sums are in float64, lest the number of rows change them."""
+    """Each row's entries; or all at once, if the network reads all. In float32 the sums would vary with the rows."""
     chosen = agent.act(seen.reshape(-1, len(agent.mean)).astype(float))
     return chosen.astype(np.float32).reshape(*seen.shape[:-1], -1)

@@ -10,9 +10,8 @@ from evshare.controls import rooms
 from evshare.controls.any_site.control import (
     AnySiteControl,
     Site,
-    follow_entries,
     observe_groups,
-    share_among_vehicles,
+    write_actions,
 )
 from evshare.data import Scenario
 from evshare.data.synthetic.random_sites import WEEKS, random_site
@@ -68,16 +67,13 @@ def open_episode(site: Site, seen: Floats) -> None:
 
 
 @written_in
-def write_actions(site: Site, slot: Slot, chosen: Floats) -> None:
+def write_slot(site: Site, slot: Slot, chosen: Floats) -> None:
     slot.actions.fill(0.0)
-    follow_entries(site, chosen, slot.actions)
-    if len(site.batch.grid):
-        rooms.keep(site.batch, slot.keeping, site.orders, slot.actions, None)
-    share_among_vehicles(site, slot.actions)
+    write_actions(site, slot.keeping, None, chosen, slot.actions)
 
 
 @written_in
-def play_actions(site: Site, slot: Slot, seen: Floats) -> None:
+def play_slot(site: Site, slot: Slot, seen: Floats) -> None:
     """With every part of the step, so that one piece of machine code serves all sites."""
     _copy(slot.actions, site.batch.actions)
     ended = step_batch(site.batch, slot.unobserved, slot.records, True, True, None, None)

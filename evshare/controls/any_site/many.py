@@ -54,8 +54,8 @@ def _step(sites: Any, chosen: Floats, seen: Floats, totals: Floats, first: int, 
             stations, stored = len(batch.params), batch.at[battery.STORED_KWH]
             for i in range(stations):
                 own[ADJUSTED_COST] += end_price * batch.state[0, stored + i]
-            drawn.write_actions(site, slot, chosen[env : env + 1])
-            drawn.play_actions(site, slot, seen[env : env + 1])
+            drawn.write_slot(site, slot, chosen[env : env + 1])
+            drawn.play_slot(site, slot, seen[env : env + 1])
             for i in range(stations):
                 own[ADJUSTED_COST] -= end_price * batch.state[0, stored + i]
                 own[UNMET_KWH] += records[0, batch.at[vehicles.UNMET_KWH] + i] if len(batch.stays) else 0.0

@@ -151,17 +151,8 @@ class CeilingControl(Control):
             simulator.thread_batches, simulator.thread_envs, self._of_threads, strict=True
         ):
             ordering = self._ordering._replace(orders=self._ordering.orders[envs], groups=groups)
-            calls.append(
-                (
-                    batch,
-                    profile,
-                    ordering,
-                    *work,
-                    self._needs[envs],
-                    *settings,
-                    *(each[envs] for each in by_env),
-                )
-            )
+            needs, *own = (each[envs] for each in (self._needs, *by_env))
+            calls.append((batch, profile, ordering, *work, needs, *settings, *own))
         if _hold not in self._machine_code:
             self._machine_code[_hold] = specialised(_hold, *calls[0])
         return sum(together(self._machine_code[_hold], calls))
