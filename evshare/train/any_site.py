@@ -16,7 +16,7 @@ from evshare.train import evolution
 from evshare.train.checkpoint import Checkpoint
 
 STEPS, VALIDATIONS = 1_000_000_000, 20
-UNIT = "uncontrolled = 100"
+UNIT = "index"
 
 
 def _validation_costs(networks: Floats, pool: ThreadPoolExecutor) -> Floats:
@@ -54,7 +54,7 @@ def run(settings: Any, checkpoint: Checkpoint, progress: bool, say: Callable[[st
                 validate()
             if is_over:
                 break
-        references = {"untrained": _validation_costs(0 * first[None], pool)[0], "uncontrolled": 100.0}
+        references = {"untrained": _validation_costs(0 * first[None], pool)[0]}
     checkpoint.draw_curve(references, UNIT)
     say(
         f"Cost at the validation sites, with uncontrolled at 100: the best agent {checkpoint.best_cost():.2f}, "
