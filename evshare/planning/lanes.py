@@ -19,18 +19,23 @@ from evshare.arrays import Floats
 LANES = 16  # of the narrowest vector, which is one line of the processor's cache
 
 
-def to_lanes(rows: Floats) -> Floats:
-    """An aligned float32 copy of [n, future], padded with zeros, as [n, LANES], [n, 2, LANES], [n, 2, 2, LANES] ...
+def zero_lanes(n: int, futures: int) -> Floats:
+    """Aligned float32 zeros, as [n, LANES], [n, 2, LANES], [n, 2, 2, LANES] ...
 
     numba knows an array's number of axes and not their lengths, so the axes tell it how wide a vector is.
     """
-    doublings = ((rows.shape[1] - 1) // LANES).bit_length()
-    size = len(rows) * (LANES << doublings)
+    doublings = ((futures - 1) // LANES).bit_length()
+    size = n * (LANES << doublings)
     room = np.zeros(size + LANES, np.float32)
     first = -room.ctypes.data // room.itemsize % LANES
-    copy = room[first : first + size].reshape(len(rows), LANES << doublings)
-    copy[:, : rows.shape[1]] = rows
-    return copy.reshape(len(rows), *[2] * doublings, LANES)
+    return room[first : first + size].reshape(n, *[2] * doublings, LANES)
+
+
+def to_lanes(rows: Floats) -> Floats:
+    """A copy of [n, future], padded with zeros."""
+    copy = zero_lanes(*rows.shape)
+    from_lanes(copy, rows.shape[1])[:] = rows
+    return copy
 
 
 def from_lanes(vectors: Floats, futures: int) -> Floats:

@@ -21,7 +21,7 @@ from evshare.compiling import borrowing, compiled, specialised
 from evshare.planning.lanes import clip, get, put, total
 from evshare.threads import together
 
-LINE_TERMS = 6
+LINE_TERMS = 4
 
 
 class Matrix(NamedTuple):
@@ -41,6 +41,7 @@ class Columns(NamedTuple):
     tau: Floats
     shared: Flags
     chances: Floats  # one entry, with a lane for each future
+    kind: Ints  # each one's entry in `low`, `high` and `cost`; a round is as slow as the memory that it reads
 
 
 class Rows(NamedTuple):
@@ -138,13 +139,14 @@ def _move_values(
         tau = columns.tau[j]
         if tau == 0:  # it has no room, and `reflected` holds its value from the start
             continue
-        slope, old = get(columns.cost, j), get(x.running, j)
+        kind = columns.kind[j]
+        slope, old = get(columns.cost, kind), get(x.running, j)
         for k in range(starts[j], starts[j + 1]):
             slope = slope + factors[k] * get(y, rows[k])
         new = old - tau * total(get(columns.chances, 0) * slope) if columns.shared[j] else old - tau * slope
         if columns.square[j] > 0:
             new = new * (1 / (1 + 2 * tau * columns.square[j]))
-        new = clip(new, get(columns.low, j), get(columns.high, j))
+        new = clip(new, get(columns.low, kind), get(columns.high, kind))
         if is_last:
             put(x.latest, j, new)
             moved += total((new - old) * (new - old)) / tau

@@ -23,7 +23,8 @@ class RestartedPdhg:
         y_size = model.unit_price / np.where(largest > 0, largest, np.inf)
         tau, sigma = step_sizes(row, column, factor, x_size, y_size)
         by_column, is_shared = by_line(column, row, factor, len(low)), np.zeros(len(low), bool)
-        self.columns = Columns(by_column, low, high, cost, square, tau, is_shared, model.chances)
+        each = np.arange(len(low), dtype=np.uint32)
+        self.columns = Columns(by_column, low, high, cost, square, tau, is_shared, model.chances, each)
         self.rows = Rows(by_line(row, column, factor, len(right)), right, np.where(equal, -np.inf, 0), sigma)
         self._x, self._y = (
             Iterate(*np.tile(start, (3, 1))) for start in (np.clip(0, low, high), np.zeros(len(right)))

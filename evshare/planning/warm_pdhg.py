@@ -1,11 +1,12 @@
 """Solves one model after another, each by a few rounds of PDHG from where the last one stopped."""
 
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
 
-from evshare.arrays import Floats, Ints
-from evshare.planning.lanes import from_lanes, to_lanes
+from evshare.arrays import Flags, Floats, Ints
+from evshare.planning.lanes import from_lanes, to_lanes, zero_lanes
 from evshare.planning.pdhg import Columns, Iterate, Rows, by_line, run, run_in_threads, step_sizes
 from evshare.planning.sparse_model import Model, Place, Solution, joined
 from evshare.threads import in_parts, mapped
@@ -47,20 +48,27 @@ class WarmPdhg:
         """The values keep their bounds, but meet the rows only nearly."""
         given, at, futures = model.arrays(), joined(model.variable_places), len(model.chances)
         threads = min(self._threads, 1 + len(given.factor) // LEAST_TERMS)
-        low, high, cost, right = mapped(
-            to_lanes, [given.low.T, given.high.T, given.cost.T, given.right.T], threads
+        # Most variables are flows, and have the bounds and the cost of the one before them.
+        differs = mapped(_differs_from_last, [given.low, given.high, given.cost], threads)
+        kind, firsts = (
+            np.cumsum(is_new := np.any(differs, axis=0), dtype=np.uint32) - 1,
+            np.flatnonzero(is_new),
+        )
+        lows, highs = given.low[:, firsts], given.high[:, firsts]
+        low, high, cost, right = (
+            to_lanes(each.T) for each in (lows, highs, given.cost[:, firsts], given.right)
         )
         dust_kwh = 1e-9 * model.unit_kwh  # a range this small would make steps too long for float32
-        x_size = np.minimum((given.high - given.low).max(axis=0), at.size_kwh)
+        x_size = np.minimum((highs - lows).max(axis=0)[kind], at.size_kwh)
         x_size *= x_size > dust_kwh
         # Many variables are always zero, such as PV at night, and their terms would only cost time.
-        counts = ((x_size > 0) | (abs(given.high).max(axis=0) > dust_kwh))[given.column]
+        counts = ((x_size > 0) | (abs(highs).max(axis=0) > dust_kwh)[kind])[given.column]
         row, column, factor = given.row[counts], given.column[counts], given.factor[counts].astype(np.float32)
         tau, sigma = step_sizes(
             row, column, factor, x_size, np.full(len(right), STIFFNESS * model.unit_price)
         )
         columns = Columns(
-            by_line(column, row, factor, len(low)),
+            by_line(column, row, factor, len(kind)),
             low,
             high,
             cost,
@@ -68,18 +76,29 @@ class WarmPdhg:
             tau.astype(np.float32),
             at.shared > 0,
             to_lanes(model.chances[None]),
+            kind,
         )
         floor = np.where(given.equal, -np.inf, 0).astype(np.float32)
         rows = Rows(by_line(row, column, factor, len(right)), right, floor, sigma.astype(np.float32))
 
         x_keys, y_keys = _keys(model.variable_places, at), _keys(model.row_places, joined(model.row_places))
         slots = at.slots[:, None].astype(np.float32)
-        start = np.broadcast_to(self._values.recall(x_keys), (len(low), futures)) * slots
+        x, y = (Iterate(*(zero_lanes(len(each), futures) for _ in range(3))) for each in (kind, right))
+        reflected, start = zero_lanes(len(kind), futures), from_lanes(x.latest, futures)
+
+        def recall(first: int, stop: int) -> None:
+            start[first:stop] = self._values.recall(x_keys[first:stop]) * slots[first:stop]
+
+        def open_within_bounds(first: int, stop: int) -> None:
+            own = x.latest[first:stop]
+            reflected[first:stop] = np.clip(own, low[kind[first:stop]], high[kind[first:stop]], out=own)
+            x.restart(first, stop)
+
+        in_parts(recall, (), len(kind), threads)
         start[columns.shared] = start[columns.shared] @ from_lanes(columns.chances, futures).T
-        start = np.clip(start, from_lanes(low, futures), from_lanes(high, futures))
-        prices = np.broadcast_to(self._prices.recall(y_keys), (len(right), futures))
-        reflected, *copies = mapped(to_lanes, [start, *[start, prices] * 3], threads)
-        x, y = Iterate(*copies[::2]), Iterate(*copies[1::2])
+        in_parts(open_within_bounds, (), len(kind), threads)
+        from_lanes(y.latest, futures)[:] = self._prices.recall(y_keys)
+        y.restart()
         for _ in range(FRESH_RESTARTS if model.is_fresh else RESTARTS):
             if threads > 1:
                 run_in_threads(columns, rows, x, y, reflected, ROUNDS, threads)
@@ -88,10 +107,20 @@ class WarmPdhg:
             for each in (x, y):
                 in_parts(each.restart, (), len(each.latest), threads)
         values, prices = from_lanes(x.latest, futures), from_lanes(y.latest, futures)
-        self._values, self._prices = _Memory.of(x_keys, values / slots), _Memory.of(y_keys, prices)
-        values = values.T.astype(float)
-        objective = model.chances @ np.sum(values * (given.cost + given.square * values), axis=1)
-        return Solution(float(objective), values, prices.T.astype(float))
+
+        def remember() -> None:
+            self._values, self._prices = _Memory.of(x_keys, values / slots), _Memory.of(y_keys, prices)
+
+        def solution() -> Solution:
+            found = values.T.astype(float)
+            objective = model.chances @ np.sum(found * (given.cost + given.square * found), axis=1)
+            return Solution(float(objective), found, prices.T.astype(float))
+
+        return mapped(call, [solution, remember], threads)[0]
+
+
+def _differs_from_last(by_future: Floats) -> Flags:
+    return np.append(True, (by_future[:, 1:] != by_future[:, :-1]).any(axis=0))
 
 
 def _keys(places: list[Place], at: Place) -> Ints:
