@@ -23,7 +23,6 @@ POLICIES = (
     "lyapunov-admm",
     "lyapunov-admm:message_loss=0.2",
     "ppo",
-    "generalist",
     "mpc-day-ahead",
     "adaptive-admm",
     "adaptive",

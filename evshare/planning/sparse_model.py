@@ -102,13 +102,14 @@ class Model:
         self.outputs.setdefault(name, []).append(Output(variables, factor, where))
 
     def arrays(self) -> Arrays:
-        low, high, cost, square = np.concatenate(self._columns, axis=2)
+        low, high, cost = np.concatenate([block[:3] for block in self._columns], axis=2)
+        square = np.concatenate([block[3, 0] for block in self._columns])
         for variables, more in self._costs:
             cost[:, variables] += more
         right, equal = np.concatenate(self._rows, axis=2)
         row, column, factor = np.concatenate(self._terms, axis=1)
         return Arrays(
-            low, high, cost, square[0], right, equal[0] > 0, row.astype(int), column.astype(int), factor
+            low, high, cost, square, right, equal[0] > 0, row.astype(int), column.astype(int), factor
         )
 
     def _append(self, blocks: list[Floats], at: Place, *parts: ArrayLike) -> Ints:

@@ -1,7 +1,7 @@
 """Solves one model after another, each by a few rounds of PDHG from where the last one stopped."""
 
 from operator import call
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,15 +49,10 @@ class WarmPdhg:
         given, at, futures = model.arrays(), joined(model.variable_places), len(model.chances)
         threads = min(self._threads, 1 + len(given.factor) // LEAST_TERMS)
         # Most variables are flows, and have the bounds and the cost of the one before them.
-        differs = mapped(_differs_from_last, [given.low, given.high, given.cost], threads)
-        kind, firsts = (
-            np.cumsum(is_new := np.any(differs, axis=0), dtype=np.uint32) - 1,
-            np.flatnonzero(is_new),
-        )
-        lows, highs = given.low[:, firsts], given.high[:, firsts]
-        low, high, cost, right = (
-            to_lanes(each.T) for each in (lows, highs, given.cost[:, firsts], given.right)
-        )
+        is_new = np.any(mapped(_differs_from_last, [given.low, given.high, given.cost], threads), axis=0)
+        kind, firsts = np.cumsum(is_new, dtype=np.uint32) - np.uint32(1), np.flatnonzero(is_new)
+        lows, highs, costs = (each[:, firsts] for each in (given.low, given.high, given.cost))
+        low, high, cost, right = (to_lanes(each.T) for each in (lows, highs, costs, given.right))
         dust_kwh = 1e-9 * model.unit_kwh  # a range this small would make steps too long for float32
         x_size = np.minimum((highs - lows).max(axis=0)[kind], at.size_kwh)
         x_size *= x_size > dust_kwh
@@ -107,16 +102,12 @@ class WarmPdhg:
             for each in (x, y):
                 in_parts(each.restart, (), len(each.latest), threads)
         values, prices = from_lanes(x.latest, futures), from_lanes(y.latest, futures)
-
-        def remember() -> None:
-            self._values, self._prices = _Memory.of(x_keys, values / slots), _Memory.of(y_keys, prices)
-
-        def solution() -> Solution:
-            found = values.T.astype(float)
-            objective = model.chances @ np.sum(found * (given.cost + given.square * found), axis=1)
-            return Solution(float(objective), found, prices.T.astype(float))
-
-        return mapped(call, [solution, remember], threads)[0]
+        works: list[Any] = [lambda: values.T.astype(float), lambda: _Memory.of(x_keys, values / slots)]
+        found, self._values = mapped(call, works, threads)
+        self._prices, curved = _Memory.of(y_keys, prices), np.flatnonzero(given.square)
+        linear = np.sum(np.add.reduceat(found, firsts, axis=1) * costs, axis=1)
+        objective = model.chances @ (linear + found[:, curved] ** 2 @ given.square[curved])
+        return Solution(float(objective), found, prices.T.astype(float))
 
 
 def _differs_from_last(by_future: Floats) -> Flags:
