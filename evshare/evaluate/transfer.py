@@ -56,7 +56,7 @@ def _over_sites(rows: Rows) -> dict[str, Any]:
 
 
 def is_summary(table: pd.DataFrame) -> Any:
-    return table.index.get_level_values("scenario").isin([ID, NAMED] if "sites" in table else [])
+    return table.index.get_level_values(0).isin([ID, NAMED] if "sites" in table else [])
 
 
 def summary_lines(table: pd.DataFrame) -> Sequence[str]:

@@ -71,7 +71,7 @@ def test_forecasts_reach_the_bills_the_saved_results_and_the_benchmark(cli, tmp_
         "auto",
     ]
     rows = json.loads(cli("benchmark", spec, *flags, "--json").stdout)
-    assert [row["sees_future"] for row in rows] == [True, False, False, False]
+    assert [row["sees_future"] for row in rows] == [True, False, False]
 
 
 def test_the_options_of_training_can_be_passed_as_they_are():
