@@ -1,15 +1,17 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from evshare import EvshareError, compare
+from evshare import EvshareError, Scenario, Station, Vehicles, compare
 from evshare.controls.any_site import drawn, features
 from evshare.data import random_site
 from evshare.data.file_format.snapshot import write_snapshot
 from evshare.evaluate import transfer
-from evshare.evaluate.benchmark import AGENT, as_text, benchmark
+from evshare.evaluate.benchmark import AGENT, _short_of_offline, as_text, benchmark
 from tests.helpers import short_days
+from tests.transfer.test_control import MONDAY, NIGHT, daily
 
 ID = "evshare/AnySite-v0"
 
@@ -51,6 +53,26 @@ def test_a_summary_worked_by_hand():
     assert (
         transfer.summary(sites | {"e": row(1, 0, failure="It broke.")})["it"]["failure"] == "It broke. (at e)"
     )
+
+
+def test_a_summary_is_printed_as_it_was_worked():
+    sites = {"a": row(0.9, -0.1), "b": row(0.2, -0.5, 0.03, sees_future=True, keeps_constraints=False)}
+    rows = pd.DataFrame(transfer.summary(sites | {"c": row(0.8, 0.1)})).T
+    table, remark = transfer.summary_lines(pd.concat({ID: rows}))
+    figures = "80.0% 20.0% to 90.0% 20.0% 1 of 3 -10.0% -50.0% to 10.0% 1.00%"
+    assert " ".join(table.splitlines()[1].split()) == f"{ID} it (sees the future) {figures}"
+    assert remark == f"{ID}: it breaks a constraint at one site or more."
+
+
+def test_short_of_offline_worked_by_hand():
+    """Each day A's vehicle asks for 10 kWh and B's for 30. `offline` gives all, and this agent nothing at B."""
+    stations = [
+        Station(name, vehicles=Vehicles(daily(0, 4, kwh), 10)) for name, kwh in (("A", 10), ("B", 30))
+    ]
+    scenario = Scenario(stations, NIGHT, slot_minutes=60, slots=28 * 24, start=MONDAY)
+    result = compare(scenario, {"it": lambda observation: [0, 0, 0, 0, 1, 0], "offline": "offline"}, 3)
+    assert _short_of_offline(result, ["it"]) == pytest.approx(30 / 40, abs=1e-5)
+    assert _short_of_offline(result, ["it", "offline"]) == pytest.approx(15 / 40, abs=1e-5)
 
 
 def test_an_agent_of_the_task_is_scored_at_its_test_sites_and_at_the_named_ones(two_sites):

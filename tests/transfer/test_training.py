@@ -1,4 +1,5 @@
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from evshare.data import random_site
 from evshare.envs import EVShareEnv
 
 pytest.importorskip("stable_baselines3")
-from evshare.train import TrainSettings, evolution, export_agent, train
+from evshare.train import TrainSettings, any_site, evolution, export_agent, train
 
 ID = "evshare/AnySite-v0"
 
@@ -47,6 +48,15 @@ def test_the_gradient_points_to_the_cheaper_network(monkeypatch):
     monkeypatch.setattr(evolution, "PAIRS", 4000)
     gradient, actions = evolution._site_gradient(np.zeros(2), 0.001, [1])
     assert gradient / 4000 == pytest.approx([-1 / 0.5, 0], abs=0.15) and actions == 8000 * 7
+
+
+def test_the_validation_cost_worked_by_hand(monkeypatch):
+    """It saves 30% of the load's cost at one site, and loses 10% at the other."""
+    weeks = {1: evolution.Week(np.array([0.9]), 1.2, 7), 2: evolution.Week(np.array([3.1]), 3.0, 7)}
+    monkeypatch.setitem(drawn.SEEDS, "validation", [1, 2])
+    monkeypatch.setattr(evolution, "play_week", lambda seed, networks: weeks[seed])
+    with ThreadPoolExecutor(1) as pool:
+        assert any_site._validation_costs(None, pool) == pytest.approx([90])
 
 
 def test_the_command_trains_resumes_and_gives_one_agent_on_any_threads(cli, tmp_path, few_sites):
