@@ -8,8 +8,9 @@ import gymnasium as gym
 import evshare
 from benchmarks.stepping import stepper
 from benchmarks.timing import Figures, Row, best_seconds, measure
+from evshare.controls.any_site.env import MOST_STEPS
 
-LEAST_GAIN, SITES, LONGEST_WEEK = 1.6, 256, 2016
+LEAST_GAIN, SITES = 1.6, 256
 
 
 def batch_seconds() -> Figures:
@@ -19,7 +20,7 @@ def batch_seconds() -> Figures:
 
 
 def plan_seconds() -> Figures:
-    """A Monday and a Tuesday with five weeks behind them."""
+    """A Monday and a Tuesday with six weeks behind them."""
     evshare.compare(
         replace(evshare.load_scenario("workplace", 30), episode_days=0.125), "adaptive:threads=2", 59
     )
@@ -30,9 +31,9 @@ def plan_seconds() -> Figures:
 
 def site_actions_per_second() -> Figures:
     """Once the episodes end at all times, so that as many sites are made as are played to their end."""
-    work = stepper(gym.make_vec("evshare/AnySite-v0", SITES), LONGEST_WEEK)
+    work = stepper(gym.make_vec("evshare/AnySite-v0", SITES), MOST_STEPS)
     work()
-    return {"actions": SITES * LONGEST_WEEK / best_seconds({"it": work}, 2)["it"]}
+    return {"actions": SITES * MOST_STEPS / best_seconds({"it": work}, 2)["it"]}
 
 
 def thread_rows() -> Iterator[Row]:

@@ -1,7 +1,7 @@
 """The one way in which evshare compiles a function."""
 
 import gc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar, cast
 
@@ -59,3 +59,18 @@ def specialised(function: Function, *arguments: object) -> Function:
     if not hasattr(function, "compile"):
         return function
     return function.compile(tuple(map(numba.typeof, arguments)))
+
+
+class MachineCode:
+    """Keeps what `specialised` gives, for a caller whose arguments keep their types. A copy starts empty."""
+
+    def __init__(self) -> None:
+        self._found: dict[Any, Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return MachineCode, ()
+
+    def of(self, function: Function, arguments: Sequence[object]) -> Function:
+        if function not in self._found:
+            self._found[function] = specialised(function, *arguments)
+        return self._found[function]

@@ -10,10 +10,11 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from evshare.arrays import Flags, Floats, Ints
-from evshare.compiling import compiled
+from evshare.compiling import compiled, inlined
 from evshare.controls.agent import Agent
 from evshare.controls.rewards import Additions
 from evshare.envs import fields
+from evshare.envs.batch import Batch
 from evshare.envs.simulator import Simulator
 from evshare.envs.station_views import Views
 from evshare.errors import EvshareError
@@ -233,6 +234,14 @@ def _is_finite(entries: Floats) -> bool:
     for entry in entries:
         finite += abs(entry) < np.inf
     return finite == len(entries)
+
+
+@inlined
+def take_actions(batch: Batch, actions: Floats) -> None:
+    """Copy a control's float32 actions to where the step reads them."""
+    for env in range(len(actions)):
+        for k in range(actions.shape[1]):
+            batch.actions[env, k] = actions[env, k]
 
 
 @compiled

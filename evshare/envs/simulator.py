@@ -171,7 +171,7 @@ class Simulator:
         return {key: value for key, value in vars(self).items() if key not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"thread_envs": []} | state)  # one that a release pickled has none
+        vars(self).update(state)
         self._allocate()
         self._point(np.flatnonzero(self.episode >= 0))
 

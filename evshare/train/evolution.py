@@ -71,8 +71,9 @@ def first_weights(seed: int) -> Floats:
 
 
 def _layers(weights: Floats) -> list[Floats]:
-    first, last = np.split(weights, [(LAYERS[0] + 1) * LAYERS[1]])
-    return [first.reshape(-1, LAYERS[1]), last.reshape(-1, LAYERS[2])]
+    """Of one network, or of each."""
+    parts = np.split(weights, [(LAYERS[0] + 1) * LAYERS[1]], axis=-1)
+    return [part.reshape(*part.shape[:-1], -1, units) for part, units in zip(parts, LAYERS[1:], strict=True)]
 
 
 def as_agent(weights: Floats, origin: dict[str, Any]) -> Agent:
@@ -122,8 +123,8 @@ def _choose(networks: Floats, seen: Floats, hidden: Floats, outputs: Floats, cho
 
 def _in_lanes(networks: Floats) -> Floats:
     """[network, vector, lane]. Each row of the last layer is padded to a vector."""
-    first, last = np.split(networks.astype(np.float32), [(LAYERS[0] + 1) * LAYERS[1]], axis=1)
-    last = np.pad(last.reshape(len(last), -1, LAYERS[2]), ((0, 0), (0, 0), (0, LANES - LAYERS[2])))
+    first, last = _layers(networks.astype(np.float32))
+    last = np.pad(last, ((0, 0), (0, 0), (0, LANES - LAYERS[2])))
     return np.hstack([first.reshape(len(first), -1, LANES), last])
 
 

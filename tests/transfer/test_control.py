@@ -332,7 +332,7 @@ def test_any_scenario_has_features_in_bounds_and_keeps_its_constraints(seed):
         "sharing": ["links", "links", "auto", "off"][seed % 4],
     }
     seen = observations(scenario, scenario.episode_count - 1, scenario.episode_slots, seed, **options)
-    assert np.abs(seen).max() <= features.BOUND
+    assert np.abs(seen).max() <= 4
 
     rng = np.random.default_rng(seed)
     policies = {

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.spaces import Box
 
-from evshare.arrays import Floats, Ints
-from evshare.compiling import borrowing, specialised, written_in
+from evshare.arrays import Floats
+from evshare.compiling import MachineCode, borrowing, written_in
 from evshare.controls import auction, rooms
 from evshare.controls.agent import Agent
 from evshare.controls.any_site import chargers, features, orders
@@ -18,6 +18,7 @@ from evshare.controls.any_site.tables import Members, Tables
 from evshare.controls.base import Control
 from evshare.controls.ceilings import merit_order
 from evshare.controls.ceilings.control import linked_groups, shedding_stations
+from evshare.controls.ceilings.features import BOUND
 from evshare.controls.ceilings.orders import ORDERS
 from evshare.controls.ceilings.profile import Profile, Records, records
 from evshare.controls.rewards import Additions
@@ -74,7 +75,7 @@ class Spaces(NamedTuple):
         return self._by_row(orders.ENTRIES)
 
     def observation_space(self) -> "Box[Any]":
-        return Box(-features.BOUND, features.BOUND, (self.rows * features.COUNT,), np.float32)
+        return Box(-BOUND, BOUND, (self.rows * features.COUNT,), np.float32)
 
     def action_space(self) -> "Box[Any]":
         return Box(-1.0, 1.0, (self.rows * len(orders.ENTRIES),), np.float32)
@@ -92,13 +93,14 @@ class AnySiteControl(Control):
         self.additions = Additions(simulator, stored_credit=True, pays_excess=True)
         self.reward_scale = check_number("reward_scale", reward_scale, 0, above=True)
         groups = linked_groups(simulator)
-        self.groups = len(set(groups.tolist()))
+        members = Members.of(simulator, groups)
+        self.groups = members.groups
         self.rows = self.fixed_rows or self.groups
         self._spaces = Spaces(self.rows)
         self._pages = TablePages(simulator, groups, shedding_stations(simulator), True)
         system = self.system
         self._work = (
-            Needs.of(system, self.size, Members.of(simulator, groups).count),
+            Needs.of(system, self.size, members.count),
             np.zeros((self.groups, features.VEHICLES), np.float32),
             records(self.groups, orders.GROUP_ORDERS),
             records((self.size, system.stations), ORDERS),
@@ -106,20 +108,15 @@ class AnySiteControl(Control):
         )
         self.keeping = rooms.Work.of(system) if system.grid.rows else None
         self._naming = auction.work_of(system)
-        self._machine_code: dict[Any, Callable[..., Any]] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_machine_code": {}}
+        self._machine_code = MachineCode()
 
     def site(self) -> Site:
         profile = self._pages.current()
         return Site(self.simulator.batch, profile, self._pages.tables, *self._work)
 
     def _call(self, function: Callable[..., Any], *arguments: Any) -> None:
-        site = self.site()
-        if function not in self._machine_code:
-            self._machine_code[function] = specialised(function, site, *arguments)
-        self._machine_code[function](site, *arguments)
+        arguments = self.site(), *arguments
+        self._machine_code.of(function, arguments)(*arguments)
 
     @property
     def observation_names(self) -> list[str]:  # type: ignore[override]
@@ -162,12 +159,6 @@ class AnySiteControl(Control):
     @classmethod
     def playing(cls, agent: Agent) -> type[Control]:
         return FixedRowsControl if len(agent.mean) > features.COUNT else cls
-
-    def check_agent(self, agent: Agent) -> None:
-        agent.check_fit(self.fit)
-
-    def unknown_to(self, agent: Agent) -> Ints:
-        return np.empty(0, int)
 
     def choices_of(self, agent: Agent, seen: Floats) -> Floats:
         return by_rows(agent, seen)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evshare.arrays import Floats
-from evshare.compiling import borrowing, compiled, written_in
+from evshare.compiling import compiled, written_in
 from evshare.controls import rooms
 from evshare.controls.any_site.control import (
     AnySiteControl,
@@ -13,6 +13,7 @@ from evshare.controls.any_site.control import (
     observe_groups,
     write_actions,
 )
+from evshare.controls.base import take_actions
 from evshare.data import Scenario
 from evshare.data.synthetic.random_sites import WEEKS, random_site
 from evshare.envs.dynamics import step_batch
@@ -75,14 +76,7 @@ def write_slot(site: Site, slot: Slot, chosen: Floats) -> None:
 @written_in
 def play_slot(site: Site, slot: Slot, seen: Floats) -> None:
     """With every part of the step, so that one piece of machine code serves all sites."""
-    _copy(slot.actions, site.batch.actions)
+    take_actions(site.batch, slot.actions)
     ended = step_batch(site.batch, slot.unobserved, slot.records, True, True, None, None)
     assert ended >= 0, "The rule gave an action that is not finite."
     observe_groups(site, seen)
-
-
-@borrowing
-def _copy(source: Floats, target: Floats) -> None:
-    for env in range(len(source)):
-        for k in range(source.shape[1]):
-            target[env, k] = source[env, k]

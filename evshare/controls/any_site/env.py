@@ -156,10 +156,9 @@ class RowPolicy:
         self, observation: Floats, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Floats, Any]:
         seen = np.asarray(observation, np.float32)
-        if seen.shape[-1:] != (len(SPACES.observation_names),):
-            raise EvshareError(
-                f"An observation of {ID} has {len(SPACES.observation_names)} entries, not {seen.shape}."
-            )
+        entries = len(AnySiteEnv.observation_names)
+        if seen.shape[-1:] != (entries,):
+            raise EvshareError(f"An observation of {ID} has {entries} entries, not {seen.shape}.")
         if self.agent is None:
-            return np.zeros((*seen.shape[:-1], len(SPACES.action_names)), np.float32), state
+            return np.zeros((*seen.shape[:-1], len(AnySiteEnv.action_names)), np.float32), state
         return control.by_rows(self.agent, seen), state

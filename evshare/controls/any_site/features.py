@@ -18,10 +18,10 @@ from evshare.controls.any_site.outlook import (
     step_at,
 )
 from evshare.controls.any_site.tables import Tables
+from evshare.controls.ceilings.features import squashed
 from evshare.controls.ceilings.profile import Profile
 from evshare.envs.batch import SLOT, Batch
 
-BOUND = 4.0
 _LANES = ("much_cheaper", "cheaper", "little_dearer", "cheaper_than_selling")
 OF_THE_OUTLOOK = (
     *(
@@ -74,11 +74,6 @@ _BLOCKS = (
 )
 NAMES = tuple(chain(*_BLOCKS))
 VEHICLES, _WAITING, _IMPORTS, _BATTERY, _PEAKS, _LINKS, COUNT = accumulate(map(len, _BLOCKS))
-
-
-@inlined
-def _soft(x: float) -> float:
-    return x / (1 + abs(x) / BOUND)
 
 
 @inlined
@@ -144,22 +139,22 @@ def _of_the_outlook(
     has_battery = 1.0 * (parts[series.FULL] > 0)
     values = (
         1.0,
-        _soft((group.buy - group.mean_buy) / group.deviation) / 2,
-        _soft((group.buy - group.sell) / group.unit_price),
+        squashed((group.buy - group.mean_buy) / group.deviation) / 2,
+        squashed((group.buy - group.sell) / group.unit_price),
         3 * group.deviation / group.unit_price,
         1.0 * (group.buy < 0),
-        _soft((lowest - group.buy) / group.deviation) / 2,
-        _soft((highest - group.buy) / group.deviation) / 2,
+        squashed((lowest - group.buy) / group.deviation) / 2,
+        squashed((highest - group.buy) / group.deviation) / 2,
         1.0 * (tables.known_from[page, row, in_3_hours, series.BUY] <= slot),
-        _soft(soon / (3 * hour * size)) / 2,
-        _soft(later / (12 * hour * size)) / 2,
-        _soft(surplus / (parts[series.FULL] + 3 * hour * size)),
+        squashed(soon / (3 * hour * size)) / 2,
+        squashed(later / (12 * hour * size)) / 2,
+        squashed(surplus / (parts[series.FULL] + 3 * hour * size)),
         _ratio(group.pv_ratio, 1.0),
         2 * _ratio(group.arrivals_ratio, 1.0),
         _sign(max(-tables.present[page, slot, row, series.OTHERS], 0.0) / size),
         has_battery,
-        _soft(parts[series.FULL] / (4 * hour * size)),
-        _soft(parts[series.GIVING] / (2 * size)),
+        squashed(parts[series.FULL] / (4 * hour * size)),
+        squashed(parts[series.GIVING] / (2 * size)),
         _ratio(parts[series.UNMET_PRICE], 10 * group.unit_price) * (parts[series.UNMET_PRICE] > 0),
         1.0 * tables.scales[page, row, group.step, series.HAS_PAST] - 1,
         max(1 - (batch.episode_slots - batch.cursor[env, SLOT]) / (12 * hour), 0.0),
@@ -178,7 +173,7 @@ def _of_the_loads(batch: Batch, needs: Needs, env: int, row: int, features: Floa
         2 * _sign(need.laxity_kwh * batch.slot_hours / (6 * need.need_kwh + 1e-30)),
         4 * (1 - group.stayed_share),
         2 * _sign(max(-firm, 0.0) / size),
-        _soft(4 * need.pace),
+        squashed(4 * need.pace),
         2 * _sign(2 * size / (need.limit_kwh + 1e-30)),
     )
     _put(features, VEHICLES, values)
@@ -229,8 +224,8 @@ def _of_the_peaks(batch: Batch, tables: Tables, needs: Needs, env: int, row: int
         _ratio(per_kw, 3 * unmet_margin) * (tables.equipment[row, series.UNMET_PRICE] > 0),
         2 * _sign(2 * _ratio(paid_kwh + slack_kwh, charge.usual_kwh + slack_kwh)),
         _ratio(usual_peaks.gain_ratio(gains, j, charge, unmet_margin, firm_slots), 1.0) / 2,
-        _soft(3 * _ratio(charge.usual_kwh + slack_kwh, charge.thriftless_kwh + slack_kwh)),
-        _soft(3 * _ratio(charge.safe_kwh + slack_kwh, need.ceiling_kwh + slack_kwh)),
+        squashed(3 * _ratio(charge.usual_kwh + slack_kwh, charge.thriftless_kwh + slack_kwh)),
+        squashed(3 * _ratio(charge.safe_kwh + slack_kwh, need.ceiling_kwh + slack_kwh)),
         _ratio(max(charge.weeks_left, 0.0), 0.5) / 2,
     )
     _put(features, _PEAKS, values)

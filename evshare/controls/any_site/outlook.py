@@ -13,7 +13,7 @@ import numpy as np
 from evshare.arrays import Floats, Ints
 from evshare.compiling import borrowing, inlined
 from evshare.controls.any_site import tables as series
-from evshare.controls.any_site.tables import BUY, DEMAND, EVEN, LIMIT, OTHERS, PV, SELL, STEP_HOURS, Tables
+from evshare.controls.any_site.tables import BUY, DEMAND, EVEN, LIMIT, OTHERS, PV, SELL, Tables
 from evshare.controls.any_site.usual_peaks import best_ceiling
 from evshare.controls.ceilings.profile import NO_LIMIT_KWH, Records, records
 from evshare.envs import System
@@ -75,13 +75,15 @@ class Outlook(NamedTuple):
 
     @classmethod
     def of(cls, system: System, rows: int) -> "Outlook":
-        step_hours = max(round(STEP_HOURS / system.slot_hours), 1) * system.slot_hours
-        hours = step_hours * np.arange(7 * max(round(24 / step_hours), 1))
+        step_slots, day_steps = series.step_lengths(system)
+        hours = step_slots * system.slot_hours * np.arange(7 * day_steps)
+        vectors = np.full((rows, VECTORS, LANES), LARGE, np.float32)
+        vectors[:, BUSY] = np.arange(LANES) == LEVELS.index("reserve")
         return cls(
             records((rows, len(hours)), STEP),
             records(rows, GROUP),
             records((rows, len(system.peak_prices)), CHARGE),
-            np.full((rows, VECTORS, LANES), LARGE, np.float32),
+            vectors,
             np.zeros((rows, len(hours), LANES), np.float32),
             np.exp(-hours[:, None] / [FAST_HOURS, PV_HOURS, SLOW_HOURS]).astype(np.float32),
             np.full(2, -1),
@@ -299,8 +301,6 @@ def _find_levels(batch: Batch, tables: Tables, outlook: Outlook, env: int, row: 
         (bought - tie, bought + margin, used + tie, used - margin, sold + tie, sold - margin, kept - tie)
     ):
         vectors[WORTHS, lane] = worth
-    for lane in range(LANES):
-        vectors[BUSY, lane] = lane == len(LEVELS) - 1
     theta, busier = get(vectors, WORTHS), get(vectors, BUSY)
     low, high = theta * eta - wear, theta + wear  # it takes below the one price, and gives above the other
     # Adjusted cost credits what is stored at the end. Short of that, half of it stands for the days not seen.

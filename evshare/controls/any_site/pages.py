@@ -15,11 +15,11 @@ from evshare.controls.any_site.tables import (
     SCALES,
     SERIES,
     STAYED,
-    STEP_HOURS,
     WEAR,
     Members,
     Tables,
     equipment_of,
+    step_lengths,
 )
 from evshare.controls.ceilings.profile import NO_LIMIT_KWH, Pages
 from evshare.envs.devices import battery
@@ -38,8 +38,7 @@ class TablePages(Pages):
         simulator, system = self._simulator, self._simulator.system
         self._profile.stations.splits_slots = not simulator.codec.by_station
         members = Members.of(simulator, self._groups)
-        step_slots = max(round(STEP_HOURS / system.slot_hours), 1)
-        day_steps = max(round(system.slots_per_day / step_slots), 1)
+        step_slots, day_steps = step_lengths(system)
         slots, count, charges = simulator.page_rows, members.count, len(system.peak_prices)
         steps = 7 * day_steps + slots // step_slots + 2
         days = steps // day_steps - 6

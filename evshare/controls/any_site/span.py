@@ -28,10 +28,9 @@ from evshare.controls.any_site.tables import (
     SURE_LINKS,
     Members,
     Tables,
-    link_kwh_of,
 )
 from evshare.controls.ceilings import past_needs
-from evshare.controls.ceilings.profile import DAY_WEIGHTS, NO_LIMIT_KWH, PAST_DAYS, running_sums
+from evshare.controls.ceilings.profile import DAY_WEIGHTS, NO_LIMIT_KWH, PAST_DAYS, link_kwh_of, running_sums
 from evshare.data.model.grid_rows import IMPORT
 from evshare.data.model.parts import MIN_SPREAD
 from evshare.envs.devices import battery, vehicles

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from evshare.arrays import Flags, Floats, Ints
+from evshare.controls.ceilings.profile import link_kwh_of
+from evshare.envs import System
 from evshare.envs.devices import battery, vehicles
 from evshare.envs.devices.connection import RATED_IMPORT_KWH
 from evshare.envs.simulator import Simulator
@@ -61,8 +63,10 @@ class Members(NamedTuple):
         return self.sums(by_station) / self.sums(np.ones(len(self.rows)))
 
 
-def link_kwh_of(simulator: Simulator) -> Floats:
-    return simulator.system.network.capacity_kwh * (simulator.sharing == "links")
+def step_lengths(system: System) -> tuple[int, int]:
+    """The slots in a step, and the steps in a day."""
+    step_slots = max(round(STEP_HOURS / system.slot_hours), 1)
+    return step_slots, max(round(system.slots_per_day / step_slots), 1)
 
 
 class Tables(NamedTuple):

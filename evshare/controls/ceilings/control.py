@@ -8,10 +8,10 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from evshare.arrays import Flags, Floats, Ints
-from evshare.compiling import compiled, specialised
+from evshare.compiling import MachineCode, compiled
 from evshare.controls import auction, rooms
 from evshare.controls.agent import OWN_TARIFFS, Agent
-from evshare.controls.base import Control, Step, sum_up
+from evshare.controls.base import Control, Step, sum_up, take_actions
 from evshare.controls.ceilings import features, merit_order, orders, room_features
 from evshare.controls.ceilings.profile import Pages, Profile, Records, records
 from evshare.controls.rewards import Additions
@@ -77,18 +77,13 @@ class CeilingControl(Control):
         self._following = merit_order.Work.of(system, system.nets_meters and not self.keep_room)
         self._observing = features.Work.of(n)
         self._keeping = rooms.Work.of(system) if system.grid.rows and self.keep_room else None
-        self._machine_code: dict[Any, Callable[..., Any]] = {}
+        self._machine_code = MachineCode()
         rooms_to_work = self._ordering.groups, self._following, self._keeping, self._naming, self._observing
         self._of_threads = [deepcopy(rooms_to_work) for _ in simulator.thread_batches]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_machine_code": {}}
-
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         arguments = self.simulator.batch, self._pages.current(), *arguments
-        if function not in self._machine_code:
-            self._machine_code[function] = specialised(function, *arguments)
-        return self._machine_code[function](*arguments)
+        return self._machine_code.of(function, arguments)(*arguments)
 
     def observation_space(self) -> "Box[Any]":
         plain, bound = (
@@ -153,9 +148,7 @@ class CeilingControl(Control):
             ordering = self._ordering._replace(orders=self._ordering.orders[envs], groups=groups)
             needs, *own = (each[envs] for each in (self._needs, *by_env))
             calls.append((batch, profile, ordering, *work, needs, *settings, *own))
-        if _hold not in self._machine_code:
-            self._machine_code[_hold] = specialised(_hold, *calls[0])
-        return sum(together(self._machine_code[_hold], calls))
+        return sum(together(self._machine_code.of(_hold, calls[0]), calls))
 
     @property
     def fit(self) -> dict[str, Any]:
@@ -209,9 +202,7 @@ def _hold(
         if naming is not None:
             auction.name_true_prices(batch, naming, actions)
             auction.shift_prices(batch, ordering.orders, actions)
-        for env in range(size):
-            for k in range(entries):
-                batch.actions[env, k] = actions[env, k]
+        take_actions(batch, actions)
         more = step_batch(batch, unobserved, slot_records if slot else total, *parts)
         assert more >= 0, "The rule gave an action that is not finite."
         ended += more

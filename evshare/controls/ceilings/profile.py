@@ -116,6 +116,11 @@ def prices_of(profile: Profile, row: int, i: int) -> Records:
     return profile.prices[row, min(i, profile.prices.shape[1] - 1)]
 
 
+def link_kwh_of(simulator: Simulator) -> Floats:
+    """The most that each station can import through the others."""
+    return simulator.system.network.capacity_kwh * (simulator.sharing == "links")
+
+
 class Pages:
     """Keeps a page of the profile beside each of the simulator's."""
 
@@ -160,7 +165,7 @@ class Pages:
             simulator.page_rows,
             np.maximum(np.round(np.divide(HORIZON_HOURS, system.slot_hours)), 1),
             self._groups,
-            system.network.capacity_kwh * (simulator.sharing == "links"),
+            link_kwh_of(simulator),
             self._sheds,
             bool(system.grid.rows) and not self._keeps_room,
         )
