@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from evshare.arrays import Flags, Floats
 from evshare.data.model.scenario import Window
 from evshare.data.model.terms import Terms
@@ -48,6 +50,12 @@ class Case(NamedTuple):
     rooms: Rooms | None = None  # of a shared grid
     passed_kwh: Floats | float = 0.0  # [step, 1]: what trades that the system does not know may move
     imports: Flags | None = None  # [step, station]: the meters' presumed sides; see `call_auction`
+    pv_is_sized: Flags | bool = False  # [station]: whether its PV is only the most that may be built; see `sizes`
+
+    @property
+    def net_demand_kwh(self) -> Floats:
+        """Demand, less the PV that is there for sure."""
+        return self.window.demand_kwh - np.where(self.pv_is_sized, 0.0, self.window.pv_kwh)
 
     @property
     def opening_worth(self) -> float:

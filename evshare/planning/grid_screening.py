@@ -10,7 +10,7 @@ import numpy as np
 
 from evshare.arrays import Floats, Ints
 from evshare.data import Scenario
-from evshare.data.model.grid_rows import EXPORT, IMPORT
+from evshare.data.model.grid_rows import EXPORT, IMPORT, GridRows
 from evshare.envs import System
 from evshare.planning.case import Case, Plan
 from evshare.planning.grid_limits import Rooms
@@ -63,14 +63,22 @@ def with_missed_rows(
     `room_kwh` is [step, row], for all rows.
     """
     assert case.rooms
-    grid, rows = system.grid, case.rooms.rows
+    rows = case.rooms.rows
     for solves in count(1):
         plan = solve(case := case._replace(rooms=Rooms(rows, room_kwh[:, rows])))
         assert plan.meter_kwh is not None
-        over_kwh = plan.meter_kwh @ grid.weights.T - room_kwh
-        is_missed = grid.unpaid(over_kwh, rows) > tolerance * abs(plan.meter_kwh).max()
-        is_missed &= over_kwh == grid.by_limit(over_kwh)[:, grid.limit]
-        if not is_missed.any() or solves >= most_solves:
+        missed = missed_rows(system.grid, rows, plan.meter_kwh, room_kwh, tolerance)
+        if not len(missed) or solves >= most_solves:
             break
-        rows = np.union1d(rows, np.flatnonzero(is_missed.any(axis=0)))
+        rows = np.union1d(rows, missed)
     return case, plan
+
+
+def missed_rows(
+    grid: GridRows, held: Ints, meter_kwh: Floats, room_kwh: Floats, tolerance: float = EXACT
+) -> Ints:
+    """Of each limit, the rows that the meters pass by more than a program with the `held` rows pays for."""
+    over_kwh = meter_kwh @ grid.weights.T - room_kwh
+    is_missed = grid.unpaid(over_kwh, held) > tolerance * abs(meter_kwh).max()
+    is_missed &= over_kwh == grid.by_limit(over_kwh)[:, grid.limit]
+    return np.flatnonzero(is_missed.any(axis=0))

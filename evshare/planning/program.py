@@ -72,7 +72,7 @@ class Frame(NamedTuple):
         return Place(self.at.owner[0])
 
 
-class _Blocks(NamedTuple):
+class Blocks(NamedTuple):
     """The variables and rows that a `Plan` is read from."""
 
     stored: Ints
@@ -88,7 +88,7 @@ class _Blocks(NamedTuple):
     taken: list[Ints]  # by each of the users' own devices
 
 
-def _add_devices(frame: Frame, links: Callable[[Frame], None] | None = None) -> _Blocks:
+def _add_devices(frame: Frame, links: Callable[[Frame], None] | None = None) -> Blocks:
     case = frame.case
     stored, kept = _battery(frame)
     shed, spent, ratio_kwh = _shedding(frame)
@@ -111,13 +111,19 @@ def _add_devices(frame: Frame, links: Callable[[Frame], None] | None = None) -> 
     if frame.system.nets_meters and frame.system.has_own_tariffs:
         add_call_auction(frame.model, frame.at, frame.system, case, frame.terms, bought, sold)
     limits = _shared_grid(frame, case.rooms, bought, sold) if case.rooms else None
-    return _Blocks(stored, kept, shed, spent, ratio_kwh, bought, sold, limits, turns_kwh, peak, taken)
+    return Blocks(stored, kept, shed, spent, ratio_kwh, bought, sold, limits, turns_kwh, peak, taken)
 
 
 def build_model(system: System, case: Case) -> Model:
     """The program, unsolved. Its objective lacks the worth of the opening charge, which is a constant."""
     _add_devices(frame := _frame(system, case))
     return frame.model
+
+
+def add_episode(model: Model, system: System, case: Case) -> tuple[Frame, Blocks]:
+    """Adds the program to a model that holds those of other episodes. Its `outputs` are then this episode's."""
+    frame, model.outputs = _frame(system, case, model), {}
+    return frame, _add_devices(frame)
 
 
 def best_plan(
@@ -177,7 +183,7 @@ def _mean(case: Case, by_step: Floats) -> Floats:
     return by_step if by_step.ndim == 2 else np.einsum("f,fti->ti", case.chances, by_step)
 
 
-def _frame(system: System, case: Case) -> Frame:
+def _frame(system: System, case: Case, model: Model | None = None) -> Frame:
     params, window, steps = system.params.T, case.window, case.steps
     slots, battery_kwh = steps.slots[:, None], params[CHARGE_KWH] + params[DISCHARGE_KWH]
     series_kwh = window.demand_kwh + window.pv_kwh
@@ -200,8 +206,8 @@ def _frame(system: System, case: Case) -> Frame:
         np.arange(len(slots))[:, None] < case.shares_first,
     )
     unit_price = case.unit_price or float(np.mean(window.buy - window.sell))
-    model = Model(float(most_kwh.mean()) / 10 or 1.0, unit_price, case.chances, case.is_fresh)
-    balance, terms = model.rows(at, window.demand_kwh - window.pv_kwh), _terms(system, case)
+    model = model or Model(float(most_kwh.mean()) / 10 or 1.0, unit_price, case.chances, case.is_fresh)
+    balance, terms = model.rows(at, case.net_demand_kwh), _terms(system, case)
     reach_kwh = 2 * most_kwh.sum(axis=1, keepdims=True) + case.passed_kwh
     if system.has_own_tariffs:
         # Where one station sells for more than another buys, links fill whatever the devices do.
@@ -297,7 +303,7 @@ def _connection(frame: Frame, shed: Ints) -> tuple[Ints, Ints]:
             is_cheaper = params[LOST_PRICE] < buy.max() + hedged(
                 frame.system.grid.surcharges(IMPORT), frame.case
             )
-            past_kwh = np.maximum(window.demand_kwh - window.pv_kwh - import_kwh, 0)
+            past_kwh = np.maximum(frame.case.net_demand_kwh - import_kwh, 0)
             most_kwh = np.where(is_cheaper, past_kwh, window.demand_kwh)[..., can_lose]
         lost = model.variables(where, 0, most_kwh, params[LOST_PRICE, where.owner])
         model.add(frame.balance[can_lose], lost)

@@ -1,0 +1,144 @@
+"""The sizes of batteries and PV as variables of the program, shared by several episodes.
+
+The system and its cases are those of the largest sizes allowed. Each size x then has the share x / largest of what its
+device can do, in a row for each step.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from evshare.arrays import Floats, Ints
+from evshare.envs import System
+from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, INITIAL_KWH, MAX_KWH, MIN_KWH
+from evshare.envs.devices.connection import CURTAILS
+from evshare.errors import EvshareError
+from evshare.planning.case import Case
+from evshare.planning.grid_limits import Rooms
+from evshare.planning.grid_screening import missed_rows
+from evshare.planning.interior_point import solve_arrays
+from evshare.planning.program import Blocks, Frame, add_episode
+from evshare.planning.sparse_model import Model, Place, Solution
+
+BATTERY, PV = range(2)
+VAST_HOURS = 10  # a bound above the energy that all stations could move in this time is seldom reached
+LEAST_PRICE = 1e-4  # of the mean spread of the prices: of equally good sizes, this takes the smallest
+SIDE_SOLVES, SIDE_GAIN, ZERO_METER = 4, 1e-3, 1e-3  # as in offline's search
+
+
+class Sized(NamedTuple):
+    sizes: Floats  # [(battery kWh, PV kW), station]
+    running_cost: float  # adjusted, of all the episodes
+    meters_kwh: Floats  # [episode, slot, station]
+
+
+@dataclass(frozen=True)
+class SizingProgram:
+    """Minimises Σ adjusted cost + Σ price × size."""
+
+    system: System
+    largest: Floats  # [(battery kWh, PV kW), station]. Where it is 0, the equipment stays as the system has it.
+    prices: Floats  # of a kWh and of a kW, for the time that the cases cover
+    usual_kw: float  # what all stations together could take or give, without the sized equipment
+
+    def best(self, cases: Sequence[Case], rows: Ints) -> Sized:
+        """`cases` hold the room of every row of a shared grid, and `rows` are those that are likely to bind."""
+        if not (self.system.nets_meters and self.system.has_own_tariffs):
+            return self._with_missed_rows(cases, rows)
+        # Only its size keeps a station from importing and exporting at once, so each meter's side is presumed.
+        imports, best, least = np.ones((len(cases), *cases[0].window.pv_kwh.shape), bool), None, np.inf
+        for _ in range(SIDE_SOLVES):
+            presumed = [case._replace(imports=sides) for case, sides in zip(cases, imports, strict=True)]
+            found = self._with_missed_rows(presumed, rows)
+            gain = least - (cost := found.running_cost + self.prices @ found.sizes.sum(axis=1))
+            if gain > 0:
+                best, least = found, cost
+            if gain <= SIDE_GAIN * abs(cost):
+                break
+            is_zero = abs(found.meters_kwh) <= ZERO_METER * abs(found.meters_kwh).mean(axis=(0, 1))
+            imports = np.where(is_zero, ~imports, found.meters_kwh > 0)
+        assert best
+        return best
+
+    def _with_missed_rows(self, cases: Sequence[Case], rows: Ints) -> Sized:
+        if not (rooms_kwh := [case.rooms.kwh for case in cases if case.rooms]):
+            return self._solve(cases)
+        while True:
+            pairs = zip(cases, rooms_kwh, strict=True)
+            found = self._solve([case._replace(rooms=Rooms(rows, kwh[:, rows])) for case, kwh in pairs])
+            missed = missed_rows(self.system.grid, rows, np.vstack([*found.meters_kwh]), np.vstack(rooms_kwh))
+            if not len(missed := np.setdiff1d(missed, rows)):
+                return found
+            rows = np.union1d(rows, missed)
+
+    def _solve(self, cases: Sequence[Case]) -> Sized:
+        largest, params = self.largest, self.system.params.copy()
+        # A sized battery counts from its floor, and holds nothing at first but what its size brings.
+        floor_kwh, opening_kwh = (params[:, key] * (largest[BATTERY] > 0) for key in (MIN_KWH, INITIAL_KWH))
+        params[:, [MIN_KWH, MAX_KWH]] -= floor_kwh[:, None]
+        system = replace(self.system, params=params)
+
+        spread = float(np.mean([case.window.buy - case.window.sell for case in cases]))
+        model = Model(self.usual_kw * system.slot_hours / system.stations / 10, spread)
+        prices = np.maximum(self.prices, LEAST_PRICE * spread)[:, None]
+        size = model.variables(Place(np.arange(largest.size).reshape(largest.shape)), 0, largest, prices)
+        meters, opening_worth = [], 0.0
+        for given in cases:
+            case = given._replace(start_kwh=given.start_kwh - opening_kwh, pv_is_sized=largest[PV] > 0)
+            frame, blocks = add_episode(model, system, case)
+            _battery(frame, blocks, size[BATTERY], largest[BATTERY], opening_kwh - floor_kwh)
+            _pv(frame, size[PV], largest[PV])
+            meters.append([blocks.bought, blocks.sold])
+            opening_worth += case.opening_worth
+        objective, (values,), _ = _solve_without_vast_bounds(model, VAST_HOURS * self.usual_kw)
+        bought_kwh, sold_kwh = values[np.array(meters)].swapaxes(0, 1)
+        running_cost = objective + opening_worth - float((prices * values[size]).sum())
+        return Sized(values[size], running_cost, bought_kwh - sold_kwh)
+
+
+def _battery(frame: Frame, blocks: Blocks, size: Ints, largest: Floats, opening_kwh: Floats) -> None:
+    """c, g and E each stay below the share of their largest, and E starts at the share of its opening charge."""
+    model, own = frame.model, np.flatnonzero(largest)
+    at, size, params = frame.at.only(np.s_[:, own]), size[own], frame.params[:, own]
+    charge, discharge = (way.variables for way in model.outputs["battery_kw"])
+    for variables, most_kwh in (
+        (charge, at.slots * params[CHARGE_KWH]),
+        (discharge, at.slots * params[DISCHARGE_KWH]),
+        (blocks.stored, params[MAX_KWH]),
+    ):
+        below = model.rows(at, 0, equal=False)
+        model.add(below, variables[:, own])
+        model.add(below, size, -most_kwh / largest[own])
+    opening_share = opening_kwh[own] / largest[own]
+    model.add(blocks.kept[0, own], size, -opening_share)
+    model.add_cost(size, frame.end_value[own] * opening_share)
+
+
+def _pv(frame: Frame, size: Ints, largest: Floats) -> None:
+    """The balance gains the share of the largest PV, and no more than that is curtailed."""
+    model, pv_kwh = frame.model, frame.case.window.pv_kwh
+    step, i = np.nonzero(pv_kwh * largest)
+    kwh_per_kw, can = pv_kwh[step, i] / largest[i], frame.params[CURTAILS, i] > 0
+    model.add(frame.balance[step, i], size[i], kwh_per_kw)
+    for curtailed in model.outputs.get("curtailed_kw", ()):
+        below = model.rows(frame.at.only((step[can], i[can])), 0, equal=False)
+        model.add(below, curtailed.variables[step[can], i[can]])
+        model.add(below, size[i[can]], -kwh_per_kw[can])
+
+
+def _solve_without_vast_bounds(model: Model, vast_kwh: float) -> Solution:
+    """The solver starts in the middle of each range, and from that far off it takes over twice as many steps.
+
+    An optimum that keeps the bounds that were left out is the optimum with them.
+    """
+    given = model.arrays()
+    low = np.where(given.low < -vast_kwh, -np.inf, given.low)
+    high = np.where(given.high > vast_kwh, np.inf, given.high)
+    with suppress(EvshareError):  # there may be no optimum without them
+        found = solve_arrays(given._replace(low=low, high=high), model)
+        if np.all((given.low <= found.values) & (found.values <= given.high)):
+            return found
+    return solve_arrays(given, model)
