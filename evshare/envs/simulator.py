@@ -316,19 +316,14 @@ class Simulator:
             self._fit_to_episodes(observations, True)
         return observations
 
-    def step(
-        self, actions: ArrayLike, batch: tuple[int, ...], into: Floats | None = None
-    ) -> tuple[Floats, Floats, int]:
-        """Step with actions of shape `batch` + (action size,). Returns observations, records and endings.
-
-        With `into`, from `new_records`, it writes the records there and makes no observations.
-        """
+    def step(self, actions: ArrayLike, batch: tuple[int, ...]) -> tuple[Floats, Floats, int]:
+        """Step with actions of shape `batch` + (action size,). Returns observations, records and endings."""
         entries = self.batch.actions
         shape = entries.shape if batch else self._action_shape
         is_usual = type(actions) is np.ndarray and actions.dtype is FLOAT32 and actions.shape == shape
         entries[...] = actions if is_usual else self.codec.checked(actions, batch)
-        observations = np.empty(self._observations_shape if into is None else (0, 0), FLOAT32)
-        records = np.empty(self._records_shape, float, self._order) if into is None else into
+        observations = np.empty(self._observations_shape, FLOAT32)
+        records = np.empty(self._records_shape, float, self._order)
         if self.own_devices:
             self.own_devices.request(running := np.flatnonzero(~self.ended()), entries)
         real, rare, summed, routed = self.parts  # quicker than a star in the call
@@ -342,8 +337,8 @@ class Simulator:
             )
         if self.own_devices:
             self.own_devices.settle(running, records)
-            observations = self.observe() if into is None else observations
-        elif self._shares_pages and into is None:
+            observations = self.observe()
+        elif self._shares_pages:
             self._fit_to_episodes(observations, ended > 0)
         return observations, records[: self.size] if batch else records, ended
 

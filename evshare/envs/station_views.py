@@ -70,8 +70,9 @@ class StationViews(Views):
 
     def __init__(self, codec: Codec) -> None:
         self._codec, names, network = codec, codec.system.names, codec.system.network
-        self.arcs = dict(zip(names, np.split(network.arcs, network.starts[1:-1]), strict=True))
-        self.neighbours = {name: [names[peer] for peer in arcs[:, PEER]] for name, arcs in self.arcs.items()}
+        self.neighbours = {
+            name: [names[j] for j in network.arcs_of(i)[:, PEER]] for i, name in enumerate(names)
+        }
 
         # The agents' actions, end to end, hold the whole action with an offer for each arc in place of the flows.
         flows, owners = codec.action.slices["flow"], codec.action.owners

@@ -120,9 +120,6 @@ class Expectations:
             self.system, timetable, past.buy, past.sell, past.pv_kwh - past.demand_kwh, export_kwh
         )
 
-    def price_scale(self) -> float:
-        return self.prices().price_scale(self.system)
-
     def busy_shares(self) -> Floats:
         """For each station, the share of the recent slots that had flexible demand."""
         if not self._forecast.days:

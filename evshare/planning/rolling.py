@@ -125,10 +125,6 @@ class RollingPlan:
         # Each plan has a solver of its own, which can start from its last solution.
         self.expected, self._solver, self.daily = expected, make_solver(), DailyPlan(expected, make_solver())
 
-    @property
-    def price_scale(self) -> float:
-        return self.daily.price_scale
-
     def add(self, reading: Reading) -> bool:
         """Plans again if that is due, and says whether it did."""
         expected, system, daily = self.expected, self.expected.system, self.daily

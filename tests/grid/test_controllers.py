@@ -215,7 +215,7 @@ def test_a_plan_hedges_an_excess_as_it_does_unmet_energy_and_holds_a_reserve_beh
         observation = env.step(policy.predict(observation)[0])[0]
         policy.predict(observation)
         assert policy.rolling.plan.meter_kwh[0, 0] == pytest.approx(min(kw, 10), abs=0.01)
-        reserves.append(24 * policy.rolling.case.hedges.reserve / policy.rolling.price_scale)
+        reserves.append(24 * policy.rolling.case.hedges.reserve / policy.rolling.daily.price_scale)
     assert reserves == pytest.approx([0.5, 0.15])
 
 

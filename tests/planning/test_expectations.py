@@ -80,9 +80,8 @@ def test_the_price_scale_ignores_a_flat_fee_and_a_sell_price_without_pv():
     tariff = Tariff(0.1, periods=[Period(0.3, hours=(12, 24))], demand_charges=[DemandCharge(18)])
 
     def price_scale(pv_kw=0, **changes):
-        return told(site(lambda day: [(8, 10, 1)], replace(tariff, **changes), pv_kw=pv_kw), 2, 0)[
-            0
-        ].price_scale()
+        expected, _ = told(site(lambda day: [(8, 10, 1)], replace(tariff, **changes), pv_kw=pv_kw), 2, 0)
+        return expected.prices().price_scale(expected.system)
 
     # The swing is 0.2, and 4.2 per kW over a quarter of the week's hours is 0.1.
     assert [price_scale(), price_scale(buy_fee=0.25), price_scale(sell=0.09)] == pytest.approx([0.3] * 3)
@@ -108,4 +107,4 @@ def test_spare_pv_that_may_not_be_exported_earns_nothing(episode):
     env.reset(options={"episode": episode})
     (scale := Scale(env.system)).start(env)
     scale.add(reading)
-    assert [expected.price_scale(), scale.price_scale] == pytest.approx([0.1, 0.1])
+    assert [expected.prices().price_scale(env.system), scale.price_scale] == pytest.approx([0.1, 0.1])
