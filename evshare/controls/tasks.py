@@ -15,6 +15,7 @@ from evshare.errors import EvshareError, suggest
 
 OPTIONS = ("split", "starts", "render_mode", "cost_signal")
 CHARGING = "station"
+HOURLY, STEPS = {"hold_minutes": 60}, 7 * 24  # a week of those
 BATCH_OPTIONS = ("num_envs", "autoreset_mode", "threads")
 RELEASED_MODULE = "evshare.policies.ceilings.wrapper"
 
@@ -27,9 +28,9 @@ SPECIFICATION = """
     |---|---|
     | Action | float32 in [-1, 1]: {action} |
     | Observation | float32 in [-4, 4]: {observed} features of prices, stations and their usual days |
-    | Step | an action holds for {0.hold_minutes:g} minutes |
+    | Step | an action holds for {0.settings[hold_minutes]:g} minutes |
     | Reward | minus {cost} in those minutes, in USD, times {0.reward_scale:g} |
-    | Episode | one week, drawn from the split; truncated after {0.steps:g} steps, and never terminated |
+    | Episode | one week, drawn from the split; truncated after {steps} steps, and never terminated |
     | Info | that of `EVShare-v0`, over the held slots, with costs in USD |
     | Arguments | `split`, which is "train" by default; `starts`, `render_mode` and `cost_signal`; as in `EVShare-v0` |
 
@@ -41,17 +42,12 @@ SPECIFICATION = """
 class NamedTask(NamedTuple):
     id: str
     scenario: str
-    hold_minutes: float
     reward_scale: float  # a step's reward is then about −0.1
     wrapper: type[ControlWrapper] = CeilingWrapper
-    settings: Mapping[str, bool] = {}  # the wrapper's other arguments
+    settings: Mapping[str, Any] = HOURLY  # the wrapper's other arguments
     price: str | None = None  # a rule that replaces the scenario's
     cost_limit: float | None = None  # the budget of a constrained task: the mean kWh of excess in an episode
     learner: str | None = None  # the example that learns it, where `evshare train` does not
-
-    @property
-    def steps(self) -> float:
-        return 7 * 1440 / self.hold_minutes
 
     @property
     def is_game(self) -> bool:
@@ -68,22 +64,18 @@ class NamedTask(NamedTuple):
         )
 
     def wrap(self, env: Any) -> Any:
-        if self.wrapper is AnySiteWrapper:
-            return AnySiteWrapper(env)
-        wrapped = self.wrapper(
-            env, hold_minutes=self.hold_minutes, reward_scale=self.reward_scale, **self.settings
-        )
+        wrapped = self.wrapper(env, reward_scale=self.reward_scale, **self.settings)
         # `gym.make` refuses a stored spec that names the wrapper by another module.
-        if type(wrapped) is CeilingWrapper and not self.settings:
+        if type(wrapped) is CeilingWrapper and self.settings == HOURLY:
             wrapped.__module__ = RELEASED_MODULE
         wrapped.cost_limit = self.cost_limit  # type: ignore[attr-defined]
         return wrapped
 
     def make(self, max_episode_steps: int | None = None, **options: Any) -> Any:
         """One environment; or with `num_envs`, a native batch."""
-        if max_episode_steps is not None and max_episode_steps < self.steps:  # only a batch is given this
+        if max_episode_steps is not None and max_episode_steps < STEPS:  # only a batch is given this
             raise EvshareError(
-                f"The native batch of {self.id} plays whole weeks of {self.steps:g} steps. To cut them short, add "
+                f"The native batch of {self.id} plays whole weeks of {STEPS} steps. To cut them short, add "
                 'vectorization_mode="sync".'
             )
         fixed = {"charging": CHARGING} | ({} if self.cost_limit is None else {"cost_signal": EXCESS})
@@ -100,7 +92,7 @@ class NamedTask(NamedTuple):
 
 TASKS: dict[str, NamedTask] = {}
 # It has no one scenario, and so is none of TASKS. This stands for its control, at whatever site is scored.
-AnySite, ANY_SITE = any_site.make, NamedTask(any_site.ID, "", 0, 1.0, AnySiteWrapper)
+AnySite, ANY_SITE = any_site.make, NamedTask(any_site.ID, "", 1.0, AnySiteWrapper, settings={})
 
 
 def is_any_site(name: object) -> bool:
@@ -142,13 +134,13 @@ def _entry_point(task: NamedTask, summary: str, action: str, observed: int | str
         return task.make(**options)
 
     TASKS[task.id] = task
-    settings = {"hold_minutes": task.hold_minutes, "reward_scale": task.reward_scale, **task.settings}
+    settings = {**HOURLY, "reward_scale": task.reward_scale, **task.settings}
     wrapper = f"{task.wrapper.__name__}({', '.join(f'{key}={value}' for key, value in settings.items())})"
     cost = "a station's own bill" if task.is_game else "the community's cost"
     cost += ", without the excess" * (task.cost_limit is not None)
     cost += ", less the credit for energy stored" * task.credits_stored
     make.__doc__ = summary + SPECIFICATION.format(
-        task, wrapper=wrapper, cost=cost, action=action, observed=observed
+        task, wrapper=wrapper, cost=cost, action=action, observed=observed, steps=STEPS
     )
     make.metadata = EVShareEnv.metadata  # type: ignore[attr-defined]
     return make
@@ -157,43 +149,43 @@ def _entry_point(task: NamedTask, summary: str, action: str, observed: int | str
 def _both_versions(task: NamedTask, *description: Any) -> tuple[Any, Any]:
     """The return of version 0 is minus the total cost, and that of version 1 minus the adjusted cost."""
     first = task._replace(id=f"{task.id}-v0")
-    second = task._replace(id=f"{task.id}-v1", settings={"stored_credit": True})
+    second = task._replace(id=f"{task.id}-v1", settings=HOURLY | {"stored_credit": True})
     return _entry_point(first, *description), _entry_point(second, *description)
 
 
 Paper, PaperV1 = _both_versions(
-    NamedTask("evshare/Paper", "paper", 60, 0.02),
+    NamedTask("evshare/Paper", "paper", 0.02),
     "The paper's three stations: store and shed against real-time prices. There are no vehicles and no peaks.",
     "3 batteries, then 3 entries for shedding",
     116,
 )
 Workplace, WorkplaceV1 = _both_versions(
-    NamedTask("evshare/Workplace", "workplace", 60, 0.05),
+    NamedTask("evshare/Workplace", "workplace", 0.05),
     "Three linked car parks with PV and batteries: charge commuters by day, under a demand charge.",
     "3 ceilings, 3 entries for charging, then 3 batteries",
     116,
 )
 BusDepot, BusDepotV1 = _both_versions(
-    NamedTask("evshare/BusDepot", "bus-depot", 60, 0.002),
+    NamedTask("evshare/BusDepot", "bus-depot", 0.002),
     "Thirty buses that charge overnight: weigh the cheap hours against a demand charge.",
     "the ceiling, and the entry for charging",
     44,
 )
 Apartments, ApartmentsV1 = _both_versions(
-    NamedTask("evshare/Apartments", "apartments", 60, 0.01),
+    NamedTask("evshare/Apartments", "apartments", 0.01),
     "Residents' cars behind a tight connection: find the cheap hours of a real-time price.",
     "the entry for charging",
     44,
 )
 BusinessPark, BusinessParkV1 = _both_versions(
-    NamedTask("evshare/BusinessPark", "business-park", 60, 0.01),
+    NamedTask("evshare/BusinessPark", "business-park", 0.01),
     "An office, a warehouse with PV and a battery, and a fleet of vans, under time-of-use prices and a demand charge.",
     "3 ceilings, 3 entries for charging, then 3 batteries, of which only the warehouse's exists",
     116,
 )
 
 _GAME = NamedTask(
-    "evshare/Community-v0", "community", 60, 0.02, GameWrapper, learner="examples/multi_agent_ppo.py"
+    "evshare/Community-v0", "community", 0.02, GameWrapper, learner="examples/multi_agent_ppo.py"
 )
 _AS_ONE_OWNER = (
     "\n\n    `gym.make` gives it as one owner plays it: the state, all actions and the summed reward."
@@ -214,9 +206,8 @@ Auction = _entry_point(
 _FEEDER = NamedTask(
     "evshare/Feeder-v0",
     "night-tariff",
-    60,
     0.002,
-    settings={"keep_room": False, "stored_credit": True, "pays_excess": False},
+    settings=HOURLY | {"keep_room": False, "stored_credit": True, "pays_excess": False},
     cost_limit=500.0,
     learner="examples/lagrangian_ppo.py",
 )
