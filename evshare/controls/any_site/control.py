@@ -14,10 +14,9 @@ from evshare.controls.agent import Agent
 from evshare.controls.any_site import chargers, features, orders
 from evshare.controls.any_site.needs import Needs
 from evshare.controls.any_site.pages import TablePages
-from evshare.controls.any_site.tables import Members, Tables
+from evshare.controls.any_site.tables import Tables
 from evshare.controls.base import Control
 from evshare.controls.ceilings import merit_order
-from evshare.controls.ceilings.control import linked_groups, shedding_stations
 from evshare.controls.ceilings.features import BOUND
 from evshare.controls.ceilings.orders import ORDERS
 from evshare.controls.ceilings.profile import Profile, Records, records
@@ -92,12 +91,11 @@ class AnySiteControl(Control):
         super().__init__(simulator)
         self.additions = Additions(simulator, stored_credit=True, pays_excess=True)
         self.reward_scale = check_number("reward_scale", reward_scale, 0, above=True)
-        groups = linked_groups(simulator)
-        members = Members.of(simulator, groups)
+        self._pages = TablePages(simulator, keeps_room=True)
+        members = self._pages.members
         self.groups = members.groups
         self.rows = self.fixed_rows or self.groups
         self._spaces = Spaces(self.rows)
-        self._pages = TablePages(simulator, groups, shedding_stations(simulator), True)
         system = self.system
         self._work = (
             Needs.of(system, self.size, members.count),

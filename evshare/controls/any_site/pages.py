@@ -1,5 +1,7 @@
 """Keeps a page of the tables beside each of the simulator's, and tries ceilings on the weeks before it."""
 
+from functools import cached_property
+
 import numpy as np
 
 from evshare.arrays import Flags
@@ -32,12 +34,15 @@ class TablePages(Pages):
 
     row_hours = 1e6
 
+    @cached_property
+    def members(self) -> Members:
+        return Members.of(self._simulator, self.groups)
+
     def _allocate(self, pages: int) -> None:
         super()._allocate(pages)
         self._profile.stations.least_room_kwh = self._profile.prices.mean_buy = NO_LIMIT_KWH
-        simulator, system = self._simulator, self._simulator.system
+        simulator, system, members = self._simulator, self._simulator.system, self.members
         self._profile.stations.splits_slots = not simulator.codec.by_station
-        members = Members.of(simulator, self._groups)
         step_slots, day_steps = step_lengths(system)
         slots, count, charges = simulator.page_rows, members.count, len(system.peak_prices)
         steps = 7 * day_steps + slots // step_slots + 2

@@ -46,8 +46,8 @@ class CeilingControl(Control):
         self.keep_room = check_flag("keep_room", keep_room)
         self.hold_slots = _hold_slots(hold_minutes, 60 * system.slot_hours)
         self.hold_minutes = 60 * system.slot_hours * self.hold_slots
-        self.groups = linked_groups(simulator)
-        sheds = shedding_stations(simulator)
+        self._pages = Pages(simulator, self.keep_room)
+        self.groups, sheds = self._pages.groups, self._pages.sheds
         self._naming = auction.work_of(system)
         has_use = [len(system.peak_prices), system.chargers, system.has_battery.any(), sheds.any()]
         has_use += [not self.keep_room and IMPORT in system.grid.side, self.names_prices and self._naming]
@@ -71,7 +71,6 @@ class CeilingControl(Control):
         self.forecasts = slice(len(names), len(self.observation_names))
         self.observation_owners = np.append(owners, codec.observation_owners[self._plain_forecasts])
 
-        self._pages = Pages(simulator, self.groups, sheds, self.keep_room)
         self._needs = records((self.size, n), features.NEEDS)
         self._ordering = orders.Work.of(self.size, n, self.entries)
         self._following = merit_order.Work.of(system, system.nets_meters and not self.keep_room)
@@ -212,23 +211,6 @@ def _hold(
     sum_up(total, slots, batch.state, summing, reward_scale)
     features.observe(batch, profile, observing, needs, seen)
     return ended
-
-
-def shedding_stations(simulator: Simulator) -> Flags:
-    stations = simulator.scenario.stations
-    return np.array([bool(each.flexible_share) or each.min_demand_kw is not None for each in stations])
-
-
-def linked_groups(simulator: Simulator) -> Ints:
-    """Each station's group has the number of its first member."""
-    from scipy.sparse import coo_array, csgraph  # which the other policies start without
-
-    network, n = simulator.system.network, simulator.system.stations
-    if not simulator.system.links:
-        return np.arange(n)
-    ends = network.ends[(network.limit_kwh > 0) & (simulator.sharing == "links")]
-    _, labels = csgraph.connected_components(coo_array((np.ones(len(ends)), ends.T), (n, n)), directed=False)
-    return np.unique(labels, return_index=True)[1][labels]
 
 
 def _hold_slots(minutes: float | None, slot_minutes: float) -> int:

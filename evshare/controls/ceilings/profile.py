@@ -121,18 +121,34 @@ def link_kwh_of(simulator: Simulator) -> Floats:
     return simulator.system.network.capacity_kwh * (simulator.sharing == "links")
 
 
+def _linked_groups(simulator: Simulator) -> Ints:
+    """Each station's group has the number of its first member."""
+    from scipy.sparse import coo_array, csgraph  # which the other policies start without
+
+    network, n = simulator.system.network, simulator.system.stations
+    if not simulator.system.links:
+        return np.arange(n)
+    ends = network.ends[(network.limit_kwh > 0) & (simulator.sharing == "links")]
+    _, labels = csgraph.connected_components(coo_array((np.ones(len(ends)), ends.T), (n, n)), directed=False)
+    return np.unique(labels, return_index=True)[1][labels]
+
+
 class Pages:
     """Keeps a page of the profile beside each of the simulator's."""
 
     row_hours = 1.0
 
-    def __init__(self, simulator: Simulator, groups: Ints, sheds: Flags, keeps_room: bool) -> None:
-        self._simulator, self._groups, self._sheds, self._keeps_room = simulator, groups, sheds, keeps_room
+    def __init__(self, simulator: Simulator, keeps_room: bool) -> None:
+        self._simulator, self._keeps_room, self.groups = simulator, keeps_room, _linked_groups(simulator)
+        stations = simulator.scenario.stations
+        self.sheds = np.array(
+            [bool(each.flexible_share) or each.min_demand_kw is not None for each in stations]
+        )
         self._origins: list[int] = []  # the first slot of each page that is filled
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy of a simulator has other pages.
-        return type(self), (self._simulator, self._groups, self._sheds, self._keeps_room)
+        return type(self), (self._simulator, self._keeps_room)
 
     def current(self) -> Profile:
         origins = self._simulator.page_origins
@@ -164,9 +180,9 @@ class Pages:
             row_slots,
             simulator.page_rows,
             np.maximum(np.round(np.divide(HORIZON_HOURS, system.slot_hours)), 1),
-            self._groups,
+            self.groups,
             link_kwh_of(simulator),
-            self._sheds,
+            self.sheds,
             bool(system.grid.rows) and not self._keeps_room,
         )
 
