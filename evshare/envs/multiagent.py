@@ -16,6 +16,7 @@ from evshare.envs.env import EVShareEnv
 from evshare.envs.starts import Split
 from evshare.envs.station_views import ByStation, StationInfos, StationViews, Views
 from evshare.errors import import_extra
+from evshare.importing import lazy_names
 
 ParallelEnv: Any = import_extra("pettingzoo", "multiagent").ParallelEnv
 API_TEST_OPTIONS = {"options": 1}  # PettingZoo's API test passes these, and is no user's slip
@@ -179,11 +180,6 @@ parallel_env = EVShareParallelEnv
 
 
 # These need the layers above.
-_ABOVE = dict.fromkeys(("station_env", "StationEnv"), "evshare.interests.station_env")
-_ABOVE["parallel_batch"] = "evshare.controls.parallel_batch"
-
-
-def __getattr__(name: str) -> Any:
-    if name in _ABOVE:
-        return getattr(import_module(_ABOVE[name]), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+_ABOVE = dict.fromkeys(("station_env", "StationEnv"), "interests.station_env")
+_ABOVE["parallel_batch"] = "controls.parallel_batch"
+__getattr__ = lazy_names(__name__, _ABOVE)
