@@ -81,38 +81,29 @@ def _tariff(draws: Draws) -> Tariff:
     return Tariff(draws.hourly_prices(), sell=0.03, buy_fee=0.12)
 
 
-def _energy_hub(draws: Draws) -> Parts:
+def _hub(draws: Draws, sunshine: Floats, contract_kw: float) -> Parts:
     kinds = {"office": _office, "shops": _shops, "depot": _depot, "homes": _homes, "fast": _fast_charger}
-    sunshine = _sunshine(draws)
     return {
         "stations": [make(draws, name, 1, sunshine) for name, make in kinds.items()],
         "tariff": _tariff(draws),
         "sharing": Sharing("grid", fee=0.02),
-        "limits": [Limit("contract", import_kw=CONTRACT_KW)],
+        "limits": [Limit("contract", import_kw=contract_kw)],
     }
+
+
+def _energy_hub(draws: Draws) -> Parts:
+    return _hub(draws, _sunshine(draws), CONTRACT_KW)
 
 
 def _community(draws: Draws) -> Parts:
     """One station has all the PV, and the others have the batteries and loads that could use it."""
-    kinds = {"office": _office, "shops": _shops, "depot": _depot, "homes": _homes, "fast": _fast_charger}
-    battery_kwh, sunshine = (
-        {"office": 150, "shops": 100, "depot": 400, "homes": 250, "fast": 300},
-        _sunshine(draws),
-    )
+    parts = _hub(draws, sunshine := _sunshine(draws), 280.0)
+    battery_kwh = {"office": 150, "shops": 100, "depot": 400, "homes": 250, "fast": 300}
     stations = [
-        replace(
-            make(draws, name, 1, sunshine),
-            pv_kw=750 * sunshine * (name == "shops"),
-            battery=_battery(battery_kwh[name]),
-        )
-        for name, make in kinds.items()
+        replace(each, pv_kw=750 * sunshine * (each.name == "shops"), battery=_battery(battery_kwh[each.name]))
+        for each in parts["stations"]
     ]
-    return {
-        "stations": stations,
-        "tariff": _tariff(draws),
-        "sharing": Sharing("grid", fee=0.02),
-        "limits": [Limit("contract", import_kw=280.0)],
-    }
+    return parts | {"stations": stations}
 
 
 def _ieee33(draws: Draws) -> Parts:
