@@ -24,9 +24,7 @@ SPACES = control.Spaces(control.ROWS)
 def _draw(sites: many.ManySites, env: int, mode: str) -> Any:
     from evshare.envs.render import draw
 
-    if env not in sites.controls:
-        raise ResetNeeded("No episode has started. Call env.reset() first.")
-    simulator = sites.controls[env].simulator
+    simulator = sites.in_play(env).simulator
     return draw(simulator, 0, sites.slots[env].records[0] if simulator.slots()[0] else None, mode)
 
 
@@ -42,18 +40,13 @@ class AnySiteEnv(gym.Env[Floats, Floats]):
         self.render_mode, self._sites = render_mode, many.ManySites(1, split)
         self.action_space, self.observation_space = SPACES.action_space(), SPACES.observation_space()
 
-    def _in_play(self) -> control.AnySiteControl:
-        if not self._sites.controls:
-            raise ResetNeeded("No episode has started. Call env.reset() first.")
-        return self._sites.controls[0]
-
     @property
     def scenario(self) -> Scenario:
-        return self._in_play().simulator.scenario
+        return self._sites.in_play(0).simulator.scenario
 
     @property
     def reward_scale(self) -> float:
-        return self._in_play().reward_scale
+        return self._sites.in_play(0).reward_scale
 
     def _info(self, records: Floats) -> dict[str, Any]:
         return {key: values[0] for key, values in self._sites.infos(records).items()}

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium.error import ResetNeeded
 from numba.typed import List
 from numpy.random import Generator
 from numpy.typing import ArrayLike
@@ -131,6 +132,11 @@ class ManySites:
                 specialised(_step, self._sites, *stepped),
             )
         self._code[0](self._sites, env, held, self._seen)
+
+    def in_play(self, env: int) -> AnySiteControl:
+        if env not in self.controls:
+            raise ResetNeeded("No episode has started. Call env.reset() first.")
+        return self.controls[env]
 
     def ended(self) -> Flags:
         return self._has_ended.copy()
