@@ -15,7 +15,8 @@ from evshare.errors import EvshareError, suggest
 
 OPTIONS = ("split", "starts", "render_mode", "cost_signal")
 CHARGING = "station"
-HOURLY, STEPS = {"hold_minutes": 60}, 7 * 24  # a week of those
+HOURLY = {"hold_minutes": 60}
+STEPS = 7 * 24  # of an episode
 BATCH_OPTIONS = ("num_envs", "autoreset_mode", "threads")
 RELEASED_MODULE = "evshare.policies.ceilings.wrapper"
 
