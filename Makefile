@@ -24,7 +24,7 @@ test-lowest: $(LOWEST)/installed
 	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/python $(PYTEST)
 
 docs: $(VENV)/docs-installed
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python docs/tools/build_site.py
 
 bench: $(VENV)/all-installed
 	$(BIN)/python -m benchmarks.speed

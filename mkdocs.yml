@@ -1,14 +1,14 @@
+# Zensical reads this. Build with `make docs`: docs/tools/build_site.py fills docs_dir first.
 site_name: evshare
-use_directory_urls: false  # so that the site opens from a folder
-exclude_docs: tools/
-hooks: [docs/tools/hooks.py]
+docs_dir: build/manual
 extra_css: [site.css]
-validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
+extra:
+  homepage: index.html  # or the logo would lead to a listing of the folder
+  polyfills: [iframe-worker.js]
 
 theme:
-  name: material
   font: false  # it would come from the network
-  palette: {primary: teal}
+  palette: {primary: teal, accent: teal}
   features: [navigation.sections, navigation.footer, content.code.copy]
 
 markdown_extensions:
@@ -19,6 +19,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - offline  # so that the site opens from a folder
   - mkdocstrings:
       handlers:
         python:
@@ -41,6 +42,7 @@ nav:
   - Start:
       - Home: index.md
       - tutorial.md
+      - From a log to a decision: worked-example.md
       - model.md
       - recipes.md
       - Your own device: devices.md
