@@ -15,6 +15,10 @@ MOST_TRADERS = 30
 MOST_ARROWS = 60
 MOST_LABELLED = 4  # stations, up to which each arrow has its amount
 BEND = 0.16  # keeps apart the two arrows of a link
+LABEL_AT = (
+    0.32  # of the way from the seller: in the middle, crossing and opposed arrows would share the place
+)
+PLACES = {2: [-1.2, 1.2], 3: [0.9j, 1.2 - 0.9j, -1.2 - 0.9j], 4: [-1.2 + 1j, 1.2 + 1j, 1.2 - 1j, -1.2 - 1j]}
 SELLER, BUYER = OTHER_COLOURS[1:3]
 
 
@@ -34,10 +38,12 @@ def supply(result: Tables, policy: str) -> Figure:
     names = [short(result.system.names[i], 14) for i in shown]
     kwh, count = matrices[policy], len(names)
     few = count <= MOST_LABELLED
-    turn = np.exp(1j * (np.pi / 2 * (1 + (count == 2)) - 2 * np.pi * np.arange(count) / count))
-    at = turn.real * (1.2 if few else 1) + 1j * turn.imag
-    figure = ColumnFigure(2.55 if few else 3.5)
-    axes = figure.add_subplot(aspect="equal", title=f"{short(policy)}: energy supplied{' (kWh)' * few}")
+    turn = np.exp(1j * (np.pi / 2 - 2 * np.pi * np.arange(count) / count))
+    at = np.array(PLACES.get(count, turn), complex)
+    unit, amounts = _in_words(kwh)
+    figure = ColumnFigure({2: 1.8, 3: 2.6, 4: 3}.get(count, 3.5))
+    figure.suptitle(f"{short(policy, 24)}: energy supplied{f' ({unit})' * few}", size=7.5)
+    axes = figure.add_subplot(aspect="equal")
     axes.set_axis_off()
 
     largest = np.argsort(kwh, axis=None)[-MOST_ARROWS:]
@@ -51,9 +57,9 @@ def supply(result: Tables, policy: str) -> Figure:
         arrow.set(color="#8DB9D8", linewidth=0, alpha=1 if few else 0.7)
         axes.add_patch(arrow)
         if few:
-            middle = (start + end) / 2 - 0.5j * BEND * (end - start)
-            words, box = f"{amount:,.{int(kwh.max() < 100)}f}", {"fc": "w", "lw": 0, "pad": 1, "alpha": 0.85}
-            axes.text(*_xy(middle), words, ha="center", va="center", bbox=box)
+            on_arc = start + (end - start) * LABEL_AT * (1 - 2j * BEND * (1 - LABEL_AT))
+            box = {"fc": "w", "lw": 0, "pad": 1, "alpha": 0.85}
+            axes.text(*_xy(on_arc), amounts[seller][buyer], ha="center", va="center", bbox=box)
 
     to_first, to_second = result.total(policy, "link_kwh")
     net_kwh = result.system.network.imports((to_second - to_first)[None])[0, shown]
@@ -61,19 +67,25 @@ def supply(result: Tables, policy: str) -> Figure:
         axes.scatter(*_xy(at[chosen]), 180 if few else 30, colour, label=label, zorder=3)
     for name, place, way in zip(names, at, turn, strict=True):
         if few:
-            side = 1 if way.imag > 0.1 else -1
-            axes.annotate(
-                name, _xy(place), (0, 13 * side), textcoords="offset points", ha="center", va="center"
-            )
+            away = (1 if place.imag > 0 else -1) * (21 if place.real else 14)  # clear of the level arrows
+            axes.annotate(name, _xy(place), (0, away), textcoords="offset points", ha="center", va="center")
         else:
             left = way.real < -1e-9
             turned = {"rotation": np.angle(way, deg=True) + 180 * left, "rotation_mode": "anchor"}
             axes.text(*_xy(1.08 * place), name, ha="right" if left else "left", va="center", size=6, **turned)
-    room = 0.3 if few else 0.15 + 0.05 * max(map(len, names))
+    room = 0.45 if few else 0.15 + 0.05 * max(map(len, names))
     axes.set(xlim=(at.real.min() - room - 0.2, at.real.max() + room + 0.2))
     axes.set(ylim=(min(at.imag.min(), -0.5) - room, max(at.imag.max(), 0.5) + room))
     figure.legend(loc="outside lower center", ncols=2, markerscale=0.5 if few else 1)
     return figure
+
+
+def _in_words(kwh: Floats) -> tuple[str, list[list[str]]]:
+    """A unit in which no amount has more than five digits, and each amount in it."""
+    power = int(np.searchsorted([1e5, 1e8, 1e11], kwh.max(), side="right"))
+    amounts = kwh / 1000**power
+    words = [[f"{each:,.{int(each < 10 or amounts.max() < 100)}f}" for each in row] for row in amounts]
+    return f"{'kMGT'[power]}Wh", words
 
 
 def _xy(place: Any) -> tuple[Any, Any]:
