@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterable
 from itertools import cycle
 
-# Nothing built in has one of these.
-_SPARE_COLOURS = ("#999933", "#EE8866", "#225555", "#77AADD", "#663333", "#BBCC33")
+# Each stands apart from the built-in costs and loads that it is drawn beside, for colour-blind readers too.
+_SPARE_COLOURS = ("#DD0033", "#8899FF", "#552222", "#88AA66", "#8855DD", "#771100")
 
 
 def spare_looks(names: Iterable[str], taken: Collection[str]) -> dict[str, tuple[str, str]]:

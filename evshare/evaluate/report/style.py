@@ -2,9 +2,10 @@
 
 import io
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import cycle
+from itertools import product
 from typing import Any, cast
 
 import matplotlib.style
@@ -23,7 +24,8 @@ MOST_POINTS = 1100  # of one line; a week of ten-minute slots is drawn whole
 MOST_PANELS = 4  # beyond this many stations, figures summarise them
 GREY, PALE = "#555555", "#D5D5D5"
 LIMIT: dict[str, Any] = {"color": GREY, "linestyle": (0, (2, 2)), "linewidth": 0.8}
-OTHER_COLOURS = ("#332288", "#44AA99", "#CC6677", "#999933")  # of stations, and of all but policies
+OTHER_COLOURS = ("#332288", "#44AA99", "#DD6666", "#999933")  # of stations, and of all but policies
+_DASHES = ("-", "--", "-.", ":")
 _SETTINGS = {
     "font.size": 7.5,
     "axes.titlesize": 7.5,
@@ -76,12 +78,20 @@ class ColumnFigure(Figure):
 
 
 def policy_looks(policies: Sequence[str]) -> dict[str, dict[str, Any]]:
-    """Line settings by policy. A built-in name has the same colour in every report."""
-    built_in = {name: (entry.colour, entry.dash) for name, entry in POLICIES.items()}
-    unused = [look for name, look in built_in.items() if name not in (*policies, *PAPER_POLICIES)]
-    spare = cycle([*unused, *((colour, (0, (5, 1, 1, 1, 1, 1))) for colour, _ in built_in.values())])
-    looks = {policy: built_in.get(policy) or next(spare) for policy in policies}
-    return {policy: {"color": colour, "linestyle": dash} for policy, (colour, dash) in looks.items()}
+    """Line settings by policy. No two share a colour until the colours run out, and then their dashes differ.
+
+    A built-in name has its own colour in every report, unless a policy that the glossary lists before it has it too.
+    """
+    owners = {entry.colour: name for name, entry in reversed(POLICIES.items()) if name in policies}
+    looks = {name: (colour, POLICIES[name].dash) for colour, name in owners.items()}
+    known = {POLICIES[name].colour for name in PAPER_POLICIES}  # a reader would take these for the paper's
+    colours = sorted(dict.fromkeys(entry.colour for entry in POLICIES.values()), key=known.__contains__)
+    for policy in policies:
+        if policy not in looks:
+            dashes = (POLICIES[policy].dash, *_DASHES) if policy in POLICIES else _DASHES
+            uses, colour_uses = Counter(looks.values()), Counter(colour for colour, _ in looks.values())
+            looks[policy] = min(product(colours, dashes), key=lambda look: (uses[look], colour_uses[look[0]]))
+    return {policy: {"color": looks[policy][0], "linestyle": looks[policy][1]} for policy in policies}
 
 
 def short(name: str, most: int = 32) -> str:
@@ -114,7 +124,8 @@ def finished(axes: Axes, grow: bool = True, **settings: Any) -> Figure:
     columns = max(min(len(names), 62 // (max(map(len, names)) + 6)), 1)
     figure.set_figheight(figure.get_figheight() + grow * 0.15 * -(-len(names) // columns))
     for line in figure.legend(entries.values(), names, loc="outside upper center", ncols=columns).get_lines():
-        line.set_linewidth(1.8)
+        with matplotlib.rc_context({"lines.scale_dashes": False}):  # or one dash would fill the sample
+            line.set_linewidth(1.8)
     return figure
 
 

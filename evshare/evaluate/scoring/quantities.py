@@ -60,7 +60,7 @@ COMPONENTS = {
     "vehicle_wear": Component("vehicles' wear", "#AA4499"),
     "excess": Component("excess", "#EE7733"),
     # No row of `station_costs`: it is the adjusted cost less the total.
-    "stored_credit": Component("stored energy", "#BBBBBB"),
+    "stored_credit": Component("stored energy", "#D5D5D5"),
 }
 BILLED = [name for name, component in COMPONENTS.items() if component.billed]
 
