@@ -1,6 +1,7 @@
 """The commands that help with a user's own data."""
 
 from dataclasses import fields
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,12 @@ from evshare.errors import EvshareError
 
 IMAGE_TYPES = (".png", ".pdf", ".svg")
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+DAY = click.DateTime(["%Y-%m-%d"])
+QUICK_DAYS = 100  # a longer span takes minutes to play
+
+
+def _day(_: click.Context, __: click.Parameter, midnight: datetime | None) -> date | None:
+    return midnight and midnight.date()
 
 
 @click.command()
@@ -30,28 +37,39 @@ FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
     help="A station for this site of the log, or for a glob. Repeat it for several. Default: one for the whole log.",
 )
 @click.option(
-    "--all-sites", is_flag=True, help="A station for each of the log's sites, or each that --site matches."
+    "--all-sites",
+    is_flag=True,
+    help="A station for each of the log's sites, or each that --site matches. A synthetic log then has three.",
 )
 @click.option("--charger-kw", type=float, help="Default: the lowest common rating that serves the log.")
 @click.option("--group-limit-kw", type=float, help="A limit on what all the stations import together.")
+@click.option(
+    "--start", type=DAY, callback=_day, metavar="YYYY-MM-DD", help="The first day. Default: the log's."
+)
+@click.option("--end", type=DAY, callback=_day, metavar="YYYY-MM-DD", help="The day after the last.")
 def init(path: Path, one_site: bool, **given: Any) -> None:
     """Write a commented scenario that runs as it stands. PATH is a .toml file or a folder."""
     from evshare.data import load_scenario
-    from evshare.data.file_format.starter import write_site_starter, write_starter
+    from evshare.data.file_format.starter import next_command, write_site_starter, write_starter
 
     if not one_site and all(each is None or each is False or each == () for each in given.values()):
         file, series_file = write_starter(path)
-        click.echo(f"Wrote {file} and {series_file}. Next: evshare compare --scenario {file}")
+        click.echo(f"Wrote {file} and {series_file}.\nNext: {next_command(file, from_log=False)}")
         return
     (file, *stand_ins), notes = write_site_starter(path, **given)
     click.echo("\n".join([f"Wrote {', '.join(map(str, [file, *stand_ins]))}.", *notes]))
     try:
-        load_scenario(file)
+        scenario = load_scenario(file)
     except EvshareError as error:
         raise EvshareError(
             f"{error}\nCorrect that in {file}, and check it with: evshare inspect {file}"
         ) from None
-    click.echo(f"Next: evshare compare --scenario {file} --policies uncontrolled,llf,adaptive,offline")
+    click.echo("Every vehicle is served, whatever that costs. To change that, see full_service in the file.")
+    if (days := scenario.slots / scenario.slots_per_day) > QUICK_DAYS:
+        click.echo(
+            f"It covers {days:,.0f} days. For a quicker first answer, set start and end (--start, --end)."
+        )
+    click.echo(f"Next: {next_command(file, from_log=True)}")
 
 
 @click.command()

@@ -38,6 +38,11 @@ from evshare.cli import flags
     "--shapley-samples", type=int, metavar="N", help="Orders to sample past 8 stations. Default: 16."
 )
 @click.option("--regret", is_flag=True, help="Work out what each station could have gained alone.")
+@click.option(
+    "--savings/--no-savings",
+    default=None,
+    help="Work out what each part saves, in up to two more runs. Default: with --episodes whole.",
+)
 @flags.jobs
 @flags.scheduler
 @flags.resume
@@ -52,6 +57,8 @@ def compare(as_json: bool, **given: Any) -> None:
     from evshare import evaluate
     from evshare.evaluate.saving.folder import REPORT
 
+    if given["savings"] is None and given["episodes"] == "whole":
+        given["savings"] = True
     with redirect_stdout(sys.stderr):  # a user's policy may print
         result = evaluate.compare(**{k: v for k, v in given.items() if v is not None}, progress=True)
     click.echo(json.dumps(result.to_dict()) if as_json else result)

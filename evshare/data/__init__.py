@@ -1,7 +1,6 @@
 """Scenarios: their types, the file format, the generator, and readers of users' files."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from evshare.data.loading import ScenarioLike, load_scenario
 from evshare.data.model.feeder import Feeder
@@ -11,6 +10,7 @@ from evshare.data.model.scenario import Scenario
 from evshare.data.model.shared_limit import Limit
 from evshare.data.model.sharing_terms import Sharing
 from evshare.data.model.tariff_rules import DemandCharge, Period
+from evshare.importing import lazy_names
 
 if TYPE_CHECKING:
     from evshare.data.reading.series import read_series
@@ -44,16 +44,13 @@ __all__ = [
 ]
 
 # Loaded on first use: they need pandas or numba.
-_LAZY = {
-    "random_site": "synthetic.random_sites",
-    "read_series": "reading.series",
-    "read_sessions": "reading.sessions",
-    "read_visits": "reading.visits",
-    "synthetic_scenario": "synthetic.generator",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in _LAZY:
-        return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "random_site": "data.synthetic.random_sites",
+        "read_series": "data.reading.series",
+        "read_sessions": "data.reading.sessions",
+        "read_visits": "data.reading.visits",
+        "synthetic_scenario": "data.synthetic.generator",
+    },
+)

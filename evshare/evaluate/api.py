@@ -71,6 +71,7 @@ def compare(
     episode_days: float | None = None,
     unmet_cost: float | None = None,
     regret: bool = False,
+    savings: bool | None = None,
 ) -> Comparison:
     """Play policies on the same episodes, and audit and score what they did.
 
@@ -125,6 +126,9 @@ def compare(
         unmet_cost: Replaces that of every station.
         regret: Whether to work out what each station could have gained alone, for the result's `regret`. It solves
             a program for each station and run, and adds `offline` to the policies.
+        savings: For a span that is played whole: whether to work out what smart charging, the batteries and sharing
+            each save, for the result's `savings` and `bill_savings`. It plays the cheapest policy up to twice more.
+            By default it does so with `out`.
     """
     labelled, seed_list = with_wrappers(labelled_policies(policies), wrappers), whole_numbers("seeds", seeds)
     check_choice("sharing", sharing, SHARING_MODES)
@@ -142,6 +146,10 @@ def compare(
     )
     numbers, notes = chosen_episodes(loaded, episodes)
     notes += notes_on_training_episodes(loaded, starts, episode_days)
+    if savings is not None and check_flag("savings", savings) and not loaded.is_whole:
+        raise EvshareError(
+            'What each part saves is worked out for a whole span. Add episodes="whole" (--episodes whole).'
+        )
     if runner.folder:
         check_results_folder(runner.folder)
     added = offline_beside(labelled) if check_flag("regret", regret) else {}
@@ -151,7 +159,7 @@ def compare(
         result = play(loaded, labelled | added, numbers, seed_list, sharing, runner, *options, True, regret)
         result.notes += [*notes, *regret_notes(result)]
         complete(result, {label: labelled[label] for label in billed}, billing, runner)
-        if runner.folder and loaded.is_whole:
+        if loaded.is_whole and (runner.folder if savings is None else savings):
             add_savings(result, labelled, runner)
     for message in result.failure_messages():
         warnings.warn(message, PolicyFailedWarning, stacklevel=2)
@@ -246,17 +254,20 @@ def add_uncontrolled(result: Comparison) -> None:
 
 
 def _add_bills(result: Comparison, labelled: dict[str, Any], billing: Billing, runner: Runner) -> None:
-    tables, group_costs = {}, {}
+    tables = {}
     for label in (label for label in result.policies if label in labelled):
         try:
-            tables[label], group_costs[label] = billing.tables(result, label, labelled[label], runner)
+            tables[label] = billing.tables(result, label, labelled[label], runner)
         except EvshareError as error:
             result.failures[label] = str(error)
             if traceback := kept_traceback(error):
                 result.tracebacks[label] = traceback
     if tables:
-        result.bills = pd.concat(tables, names=["policy"])
-        result.group_costs = pd.concat(group_costs, names=["policy"])
+        totals, group_costs, shares = zip(*tables.values(), strict=True)
+        result.bills = pd.concat(totals, keys=tables, names=["policy"])
+        result.group_costs = pd.concat(group_costs, keys=tables, names=["policy"])
+        if result.system.is_monthly:
+            result.fair_shares = pd.concat(shares, keys=tables, names=["policy"])
         result.billing = {"bills": billing.rule, "shapley_samples": billing.samples}
         if (stability := result.stability) is not None:
             result.notes += stability_notes(

@@ -10,6 +10,7 @@ from evshare.catalog import PAPER_POLICIES, Spec
 from evshare.controls.policy import untrained_ceilings
 from evshare.controls.tasks import ANY_SITE, CHARGING, NamedTask
 from evshare.data import Scenario
+from evshare.data.model import full_service
 from evshare.data.model.remarks import on_cut_stays
 from evshare.data.model.scenario import SPLITS
 from evshare.envs.starts import START_MODES
@@ -142,7 +143,9 @@ def chosen_episodes(scenario: Scenario, episodes: Numbers | None) -> tuple[list[
     notes = []
     if isinstance(episodes, str) and episodes == WHOLE:
         if not scenario.is_whole:
-            raise EvshareError("Only compare and vary play a span whole. Give test, train, all or numbers.")
+            raise EvshareError(
+                "Only compare, vary and size play a span whole. Give test, train, all or numbers."
+            )
         numbers = [0]
         if scenario.demand_charges:
             notes.append("The whole span is one episode, and its demand charges are billed by the month.")
@@ -167,11 +170,9 @@ def with_unmet_cost(scenario: Scenario, unmet_cost: float | None) -> Scenario:
         return scenario
     if not any(scenario.chargers):
         raise EvshareError(f"{scenario.name} has no vehicles for unmet_cost to apply to. Leave it out.")
-    stations = [
-        replace(each, vehicles=each.vehicles and replace(each.vehicles, unmet_cost=unmet_cost))
-        for each in scenario.stations
-    ]
-    return replace(scenario, stations=stations)
+    stations = [full_service.at_unmet_cost(each, unmet_cost) for each in scenario.stations]
+    notes = [text for text in scenario.notes if not text.startswith(full_service.OPENING)]
+    return replace(scenario, stations=stations, notes=notes)
 
 
 def notes_on_training_episodes(scenario: Scenario, starts: str, episode_days: float | None) -> list[str]:

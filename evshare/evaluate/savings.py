@@ -8,6 +8,7 @@ from evshare.catalog import Spec
 from evshare.evaluate.dispatch import Runner
 from evshare.evaluate.report.answer import winner
 from evshare.evaluate.scoring.comparison import Comparison
+from evshare.evaluate.scoring.months import month_table
 from evshare.evaluate.scoring.run import Failure, Run
 
 
@@ -37,5 +38,5 @@ def add_savings(result: Comparison, labelled: dict[str, Any], runner: Runner) ->
         label: {step: fmean(run.scores["adjusted_cost"] for run in runs[step]) for step in runs}
     }
     result.bill_savings = {
-        label: {step: fmean(run.months["bill"].sum() for run in runs[step]) for step in runs}
+        label: {step: float(month_table(scenario, runs[step])["bill"].sum()) for step in runs}
     }

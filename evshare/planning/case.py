@@ -50,7 +50,9 @@ class Case(NamedTuple):
     rooms: Rooms | None = None  # of a shared grid
     passed_kwh: Floats | float = 0.0  # [step, 1]: what trades that the system does not know may move
     imports: Flags | None = None  # [step, station]: the meters' presumed sides; see `call_auction`
-    pv_is_sized: Flags | bool = False  # [station]: whether its PV is only the most that may be built; see `sizes`
+    pv_is_sized: Flags | bool = (
+        False  # [station]: whether its PV is only the most that may be built; see `sizes`
+    )
 
     @property
     def net_demand_kwh(self) -> Floats:

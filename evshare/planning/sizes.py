@@ -40,7 +40,9 @@ class SizingProgram:
     """Minimises Σ adjusted cost + Σ price × size."""
 
     system: System
-    largest: Floats  # [(battery kWh, PV kW), station]. Where it is 0, the equipment stays as the system has it.
+    largest: (
+        Floats  # [(battery kWh, PV kW), station]. Where it is 0, the equipment stays as the system has it.
+    )
     prices: Floats  # of a kWh and of a kW, for the time that the cases cover
     usual_kw: float  # what all stations together could take or give, without the sized equipment
 

@@ -15,6 +15,7 @@ from evshare.data.model.checked import blaming
 from evshare.data.model.declared import POWER, series_quantities
 from evshare.data.model.device import Device
 from evshare.data.model.feeder import Feeder
+from evshare.data.model.full_service import at_unmet_cost, in_full_service
 from evshare.data.model.line_table import BUILT_IN_KV
 from evshare.data.model.parking import Vehicles
 from evshare.data.model.parts import Link, Station, Tariff, all_pairs, check_kinds
@@ -68,6 +69,12 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
             _station(each, read, each.tariff and tariff_of(f"station {each.name!r} tariff", each.tariff))
             for each in table.stations
         ]
+        unpriced = [each.name for each in stations if each.vehicles and each.vehicles.unmet_cost is None]
+        if served := unpriced * table.full_service:  # until their price is known, so that no default is noted
+            stations = [
+                at_unmet_cost(each, limits.PENALTY_PER_KWH) if each.name in served else each
+                for each in stations
+            ]
         with blaming("sharing"):
             sharing = _sharing(table.sharing, read)
         assembly.settings["notes"] = [*file_notes, *notes, *assembly.settings.get("notes", ())]
@@ -76,7 +83,8 @@ def read_with_sources(path: Path) -> tuple[Scenario, dict[Key, Measured]]:
         own["limits"] = [Limit(**_arguments(limit, read)) for limit in table.limits or ()]
         own["feeder"] = table.feeder and _feeder(table.feeder, read, path.parent)
         others = _arguments(table, read, without=(*own, "start", "timezone", "currency"))
-        return Scenario(**others | own | assembly.settings), assembly.sources
+        scenario = Scenario(**others | own | assembly.settings)
+        return in_full_service(scenario, served) if served else scenario, assembly.sources
 
 
 def _sources(owner: str, table: TomlTable, within: str = "") -> Iterator[tuple[Key, Any]]:
@@ -134,6 +142,10 @@ def _tariff(table: Any, scenario: Any, read: Read, folder: Path) -> tuple[Tariff
     else:
         charges = [replace(charge, window_minutes=rate.window_minutes) for charge in charges]
     keys["demand_charges"] = [*charges, *keys.get("demand_charges", ())]
+    if own := sorted(keys.keys() & {"fixed_per_month", "fixed_per_day"}):
+        notes += [f"The record's fixed charge is replaced by {' and '.join(own)}."] * bool(rate.fixed)
+    else:
+        keys |= rate.fixed
     return Tariff(float(rate.per_kwh.min()), **keys), notes
 
 

@@ -187,7 +187,8 @@ ScenarioTable = _table(
     | _keys_of(Scenario, without=("links", "slots", "dropped_episodes", "notes"))
     | {"sharing": _key(SharingTable), "slot_minutes": _key(float, 10.0), "episode_days": _key(float, 7.0)}
     | {"start": _key(datetime | date), "end": _key(datetime | date), "align": _key(bool, False)}
-    | {"max_gap_minutes": _key(float, 180.0), "long_gaps": _key(str, "error")},
+    | {"max_gap_minutes": _key(float, 180.0), "long_gaps": _key(str, "error")}
+    | {"full_service": _key(bool, False, since=4)},
 )
 
 

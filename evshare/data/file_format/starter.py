@@ -2,7 +2,9 @@
 
 import json
 import os
+import shlex
 from collections.abc import Sequence
+from datetime import date
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,10 +19,22 @@ from evshare.data.file_format.logged_stations import (
     logged_stations,
 )
 from evshare.data.model.local_time import time_zone
-from evshare.data.model.session_table import Sessions
 from evshare.data.synthetic.generator import synthetic_scenario
 from evshare.errors import EvshareError, check_number
 from evshare.files import write_text
+
+ENERGY = "energy (kWh)"
+SYNTHETIC_SITES = ("campus", "laboratory", "office")
+SYNTHETIC_END = pd.Timestamp("2024-03-01")  # of their log, which then holds two whole months
+
+
+def next_command(file: Path, from_log: bool) -> str:
+    """It gives a first answer: for a log, each site's monthly bills, with and without smart charging."""
+    words = ["evshare", "compare", "--scenario", str(file)]
+    if from_log:
+        words += ["--policies", "uncontrolled,adaptive", "--episodes", "whole"]
+        words += ["--out", str(file.with_name(f"{file.stem}-results"))]
+    return shlex.join(words)
 
 
 def write_starter(path: Path) -> tuple[Path, Path]:
@@ -36,7 +50,7 @@ def write_starter(path: Path) -> tuple[Path, Path]:
     write_text(
         series_file, pd.DataFrame(columns).to_csv(index=False, float_format="%.4f", lineterminator="\n")
     )
-    _write_template("starter.toml", file, series=series_file.name)
+    _write_template("starter.toml", file, False, series=series_file.name)
     return file, series_file
 
 
@@ -49,6 +63,8 @@ def write_site_starter(
     timezone: str | None = None,
     charger_kw: float | None = None,
     group_limit_kw: float | None = None,
+    start: date | None = None,
+    end: date | None = None,
 ) -> tuple[list[Path], list[str]]:
     """The files that were written, with the scenario first, and notes on what was assumed.
 
@@ -61,24 +77,30 @@ def write_site_starter(
     for flag, kw in (("--charger-kw", charger_kw), ("--group-limit-kw", group_limit_kw)):
         if kw is not None:
             check_number(flag, kw, 0, above=True)
+    if start and end and start >= end:
+        raise EvshareError(f"--end is the day after the last one, so it must be later than --start, {start}.")
     if timezone is None and (sessions or tariff):
         raise EvshareError(
             "A tariff and a log follow the site's clock. Add --timezone, such as America/Denver."
         )
     if sessions:
         plan = logged_stations(sessions, list(site), all_sites, timezone, charger_kw)
-    elif site or all_sites:
-        raise EvshareError("--site and --all-sites choose from a log. Add --sessions, or leave them out.")
+    elif site:
+        raise EvshareError("--site chooses from a log. Add --sessions, or leave it out.")
     else:
-        log = synthetic_scenario("workplace", 1, weeks=4).stations[0].vehicles.sessions  # type: ignore[union-attr]
-        kw = charger_kw or least_rating_kw(log.energy_kwh, (log.departure_s - log.arrival_s) / 3600)
-        plan = StationPlan([LoggedStation("site", None, kw)], None, [])
-        write_text(sessions := others[0], _sessions_text(log))
+        logs = _synthetic_logs(all_sites)
+        stations = [
+            LoggedStation(name, name if all_sites else None, charger_kw or _least_rating_kw(log))
+            for name, log in logs.items()
+        ]
+        plan = StationPlan(stations, None, [])
+        table = pd.concat(logs, names=["site", "row"]).sort_values("arrival").droplevel("row")
+        write_text(sessions := others[0], table.to_csv(index=all_sites, lineterminator="\n"))
     if not tariff:
         write_text(tariff := others[-1], _tariff_text())
     paths = {"sessions": _relative(sessions, file.parent), "tariff": _relative(tariff, file.parent)}
-    given = {"timezone": timezone or "UTC", "group_limit_kw": group_limit_kw}
-    _write_template("site_starter.toml", file, **given, **plan._asdict() | paths)
+    given = {"timezone": timezone or "UTC", "group_limit_kw": group_limit_kw, "start": start, "end": end}
+    _write_template("site_starter.toml", file, True, **given, **plan._asdict() | paths)
     return [file, *others], [*plan.notes, *[plan.rating_note()] * (charger_kw is None)]
 
 
@@ -91,7 +113,7 @@ def _free_files(path: Path, *endings: str) -> list[Path]:
     return files
 
 
-def _write_template(name: str, file: Path, **values: Any) -> None:
+def _write_template(name: str, file: Path, from_log: bool, **values: Any) -> None:
     """A Jinja template beside this module, for `file`. Its filter `toml` quotes text."""
     templates = Environment(
         loader=PackageLoader(__package__, "."),
@@ -100,7 +122,8 @@ def _write_template(name: str, file: Path, **values: Any) -> None:
         undefined=StrictUndefined,
     )
     templates.filters["toml"] = partial(json.dumps, ensure_ascii=False)
-    write_text(file, templates.get_template(name).render(values, file=file.name))
+    command = next_command(Path(file.name), from_log)
+    write_text(file, templates.get_template(name).render(values, file=file.name, command=command))
 
 
 def _relative(file: Path, folder: Path) -> str:
@@ -110,14 +133,22 @@ def _relative(file: Path, folder: Path) -> str:
         return file.resolve().as_posix()
 
 
-def _sessions_text(log: Sessions) -> str:
-    arrival, departure = (
-        pd.to_datetime(times_s.round(), unit="s") for times_s in (log.arrival_s, log.departure_s)
-    )
-    table = pd.DataFrame(
-        {"arrival": arrival, "departure": departure, "energy (kWh)": log.energy_kwh.round(2)}
-    )
-    return table.sort_values("arrival").to_csv(index=False, lineterminator="\n")
+def _synthetic_logs(several: bool) -> dict[str, pd.DataFrame]:
+    """By site: two months at three car parks, or four weeks at one."""
+    names, logs = SYNTHETIC_SITES if several else ("site",), {}
+    stations = synthetic_scenario("workplace", len(names), weeks=9 if several else 4).stations
+    for name, log in zip(names, (each.vehicles.sessions for each in stations if each.vehicles), strict=True):
+        arrival, departure = (
+            pd.to_datetime(each.round(), unit="s") for each in (log.arrival_s, log.departure_s)
+        )
+        table = pd.DataFrame({"arrival": arrival, "departure": departure, ENERGY: log.energy_kwh.round(2)})
+        logs[name] = table[departure < SYNTHETIC_END]
+    return logs
+
+
+def _least_rating_kw(log: pd.DataFrame) -> float:
+    hours = (log["departure"] - log["arrival"]).dt.total_seconds() / 3600
+    return least_rating_kw(log[ENERGY].to_numpy(), hours.to_numpy())
 
 
 def _tariff_text() -> str:
@@ -129,6 +160,8 @@ def _tariff_text() -> str:
         "energyweekendschedule": [[0] * 24] * 12,
         "flatdemandstructure": [[{"rate": 15}]],
         "flatdemandmonths": [0] * 12,
+        "fixedchargefirstmeter": 120,
+        "fixedchargeunits": "$/month",
     }
     return (
         "{\n"

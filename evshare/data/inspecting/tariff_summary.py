@@ -10,7 +10,7 @@ from evshare.arrays import Floats
 from evshare.data.model.declared import CARBON, PRICE
 from evshare.data.model.parts import Tariff
 from evshare.data.model.sharing_terms import AUCTION, MID_MARKET, RATIO
-from evshare.data.model.tariff_rules import times_in_words
+from evshare.data.model.tariff_rules import DemandCharge, times_in_words
 from evshare.errors import some
 
 _RULES = {
@@ -42,6 +42,8 @@ def tariff_lines(scenario: Any, most: int) -> Iterator[str]:
             yield f"tariff of {whose}: buy {_span(buy)} and sell {_span(sell)} {currency} per kWh"
         yield from ("  " * scenario.has_own_tariffs + line for line in _rule_lines(scenario, tariff))
     yield from _on_other_tariffs(scenario, most)
+    if fixed := fixed_in_words(scenario):
+        yield f"fixed charges: {fixed}"
     if common.carbon_price:
         yield f"carbon price: {common.carbon_price:g} {currency} per kg"
     if common.billing == "month":
@@ -61,12 +63,26 @@ def _rule_lines(scenario: Any, tariff: Tariff) -> Iterator[str]:
         ]
         yield f"period {number}: {' and '.join(prices)} {currency} per kWh; {times_in_words(period)}"
     for number, charge in enumerate(tariff.demand_charges, 1):
-        times = ", and ".join(map(times_in_words, (charge, *charge.also)))
-        times += f"; mean over {charge.window_minutes:g} minutes" if charge.window_minutes else ""
         yield (
-            f"demand charge {number}: {charge.per_kw_month:g} {currency} per kW and month; {times} "
+            f"demand charge {number}: {charge.per_kw_month:g} {currency} per kW and month; {charge_times(charge)} "
             f"({scenario.slots_of(charge, 0, scenario.slots).mean():.0%} of slots)"
         )
+
+
+def charge_times(charge: DemandCharge) -> str:
+    times = ", and ".join(map(times_in_words, (charge, *charge.also)))
+    return times + (f"; mean over {charge.window_minutes:g} minutes" if charge.window_minutes else "")
+
+
+def fixed_in_words(scenario: Any) -> str:
+    """Empty where there are no fixed charges."""
+    members: dict[str, list[str]] = {}
+    for name, *amounts in zip(scenario.names, *scenario.fixed_charges([1, 0], [0, 1]), strict=True):
+        pairs = zip(amounts, ("month", "day"), strict=True)
+        words = " and ".join(f"{amount:,.10g} {scenario.currency} a {per}" for amount, per in pairs if amount)
+        members.setdefault(words, []).append(name)
+    whose = {words: some(names) if len(members) > 1 else "each station" for words, names in members.items()}
+    return some([f"{words} at {names}" for words, names in whose.items() if words])
 
 
 def brief_tariff_lines(scenario: Any, most: int) -> Iterator[str]:

@@ -4,7 +4,7 @@ A field's type says whether it holds a `Series` or other parts, and gives its `R
 give `format`, the first file format that has it, and `key`, its name in a scenario file where that differs.
 
 A series whose type names no quantity is a power if its name ends in `_kw`, and otherwise plain numbers.
-A field with `compare=False` changes no result, and is left out of the fingerprint.
+A field with `compare=False` changes no run, and is left out of the fingerprint.
 """
 
 from collections.abc import Callable, Iterator

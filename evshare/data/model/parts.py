@@ -93,6 +93,9 @@ class Tariff(HasSeries):
     `periods` replace `buy` or `sell` at their times. `carbon` is in kg per kWh imported, and `carbon_price`,
     per kg, adds to what stations pay. With `published_at`, each day's prices are known from that hour of the day
     before. With `billing="month"`, the peaks of demand charges start again on the first of each month.
+
+    `fixed_per_month` and `fixed_per_day` are paid for each station's meter, whatever it does. So they are in monthly
+    bills and statements, and in no reward or cost.
     """
 
     buy: PriceSeries = field(repr=False)
@@ -105,6 +108,8 @@ class Tariff(HasSeries):
     carbon_price: UnitCost = field(default=0.0, metadata=FORMAT_2)
     published_at: Annotated[float, Range(0, 24)] | None = field(default=None, metadata=FORMAT_3)
     billing: Annotated[str, Choices(("episode", "month"))] = field(default="episode", metadata=FORMAT_3)
+    fixed_per_month: Penalty = field(default=0.0, compare=False, metadata=FORMAT_4)
+    fixed_per_day: Penalty = field(default=0.0, compare=False, metadata=FORMAT_4)
 
     def __post_init__(self, _placed: tuple[int, float] | None) -> None:
         self._set("_placed", _placed)
@@ -154,8 +159,8 @@ class Station(HasSeries):
 
     `devices` holds a user's own, with at most one of each subclass of `Device`. `bus` is its place on a `Feeder`.
 
-    `tariff` replaces the scenario's prices, periods and demand charges at this station. `published_at`, `billing`,
-    `carbon` and `carbon_price` stay the scenario's.
+    `tariff` replaces the scenario's prices, periods, demand charges and fixed charges at this station.
+    `published_at`, `billing`, `carbon` and `carbon_price` stay the scenario's.
     """
 
     name: str

@@ -106,6 +106,13 @@ class Pricing(Timing):
         """[station, demand charge]: how much of its price the station pays. With one tariff, all are 1."""
         return frozen(self._charges[1])
 
+    def fixed_charges(self, months: ArrayLike, days: ArrayLike) -> Floats:
+        """[..., station]: what each meter pays for a time that is so many months, and so many days."""
+        # Not from `tariffs`, in which two that differ only by these are one.
+        own = [station.tariff or self.tariff for station in self.stations]
+        per_month, per_day = np.transpose([(each.fixed_per_month, each.fixed_per_day) for each in own])
+        return np.multiply.outer(months, per_month) + np.multiply.outer(days, per_day)
+
     def peak_slots(self, first: int, stop: int) -> Flags:
         """[slot, demand charge]: whether the slot counts towards that charge's peak."""
         counts = np.zeros((stop - first, len(self.demand_charges)), bool)

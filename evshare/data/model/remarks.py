@@ -23,9 +23,10 @@ _UNPAID, _REFUSALS = "The sell price is 0,", "It pays to leave vehicles short"
 _BACKWARDS, _DRAWN, _KEPT = "Stated departures come before", "What drivers state is drawn", "No vehicle lends"
 _WINDOW, _CARBON = "The demand window of", "The carbon series counts as"
 _RATED, _REPLACED = "discharge_kw is above charger_kw", "The scenario's demand charges do not apply"
+_UNFIXED = "The scenario's fixed charges do not apply"
 OPENINGS = (
     *(SELL_CUT, SPLIT_SLOTS, _LEFT_OUT, _CAPPED, _DEFAULT, _FLOORED, _ENDS, _UNPAID, _REFUSALS),
-    *(_BACKWARDS, _DRAWN, _KEPT, _WINDOW, _CARBON, _RATED, _REPLACED, SPLIT_LIMITS),
+    *(_BACKWARDS, _DRAWN, _KEPT, _WINDOW, _CARBON, _RATED, _REPLACED, _UNFIXED, SPLIT_LIMITS),
 )
 LARGE_SHARE = 0.01  # of the vehicles' energy: losing more is a warning as well as a note
 
@@ -64,9 +65,13 @@ def on_unpaid_exports(stations: list[Station], tariffs: Sequence[Tariff]) -> Ite
 
 
 def on_replaced_charges(stations: list[Station], common: Tariff) -> Iterator[str]:
-    names = [station.name for station in stations if station.tariff and not station.tariff.demand_charges]
-    if names and common.demand_charges:
-        yield f"{_REPLACED} at {some(names)}: a station's own tariff replaces them, and has none."
+    for opening, has in (
+        (_REPLACED, lambda tariff: tariff.demand_charges),
+        (_UNFIXED, lambda tariff: tariff.fixed_per_month or tariff.fixed_per_day),
+    ):
+        names = [station.name for station in stations if station.tariff and not has(station.tariff)]
+        if names and has(common):
+            yield f"{opening} at {some(names)}: a station's own tariff replaces them, and has none."
 
 
 def on_cheap_refusals(stations: list[Station], unmet_costs: Floats, buy: Floats) -> Iterator[Remark]:

@@ -344,7 +344,7 @@ class Scenario(Pricing):
 
     @cached_property
     def fingerprint(self) -> str:
-        """A digest of every value that can change a result."""
+        """A digest of every value that can change a run."""
         return digest(self)
 
 

@@ -1,6 +1,7 @@
 """Reads a record of the U.S. Utility Rate Database as periods and demand charges."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +17,11 @@ from evshare.data.reading.urdb_notes import record_notes
 from evshare.errors import EvshareError, check_number, check_whole
 
 KW_PER_HP = 0.7457
+FIXED_UNITS = {
+    "$/day": ("fixed_per_day", 1.0),
+    "$/month": ("fixed_per_month", 1.0),
+    "$/year": ("fixed_per_month", 1 / 12),
+}
 
 
 class Rate(NamedTuple):
@@ -28,6 +34,7 @@ class Rate(NamedTuple):
     demand_charges: list[DemandCharge]
     notes: list[str]
     window_minutes: float | None = None  # over which the utility averages demand
+    fixed: Mapping[str, float] = {}  # by the key of a `Tariff`
 
     def window_notes(self, slot_minutes: float) -> list[str]:
         if (window := self.window_minutes) is None or window == slot_minutes:
@@ -99,12 +106,34 @@ def _rate(record: dict[str, Any], tier: int | None) -> Rate:
         for period in np.unique(schedule[prices[schedule] != 0]):
             first, *others = _times(schedule == period)
             charges.append(DemandCharge(float(prices[period]), **first, also=others))
+    fixed = _fixed_charges(record, notes)
     notes += record_notes(record)
     titles = ("utility", "utilityname", "name", "ratename")
     name = ": ".join(str(record[key]) for key in titles if record.get(key)) or "A rate"
     window = record.get("demandwindow") if charges else None
     window_minutes = check_number("demandwindow", float(window), 0) if window else None
-    return Rate(name, per_kwh, per_kw_month, periods, charges, list(dict.fromkeys(notes)), window_minutes)
+    notes = list(dict.fromkeys(notes))
+    return Rate(name, per_kwh, per_kw_month, periods, charges, notes, window_minutes, fixed)
+
+
+def _fixed_charges(record: dict[str, Any], notes: list[str]) -> dict[str, float]:
+    """Older records have fixedmonthlycharge in place of fixedchargefirstmeter and its unit."""
+    if record.get("fixedchargeeaaddl"):
+        notes.append(
+            "Its fixed charge for further meters is not used: each station pays that of a first meter."
+        )
+    given = next(filter(record.get, ("fixedchargefirstmeter", "fixedmonthlycharge")), None)
+    if given is None:
+        return {}
+    unit = (given == "fixedchargefirstmeter" and record.get("fixedchargeunits")) or "$/month"
+    key, factor = FIXED_UNITS.get(unit.lower().replace(" ", ""), (None, 0))
+    if key is None or (amount := check_number(given, float(record[given]))) < 0:
+        notes.append(
+            f"Its fixed charge, {record[given]} {unit}, is left out: it is no charge per day, month or year. Set "
+            "fixed_per_month or fixed_per_day."
+        )
+        return {}
+    return {key: factor * amount}
 
 
 def _to_kw_month(record: dict[str, Any], kind: str, notes: list[str]) -> float:

@@ -7,7 +7,6 @@ import pandas as pd
 
 # By how their keys begin.
 NOT_MODELLED = {
-    "fixed charges": ("fixedcharge", "fixedmonthlycharge"),
     "minimum charges": ("mincharge", "minmonthlycharge", "annualmincharge"),
     "demand ratchets": ("demandratchet", "lookbackpercent"),
     "reactive power": ("demandreact",),
@@ -22,7 +21,7 @@ SIZES = {"a peak": ("peakkwcapacity", "demand"), "a monthly use": ("peakkwhusage
 def record_notes(record: dict[str, Any]) -> Iterator[str]:
     """`record` has its keys in lower case."""
     left_out = [
-        what + (_fixed_amounts(record) if what == "fixed charges" else "")
+        what
         for what, keys in NOT_MODELLED.items()
         if any(key.startswith(keys) and "unit" not in key and _is_set(record[key]) for key in record)
     ]
@@ -39,17 +38,6 @@ def _is_set(value: Any) -> bool:
     if isinstance(value, dict | list):
         return any(map(_is_set, value.values() if isinstance(value, dict) else value))
     return bool(value)
-
-
-def _fixed_amounts(record: dict[str, Any]) -> str:
-    per = str(record.get("fixedchargeunits") or "$/month").replace("$/", "USD a ")
-    wording = {
-        "fixedchargefirstmeter": f"{per} for a meter",
-        "fixedchargeeaaddl": f"{per} for each further one",
-        "fixedmonthlycharge": "USD a month",
-    }
-    amounts = [f"{float(record[key]):,.10g} {words}" for key, words in wording.items() if record.get(key)]
-    return f" ({'; '.join(amounts)})" if amounts else ""
 
 
 def _sizes(record: dict[str, Any]) -> Iterator[str]:

@@ -9,7 +9,7 @@ from evshare.evaluate.report import answer, cost_figures, glossary, supply
 from evshare.evaluate.report.explorer import timeline_block
 from evshare.evaluate.report.feeder_figure import feeder_tree
 from evshare.evaluate.report.grid_figures import GridFigures, contrasted
-from evshare.evaluate.report.monthly import add_months
+from evshare.evaluate.report.monthly import add_months, add_statements
 from evshare.evaluate.report.page import Section, write_page
 from evshare.evaluate.report.slot_figures import SlotFigures, inputs_by_episode
 from evshare.evaluate.report.style import MOST_PANELS, MOST_POINTS, drawing, policy_looks
@@ -23,9 +23,8 @@ MOST_VALUED = 12  # sides of limits
 
 
 def write_comparison_page(result: Comparison, file: Path, figures: Path) -> None:
-    titles = sorted(
-        SECTIONS, key=lambda title: not (result.scenario.is_whole and SECTIONS[title] is add_months)
-    )
+    first = (add_months, add_statements) if result.scenario.is_whole else ()
+    titles = sorted(SECTIONS, key=lambda title: SECTIONS[title] not in first)
     sections = [Section(title, figures) for title in titles]
     with drawing():
         for section in sections:
@@ -274,7 +273,8 @@ def _origin(section: Section, result: Comparison) -> None:
 SECTIONS = {
     "The answer": _answer,
     "The shared grid": _shared_grid,
-    "Month by month": add_months,  # first of all, for a span that is played whole
+    "Month by month": add_months,  # these two come first of all, for a span that is played whole
+    "Each station's statements": add_statements,
     "Timeline": _timeline,
     "Who shares with whom": _sharing,
     "What each station could gain alone": _regret,

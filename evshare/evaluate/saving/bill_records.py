@@ -34,10 +34,34 @@ class _Leaver(Record):
     groups_checked: int
 
 
+class _Statement(Record):
+    policy: str
+    month: str
+    station: str
+    alone: FiniteFloat | None = None
+    fair_share: FiniteFloat | None = None
+
+
 class BillRecords(Record):
     bills: Annotated[list[_Bill], Field(min_length=1)] | None
     group_costs: list[_Group] = Field(default_factory=list)  # records from before 0.4 lack these two
     stability: list[_Leaver] | None = None
+    statements: list[_Statement] = Field(default_factory=list)
+
+    def fair_shares(self, by_month: pd.DataFrame | None) -> pd.DataFrame | None:
+        """Raises ValueError unless they divide each month's bills between its stations."""
+        if not (rows := [each.model_dump() for each in self.statements if each.fair_share is not None]):
+            return None
+        table = pd.DataFrame(rows).set_index(["policy", "month", "station"])
+        if by_month is None:
+            raise ValueError("it has statements, but no bills by the month")
+        bills = by_month["bill"][by_month.index.isin(table.index.unique("policy"), "policy")]
+        if not table.index.equals(bills.index):
+            raise ValueError("its statements are not those of its months and stations")
+        left = (table["fair_share"] - bills).groupby(["policy", "month"]).sum()
+        if table.isna().any(axis=None) or not adds_up(left.abs(), 0, bills.abs().sum()):
+            raise ValueError("the fair shares of its statements do not divide each month's bills")
+        return table
 
     def bill_tables(
         self, names: Sequence[str], costs: dict[str, float]

@@ -30,6 +30,7 @@ TABLE_FILES = (
     *GRID_FILES,
     *GROUP_FILES,
     "regret.csv",
+    "statements.csv",
 )
 TRAJECTORIES = "trajectories"
 
@@ -59,6 +60,7 @@ def write_tables(result: Comparison, folder: Path) -> None:
         _with_members_as_json(result.group_costs),
         _with_members_as_json(result.stability),
         result.regret,
+        result.statements,
     ]
     for file, table in zip(TABLE_FILES, tables, strict=True):
         if table is not None:

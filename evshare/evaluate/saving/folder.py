@@ -81,7 +81,9 @@ def _set_aside(folder: Path, new: dict[str, Any]) -> None:
     """Move other results that the folder holds to earlier/N, so that they are neither lost nor mixed in."""
     if (old := claim_folder(folder, WRITTEN, KIND, FORMAT)) is None:
         return
-    if old.get("run_files") == new["run_files"] and old.get("bills") in (None, new["bills"]):
+    # Fixed charges change the statements, and no run.
+    is_same = old.get("bills") in (None, new["bills"]) and old.get("by_month") == new.get("by_month")
+    if old.get("run_files") == new["run_files"] and is_same:
         return
     place = set_aside(folder, WRITTEN)
     (place / RUNS).mkdir()
@@ -144,6 +146,7 @@ def load_results(folder: str | os.PathLike[str]) -> Comparison:
     costs = {label: result.total(label, "total_cost") for label in result.policies}
     try:
         result.bills, result.group_costs = saved.bill_tables(scenario.names, costs)
+        result.fair_shares = saved.fair_shares(result.by_month)
     except ValueError as error:
         raise damaged(path / RESULTS, error, FIX) from None
     if result.uncontrolled_kwh is None and any(scenario.chargers) and (listed := result.uncontrolled_label):

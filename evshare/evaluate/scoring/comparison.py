@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from evshare.data.inspecting.card import card
@@ -155,10 +156,14 @@ class Comparison(Tables):
         }
 
     def _monthly(self) -> dict[str, Any]:
-        if self.by_month is None:
+        if self.by_month is None or (statements := self.statements) is None:
             return {}
-        months = self.by_month.reset_index().to_dict("records")
-        return {"by_month": months, "savings": self.savings, "bill_savings": self.bill_savings}
+        return {
+            "by_month": self.by_month.reset_index().to_dict("records"),
+            "statements": statements.replace({np.nan: None}).reset_index().to_dict("records"),
+            "savings": self.savings,
+            "bill_savings": self.bill_savings,
+        }
 
     def _details(self, policy: str) -> dict[str, Any]:
         return {
@@ -170,4 +175,4 @@ class Comparison(Tables):
         }
 
     def __repr__(self) -> str:
-        return describe(self, shortfalls(self))
+        return describe(self, answer.featured(self), shortfalls(self))

@@ -20,20 +20,21 @@ Months = dict[str, Floats]  # by column, [month, station]
 
 
 def carbon_costs(scenario: Scenario, system: System, episode: int, played: Trajectory) -> Floats:
-    """[slot, station]: the part of the grid and sharing costs that is the carbon price, which nobody is paid.
+    """[(grid, sharing), slot, station]: the part of those costs that is the carbon price, which nobody is paid.
 
-    carbon_price × carbon × (energy billed by the grid), plus what it adds to the price of the energy from peers.
+    carbon_price × carbon × (energy billed by the grid); and what it adds to the price of the energy from peers.
     """
     first = episode * scenario.episode_slots
     carbon = scenario.carbon(first, first + scenario.episode_slots)
     if carbon is None:
-        return np.zeros_like(played.grid_kw)
+        return np.zeros((2, *played.grid_kw.shape))
     from_grid_kw = np.maximum(played.grid_kw - played.or_zeros("shared_kw"), 0)
     basis = AuditBasis(scenario, first, first + len(carbon), scenario.links[: system.links])
     per_kwh, trades = scenario.tariff.carbon_price * carbon, trades_of(basis, played)
     without = trades._replace(bid=trades.bid - per_kwh[trades.slot])
     added = prices_by_rule(basis, trades) - prices_by_rule(basis, without)
-    return per_kwh[:, None] * from_grid_kw * scenario.slot_hours + trades.payments(added, 0, len(carbon))
+    on_grid = per_kwh[:, None] * from_grid_kw * scenario.slot_hours
+    return np.array([on_grid, trades.payments(added, 0, len(carbon))])
 
 
 def _basis(scenario: Scenario, episode: int) -> AuditBasis:
@@ -57,8 +58,9 @@ def months_of(scenario: Scenario, system: System, episode: int, played: Trajecto
     for k, (charge, shares) in enumerate(zip(scenario.demand_charges, scenario.charge_shares.T, strict=True)):
         peaks[f"billed_peak_{k + 1}_kw"] = basis.window_means_kw(played.grid_kw, charge) * (shares > 0)
     costs = dict(zip(system.components, played.station_costs.swapaxes(0, 1), strict=True))
-    carbon = carbon_costs(scenario, system, episode, played)
-    costs |= {"carbon_cost": carbon} if scenario.tariff.carbon_price else {}
+    on_grid, on_trades = carbon_costs(scenario, system, episode, played)
+    carbon = on_grid + on_trades
+    costs |= {"carbon_cost": carbon, "sharing_carbon_cost": on_trades} if scenario.tariff.carbon_price else {}
     costs |= {
         "bill": sum(cost for name, cost in costs.items() if name in BILLED) - carbon,
         "total_cost": played.station_costs.sum(axis=1),
@@ -79,10 +81,22 @@ def month_table(scenario: Scenario, runs: Sequence[Any]) -> pd.DataFrame:
         index = pd.MultiIndex.from_product(
             [[run.seed], names, scenario.names], names=["seed", "month", "station"]
         )
-        parts.append(pd.DataFrame({key: each.ravel() for key, each in run.months.items()}, index))
+        columns = _as_billed(scenario, run.months, basis, names)
+        parts.append(pd.DataFrame({key: each.ravel() for key, each in columns.items()}, index))
     table = pd.concat(parts)
     ways = {key: "max" if re.fullmatch(r"peak_kw|billed_peak_\d+_kw", str(key)) else "sum" for key in table}
     by_seed = table.groupby(["seed", "month", "station"], sort=False).agg(ways)
     return (
         by_seed.groupby(["month", "station"], sort=False).mean().loc[sorted(set(table.index.unique("month")))]
     )
+
+
+def _as_billed(scenario: Scenario, months: Months, basis: AuditBasis, names: list[str]) -> Months:
+    """With each demand charge's cost, and with the fixed charges, which are no part of a run."""
+    billed = dict(months)
+    per_kw = scenario.billing_periods(basis.first, basis.stop)[1]  # [month, charge]
+    for k, shares in enumerate(scenario.charge_shares.T):
+        billed[f"demand_charge_{k + 1}"] = months[f"billed_peak_{k + 1}_kw"] * np.outer(per_kw[:, k], shares)
+    days = months["days"][:, 0]
+    fixed = scenario.fixed_charges(days / [pd.Period(name).days_in_month for name in names], days)
+    return billed | {"fixed_charge": fixed, "bill": months["bill"] + fixed} if fixed.any() else billed

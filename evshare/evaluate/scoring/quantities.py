@@ -12,6 +12,8 @@ import numpy as np
 from evshare.envs.looks import spare_looks
 from evshare.evaluate.scoring.audit import VIOLATIONS
 
+Rows = list[list[str]]  # of a table in words; the first row is the header
+
 
 def percent(share: float | None, digits: int = 1) -> str:
     return "-" if share is None or np.isnan(share) else f"{round(100 * share, digits) + 0:.{digits}f}%"

@@ -76,13 +76,14 @@ class Run:
 
     def set_carbon_apart(self, scenario: Scenario) -> None:
         """For a stored run from before 0.4, whose bills hold the carbon price."""
-        if scenario.tariff.carbon_price and "carbon_cost" not in self.scores:
+        is_apart = "sharing_carbon_cost" in self.months if self.months else "carbon_cost" in self.scores
+        if scenario.tariff.carbon_price and not is_apart:
             played = self.trajectory()
             system = system_played(scenario, played)
             self.scores["carbon_cost"] = float(carbon_costs(scenario, system, self.episode, played).sum())
             if self.months:
                 months = months_of(scenario, system, self.episode, played)
-                self.months |= {key: months[key] for key in ("carbon_cost", "bill")}
+                self.months |= {key: months[key] for key in ("carbon_cost", "sharing_carbon_cost", "bill")}
 
     def save(self, file: Path) -> None:
         header = {key: getattr(self, key) for key in ("episode", "seed", "scores", "diagnostics")}

@@ -1,28 +1,9 @@
 """Words that qualify the saving of a policy which gives vehicles less than `uncontrolled` does."""
 
-import math
-
 from evshare.data import Scenario
-from evshare.data.model.grid_rows import IMPORT
-from evshare.data.model.parts import MIN_SPREAD
-from evshare.data.model.tariff_rules import MONTH_DAYS
+from evshare.data.model.full_service import full_service_cost
 from evshare.evaluate.scoring.tables import BASELINE, Tables
 from evshare.evaluate.scoring.text import money, percent
-
-
-def full_service_cost(scenario: Scenario) -> float:
-    """An `unmet_cost` at which refusing a kWh does not pay, even if that kWh raises every peak and is past every limit.
-
-    It is twice the price of such a kWh, to cover a battery's losses, and is rounded up to one digit.
-    """
-    episode_months = scenario.episode_slots / scenario.slots_per_day / MONTH_DAYS
-    if scenario.tariff.billing == "month":
-        episode_months = min(episode_months, 1)
-    per_kw = episode_months * sum(charge.per_kw_month for charge in scenario.demand_charges)
-    dearest = scenario.prices(0, scenario.slots)[0].max() + scenario.grid.rows.surcharges(IMPORT).max()
-    twice = 2 * max(dearest + per_kw / scenario.slot_hours, MIN_SPREAD)
-    digit = 10.0 ** math.floor(math.log10(twice))
-    return round(math.ceil(twice / digit - 1e-9) * digit, 12)
 
 
 def advice(scenario: Scenario) -> str:

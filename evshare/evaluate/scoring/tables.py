@@ -21,6 +21,7 @@ from evshare.evaluate.scoring.quantities import described_scores
 from evshare.evaluate.scoring.regret import regret_table
 from evshare.evaluate.scoring.run import Run
 from evshare.evaluate.scoring.stability import stability_table
+from evshare.evaluate.scoring.statements import statement_table
 
 BASELINE = "greedy"
 NIL = 1e-6  # of the cost, or of the energy's worth: an amount below this is the solver's error
@@ -53,6 +54,7 @@ class Tables:
     bill_savings: dict[str, dict[str, float]] = field(default_factory=dict)  # the bill at the same steps
     uncontrolled_excess_kwh: float | None = None  # past the shared limits
     group_costs: pd.DataFrame | None = None  # by policy and group that was rerun: its `members` and `cost`
+    fair_shares: pd.DataFrame | None = None  # by policy, month and station: the split of the bills, in money
 
     @cached_property
     def system(self) -> System:
@@ -270,6 +272,15 @@ class Tables:
             return None
         tables = {policy: month_table(self.scenario, self.runs_of(policy)) for policy in self.policies}
         return pd.concat(tables, names=["policy"])
+
+    @property
+    def statements(self) -> pd.DataFrame | None:
+        """With bills by the month: one row per policy, month and station, with what it pays in money.
+
+        `energy`, each `demand_charge_N`, `fixed_charge` and `trades` add up to `bill`. With `bills`, it also has the
+        bill `alone`, the `fair_share` under the chosen rule, and what is left `to_settle` between the stations.
+        """
+        return None if self.by_month is None else statement_table(self.by_month, self.fair_shares)
 
     @cached_property
     def by_limit(self) -> pd.DataFrame | None:

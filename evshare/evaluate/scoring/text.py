@@ -9,11 +9,14 @@ import pandas as pd
 
 from evshare.data import Scenario
 from evshare.data.file_format.snapshot import SNAPSHOT_FILE
+from evshare.data.inspecting.tariff_summary import fixed_in_words
 from evshare.data.model.feeder_rows import FEEDER
+from evshare.evaluate.scoring import monthly_text
 from evshare.evaluate.scoring.quantities import (
     COMPONENTS,
     SCORES,
     TRAFFIC,
+    Rows,
     column_heading,
     described_scores,
     money,
@@ -24,8 +27,8 @@ from evshare.evaluate.scoring.regret import regret_notes, regret_rows
 from evshare.evaluate.scoring.stability import AS_SETTLED, CAPTION, stability_rows
 from evshare.evaluate.scoring.tables import BASELINE, Tables
 
-Rows = list[list[str]]  # the first row is the header
 MOST_STATION_ROWS = 6
+MOST_STATEMENT_ROWS = 60
 MOST_LISTED = 13
 MOST_VALUED = 4  # sides of limits that are printed
 
@@ -159,55 +162,6 @@ def as_rows(table: pd.DataFrame, text_of: Callable[[str], Callable[[Any], str]] 
     return rows
 
 
-def month_bills(result: Tables) -> Rows:
-    """What all stations together pay in each month under each policy. A month that is played in part says so."""
-    assert result.by_month is not None
-    months = result.by_month.groupby(["month", "policy"], sort=False)
-    bills, days = months["bill"].sum().unstack()[result.policies], months["days"].max().groupby("month").max()
-    bills.index = [
-        f"{name} ({days[name]:.3g} day{'s' * int(round(days[name], 2) != 1)})"
-        if days[name] < pd.Period(name).days_in_month - 0.05
-        else name
-        for name in bills.index
-    ]
-    bills.loc["total"] = bills.sum()
-    return [["bill", *result.policies], *([name, *map(money, row)] for name, row in bills.iterrows())]
-
-
-def step_name(result: Tables, step: str) -> str:
-    """Without vehicles, all that is left to control is shedding and curtailing."""
-    return (
-        "load control" if step == "smart_charging" and not result.system.chargers else step.replace("_", " ")
-    )
-
-
-def saving_steps(result: Tables) -> dict[str, dict[str, float]]:
-    """The bill at each step, in whole cents so that the parts add up. Results of 0.3 have only the adjusted cost."""
-    steps = result.bill_savings or result.savings
-    return {policy: {step: round(cost, 2) for step, cost in costs.items()} for policy, costs in steps.items()}
-
-
-def savings_sentences(result: Tables) -> Iterator[str]:
-    for policy, costs in saving_steps(result).items():
-        names = ["the " * (step == "battery") + step_name(result, step) for step in costs]
-        saved = zip(names[1:], -np.diff(list(costs.values())), strict=True)
-        parts = [
-            f"{step} {'saves' if amount >= 0 else 'costs'} {money(abs(amount))}" for step, amount in saved
-        ]
-        yield f"Added one by one to {policy}, {', '.join(parts[:-1])}{' and ' * (len(parts) > 1)}{parts[-1]}."
-        yield (
-            "Bills leave out wear, penalties and the energy left in the batteries."
-            if result.bill_savings
-            else "These parts are in adjusted cost, so they differ from the change in the bills."
-        )
-
-
-def unnetted_start(result: Tables) -> float | None:
-    """Where the savings start from `uncontrolled` with no meters netted, which costs more than in the tables."""
-    starts = [costs["uncontrolled"] for costs in saving_steps(result).values() if "sharing" in costs]
-    return starts[0] if starts and result.scenario.nets_meters else None
-
-
 def cost_table(result: Tables, by_station: bool) -> Rows:
     costs = result.by_station[[*result.components, "total_cost"]]
     return as_rows(costs if by_station else costs.groupby("policy", sort=False).sum())
@@ -330,6 +284,11 @@ def legend(result: Tables) -> list[str]:
         )
     if result.scenario.tariff.carbon_price:
         lines.append("Costs include the carbon price, which nobody is paid; bills leave it out.")
+    if fixed := fixed_in_words(result.scenario):
+        where = (
+            "The monthly bills have them" if result.system.is_monthly else "For bills, add --episodes whole"
+        )
+        lines.append(f"Costs leave out the fixed charges: {fixed}. {where}.")
     if result.summary["sees_future"].any():
         lines.append("* sees the future.")
     return lines
@@ -346,8 +305,25 @@ def aligned(table: Sequence[Sequence[str]], left: int = 1) -> str:
     )
 
 
-def describe(result: Tables, caveats: Sequence[str] = ()) -> str:
-    """`caveats` stand under the savings that they qualify, and the other notes at the top."""
+def _monthly_blocks(result: Tables, policy: str) -> Iterator[str]:
+    said = list(monthly_text.savings_sentences(result))
+    if (start := monthly_text.unnetted_start(result)) is not None:
+        said.insert(1, f"They start from {money(start)}: uncontrolled, with no meters netted.")
+    if not said and result.scenario.is_whole and policy != result.uncontrolled_label:
+        said = [
+            "With savings=True (--savings), it works out what smart charging, the battery and sharing each save."
+        ]
+    yield "\n".join([aligned(monthly_text.month_bills(result)), *said])
+    if (stations := len(result.scenario.stations)) <= MOST_STATEMENT_ROWS:
+        fits = stations * (len(monthly_text.month_names(result)) + 1) <= MOST_STATEMENT_ROWS
+        table = aligned(monthly_text.statement_rows(result, policy, by_month=fits), left=2)
+        yield "\n".join(
+            [f"Statements under {policy}:", table, *monthly_text.statement_legend(result, policy)]
+        )
+
+
+def describe(result: Tables, featured: str, caveats: Sequence[str] = ()) -> str:
+    """Statements are the `featured` policy's. `caveats` stand under the savings that they qualify."""
     on_regret = list(regret_notes(result))
     notes = [text for text in result.notes if text not in (*caveats, *on_regret)]
     by_station = len(result.scenario.stations) <= MOST_STATION_ROWS
@@ -367,13 +343,7 @@ def describe(result: Tables, caveats: Sequence[str] = ()) -> str:
     if valued := limit_values_table(result, MOST_VALUED):
         blocks.append("\n".join([aligned(valued[1], left=2), valued[0], price_sentence(result)]))
     if result.by_month is not None:
-        hint = ["With --out, it also works out what smart charging, the battery and sharing each save."]
-        said = list(savings_sentences(result)) or hint * (
-            result.scenario.is_whole and not result.runs[0].file
-        )
-        if (start := unnetted_start(result)) is not None:
-            said.insert(1, f"They start from {money(start)}: uncontrolled, with no meters netted.")
-        blocks.append("\n".join([aligned(month_bills(result)), *said]))
+        blocks += _monthly_blocks(result, monthly_text.stated_policy(result, featured))
     if result.bills is not None:
         blocks += [aligned(as_rows(result.bills), left=2)] * by_station
         blocks.append(aligned(losers_table(result.bills)))

@@ -49,7 +49,7 @@ def bills(lab: Lab, found: Finding) -> None:
         found.claim(claim, f"{ours.sum()} of {count} do", ours.all(), f"{paper.sum()} of 3 do")
 
     billing = Billing("shapley" if count <= MOST_EXACT_STATIONS else "nash")
-    own, _ = billing.tables(result, PROPOSED, Spec.parse(PROPOSED), lab.runner)
+    own = billing.tables(result, PROPOSED, Spec.parse(PROPOSED), lab.runner).by_station
     table = pd.concat({PROPOSED: own}, names=["policy"])
     add_bills(found, table, lab.scenario.currency)
     found.data("bills", table)

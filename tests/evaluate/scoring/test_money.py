@@ -10,7 +10,7 @@ import pytest
 from evshare import Battery, DemandCharge, Link, Scenario, Sharing, Station, Tariff, compare
 from evshare.evaluate import load_results, vary
 from evshare.evaluate.saving.folder import save_results
-from evshare.evaluate.scoring import text
+from evshare.evaluate.scoring import monthly_text
 
 TIMES = {"slot_minutes": 60, "start": datetime(2024, 6, 3)}
 JOINS = {"links": {"links": [Link("shop", "roof", 50)]}, "grid": {"sharing": Sharing("grid", 0.02)}}
@@ -78,9 +78,9 @@ def test_the_parts_of_the_first_box_add_up_to_the_fall_in_the_bills(tmp_path):
     loaded = load_results(tmp_path)
     assert "They start from 7.20" in str(loaded)
 
-    older = " ".join(text.savings_sentences(replace(loaded, bill_savings={})))
+    older = " ".join(monthly_text.savings_sentences(replace(loaded, bill_savings={})))
     assert "the battery saves 0.54" in older and "in adjusted cost" in older
     rounded = replace(
         loaded, bill_savings={"mine": {"uncontrolled": 1.008, "battery": 1.004, "sharing": 1.0}}
     )
-    assert "battery saves 0.01 and sharing saves 0.00" in next(text.savings_sentences(rounded))
+    assert "battery saves 0.01 and sharing saves 0.00" in next(monthly_text.savings_sentences(rounded))
