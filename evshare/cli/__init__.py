@@ -7,7 +7,7 @@ import click
 
 from evshare.cli.data import download, init, inspect
 from evshare.cli.evaluate import benchmark, compare, report, reproduce
-from evshare.cli.explore import demo, vary
+from evshare.cli.explore import demo, size, vary
 from evshare.cli.flags import import_option, show_tracebacks
 from evshare.cli.streams import spell_what_cannot_be_encoded
 from evshare.cli.train import train
@@ -41,7 +41,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[benchmark, compare, demo, download, init, inspect, report, reproduce, train, vary],
+    commands=[benchmark, compare, demo, download, init, inspect, report, reproduce, size, train, vary],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)
@@ -49,5 +49,5 @@ def main() -> None:
     """Compare controllers for energy sharing between EV charging stations."""
 
 
-for _command in (benchmark, compare, inspect, report, train, vary):
+for _command in (benchmark, compare, inspect, report, size, train, vary):
     import_option(_command)

@@ -23,7 +23,7 @@ TAKEN = """
     cost costs projected episode_index station_costs import_kw charger_kw from_peers_kw placed to_frame time
     policy station month seed days bill total adjusted carbon total_cost adjusted_cost carbon_cost promise max_shed
     max_shed_ratio stored_credit exported_kwh from_peers_kwh requested_kwh delivered_kwh shared_kwh lent_kwh
-    lost_load_kwh short_of_uncontrolled_kwh
+    lost_load_kwh short_of_uncontrolled_kwh fixed_charge sharing_carbon_cost
 """
 
 

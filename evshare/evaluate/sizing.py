@@ -24,7 +24,6 @@ from evshare.evaluate.request import (
     with_unmet_cost,
 )
 from evshare.evaluate.scoring.comparison import Comparison
-from evshare.evaluate.scoring.quantities import BILLED
 from evshare.evaluate.scoring.service import advice, caveat
 from evshare.evaluate.scoring.text import money
 from evshare.files import check_folder, write_text
@@ -87,8 +86,8 @@ def vary(
     is. With `out`, runs are kept there, beside the table and its figure.
 
     `total_cost` is all that the stations bear, and `grid_bill` the part of it that the utility gets: energy, demand
-    charges and any fee for sharing, and no carbon price. `adjusted_cost` also values the energy left in the
-    batteries, which nobody pays for.
+    charges and any fee for sharing, and no fixed charge or carbon price. `adjusted_cost` also values the energy left
+    in the batteries, which nobody pays for.
     """
     labelled, loaded = labelled_policies(policy), with_unmet_cost(load_scenario(scenario), unmet_cost)
     if len(labelled) != 1:
@@ -141,8 +140,7 @@ def vary(
 
 def _figures(result: Comparison, label: str) -> dict[str, Any]:
     scores = result.scores(label)
-    billed = result.by_station[[name for name in BILLED if name in result.community_components]]
-    scores["grid_bill"] = billed.to_numpy().sum() - scores.get("carbon_cost", 0.0)
+    scores["grid_bill"] = result.grid_bill(label)
     scores["keeps_constraints"] = result.keeps_constraints(label)
     keys = ["adjusted_cost", "total_cost", "grid_bill", "peak_kw", "excess_kwh", "min_voltage_pu"]
     keys += ["requested_kwh", "delivered_kwh", "short_of_uncontrolled_kwh"] * bool(result.system.chargers)

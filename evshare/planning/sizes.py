@@ -25,7 +25,7 @@ from evshare.planning.sparse_model import Model, Place, Solution
 
 BATTERY, PV = range(2)
 VAST_HOURS = 10  # a bound above the energy that all stations could move in this time is seldom reached
-LEAST_PRICE = 1e-4  # of the mean spread of the prices: of equally good sizes, this takes the smallest
+LEAST_PRICE = 0.01  # of the mean spread of the prices: of equally good sizes, this takes the smallest
 SIDE_SOLVES, SIDE_GAIN, ZERO_METER = 4, 1e-3, 1e-3  # as in offline's search
 
 

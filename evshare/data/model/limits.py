@@ -14,6 +14,7 @@ EPISODE_VALUES = 50_000_000  # (stations + links) × slots of one episode
 
 PROGRAM_VALUES = 1_000_000  # (stations + links) × slots of one program that is solved exactly
 BOUND_VARIABLES = 15_000_000  # of offline's program, where it is not
+SIZING_VARIABLES = 3_000_000  # of the program of size, over all its episodes
 PROGRAM_WEIGHTS = 10_000_000  # of a shared grid: stations × rows that can bind × steps, in one program
 ENVIRONMENTS = 1_000_000
 BATCH_VALUES = 20_000_000  # environments × (stations + links + chargers)

@@ -1,13 +1,17 @@
-"""Cost and delivered energy against what was varied."""
+"""Cost against size: for what `vary` varied, and around the optimum that `size` found."""
 
+from functools import partial
 from itertools import cycle, product
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
+from evshare.errors import EvshareError
 from evshare.evaluate.report.page import Section
-from evshare.evaluate.report.style import OTHER_COLOURS, drawing, finished, panels, short
+from evshare.evaluate.report.style import GREY, OTHER_COLOURS, drawing, finished, panels, short
 
 LEAST_SPAN, LEAST_UNITS = 0.01, 0.1  # of an axis: as a share of its values, and in their unit
 LABELS = {  # of each size: as the axis, and as a line
@@ -17,6 +21,7 @@ LABELS = {  # of each size: as the axis, and as a line
     "link_kw": ("Link limit (kW)", "links {:g} kW"),
     "shared_limits": ("Shared limits (× the scenario's)", "shared limits × {:g}"),
 }
+EQUIPMENT = {"battery_kwh": ("batteries", OTHER_COLOURS[0]), "pv_kw": ("PV", OTHER_COLOURS[3])}
 
 
 def write_sizing_figure(table: pd.DataFrame, folder: Path) -> None:
@@ -46,6 +51,27 @@ def write_sizing_figure(table: pd.DataFrame, folder: Path) -> None:
         for axes in stack:
             _widen(axes)
         Section("", folder).figure("sizing", finished(stack[-1], xlabel=LABELS[along][0]), "")
+
+
+def flatness_figure(costs: pd.DataFrame, least: float, currency: str) -> Figure:
+    """`costs` has a row for each factor on the best sizes, and a column for each kind of equipment."""
+    if costs.empty:
+        raise EvshareError(
+            "Nothing is built at these prices, so there is no optimum to draw. Try lower ones."
+        )
+    with drawing():
+        (axes,) = panels(1, 1.9)
+        for key in costs.columns:
+            name, colour = EQUIPMENT[key]
+            more = costs[key].dropna() - least
+            axes.plot(more.index, more, marker="o", color=colour, gid=name)
+        axes.axhline(0, color=GREY, linewidth=0.6)
+        if round(least, 2) > 0:
+            to_share = partial(np.multiply, 100 / least), partial(np.multiply, least / 100)
+            right = axes.secondary_yaxis("right", to_share)
+            right.set_ylabel("% of the least total")
+        ylabel = f"Yearly total above the least\n({short(currency, 10)}, future known)"
+        return finished(axes, xlabel="Size (× the best)", ylabel=ylabel)
 
 
 def _widen(axes: Axes) -> None:

@@ -17,7 +17,7 @@ from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.playing.job import Groups, Job
 from evshare.evaluate.scoring.months import month_table
 from evshare.evaluate.scoring.paired import paired_differences
-from evshare.evaluate.scoring.quantities import described_scores
+from evshare.evaluate.scoring.quantities import BILLED, described_scores
 from evshare.evaluate.scoring.regret import regret_table
 from evshare.evaluate.scoring.run import Run
 from evshare.evaluate.scoring.stability import stability_table
@@ -157,6 +157,11 @@ class Tables:
         hours = len(self.episodes) * scenario.episode_slots * scenario.slot_hours
         return float(kw * hours * usual_price(scenario.prices(0, scenario.slots)[0])[0])
 
+    def grid_bill(self, policy: str) -> float:
+        """The part of `total_cost` that the utility is paid."""
+        billed = self.by_station.loc[policy, [name for name in BILLED if name in self.community_components]]
+        return float(billed.to_numpy().sum() - self.scores(policy).get("carbon_cost", 0.0))
+
     def short_kwh(self, policy: str) -> float | None:
         """How much less vehicles get than under `uncontrolled`; 0 if they get as much, and None if not known."""
         if self.uncontrolled_kwh is None:
@@ -280,7 +285,9 @@ class Tables:
         `energy`, each `demand_charge_N`, `fixed_charge` and `trades` add up to `bill`. With `bills`, it also has the
         bill `alone`, the `fair_share` under the chosen rule, and what is left `to_settle` between the stations.
         """
-        return None if self.by_month is None else statement_table(self.by_month, self.fair_shares)
+        if self.by_month is None:
+            return None
+        return statement_table(self.by_month, len(self.scenario.demand_charges), self.fair_shares)
 
     @cached_property
     def by_limit(self) -> pd.DataFrame | None:

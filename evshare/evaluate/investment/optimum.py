@@ -1,0 +1,119 @@
+"""The yearly cost with the future known: at the best sizes, and at any others."""
+
+import warnings
+from dataclasses import dataclass, field
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from evshare.arrays import Flags, Floats
+from evshare.baselines.offline import episode_case
+from evshare.data import Scenario
+from evshare.data.model import limits
+from evshare.envs import EVShareEnv
+from evshare.errors import EvshareError, EvshareWarning, some
+from evshare.evaluate.api import play
+from evshare.evaluate.dispatch import Runner
+from evshare.evaluate.investment.equipment import SIZES, YEAR_DAYS, Equipment
+from evshare.evaluate.request import labelled_policies
+from evshare.evaluate.scoring.comparison import Comparison
+from evshare.planning.grid_screening import likely_rows
+from evshare.planning.sizes import SizingProgram
+from evshare.tracebacks import policy_error
+
+ENDLESS = 1e4  # times the stations' usual power: a size that reaches this has no optimum
+DUST = 1e-5  # of that power: a size below this is the solver's error
+DIGITS = 6
+
+
+@dataclass(eq=False)
+class Study:
+    """Some episodes, which stand for a year, with the equipment that may be built."""
+
+    equipment: Equipment
+    episodes: list[int]
+    annuity_factor: float
+    runner: Runner
+    _costs: dict[bytes, float] = field(default_factory=dict)  # what `cost_with_foresight` has found, by sizes
+
+    @property
+    def days(self) -> float:
+        scenario = self.equipment.scenario
+        return len(self.episodes) * scenario.episode_slots / scenario.slots_per_day
+
+    @property
+    def per_year(self) -> float:
+        return YEAR_DAYS / self.days
+
+    @property
+    def yearly_fixed_charges(self) -> float:
+        return float(self.equipment.scenario.fixed_charges(12, YEAR_DAYS).sum())
+
+    def investments(self, sizes: Floats) -> Floats:
+        """By station."""
+        return self.equipment.prices @ sizes
+
+    def best_sizes(self) -> Floats:
+        """[(battery kWh, PV kW), station]"""
+        equipment, scenario = self.equipment, self.equipment.scenario
+        _check_size(scenario, self.episodes)
+        endless = ENDLESS * equipment.usual_kw * np.array([[equipment.battery_hours], [1]])
+        largest = np.minimum(equipment.caps, endless.clip(max=limits.POWER_KW / 100))
+        with warnings.catch_warnings(action="ignore", category=EvshareWarning):  # on sizes that nobody builds
+            env = EVShareEnv(equipment.built(largest), split="all")
+        cases = []
+        for episode in self.episodes:
+            env.reset(options={"episode": episode})
+            cases.append(episode_case(env))
+        rooms_kw = [case.rooms.kwh / scenario.slot_hours for case in cases if case.rooms]
+        rows = likely_rows(scenario, np.vstack(rooms_kw)) if rooms_kw else np.zeros(0, int)
+        prices = equipment.prices * self.annuity_factor / self.per_year
+        found = SizingProgram(env.system, largest, prices, equipment.usual_kw).best(cases, rows)
+        self._check_bounded((found.sizes > largest / 2) & (largest < equipment.caps))
+        rounded = np.vectorize(lambda size: float(f"{size:.{DIGITS}g}"))(found.sizes)
+        sizes = np.minimum(rounded, largest) * (rounded > DUST * np.minimum(equipment.usual_kw, largest))
+        self._keep(sizes, found.running_cost)
+        return sizes
+
+    def _check_bounded(self, is_endless: Flags) -> None:
+        for key, flags in zip(SIZES, is_endless, strict=True):
+            if names := list(compress(self.equipment.scenario.names, flags)):
+                raise EvshareError(
+                    f"At these prices, more {key} always pays at {some(names)}. Cap it with max_{key} "
+                    f"(--max-{key.replace('_', '-')}), or give the stations an import_limit_kw and an export_limit_kw."
+                )
+
+    def cost_with_foresight(self, sizes: Floats) -> float:
+        """For a year: the adjusted cost under `offline`, the fixed charges and the annuity."""
+        if sizes.tobytes() not in self._costs:
+            result = self.played("offline", sizes)
+            # There the bound is loose, and the best sizes were found for a plan that can be played too.
+            is_loose = result.system.nets_meters and result.system.has_own_tariffs
+            bound: Any = result.total("offline", "adjusted_cost") if is_loose else result.lower_bound
+            self._keep(sizes, bound)
+        return self._costs[sizes.tobytes()]
+
+    def _keep(self, sizes: Floats, running_cost: float) -> None:
+        annuity = self.annuity_factor * float(self.investments(sizes).sum())
+        self._costs[sizes.tobytes()] = self.per_year * running_cost + self.yearly_fixed_charges + annuity
+
+    def played(self, policy: str, sizes: Floats) -> Comparison:
+        with self.runner.workers:
+            scenario = self.equipment.built(sizes)
+            result = play(scenario, labelled_policies(policy), self.episodes, [0], "links", self.runner)
+        if result.failures:
+            raise policy_error(result.failure_messages()[0], "".join(result.tracebacks.values()))
+        return result
+
+
+def _check_size(scenario: Scenario, episodes: list[int]) -> None:
+    """The program has about seven variables for each station in a slot, and one for each link and parked vehicle."""
+    slots, variables = scenario.episode_slots, 0
+    lends = any(each.vehicles and each.vehicles.discharge_kw for each in scenario.stations)
+    for first in np.multiply(episodes, slots).tolist():
+        stays = scenario.stays.cut(first, first + slots)
+        variables += (7 * len(scenario.stations) + len(scenario.links)) * slots
+        variables += (1 + 2 * lends) * int((stays.stop - stays.first).sum())
+    fix = "Choose fewer episodes, spread over the seasons; or use longer slots (slot_minutes), or fewer stations."
+    limits.check_limit("variables in the program of size", variables, limits.SIZING_VARIABLES, fix)
