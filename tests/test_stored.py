@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from evshare import compare
-from evshare.evaluate import load_results, write_report
+from evshare.evaluate import load_results, size, write_report
 from evshare.evaluate.studies import load_studies
 from tests.helpers import ROOT, skip_without_extra_of
 
@@ -109,3 +109,12 @@ def test_stored_tariffs_of_their_own_give_their_stored_bills(scenario):
     roof, shop = 0.4 - (0.4 + 0.72) - 0.2, 0.6 + 0.6 + 2.4 + (0.44 + 0.78) + 0.6
     for each in (stored, again):
         assert each.by_station.loc["uncontrolled", "total_cost"].tolist() == pytest.approx([roof, shop])
+
+
+@folders_with("sizes.json")
+def test_stored_sizes_open_and_are_set_aside_by_new_ones(folder, tmp_path):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    saved = json.loads((folder / "sizes.json").read_text())
+    again = size(folder / "sized.npz", battery_per_kwh=500, out=tmp_path).to_dict()
+    assert again["optimum_cost"] == pytest.approx(saved["optimum_cost"]) and again.keys() >= saved.keys()
+    assert json.loads((tmp_path / "earlier/1/sizes.json").read_text()) == saved

@@ -26,7 +26,6 @@ from evshare.planning.sparse_model import Model, Place, Solution
 BATTERY, PV = range(2)
 VAST_HOURS = 10  # a bound above the energy that all stations could move in this time is seldom reached
 LEAST_PRICE = 0.01  # of the mean spread of the prices: of equally good sizes, this takes the smallest
-SIDE_SOLVES, SIDE_GAIN, ZERO_METER = 4, 1e-3, 1e-3  # as in offline's search
 
 
 class Sized(NamedTuple):
@@ -48,24 +47,6 @@ class SizingProgram:
 
     def best(self, cases: Sequence[Case], rows: Ints) -> Sized:
         """`cases` hold the room of every row of a shared grid, and `rows` are those that are likely to bind."""
-        if not (self.system.nets_meters and self.system.has_own_tariffs):
-            return self._with_missed_rows(cases, rows)
-        # Only its size keeps a station from importing and exporting at once, so each meter's side is presumed.
-        imports, best, least = np.ones((len(cases), *cases[0].window.pv_kwh.shape), bool), None, np.inf
-        for _ in range(SIDE_SOLVES):
-            presumed = [case._replace(imports=sides) for case, sides in zip(cases, imports, strict=True)]
-            found = self._with_missed_rows(presumed, rows)
-            gain = least - (cost := found.running_cost + self.prices @ found.sizes.sum(axis=1))
-            if gain > 0:
-                best, least = found, cost
-            if gain <= SIDE_GAIN * abs(cost):
-                break
-            is_zero = abs(found.meters_kwh) <= ZERO_METER * abs(found.meters_kwh).mean(axis=(0, 1))
-            imports = np.where(is_zero, ~imports, found.meters_kwh > 0)
-        assert best
-        return best
-
-    def _with_missed_rows(self, cases: Sequence[Case], rows: Ints) -> Sized:
         if not (rooms_kwh := [case.rooms.kwh for case in cases if case.rooms]):
             return self._solve(cases)
         while True:

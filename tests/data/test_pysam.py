@@ -29,17 +29,21 @@ TIMED = {
     "demandweekdayschedule": schedule(EVENINGS, AFTERNOONS),
     "demandweekendschedule": schedule(FLAT, EVENINGS),
 }
+MONTHLY = {"fixedchargefirstmeter": 447.44, "fixedchargeunits": "$/month"}
+YEARLY = {"fixedchargefirstmeter": 1000, "fixedchargeunits": "$/year"}
 
 
 @pytest.mark.parametrize(
-    "record", [ENERGY, ENERGY | SEASONAL, ENERGY | SEASONAL | TIMED], ids=["energy", "seasonal", "timed"]
+    "record",
+    [ENERGY, ENERGY | SEASONAL | YEARLY, ENERGY | SEASONAL | TIMED | MONTHLY],
+    ids=["energy", "seasonal", "timed"],
 )
 def test_twelve_bills_agree_to_the_cent(tmp_path, record):
     model = pytest.importorskip("PySAM.Utilityrate5").new()
     from PySAM.UtilityRateTools import URDBv8_to_ElectricityRates
 
     kw = np.random.default_rng(0).gamma(2, 50, 8760).round(2)
-    ours = compare(month_under(tmp_path, record, kw, 1, number=3), "idle", "whole").by_month
+    ours = compare(month_under(tmp_path, record, kw, 1, number=4), "idle", "whole").statements
     theirs = URDBv8_to_ElectricityRates(json.loads(json.dumps(record)))  # it changes the rows in place
     model.assign(
         {
@@ -50,7 +54,13 @@ def test_twelve_bills_agree_to_the_cent(tmp_path, record):
         }
     )
     model.execute()
-    assert list(ours["grid"]) == pytest.approx(
+    assert list(ours["energy"]) == pytest.approx(
         model.Outputs.year1_monthly_ec_charge_without_system, abs=0.005
     )
     assert list(ours["bill"]) == pytest.approx(model.Outputs.year1_monthly_utility_bill_wo_sys, abs=0.005)
+    outputs = model.Outputs
+    assert list(ours["fixed_charge"]) == pytest.approx(outputs.year1_monthly_fixed_without_system, abs=0.005)
+    demand = np.add(
+        outputs.year1_monthly_dc_fixed_without_system, outputs.year1_monthly_dc_tou_without_system
+    )
+    assert list(ours.filter(like="demand_charge").sum(axis=1)) == pytest.approx(demand, abs=0.005)

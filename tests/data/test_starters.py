@@ -1,12 +1,15 @@
 import json
 import re
+import shlex
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from evshare import compare, load_scenario
 from evshare.data import read_visits
 from evshare.data.file_format.starter import write_starter
+from tests.helpers import MEASURED, needs_measured_data
 
 LOG = """site,start,end,kWh
 north,2024-03-04 08:00,2024-03-04 10:00,20
@@ -127,3 +130,47 @@ def test_the_starter_loads_with_its_optional_keys_and_inspect_shows_them(tmp_pat
 def test_a_tariff_of_your_own_needs_the_clock(cli, tmp_path):
     (record := tmp_path / "record.json").write_text("{}")
     assert "Add --timezone" in cli("init", tmp_path, "--tariff", record).stderr
+
+
+def test_the_next_command_serves_every_vehicle_until_the_file_says_otherwise(cli, tmp_path):
+    """A quarter of an hour at 44 kW costs 60 a kWh in demand charges. Twice that, rounded up, is 200."""
+    (folder := tmp_path / "my sites").mkdir()
+    log = LOG + "south,2024-03-20 09:00,2024-03-20 09:15,11\nsouth,2024-04-02 09:00,2024-04-02 10:00,1\n"
+    said, scenario = started(cli, folder, log, "--all-sites", "--start", "2024-03-01", "--end", "2024-04-01")
+    *_, how, last = said.splitlines()
+    file = folder / "scenario.toml"
+    assert "full_service" in how and file.read_text().splitlines()[-1].startswith("# Next: evshare compare")
+    assert scenario.unmet_costs.tolist() == [200, 200] and not any(
+        "By default" in text for text in scenario.notes
+    )
+    assert cli(*shlex.split(last)[2:]).exit_code == 0
+    months = pd.read_csv(folder / "scenario-results/months.csv")
+    assert months["delivered_kwh"].tolist() == pytest.approx([50, 56] * 2) and set(
+        months["fixed_charge"]
+    ) == {120}
+    assert not any("full_service" in text for text in compare(file, "idle", unmet_cost=1).notes)
+    file.write_text(file.read_text().replace("# unmet_cost = 1", "unmet_cost = 1"))
+    assert load_scenario(file).unmet_costs.tolist() == [1, 200]
+    file.write_text(file.read_text().replace("full_service = true", ""))
+    assert load_scenario(file).unmet_costs.tolist() == pytest.approx([1, 0.8])
+
+
+def test_a_span_must_not_be_empty(cli, tmp_path):
+    assert (
+        "later than --start" in started(cli, tmp_path, LOG, "--start", "2024-03-05", "--end", "2024-03-05")[0]
+    )
+
+
+@pytest.mark.slow
+@needs_measured_data
+def test_a_measured_log_gives_two_months_bills_for_four_sites(cli, tmp_path):
+    words = ["--sessions", MEASURED / "exports/boulder-sessions.csv", "--timezone", "America/Denver"]
+    words += ["--tariff", MEASURED / "tariffs/sce-tou-8.json", "--start", "2018-03-01", "--end", "2018-05-01"]
+    words += [f"--site=*{name}*" for name in ("BASELINE", "FACILITIES", "SPRUCE", "ATRIUM")]
+    ended = cli(*shlex.split(cli("init", tmp_path, *words).stdout.splitlines()[-1])[2:])
+    statements = pd.read_csv(tmp_path / "scenario-results/statements.csv")
+    assert statements.groupby("policy").size().tolist() == [8, 8] and set(statements["fixed_charge"]) == {
+        447.44
+    }
+    assert "Statements under adaptive" in ended.stdout
+    assert pd.read_csv(tmp_path / "scenario-results/summary.csv")["vehicles_short"].tolist() == [0, 0]

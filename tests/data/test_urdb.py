@@ -138,16 +138,19 @@ def test_inspect_lists_and_draws_a_record(tmp_path, cli):
 
 @needs_measured_data
 @pytest.mark.parametrize("name", ["fpl-gsldt-1", "pge-bev-2", "sce-tou-8"])
-def test_twelve_bills_agree_with_pysam_to_the_cent(tmp_path, name):
+@pytest.mark.parametrize("number", [3, 4], ids=["as released", "with fixed charges"])
+def test_twelve_bills_agree_with_pysam_to_the_cent(tmp_path, name, number):
     model = pytest.importorskip("PySAM.Utilityrate5").new()
     from PySAM.UtilityRateTools import URDBv8_to_ElectricityRates
 
     document = json.loads((MEASURED / "tariffs" / f"{name}.json").read_text())
     kw = np.random.default_rng(0).uniform(0, 400, 8760).round(2)
-    scenario = month_under(tmp_path, document, kw, 1, number=3)
-    ours = compare(scenario, "uncontrolled", "whole").by_month["bill"]
+    scenario = month_under(tmp_path, document, kw, 1, number=number)
+    ours = compare(scenario, "uncontrolled", "whole").statements.loc[:, :"trades"].sum(axis=1)
     model.ElectricityRates.assign(URDBv8_to_ElectricityRates(document["items"][0]))
-    model.ElectricityRates.assign({"ur_monthly_fixed_charge": 0, "rate_escalation": [0]})
+    model.ElectricityRates.assign(
+        {"rate_escalation": [0]} | ({"ur_monthly_fixed_charge": 0} if number == 3 else {})
+    )
     model.Lifetime.assign({"analysis_period": 1, "inflation_rate": 0, "system_use_lifetime_output": 0})
     model.SystemOutput.assign({"gen": [0] * 8760, "degradation": [0]})
     model.Load.load = kw.tolist()
@@ -164,9 +167,9 @@ def test_twelve_bills_agree_with_pysam_to_the_cent(tmp_path, name):
         ({"enddate": 1551398400}, "end date is 2019-03-01."),
         ({"endDate": {"$date": "2019-03-01T08:00:00Z"}}, "end date is 2019-03-01."),
         ({"endDate": {"$date": 1551398400000}}, "end date is 2019-03-01."),
-        ({"fixedchargefirstmeter": 1447.44}, "fixed charges (1,447.44 USD a month for a meter),"),
-        ({"fixedChargeFirstMeter": 2.5, "fixedChargeUnits": "$/day"}, "(2.5 USD a day for a meter)"),
-        ({"fixedmonthlycharge": 30}, "fixed charges (30 USD a month),"),
+        ({"fixedchargefirstmeter": 1447.44}, "fixed charge of 1,447.44 USD a month is in no bill."),
+        ({"fixedChargeFirstMeter": 2.5, "fixedChargeUnits": "$/day"}, "of 2.5 USD a day is"),
+        ({"fixedmonthlycharge": 30}, "30 USD a month is in no bill. To bill it, set format = 4."),
         ({"energyRateStructure": [[{"rate": 0.1, "unit": "kWh/kW"}]] * 2}, "are measured in kWh/kW;"),
     ],
 )
@@ -201,3 +204,27 @@ def test_a_tiers_own_unit_counts(tmp_path, structure, tiers, price):
 def test_energy_that_is_not_priced_per_kwh_is_refused(tmp_path):
     with pytest.raises(EvshareError, match="priced per MWh"):
         month_under(tmp_path, RECORD | {"energyRateStructure": [[{"rate": 90, "unit": "MWh"}]] * 2}, 10.0)
+
+
+@pytest.mark.parametrize(
+    ("fields", "keys", "june", "said"),
+    [
+        ({"fixedChargeFirstMeter": 2.5, "fixedChargeUnits": "$/day"}, "", 75, ""),
+        ({"fixedChargeFirstMeter": "600", "fixedChargeUnits": "$/year"}, "", 50, ""),
+        (
+            {"fixedChargeFirstMeter": 40, "fixedChargeEaAddl": 9},
+            "",
+            40,
+            "each station pays that of a first meter",
+        ),
+        ({"fixedMonthlyCharge": 30, "fixedChargeUnits": "$/day"}, "", 30, ""),
+        ({"fixedChargeFirstMeter": 40}, "fixed_per_day = 1", 30, "is replaced by fixed_per_day"),
+        ({"fixedChargeFirstMeter": 40, "fixedChargeUnits": "$/kW"}, "", 0, "40 $/kW, is left out"),
+        ({"fixedChargeFirstMeter": -4}, "", 0, "-4 $/month, is left out"),
+    ],
+)
+def test_a_fixed_charge_is_billed_in_its_unit(tmp_path, fields, keys, june, said):
+    scenario = month_under(tmp_path, RECORD | fields, 10.0, keys=keys, number=4)
+    assert compare(scenario, "idle", "whole").statements["fixed_charge"].item() == pytest.approx(june)
+    notes = [text for text in scenario.notes if "fixed charge" in text]
+    assert len(notes) == bool(said) and said in "".join(notes)

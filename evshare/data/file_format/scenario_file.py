@@ -144,6 +144,11 @@ def _tariff(table: Any, scenario: Any, read: Read, folder: Path) -> tuple[Tariff
     keys["demand_charges"] = [*charges, *keys.get("demand_charges", ())]
     if own := sorted(keys.keys() & {"fixed_per_month", "fixed_per_day"}):
         notes += [f"The record's fixed charge is replaced by {' and '.join(own)}."] * bool(rate.fixed)
+    elif scenario.format < 4:  # such a file keeps the bills that it was released with
+        notes += [
+            f"Its fixed charge of {words} is in no bill. To bill it, set format = 4."
+            for words in rate.fixed_words()
+        ]
     else:
         keys |= rate.fixed
     return Tariff(float(rate.per_kwh.min()), **keys), notes

@@ -24,8 +24,7 @@ def rate_lines(rate: Rate) -> Iterator[str]:
     for charge in rate.demand_charges:
         times = ", and ".join(map(times_in_words, (charge, *charge.also)))
         yield f"  {charge.per_kw_month:g} USD per kW and month: {times}"
-    for key, amount in rate.fixed.items():
-        yield f"  fixed charge: {amount:,.10g} USD a {key.rpartition('_')[2]}"
+    yield from (f"  fixed charge: {words}" for words in rate.fixed_words())
     if rate.window_minutes:
         yield f"  demand window: {rate.window_minutes:g} minutes, which is window_minutes in a file of format 3"
     yield from (f"  note: {note}" for note in rate.notes)

@@ -36,6 +36,9 @@ class Rate(NamedTuple):
     window_minutes: float | None = None  # over which the utility averages demand
     fixed: Mapping[str, float] = {}  # by the key of a `Tariff`
 
+    def fixed_words(self) -> list[str]:
+        return [f"{amount:,.10g} USD a {key.rpartition('_')[2]}" for key, amount in self.fixed.items()]
+
     def window_notes(self, slot_minutes: float) -> list[str]:
         if (window := self.window_minutes) is None or window == slot_minutes:
             return []

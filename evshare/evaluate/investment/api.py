@@ -103,7 +103,7 @@ def size(
     )
     terms = f"The annuity is {factor:.2%} of the price: {years:g} years at {100 * interest:.4g}%."
     notes = [*built.notes, *none.notes[len(none.scenario.notes) :], *notes, *equipment.notes]
-    notes += [*_on_the_year(study), *_on_the_method(built), terms, LEFT_OUT]
+    notes += [*_on_the_year(study), *_on_the_method(study, built), terms, LEFT_OUT]
     sized = replace(built.scenario, name=f"{loaded.name}, sized")
     costs = study.cost_with_foresight(best), study.cost_with_foresight(best / 2)
     sizing = Sizing(
@@ -164,12 +164,12 @@ def _on_the_year(study: Study) -> Iterator[str]:
         )
 
 
-def _on_the_method(built: Comparison) -> Iterator[str]:
+def _on_the_method(study: Study, built: Comparison) -> Iterator[str]:
     if built.system.has_battery.any():
         yield "The bill counts the energy that batteries gain or lose in an episode, at its median price."
     if built.scenario.tariff.carbon_price:
         yield "The carbon price is among the penalties, and in no bill."
-    if built.system.nets_meters and built.system.has_own_tariffs:
+    if study.is_local:
         yield "With tariffs that differ and meters that are netted, the search is local, so better sizes may exist."
 
 

@@ -1,6 +1,7 @@
 """The yearly cost with the future known: at the best sizes, and at any others."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from evshare.arrays import Flags, Floats
-from evshare.baselines.offline import episode_case
+from evshare.baselines.offline import REPLAY_GAP, SIDE_SOLVES, ZERO_METER, episode_case
 from evshare.data import Scenario
 from evshare.data.model import limits
 from evshare.envs import EVShareEnv
@@ -18,6 +19,7 @@ from evshare.evaluate.dispatch import Runner
 from evshare.evaluate.investment.equipment import SIZES, YEAR_DAYS, Equipment
 from evshare.evaluate.request import labelled_policies
 from evshare.evaluate.scoring.comparison import Comparison
+from evshare.planning.case import Case
 from evshare.planning.grid_screening import likely_rows
 from evshare.planning.sizes import SizingProgram
 from evshare.tracebacks import policy_error
@@ -69,12 +71,42 @@ class Study:
         rooms_kw = [case.rooms.kwh / scenario.slot_hours for case in cases if case.rooms]
         rows = likely_rows(scenario, np.vstack(rooms_kw)) if rooms_kw else np.zeros(0, int)
         prices = equipment.prices * self.annuity_factor / self.per_year
-        found = SizingProgram(env.system, largest, prices, equipment.usual_kw).best(cases, rows)
-        self._check_bounded((found.sizes > largest / 2) & (largest < equipment.caps))
-        rounded = np.vectorize(lambda size: float(f"{size:.{DIGITS}g}"))(found.sizes)
-        sizes = np.minimum(rounded, largest) * (rounded > DUST * np.minimum(equipment.usual_kw, largest))
-        self._keep(sizes, found.running_cost)
+        program = SizingProgram(env.system, largest, prices, equipment.usual_kw)
+
+        def solve(given: list[Case]) -> tuple[Floats, float]:
+            found = program.best(given, rows)
+            self._check_bounded((found.sizes > largest / 2) & (largest < equipment.caps))
+            rounded = np.vectorize(lambda size: float(f"{size:.{DIGITS}g}"))(found.sizes)
+            is_built = rounded > DUST * np.minimum(equipment.usual_kw, largest)
+            return np.minimum(rounded, largest) * is_built, found.running_cost
+
+        if self.is_local:
+            return self._search_sides(cases, solve)
+        sizes, running_cost = solve(cases)
+        self._keep(sizes, running_cost)
         return sizes
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the program could gain by importing and exporting at once, so that the sizes need a search."""
+        return self.equipment.scenario.nets_meters and self.equipment.scenario.has_own_tariffs
+
+    def _search_sides(self, cases: list[Case], solve: Callable[[list[Case]], tuple[Floats, float]]) -> Floats:
+        """Takes turns: the best sizes for each meter's side in each slot, and `offline`'s sides at those sizes."""
+        imports, tried = np.ones((len(cases), *cases[0].window.pv_kwh.shape), bool), list[Floats]()
+        for _ in range(SIDE_SOLVES):
+            sizes, _ = solve(
+                [case._replace(imports=sides) for case, sides in zip(cases, imports, strict=True)]
+            )
+            before = min(map(self.cost_with_foresight, tried), default=np.inf)
+            tried.append(sizes)
+            result = self._play_offline(sizes)
+            if before - (cost := self.cost_with_foresight(sizes)) <= REPLAY_GAP * abs(cost):
+                break
+            meter_kw = np.array([run.trajectory().grid_kw for run in result.runs])
+            is_zero = abs(meter_kw) <= ZERO_METER * abs(meter_kw).mean(axis=(0, 1))
+            imports = np.where(is_zero, ~imports, meter_kw > 0)
+        return min(tried, key=self.cost_with_foresight)
 
     def _check_bounded(self, is_endless: Flags) -> None:
         for key, flags in zip(SIZES, is_endless, strict=True):
@@ -87,12 +119,14 @@ class Study:
     def cost_with_foresight(self, sizes: Floats) -> float:
         """For a year: the adjusted cost under `offline`, the fixed charges and the annuity."""
         if sizes.tobytes() not in self._costs:
-            result = self.played("offline", sizes)
-            # There the bound is loose, and the best sizes were found for a plan that can be played too.
-            is_loose = result.system.nets_meters and result.system.has_own_tariffs
-            bound: Any = result.total("offline", "adjusted_cost") if is_loose else result.lower_bound
-            self._keep(sizes, bound)
+            self._play_offline(sizes)
         return self._costs[sizes.tobytes()]
+
+    def _play_offline(self, sizes: Floats) -> Comparison:
+        result = self.played("offline", sizes)
+        cost: Any = result.total("offline", "adjusted_cost") if self.is_local else result.lower_bound
+        self._keep(sizes, cost)
+        return result
 
     def _keep(self, sizes: Floats, running_cost: float) -> None:
         annuity = self.annuity_factor * float(self.investments(sizes).sum())

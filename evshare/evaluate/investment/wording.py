@@ -1,26 +1,23 @@
 """A `Sizing` in words and plain tables. It leads with what a controller that cannot see the future saves."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from evshare.errors import some
 from evshare.evaluate.investment.equipment import SIZES
+from evshare.evaluate.investment.findings import Findings
 from evshare.evaluate.scoring.quantities import Rows, column_heading, money, percent, tenths
 from evshare.evaluate.scoring.text import aligned, heading
-
-if TYPE_CHECKING:
-    from evshare.evaluate.investment.result import Sizing
 
 FORMATS = {"delivered": lambda share: percent(share, 2), "excess_kwh": tenths, "lost_load_kwh": tenths}
 
 
-def title(sizing: "Sizing") -> str:
+def title(sizing: Findings) -> str:
     return heading(sizing.study.equipment.scenario, sizing.episodes)
 
 
-def answer(sizing: "Sizing") -> Iterator[str]:
+def answer(sizing: Findings) -> Iterator[str]:
     (none, built), currency = (sizing.yearly.loc[row] for row in ("none", "built")), sizing.scenario.currency
     served = f"Vehicles get {percent(built.get('delivered'), 2)} of the energy that they ask for"
     if not sizing.best.any():
@@ -42,7 +39,7 @@ def answer(sizing: "Sizing") -> Iterator[str]:
     yield f"{words}, the stations are {money(abs(gain))} a year {'better' if gain >= 0 else 'worse'} off."
 
 
-def on_the_optimum(sizing: "Sizing") -> Iterator[str]:
+def on_the_optimum(sizing: Findings) -> Iterator[str]:
     if not sizing.best.any():
         return
     least, more = sizing.optimum_cost, sizing.half_size_cost - sizing.optimum_cost
@@ -58,7 +55,7 @@ def on_the_optimum(sizing: "Sizing") -> Iterator[str]:
             yield f"{key} is at its cap at {some(list(np.compress(is_capped, sizing.scenario.names)))}."
 
 
-def size_rows(sizing: "Sizing") -> Rows:
+def size_rows(sizing: Findings) -> Rows:
     """Of the equipment that had a price."""
     shown = [("battery_kwh", "battery_kw"), ("pv_kw",)]
     keys = [
@@ -73,7 +70,7 @@ def size_rows(sizing: "Sizing") -> Rows:
     ]
 
 
-def yearly_rows(sizing: "Sizing") -> Rows:
+def yearly_rows(sizing: Findings) -> Rows:
     table = sizing.yearly if sizing.best.any() else sizing.yearly.loc[["none"]]
     return [
         ["a year under adaptive", *map(column_heading, table.columns)],
@@ -84,7 +81,7 @@ def yearly_rows(sizing: "Sizing") -> Rows:
     ]
 
 
-def describe(sizing: "Sizing") -> str:
+def describe(sizing: Findings) -> str:
     blocks = [
         "\n".join([title(sizing), *answer(sizing)]),
         *[aligned(size_rows(sizing))] * bool(sizing.best.any()),
