@@ -20,6 +20,7 @@ from benchmarks.interests import interest_rows
 from benchmarks.mpc import mpc_rows
 from benchmarks.scaling import scaling_rows
 from benchmarks.sites import site_rows
+from benchmarks.sizing import sizing_rows
 from benchmarks.stepping import environment_rows
 from benchmarks.tasks import task_rows
 from benchmarks.threads import thread_rows
@@ -130,6 +131,7 @@ def main() -> int:
         mpc_rows,
         bound_rows,
         year_rows,
+        sizing_rows,
         reader_rows,
     ):
         for *texts, met, megabytes in rows():

@@ -11,6 +11,11 @@ from tests.figures import sketched_figures
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests already run side by side
 
 
+def pytest_collection_modifyitems(items):
+    """The longest test goes first, so that no core waits for it at the end."""
+    items.sort(key=lambda item: "test_a_worked_example" not in item.name)
+
+
 def pytest_collection_finish():
     """Looking for garbage among the imported libraries, again and again, would take a twelfth of the time."""
     gc.freeze()

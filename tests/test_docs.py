@@ -7,6 +7,7 @@ import pytest
 
 from docs.tools.outputs import (
     GAP,
+    IN_ORDER,
     NEEDS_DOWNLOADS,
     PAGES,
     Step,
@@ -85,12 +86,22 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
         pytest.param(page, step, id=page.name)
         for page in PAGES
         for step in steps_in(page, "sh")
-        if step.shown and page.name not in NEEDS_DOWNLOADS and not any(words in step.code for words in SLOW)
+        if step.shown
+        and page.name not in NEEDS_DOWNLOADS + IN_ORDER
+        and not any(words in step.code for words in SLOW)
     ],
 )
 def test_a_command_prints_what_the_page_shows(page, step, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert_shown(page, step, printed_by(step, {}))
+
+
+@pytest.mark.parametrize("name", IN_ORDER)
+def test_a_worked_example_runs_from_start_to_end(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for step in steps(page := ROOT / "docs" / name):
+        assert_shown(page, step, printed_by(step, {}))
+    assert (tmp_path / "split/statements.csv").exists()
 
 
 def test_each_output_follows_the_code_that_prints_it():

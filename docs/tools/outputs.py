@@ -3,7 +3,7 @@
 python docs/tools/outputs.py [PAGE ...]
 
 A `text` block shows the output of the block just above it. For Python that is all of it. For commands it is a run of
-lines, or several with a line of "..." between them.
+lines, or several with a line of "..." between them. A `toml` block that begins "# Add to FILE" is added to that file.
 """
 
 import io
@@ -24,8 +24,10 @@ from evshare.cli import main
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NEEDS_DOWNLOADS = ("data.md",)
+IN_ORDER = ("worked-example.md",)  # each command needs the files of those before it
 GAP = "\n\n...\n\n"
 BLOCK = re.compile(r"^```(\w+)\n((?:(?!```).*\n)*)```\n(?:\n```text\n((?:(?!```).*\n)*)```\n)?", re.MULTILINE)
+ADDITION = re.compile(r"# Add to (\S+)\n")
 DECIMAL = re.compile(r"(-?\d[\d,]*\.\d+)")
 SOLVER_NOISE = 1e-4
 TRAINED = "PPO"  # how the line begins of an agent that the page trains
@@ -58,6 +60,10 @@ def printed_by(step: Step, names: dict) -> str:
         with redirect_stdout(io.StringIO()) as printed:
             exec(step.code, names)
         return printed.getvalue()
+    if step.language == "toml":
+        if file := ADDITION.match(step.code):
+            Path(file[1]).write_text(f"{Path(file[1]).read_text('utf-8')}\n{step.code}", "utf-8")
+        return ""
     results = [CliRunner().invoke(main, words, catch_exceptions=False) for words in commands(step.code)]
     if failed := [result.output for result in results if result.exit_code]:
         raise RuntimeError(failed[0])
@@ -122,7 +128,7 @@ def refresh(page: Path) -> None:
         return
     text, names = page.read_text(encoding="utf-8"), {}
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        played = [step for step in steps(page) if step.shown or step.language == "python"]
+        played = [step for step in steps(page) if step.shown or step.language in ("python", "toml")]
         outputs = [(step, up_to_date(step, printed_by(step, names))) for step in played]
     for step, output in reversed(outputs):
         if output != step.shown:

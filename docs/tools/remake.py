@@ -1,4 +1,4 @@
-"""Makes the manual's printed outputs, its notebook, the tutorial's figure and the README's animation again.
+"""Makes the manual's printed outputs, its notebook, its figures and the README's animation again.
 
 python docs/tools/remake.py
 """
@@ -61,7 +61,13 @@ def write_animation() -> None:
     first.save(DOCS / "episode.gif", save_all=True, append_images=rest, duration=250, loop=0, optimize=True)
 
 
+def write_flatness() -> None:
+    found = evshare.evaluate.size("workplace", [3, 15, 27, 39], battery_per_kwh=150, pv_per_kw=1000)
+    found.plot().savefig(DOCS / "flatness.png", dpi=150)
+
+
 if __name__ == "__main__":
     subprocess.run([sys.executable, DOCS / "tools/outputs.py"], check=True)
     write_animation()
+    write_flatness()
     write_notebook()

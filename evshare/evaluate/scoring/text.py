@@ -345,7 +345,8 @@ def describe(result: Tables, featured: str, caveats: Sequence[str] = ()) -> str:
     if result.by_month is not None:
         blocks += _monthly_blocks(result, monthly_text.stated_policy(result, featured))
     if result.bills is not None:
-        blocks += [aligned(as_rows(result.bills), left=2)] * by_station
+        title = "The total cost under each rule, with wear and penalties, and no fixed charges:\n"
+        blocks += [title * result.system.is_monthly + aligned(as_rows(result.bills), left=2)] * by_station
         blocks.append(aligned(losers_table(result.bills)))
     if (stability := result.stability) is not None:
         blocks += [
