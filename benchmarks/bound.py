@@ -11,11 +11,11 @@ from benchmarks.timing import Figures, Row, measure
 from evshare.errors import EvshareWarning
 
 
-def bound(scenario: str, stations: int) -> Figures:
-    """The first test week."""
+def bound(scenario: str, stations: int, week: int = 3) -> Figures:
+    """By default, of the first test week."""
     warnings.simplefilter("ignore", EvshareWarning)  # the row has the gap
     env = gym.make("evshare/EVShare-v0", scenario=scenario, stations=stations)
-    env.reset(options={"episode": 3})
+    env.reset(options={"episode": week})
     policy = evshare.make_policy("offline", env)
     started = time.perf_counter()
     policy.reset()

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import evshare
+from benchmarks.bound import bound
 from benchmarks.timing import Figures, Row, measure
 from evshare.evaluate.investment.api import POLICY
 from evshare.evaluate.investment.optimum import Study
@@ -24,22 +25,21 @@ def sizing() -> Figures:
         return result
 
     Study.played = timed
-    marks = [time.perf_counter()]
-    evshare.compare(scenario, "offline", "test")
-    marks.append(time.perf_counter())
+    bound_s = sum(bound("workplace", 3, week)["seconds"] for week in scenario.episodes("test"))
+    started = time.perf_counter()
     found = evshare.evaluate.size(scenario, "test", **PRICES)
-    marks.append(time.perf_counter())
+    ended, seconds_aside = time.perf_counter(), sum(aside_s)
     found.plot()
     return {
-        "bound": marks[1] - marks[0],
-        "seconds": marks[2] - marks[1] - sum(aside_s),
-        "figure": time.perf_counter() - marks[2],
+        "bound": bound_s,
+        "seconds": ended - started - seconds_aside,
+        "figure": time.perf_counter() - ended,
     }
 
 
 def sizing_rows() -> Iterator[Row]:
     took = measure(sizing)
-    ratio, baseline = took["seconds"] / took["bound"], f"`offline` on those weeks {took['bound']:.1f} s"
+    ratio, baseline = took["seconds"] / took["bound"], f"the bound of those weeks {took['bound']:.1f} s"
     result = f"{took['seconds']:.0f} s, {ratio:.1f}×; its plot {took['figure']:.0f} s more"
     met = ratio <= 3 and took["megabytes"] < 4000
     yield (

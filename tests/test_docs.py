@@ -128,6 +128,13 @@ def test_only_timings_trained_agents_and_solver_noise_may_differ(printed, agrees
     )
 
 
+def test_a_sensitive_page_may_differ_by_a_hundredth():
+    shown = "month 2: 1,000.00 for 16,745 kWh"
+    near = "month 2: 1,009.00 for 16,790 kWh"
+    assert agree(shown, near, True) and not agree(shown, near)
+    assert not any(agree(shown, shown.replace(*change), True) for change in (("2:", "3:"), ("000.", "020.")))
+
+
 def test_a_stale_output_is_renewed(tmp_path):
     text = "```python\nn = 2\n```\n\nThen:\n\n```python\nprint(n * 3)\n```\n\n```text\n{}\n```\n\nDone.\n"
     (page := tmp_path / "page.md").write_text(text.format(5))

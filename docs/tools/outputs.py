@@ -29,7 +29,10 @@ GAP = "\n\n...\n\n"
 BLOCK = re.compile(r"^```(\w+)\n((?:(?!```).*\n)*)```\n(?:\n```text\n((?:(?!```).*\n)*)```\n)?", re.MULTILINE)
 ADDITION = re.compile(r"# Add to (\S+)\n")
 DECIMAL = re.compile(r"(-?\d[\d,]*\.\d+)")
+NUMBER = re.compile(r"(-?\d[\d,]*(?:\.\d+)?)")
 SOLVER_NOISE = 1e-4
+# Where stations can buy for each other at the same price, another machine's rounding moves energy between them.
+SENSITIVE, SENSITIVE_NOISE = ("worked-example.md", "sizing.md"), 0.01
 TRAINED = "PPO"  # how the line begins of an agent that the page trains
 
 
@@ -38,13 +41,14 @@ class Step(NamedTuple):
     code: str
     shown: str | None
     span: tuple[int, int]  # of `shown`, in the page
+    is_sensitive: bool = False
 
 
 def steps(page: Path) -> list[Step]:
     found = []
     for block in BLOCK.finditer(page.read_text(encoding="utf-8")):
         if block[1] != "text":
-            found.append(Step(block[1], block[2], block[3], block.span(3)))
+            found.append(Step(block[1], block[2], block[3], block.span(3), page.name in SENSITIVE))
         elif page.name == "evaluation.md":  # which names this command in a sentence
             found.append(Step("sh", "evshare demo\n", block[2], block.span(2)))
     return found
@@ -84,16 +88,19 @@ def _steady_lines(text: str) -> list[str]:
     return sorted(lines, key=lambda line: line.startswith(TRAINED))
 
 
-def _is_near(shown: str, printed: str) -> bool:
+def _is_near(shown: str, printed: str, noise: float) -> bool:
     """A solver's noise may also tip the rounding of the last digit."""
     digits = {len(each.partition(".")[2]) for each in (shown, printed)}
     figures = [float(each.replace(",", "")) for each in (shown, printed)]
-    return len(digits) == 1 and math.isclose(*figures, rel_tol=SOLVER_NOISE, abs_tol=1.01 / 10 ** min(digits))
+    last_digit = 1.01 / 10 ** min(digits) if min(digits) else 0
+    return len(digits) == 1 and math.isclose(*figures, rel_tol=noise, abs_tol=last_digit)
 
 
-def agree(shown: str, printed: str) -> bool:
-    ours, theirs = (DECIMAL.split("\n".join(_steady_lines(text))) for text in (shown, printed))
-    return ours[::2] == theirs[::2] and all(map(_is_near, ours[1::2], theirs[1::2]))
+def agree(shown: str, printed: str, is_sensitive: bool = False) -> bool:
+    figure, noise = (NUMBER, SENSITIVE_NOISE) if is_sensitive else (DECIMAL, SOLVER_NOISE)
+    ours, theirs = (figure.split("\n".join(_steady_lines(text))) for text in (shown, printed))
+    pairs = zip(ours[1::2], theirs[1::2], strict=True)
+    return ours[::2] == theirs[::2] and all(_is_near(*pair, noise) for pair in pairs)
 
 
 def _most_like(part: str, printed: str) -> str:
@@ -117,7 +124,7 @@ def up_to_date(step: Step, printed: str) -> str | None:
         return None
     if step.language == "sh":
         printed = GAP.join(_most_like(part, printed) for part in step.shown.split(GAP))
-    return step.shown if agree(step.shown, printed) else "\n".join(_lines(printed)) + "\n"
+    return step.shown if agree(step.shown, printed, step.is_sensitive) else "\n".join(_lines(printed)) + "\n"
 
 
 def refresh(page: Path) -> None:
