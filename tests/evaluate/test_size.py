@@ -28,6 +28,7 @@ from evshare.evaluate.dispatch import Runner
 from evshare.evaluate.investment.api import spread_over_a_year
 from evshare.evaluate.investment.equipment import Offer, annuity_factor
 from evshare.evaluate.investment.optimum import Study
+from tests.devices.sites import week_of_heat
 from tests.interests.odd_interests import odd_interests
 
 ANNUITY = 0.129504575  # 10 years at 5%, from a table
@@ -179,11 +180,11 @@ def test_flatness_varies_one_kind_at_a_time_and_stops_at_the_caps():
 
 def test_the_saving_is_that_of_adaptive_and_counts_what_is_left_in_the_battery():
     cars = Vehicles(
-        [(f"2024-01-0{day} 17:00", f"2024-01-0{day} 20:00", 30) for day in (1, 2)], 11, unmet_cost=0.3
+        [(f"2024-01-0{day} 17:00", f"2024-01-0{day} 20:00", 30) for day in (1, 2)], 11, unmet_cost=2
     )
     worn = replace(LOSSLESS, wear_cost=0.01, initial_kwh=7)
     scenario = replace(
-        town(), stations=[Station("A", 2, battery=worn, vehicles=cars), Station("B", 4, 2 * SUN)]
+        town(), stations=[Station("A", 2, battery=worn, vehicles=cars, import_limit_kw=6), Station("B", 4, 2 * SUN)]
     )
     found = size(scenario, battery_per_kwh=100)
     bare = replace(scenario, stations=[replace(each, battery=None) for each in scenario.stations])
@@ -343,3 +344,24 @@ def test_offline_finds_no_cheaper_sizes_at_workplace():
     steps = 5 * np.eye(6)[[0, 2, 4]].reshape(3, 2, 3)
     best = assert_no_neighbour_is_cheaper(study, lambda best: [*(best + steps), *(best - steps)], 1e-6)
     assert best.any(axis=1).all()
+
+
+@pytest.mark.parametrize(
+    ("days", "episodes", "months"),
+    [
+        (365, [0, 91, 182, 274], None),
+        (365, [0, 121, 182, 274], "January, May, July, October"),
+        (300, [0, 91, 182, 274], "January, April, July, October"),
+    ],
+)
+def test_a_season_that_is_missing_is_noted(days, episodes, months):
+    notes = size(town(slots=24 * days), episodes, battery_per_kwh=5000).notes
+    assert [text.partition(" only.")[0] for text in notes if "Other seasons" in text] == [
+        f"They fall in {months}"
+    ] * bool(months)
+
+
+def test_a_device_of_ones_own_is_part_of_the_program():
+    equipment = Offer(100, 2, 500, None, None, None, None).at(week_of_heat())
+    study = Study(equipment, [0], annuity_factor(10, 0.05), Runner())
+    assert assert_no_neighbour_is_cheaper(study, lambda best: [0.9 * best, 1.1 * best], 1e-6).any()

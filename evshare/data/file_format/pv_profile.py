@@ -18,7 +18,7 @@ def read_pv_profile(file: Path, column: str | None, scenario: Scenario) -> tuple
     """It is read as a station's `pv` with `align = true`. A kW is the output at 1,000 W/m², or else the highest."""
     found = measure_series([file], SeriesOptions(column=column), scenario.timezone)
     if not (highest := float(found.values.max())) > 0:
-        raise EvshareError("it has no value above zero. Check the file and the column.")
+        raise EvshareError(f"{file} has no value above zero. Check the file and the column.")
     is_irradiance = found.quantity == IRRADIANCE
     source: dict[str, Any] = {"file": str(file), "align": True} | ({"column": column} if column else {})
     source |= {"peak_kw": 1.0} if is_irradiance else {"scale": 1 / highest}

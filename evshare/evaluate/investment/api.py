@@ -18,6 +18,8 @@ from evshare.evaluate.dispatch import Runner
 from evshare.evaluate.investment.equipment import YEAR_DAYS, Caps, Offer, annuity_factor
 from evshare.evaluate.investment.optimum import Study
 from evshare.evaluate.investment.result import FORMAT, KIND, Sizing
+from evshare.evaluate.progress import progress_bar
+from evshare.evaluate.report.answer import breaches
 from evshare.evaluate.request import Numbers, chosen_episodes, for_episodes, with_unmet_cost
 from evshare.evaluate.saving.csv_tables import write_csv
 from evshare.evaluate.scoring.comparison import Comparison
@@ -93,7 +95,8 @@ def size(
         claim_folder(runner.folder, WRITTEN, KIND, FORMAT)
 
     study = Study(equipment, numbers, factor, runner)
-    best = study.best_sizes()
+    with progress_bar("finding the sizes", 0, 1, progress):
+        best = study.best_sizes()
     built = study.played(POLICY, best)
     none = study.played(POLICY, 0 * best) if best.any() else built
     rows = {"none": _yearly(study, none, 0 * best), "built": _yearly(study, built, best)}
@@ -102,7 +105,14 @@ def size(
         columns=[key for key in ("excess_kwh", "lost_load_kwh") if not yearly[key].round(1).any()]
     )
     terms = f"The annuity is {factor:.2%} of the price: {years:g} years at {100 * interest:.4g}%."
-    notes = [*built.notes, *none.notes[len(none.scenario.notes) :], *notes, *equipment.notes]
+    notes = [
+        *breaches(built),
+        *breaches(none),
+        *built.notes,
+        *none.notes[len(none.scenario.notes) :],
+        *notes,
+        *equipment.notes,
+    ]
     notes += [*_on_the_year(study), *_on_the_method(study, built), terms, LEFT_OUT]
     sized = replace(built.scenario, name=f"{loaded.name}, sized")
     costs = study.cost_with_foresight(best), study.cost_with_foresight(best / 2)
@@ -154,7 +164,8 @@ def _on_the_year(study: Study) -> Iterator[str]:
     scenario, slots = study.equipment.scenario, study.equipment.scenario.episode_slots
     months = np.unique([scenario.months(k * slots, (k + 1) * slots) for k in study.episodes])
     yield f"A year is taken as {study.per_year:.3g} times these {study.days:.4g} days."
-    if np.diff(months, append=months[0] + 12).max() > SEASON_MONTHS:
+    is_short = len(months) < 12 and scenario.slots / scenario.slots_per_day < YEAR_DAYS - 31
+    if is_short or np.diff(months, append=months[0] + 12).max() > SEASON_MONTHS:
         names = ", ".join(calendar.month_name[month] for month in months)
         yield f"They fall in {names} only. Other seasons may call for other sizes."
     if scenario.demand_charges and not scenario.is_whole:

@@ -1,20 +1,18 @@
 """What may be built at each station and at what price, and the scenario with it built."""
 
-import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from evshare.arrays import Flags, Floats
 from evshare.data import Battery, Scenario, Station
-from evshare.data.file_format.pv_profile import read_pv_profile
 from evshare.data.model import limits
-from evshare.data.model.checked import blaming
-from evshare.errors import EvshareError, check_choice, check_number, some, suggest
+from evshare.errors import EvshareError, check_choice, check_number, some
+from evshare.evaluate.investment.pv_profiles import pv_profiles
 from evshare.planning.sizes import BATTERY, PV
 
 SIZES = ("battery_kwh", "pv_kw")
@@ -65,13 +63,12 @@ class Equipment:
 
     @cached_property
     def usual_kw(self) -> float:
-        """What all stations could take or give: the scale of any size. One that only trades has its connection."""
-        scenario, total_kw = self.scenario, 0.0
-        for station, chargers in zip(scenario.stations, scenario.chargers, strict=True):
-            kw = np.max(station.demand_kw) + np.max(station.pv_kw)
+        """What all stations could take or give: the scale of any size. If they only trade, their connections'."""
+        stations, kw = self.scenario.stations, 0.0
+        for station, chargers in zip(stations, self.scenario.chargers, strict=True):
+            kw += np.max(station.demand_kw) + np.max(station.pv_kw)
             kw += chargers * station.vehicles.charger_kw if station.vehicles else 0
-            total_kw += kw or station.import_limit_kw or station.export_limit_kw or 0
-        return float(total_kw) or 1.0
+        return float(kw or sum(each.import_limit_kw or each.export_limit_kw or 0 for each in stations) or 1)
 
 
 class Offer(NamedTuple):
@@ -98,7 +95,8 @@ class Offer(NamedTuple):
         caps = np.array([_caps(f"max_{key}", getattr(self, f"max_{key}"), scenario) for key in SIZES])
         caps[~is_sized] = 0
         hours = check_number("battery_hours", self.battery_hours, 0.01, 1000)
-        profiles, notes = _profiles(scenario, self.pv_profile, self.pv_column, caps[PV] > 0)
+        sources = _by_station("pv_profile", self.pv_profile, scenario)
+        profiles, notes = pv_profiles(scenario, sources, self.pv_column, caps[PV] > 0)
         notes += _on_own_equipment(scenario, is_sized, caps)
         return Equipment(scenario, is_sized, np.nan_to_num(prices), caps, hours, profiles, notes)
 
@@ -129,66 +127,12 @@ def _caps(key: str, given: Caps, scenario: Scenario) -> list[float]:
     return [np.inf if each is None or each == np.inf else check_number(key, each, 0) for each in own]
 
 
-def _profiles(
-    scenario: Scenario, given: Any, column: str | None, is_needed: Flags
-) -> tuple[list[Any], list[str]]:
-    named, read = _by_station("pv_profile", given, scenario), dict[str, tuple[Floats, list[str]]]()
-    profiles, by_highest = list[Any](), []
-    for i, (station, source) in enumerate(zip(scenario.stations, named, strict=True)):
-        with blaming(f"pv_profile of {station.name!r}"):
-            if isinstance(source, str | os.PathLike) and source not in scenario.names:
-                if not (file := Path(source).expanduser()).is_file():
-                    raise EvshareError(
-                        f"{str(source)!r} is no file, and no station. {suggest(source, scenario.names)}"
-                    )
-                if str(file) not in read:
-                    read[str(file)] = read_pv_profile(file, column, scenario)
-                profiles.append(read[str(file)][0])
-                continue
-            kw = _series_kw(scenario, i, source)
-        profiles.append(np.asarray(kw, float) / (np.max(kw) or 1))
-        by_highest += [station.name] * bool(is_needed[i])
-    if column is not None and not read:
-        raise EvshareError("pv_column is for a pv_profile that is a file. Leave it out.")
-    lacking = [
-        name
-        for name, own, needed in zip(scenario.names, profiles, is_needed, strict=True)
-        if needed and not np.any(own)
-    ]
-    if lacking:
-        raise EvshareError(
-            f"There is no PV profile to scale at {some(lacking)}. Name a file of sunshine or PV, or a station that "
-            "has PV, with pv_profile (--pv-profile); or cap PV there at 0 with max_pv_kw (--max-pv-kw)."
-        )
-    notes = [text for _, said in read.values() for text in said]
-    if by_highest:
-        notes.append(
-            f"At {some(by_highest)}, a kW of PV is a kW of the highest output in the profile. Panels are often rated "
-            "above that, so raise pv_per_kw if your price is for the rating."
-        )
-    return profiles, notes
-
-
-def _series_kw(scenario: Scenario, i: int, source: Any) -> Any:
-    """The station's own PV, another's, or a series that the scenario checks against its slots."""
-    if source is None or isinstance(source, str):
-        return scenario.stations[i if source is None else scenario.names.index(source)].pv_kw
-    stations = [*scenario.stations]
-    stations[i] = replace(stations[i], pv_kw=source)
-    return replace(scenario, stations=stations).stations[i].pv_kw
-
-
 def _on_own_equipment(scenario: Scenario, is_sized: Flags, caps: Floats) -> Iterator[str]:
-    stations = scenario.stations
-    has = [[bool(each.battery) for each in stations], [bool(np.any(each.pv_kw)) for each in stations]]
-    for kind, noun in ((BATTERY, "batteries"), (PV, "PV")):
-        if is_sized[kind] and (
-            names := [each.name for each, own in zip(stations, has[kind], strict=True) if own]
-        ):
+    has = np.transpose([(bool(each.battery), np.any(each.pv_kw)) for each in scenario.stations])
+    for noun, is_replaced in zip(("batteries", "PV"), has & is_sized[:, None], strict=True):
+        if names := list(compress(scenario.names, is_replaced)):
             yield f"The sizes replace the scenario's {noun} at {some(names)}, and are priced whole."
-    if new := [
-        each.name for each, cap in zip(stations, caps[BATTERY], strict=True) if cap and not each.battery
-    ]:
+    if new := list(compress(scenario.names, ~has[BATTERY] & (caps[BATTERY] > 0))):
         yield (
             f"A new battery at {some(new)} is {NEW_BATTERY.charge_efficiency:.0%} efficient each way, can be emptied, "
             "and has no wear cost. For another kind, give the station one of any size."
