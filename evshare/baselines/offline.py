@@ -50,8 +50,11 @@ FAR_GAP = 0.01  # of the cost: by more, an online policy might come closer to th
 REPLAY_GAP = 1e-3  # of the cost: by less, a replay differs from its plan through rounding
 
 
-def episode_case(env: EVShareEnv) -> Case:
-    """The whole episode that `env` has begun, slot by slot, with a pool for each vehicle."""
+def episode_case(env: EVShareEnv, merged: bool = False) -> Case:
+    """The whole episode that `env` has begun, with a pool for each vehicle.
+
+    Each slot is a step. If `merged`, so is each run of slots in which nothing changes, which has the same optimum.
+    """
     system, params = env.system, env.system.params
     future, steps = env.future(), Steps.single(system.episode_slots)
     end_value, budget = np.median(future.buy, axis=0), params[:, BETA] * system.episode_slots
@@ -61,14 +64,27 @@ def episode_case(env: EVShareEnv) -> Case:
         steps, future, terms, params[:, INITIAL_KWH], end_value, np.ones(len(params)), budget, devices=devices
     )
     case = case._replace(rooms=episode_rooms(env))
-    if system.chargers:
-        visits = Visits.sure(system, env.future_stays())
-        case = case._replace(pools=Pools.of(system, visits, steps, np.arange(len(visits.kwh))))
     if len(system.peak_prices):
         none = np.zeros((system.stations, len(system.peak_prices)))
         opening = Reading(0, 0.0, 0.0, none, peak_kw=none, window_kwh=none if system.has_windows else None)
         case = case._replace(charges=charges_ahead(env.peak_calendar(), opening, system.episode_slots)[0])
+    visits = Visits.sure(system, env.future_stays()) if system.chargers else None
+    if merged and not (system.devices or system.has_windows):  # these count each slot
+        case = _merged(case, visits)
+    if visits:
+        case = case._replace(pools=Pools.of(system, visits, case.steps, np.arange(len(visits.kwh))))
     return case
+
+
+def _merged(case: Case, visits: Visits | None) -> Case:
+    """The program is convex, so within such a run, the mean of any plan is as good."""
+    signals: list[Any] = [*case.window[:-1], *case.terms]
+    signals += [case.charges.counts] if case.charges else []
+    signals += [case.rooms.kwh] if case.rooms else []
+    edges = np.concatenate([case.steps.edges[[0, -1]], *([visits.first, visits.stop] if visits else [])])
+    steps = Steps(np.unique(edges)).split(np.column_stack(signals))
+    rooms = case.rooms and case.rooms._replace(kwh=steps.total(case.rooms.kwh))
+    return case._replace(steps=steps, window=steps.window(case.window), rooms=rooms)
 
 
 def _meters_of_adaptive(env: EVShareEnv) -> Floats:

@@ -128,6 +128,7 @@ def size(as_json: bool, **given: Any) -> None:
     """
     from evshare import evaluate
     from evshare.evaluate.investment.api import FIGURE, SIZED
+    from evshare.evaluate.investment.wording import on_flatness
 
     with redirect_stdout(sys.stderr):  # a user's device may print
         sizing = evaluate.size(**{k: v for k, v in given.items() if v is not None}, progress=True)
@@ -138,5 +139,7 @@ def size(as_json: bool, **given: Any) -> None:
             err=True,
         )
         return
+    for text in on_flatness(sizing):
+        click.echo(text, err=as_json)
     figure = f", and the figure is {out / FIGURE}.png" * bool(sizing.best.any())
     click.echo(f"\nThe sized scenario is {out / SIZED}{figure}", err=True)

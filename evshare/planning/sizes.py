@@ -5,7 +5,6 @@ device can do, in a row for each step.
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,23 +14,21 @@ from evshare.arrays import Floats, Ints
 from evshare.envs import System
 from evshare.envs.devices.battery import CHARGE_KWH, DISCHARGE_KWH, INITIAL_KWH, MAX_KWH, MIN_KWH
 from evshare.envs.devices.connection import CURTAILS
-from evshare.errors import EvshareError
 from evshare.planning.case import Case
 from evshare.planning.grid_limits import Rooms
 from evshare.planning.grid_screening import missed_rows
-from evshare.planning.interior_point import solve_arrays
+from evshare.planning.interior_point import solve_exactly
 from evshare.planning.program import Blocks, Frame, add_episode
-from evshare.planning.sparse_model import Model, Place, Solution
+from evshare.planning.sparse_model import Model, Place
 
 BATTERY, PV = range(2)
-VAST_HOURS = 10  # a bound above the energy that all stations could move in this time is seldom reached
 LEAST_PRICE = 0.01  # of the mean spread of the prices: of equally good sizes, this takes the smallest
 
 
 class Sized(NamedTuple):
     sizes: Floats  # [(battery kWh, PV kW), station]
     running_cost: float  # adjusted, of all the episodes
-    meters_kwh: Floats  # [episode, slot, station]
+    meter_kwh: Floats  # [step, station], with the episodes end to end
 
 
 @dataclass(frozen=True)
@@ -52,7 +49,7 @@ class SizingProgram:
         while True:
             pairs = zip(cases, rooms_kwh, strict=True)
             found = self._solve([case._replace(rooms=Rooms(rows, kwh[:, rows])) for case, kwh in pairs])
-            missed = missed_rows(self.system.grid, rows, np.vstack([*found.meters_kwh]), np.vstack(rooms_kwh))
+            missed = missed_rows(self.system.grid, rows, found.meter_kwh, np.vstack(rooms_kwh))
             if not len(missed := np.setdiff1d(missed, rows)):
                 return found
             rows = np.union1d(rows, missed)
@@ -64,7 +61,7 @@ class SizingProgram:
         params[:, [MIN_KWH, MAX_KWH]] -= floor_kwh[:, None]
         system = replace(self.system, params=params)
 
-        spread = float(np.mean([case.window.buy - case.window.sell for case in cases]))
+        spread = float(np.mean([np.mean(case.window.buy - case.window.sell) for case in cases]))
         model = Model(self.usual_kw * system.slot_hours / system.stations / 10, spread)
         prices = np.maximum(self.prices, LEAST_PRICE * spread)[:, None]
         size = model.variables(Place(np.arange(largest.size).reshape(largest.shape)), 0, largest, prices)
@@ -76,8 +73,8 @@ class SizingProgram:
             _pv(frame, size[PV], largest[PV])
             meters.append([blocks.bought, blocks.sold])
             opening_worth += case.opening_worth
-        objective, (values,), _ = _solve_without_vast_bounds(model, VAST_HOURS * self.usual_kw)
-        bought_kwh, sold_kwh = values[np.array(meters)].swapaxes(0, 1)
+        objective, (values,), _ = solve_exactly(model)
+        bought_kwh, sold_kwh = values[np.concatenate(meters, axis=1)]
         running_cost = objective + opening_worth - float((prices * values[size]).sum())
         return Sized(values[size], running_cost, bought_kwh - sold_kwh)
 
@@ -92,9 +89,7 @@ def _battery(frame: Frame, blocks: Blocks, size: Ints, largest: Floats, opening_
         (discharge, at.slots * params[DISCHARGE_KWH]),
         (blocks.stored, params[MAX_KWH]),
     ):
-        below = model.rows(at, 0, equal=False)
-        model.add(below, variables[:, own])
-        model.add(below, size, -most_kwh / largest[own])
+        _below(model, at, variables[:, own], size, most_kwh / largest[own])
     opening_share = opening_kwh[own] / largest[own]
     model.add(blocks.kept[0, own], size, -opening_share)
     model.add_cost(size, frame.end_value[own] * opening_share)
@@ -107,21 +102,13 @@ def _pv(frame: Frame, size: Ints, largest: Floats) -> None:
     kwh_per_kw, can = pv_kwh[step, i] / largest[i], frame.params[CURTAILS, i] > 0
     model.add(frame.balance[step, i], size[i], kwh_per_kw)
     for curtailed in model.outputs.get("curtailed_kw", ()):
-        below = model.rows(frame.at.only((step[can], i[can])), 0, equal=False)
-        model.add(below, curtailed.variables[step[can], i[can]])
-        model.add(below, size[i[can]], -kwh_per_kw[can])
+        where = step[can], i[can]
+        _below(model, frame.at.only(where), curtailed.variables[where], size[i[can]], kwh_per_kw[can])
 
 
-def _solve_without_vast_bounds(model: Model, vast_kwh: float) -> Solution:
-    """The solver starts in the middle of each range, and from that far off it takes over twice as many steps.
-
-    An optimum that keeps the bounds that were left out is the optimum with them.
-    """
-    given = model.arrays()
-    low = np.where(given.low < -vast_kwh, -np.inf, given.low)
-    high = np.where(given.high > vast_kwh, np.inf, given.high)
-    with suppress(EvshareError):  # there may be no optimum without them
-        found = solve_arrays(given._replace(low=low, high=high), model)
-        if np.all((given.low <= found.values) & (found.values <= given.high)):
-            return found
-    return solve_arrays(given, model)
+def _below(model: Model, at: Place, variables: Ints, size: Ints, most_kwh: Floats) -> None:
+    """variable ≤ most_kwh × size, in place of its bound, which would only slow the solver."""
+    below = model.rows(at, 0, equal=False)
+    model.add(below, variables)
+    model.add(below, size, -most_kwh)
+    model.lift(variables)

@@ -77,6 +77,7 @@ class Model:
         self._rows: list[Floats] = []  # right side, whether it is an equation
         self._terms: list[Floats] = []  # row, variable, factor
         self._costs: list[tuple[Ints, Any]] = []
+        self._lifted: list[Ints] = []
 
     def variables(
         self, at: Place, low: ArrayLike, high: ArrayLike, cost: ArrayLike = 0.0, square: ArrayLike = 0.0
@@ -97,6 +98,10 @@ class Model:
         """A further cost on variables that exist, each of which it names once."""
         self._costs.append((variables, cost))
 
+    def lift(self, variables: Ints) -> None:
+        """Drops upper bounds that rows imply. Only the interior-point solver can take such a model."""
+        self._lifted.append(variables)
+
     def output(self, name: str, variables: Ints, factor: ArrayLike = 1.0, where: Any = ...) -> None:
         """Say what some variables stand for. Solvers do not read this; a user's constraints do."""
         self.outputs.setdefault(name, []).append(Output(variables, factor, where))
@@ -106,6 +111,8 @@ class Model:
         square = np.concatenate([block[3, 0] for block in self._columns])
         for variables, more in self._costs:
             cost[:, variables] += more
+        for variables in self._lifted:
+            high[:, variables] = np.inf
         right, equal = np.concatenate(self._rows, axis=2)
         row, column, factor = np.concatenate(self._terms, axis=1)
         return Arrays(

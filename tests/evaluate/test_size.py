@@ -21,13 +21,16 @@ from evshare import (
     compare,
     load_scenario,
 )
+from evshare.baselines.offline import episode_case
 from evshare.data.file_format.snapshot import write_snapshot
 from evshare.data.model import limits
+from evshare.envs import EVShareEnv
 from evshare.evaluate import size
 from evshare.evaluate.dispatch import Runner
 from evshare.evaluate.investment.api import spread_over_a_year
 from evshare.evaluate.investment.equipment import Offer, annuity_factor
 from evshare.evaluate.investment.optimum import Study
+from evshare.evaluate.investment.wording import on_flatness
 from tests.devices.sites import week_of_heat
 from tests.interests.odd_interests import odd_interests
 
@@ -154,8 +157,10 @@ def test_every_figure_of_the_answer():
         "none                   17,322.00                0.00     0.00  17,322.00",
         "built                  16,300.00                0.00   725.23  17,025.23",
         "",
-        "The sizes are the best with the future known, when a year costs 17,025.23 in total. With half of each, it "
-        "costs 148.39 (0.9%) more.",
+        "The sizes are the best with the future known, when a year costs 17,025.23 in total.",
+    ]
+    assert [*on_flatness(found)] == [
+        "With half the PV and the future known, a year costs 148.39 (0.9%) more."
     ]
     assert {
         "A year is taken as 182 times these 2 days.",
@@ -184,7 +189,8 @@ def test_the_saving_is_that_of_adaptive_and_counts_what_is_left_in_the_battery()
     )
     worn = replace(LOSSLESS, wear_cost=0.01, initial_kwh=7)
     scenario = replace(
-        town(), stations=[Station("A", 2, battery=worn, vehicles=cars, import_limit_kw=6), Station("B", 4, 2 * SUN)]
+        town(),
+        stations=[Station("A", 2, battery=worn, vehicles=cars, import_limit_kw=6), Station("B", 4, 2 * SUN)],
     )
     found = size(scenario, battery_per_kwh=100)
     bare = replace(scenario, stations=[replace(each, battery=None) for each in scenario.stations])
@@ -299,7 +305,8 @@ def test_the_command_saves_the_scenario_and_loses_nothing(cli, tmp_path):
         "--out",
         (out := tmp_path / "out"),
     )
-    assert "sized.npz" in cli(*words, "--max-battery-kwh", "=A=12").stderr
+    ended = cli(*words, "--max-battery-kwh", "=A=12")
+    assert "sized.npz" in ended.stderr and "With half the batteries" in ended.stdout
     assert [each.battery.max_kwh for each in load_scenario(out / "sized.npz").stations] == pytest.approx(
         [12, 8]
     )
@@ -340,8 +347,8 @@ def test_offline_finds_no_cheaper_sizes_at_odd_stations(seed):
 @pytest.mark.slow
 def test_offline_finds_no_cheaper_sizes_at_workplace():
     equipment = Offer(100, 2, None, 1000, None, None, None).at(load_scenario("workplace"))
-    study = Study(equipment, [27], annuity_factor(10, 0.05), Runner())
-    steps = 5 * np.eye(6)[[0, 2, 4]].reshape(3, 2, 3)
+    study = Study(equipment, [3, 27], annuity_factor(10, 0.05), Runner())
+    steps = 5 * np.eye(6)[[0, 4]].reshape(2, 2, 3)
     best = assert_no_neighbour_is_cheaper(study, lambda best: [*(best + steps), *(best - steps)], 1e-6)
     assert best.any(axis=1).all()
 
@@ -365,3 +372,26 @@ def test_a_device_of_ones_own_is_part_of_the_program():
     equipment = Offer(100, 2, 500, None, None, None, None).at(week_of_heat())
     study = Study(equipment, [0], annuity_factor(10, 0.05), Runner())
     assert assert_no_neighbour_is_cheaper(study, lambda best: [0.9 * best, 1.1 * best], 1e-6).any()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_slots_that_are_alike_are_merged_without_loss(seed):
+    """Each input changes at a time of its own, so that a change which is missed shows."""
+    rng = np.random.default_rng(seed)
+
+    def stepped(low, high):
+        return np.repeat(rng.uniform(low, high, 3), np.diff([0, *np.sort(rng.choice(96, 2, False)), 96]))
+
+    stays = [(f"2024-01-01 0{k}:15", f"2024-01-01 1{k}:45", rng.uniform(10, 40)) for k in rng.choice(9, 3)]
+    cars = Vehicles(stays, 7, discharge_kw=5 * (seed % 2), lend_kwh=4 * (seed % 2))
+    stations = [Station("A", stepped(0, 9), stepped(0, 5), flexible_share=0.5), Station("B", vehicles=cars)]
+    charge = DemandCharge(40, hours=(5.5, 13), window_minutes=60 if seed == 5 else None)
+    tariff = Tariff(stepped(0.1, 0.4), stepped(0, 0.05), demand_charges=[charge])
+    scenario = Scenario(
+        stations, tariff, slot_minutes=15, episode_days=1, limits=[Limit("group", import_kw=stepped(3, 12))]
+    )
+    env = EVShareEnv(scenario, split="all")
+    env.reset(options={"episode": 0})
+    assert (len(episode_case(env, merged=True).steps.slots) < 24) == (seed != 5)
+    study = Study(Offer(100, 2, 50, 900, 20, "A", None).at(scenario), [0], ANNUITY, Runner())
+    assert_no_neighbour_is_cheaper(study, lambda best: [0.9 * best, 1.1 * best], 1e-6)

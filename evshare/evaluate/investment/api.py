@@ -115,10 +115,8 @@ def size(
     ]
     notes += [*_on_the_year(study), *_on_the_method(study, built), terms, LEFT_OUT]
     sized = replace(built.scenario, name=f"{loaded.name}, sized")
-    costs = study.cost_with_foresight(best), study.cost_with_foresight(best / 2)
-    sizing = Sizing(
-        sized, _sizes(study, sized, best), yearly, *costs, list(dict.fromkeys(notes)), study=study, best=best
-    )
+    least, notes = study.cost_with_foresight(best), list(dict.fromkeys(notes))
+    sizing = Sizing(sized, _sizes(study, sized, best), yearly, least, notes, study=study, best=best)
     if runner.folder:
         _save(sizing, runner.folder)
     return sizing

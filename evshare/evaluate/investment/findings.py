@@ -20,7 +20,6 @@ class Findings:
     sizes: pd.DataFrame
     yearly: pd.DataFrame
     optimum_cost: float
-    half_size_cost: float
     notes: list[str]
     study: Study = field(kw_only=True)
     best: Floats = field(kw_only=True)  # [kind, station]: the sizes that were chosen

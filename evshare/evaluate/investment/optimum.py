@@ -24,7 +24,7 @@ from evshare.planning.grid_screening import likely_rows
 from evshare.planning.sizes import SizingProgram
 from evshare.tracebacks import policy_error
 
-ENDLESS = 1e4  # times the stations' usual power: a size that reaches this has no optimum
+ENDLESS = 200  # times the stations' usual power: a size that nears this has no optimum
 DUST = 1e-5  # of that power: a size below this is the solver's error
 DIGITS = 6
 
@@ -67,8 +67,10 @@ class Study:
         cases = []
         for episode in self.episodes:
             env.reset(options={"episode": episode})
-            cases.append(episode_case(env))
-        rooms_kw = [case.rooms.kwh / scenario.slot_hours for case in cases if case.rooms]
+            cases.append(episode_case(env, merged=not self.is_local))
+        rooms_kw = [
+            case.rooms.kwh / (scenario.slot_hours * case.steps.slots[:, None]) for case in cases if case.rooms
+        ]
         rows = likely_rows(scenario, np.vstack(rooms_kw)) if rooms_kw else np.zeros(0, int)
         prices = equipment.prices * self.annuity_factor / self.per_year
         program = SizingProgram(env.system, largest, prices, equipment.usual_kw)

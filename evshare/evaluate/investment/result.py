@@ -25,7 +25,6 @@ class Sizing(Findings):
             the `annuity` and their `total`. Where they apply, also the share of the vehicles' energy that is
             `delivered`, `excess_kwh` and `lost_load_kwh`.
         optimum_cost: That total as built, with the future known.
-        half_size_cost: The same with half of every size.
         notes: What was assumed, and what is left out.
     """
 
@@ -43,7 +42,7 @@ class Sizing(Findings):
             "scenario": self.scenario.name,
             "currency": self.scenario.currency,
         }
-        keys = "episodes", "investment", "saving", "payback_years", "optimum_cost", "half_size_cost", "notes"
+        keys = "episodes", "investment", "saving", "payback_years", "optimum_cost", "notes"
         tables = {"sizes": self.sizes.to_dict("index"), "yearly": self.yearly.to_dict("index")}
         return about | tables | {key: getattr(self, key) for key in keys}
 

@@ -42,17 +42,22 @@ def answer(sizing: Findings) -> Iterator[str]:
 def on_the_optimum(sizing: Findings) -> Iterator[str]:
     if not sizing.best.any():
         return
-    least, more = sizing.optimum_cost, sizing.half_size_cost - sizing.optimum_cost
-    share = f" ({percent(abs(more) / least)})" if round(least, 2) > 0 else ""
-    yield (
-        f"The sizes are the best with the future known, when a year costs {money(least)} in total. With half of each, "
-        f"it costs {money(abs(more))}{share} {'more' if round(more, 2) >= 0 else 'less'}."
-    )
+    yield f"The sizes are the best with the future known, when a year costs {money(sizing.optimum_cost)} in total."
     for key, is_capped in zip(
         SIZES, (sizing.best >= sizing.study.equipment.caps) & (sizing.best > 0), strict=True
     ):
         if is_capped.any():
             yield f"{key} is at its cap at {some(list(np.compress(is_capped, sizing.scenario.names)))}."
+
+
+def on_flatness(sizing: Findings) -> Iterator[str]:
+    least = sizing.optimum_cost
+    for key, noun in zip(SIZES, ("batteries", "PV"), strict=True):
+        if key in sizing.flatness:
+            more = round(sizing.flatness[key][0.5] - least, 2)
+            share = f" ({percent(abs(more) / least)})" if round(least, 2) > 0 else ""
+            change = f"{money(abs(more))}{share} {'less' if more < 0 else 'more'}"
+            yield f"With half the {noun} and the future known, a year costs {change}."
 
 
 def size_rows(sizing: Findings) -> Rows:
