@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from evshare.arrays import Flags, Floats
+from evshare.arrays import Floats
 from evshare.baselines.offline import REPLAY_GAP, SIDE_SOLVES, ZERO_METER, episode_case
 from evshare.data import Scenario
 from evshare.data.model import limits
@@ -24,7 +24,8 @@ from evshare.planning.grid_screening import likely_rows
 from evshare.planning.sizes import SizingProgram
 from evshare.tracebacks import policy_error
 
-ENDLESS = 200  # times the stations' usual power: a size that nears this has no optimum
+# Times the stations' usual power: the largest sizes to try. The solver is faster with the first, which seldom binds.
+REACHES = (3, 1000)
 DUST = 1e-5  # of that power: a size below this is the solver's error
 DIGITS = 6
 
@@ -58,10 +59,23 @@ class Study:
 
     def best_sizes(self) -> Floats:
         """[(battery kWh, PV kW), station]"""
+        equipment = self.equipment
+        _check_size(equipment.scenario, self.episodes)
+        for reach in REACHES:
+            most = reach * equipment.usual_kw * np.array([[equipment.battery_hours], [1]])
+            largest = np.minimum(equipment.caps, most.clip(max=limits.POWER_KW / 100))
+            sizes = self._best_up_to(largest)
+            if not (is_endless := (sizes > 0.99 * largest) & (largest < equipment.caps)).any():
+                return sizes
+        kind = int(is_endless.any(axis=1).argmax())
+        key, names = SIZES[kind], list(compress(equipment.scenario.names, is_endless[kind]))
+        raise EvshareError(
+            f"At these prices, more {key} always pays at {some(names)}. Cap it with max_{key} "
+            f"(--max-{key.replace('_', '-')}), or give the stations an import_limit_kw and an export_limit_kw."
+        )
+
+    def _best_up_to(self, largest: Floats) -> Floats:
         equipment, scenario = self.equipment, self.equipment.scenario
-        _check_size(scenario, self.episodes)
-        endless = ENDLESS * equipment.usual_kw * np.array([[equipment.battery_hours], [1]])
-        largest = np.minimum(equipment.caps, endless.clip(max=limits.POWER_KW / 100))
         with warnings.catch_warnings(action="ignore", category=EvshareWarning):  # on sizes that nobody builds
             env = EVShareEnv(equipment.built(largest), split="all")
         cases = []
@@ -77,7 +91,6 @@ class Study:
 
         def solve(given: list[Case]) -> tuple[Floats, float]:
             found = program.best(given, rows)
-            self._check_bounded((found.sizes > largest / 2) & (largest < equipment.caps))
             rounded = np.vectorize(lambda size: float(f"{size:.{DIGITS}g}"))(found.sizes)
             is_built = rounded > DUST * np.minimum(equipment.usual_kw, largest)
             return np.minimum(rounded, largest) * is_built, found.running_cost
@@ -109,14 +122,6 @@ class Study:
             is_zero = abs(meter_kw) <= ZERO_METER * abs(meter_kw).mean(axis=(0, 1))
             imports = np.where(is_zero, ~imports, meter_kw > 0)
         return min(tried, key=self.cost_with_foresight)
-
-    def _check_bounded(self, is_endless: Flags) -> None:
-        for key, flags in zip(SIZES, is_endless, strict=True):
-            if names := list(compress(self.equipment.scenario.names, flags)):
-                raise EvshareError(
-                    f"At these prices, more {key} always pays at {some(names)}. Cap it with max_{key} "
-                    f"(--max-{key.replace('_', '-')}), or give the stations an import_limit_kw and an export_limit_kw."
-                )
 
     def cost_with_foresight(self, sizes: Floats) -> float:
         """For a year: the adjusted cost under `offline`, the fixed charges and the annuity."""
