@@ -139,7 +139,7 @@ def size(as_json: bool, **given: Any) -> None:
             err=True,
         )
         return
-    for text in on_flatness(sizing):
-        click.echo(text, err=as_json)
+    if flatness := " ".join(on_flatness(sizing)):
+        click.echo(f"\n{flatness}", err=as_json)
     figure = f", and the figure is {out / FIGURE}.png" * bool(sizing.best.any())
     click.echo(f"\nThe sized scenario is {out / SIZED}{figure}", err=True)

@@ -395,3 +395,32 @@ def test_slots_that_are_alike_are_merged_without_loss(seed):
     assert (len(episode_case(env, merged=True).steps.slots) < 24) == (seed != 5)
     study = Study(Offer(100, 2, 50, 900, 20, "A", None).at(scenario), [0], ANNUITY, Runner())
     assert_no_neighbour_is_cheaper(study, lambda best: [0.9 * best, 1.1 * best], 1e-6)
+
+
+def test_a_demand_charge_begins_within_slots_that_are_otherwise_alike():
+    """From 18 to 20 h, a kW costs 1 a day. So a kWh of battery saves 182.50 a year, until it covers both hours."""
+    charged = Tariff(0.1, demand_charges=[DemandCharge(30, hours=(18, 20))])
+    found = size(town(tariff=charged), battery_per_kwh=1400)
+    assert found.sizes["battery_kwh"].tolist() == pytest.approx([20, 8], rel=1e-5)
+
+
+def test_load_is_lost_behind_a_shared_limit_where_pv_does_not_pay():
+    """A's connection of 6 kW loses 4 of its 10, in the sun too."""
+    weak = Station("A", 10, SUN, import_limit_kw=6, lost_load_cost=0.15)
+    scenario = replace(town(tariff=Tariff(0.1)), stations=[weak], limits=[Limit("group", import_kw=100)])
+    found = size(scenario, pv_per_kw=5000)
+    assert not found.best.any() and found.optimum_cost == pytest.approx(8760 * (0.6 + 4 * 0.15))
+
+
+def test_a_battery_that_serves_more_may_raise_the_bill_and_a_controller_may_lose_by_it():
+    """A's connection of 6 kW lacks 4 for two hours a day. Those 8 kWh cost 0.10 each, in place of 5."""
+    peaked = Station("A", np.tile([2.0] * 18 + [10] * 2 + [2] * 4, 2), battery=LOSSLESS, import_limit_kw=6)
+    scenario = replace(town(tariff=Tariff(0.1)), stations=[replace(peaked, lost_load_cost=5)])
+    found = size(scenario, battery_per_kwh=500)
+    assert found.sizes["battery_kwh"].item() == pytest.approx(8, rel=1e-5)
+    found.yearly.loc["built", ["bill", "total"]] = found.yearly.loc["none", ["bill", "total"]] + [292, 10]
+    said = repr(found)
+    assert "raises the bill by 292.00 USD a year. It costs 4,000.00, which the bill never pays back." in said
+    assert "are 10.00 a year worse off." in said and found.yearly["lost_load_kwh"]["none"] == pytest.approx(
+        2920
+    )

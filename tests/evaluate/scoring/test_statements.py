@@ -11,6 +11,8 @@ import pytest
 from evshare import DemandCharge, EvshareError, Link, Scenario, Station, Tariff, compare, load_scenario
 from evshare.data.file_format.snapshot import write_snapshot
 from evshare.evaluate import load_results
+from evshare.evaluate.report import monthly
+from evshare.evaluate.report.style import drawing
 from tests.helpers import ROOT
 
 HOURS = np.array([23, 24])
@@ -144,3 +146,23 @@ def test_stored_results_have_statements():
     folder = ROOT / "tests/stored/format4-statements"
     again = compare(load_scenario(folder / "scenario.npz"), "greedy-sharing", "whole", bills="nash")
     pd.testing.assert_frame_equal(load_results(folder).statements, again.statements)
+
+
+@pytest.mark.parametrize(("rule", "roof"), [("shapley", 2 / 3), ("core", 1)])
+def test_the_share_follows_the_rule_that_is_named(rule, roof):
+    """Either of two shops can take all the roof's 6 kW. So in the core, the roof keeps the whole gain."""
+    scenario = street(Tariff(0.3, 0.1))
+    links = [*scenario.links, Link("<roof>", "kiosk", 6)]
+    scenario = replace(scenario, stations=[*scenario.stations[:2], Station("kiosk", 7)], links=links)
+    found = lines(compare(scenario, "greedy-sharing", "whole", bills=rule), "<roof>")
+    assert found["fair_share"] == list(-0.6 * HOURS - roof * 1.2 * HOURS)
+
+
+def test_the_bars_of_a_month_stack_up_to_its_bill():
+    result = compare(street(), "uncontrolled", "whole")
+    with drawing():
+        figure = monthly._bills(result, "uncontrolled", result.by_month.groupby(["policy", "month"]).sum())
+    fixed = figure.axes[0].patches[-2:]
+    assert [bar.get_height() for bar in fixed] == pytest.approx(3 * 310 * DAY)
+    bills = (11 * 0.3 - 0.6) * HOURS + 11 * (93 * DAY + [0, 2]) + 3 * 310 * DAY
+    assert [bar.get_y() + bar.get_height() for bar in fixed] == pytest.approx(bills)
