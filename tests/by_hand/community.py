@@ -186,6 +186,8 @@ UNCONTROLLED = Paper(
 SCRIPT = by_seed(*(paper.script() for paper in SEEDS))
 PAPERS = {"script": SEEDS, "greedy": (UNCONTROLLED, UNCONTROLLED)}
 POLICIES = {"script": SCRIPT, "greedy": "uncontrolled"}  # `saving` is against the label greedy
+# [month, station], of the script: 0.29 a day on the mean evening peaks of a day and of half a day.
+EVENING_CHARGES = 0.29 * np.array([[(1 + 2) / 2 / 2, 0, (4 + 2) / 2 + 4 / 2], [0, 0, 0]])
 
 
 def mean_costs(policy, slots=slice(8)):

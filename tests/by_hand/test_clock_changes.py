@@ -79,7 +79,7 @@ def test_a_month_with_a_clock_change_is_shown_as_whole():
     scenario = Scenario(
         [Station("A", 1)], Tariff(0.1, demand_charges=[DemandCharge(20)]), start=start, slots=slots, **BERLIN
     )
-    assert printed_tables(str(compare(scenario, "idle", "whole")))[-1][:4] == [
+    assert printed_tables(str(compare(scenario, "idle", "whole")))[-2][:4] == [
         "bill|idle",
         "2024-03|94.30",  # 743 × 0.1 + 20
         "2024-04 (1.5 days)|4.60",  # 36 × 0.1 + 20 × 1.5 / 30

@@ -16,6 +16,7 @@ from tests.by_hand.community import (
     CARBON,
     DEMAND_KW,
     EPISODES,
+    EVENING_CHARGES,
     NAMES,
     PAPERS,
     PV_KW,
@@ -172,6 +173,8 @@ def months_of_the_script():
         "peak_kw": [3, 0, 4, (2 + 1) / 2, 0, 2],
         "billed_peak_1_kw": [(2 + 2.5) / 2, 0, 3.5, (1 + 0.5) / 2, 0, 1.5],
         "billed_peak_2_kw": [(1 + 2) / 2, 0, 4, 0, 0, 0],
+        "demand_charge_1": costs["demand_charge"] - EVENING_CHARGES.ravel(),
+        "demand_charge_2": EVENING_CHARGES.ravel(),
         "bill": costs["grid"] + costs["sharing"] + costs["demand_charge"],
     }
 

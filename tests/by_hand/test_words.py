@@ -9,6 +9,7 @@ from tests.by_hand.community import (
     ALL_THREE,
     BUY,
     EPISODES,
+    EVENING_CHARGES,
     NAMES,
     PAPERS,
     ROOF_CAFE,
@@ -85,6 +86,32 @@ LEAVING = ["policy|rule|group|billed|on its own|gain by leaving|groups checked"]
 ]
 
 
+def statements():
+    """Each station's rows. In February only the roof and the cafe trade, and each gains 2.88 by it."""
+    months = []
+    for slots, evening in zip((slice(6), slice(6, 8)), EVENING_CHARGES, strict=True):
+        costs = mean_costs("script", slots)
+        lines = [costs["grid"], costs["demand_charge"] - evening, evening, costs["sharing"]]
+        months.append([*lines, sum(lines)])
+    fair = fair_bills()
+    gained, settled = fair["alone"] - fair["mid_market"], fair["shapley"] - fair["mid_market"]
+    february = np.array([0, 2.88, 2.88])
+    for lines, gain, left in zip(months, (gained - february, february), (settled, np.zeros(3)), strict=True):
+        lines += [lines[-1] + gain, lines[-1] + left, left]
+    names, figures = (
+        ("2024-01 (1.5 days)", "2024-02 (0.5 days)", "total"),
+        [*np.array(months), np.sum(months, 0)],
+    )
+    return [[(name, each[:, i]) for name, each in zip(names, figures, strict=True)] for i in range(3)]
+
+
+LINES = "month|energy|demand charge 1|demand charge 2|trades|bill|alone|fair share|to settle"
+CHARGES = [
+    "Demand charge 1: 89.9 per kW; at all times; mean over 720 minutes.",
+    "Demand charge 2: 8.99 per kW; 18 to 24 h.",
+]
+
+
 def with_figures(sentences):
     return [each for each in sentences if re.search(r"\d", each)]
 
@@ -92,6 +119,14 @@ def with_figures(sentences):
 def test_the_terminals_text(saved):
     opening, stations, energy, audit, legend, *others, _ = printed_tables(str(saved[0]))
     assert opening[0] == HEADING
+    stated, rows = others.pop(1), zip(NAMES, statements(), strict=True)
+    assert stated[:13] == [
+        "Statements under script:",
+        f"station|{LINES}",
+        *(amounts(f"{name}|{month}", figures) for name, own in rows for month, figures in own),
+        *CHARGES,
+    ]
+    assert with_figures(stated[13:]) == [] and others[1].pop(0).startswith("The total cost under each rule")
     assert [stations, energy, without(audit, "seconds"), *others] == [
         BY_STATION,
         ENERGY,
@@ -127,6 +162,7 @@ def test_the_reports_sentences(saved):
             + SHORT,
             *(bills(policy, slice(8)) for policy in PAPERS),
         ),
+        *CHARGES,
         "The seed is 0.",
         Said(
             "Under script, sharing saves {:.2f} EUR, and 3 of 3 stations pay less than alone, but " + SHORT,
@@ -164,7 +200,8 @@ def test_the_reports_tables(saved):
     together = [amounts(policy, [each.sum() for each in mean_costs(policy).values()]) for policy in PAPERS]
     costs = [[f"policy|{COMPONENTS}", *together], BY_STATION]
     differences = [paired("script", LESS, 2), paired("greedy", np.negative(LESS), 0)]
-    assert others == [MONTHS, GAIN, FAIR, LEAVING, *costs, ENERGY, *differences]
+    stated = [[LINES, *(amounts(*row) for row in own)] for own in statements()]
+    assert others == [MONTHS, *stated, GAIN, FAIR, LEAVING, *costs, ENERGY, *differences]
     assert without(audit, "seconds") == AUDIT
 
 

@@ -41,7 +41,7 @@ def test_a_stored_run_that_billed_the_carbon_price_is_corrected(tmp_path):
     result = compare(with_carbon("links"), "greedy-sharing", "whole")
     (run,) = result.runs
     run.months["bill"] += run.months.pop("carbon_cost")
-    del run.scores["carbon_cost"]
+    del run.scores["carbon_cost"], run.months["sharing_carbon_cost"]
     (tmp_path / "runs").mkdir()
     run.save(tmp_path / "runs/stored.npz")
     save_results(result, tmp_path)
