@@ -69,8 +69,9 @@ class SizingProgram:
         for given in cases:
             case = given._replace(start_kwh=given.start_kwh - opening_kwh, pv_is_sized=largest[PV] > 0)
             frame, blocks = add_episode(model, system, case)
-            _battery(frame, blocks, size[BATTERY], largest[BATTERY], opening_kwh - floor_kwh)
-            _pv(frame, size[PV], largest[PV])
+            own = _copy(model, size, largest)
+            _battery(frame, blocks, own[BATTERY], largest[BATTERY], opening_kwh - floor_kwh)
+            _pv(frame, own[PV], largest[PV])
             meters.append([blocks.bought, blocks.sold])
             opening_worth += case.opening_worth
         objective, (values,), _ = solve_exactly(model)
@@ -79,20 +80,34 @@ class SizingProgram:
         return Sized(values[size], running_cost, bought_kwh - sold_kwh)
 
 
+def _copy(model: Model, size: Ints, largest: Floats) -> Ints:
+    """For one episode. The solver is slow to order a variable that is in the rows of them all."""
+    copy, same = model.variables(Place(size), 0, largest), model.rows(Place(size), 0)
+    model.add(same, copy)
+    model.add(same, size, -1)
+    return copy
+
+
 def _battery(frame: Frame, blocks: Blocks, size: Ints, largest: Floats, opening_kwh: Floats) -> None:
     """c, g and E each stay below the share of their largest, and E starts at the share of its opening charge."""
     model, own = frame.model, np.flatnonzero(largest)
     at, size, params = frame.at.only(np.s_[:, own]), size[own], frame.params[:, own]
     charge, discharge = (way.variables for way in model.outputs["battery_kw"])
-    for variables, most_kwh in (
-        (charge, at.slots * params[CHARGE_KWH]),
-        (discharge, at.slots * params[DISCHARGE_KWH]),
-        (blocks.stored, params[MAX_KWH]),
-    ):
-        _below(model, at, variables[:, own], size, most_kwh / largest[own])
+    _below(model, at, blocks.stored[:, own], size, params[MAX_KWH] / largest[own])
+    charging = _below(model, at, charge[:, own], size, at.slots * params[CHARGE_KWH] / largest[own])
+    if _waste_may_pay(frame):
+        _below(model, at, discharge[:, own], size, at.slots * params[DISCHARGE_KWH] / largest[own])
+    else:  # no optimum needs c and g at once, so they can share a row, which saves a sixth of the solver's steps
+        model.add(charging, discharge[:, own], params[CHARGE_KWH] / params[DISCHARGE_KWH])
+        model.lift(discharge[:, own])
     opening_share = opening_kwh[own] / largest[own]
     model.add(blocks.kept[0, own], size, -opening_share)
     model.add_cost(size, frame.end_value[own] * opening_share)
+
+
+def _waste_may_pay(frame: Frame) -> bool:
+    """Whether spare energy may cost something to be rid of. A station with an export limit can always curtail."""
+    return bool((frame.terms.sell < 0).any() or frame.case.rooms or frame.system.devices)
 
 
 def _pv(frame: Frame, size: Ints, largest: Floats) -> None:
@@ -106,9 +121,10 @@ def _pv(frame: Frame, size: Ints, largest: Floats) -> None:
         _below(model, frame.at.only(where), curtailed.variables[where], size[i[can]], kwh_per_kw[can])
 
 
-def _below(model: Model, at: Place, variables: Ints, size: Ints, most_kwh: Floats) -> None:
+def _below(model: Model, at: Place, variables: Ints, size: Ints, most_kwh: Floats) -> Ints:
     """variable ≤ most_kwh × size, in place of its bound, which would only slow the solver."""
     below = model.rows(at, 0, equal=False)
     model.add(below, variables)
     model.add(below, size, -most_kwh)
     model.lift(variables)
+    return below

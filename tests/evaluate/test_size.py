@@ -31,6 +31,7 @@ from evshare.evaluate.investment.api import spread_over_a_year
 from evshare.evaluate.investment.equipment import Offer, annuity_factor
 from evshare.evaluate.investment.optimum import Study
 from evshare.evaluate.investment.wording import on_flatness
+from evshare.evaluate.scoring.comparison import Comparison
 from tests.devices.sites import week_of_heat
 from tests.interests.odd_interests import odd_interests
 
@@ -366,6 +367,22 @@ def test_a_season_that_is_missing_is_noted(days, episodes, months):
     assert [text.partition(" only.")[0] for text in notes if "Other seasons" in text] == [
         f"They fall in {months}"
     ] * bool(months)
+
+
+@pytest.mark.parametrize("cause", ["price", "shared limit", None])
+def test_the_optimum_is_the_bound_also_where_it_pays_to_waste_energy(cause):
+    """The bound then charges and discharges at once."""
+    lossy = replace(LOSSLESS, charge_efficiency=0.8, discharge_efficiency=0.7)
+    tariff = Tariff(-0.2, -0.3) if cause == "price" else TARIFF
+    limits = [Limit("group", export_kw=1)] * (cause == "shared limit")
+    scenario = town(lossy, tariff, pv_kw=(3 * SUN, 50 * SUN), limits=limits)
+    study = Study(Offer(100, 2, 5, None, None, None, None).at(scenario), [0], ANNUITY, Runner())
+    assert assert_no_neighbour_is_cheaper(study, lambda best: [0.9 * best], 1e-6).any()
+
+
+def test_a_constraint_that_adaptive_breaks_is_noted(monkeypatch):
+    monkeypatch.setattr(Comparison, "violations", lambda self, policy: {"battery_violations": 2})
+    assert size(town(), battery_per_kwh=5000).notes[0] == "adaptive has 2 battery violations."
 
 
 def test_a_device_of_ones_own_is_part_of_the_program():
