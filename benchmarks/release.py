@@ -2,8 +2,8 @@
 
 import io
 import subprocess
-import tarfile
 import tempfile
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,10 +16,10 @@ ROOT = Path(__file__).parent.parent
 def released_code() -> Iterator[Path | None]:
     """A folder from which Python imports that release's evshare, or None if the history lacks it."""
     try:
-        archive = subprocess.check_output(["git", "archive", COMMIT, "evshare"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", "--format=zip", COMMIT, "evshare"], cwd=ROOT)
     except (OSError, subprocess.CalledProcessError):
         yield None
         return
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
+    with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(io.BytesIO(archive)) as files:
+        files.extractall(folder)
         yield Path(folder)
