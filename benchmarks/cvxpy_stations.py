@@ -45,7 +45,7 @@ class StationProblem:
         bounds = [self.given_up <= self.most, self.offers >= self.low, self.offers <= self.high]
         self.problem = cp.Problem(cp.Minimize(cost), [balance, *bounds])
 
-    def read(self, curve: Floats, reading: Reading, rho: float) -> None:
+    def read(self, curve: Floats, reading: Reading, price: float, rho: float) -> None:
         self.base.value, self.buy.value, self.sell.value = (
             curve[FIXED, KWH] + curve[CHARGE, KWH],
             reading.buy,
@@ -53,10 +53,10 @@ class StationProblem:
         )
         self.prices.value, self.most.value = curve[SEGMENTS, LOW], abs(curve[SEGMENTS, KWH])
         self.steepness.value = (curve[SEGMENTS, HIGH] - curve[SEGMENTS, LOW]) / (2 * self.most.value + 1e-12)
-        self.rho.value = rho * (reading.buy - reading.sell)
+        self.price, self.rho.value = price, rho
 
     def solve(self, centre: Floats, low: Floats, high: Floats) -> Floats:
-        self.pull.value = (self.buy.value + self.sell.value) / 2 - self.rho.value * centre
+        self.pull.value = self.price - self.rho.value * centre
         self.low.value, self.high.value = low, high
         self.problem.solve(solver=cp.CLARABEL)
         return self.offers.value
@@ -67,10 +67,10 @@ class CvxpyStations(LocalStations):
         super().start(episode)
         self._own = [(slice(a, b), StationProblem(b - a)) for a, b in pairwise(self._starts)]
 
-    def open(self, bidder: Bidder, reading: Reading, rho: float) -> Floats:
-        super().open(bidder, reading, rho)
+    def open(self, bidder: Bidder, reading: Reading, price: float, rho: float) -> Floats:
+        super().open(bidder, reading, price, rho)
         for curve, (_, problem) in zip(self.curves, self._own, strict=True):
-            problem.read(curve, reading, self._rho)
+            problem.read(curve, reading, price, rho)
         return self._solved_offers()
 
     def hear(self, heard: Floats, answer: bool) -> Floats:

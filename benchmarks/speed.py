@@ -2,8 +2,11 @@
 
 Each measurement runs in a fresh process, so that its peak memory is its own. Times are the best of a few
 repeats after a warm-up, because other work on the machine can only add to them. Exits with 1 on a miss.
+
+python -m benchmarks.speed [GROUP ...]
 """
 
+import argparse
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -113,28 +116,35 @@ def reader_rows() -> Iterator[Row]:
     yield "Reading ten years", f"{ratio:.1f}× time", "one year", "12×", ratio <= 12, ten["megabytes"]
 
 
+GROUPS = {
+    "first-use": first_use_rows,
+    "environments": environment_rows,
+    "tasks": task_rows,
+    "threads": thread_rows,
+    "controllers": controller_rows,
+    "scaling": scaling_rows,
+    "sites": site_rows,
+    "grid": grid_rows,
+    "interests": interest_rows,
+    "mpc": mpc_rows,
+    "bound": bound_rows,
+    "year": year_rows,
+    "sizing": sizing_rows,
+    "readers": reader_rows,
+}
+
+
 def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", default=GROUPS, help=f"by default, all of {', '.join(GROUPS)}")
+    if unknown := set(groups := parser.parse_args().groups) - set(GROUPS):
+        parser.error(f"no such group: {', '.join(sorted(unknown))}. Choose from {', '.join(GROUPS)}.")
     measure(week, "adaptive-admm", 1, 3)  # compile, so that no row pays for it in memory
     measure(week, "lyapunov", 1, 3)
     print("| Work | Result | Baseline | Target | Met | Peak MB |\n|---|---|---|---|---|---|")
     missed = False
-    for rows in (
-        first_use_rows,
-        environment_rows,
-        task_rows,
-        thread_rows,
-        controller_rows,
-        scaling_rows,
-        site_rows,
-        grid_rows,
-        interest_rows,
-        mpc_rows,
-        bound_rows,
-        year_rows,
-        sizing_rows,
-        reader_rows,
-    ):
-        for *texts, met, megabytes in rows():
+    for group in groups:
+        for *texts, met, megabytes in GROUPS[group]():
             print("| " + " | ".join([*texts, "yes" if met else "NO", f"{megabytes:.0f}"]) + " |", flush=True)
             missed |= not met
     return int(missed)
