@@ -22,6 +22,7 @@ from evshare import (
 )
 from evshare.envs import EVShareEnv
 from evshare.evaluate import rollout
+from evshare.evaluate.scoring import trade_audit
 from evshare.evaluate.scoring.audit import audit_episode
 from tests.helpers import ENV_ID, MEASURED, needs_measured_data, random_lifelike_scenario
 from tests.interests.odd_interests import RULES, odd_interests, with_rule
@@ -213,6 +214,21 @@ def test_payments_sum_to_the_fees_and_no_rule_but_the_auction_moves_the_communit
         assert audit_episode(scenario, 0, run).cost_violations == 0
         totals += [run.station_costs.sum(axis=(1, 2))] * (rule != "auction")
     assert np.ptp(totals, axis=0) == approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize("rule", ["series", "supply-demand-ratio"])
+@pytest.mark.parametrize("block", [1, 40])
+def test_the_audit_settles_links_a_few_slots_at_a_time(monkeypatch, rule, block):
+    monkeypatch.setattr(trade_audit, "BLOCK", block)
+    rising = np.linspace(1, 2, 24)
+    stations = [station("a", 9 * rising, 0.2 * rising), station("b", -3 * rising[::-1]), station("c", -2)]
+    links = [Link("a", "b", 5), Link("b", "c", 4)]
+    scenario = with_rule(hours(stations, 24, over="links", links=links, episode_days=1), rule)
+    env = EVShareEnv(scenario, split="all")
+    run = rollout(env, Fixed(env), 0)
+    assert run.station_costs[-1, SHARING].any() and audit_episode(scenario, 0, run).cost_violations == 0
+    run.station_costs[-1, SHARING, 0] += 1
+    assert audit_episode(scenario, 0, run).cost_violations == 1
 
 
 @pytest.mark.parametrize("seed", range(8))

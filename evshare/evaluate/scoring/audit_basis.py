@@ -142,7 +142,7 @@ class AuditBasis:
     def link_kw(self) -> Floats:
         return np.array([link.limit_kw for link in self.links])
 
-    @property
+    @cached_property
     def link_ends(self) -> Ints:
         """[2, link]: the station that buys when the flow is positive, and the one that sells."""
         number = {name: i for i, name in enumerate(self.scenario.names)}

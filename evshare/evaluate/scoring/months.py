@@ -14,7 +14,7 @@ from evshare.envs import System
 from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.scoring.audit_basis import AuditBasis
 from evshare.evaluate.scoring.quantities import BILLED
-from evshare.evaluate.scoring.trade_audit import prices_by_rule, trades_of
+from evshare.evaluate.scoring.trade_audit import Trades, payments_of, prices_by_rule
 
 Months = dict[str, Floats]  # by column, [month, station]
 
@@ -30,11 +30,14 @@ def carbon_costs(scenario: Scenario, system: System, episode: int, played: Traje
         return np.zeros((2, *played.grid_kw.shape))
     from_grid_kw = np.maximum(played.grid_kw - played.or_zeros("shared_kw"), 0)
     basis = AuditBasis(scenario, first, first + len(carbon), scenario.links[: system.links])
-    per_kwh, trades = scenario.tariff.carbon_price * carbon, trades_of(basis, played)
-    without = trades._replace(bid=trades.bid - per_kwh[trades.slot])
-    added = prices_by_rule(basis, trades) - prices_by_rule(basis, without)
+    per_kwh = scenario.tariff.carbon_price * carbon
+
+    def added(trades: Trades) -> Floats:
+        without = trades._replace(bid=trades.bid - per_kwh[trades.slot])
+        return prices_by_rule(basis, trades) - prices_by_rule(basis, without)
+
     on_grid = per_kwh[:, None] * from_grid_kw * scenario.slot_hours
-    return np.array([on_grid, trades.payments(added, 0, len(carbon))])
+    return np.array([on_grid, payments_of(basis, played, added, 0)])
 
 
 def _basis(scenario: Scenario, episode: int) -> AuditBasis:

@@ -3,6 +3,7 @@
 It shares no code with the step's settlement. A user's own rule settles a run from the same `Trades`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.scoring.audit_basis import SLACK, AuditBasis
 
 DUST = 1e-12  # of what is traded: a bid or an ask that adds less has not met
+BLOCK = 100_000  # links × slots that are settled at once, since a trade takes some 200 bytes
 
 
 class Trades(NamedTuple):
@@ -38,18 +40,47 @@ class Trades(NamedTuple):
 
 
 def trades_of(basis: AuditBasis, played: Trajectory) -> Trades:
-    if played.shared_kw is not None and basis.scenario.nets_meters:
-        return _over_the_grid(basis, played)
-    (first, second), kwh = basis.link_ends, played.flow_kw * basis.scenario.slot_hours
-    positions_kwh = played.grid_kw * basis.scenario.slot_hours + kwh @ (
+    return (
+        _over_the_grid(basis, played)
+        if _is_netted(basis, played)
+        else _over_links(basis, played, slice(0, None))
+    )
+
+
+def payments_of(
+    basis: AuditBasis, played: Trajectory, prices_of: Callable[[Trades], Floats], fee: float
+) -> Floats:
+    """`Trades.payments` of a whole run, without all of its trades in memory."""
+    if _is_netted(basis, played):
+        trades = _over_the_grid(basis, played)
+        return trades.payments(prices_of(trades), fee, len(played.grid_kw))
+    paid, block = np.zeros(played.grid_kw.shape), BLOCK // max(len(basis.links), 1) + 1
+    for start in range(0, len(paid), block):
+        slots = slice(start, start + block)
+        trades = _over_links(basis, played, slots)
+        paid[slots] = trades._replace(slot=trades.slot - start).payments(
+            prices_of(trades), fee, len(paid[slots])
+        )
+    return paid
+
+
+def _is_netted(basis: AuditBasis, played: Trajectory) -> bool:
+    return played.shared_kw is not None and basis.scenario.nets_meters
+
+
+def _over_links(basis: AuditBasis, played: Trajectory, slots: slice) -> Trades:
+    (first, second), kwh = basis.link_ends, played.flow_kw[slots] * basis.scenario.slot_hours
+    positions_kwh = played.grid_kw[slots] * basis.scenario.slot_hours + kwh @ (
         basis.summing(first) - basis.summing(second)
     )
     slot, link = np.nonzero(kwh)
     buyer, seller = np.where(kwh[slot, link] > 0, basis.link_ends[:, link], basis.link_ends[::-1, link])
-    kwh, (buy, sell) = abs(kwh[slot, link]), basis.prices
+    kwh, (buy, sell) = abs(kwh[slot, link]), basis.prices[:, slots]
     bought_kwh = sparse.diags_array(kwh) @ (basis.summing(buyer) - basis.summing(seller))
     totals_kwh = (np.maximum(side * positions_kwh, 0).sum(axis=1)[slot] for side in (-1, 1))
-    return Trades._make([slot, kwh, buy[slot, buyer], sell[slot, seller], *totals_kwh, bought_kwh])
+    return Trades._make(
+        [slots.start + slot, kwh, buy[slot, buyer], sell[slot, seller], *totals_kwh, bought_kwh]
+    )
 
 
 def prices_by_rule(basis: AuditBasis, trades: Trades) -> Floats:
