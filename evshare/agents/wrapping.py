@@ -73,7 +73,7 @@ def wrapped(core: EVShareEnv, wrap: Wrap) -> Any:
     return env
 
 
-def _check_statistics(layer: gym.wrappers.NormalizeObservation[Any, Any]) -> None:
+def _check_statistics(layer: "gym.wrappers.NormalizeObservation[Any, Any]") -> None:
     if layer.update_running_mean:
         layer.obs_rms = deepcopy(layer.obs_rms)  # the caller's own must not learn from scored episodes
         note(f"NormalizeObservation learns its statistics during each episode. {AS_TRAINED}")
