@@ -53,10 +53,11 @@ $(VENV)/all-installed: setup.cfg constraints.txt | $(BIN)/python
 
 # Every dependency at its lower bound. setup.cfg does not bound torch, so it keeps the pin of constraints.txt.
 # pandapower needs pandas 2, so only here are imported feeders tested against it. Later ones need more than the bounds.
+# The tests use HiGHS, which only a later cvxpy brings along.
 $(LOWEST)/installed: setup.cfg constraints.txt
 	$(PYTHON) -m venv --clear $(LOWEST)
 	sed -n 's/^ *\([A-Za-z0-9_.-]*\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg > $(LOWEST)/bounds.txt
 	sed -n '/^torch==/p' constraints.txt >> $(LOWEST)/bounds.txt
 	$(LOWEST)/bin/python -m pip install --quiet --no-compile --constraint $(LOWEST)/bounds.txt \
-		--editable ".[$(TESTED_EXTRAS)]" pandapower==3.1.2
+		--editable ".[$(TESTED_EXTRAS)]" pandapower==3.1.2 highspy
 	@touch $@

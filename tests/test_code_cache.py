@@ -122,7 +122,7 @@ def test_the_order_of_a_named_tuples_fields_is_part_of_the_key(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "held", [lambda k: np.full(2, k), lambda k: (np.r_[np.zeros(600), k, np.zeros(600)],)]
+    "held", [lambda k: np.full((2, 1), k), lambda k: (np.r_[np.zeros(600), k, np.zeros(600)],)]
 )
 def test_what_a_closure_holds_is_part_of_the_key(held):
     def total_of(values):
