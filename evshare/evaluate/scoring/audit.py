@@ -17,7 +17,7 @@ from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.scoring.audit_basis import SLACK, AuditBasis, scenario_behind
 from evshare.evaluate.scoring.device_audit import DeviceChecks
 from evshare.evaluate.scoring.grid_audit import excess_costs
-from evshare.evaluate.scoring.trade_audit import named_within_range, payments_of, prices_by_rule
+from evshare.evaluate.scoring.trade_audit import named_within_range, prices_by_rule, settle
 from evshare.tuples import Extended
 
 REAL_VIOLATIONS = ("grid_violations", "vehicle_violations", "cost_violations")
@@ -166,12 +166,11 @@ class _Checks:
     def costs(self) -> int:
         """Station-slots with a cost that differs when it is worked out again."""
         basis, played, hours, scenario = self.basis, self.played, self.hours, self.basis.scenario
-        (buy, sell), netted_kw = basis.prices, np.zeros_like(self.pv_kw)
-        if scenario.nets_meters:  # at a price of 1 and with no fee, a payment is the energy itself
-            netted_kw = payments_of(basis, played, lambda trades: np.ones(len(trades.kwh)), 0) / hours
+        paid, netted_kwh = settle(basis, played, partial(prices_by_rule, basis), scenario.sharing.fee)
+        (buy, sell), netted_kw = basis.prices, netted_kwh / hours
         due = [  # in the order of the record
             np.where(played.grid_kw > 0, buy, sell) * (played.grid_kw - netted_kw) * hours,
-            payments_of(basis, played, partial(prices_by_rule, basis), scenario.sharing.fee),
+            paid,
             basis.battery("wear_cost") * np.abs(played.battery_kw) * hours,
             basis.station("shed_cost") * self.shed_kw**2 * hours,
         ]

@@ -14,7 +14,7 @@ from evshare.envs import System
 from evshare.evaluate.playing.episode import Trajectory
 from evshare.evaluate.scoring.audit_basis import AuditBasis
 from evshare.evaluate.scoring.quantities import BILLED
-from evshare.evaluate.scoring.trade_audit import Trades, payments_of, prices_by_rule
+from evshare.evaluate.scoring.trade_audit import Trades, prices_by_rule, settle
 
 Months = dict[str, Floats]  # by column, [month, station]
 
@@ -37,7 +37,8 @@ def carbon_costs(scenario: Scenario, system: System, episode: int, played: Traje
         return prices_by_rule(basis, trades) - prices_by_rule(basis, without)
 
     on_grid = per_kwh[:, None] * from_grid_kw * scenario.slot_hours
-    return np.array([on_grid, payments_of(basis, played, added, 0)])
+    on_shared, _ = settle(basis, played, added, 0)
+    return np.array([on_grid, on_shared])
 
 
 def _basis(scenario: Scenario, episode: int) -> AuditBasis:

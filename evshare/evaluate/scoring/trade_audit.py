@@ -47,13 +47,15 @@ def trades_of(basis: AuditBasis, played: Trajectory) -> Trades:
     )
 
 
-def payments_of(
+def settle(
     basis: AuditBasis, played: Trajectory, prices_of: Callable[[Trades], Floats], fee: float
-) -> Floats:
-    """`Trades.payments` of a whole run, without all of its trades in memory."""
+) -> tuple[Floats, Floats]:
+    """[slot, station]: the payments of a whole run, and the kWh that are netted over the grid."""
     if _is_netted(basis, played):
-        trades = _over_the_grid(basis, played)
-        return trades.payments(prices_of(trades), fee, len(played.grid_kw))
+        trades, count = _over_the_grid(basis, played), len(played.grid_kw)
+        # At a price of 1 and with no fee, a payment is the energy itself.
+        netted_kwh = trades.payments(np.ones(len(trades.kwh)), 0, count)
+        return trades.payments(prices_of(trades), fee, count), netted_kwh
     paid, block = np.zeros(played.grid_kw.shape), BLOCK // max(len(basis.links), 1) + 1
     for start in range(0, len(paid), block):
         slots = slice(start, start + block)
@@ -61,7 +63,7 @@ def payments_of(
         paid[slots] = trades._replace(slot=trades.slot - start).payments(
             prices_of(trades), fee, len(paid[slots])
         )
-    return paid
+    return paid, np.zeros_like(paid)
 
 
 def _is_netted(basis: AuditBasis, played: Trajectory) -> bool:
